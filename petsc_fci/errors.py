@@ -1,0 +1,5 @@
+"""The package's exception."""
+
+
+class FCIError(Exception):
+    """Bad input or an unusable environment. Under MPI it is raised on every rank."""

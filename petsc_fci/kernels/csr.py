@@ -1,0 +1,89 @@
+"""One step of each recurrence on a general sparse matrix, fused into a single pass.
+
+The matrix is two real CSR matrices, its real and its imaginary part; the second is nearly empty for a Helmholtz
+operator. A field has one row for each unknown, holding the real and imaginary parts of every right-hand side in
+turn, so a block of right-hand sides fills a vector register and shares each matrix entry. Complex scalars arrive as
+(real, imaginary) pairs in the field's precision.
+"""
+
+from typing import Any
+
+import numpy as np
+from numba import njit
+
+from .rows import Csr
+from .simd import Width, add, fma, kernel, load, mul, splat, store, sub, times_i
+
+
+@njit(inline="always")
+def _row(matrix: Csr, i: int, x: np.ndarray, even: Any, width: Width) -> Any:
+    """Return ``even`` plus row ``i`` times ``x``. Two partial sums hide the latency of the additions."""
+    starts, columns, values = matrix
+    odd = sub(even, even)
+    k, stop = np.uint64(starts[np.uint64(i)]), np.uint64(starts[np.uint64(i + 1)])
+    one = np.uint64(1)
+    while k + one < stop:
+        even = fma(splat(values[k], width), load(x, columns[k] * len(width), width), even)
+        odd = fma(splat(values[k + one], width), load(x, columns[k + one] * len(width), width), odd)
+        k += np.uint64(2)
+    if k < stop:
+        even = fma(splat(values[k], width), load(x, columns[k] * len(width), width), even)
+    return add(even, odd)
+
+
+@njit(inline="always")
+def _axpy(scalar: Any, x: Any, y: Any, width: Width) -> Any:
+    return fma(splat(scalar[0], width), x, fma(splat(scalar[1], width), times_i(x), y))
+
+
+@kernel
+def wave_step(
+    start: int, stop: int, real: Csr, imag: Csr, memory: np.ndarray, source: tuple, floor: Any,
+    f: np.ndarray, u: np.ndarray, v: np.ndarray, width: Width,
+) -> None:  # fmt: skip
+    """``v <- M u - memory v + source f``."""
+    tiny = splat(floor, width)
+    for i in range(start, stop):
+        at = i * len(width)
+        new = _row(real, i, u, _axpy(source, load(f, at, width), tiny, width), width)
+        if imag.starts[i] != imag.starts[i + 1]:
+            new = add(new, times_i(_row(imag, i, u, tiny, width)))
+        store(v, at, sub(new, mul(splat(memory[i], width), load(v, at, width))))
+
+
+@kernel
+def horner_step(
+    start: int, stop: int, real: Csr, imag: Csr, keep: tuple, step: tuple, source: tuple, floor: Any,
+    f: np.ndarray, y: np.ndarray, out: np.ndarray, width: Width,
+) -> None:  # fmt: skip
+    """``out <- keep y + step M y + source f``."""
+    tiny = splat(floor, width)
+    for i in range(start, stop):
+        at = i * len(width)
+        product = add(_row(real, i, y, tiny, width), times_i(_row(imag, i, y, tiny, width)))
+        new = _axpy(keep, load(y, at, width), _axpy(source, load(f, at, width), tiny, width), width)
+        store(out, at, _axpy(step, product, new, width))
+
+
+@kernel
+def doubled_step(
+    start: int, stop: int, real: Csr, imag: Csr, keep: tuple, step: tuple, unit: Any, source: tuple, floor: Any,
+    f: np.ndarray, y: np.ndarray, out: np.ndarray, width: Width,
+) -> None:  # fmt: skip
+    """``out <- keep y + step [[0, i unit], [-i (Re M + unit), i Im M]] y + source f``, for ``M = unit A``.
+
+    A row of a field holds the first block's entries and then the second's; ``width`` spans one of the two.
+    """
+    tiny, units, lanes = splat(floor, width), splat(unit, width), len(width)
+    for i in range(start, stop):
+        at = 2 * i * lanes
+        first, second = load(y, at, width), load(y, at + lanes, width)
+        stiff, damped = mul(units, first), tiny
+        for k in range(np.uint64(real.starts[i]), np.uint64(real.starts[i + 1])):
+            stiff = fma(splat(real.values[k], width), load(y, 2 * lanes * real.columns[k], width), stiff)
+        for k in range(np.uint64(imag.starts[i]), np.uint64(imag.starts[i + 1])):
+            damped = fma(splat(imag.values[k], width), load(y, 2 * lanes * imag.columns[k] + lanes, width), damped)
+        new = _axpy(keep, first, _axpy(source, load(f, at, width), tiny, width), width)
+        store(out, at, _axpy(step, times_i(mul(units, second)), new, width))
+        new = _axpy(keep, second, _axpy(source, load(f, at + lanes, width), tiny, width), width)
+        store(out, at + lanes, _axpy(step, times_i(sub(damped, stiff)), new, width))

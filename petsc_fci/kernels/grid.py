@@ -1,0 +1,173 @@
+"""Recognition of a stencil in sparse rows, and its storage by bands on a padded grid.
+
+Triples are ordered (x, y, z), with x fastest. A 2D grid has one point in y.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+
+from .rows import Rows
+from .simd import kernel
+
+REACH = 4  # The farthest neighbour along an axis.
+SPAN = 2 * REACH + 1
+SLOTS = SPAN**3  # A slot numbers a displacement.
+CENTRE = SLOTS // 2
+
+
+class Numbering(NamedTuple):
+    """Boxes of a grid, numbered one after another and each in natural order: one box, or a DMDA's for each rank."""
+
+    firsts: np.ndarray
+    origins: np.ndarray
+    sizes: np.ndarray
+
+
+def displacements(slots: np.ndarray) -> np.ndarray:
+    """Return the (x, y, z) displacement of each slot."""
+    return np.stack([slots % SPAN, slots // SPAN % SPAN, slots // SPAN**2], axis=-1) - REACH
+
+
+@njit(inline="always")
+def _locate(numbering: Numbering, index: int) -> tuple[int, int, int]:
+    box = np.searchsorted(numbering.firsts, index, side="right") - 1
+    rest, x = divmod(index - numbering.firsts[box], numbering.sizes[box, 0])
+    z, y = divmod(rest, numbering.sizes[box, 1])
+    return x + numbering.origins[box, 0], y + numbering.origins[box, 1], z + numbering.origins[box, 2]
+
+
+@kernel
+def _slot(numbering: Numbering, x: int, y: int, z: int, column: int) -> int:
+    """Return the slot of a global column as seen from a point, or -1 if it is out of reach."""
+    cx, cy, cz = _locate(numbering, column)
+    if max(abs(cx - x), abs(cy - y), abs(cz - z)) > REACH:
+        return -1
+    return ((cz - z) * SPAN + cy - y) * SPAN + cx - x + CENTRE
+
+
+@kernel
+def survey(
+    rows: Rows, left: np.ndarray, first: int, numbering: Numbering, stride: int, used: np.ndarray, longest: np.ndarray
+) -> int:
+    """Mark the slots that every ``stride``-th row of ``diag(left) A`` uses, and copy its longest row, by slot.
+
+    Return -1 if a row is no stencil, 1 if an entry off the diagonal is complex, and otherwise 0.
+    """
+    result, most = 0, 0
+    row = np.zeros(SLOTS)
+    for i in range(0, len(rows.own.starts) - 1, stride):
+        x, y, z = _locate(numbering, first + i)
+        count = 0
+        for attempt in range(2):  # The second pass runs only for a new longest row.
+            for part in range(2):
+                csr = rows.far if part else rows.own
+                for k in range(csr.starts[i], csr.starts[i + 1]):
+                    value = left[i if len(left) > 1 else 0] * csr.values[k]
+                    column = rows.ghosts[csr.columns[k]] if part else first + csr.columns[k]
+                    if value == 0 or column == first + i:
+                        continue
+                    slot = _slot(numbering, x, y, z, column)
+                    if slot < 0:
+                        return -1
+                    used[slot], row[slot] = True, value.real
+                    count += 1 - attempt
+                    if abs(value.imag) > 1e-13 * abs(value.real):
+                        result = 1
+            if attempt == 1:
+                most, longest[:] = count, row
+            if count <= most:
+                break
+            row[:] = 0.0
+    return result
+
+
+class Layout(NamedTuple):
+    """Where a stencil's entries go."""
+
+    numbering: Numbering
+    shape: np.ndarray  # of the whole grid
+    moves: np.ndarray  # the displacement of each band
+    band_of_slot: np.ndarray  # -1 for a slot with no band
+    weights: np.ndarray  # of a constant stencil; empty for bands
+    corner: np.ndarray  # the grid point at index 0 of the padded arrays
+    strides: np.ndarray
+
+
+@kernel
+def fill(
+    rows: Rows, left: np.ndarray, first: int, layout: Layout, gain: np.ndarray, memory: np.ndarray,
+    centre: complex, damping: np.ndarray, places: np.ndarray, out: np.ndarray,
+) -> bool:  # fmt: skip
+    """Store the leapfrog operator ``gain (centre - i damping - diag(left) A)``, and each row's place.
+
+    The rows of ``out`` are ``memory``, the diagonal, and then either one factor for the constant stencil, or the
+    real bands, or those, the imaginary diagonal and the imaginary bands. Return False if an entry does not fit.
+    """
+    numbering, moves, weights, shape = layout.numbering, layout.moves, layout.weights, layout.shape
+    bands, constant = len(moves), len(weights) > 0
+    is_complex = not constant and len(out) > 2 + bands
+    box = np.searchsorted(numbering.firsts, first, side="right") - 1
+    x0, y0, z0 = numbering.origins[box]
+    nx, ny, nz = numbering.sizes[box]
+    rx, ry, rz = np.abs(moves[:, 0]).max(), np.abs(moves[:, 1]).max(), np.abs(moves[:, 2]).max()
+    jumps = (moves[:, 2] * ny + moves[:, 1]) * nx + moves[:, 0]
+    starts, columns, values = rows.own
+    x, y, z = _locate(numbering, first)
+    for i in range(len(gain)):
+        place = x - layout.corner[0] + (y - layout.corner[1]) * layout.strides[1]
+        place += (z - layout.corner[2]) * layout.strides[2]
+        places[i] = place
+        scale = -gain[i] * left[i if len(left) > 1 else 0]
+        diagonal = gain[i] * (centre - 1j * damping[i])
+        inside = x0 + rx <= x < x0 + nx - rx and y0 + ry <= y < y0 + ny - ry and z0 + rz <= z < z0 + nz - rz
+        factor, count, guess = 0.0, 0, 0
+        owned = starts[i + 1] - starts[i]
+        for entry in range(owned + rows.far.starts[i + 1] - rows.far.starts[i]):
+            if entry < owned:
+                column, value = first + columns[starts[i] + entry], scale * values[starts[i] + entry]
+            else:
+                k = rows.far.starts[i] + entry - owned
+                column, value = rows.ghosts[rows.far.columns[k]], scale * rows.far.values[k]
+            if column == first + i:
+                diagonal += value
+                continue
+            if abs(value.real) + abs(value.imag) <= 1e-15:
+                continue
+            while guess < bands - 1 and jumps[guess] < column - first - i:
+                guess += 1
+            band = guess
+            if not (inside and column - first - i == jumps[band]):
+                slot = _slot(numbering, x, y, z, column)
+                band = layout.band_of_slot[slot] if slot >= 0 else -1
+            if band < 0 or (not is_complex and abs(value.imag) > 1e-12):
+                return False
+            if not constant:
+                out[2 + band, place] = value.real
+                if is_complex:
+                    out[3 + bands + band, place] = value.imag
+            elif count == 0:
+                factor = value.real / weights[band]
+            elif abs(value.real - factor * weights[band]) > 1e-13:
+                return False
+            count += 1
+        if constant and 0 < count < bands:  # Only neighbours outside the grid may be missing.
+            for band in range(bands):
+                mx, my, mz = x + moves[band, 0], y + moves[band, 1], z + moves[band, 2]
+                count -= 0 <= mx < shape[0] and 0 <= my < shape[1] and 0 <= mz < shape[2]
+            if count != 0:
+                return False
+        if is_complex:
+            out[2 + bands, place] = diagonal.imag
+        elif abs(diagonal.imag) > 1e-12:
+            return False
+        out[0, place], out[1, place] = memory[i], diagonal.real
+        if constant:
+            out[2, place] = factor
+        x += 1
+        if x == x0 + nx:
+            x, y = x0, y + 1
+            if y == y0 + ny:
+                y, z = y0, z + 1
+    return True

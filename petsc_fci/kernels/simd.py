@@ -1,0 +1,131 @@
+"""Explicit short vectors for Numba.
+
+The kernels state their vector width instead of relying on the auto-vectoriser, which gives up on a loop over many
+shifted views of one array. LLVM splits a vector into whatever registers the CPU has. A width is passed as a tuple of
+that length, which makes it part of a kernel's signature. Loads and stores check no bounds.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import njit, types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, register_model
+
+LINE_BYTES = 64
+
+# Added to every single-precision source, which is scaled to a largest entry near 1. It keeps the fields ahead of a
+# wavefront from becoming denormal, where arithmetic is many times slower, and lies far below the rounding error.
+FLOOR = {np.dtype(np.float32): np.float32(1e-20), np.dtype(np.float64): np.float64(0)}
+
+Width = tuple[int, ...]
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile a function on first use and cache the result, unless no cache directory can be written."""
+    options = {"nogil": True, "error_model": "numpy"}
+    try:
+        return njit(cache=True, **options)(function)
+    except RuntimeError:
+        return njit(**options)(function)
+
+
+def aligned_zeros(rows: int, length: int, dtype: Any) -> np.ndarray:
+    """Return zeros of at least this shape, with rows that start on cache lines but fall in different cache sets."""
+    per_line = LINE_BYTES // np.dtype(dtype).itemsize
+    length = (-(-length // (64 * per_line)) * 64 + 5) * per_line
+    raw = np.zeros(rows * length + per_line, dtype)
+    start = -raw.ctypes.data % LINE_BYTES // raw.itemsize
+    return raw[start : start + rows * length].reshape(rows, length)
+
+
+class _Lanes(types.Type):
+    def __init__(self, dtype: Any, count: int) -> None:
+        self.dtype, self.count = dtype, count
+        super().__init__(f"Lanes({dtype}, {count})")
+
+
+@register_model(_Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes: _Lanes) -> None:
+        super().__init__(manager, lanes, ir.VectorType(manager.lookup(lanes.dtype).get_value_type(), lanes.count))
+
+
+def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any, lanes: _Lanes) -> Any:
+    data = cgutils.create_struct_proxy(array_type)(context, builder, array).data
+    return builder.bitcast(builder.gep(data, [index]), context.get_value_type(lanes).as_pointer())
+
+
+def _shuffle(builder: Any, vector: Any, order: list[int]) -> Any:
+    return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(ir.IntType(32), len(order)), order))
+
+
+@intrinsic
+def load(_: Any, array: Any, index: Any, width: Any) -> Any:
+    """Return the entries of a contiguous array from a flat index on."""
+    lanes = _Lanes(array.dtype, len(width))
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_address(context, builder, array, values[0], values[1], lanes), align=4)
+
+    return lanes(array, types.intp, width), build
+
+
+@intrinsic
+def store(_: Any, array: Any, index: Any, lanes: Any) -> Any:
+    """Write a vector into a contiguous array at a flat index."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        builder.store(values[2], _address(context, builder, array, values[0], values[1], lanes), align=4)
+        return context.get_dummy_value()
+
+    return types.void(array, types.intp, lanes), build
+
+
+@intrinsic
+def splat(_: Any, scalar: Any, width: Any) -> Any:
+    """Return a vector with the scalar in every lane."""
+    lanes = _Lanes(scalar, len(width))
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        first = builder.insert_element(context.get_value_type(lanes)(ir.Undefined), values[0], ir.IntType(32)(0))
+        return _shuffle(builder, first, [0] * lanes.count)
+
+    return lanes(scalar, width), build
+
+
+def _arithmetic(instruction: str) -> Any:
+    def typer(_: Any, a: Any, b: Any) -> Any:
+        def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            return getattr(builder, instruction)(*values, flags=("contract",))
+
+        return a(a, a), build
+
+    typer.__name__ = instruction
+    return intrinsic(typer)
+
+
+add, sub, mul = _arithmetic("fadd"), _arithmetic("fsub"), _arithmetic("fmul")
+
+
+@intrinsic
+def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
+    """Return ``a * b + c``."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.fadd(builder.fmul(values[0], values[1], flags=("contract",)), values[2], flags=("contract",))
+
+    return a(a, a, a), build
+
+
+@intrinsic
+def times_i(_: Any, lanes: Any) -> Any:
+    """Multiply by ``i`` a vector of interleaved real and imaginary parts."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        swapped = _shuffle(builder, values[0], [lane ^ 1 for lane in range(lanes.count)])
+        return builder.fmul(swapped, ir.Constant(swapped.type, [-1.0, 1.0] * (lanes.count // 2)))
+
+    return lanes(lanes), build

@@ -1,0 +1,1 @@
+"""Contours and polynomial coefficients, on plain arrays."""

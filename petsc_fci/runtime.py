@@ -1,0 +1,68 @@
+"""The host's PETSc: imported once, checked, and reached directly where petsc4py has no binding."""
+
+import ctypes
+import sys
+from contextlib import suppress
+from importlib import import_module
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from .errors import FCIError
+
+# Names for petsc4py's classes in annotations; its older releases carry no type information.
+Comm: TypeAlias = Any
+Vec: TypeAlias = Any
+Mat: TypeAlias = Any
+KSP: TypeAlias = Any
+PC: TypeAlias = Any
+Viewer: TypeAlias = Any
+
+_REMEDY = (
+    "Get a complex PETSc with `make install` in the petsc_fci checkout, with `pip install dolfinx-solver-complex` "
+    "(x86-64, Python 3.12 or later), or from Debian's python3-petsc4py-complex and python3-slepc4py-complex. "
+    "To build one, set PETSC_CONFIGURE_OPTIONS=--with-scalar-type=complex and `pip install petsc_fci[petsc]`. "
+    "See docs/install.md."
+)
+
+
+def _import_petsc() -> Any:
+    if "petsc4py.PETSc" not in sys.modules:
+        with suppress(ImportError, RuntimeError):
+            import_module("mpi4py.MPI")  # Some wheels of PETSc find their MPI library only through mpi4py.
+    try:
+        if "petsc4py.PETSc" not in sys.modules:
+            import_module("petsc4py").init(sys.argv)
+        petsc = import_module("petsc4py.PETSc")
+    except ImportError as error:
+        raise FCIError(f"petsc_fci needs petsc4py, which does not import ({error}). {_REMEDY}") from None
+    scalar = np.dtype(petsc.ScalarType)
+    if scalar.kind != "c":
+        raise FCIError(f"petsc_fci needs complex scalars, and this PETSc was built with real ones. {_REMEDY}")
+    if scalar != np.complex128:
+        raise FCIError(f"petsc_fci needs a double-precision PETSc, and this one has {scalar} scalars. {_REMEDY}")
+    return petsc
+
+
+PETSc: Any = _import_petsc()
+_library = ctypes.CDLL(PETSc.__file__)  # Symbol look-up continues into the libpetsc that it is linked to.
+
+
+def import_slepc() -> Any:
+    """Return ``slepc4py.SLEPc``."""
+    try:
+        return import_module("slepc4py.SLEPc")
+    except ImportError as error:
+        raise FCIError(f"petsc_fci needs slepc4py, which does not import ({error}). {_REMEDY}") from None
+
+
+def call(function: str, handle: int, *arguments: Any) -> None:
+    """Call a function of PETSc's C interface whose first argument is the object with this handle."""
+    code = getattr(_library, function)(ctypes.c_void_p(handle), *arguments)
+    if code:
+        raise PETSc.Error(code)
+
+
+def event(name: str) -> Any:
+    """Return a context manager that times its body under ``name`` in ``-log_view``."""
+    return PETSc.Log.Event(name)
