@@ -1,0 +1,1 @@
+"""Readers and writers. Each imports its optional library only when it is called."""

@@ -1,0 +1,1 @@
+"""Views of a PETSc Mat, bounds on its spectrum, and communication."""

@@ -1,0 +1,134 @@
+"""Estimates of the ends of a spectrum, by SLEPc."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..errors import FCIError
+from ..numerics.rectangle import Rectangle
+from ..runtime import Mat, PETSc, Vec, event, import_slepc
+from .scaled import Operator
+from .shifted import create_shell
+
+Product = Callable[[np.ndarray], np.ndarray]
+
+
+class _Shell:
+    def __init__(self, product: Product, scale: float) -> None:
+        self._product, self._scale = product, scale
+
+    def mult(self, mat: Mat, x: Vec, y: Vec) -> None:
+        y.array_w[:] = self._product(x.array_r) / self._scale
+
+
+@dataclass
+class Estimator:
+    """One EPS, which reads its options under ``prefix``. ``remedy`` names the option that makes it unnecessary."""
+
+    prefix: str
+    remedy: str
+    basis: int
+    summary: str = ""
+
+    @property
+    def requested(self) -> bool:
+        """Whether the user has set any of its options."""
+        return any(name.startswith(self.prefix) for name in PETSc.Options().getAll())
+
+    def ritz_values(self, operator: Operator, product: Product, hermitian: bool, start: np.ndarray) -> np.ndarray:
+        """Return approximate eigenvalues that include the outermost ones.
+
+        The ends of a dense spectrum are located long before any eigenvector is, so the tolerance is loose, one
+        cycle of Krylov-Schur usually meets it, and the values come from the monitor, which sees them all.
+        """
+        team, slepc = operator.team, import_slepc()
+        probe = operator.noise(3)
+        scale = float(np.sqrt(team.sum(np.abs(product(probe)) ** 2) / team.sum(probe**2)))
+        if scale == 0:
+            return np.zeros(1, complex)
+        found: list[complex] = []
+
+        def monitor(eps: Any, its: int, converged: int, values: list[complex], errors: list[float]) -> None:
+            found.extend(values)
+
+        shell = create_shell(operator, _Shell(product, scale))
+        eps, first = slepc.EPS().create(team.comm), shell.createVecRight()
+        try:
+            first.array_w[:] = start
+            eps.setOptionsPrefix(self.prefix)
+            eps.setOperators(shell)
+            eps.setProblemType(slepc.EPS.ProblemType.HEP if hermitian else slepc.EPS.ProblemType.NHEP)
+            eps.setWhichEigenpairs(slepc.EPS.Which.LARGEST_MAGNITUDE)
+            eps.setDimensions(1, min(self.basis, operator.size))
+            eps.setConvergenceTest(slepc.EPS.Conv.REL)
+            eps.setTolerances(0.15, 30)
+            eps.setInitialSpace([first])
+            eps.setMonitor(monitor)
+            eps.setFromOptions()
+            with event("FCIBounds"):
+                eps.solve()
+            its = eps.getIterationNumber()
+            if eps.getConvergedReason() <= 0:
+                raise FCIError(
+                    f"the SLEPc estimate under -{self.prefix} did not converge in {its} iterations: "
+                    f"raise -{self.prefix}eps_max_it or -{self.prefix}eps_tol, or give {self.remedy}"
+                )
+            found.extend(eps.getEigenvalue(k) for k in range(eps.getConverged()))
+            self.summary = f"EPS ({self.prefix}) {eps.getType()}, {eps.getDimensions()[1]} vectors, {its} cycles"
+            return scale * np.array(found, complex)
+        finally:
+            for thing in (eps, first, shell):
+                thing.destroy()
+
+    def interval(self, operator: Operator, part: str, free: np.ndarray | bool = True) -> tuple[float, float]:
+        """Return the range of the real or imaginary part's eigenvalues, without a margin.
+
+        The lowest mode of a Helmholtz operator is smooth, so the search starts near ones on the ``free`` rows.
+        """
+        signs = (operator.left.real > 0, operator.left.real < 0)
+        hermitian = any(operator.team.all(sign | ~np.asarray(free)) for sign in signs) and operator.symmetric
+        root = np.sqrt(np.abs(operator.left)) if hermitian else np.ones(1)  # The similarity that restores symmetry.
+        start = free * ((part == "real") + 0.2 * operator.noise(4)) / root
+        values = self.ritz_values(operator, lambda x: operator.part_times(part, root * x) / root, hermitian, start)
+        return float(values.real.min()), float(values.real.max())
+
+    def widened(self, low: float, high: float, caution: float = 1) -> tuple[float, float]:
+        """Add a safety margin. Ritz values lie inside the spectrum, by about its width over the squared basis size."""
+        unseen = caution * (high - low) / self.basis**2
+        return low - 0.03 * caution * abs(low) - unseen, high + 0.02 * caution * abs(high) + 4 * unseen
+
+
+def estimate_rectangle(operator: Operator, prefix: str) -> Rectangle:
+    """Return a rectangle around the spectrum of any operator. Its margin never reaches the origin."""
+    real, imag = (Estimator(f"{prefix}poly_{name}_", f"-{prefix}ksp_poly_rectangle", 30) for name in ("re", "im"))
+    if operator.symmetric:
+        ranges = [real.interval(operator, "real"), imag.interval(operator, "imag")]
+    elif operator.entries is not None:
+
+        def hermitian_part(estimator: Estimator, turn: complex) -> tuple[float, float]:
+            def product(x: np.ndarray) -> np.ndarray:
+                forward = turn * operator.times(x)
+                operator.record.products += 1
+                operator.mat.multHermitian(operator.work("probe"), operator.work("image"))
+                return (forward + np.conj(turn) * operator.work("image").array_r) / 2
+
+            values = estimator.ritz_values(operator, product, True, operator.noise(4)).real
+            return float(values.min()), float(values.max())
+
+        ranges = [hermitian_part(real, 1), hermitian_part(imag, -1j)]
+    else:
+        hull = Rectangle.around(real.ritz_values(operator, operator.times, False, operator.noise(4)))
+        spare = 0.05 * (hull.width + hull.height)
+        ranges = [(hull.re_min, hull.re_max), (hull.im_min, hull.im_max)]
+        return Rectangle(*(end for low, high in ranges for end in _short_of_zero(low, high, spare, spare)))
+    ends: list[float] = []
+    for low, high in ranges:
+        wide = real.widened(low, high)
+        ends += _short_of_zero(low, high, low - wide[0], wide[1] - high)
+    return Rectangle(*ends)
+
+
+def _short_of_zero(low: float, high: float, below: float, above: float) -> tuple[float, float]:
+    return low - (min(below, low / 4) if low > 0 else below), high + (min(above, -high / 4) if high < 0 else above)

@@ -1,0 +1,70 @@
+"""A matrix-free operator whose derivative part the FFT diagonalises."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ..errors import FCIError
+from ..runtime import Comm, Mat, PETSc, Vec
+from .fft import SlabFFT
+from .team import Team
+
+
+class FourierOperator:
+    """The Python context of ``S - V``."""
+
+    def __init__(self, fft: SlabFFT, symbols: Sequence[np.ndarray], potential: np.ndarray) -> None:
+        self.fft, self.symbols, self.potential = fft, symbols, potential
+        self._multiplier = fft.multiplier(fft.symbol(symbols), np.float64)
+
+    def mult(self, mat: Mat, x: Vec, y: Vec) -> None:
+        field, out = x.array_r.reshape(self.potential.shape), y.array_w.reshape(self.potential.shape)
+        self.fft.convolve(field, self._multiplier, out)
+        for chunk in self.fft.chunks(out):
+            out[chunk] -= self.potential[chunk] * field[chunk]
+
+    multTranspose = mult  # The symbols are even.
+
+    def getDiagonal(self, mat: Mat, diagonal: Vec) -> None:
+        diagonal.array_w[:] = sum(symbol.mean() for symbol in self.symbols) - self.potential.ravel()
+
+
+def fourier_context(mat: Mat) -> FourierOperator | None:
+    """Return the context of a matrix from `create_fourier_matrix`, and None for any other."""
+    context = mat.getPythonContext() if mat.getType() == "python" else None
+    return context if isinstance(context, FourierOperator) else None
+
+
+def create_fourier_matrix(
+    symbols: Sequence[np.ndarray], potential: np.ndarray | Callable[[slice], np.ndarray], comm: Comm = None
+) -> Mat:
+    """Return the matrix-free operator ``S - V`` on a periodic grid, on which FCI can run the Born series.
+
+    Parameters
+    ----------
+    symbols
+        For each of two or three axes, the real eigenvalues of that axis's part of ``S``, in the order of
+        ``numpy.fft.fftfreq`` and even in the frequency. For the negative Laplacian they are the squared wavenumbers.
+    potential
+        The diagonal ``V``, such as ``k**2 + 1j * damping``: an array of the grid's shape, or a function that returns
+        the part of it for a slice of the first axis. Each rank keeps a copy of its own slab.
+    comm
+        The communicator; by default ``PETSc.COMM_WORLD``. Unknowns are in C order, in slabs along the first axis.
+    """
+    team = Team(PETSc.COMM_WORLD if comm is None else PETSc.Comm(comm))
+    axes = [np.asarray(symbol) for symbol in symbols]
+    if len(axes) not in (2, 3) or any(axis.ndim != 1 or not axis.size for axis in axes):
+        raise FCIError("create_fourier_matrix needs a one-dimensional symbol for each of two or three axes")
+    if not all(np.isrealobj(axis) and np.allclose(axis[1:], axis[:0:-1], rtol=1e-12, atol=0) for axis in axes):
+        raise FCIError("create_fourier_matrix needs real symbols that are even in the frequency, in fftfreq's order")
+    fft = SlabFFT(team, [len(axis) for axis in axes])
+    with team.agreement():
+        found = potential(fft.rows) if callable(potential) else potential
+        wanted = fft.local_shape if callable(potential) else fft.shape
+        if np.shape(found) != wanted:
+            raise FCIError(f"create_fourier_matrix needs a potential of shape {wanted}, not {np.shape(found)}")
+        local = np.array(found if callable(potential) else found[fft.rows], complex, order="C")
+    sizes = (local.size, int(np.prod(fft.shape)))
+    mat = PETSc.Mat().createPython((sizes, sizes), FourierOperator(fft, axes, local), comm=team.comm)
+    mat.setUp()
+    return mat

@@ -1,0 +1,114 @@
+"""Find the grid behind an assembled matrix, from its pattern alone."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+
+from ..kernels.grid import REACH, SLOTS, Numbering, displacements, survey
+from ..kernels.rows import Rows
+from .aij import local_rows
+from .scaled import Operator
+
+MAX_POINTS = 27
+_SAMPLE = 4000  # Rows looked at first. Storing the coefficients checks all of them.
+
+Shape = tuple[int, int, int]
+
+
+@dataclass(frozen=True)
+class Stencil:
+    """A numbering of a grid, and the slots that rows use. ``weights`` are those of a row that uses them all."""
+
+    numbering: Numbering
+    slots: np.ndarray
+    weights: np.ndarray | None
+    is_complex: bool
+
+    @property
+    def shape(self) -> np.ndarray:
+        return (self.numbering.origins + self.numbering.sizes).max(axis=0)
+
+    @property
+    def moves(self) -> np.ndarray:
+        return displacements(self.slots)
+
+
+def find_stencil(operator: Operator) -> Stencil | None:
+    """Return the stencil that a sample of the rows shows, if any."""
+    if "stencil" not in operator.cache:
+        found = None
+        if operator.entries is not None and operator.team.all(operator.local_size > 0):
+            with local_rows(operator.entries) as rows:
+                stride = operator.local_size // _SAMPLE | 1
+                for numbering in _numberings(operator, rows):
+                    if found := examine(operator, rows, numbering, stride):
+                        operator.record.hints["numbering"] = (operator.mat.getOwnershipRanges().tolist(), numbering)
+                        break
+        operator.cache["stencil"] = found
+    return operator.cache["stencil"]
+
+
+def examine(operator: Operator, rows: Rows, numbering: Numbering, stride: int) -> Stencil | None:
+    """Return the stencil of every ``stride``-th row under a numbering."""
+    used, longest = np.zeros(SLOTS, bool), np.zeros(SLOTS)
+    kind = survey(rows, operator.left, operator.mat.getOwnershipRange()[0], numbering, stride, used, longest)
+    kinds, everywhere, templates = zip(*operator.team.gather((kind, used, longest)), strict=True)
+    slots = np.flatnonzero(np.any(everywhere, axis=0))
+    if min(kinds) < 0 or not 0 < len(slots) < MAX_POINTS:
+        return None
+    template = max(templates, key=np.count_nonzero)[slots]
+    weights = template / np.abs(template).max() if template.all() and not max(kinds) else None
+    return Stencil(numbering, slots, weights, max(kinds) > 0)
+
+
+def _numberings(operator: Operator, rows: Rows) -> Iterator[Numbering]:
+    """Yield likely numberings, the same on every rank: the last set-up's, natural ones, and those of a DMDA."""
+    team, ranges = operator.team, operator.mat.getOwnershipRanges().astype(np.int64)
+    earlier_ranges, earlier = operator.record.hints.get("numbering", (None, None))
+    if earlier_ranges == ranges.tolist():
+        yield earlier
+    own, far = _offsets(rows, int(ranges[team.rank]))
+    for shape in _shapes(max(team.gather(own | far), key=len), operator.size)[:3]:
+        yield Numbering(ranges[:1].copy(), np.zeros((1, 3), np.int64), np.array([shape], np.int64))
+    boxes = team.gather(_shapes(own, operator.local_size)[:1])
+    if team.size == 1 or not all(boxes):
+        return
+    sizes = np.array(boxes, np.int64)[:, 0]
+    divisors = [count for count in range(1, team.size + 1) if team.size % count == 0]
+    for across, deep in product(divisors, repeat=2):
+        if team.size % (across * deep) == 0:
+            table = sizes.reshape(-1, deep, across, 3)  # A DMDA numbers its ranks with x fastest.
+            lengths = table[:1, :1, :, 0], table[:1, :, :1, 1], table[:, :1, :1, 2]
+            if all((table[..., axis] == lengths[axis]).all() for axis in range(3)):
+                origins = np.stack([table[..., axis].cumsum(axis=2 - axis) for axis in range(3)], axis=-1) - table
+                yield Numbering(ranges[:-1].copy(), origins.reshape(-1, 3), sizes)
+
+
+def _offsets(rows: Rows, first: int) -> tuple[set[int], set[int]]:
+    """Return how far from the diagonal a long row has entries, in this rank's columns and in the others."""
+    count = len(rows.own.starts) - 1
+    sample = np.random.default_rng(0).integers(count, size=_SAMPLE) if count > _SAMPLE else np.arange(count)
+    row = int(sample[np.argmax(rows.own.starts[sample + 1] - rows.own.starts[sample])])
+    own, far = (csr.columns[csr.starts[row] : csr.starts[row + 1]].astype(np.int64) for csr in (rows.own, rows.far))
+    return set(np.abs(own - row).tolist()) - {0}, set(np.abs(rows.ghosts[far] - first - row).tolist())
+
+
+def _shapes(offsets: set[int], points: int) -> list[Shape]:
+    """Return the grids of so many points on which these offsets are short moves, those with the shortest first."""
+    if len(offsets) >= MAX_POINTS:
+        return []
+    near = {offset + miss for offset in offsets for miss in range(-REACH, REACH + 1)}
+    strides = sorted(stride for stride in near if 3 <= stride < points and points % stride == 0)
+    jumps, ranked = np.array(sorted(offsets)), []
+    for line, plane in product(strides, repeat=2):
+        if plane % line == 0:
+            z = np.rint(jumps / plane)
+            y = np.rint((jumps - z * plane) / line)
+            moves = np.abs([jumps - z * plane - y * line, y, z])
+            shape = (line, plane // line, points // plane)
+            reach = moves.max(axis=1)
+            if reach.max() <= REACH and (2 * reach < shape).all():
+                ranked.append((moves.sum(), shape))
+    return [shape for _, shape in sorted(ranked)]

@@ -1,0 +1,131 @@
+"""Typed, checked PETSc options, which `-help` lists."""
+
+import difflib
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+from .errors import FCIError
+from .runtime import Comm, PETSc
+
+
+@dataclass(frozen=True)
+class Kind:
+    """A set of values: how to describe it, and how to convert to it. ``convert`` raises ValueError outside it."""
+
+    text: str
+    convert: Callable[[Any], Any]
+
+
+def _checked(text: str, convert: Callable[[Any], Any], valid: Callable[[Any], bool]) -> Kind:
+    def check(raw: Any) -> Any:
+        value = convert(raw)
+        if not valid(value):
+            raise ValueError
+        return value
+
+    return Kind(text, check)
+
+
+def choice(*names: str) -> Kind:
+    return _checked("one of " + ", ".join(names), lambda raw: str(raw).lower(), lambda name: name in names)
+
+
+def integer(low: int, high: int) -> Kind:
+    return _checked(f"an integer from {low} to {high}", lambda raw: int(str(raw)), lambda value: low <= value <= high)
+
+
+def real(text: str, valid: Callable[[float], bool]) -> Kind:
+    return _checked(text, float, lambda value: math.isfinite(value) and valid(value))
+
+
+def several(kind: Kind, text: str, valid: Callable[[tuple], bool] = bool) -> Kind:
+    def convert(raw: Any) -> tuple:
+        return tuple(kind.convert(item) for item in (raw.split(",") if isinstance(raw, str) else raw))
+
+    return _checked(text, convert, valid)
+
+
+def _flag(raw: Any) -> bool:
+    return ["false", "true", "0", "1", "no", "yes", "off", "on"].index(str(raw).lower() or "true") % 2 == 1
+
+
+FLAG = Kind("true or false", _flag)
+TEXT = _checked("a name", str, bool)
+REAL = real("a number", lambda _: True)
+POSITIVE = real("a positive number", lambda value: value > 0)
+NOT_NEGATIVE = real("a number that is not negative", lambda value: value >= 0)
+COMPLEX = _checked("a complex number", lambda raw: complex(str(raw).replace("i", "j")), lambda z: math.isfinite(abs(z)))
+
+
+@dataclass(frozen=True)
+class Option:
+    name: str
+    kind: Kind
+    default: Any
+    help: str
+
+
+def given(prefix: str, name: str) -> str | None:
+    """Return the text of an option in PETSc's database: empty if it has no value, None if it is absent."""
+    database = PETSc.Options()
+    if not database.hasName(prefix + name):
+        return None
+    text = database.getString(prefix + name, "") or ""
+    return database.getAll()[prefix + name] if len(text) > 1000 else text  # getString cuts long values short.
+
+
+def names_under(prefix: str) -> list[str]:
+    """Return the names in PETSc's database that start with a prefix, without it."""
+    return [name[len(prefix) :] for name in PETSc.Options().getAll() if name.lower().startswith(prefix.lower())]
+
+
+class Settings:
+    """The values of a table of options, whose names all start with ``stem``."""
+
+    def __init__(self, title: str, stem: str, table: Iterable[Option]) -> None:
+        self._title, self._stem = title, stem
+        self._table = {option.name: option for option in table}
+        self._values: dict[str, Any] = {}
+        self.prefix = ""
+        self.version = 0  # Counts changes, so that an owner knows when to set up again.
+
+    def __getitem__(self, name: str) -> Any:
+        return self._values.get(name, self._table[name].default)
+
+    def __contains__(self, name: str) -> bool:
+        """Whether the user has chosen a value."""
+        return self[name] != self._table[name].default
+
+    def flag(self, name: str) -> str:
+        """Return an option's name as the user types it."""
+        return f"-{self.prefix}{self._stem}{name}"
+
+    def set(self, name: str, raw: Any) -> None:
+        """Check and store a value. None restores the default."""
+        option = self._table[name]
+        try:
+            value = option.default if raw is None else option.kind.convert(raw)
+        except (ValueError, TypeError):
+            raise FCIError(f"{self.flag(name)} must be {option.kind.text}, not {raw!r}") from None
+        self.version += value != self[name]
+        self._values[name] = value
+
+    def read(self, prefix: str | None, comm: Comm) -> None:
+        """Take values from PETSc's database, and print the table under ``-help``."""
+        self.prefix = prefix or ""
+        for name in self._table:
+            if (text := given(self.prefix + self._stem, name)) is not None:
+                self.set(name, text)
+        for name in names_under(self.prefix + self._stem) if self._stem else ():
+            if name.lower() not in self._table:
+                close = difflib.get_close_matches(name, self._table, 1)
+                hint = f"did you mean {self.flag(close[0])}?" if close else "-help lists them"
+                raise FCIError(f"there is no option {self.flag(name)}; {hint}")
+        if given("", "help") is not None:
+            lines = [
+                f"  {self.flag(name)} <{'unset' if self[name] is None else self[name]}>: {option.help} ({option.kind.text})"
+                for name, option in self._table.items()
+            ]
+            PETSc.Sys.Print("\n".join([f"{self._title} options:", *lines]), comm=comm)

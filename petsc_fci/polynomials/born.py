@@ -1,0 +1,67 @@
+"""The Born series on a Fourier operator."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..kernels.pointwise import born_update
+from ..numerics import born
+from ..operators.shifted import Shifted
+from ..runtime import Vec
+from .execution import Execution
+
+
+class BornSeries:
+    """Steps of the series for ``unit (S - V) - z``. With the ``petsc`` kernel they run unfused, as the reference."""
+
+    block = 1
+
+    def __init__(self, system: Shifted, side: int, execution: Execution) -> None:
+        self._operator, self._execution = system.operator, execution
+        fourier, team = system.operator.fourier, system.operator.team
+        assert fourier is not None
+        self._fft = fourier.fft
+        unit = float(system.operator.left[0].real)
+        potential = unit * fourier.potential + system.shift
+        parts = potential.real, potential.imag
+        extremes = np.array([complex(*(end(part) for part in parts)) for end in (team.min, team.max)])
+        self.centre = born.centre(extremes, team.sum(potential) / system.operator.size)
+        potential -= self.centre
+        spread = max(team.max(np.abs(potential)), 1e-3 * abs(self.centre))
+        self.radius = side * spread / born.CONTRACTION
+        potential -= 1j * self.radius
+        self._scatterer = (potential / spread).astype(execution.complex, copy=False)
+        green = spread / (unit * self._fft.symbol(fourier.symbols) - (self.centre + 1j * self.radius))
+        self._green, self._spread = self._fft.multiplier(green, execution.complex), spread
+        self._gain = execution.complex(born.RELAXATION * 1j * spread / self.radius)
+        self.name = "FFT and array calls" if execution.kernel == "petsc" else "FFT, fused updates"
+
+    def run(self, steps: int, fs: Sequence[Vec], ys: Sequence[Vec]) -> None:
+        for f, y in zip(fs, ys, strict=True):
+            scale = self._execution.gauge(self._operator.team, f.array_r)
+            source = np.empty_like(self._scatterer)
+            np.multiply(f.array_r.reshape(source.shape), scale, out=source, casting="same_kind")
+            iterate = (self._plain if self._execution.kernel == "petsc" else self._fused)(steps, source)
+            np.multiply(iterate.ravel(), scale and 1 / scale / self._spread, out=y.array_w, dtype=complex)
+            self._operator.record.products += steps
+
+    def _plain(self, steps: int, f: np.ndarray) -> np.ndarray:
+        y, image = np.zeros_like(f), np.empty_like(f)
+        for _ in range(steps):
+            self._fft.convolve(self._scatterer * y + f, self._green, image)
+            y += self._gain * self._scatterer * (image - y)
+        return y
+
+    def _fused(self, steps: int, f: np.ndarray) -> np.ndarray:
+        """Finish one step and start the next on each piece while it is in cache: two trips through memory a step."""
+        fft, threads = self._fft, self._execution.threads
+        y, work = np.zeros_like(f), f.copy()
+        fft.across(work, True, threads)
+        for remaining in reversed(range(steps)):
+            fft.along(work, self._green, threads)
+            for chunk in fft.chunks(work, threads):
+                fft.across(work[chunk], False, threads)
+                born_update(*(field[chunk].reshape(-1) for field in (work, y, self._scatterer, f)), self._gain)
+                if remaining:
+                    fft.across(work[chunk], True, threads)
+        return y

@@ -1,0 +1,1 @@
+"""Discretisations and wavespeed models. The plugin never imports these."""

@@ -1,0 +1,140 @@
+"""Choose the route, the form and the contour, from the spectrum and from what the user asked for."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..errors import FCIError
+from ..numerics import contours
+from ..numerics.rectangle import Rectangle
+from ..operators.normalise import Spectrum
+from ..operators.scaled import Operator
+from ..options_table import Settings, given, names_under
+from .tuning import extent, tuned_cycle
+
+REDUCTION = 0.2  # Of the residual, in each shifted and inner solve.
+_CONTOUR_OPTIONS = ("contour", "nodes", "aspect", "separation", "shifts", "weights")
+_DOUBLED_OVERHEAD = 1.3  # A doubled step moves twice the vector data for each product.
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What an application does.
+
+    Attributes
+    ----------
+    kind
+        The default polynomial of the shifted solves.
+    fill
+        The level of the incomplete factorisation that the ``arnoldi`` polynomial acts on, or None for none.
+    automatic
+        Whether the user left every choice open, so that another plan may replace this one if it is slow.
+    """
+
+    contour: str
+    nodes: np.ndarray
+    weights: np.ndarray
+    doubled: bool
+    box: Rectangle
+    kind: str
+    inner: bool
+    automatic: bool
+    effort: int = 1
+    fill: int | None = None
+    reason: str = ""
+
+    @property
+    def factors(self) -> np.ndarray:
+        return contours.coefficients(self.nodes, self.weights)
+
+
+def factorised_plan(operator: Operator, spectrum: Spectrum, reason: str, attempt: int = 0) -> Plan:
+    """Return the route for a matrix outside the theory: a fitted polynomial of the ILU-preconditioned matrix."""
+    nodes, weights = contours.single_shift(0)
+    fill = None if operator.entries is None else attempt
+    return Plan("single shift", nodes, weights, False, spectrum.box, "arnoldi", False, True, 1 + attempt, fill, reason)
+
+
+def make_plan(operator: Operator, spectrum: Spectrum, settings: Settings) -> Plan:
+    prefix = settings.prefix
+    asked = {name: given(prefix + "fci_shifted_", name) for name in ("ksp_type", "pc_type", "ksp_poly_type")}
+    kind = (asked["ksp_poly_type"] or "").lower()
+    foreign = asked["ksp_type"] not in (None, "python") or asked["pc_type"] not in (None, "none")
+    inner_asked = settings["inner"] == "on" or bool(names_under(prefix + "fci_inner_"))
+    open_ = not (kind or foreign or inner_asked or "form" in settings or any(o in settings for o in _CONTOUR_OPTIONS))
+    obstacle = spectrum.findings.obstacle
+    if obstacle and open_:
+        return factorised_plan(operator, spectrum, obstacle)
+    if obstacle and kind in ("leapfrog", "born") and not foreign:
+        raise FCIError(f"-{prefix}fci_shifted_ksp_poly_type {kind} is unstable here because {obstacle}; leave it out")
+    if not kind:
+        tuned_taylor = given(prefix + "fci_shifted_", "ksp_poly_delta") is not None
+        if settings["form"] == "doubled" or obstacle or tuned_taylor:
+            kind = "taylor"
+        else:
+            kind = "leapfrog" if operator.fourier is None else "born"
+    shape, count = _shape(settings)
+    separation = settings["separation"]
+    if separation is None:
+        unshifted = count == 1 and kind in ("leapfrog", "born") and not foreign
+        separation = 0 if unshifted else min(0.8, 64 / extent(operator))
+    doubled = settings["form"] == "doubled"
+    if settings["form"] == "auto" and kind in ("taylor", "richardson") and not (foreign or obstacle or shape == "custom"):
+        doubled = separation > 0 and _doubled_is_cheaper(operator, spectrum.box, kind, separation)
+    box = spectrum.box.doubled() if doubled else spectrum.box
+    nodes, weights = _quadrature(shape, count, separation, box, settings)
+    for node in nodes:
+        on_edge = count == 1 and node.imag == 0 == min(-box.im_min, box.im_max)
+        if node in box and not (on_edge and (foreign or kind not in ("taylor", "richardson"))):
+            culprit = settings.flag("shifts" if shape == "custom" else "separation")
+            raise FCIError(f"the node {node:.4g} is inside the spectrum's rectangle {box}: change {culprit}")
+    inner = settings["inner"] != "off" and (inner_asked or count > 1)
+    return Plan(shape, nodes, weights, doubled, box, kind, inner, open_)
+
+
+def _shape(settings: Settings) -> tuple[str, int]:
+    shape, count, shifts = settings["contour"], settings["nodes"], settings["shifts"]
+    if shape == "custom" or shifts or settings["weights"]:
+        flags = f"{settings.flag('shifts')} and {settings.flag('weights')}"
+        if shape not in (None, "custom"):
+            raise FCIError(f"{flags} go with {settings.flag('contour')} custom, not {shape}")
+        if not shifts or len(settings["weights"] or (1,)) != len(shifts) or count not in (None, len(shifts)):
+            raise FCIError(f"a custom contour needs {flags}, with one entry for each node")
+        if len(shifts) > 1 and (0 in shifts or not any(settings["weights"])):
+            raise FCIError(f"{flags}: no node of a contour may be 0, and some weight must differ from 0")
+        return "custom", len(shifts)
+    count = count or (6 if shape or "aspect" in settings else 1)
+    return "single shift" if count == 1 else shape or "ellipse", count
+
+
+def _quadrature(shape: str, count: int, separation: float, box: Rectangle, settings: Settings) -> contours.Rule:
+    """Place the nodes. For a spectrum above the real axis they are the mirror image of the paper's."""
+    if shape == "custom":
+        return np.array(settings["shifts"]), np.array(settings["weights"] or (1 + 0j,))
+    if count == 1:
+        nodes, weights = contours.single_shift(separation)
+    elif separation == 0:
+        raise FCIError(f"{settings.flag('separation')} must be positive for a contour of several nodes")
+    elif shape == "rectangle":
+        nodes, weights = contours.rectangle(count, settings["aspect"] or 0.5, separation, box.height)
+    else:
+        aspect = 1 if shape == "circle" else settings["aspect"] or 0.1
+        nodes, weights = contours.ellipse(count, aspect, separation, box.height)
+    nodes = nodes + 1j * (box.im_max if box.side > 0 else -box.im_min)
+    return (nodes, weights) if box.side > 0 else (nodes.conj(), weights.conj())
+
+
+def predicted_products(kind: str, box: Rectangle, node: complex, reduction: float = REDUCTION) -> float:
+    """Return the products that the bound ``nu`` allows a shifted solve."""
+    cycle = tuned_cycle(kind, box.shifted(node))
+    return cycle.degree * cycle.sweeps(reduction)
+
+
+def _doubled_is_cheaper(operator: Operator, box: Rectangle, kind: str, separation: float) -> bool:
+    """Compare the forms at shifts that do the same: ``z + 1 = (s + 1)**2``."""
+    node = 1j * box.side * separation
+    direct = predicted_products(kind, box, node, 1e-2)
+    doubled = predicted_products(kind, box.doubled(), np.sqrt(1 + node) - 1, 1e-2)
+    twice = not operator.exact_damping and operator.entries is None
+    return math.isfinite(doubled) and doubled * _DOUBLED_OVERHEAD * (1 + twice) < direct

@@ -1,0 +1,98 @@
+"""The programmatic side of FCI's options."""
+
+from collections.abc import Sequence
+
+from ..runtime import Mat
+from .settings import fci_settings
+
+
+class FCISetters:
+    """A setter for each option. A change takes effect at the next solve, and None restores the default."""
+
+    def __init__(self) -> None:
+        self._settings = fci_settings()
+        self._laplacian: Mat | None = None
+
+    def setLaplacian(self, laplacian: Mat | None) -> None:
+        """Supply the matrix that the inner preconditioner is built from, in the units of the operator.
+
+        A C or Fortran host composes it on the preconditioning matrix, under the name ``fci_laplacian``.
+        """
+        self._laplacian = laplacian
+        self._settings.version += 1
+
+    def setContour(self, contour: str) -> None:
+        """Choose ``ellipse``, ``circle``, ``rectangle`` or ``custom``: ``-pc_fci_contour``."""
+        self._settings.set("contour", contour)
+
+    def setNodes(self, nodes: int | None) -> None:
+        """Set the number of quadrature nodes: ``-pc_fci_nodes``."""
+        self._settings.set("nodes", nodes)
+
+    def setAspect(self, aspect: float | None) -> None:
+        """Set the contour's width over its height: ``-pc_fci_aspect``."""
+        self._settings.set("aspect", aspect)
+
+    def setSeparation(self, separation: float | None) -> None:
+        """Set the distance from the nodes to the normalised spectrum: ``-pc_fci_separation``."""
+        self._settings.set("separation", separation)
+
+    def setShifts(self, shifts: Sequence[complex] | None) -> None:
+        """Set the nodes of a custom contour: ``-pc_fci_shifts``."""
+        self._settings.set("shifts", shifts)
+
+    def setWeights(self, weights: Sequence[complex] | None) -> None:
+        """Set the quadrature weights of a custom contour: ``-pc_fci_weights``."""
+        self._settings.set("weights", weights)
+
+    def setForm(self, form: str) -> None:
+        """Choose ``auto``, ``direct`` or ``doubled``: ``-pc_fci_form``."""
+        self._settings.set("form", form)
+
+    def setRho1(self, rho1: float | None) -> None:
+        """Give the width of the normalised spectrum: ``-pc_fci_rho1``."""
+        self._settings.set("rho1", rho1)
+
+    def setRho2(self, rho2: float | None) -> None:
+        """Give the height of the normalised spectrum: ``-pc_fci_rho2``."""
+        self._settings.set("rho2", rho2)
+
+    def setScale(self, scale: float | None) -> None:
+        """Give the factor that normalises the matrix: ``-pc_fci_scale``."""
+        self._settings.set("scale", scale)
+
+    def setScaling(self, scaling: str) -> None:
+        """Choose ``auto``, ``rows`` or ``none``: ``-pc_fci_scaling``."""
+        self._settings.set("scaling", scaling)
+
+    def setStep(self, step: str) -> None:
+        """Choose ``auto``, ``optimal`` or ``fixed``: ``-pc_fci_step``."""
+        self._settings.set("step", step)
+
+    def setInner(self, inner: str) -> None:
+        """Choose ``auto``, ``on`` or ``off``: ``-pc_fci_inner``."""
+        self._settings.set("inner", inner)
+
+    def setShare(self, share: bool) -> None:
+        """Let nodes share their products: ``-pc_fci_share``."""
+        self._settings.set("share", share)
+
+    def setPrecision(self, precision: str) -> None:
+        """Choose ``auto``, ``single`` or ``double``: ``-pc_fci_precision``."""
+        self._settings.set("precision", precision)
+
+    def setKernel(self, kernel: str) -> None:
+        """Choose ``auto``, ``csr`` or ``petsc``: ``-pc_fci_kernel``."""
+        self._settings.set("kernel", kernel)
+
+    def setThreads(self, threads: int) -> None:
+        """Set the threads of each rank: ``-pc_fci_threads``."""
+        self._settings.set("threads", threads)
+
+    def setVerify(self, verify: bool) -> None:
+        """Check the true residual after each solve: ``-pc_fci_verify``."""
+        self._settings.set("verify", verify)
+
+    def setMonitor(self, monitor: bool = True) -> None:
+        """Print a line for each application: ``-pc_fci_monitor``."""
+        self._settings.set("monitor", monitor)

@@ -1,0 +1,115 @@
+"""Choose a polynomial's parameters for one system."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..errors import FCIError
+from ..numerics import cycles
+from ..numerics.leapfrog import MAX_STEPS, Leapfrog
+from ..numerics.rectangle import Rectangle
+from ..operators.scaled import Operator
+from ..operators.shifted import Shifted
+from ..operators.structure import find_stencil
+from ..options_table import Settings
+from ..polynomials.execution import Execution
+from ..polynomials.sweeps import BornSweep, CycleSweep, LeapfrogSweep, Sweep, arnoldi_cycle
+from ..runtime import KSP, PC
+
+MAX_ARNOLDI_DEGREE = 64
+TUNE = {"grid": 0.75, "csr": 1.0, "born": 0.55, "arnoldi": 20}
+
+
+@dataclass
+class Brief:
+    """What FCI tells the `Polynomial` of a node, whose own options override it. The sweep is the answer.
+
+    ``effort`` multiplies the length of the polynomial, and ``cycle`` is one already fitted to the transposed system.
+    """
+
+    kind: str | None = None
+    reduction: float = 0.2
+    effort: int = 1
+    definite: bool = False
+    execution: Execution | None = None
+    cycle: cycles.Cycle | None = None
+    sweep: Sweep | None = None
+
+
+def extent(operator: Operator) -> float:
+    """Return about how many unknowns lie along the domain. With no grid to go by, it is taken for a cube."""
+    if operator.fourier is not None:
+        shape = np.array(operator.fourier.fft.shape)
+    elif (stencil := find_stencil(operator)) is not None:
+        shape = stencil.shape[stencil.shape > 1]
+    else:
+        return operator.size ** (1 / 3)
+    return float(np.sqrt(np.mean(shape**2.0)))
+
+
+def _gap(box: Rectangle) -> float:
+    """Return the distance from the real axis to the rectangle."""
+    return max(-box.im_max, box.im_min, 0)
+
+
+def leapfrog_steps(system: Shifted, box: Rectangle, brief: Brief) -> int:
+    """Return enough steps for waves to cross part of the domain, or to die out if they do so sooner."""
+    operator, leapfrog = system.operator, Leapfrog.on(box)
+    if brief.definite:
+        return int(min(MAX_STEPS, brief.effort * max(20, extent(operator))))
+    on_grid = operator.entries is not None and find_stencil(operator) is not None
+    steps = max(3 * leapfrog.period, TUNE["grid" if on_grid else "csr"] * extent(operator), 40)
+    # Waves that nothing absorbs form resonances, and the outer solver can only deal with a few of them unresolved.
+    absorption = leapfrog.decay(operator.team.sum(operator.damping) / operator.size + system.shift.imag)
+    resolving = min(operator.size * leapfrog.theta**2 / 8, 4000)
+    steps = max(steps, min(resolving, 0.2 / absorption if absorption else math.inf))
+    if _gap(box):
+        steps = min(steps, max(2 * leapfrog.period, -1.5 * math.log(brief.reduction) / leapfrog.decay(_gap(box))))
+    return int(min(MAX_STEPS, brief.effort * steps))
+
+
+def born_steps(system: Shifted, box: Rectangle, brief: Brief) -> int:
+    """Return enough steps for waves to cross part of the domain, or to die out if they do so sooner."""
+    steps = max(10, TUNE["born"] * extent(system.operator))
+    if _gap(box):
+        steps = min(steps, max(3, -math.log(brief.reduction) * max(abs(box.re_min), box.height) / _gap(box)))
+    return int(min(MAX_STEPS, brief.effort * steps))
+
+
+def tuned_cycle(kind: str, box: Rectangle, degree: int | None = None, delta: float | None = None) -> cycles.Cycle:
+    return cycles.richardson(box) if kind == "richardson" else cycles.taylor(box, degree, delta)
+
+
+def create_sweep(kind: str, system: Shifted, settings: Settings, brief: Brief, ksp: KSP, pc: PC | None) -> Sweep:
+    """Return the polynomial of this kind, with whatever the options leave open tuned."""
+    degree, box = settings["degree"], system.box
+    limit = {"taylor": cycles.MAX_TAYLOR_DEGREE, "richardson": 1, "arnoldi": MAX_ARNOLDI_DEGREE}.get(kind, MAX_STEPS)
+    if degree is not None and degree > limit:
+        raise FCIError(f"{settings.flag('degree')} {degree} is beyond the limit of {limit} for the {kind} polynomial")
+    if kind == "arnoldi":
+        like = ksp.getOperators()[0].createVecRight()
+        longest = degree or min(MAX_ARNOLDI_DEGREE, TUNE["arnoldi"] * brief.effort)
+        cycle = brief.cycle or arnoldi_cycle(system, like, pc, longest, 1e-10 if degree else brief.reduction / 20)
+        like.destroy()
+        return CycleSweep(kind, system, cycle, pc)
+    assert box is not None
+    if kind in ("taylor", "richardson"):
+        if 0 in box:
+            raise FCIError(
+                f"the {kind} polynomial needs a spectrum to one side of the origin, but {box} contains it: "
+                f"shift the operator, or give {settings.flag('rectangle')}"
+            )
+        cycle = tuned_cycle(kind, box, degree, settings["delta"])
+        if cycle.rate >= 1 and "delta" not in settings:
+            raise FCIError(f"no {kind} polynomial converges on {box}: it is too close to the origin")
+        return CycleSweep(kind, system, cycle)
+    if system.blocks > 1:
+        raise FCIError(f"{settings.flag('type')} {kind} works only on the direct form, not on the doubled one")
+    if min(-box.im_min, box.im_max) > 0.05 * box.height + 1e-12 * box.width and not box.re_min > 0:
+        raise FCIError(f"{settings.flag('type')} {kind} needs a spectrum to one side of the real axis, not {box}")
+    if kind == "leapfrog":
+        return LeapfrogSweep(system, box, degree or leapfrog_steps(system, box, brief))
+    if system.operator.fourier is None:
+        raise FCIError(f"{settings.flag('type')} born needs a matrix from petsc_fci.create_fourier_matrix")
+    return BornSweep(system, box, degree or born_steps(system, box, brief))
