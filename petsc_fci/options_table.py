@@ -9,6 +9,8 @@ from typing import Any
 from .errors import FCIError
 from .runtime import Comm, PETSc
 
+_listed: set[tuple[str, str]] = set()
+
 
 @dataclass(frozen=True)
 class Kind:
@@ -124,8 +126,14 @@ class Settings:
                 hint = f"did you mean {self.flag(close[0])}?" if close else "-help lists them"
                 raise FCIError(f"there is no option {self.flag(name)}; {hint}")
         if given("", "help") is not None:
-            lines = [
-                f"  {self.flag(name)} <{'unset' if self[name] is None else self[name]}>: {option.help} ({option.kind.text})"
-                for name, option in self._table.items()
-            ]
-            PETSc.Sys.Print("\n".join([f"{self._title} options:", *lines]), comm=comm)
+            self.print_help(comm)
+
+    def print_help(self, comm: Comm) -> None:
+        """Print the table, once for each prefix."""
+        if (self._title, self.prefix) not in _listed:
+            _listed.add((self._title, self.prefix))
+            lines = [f"{self._title} options:"]
+            for name, option in self._table.items():
+                value = "unset" if self[name] is None else self[name]
+                lines.append(f"  {self.flag(name)} <{value}>: {option.help} ({option.kind.text})")
+            PETSc.Sys.Print("\n".join(lines), comm=comm)

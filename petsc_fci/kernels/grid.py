@@ -6,7 +6,6 @@ Triples are ordered (x, y, z), with x fastest. A 2D grid has one point in y.
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from .rows import Rows
 from .simd import kernel
@@ -30,9 +29,18 @@ def displacements(slots: np.ndarray) -> np.ndarray:
     return np.stack([slots % SPAN, slots // SPAN % SPAN, slots // SPAN**2], axis=-1) - REACH
 
 
-@njit(inline="always")
+@kernel
+def _box(firsts: np.ndarray, index: int) -> int:
+    low, high = 0, len(firsts)
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (middle, high) if firsts[middle] <= index else (low, middle)
+    return low
+
+
+@kernel
 def _locate(numbering: Numbering, index: int) -> tuple[int, int, int]:
-    box = np.searchsorted(numbering.firsts, index, side="right") - 1
+    box = _box(numbering.firsts, index)
     rest, x = divmod(index - numbering.firsts[box], numbering.sizes[box, 0])
     z, y = divmod(rest, numbering.sizes[box, 1])
     return x + numbering.origins[box, 0], y + numbering.origins[box, 1], z + numbering.origins[box, 2]
@@ -49,14 +57,14 @@ def _slot(numbering: Numbering, x: int, y: int, z: int, column: int) -> int:
 
 @kernel
 def survey(
-    rows: Rows, left: np.ndarray, first: int, numbering: Numbering, stride: int, used: np.ndarray, longest: np.ndarray
-) -> int:
+    rows: Rows, left: np.ndarray, first: int, numbering: Numbering, stride: int, used: np.ndarray, longest: np.ndarray,
+    row: np.ndarray,
+) -> int:  # fmt: skip
     """Mark the slots that every ``stride``-th row of ``diag(left) A`` uses, and copy its longest row, by slot.
 
-    Return -1 if a row is no stencil, 1 if an entry off the diagonal is complex, and otherwise 0.
+    Return -1 if a row is no stencil, 1 if an entry off the diagonal is complex, and otherwise 0. ``row`` is work space.
     """
     result, most = 0, 0
-    row = np.zeros(SLOTS)
     for i in range(0, len(rows.own.starts) - 1, stride):
         x, y, z = _locate(numbering, first + i)
         count = 0
@@ -76,10 +84,12 @@ def survey(
                     if abs(value.imag) > 1e-13 * abs(value.real):
                         result = 1
             if attempt == 1:
-                most, longest[:] = count, row
+                most = count
+                for slot in range(SLOTS):
+                    longest[slot] = row[slot]
             if count <= most:
                 break
-            row[:] = 0.0
+            row.fill(0.0)
     return result
 
 
@@ -89,6 +99,8 @@ class Layout(NamedTuple):
     numbering: Numbering
     shape: np.ndarray  # of the whole grid
     moves: np.ndarray  # the displacement of each band
+    reach: np.ndarray  # the longest of them along each axis
+    jumps: np.ndarray  # each as a difference of indices within this rank's box
     band_of_slot: np.ndarray  # -1 for a slot with no band
     weights: np.ndarray  # of a constant stencil; empty for bands
     corner: np.ndarray  # the grid point at index 0 of the padded arrays
@@ -108,11 +120,10 @@ def fill(
     numbering, moves, weights, shape = layout.numbering, layout.moves, layout.weights, layout.shape
     bands, constant = len(moves), len(weights) > 0
     is_complex = not constant and len(out) > 2 + bands
-    box = np.searchsorted(numbering.firsts, first, side="right") - 1
+    box = _box(numbering.firsts, first)
     x0, y0, z0 = numbering.origins[box]
     nx, ny, nz = numbering.sizes[box]
-    rx, ry, rz = np.abs(moves[:, 0]).max(), np.abs(moves[:, 1]).max(), np.abs(moves[:, 2]).max()
-    jumps = (moves[:, 2] * ny + moves[:, 1]) * nx + moves[:, 0]
+    (rx, ry, rz), jumps = layout.reach, layout.jumps
     starts, columns, values = rows.own
     x, y, z = _locate(numbering, first)
     for i in range(len(gain)):

@@ -31,18 +31,17 @@ def scatter(values: np.ndarray, places: np.ndarray, fields: np.ndarray) -> None:
 
 
 @kernel
-def to_planes(x: np.ndarray, gain: np.ndarray, factor: float, places: np.ndarray, planes: np.ndarray) -> None:
-    """Store the real and imaginary parts of ``factor gain x`` in the two planes."""
+def to_field(x: np.ndarray, gain: np.ndarray, factor: float, places: np.ndarray, field: np.ndarray) -> None:
+    """``field[places] <- factor gain x``."""
     for i in range(len(x)):
-        planes[0, places[i]] = x[i].real * factor * gain[i]
-        planes[1, places[i]] = x[i].imag * factor * gain[i]
+        field[places[i]] = complex(x[i].real * factor * gain[i], x[i].imag * factor * gain[i])
 
 
 @kernel
-def from_planes(planes: np.ndarray, places: np.ndarray, factor: float, x: np.ndarray) -> None:
-    """Read ``x`` back from two planes, times a factor."""
+def from_field(field: np.ndarray, places: np.ndarray, factor: float, x: np.ndarray) -> None:
+    """``x <- factor field[places]``."""
     for i in range(len(x)):
-        x[i] = complex(planes[0, places[i]] * factor, planes[1, places[i]] * factor)
+        x[i] = complex(field[places[i]].real * factor, field[places[i]].imag * factor)
 
 
 @kernel

@@ -24,8 +24,11 @@ Width = tuple[int, ...]
 
 
 def kernel(function: Callable[..., Any]) -> Any:
-    """Compile a function on first use and cache the result, unless no cache directory can be written."""
-    options = {"nogil": True, "error_model": "numpy"}
+    """Compile a function on first use and cache the result, unless no cache directory can be written.
+
+    Numba's memory management is off: a kernel cannot allocate, and does not pay atomic reference counts in its loops.
+    """
+    options = {"nogil": True, "error_model": "numpy", "_nrt": False}
     try:
         return njit(cache=True, **options)(function)
     except RuntimeError:
@@ -69,6 +72,18 @@ def load(_: Any, array: Any, index: Any, width: Any) -> Any:
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.load(_address(context, builder, array, values[0], values[1], lanes), align=4)
+
+    return lanes(array, types.intp, width), build
+
+
+@intrinsic
+def load_twice(_: Any, array: Any, index: Any, width: Any) -> Any:
+    """Return half a vector of entries, each repeated: real coefficients for interleaved complex numbers."""
+    lanes, half = _Lanes(array.dtype, len(width)), _Lanes(array.dtype, len(width) // 2)
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        entries = builder.load(_address(context, builder, array, values[0], values[1], half), align=4)
+        return _shuffle(builder, entries, [lane // 2 for lane in range(lanes.count)])
 
     return lanes(array, types.intp, width), build
 

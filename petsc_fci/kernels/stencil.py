@@ -1,8 +1,8 @@
 """Leapfrog steps for a stencil on a padded grid, several for each trip through memory.
 
-``fields`` has six rows: the real and imaginary planes of the iterate at even steps, of that at odd steps, and of the
-source. A step overwrites the iterate before last. ``coefficients`` is as `grid.fill` leaves it, and zero on the
-padding, so lines run together and need no boundary case.
+``fields`` has three rows, each of interleaved real and imaginary parts: the iterate at even steps, that at odd steps,
+and the source. A step overwrites the iterate before last. ``coefficients`` is as `grid.fill` leaves it, and zero on
+the padding, so lines run together and need no boundary case.
 """
 
 from typing import Any
@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numba import njit
 
-from .simd import Width, fma, kernel, load, mul, splat, store, sub
+from .simd import Width, add, fma, kernel, load, load_twice, mul, splat, store, sub, times_i
 
 
 @njit(inline="always")
@@ -19,39 +19,28 @@ def _span(
     cosine: Any, sine: Any, floor: Any, width: Width,
 ) -> None:  # fmt: skip
     """Take one step on a contiguous run of points."""
-    length, bands = fields.shape[1], len(jumps)
-    u, v, f = 2 * parity * length, 2 * (1 - parity) * length, 4 * length
+    row, bands = coefficients.shape[1], len(jumps)
+    u, v, f = parity * fields.shape[1], (1 - parity) * fields.shape[1], 2 * fields.shape[1]
     constant, is_complex = weights[0] != 0, len(coefficients) > 2 + bands
     cos, sin, tiny = splat(cosine, width), splat(sine, width), splat(floor, width)
-    for i in range(start, stop, len(width)):
-        f_re, f_im = load(fields, f + i, width), load(fields, f + length + i, width)
-        u_re, u_im = load(fields, u + i, width), load(fields, u + length + i, width)
-        memory, diagonal = load(coefficients, i, width), load(coefficients, length + i, width)
-        re = sub(fma(cos, f_re, tiny), fma(sin, f_im, mul(memory, load(fields, v + i, width))))
-        im = sub(fma(cos, f_im, fma(sin, f_re, tiny)), mul(memory, load(fields, v + length + i, width)))
-        re, im = fma(diagonal, u_re, re), fma(diagonal, u_im, im)
+    for i in range(start, stop, len(width) // 2):
+        source, centre = load(fields, f + 2 * i, width), load(fields, u + 2 * i, width)
+        new = fma(load_twice(coefficients, row + i, width), centre, fma(cos, source, fma(sin, times_i(source), tiny)))
+        new = sub(new, mul(load_twice(coefficients, i, width), load(fields, v + 2 * i, width)))
+        total = tiny
         if constant:
-            sum_re = sum_im = tiny
             for band in range(bands):
-                weight = splat(weights[band], width)
-                sum_re = fma(weight, load(fields, u + i + jumps[band], width), sum_re)
-                sum_im = fma(weight, load(fields, u + length + i + jumps[band], width), sum_im)
-            factor = load(coefficients, 2 * length + i, width)
-            re, im = fma(factor, sum_re, re), fma(factor, sum_im, im)
-        else:
-            for band in range(bands):
-                weight = load(coefficients, (2 + band) * length + i, width)
-                re = fma(weight, load(fields, u + i + jumps[band], width), re)
-                im = fma(weight, load(fields, u + length + i + jumps[band], width), im)
+                total = fma(splat(weights[band], width), load(fields, u + 2 * (i + jumps[band]), width), total)
+            store(fields, v + 2 * i, fma(load_twice(coefficients, 2 * row + i, width), total, new))
+            continue
+        if is_complex:
+            total = mul(load_twice(coefficients, (2 + bands) * row + i, width), centre)
+        for band in range(bands):
+            neighbour = load(fields, u + 2 * (i + jumps[band]), width)
+            new = fma(load_twice(coefficients, (2 + band) * row + i, width), neighbour, new)
             if is_complex:
-                weight = load(coefficients, (2 + bands) * length + i, width)
-                re, im = sub(re, mul(weight, u_im)), fma(weight, u_re, im)
-                for band in range(bands):
-                    weight = load(coefficients, (3 + bands + band) * length + i, width)
-                    re = sub(re, mul(weight, load(fields, u + length + i + jumps[band], width)))
-                    im = fma(weight, load(fields, u + i + jumps[band], width), im)
-        store(fields, v + i, re)
-        store(fields, v + length + i, im)
+                total = fma(load_twice(coefficients, (3 + bands + band) * row + i, width), neighbour, total)
+        store(fields, v + 2 * i, add(new, times_i(total)))
 
 
 @kernel

@@ -10,9 +10,8 @@ axis, ``eta`` is negative.
 
 import numpy as np
 
-RELAXATION = 0.75
+RELAXATION = 0.8
 CONTRACTION = 0.95  # max |V - c| / |eta|
-BIAS = [0.3, 0.5]
 
 
 def centre(potential: np.ndarray, typical: complex) -> complex:
@@ -23,4 +22,4 @@ def centre(potential: np.ndarray, typical: complex) -> complex:
     """
     middle = complex(potential.real.min() + potential.real.max(), potential.imag.min() + potential.imag.max()) / 2
     lean = typical - middle
-    return middle + complex(BIAS[0] * lean.real, BIAS[1] * lean.imag)
+    return middle + complex(0.4 * lean.real, 0.9 * lean.imag)

@@ -62,3 +62,20 @@ def fixed_step(nodes: np.ndarray, factors: np.ndarray, spectrum: np.ndarray) -> 
     """Return the step ``d`` that best fits ``d * sum(factors / (x - nodes))`` to ``1 / x`` on sample points."""
     response = spectrum * (factors / (spectrum[:, None] - nodes)).sum(axis=1)
     return complex(response.conj().sum() / np.vdot(response, response))
+
+
+def outline(shape: str, nodes: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return a closed curve through the nodes: the ellipse that they lie on, or else a polygon."""
+    if len(nodes) == 1:
+        return nodes[:0]
+    if shape not in ("ellipse", "circle"):
+        return np.append(nodes, nodes[0])
+    arc = np.pi / _halves(len(nodes))[0]
+    normal = weights[0] * 2 * np.pi / arc
+    height, width = normal.real / max(np.cos(arc / 2), 1e-300), normal.imag / np.sin(arc / 2)
+    if len(nodes) == 2:  # Both nodes are at the ends of the upright axis.
+        height = abs(nodes[0] - nodes[1]) / 2
+    height *= np.sign(width)
+    centre = nodes[0] - abs(width) * np.cos(arc / 2) - 1j * height * np.sin(arc / 2)
+    angles = np.linspace(0, 2 * np.pi, 181)
+    return centre + abs(width) * np.cos(angles) + 1j * height * np.sin(angles)

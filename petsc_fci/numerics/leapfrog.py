@@ -19,6 +19,7 @@ from .rectangle import Rectangle
 
 MAX_STEPS = 100_000
 _HEADROOM = 1.01  # Keeps the top of the spectrum off the stability limit.
+_RISE = 0.6  # The share of the steps over which the source is switched on. Much less excites modes that linger.
 _LOWEST_FREQUENCY = 1e-4  # The least -a / width: a definite operator has no frequency of its own.
 
 
@@ -67,11 +68,8 @@ class Leapfrog:
 
     def source(self, steps: int) -> np.ndarray:
         """Return ``c``, phased so that the last iterate approximates ``y`` itself."""
-        rise = max(1, min(steps // 2, round(max(RISE[0] * self.period, RISE[1] * steps))))
-        window = np.sin(np.pi * np.arange(1, rise + 1) / (rise + 1)) ** 2
+        rise = max(1, round(_RISE * steps))
+        window = np.sin(np.pi * np.arange(1, rise + 1) / (rise + 1)) ** 1.5
         ramp = np.ones(steps)
         ramp[:rise] = np.cumsum(window) / window.sum()
         return ramp * np.exp(1j * self.theta * np.arange(steps, 0, -1))
-
-
-RISE = [3, 0.25]

@@ -53,14 +53,16 @@ def find_stencil(operator: Operator) -> Stencil | None:
 def examine(operator: Operator, rows: Rows, numbering: Numbering, stride: int) -> Stencil | None:
     """Return the stencil of every ``stride``-th row under a numbering."""
     used, longest = np.zeros(SLOTS, bool), np.zeros(SLOTS)
-    kind = survey(rows, operator.left, operator.mat.getOwnershipRange()[0], numbering, stride, used, longest)
+    kind = survey(rows, operator.left, operator.mat.getOwnershipRange()[0], numbering, stride, used, longest, np.zeros(SLOTS))
     kinds, everywhere, templates = zip(*operator.team.gather((kind, used, longest)), strict=True)
     slots = np.flatnonzero(np.any(everywhere, axis=0))
     if min(kinds) < 0 or not 0 < len(slots) < MAX_POINTS:
         return None
     template = max(templates, key=np.count_nonzero)[slots]
     weights = template / np.abs(template).max() if template.all() and not max(kinds) else None
-    return Stencil(numbering, slots, weights, max(kinds) > 0)
+    stencil = Stencil(numbering, slots, weights, max(kinds) > 0)
+    # On a narrower grid a row could pass for a stencil by wrapping around the end of a line.
+    return stencil if (2 * np.abs(stencil.moves).max(axis=0) < stencil.shape).all() else None
 
 
 def _numberings(operator: Operator, rows: Rows) -> Iterator[Numbering]:
@@ -110,5 +112,5 @@ def _shapes(offsets: set[int], points: int) -> list[Shape]:
             shape = (line, plane // line, points // plane)
             reach = moves.max(axis=1)
             if reach.max() <= REACH and (2 * reach < shape).all():
-                ranked.append((moves.sum(), shape))
-    return [shape for _, shape in sorted(ranked)]
+                ranked.append((moves.sum(), -line, shape))
+    return [shape for _, _, shape in sorted(ranked)]

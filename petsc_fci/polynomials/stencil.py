@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..kernels.grid import SLOTS, Layout, Numbering, fill
-from ..kernels.pointwise import from_planes, to_planes
+from ..kernels.pointwise import from_field, to_field
 from ..kernels.simd import FLOOR, LINE_BYTES, aligned_zeros
 from ..kernels.stencil import wave_steps
 from ..numerics.leapfrog import Leapfrog
@@ -16,7 +16,8 @@ from ..operators.structure import Stencil, examine, find_stencil
 from ..runtime import Vec
 from .execution import Execution
 
-TUNE = {"steps": 12, "bytes": 4 << 20}
+_STEPS_A_PASS = 16
+_TILE_BYTES = 4 << 20  # The data of a tile's wavefront, which should stay in the last-level cache.
 
 
 class Patch:
@@ -33,7 +34,7 @@ class Patch:
             low, high = np.array([0, 0, first // plane]), np.array([shape[0], shape[1], -(-end // plane)])
         cut = (high - low < shape) & (self.reach > 0)
         thinnest = team.min((high - low)[cut] / self.reach[cut])
-        self.steps = int(max(1, min(TUNE["steps"], thinnest / 8)))  # Ghost layers are computed twice.
+        self.steps = int(max(1, min(_STEPS_A_PASS, thinnest / 8)))  # Ghost layers are computed twice.
         self.low = np.maximum(low - self.steps * self.reach, 0)
         self.high = np.minimum(high + self.steps * self.reach, shape)
         self.shrinks = bool(self.low[2] > 0), bool(self.high[2] < shape[2])
@@ -76,7 +77,7 @@ class StencilWave:
     def __init__(self, system: Shifted, leapfrog: Leapfrog, execution: Execution, stencil: Stencil) -> None:
         self._system, self._leapfrog, self._execution, self._stencil = system, leapfrog, execution, stencil
         self._width = (0,) * (LINE_BYTES // execution.real.itemsize)
-        self._patch = Patch(system, stencil, len(self._width))
+        self._patch = Patch(system, stencil, len(self._width) // 2)
         self._places = np.empty(system.operator.local_size, np.uint32)
 
     @classmethod
@@ -100,7 +101,10 @@ class StencilWave:
         band_of_slot = np.full(SLOTS, -1)
         band_of_slot[stencil.slots] = np.arange(bands)
         weights = stencil.weights if form == "constant" and stencil.weights is not None else np.zeros(0)
-        layout = Layout(stencil.numbering, stencil.shape, stencil.moves, band_of_slot, weights, patch.corner, patch.strides)
+        numbering, moves = stencil.numbering, stencil.moves
+        box = numbering.sizes[min(operator.team.rank, len(numbering.sizes) - 1)]
+        jumps = moves @ [1, box[0], box[0] * box[1]]
+        layout = Layout(numbering, stencil.shape, moves, patch.reach, jumps, band_of_slot, weights, patch.corner, patch.strides)
         count = {"constant": 3, "real": 2 + bands, "complex": 3 + 2 * bands}[form]
         coefficients = aligned_zeros(count, patch.length, dtype)
         gain, memory, damping = leapfrog.rows(operator.damping + system.shift.imag)
@@ -113,7 +117,7 @@ class StencilWave:
         self._halo.exchange(coefficients)
         gain *= leapfrog.mass
         self._coefficients, self._gain = coefficients, gain.astype(dtype)
-        self._fields = aligned_zeros(6, patch.length, dtype)
+        self._fields = aligned_zeros(3, patch.length, self._execution.complex)
         self._jumps = tuple((stencil.moves @ patch.strides).tolist())
         self._weights = tuple((weights if len(weights) else np.zeros(bands)).astype(dtype))
         size = " x ".join(str(length) for length in stencil.shape if length > 1)
@@ -125,25 +129,24 @@ class StencilWave:
         operator, fields = self._system.operator, self._fields
         for f, y in zip(fs, ys, strict=True):
             scale = self._execution.gauge(operator.team, f.array_r)
-            fields[:4] = 0
-            to_planes(f.array_r, self._gain, scale, self._places, fields[4:])
-            self._halo.exchange(fields[4:])
-            self._advance(source.astype(self._execution.complex).view(fields.dtype).reshape(-1, 2))
-            last = 2 * (len(source) % 2)
-            from_planes(fields[last : last + 2], self._places, scale and 1 / scale / self._leapfrog.mass, y.array_w)
+            fields[:2] = 0
+            to_field(f.array_r, self._gain, scale, self._places, fields[2])
+            self._halo.exchange(fields[2:])
+            self._advance(source.astype(fields.dtype).view(self._execution.real).reshape(-1, 2))
+            from_field(fields[len(source) % 2], self._places, scale and 1 / scale / self._leapfrog.mass, y.array_w)
             operator.record.products += len(source)
 
     def _advance(self, source: np.ndarray) -> None:
-        patch, fields = self._patch, self._fields
+        patch, fields = self._patch, self._fields.view(self._execution.real)
         _, line, plane = patch.strides.tolist()
         _, reach_y, reach_z = patch.reach.tolist()
         lines = (reach_y, plane // line - reach_y)
-        line_bytes = line * fields.itemsize * (len(fields) + len(self._coefficients))
-        tile = max(4, TUNE["bytes"] // (line_bytes * (patch.steps + 2) * max(reach_z, 1)))
+        line_bytes = line * fields.itemsize * (6 + len(self._coefficients))
+        tile = max(4, _TILE_BYTES // (line_bytes * (patch.steps + 2) * max(reach_z, 1)))
         stages = patch.stages(self._execution.threads)
         for start in range(0, len(source), patch.steps):
             if start:
-                self._halo.exchange(fields[:4])
+                self._halo.exchange(self._fields[:2])
 
             def sweep(planes: tuple[int, int, int, int], start: int = start) -> None:
                 wave_steps(

@@ -48,6 +48,11 @@ class Plan:
     def factors(self) -> np.ndarray:
         return contours.coefficients(self.nodes, self.weights)
 
+    @property
+    def outline(self) -> np.ndarray:
+        """Points along the contour, for drawing it."""
+        return contours.outline(self.contour, self.nodes, self.weights)
+
 
 def factorised_plan(operator: Operator, spectrum: Spectrum, reason: str, attempt: int = 0) -> Plan:
     """Return the route for a matrix outside the theory: a fitted polynomial of the ILU-preconditioned matrix."""
@@ -90,7 +95,8 @@ def make_plan(operator: Operator, spectrum: Spectrum, settings: Settings) -> Pla
             culprit = settings.flag("shifts" if shape == "custom" else "separation")
             raise FCIError(f"the node {node:.4g} is inside the spectrum's rectangle {box}: change {culprit}")
     inner = settings["inner"] != "off" and (inner_asked or count > 1)
-    return Plan(shape, nodes, weights, doubled, box, kind, inner, open_)
+    automatic = open_ and not names_under(prefix + "fci_shifted_ksp_poly_")
+    return Plan(shape, nodes, weights, doubled, box, kind, inner, automatic)
 
 
 def _shape(settings: Settings) -> tuple[str, int]:

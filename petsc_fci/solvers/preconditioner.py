@@ -111,7 +111,7 @@ class Preconditioner:
         return True
 
     def _factorise(self, why: str) -> bool:
-        if self._attempt + 1 >= _ATTEMPTS:
+        if self._attempt + 1 >= _ATTEMPTS or not self.plan.automatic:
             return False
         self._attempt, self._why = self._attempt + 1, self._why or why
         self._build()

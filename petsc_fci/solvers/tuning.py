@@ -18,7 +18,12 @@ from ..polynomials.sweeps import BornSweep, CycleSweep, LeapfrogSweep, Sweep, ar
 from ..runtime import KSP, PC
 
 MAX_ARNOLDI_DEGREE = 64
-TUNE = {"grid": 0.75, "csr": 1.0, "born": 0.55, "arnoldi": 20}
+TUNE = {"arnoldi": 20, "red": 20}
+
+# A solve takes a number of steps proportional to the extent N of the domain. Short polynomials waste outer
+# iterations, each of which costs as much as many compiled steps, and long ones overshoot the tolerance. The sum of the
+# two is least at a multiple of sqrt(N), which is larger the cheaper a step is.
+_STEPS_BY_ROOT_EXTENT = {"stencil": 14, "csr": 9, "born": 4.4}
 
 
 @dataclass
@@ -59,7 +64,7 @@ def leapfrog_steps(system: Shifted, box: Rectangle, brief: Brief) -> int:
     if brief.definite:
         return int(min(MAX_STEPS, brief.effort * max(20, extent(operator))))
     on_grid = operator.entries is not None and find_stencil(operator) is not None
-    steps = max(3 * leapfrog.period, TUNE["grid" if on_grid else "csr"] * extent(operator), 40)
+    steps = max(4 * leapfrog.period, _STEPS_BY_ROOT_EXTENT["stencil" if on_grid else "csr"] * extent(operator) ** 0.5)
     # Waves that nothing absorbs form resonances, and the outer solver can only deal with a few of them unresolved.
     absorption = leapfrog.decay(operator.team.sum(operator.damping) / operator.size + system.shift.imag)
     resolving = min(operator.size * leapfrog.theta**2 / 8, 4000)
@@ -71,7 +76,7 @@ def leapfrog_steps(system: Shifted, box: Rectangle, brief: Brief) -> int:
 
 def born_steps(system: Shifted, box: Rectangle, brief: Brief) -> int:
     """Return enough steps for waves to cross part of the domain, or to die out if they do so sooner."""
-    steps = max(10, TUNE["born"] * extent(system.operator))
+    steps = max(10, _STEPS_BY_ROOT_EXTENT["born"] * extent(system.operator) ** 0.5)
     if _gap(box):
         steps = min(steps, max(3, -math.log(brief.reduction) * max(abs(box.re_min), box.height) / _gap(box)))
     return int(min(MAX_STEPS, brief.effort * steps))
@@ -90,7 +95,7 @@ def create_sweep(kind: str, system: Shifted, settings: Settings, brief: Brief, k
     if kind == "arnoldi":
         like = ksp.getOperators()[0].createVecRight()
         longest = degree or min(MAX_ARNOLDI_DEGREE, TUNE["arnoldi"] * brief.effort)
-        cycle = brief.cycle or arnoldi_cycle(system, like, pc, longest, 1e-10 if degree else brief.reduction / 20)
+        cycle = brief.cycle or arnoldi_cycle(system, like, pc, longest, 1e-10 if degree else brief.reduction / TUNE["red"])
         like.destroy()
         return CycleSweep(kind, system, cycle, pc)
     assert box is not None

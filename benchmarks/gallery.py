@@ -1,0 +1,91 @@
+"""Helmholtz matrices as other people build them, in SciPy's format. The benchmarks and the tests share them."""
+
+from collections.abc import Callable, Sequence
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from petsc_fci.problems.exported import distribute
+from petsc_fci.problems.helmholtz import Problem
+from petsc_fci.runtime import Comm, Mat, PETSc, Vec
+
+
+def to_petsc(matrix: Any, comm: Comm = None, local: int | None = None) -> Mat:
+    return distribute(sp.csr_matrix(matrix), PETSc.COMM_WORLD if comm is None else comm, local)
+
+
+def to_vec(mat: Mat, values: np.ndarray) -> Vec:
+    vec = mat.createVecLeft()
+    vec.array[:] = values[slice(*vec.getOwnershipRange())]
+    return vec
+
+
+def _along(shape: Sequence[int], axis: int, block: Any, others: Sequence[Any] | None = None) -> Any:
+    others = others or [sp.identity(length) for length in shape]
+    return reduce(sp.kron, [block if k == axis else others[k] for k in range(len(shape))])
+
+
+def _difference(length: int) -> Any:
+    """Return the differences across the ``length + 1`` cell faces, with zeros outside."""
+    return sp.diags([-1.0, 1.0], [-1, 0], (length + 1, length))
+
+
+def finite_differences(shape: Sequence[int], ppw: float = 9, width: int | None = None, density: float = 1) -> Any:
+    """Return the paper's matrix. With ``density``, the lower half is that much denser."""
+    problem = Problem.paper("fd", shape, ppw, width)
+    stiffness = 0
+    for axis, length in enumerate(shape):
+        faces = [size + (k == axis) for k, size in enumerate(shape)]
+        buoyancy = np.where(np.indices(faces)[0] > shape[0] // 2, 1 / density, 1.0).ravel()
+        gradient = _along(shape, axis, _difference(length))
+        stiffness += gradient.T @ sp.diags(buoyancy) @ gradient
+    buoyancy = np.where(np.indices(shape)[0] > shape[0] // 2, 1 / density, 1.0)
+    return sp.csr_matrix(stiffness / problem.kh**2 - sp.diags((buoyancy * problem.potential(slice(None))).ravel()))
+
+
+def _stretch(position: np.ndarray, thickness: float, wavenumber: float) -> np.ndarray:
+    """Return the stretching of a quadratic PML inside the unit interval, for a reflection of 1e-4."""
+    depth = np.maximum(np.abs(position - 0.5) - (0.5 - thickness), 0) / thickness
+    return 1 + 1j * 1.5 * np.log(1e4) / (thickness * wavenumber) * depth**2
+
+
+def finite_differences_pml(shape: Sequence[int], symmetric: bool, ppw: float = 10, width: int = 8) -> Any:
+    kh, blocks, masses = 2 * np.pi / ppw, [], []
+    for length in shape:
+        nodes, faces = np.arange(1, length + 1) / (length + 1), (np.arange(length + 1) + 0.5) / (length + 1)
+        at_nodes, at_faces = (_stretch(x, (width + 1) / (length + 1), kh * (length + 1)) for x in (nodes, faces))
+        blocks.append(_difference(length).T @ sp.diags(1 / at_faces) @ _difference(length))
+        masses.append(sp.diags(at_nodes))
+    mass = reduce(sp.kron, masses)
+    slowness = sp.diags(Problem.paper("fd", shape).slowness(slice(None)).ravel())
+    matrix = sum(_along(shape, axis, block, masses) for axis, block in enumerate(blocks)) - kh**2 * mass @ slowness
+    return sp.csr_matrix(matrix if symmetric else sp.diags(1 / mass.diagonal()) @ matrix)
+
+
+def finite_elements(
+    cells: int, dimension: int, degree: int, wavelengths: float, boundary: str = "impedance", grading: float = 1,
+    speed: Callable[[np.ndarray], Any] = lambda x: 1.0, loss: float = 0,
+) -> tuple[Any, np.ndarray]:  # fmt: skip
+    """Return a scikit-fem matrix on the unit square or cube, and the load of a small source off the centre.
+
+    ``boundary`` is ``impedance``, ``pml`` or ``hard``. Cell sizes follow the power ``grading`` of the position.
+    """
+    import skfem
+
+    axis, k = np.linspace(0, 1, cells + 1) ** grading, 2 * np.pi * wavelengths
+    mesh = (skfem.MeshTri if dimension == 2 else skfem.MeshTet).init_tensor(*[axis] * dimension)
+    element = getattr(skfem, f"Element{'Tri' if dimension == 2 else 'Tet'}P{degree}")()
+    basis = skfem.Basis(mesh, element)
+
+    def volume(u: Any, v: Any, w: Any) -> Any:
+        s = _stretch(w.x, 0.15, k) if boundary == "pml" else np.ones((dimension, 1, 1))
+        return np.prod(s, axis=0) * ((u.grad * v.grad / s**2).sum(axis=0) - (1 + 1j * loss) * (k / speed(w.x)) ** 2 * u * v)
+
+    matrix = skfem.BilinearForm(volume, dtype=complex).assemble(basis)
+    if boundary == "impedance":
+        surface = skfem.BilinearForm(lambda u, v, w: k / speed(w.x) * u * v)
+        matrix = matrix - 1j * surface.assemble(skfem.FacetBasis(mesh, element))
+    load = skfem.LinearForm(lambda v, w: np.exp(-((w.x - 0.43) ** 2).sum(axis=0) * cells**2) * v).assemble(basis)
+    return sp.csr_matrix(matrix), load.astype(complex)

@@ -1,0 +1,204 @@
+"""The three things that the driver solves: the paper's problem, a wavespeed model, and an exported matrix."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..errors import FCIError
+from ..files.access import reading
+from ..files.matrices import read_matrix, read_rhs
+from ..files.text import read_table
+from ..files.velocity import Layout, read_velocity
+from ..operators.team import Team
+from ..options_table import Settings
+from ..problems.exported import distribute
+from ..problems.helmholtz import POINTS_PER_WAVELENGTH, Problem
+from ..problems.survey import Model, Survey
+from ..runtime import Mat, Vec
+from ..solvers.hooks import warn
+from .memory import affordable_restart
+
+
+@dataclass
+class Operands:
+    """One matrix, with a description, the FGMRES restart that fits beside it, and its discretisation if known."""
+
+    mat: Mat
+    title: str
+    restart: int
+    problem: Problem | None = None
+    frequency: float | None = None
+
+
+class Job(ABC):
+    """Matrices, each with right-hand sides.
+
+    Attributes
+    ----------
+    counts
+        How many matrices, and how many right-hand sides for each.
+    shape, depth_axis
+        Of a field, depth first, and where that axis belongs in a file.
+    model, sources, receivers
+        The medium, if there is one, and positions in it.
+    """
+
+    counts = (1, 1)
+    shape: tuple[int, ...]
+    depth_axis = 0
+    model: Model | None = None
+    sources = receivers = np.zeros((0, 0))
+
+    def __init__(self, settings: Settings, team: Team) -> None:
+        self._settings, self._team = settings, team
+
+    @abstractmethod
+    def operands(self) -> Iterator[Operands]: ...
+
+    @abstractmethod
+    def rhs(self, mat: Mat, index: int) -> Vec: ...
+
+    def field(self, x: Vec) -> np.ndarray | None:
+        """Return the solution on the job's own grid, on the first rank."""
+        parts = [x.array_r] if self._team.mpi is None else self._team.mpi.gather(x.array_r)
+        return None if parts is None else np.concatenate(parts).reshape(self.shape)
+
+    def record(self, x: Vec) -> list[complex]:
+        """Return the solution at the receivers."""
+        return []
+
+    def _restart(self, problem: Problem) -> int:
+        entries = 2 * len(problem.shape) + 1 if problem.method == "fd" else 0
+        return affordable_restart(self._team, math.prod(map(float, problem.shape)), entries, self._settings["memory"])
+
+    def _discretise(self, problem: Problem, restart: int, frequency: float | None = None) -> Operands:
+        needed = POINTS_PER_WAVELENGTH[problem.method]
+        if problem.ppw < needed * (1 - 1e-9):
+            text = f"the grid is too coarse: {problem.ppw:.3g} points per wavelength, where {problem.method} needs {needed:g}"
+            warn(self._team.comm, text)
+        title = f"{problem.method}, grid {' x '.join(map(str, problem.shape))}, {problem.ppw:.3g} points per wavelength"
+        title = title if frequency is None else f"{frequency:g} Hz, {title}"
+        return Operands(problem.matrix(self._team.comm), title, restart, problem, frequency)
+
+
+class PaperJob(Job):
+    def __init__(self, settings: Settings, team: Team) -> None:
+        super().__init__(settings, team)
+        sizes = settings["n"]
+        self.shape = sizes * settings["dim"] if len(sizes) == 1 else sizes
+        if "dim" in settings and len(self.shape) != settings["dim"]:
+            raise FCIError(f"-n has {len(sizes)} sizes, but -dim is {settings['dim']}")
+        if 2 * (settings["sponge"] or 0) > min(self.shape):
+            raise FCIError(f"-sponge {settings['sponge']} at both ends is more than the {min(self.shape)} points of -n")
+        self._problem = Problem.paper(settings["problem"], self.shape, settings["ppw"], settings["sponge"])
+        self._affordable = self._restart(self._problem)
+        self.sources = np.array([self.shape]) // 2
+        if "plot" in settings or "output" in settings:
+            self.model = Model(self._problem.slowness(slice(None)) ** -0.5, (1.0,) * len(self.shape))
+
+    def operands(self) -> Iterator[Operands]:
+        yield self._discretise(self._problem, self._affordable)
+
+    def rhs(self, mat: Mat, index: int) -> Vec:
+        return self._problem.centre_source(mat)
+
+
+class VelocityJob(Job):
+    def __init__(self, settings: Settings, team: Team) -> None:
+        super().__init__(settings, team)
+        with team.agreement():
+            self.model = model = self._read_model()
+            self.shape = model.speed.shape
+            below_surface = np.concatenate([model.lengths[:1] / 10, model.lengths[1:] / 2])
+            self.sources = self._points("sources", model) if "sources" in settings else below_surface[None]
+            self.receivers = self._points("receivers", model) if "receivers" in settings else self.sources[:0]
+        if settings["free_surface"] and not self.sources[:, 0].all():
+            raise FCIError("-sources has one at depth 0, where -free_surface cancels it: move it down")
+        choices = [settings[name] for name in ("problem", "ppw", "sponge", "free_surface", "resample")]
+        self._surveys = [Survey(model, frequency, *choices) for frequency in settings["frequency"]]
+        self._restarts = [self._restart(survey.problem) for survey in self._surveys]
+        self.counts = (len(self._surveys), len(self.sources))
+
+    def _read_model(self) -> Model:
+        settings = self._settings
+        layout = Layout(*(settings[name] for name in ("shape", "variable", "byte_order", "units")))
+        speed, spacing = read_velocity(Path(settings["velocity"]), layout), list(settings["spacing"])
+        self.depth_axis = int({"first": 0, "last": -1}.get(settings["depth_axis"], settings["depth_axis"]))
+        if self.depth_axis >= speed.ndim:
+            raise FCIError(f"-depth_axis {self.depth_axis} is not one of the model's {speed.ndim} axes, counted from 0")
+        if len(spacing) not in (1, speed.ndim):
+            raise FCIError(f"-spacing has {len(spacing)} values, but the model has {speed.ndim} axes")
+        spacing *= speed.ndim // len(spacing)
+        return Model(np.moveaxis(speed, self.depth_axis, 0), (spacing.pop(self.depth_axis), *spacing))
+
+    def _points(self, name: str, model: Model) -> np.ndarray:
+        text, dimension = self._settings[name], model.speed.ndim
+        try:
+            points = np.array([float(word) for word in text.replace(";", ",").split(",")])
+        except ValueError:
+            with reading(Path(text)):
+                points = read_table(Path(text).read_bytes())
+        if points.shape[-1] % dimension or (points.ndim == 2 and points.shape[1] != dimension):
+            raise FCIError(f"-{name} needs {dimension} coordinates for each point, depth first")
+        points = points.reshape(-1, dimension)
+        for point in points[~((points >= 0) & (points <= model.lengths * (1 + 1e-12))).all(axis=1)][:1]:
+            where, size = (", ".join(f"{value:g}" for value in values) for values in (point, model.lengths))
+            raise FCIError(f"-{name}: ({where}) is outside the model, which runs from 0 to ({size}) metres, depth first")
+        return points
+
+    def operands(self) -> Iterator[Operands]:
+        for frequency, survey, restart in zip(self._settings["frequency"], self._surveys, self._restarts, strict=True):
+            own = survey.wavelength / max(survey.model.spacing)
+            if own < POINTS_PER_WAVELENGTH[survey.problem.method] * (1 - 1e-9) <= survey.problem.ppw:
+                aliased = "; a field on the model's own grid is aliased" if own < 2 else ""
+                text = f"at {frequency:g} Hz the model's grid is too coarse, with {own:.3g} points per wavelength"
+                warn(self._team.comm, f"{text}, so it is refined for the solve{aliased}")
+            self._survey = survey
+            yield self._discretise(survey.problem, restart, frequency)
+
+    def rhs(self, mat: Mat, index: int) -> Vec:
+        return self._survey.source(mat, self.sources[index])
+
+    def field(self, x: Vec) -> np.ndarray | None:
+        share = self._survey.sample(x, self._survey.model.axes)
+        return share if self._team.mpi is None else self._team.mpi.reduce(share)
+
+    def record(self, x: Vec) -> list[complex]:
+        shares = np.array([self._survey.sample(x, point[:, None]).item() for point in self.receivers], complex)
+        return np.sum(self._team.gather(shares), axis=0).tolist()
+
+
+class MatrixJob(Job):
+    def __init__(self, settings: Settings, team: Team) -> None:
+        super().__init__(settings, team)
+        with team.agreement():
+            matrix = read_matrix(Path(settings["matrix"]), settings["variable"])
+            size = matrix.shape[0]
+            if "rhs" in settings:
+                self._rhs = read_rhs(Path(settings["rhs"]), settings["rhs_variable"], size)
+            else:
+                self._rhs = np.random.default_rng(0).standard_normal((1, size))
+        self._affordable = affordable_restart(team, size, matrix.nnz / size, settings["memory"])
+        self.shape, self.counts = (size,), (1, len(self._rhs))
+        self._matrix: Any = matrix
+
+    def operands(self) -> Iterator[Operands]:
+        title = f"{self._settings['matrix']}, {self._matrix.nnz} entries"
+        mat, self._matrix = distribute(self._matrix, self._team.comm), None
+        yield Operands(mat, title + ("" if "rhs" in self._settings else ", random right-hand side"), self._affordable)
+
+    def rhs(self, mat: Mat, index: int) -> Vec:
+        b = mat.createVecLeft()
+        b.array_w[:] = self._rhs[index, slice(*b.getOwnershipRange())]
+        return b
+
+
+def create_job(settings: Settings, team: Team) -> Job:
+    if "matrix" in settings:
+        return MatrixJob(settings, team)
+    return VelocityJob(settings, team) if "velocity" in settings else PaperJob(settings, team)

@@ -1,0 +1,87 @@
+"""Solve what the options describe. The exit status is 0 on success, 1 if a solve failed, and 2 for bad input."""
+
+import sys
+from contextlib import closing
+
+from ..errors import FCIError
+from ..operators.team import Team
+from ..options_table import Settings, given
+from ..runtime import PETSc
+from ..solvers.fci import preconditioner_of
+from ..solvers.hooks import warn
+from ..solvers.settings import fci_settings, polynomial_settings
+from .compare import compare
+from .jobs import Job, Operands, create_job
+from .outputs import Outputs
+from .settings import read_settings, unused_options
+from .solve import Solver
+
+_RECEIVERS_SHOWN = 8
+
+
+def main() -> int:
+    try:
+        settings = read_settings()
+        if given("", "help") is not None or {"-h", "--help"} & set(sys.argv):
+            for table in (settings, fci_settings(), polynomial_settings()):
+                table.print_help(PETSc.COMM_WORLD)
+            return 0
+        return _run(settings, Team(PETSc.COMM_WORLD))
+    except (FCIError, PETSc.Error) as error:
+        warn(PETSc.COMM_WORLD, f"error: {_explain(error)}")
+        return 2
+
+
+def _explain(error: BaseException) -> str:
+    """Return one line. Newer petsc4py wraps an exception from a Python type in its own."""
+    cause: BaseException | None = error
+    while cause is not None and not isinstance(cause, FCIError):
+        cause = cause.__cause__
+    if cause is not None:
+        return str(cause)
+    lines = [line.partition("] ")[2] or line for line in str(error).splitlines() if "() at " not in line]
+    return "PETSc: " + " ".join(lines)
+
+
+def _run(settings: Settings, team: Team) -> int:
+    with closing(Outputs(settings, team)) as outputs:
+        outputs.open()
+        job = create_job(settings, team)
+        converged = all([_solve(job, operands, settings, outputs) for operands in job.operands()])  # noqa: C419
+        if written := outputs.finish(job, converged):
+            print("wrote " + ", ".join(written), flush=True)
+    if unused := unused_options():
+        warn(team.comm, f"nothing used {', '.join(unused)}: misspelt, or meant for another solver?")
+    if not converged:
+        warn(team.comm, "error: the solve did not converge" + "; no wavefield was written" * ("output" in settings))
+    return 0 if converged else 1
+
+
+def _solve(job: Job, operands: Operands, settings: Settings, outputs: Outputs) -> bool:
+    """Solve for every right-hand side of one matrix."""
+    say, mat, converged = PETSc.Sys.Print, operands.mat, True
+    say(f"{operands.title}: {mat.getSize()[0]} unknowns")
+    solver = Solver(operands)
+    for index in range(job.counts[1]):
+        b, x = job.rhs(mat, index), mat.createVecRight()
+        outcome = solver.solve(b, x)
+        converged &= outcome.converged
+        verdict = "converged" if outcome.converged else f"FAILED ({outcome.reason})"
+        say(
+            f"{f'right-hand side {index}: ' * (job.counts[1] > 1)}{verdict} in {outcome.iterations} iterations and "
+            f"{outcome.operator_products} products, true residual {outcome.relative_residual:.2e}; "
+            f"set-up {outcome.setup_seconds:.2f} s, solve {outcome.solve_seconds:.2f} s"
+        )
+        preconditioner = preconditioner_of(solver.ksp.getPC())
+        values = outputs.add(job, operands, index, x, outcome, preconditioner.plan if preconditioner else None)
+        for point, value in zip(job.receivers[:_RECEIVERS_SHOWN], values if outcome.converged else (), strict=False):
+            say(f"  receiver at ({', '.join(f'{part:g}' for part in point)}): {value:.6e}")
+        if len(values) > _RECEIVERS_SHOWN and "receiver_output" not in settings:
+            say(f"  and {len(values) - _RECEIVERS_SHOWN} more: -receiver_output FILE.csv saves them all")
+        if settings["compare"] and not outputs.comparison:
+            outputs.comparison = compare(mat, b, solver.ksp.getTolerances()[0])
+        b.destroy()
+        x.destroy()
+    solver.destroy()
+    mat.destroy()
+    return converged

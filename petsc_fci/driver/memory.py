@@ -1,0 +1,48 @@
+"""Whether a problem fits, decided before anything large is allocated."""
+
+import os
+import platform
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from ..errors import FCIError
+from ..operators.team import Team
+from ..runtime import PETSc
+
+_RESTARTS = (30, 20, 10, 5, 3)
+_OTHER_VECTORS = 17  # The plugin's, the right-hand side, the solution and the KSP's work space.
+
+
+def _free_bytes() -> float:
+    free = float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    with suppress(OSError, ValueError, IndexError):
+        free = 1024 * float(Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0])
+    for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        with suppress(OSError, ValueError):
+            free = min(free, float(Path(limit).read_text()))
+    return free
+
+
+def needed_bytes(unknowns: float, entries_per_row: float, restart: int) -> float:
+    """Return an estimate for a solve by FGMRES and FCI. A Fourier operator has no entries."""
+    matrix = 20 * entries_per_row + 24
+    kernel = 8 * entries_per_row if entries_per_row > 7 else 0
+    return unknowns * (matrix + kernel + 16 * (2 * restart + _OTHER_VECTORS))
+
+
+def affordable_restart(team: Team, unknowns: float, entries_per_row: float, gibibytes: float | None) -> int:
+    """Return the longest FGMRES restart with which the problem fits."""
+    machines = team.gather(platform.node())
+    share = (_free_bytes() if gibibytes is None else gibibytes * 2**30) / machines.count(platform.node())
+    available = team.size * team.min(share)
+    restart = next((m for m in _RESTARTS if needed_bytes(unknowns, entries_per_row, m) <= available), None)
+    if restart is None:
+        raise FCIError(
+            f"{unknowns:.3g} unknowns need about {needed_bytes(unknowns, entries_per_row, _RESTARTS[-1]) / 2**30:.3g} GiB "
+            f"of memory, and {available / 2**30:.3g} GiB is available: lower the frequency or the size, or see -memory"
+        )
+    if max(unknowns, unknowns * entries_per_row / team.size) > np.iinfo(PETSc.IntType).max:
+        raise FCIError(f"{unknowns:.3g} unknowns need more ranks, or a PETSc with 64-bit indices")
+    return restart

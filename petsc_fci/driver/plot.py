@@ -1,0 +1,84 @@
+"""One picture of a solve: the model, the wavefield, the residuals, and the spectrum with the contour."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..files.access import optional
+from ..problems.survey import Model
+from ..solvers.plan import Plan
+
+
+@dataclass
+class Scene:
+    """What to draw. ``physical`` is False for a model in grid points and relative speeds."""
+
+    title: str
+    field: np.ndarray
+    model: Model | None
+    physical: bool
+    source: np.ndarray | None
+    receivers: np.ndarray
+    plan: Plan | None
+
+
+def load_figure() -> Any:
+    return optional("matplotlib.figure", "plot", "-plot").Figure
+
+
+def draw(path: Path, scene: Scene, histories: list[list[float]]) -> None:
+    slices = 0 if scene.model is None else scene.field.ndim - 1
+    figure = load_figure()(figsize=(11, 3.1 * (slices + 1) + 0.6), layout="constrained")
+    figure.suptitle(scene.title)
+    panels = figure.subplots(slices + 1, 2, squeeze=False)
+    for row in range(slices):
+        _draw_slice(panels[row], scene, horizontal=row == 1)
+    for history in histories:
+        panels[-1, 0].semilogy(np.maximum(history, 1e-300), marker="." if len(history) < 60 else None)
+    panels[-1, 0].set(title="Convergence", xlabel="iteration", ylabel="relative residual")
+    panels[-1, 0].xaxis.get_major_locator().set_params(integer=True)
+    panels[-1, 0].grid(alpha=0.3)
+    _draw_spectrum(panels[-1, 1], scene.plan)
+    figure.savefig(path, format="png", dpi=110)
+
+
+def _draw_slice(panels: Any, scene: Scene, horizontal: bool) -> None:
+    """Draw speed and field on a plane through the source."""
+    assert scene.model is not None and scene.source is not None
+    model, unit = scene.model, "m" if scene.physical else "grid points"
+    names, kept, index, where = ["depth", "y", "x"], [0, -1], [slice(None)] * scene.field.ndim, ""
+    if scene.field.ndim == 3:
+        cut = 0 if horizontal else 1
+        kept, plane = [1 - cut, 2], round(scene.source[cut] / model.spacing[cut])
+        index[cut], where = plane, f" at {names[cut]} = {plane * model.spacing[cut]:g}"  # type: ignore[call-overload]
+    (top, bottom), (left, right) = ((-model.spacing[k] / 2, model.lengths[k] + model.spacing[k] / 2) for k in kept)
+    wave = scene.field[tuple(index)].real
+    limit = np.percentile(np.abs(wave), 97) or 1
+    images = (
+        (model.speed[tuple(index)], "Wavespeed", "m/s" if scene.physical else "c / min c", {"cmap": "viridis"}),
+        (wave, "Wavefield", "real part", {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}),
+    )
+    for axes, (values, title, label, style) in zip(panels, images, strict=True):
+        image = axes.imshow(values, extent=(left, right, bottom, top), **style)
+        axes.figure.colorbar(image, cax=axes.inset_axes((1.03, 0, 0.035, 1)), label=label)
+        axes.set(title=title + where, ylabel=f"{names[kept[0]]} ({unit})", xlabel=f"x ({unit})")
+    panels[0].plot(*scene.source[kept[::-1]], "r*", markersize=9, clip_on=False)
+    if len(scene.receivers):
+        panels[0].plot(*scene.receivers[:, kept[::-1]].T, "wv", markersize=3)
+
+
+def _draw_spectrum(axes: Any, plan: Plan | None) -> None:
+    if plan is None:
+        axes.set_axis_off()
+        return
+    corners, nodes = plan.box.vertices, plan.nodes
+    axes.fill(corners.real, corners.imag, color="tab:blue", alpha=0.3, label="encloses the spectrum")
+    if len(plan.outline):
+        axes.plot(plan.outline.real, plan.outline.imag, color="tab:red", linewidth=1, label=plan.contour)
+    axes.plot(nodes.real, nodes.imag, "o", color="tab:red", label="nodes" if len(nodes) > 1 else "the one node")
+    axes.plot(0, 0, "k+", label="origin")
+    axes.set(title=f"Spectrum of {'iC - I' if plan.doubled else 'the normalised operator'}", xlabel="Re", ylabel="Im")
+    axes.margins(0.05, 0.25)
+    axes.legend(loc="best", fontsize="small")

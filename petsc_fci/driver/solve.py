@@ -1,0 +1,125 @@
+"""Run a KSP as the options describe it, and measure it."""
+
+from dataclasses import dataclass, field
+from time import perf_counter
+from typing import Any
+
+from ..options_table import given, names_under
+from ..runtime import KSP, Mat, PETSc, Vec
+from ..solvers.fci import FCI
+from ..solvers.fgmres import true_residual
+from .jobs import Operands
+
+_PROGRESS_SECONDS = 1.0
+
+
+class _Counted:
+    """The matrix as the KSP sees it, so that the products of any solver are counted alike."""
+
+    def __init__(self, mat: Mat) -> None:
+        self._mat, self.products = mat, 0
+
+    def mult(self, _: Mat, x: Vec, y: Vec) -> None:
+        self.products += 1
+        self._mat.mult(x, y)
+
+    def multTranspose(self, _: Mat, x: Vec, y: Vec) -> None:
+        self.products += 1
+        self._mat.multTranspose(x, y)
+
+    def getDiagonal(self, _: Mat, diagonal: Vec) -> None:
+        self._mat.getDiagonal(diagonal)
+
+
+@dataclass
+class Outcome:
+    """One solve. A set-up counts towards the first solve that uses it."""
+
+    unknowns: int
+    converged: bool
+    reason: str
+    iterations: int
+    relative_residual: float
+    operator_products: int
+    setup_products: int
+    setup_seconds: float
+    solve_seconds: float
+    history: list[float] = field(default_factory=list)
+
+
+def reason_name(reason: int) -> str:
+    names = [name for name, value in vars(PETSc.KSP.ConvergedReason).items() if value == reason]
+    return names[-1] if names else str(reason)
+
+
+def relative_residual(mat: Mat, b: Vec, x: Vec) -> float:
+    residual = b.duplicate()
+    norm = true_residual(mat.mult, b, x, residual)
+    residual.destroy()
+    return norm / (b.norm() or 1)
+
+
+class Solver:
+    """FGMRES and FCI, unless the options say otherwise."""
+
+    def __init__(self, operands: Operands) -> None:
+        self._mat = mat = operands.mat
+        self._counted, self._shown = _Counted(mat), perf_counter()
+        self._history: list[float] = []
+        self._owned = [PETSc.Mat().createPython(mat.getSizes(), self._counted, comm=mat.getComm())]
+        self._owned[0].setUp()
+        self.ksp = ksp = PETSc.KSP().create(mat.getComm())
+        pc, polynomial = ksp.getPC(), given("", "ksp_type") == "python"
+        ksp.setOperators(mat if polynomial else self._owned[0], mat)
+        ksp.setType("fgmres")
+        ksp.setGMRESRestart(operands.restart)
+        if given("", "pc_type") is None and not polynomial:
+            pc.setType("python")
+            pc.setPythonContext(FCI())
+        ksp.setFromOptions()
+        context = pc.getPythonContext() if pc.getType() == "python" else None
+        self._fci = context if isinstance(context, FCI) else None
+        problem = operands.problem
+        if self._fci and problem and problem.method == "fd" and names_under("fci_inner_"):
+            self._owned.append(problem.laplacian(mat.getComm()))
+            self._fci.setLaplacian(self._owned[-1])
+        if not self._fci and ksp.getType() in ("gmres", "bcgs") and not names_under("ksp_pc_side") + names_under("ksp_norm"):
+            ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)  # Or they would stop on another residual.
+        ksp.setMonitor(self._monitor)
+
+    def _monitor(self, ksp: KSP, its: int, norm: float) -> None:
+        self._history.append(norm)
+        if its and perf_counter() - self._shown > _PROGRESS_SECONDS and ksp.getComm().getRank() == 0:
+            self._shown = perf_counter()
+            print(f"  iteration {its}: residual {norm / (self._history[0] or 1):.2e}", flush=True)
+
+    def _statistics(self) -> dict[str, Any]:
+        totals = self._fci.getStatistics() if self._fci else {"products": 0, "setup_products": 0, "setup_seconds": 0.0}
+        return {**totals, "outer": self._counted.products}
+
+    def solve(self, b: Vec, x: Vec) -> Outcome:
+        ksp, first = self.ksp, self._statistics()
+        self._history = []
+        start = perf_counter()
+        ksp.setUp()
+        ready, second = perf_counter(), self._statistics()
+        ksp.solve(b, x)
+        end, last = perf_counter(), self._statistics()
+        late = last["setup_seconds"] - second["setup_seconds"]  # FCI's kernels wait until it has seen the KSP.
+        residual, reason, (rtol, atol, _, _) = relative_residual(self._mat, b, x), ksp.getConvergedReason(), ksp.getTolerances()
+        return Outcome(
+            unknowns=b.getSize(),
+            converged=bool(reason > 0 and residual <= 1.001 * max(rtol, atol / (b.norm() or 1))),
+            reason=reason_name(reason),
+            iterations=ksp.getIterationNumber(),
+            relative_residual=residual,
+            operator_products=last["products"] - first["products"] + last["outer"] - second["outer"],
+            setup_products=last["setup_products"] - first["setup_products"] + second["outer"] - first["outer"],
+            setup_seconds=ready - start + late,
+            solve_seconds=end - ready - late,
+            history=[norm / (self._history[0] or 1) for norm in self._history],
+        )
+
+    def destroy(self) -> None:
+        for thing in (self.ksp, *self._owned):
+            thing.destroy()
