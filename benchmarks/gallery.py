@@ -89,3 +89,10 @@ def finite_elements(
         matrix = matrix - 1j * surface.assemble(skfem.FacetBasis(mesh, element))
     load = skfem.LinearForm(lambda v, w: np.exp(-((w.x - 0.43) ** 2).sum(axis=0) * cells**2) * v).assemble(basis)
     return sp.csr_matrix(matrix), load.astype(complex)
+
+
+def layers(shape: Sequence[int]) -> np.ndarray:
+    """Return speeds in m/s for six gently dipping layers, from 1500 at the top to 4000. Depth is the first axis."""
+    depth, *across = np.ix_(*(np.linspace(0, 1, length) for length in shape))
+    level = depth + sum(0.04 * np.sin(2 * np.pi * position) for position in across)
+    return 1500.0 + 500 * np.clip(np.floor(6 * level), 0, 5)

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 from itertools import product
 from time import perf_counter
 
-from ..operators.aij import has_entries
+from ..operators.aij import aij_copy, has_entries
 from ..operators.normalise import Known, normalise
 from ..operators.scaled import Operator, Record
+from ..operators.shifted import add_to_diagonal
 from ..operators.team import Team
 from ..runtime import KSP, Mat, PETSc, Vec
 from ..solvers.fci import FCI
@@ -63,11 +64,8 @@ def _shifted_laplacian(mat: Mat) -> Mat:
     """Return the matrix with damping added to its diagonal, in the host's own scaling and time convention."""
     operator = Operator(mat, Record())
     side = normalise(operator, Known(), "compare_").box.side
-    shifted, damping = operator.entries.copy(), mat.createVecLeft()  # type: ignore[union-attr]
-    damping.array_w[:] = -1j * side * _SHIFT / operator.left
-    shifted.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
-    shifted.setDiagonal(damping, PETSc.InsertMode.ADD_VALUES)
-    damping.destroy()
+    shifted = aij_copy(mat)
+    add_to_diagonal(shifted, -1j * side * _SHIFT / operator.left)
     operator.destroy()
     return shifted
 

@@ -3,12 +3,12 @@
 import sys
 from contextlib import closing
 
-from ..errors import FCIError
+from ..errors import FCIError, cause_of
 from ..operators.team import Team
 from ..options_table import Settings, given
 from ..runtime import PETSc
 from ..solvers.fci import preconditioner_of
-from ..solvers.hooks import warn
+from ..solvers.hooks import report, warn
 from ..solvers.settings import fci_settings, polynomial_settings
 from .compare import compare
 from .jobs import Job, Operands, create_job
@@ -28,17 +28,11 @@ def main() -> int:
             return 0
         return _run(settings, Team(PETSc.COMM_WORLD))
     except (FCIError, PETSc.Error) as error:
-        warn(PETSc.COMM_WORLD, f"error: {_explain(error)}")
+        report(PETSc.COMM_WORLD, cause_of(error) or FCIError(_one_line(error)))
         return 2
 
 
-def _explain(error: BaseException) -> str:
-    """Return one line. Newer petsc4py wraps an exception from a Python type in its own."""
-    cause: BaseException | None = error
-    while cause is not None and not isinstance(cause, FCIError):
-        cause = cause.__cause__
-    if cause is not None:
-        return str(cause)
+def _one_line(error: Exception) -> str:
     lines = [line.partition("] ")[2] or line for line in str(error).splitlines() if "() at " not in line]
     return "PETSc: " + " ".join(lines)
 

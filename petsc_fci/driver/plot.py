@@ -45,25 +45,30 @@ def draw(path: Path, scene: Scene, histories: list[list[float]]) -> None:
 
 
 def _draw_slice(panels: Any, scene: Scene, horizontal: bool) -> None:
-    """Draw speed and field on a plane through the source."""
+    """Draw speed and field on an upright plane through the source, or at the depth where the speed varies most."""
     assert scene.model is not None and scene.source is not None
     model, unit = scene.model, "m" if scene.physical else "grid points"
     names, kept, index, where = ["depth", "y", "x"], [0, -1], [slice(None)] * scene.field.ndim, ""
     if scene.field.ndim == 3:
         cut = 0 if horizontal else 1
         kept, plane = [1 - cut, 2], round(scene.source[cut] / model.spacing[cut])
+        if horizontal and (variation := model.speed.std(axis=(1, 2))).max() > 1e-6 * model.speed.min():
+            plane = int(variation.argmax())
         index[cut], where = plane, f" at {names[cut]} = {plane * model.spacing[cut]:g}"  # type: ignore[call-overload]
     (top, bottom), (left, right) = ((-model.spacing[k] / 2, model.lengths[k] + model.spacing[k] / 2) for k in kept)
     wave = scene.field[tuple(index)].real
     limit = np.percentile(np.abs(wave), 97) or 1
+    speeds = {"cmap": "viridis", "vmin": model.speed.min(), "vmax": model.speed.max()}
     images = (
-        (model.speed[tuple(index)], "Wavespeed", "m/s" if scene.physical else "c / min c", {"cmap": "viridis"}),
+        (model.speed[tuple(index)], "Wavespeed", "m/s" if scene.physical else "c / min c", speeds),
         (wave, "Wavefield", "real part", {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}),
     )
     for axes, (values, title, label, style) in zip(panels, images, strict=True):
         image = axes.imshow(values, extent=(left, right, bottom, top), **style)
         axes.figure.colorbar(image, cax=axes.inset_axes((1.03, 0, 0.035, 1)), label=label)
         axes.set(title=title + where, ylabel=f"{names[kept[0]]} ({unit})", xlabel=f"x ({unit})")
+    if horizontal:
+        return
     panels[0].plot(*scene.source[kept[::-1]], "r*", markersize=9, clip_on=False)
     if len(scene.receivers):
         panels[0].plot(*scene.receivers[:, kept[::-1]].T, "wv", markersize=3)

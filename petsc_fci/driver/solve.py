@@ -1,6 +1,6 @@
 """Run a KSP as the options describe it, and measure it."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from time import perf_counter
 from typing import Any
 
@@ -44,7 +44,8 @@ class Outcome:
     setup_products: int
     setup_seconds: float
     solve_seconds: float
-    history: list[float] = field(default_factory=list)
+    history: list[float]
+    history_seconds: list[float]
 
 
 def reason_name(reason: int) -> str:
@@ -66,6 +67,7 @@ class Solver:
         self._mat = mat = operands.mat
         self._counted, self._shown = _Counted(mat), perf_counter()
         self._history: list[float] = []
+        self._times: list[float] = []
         self._owned = [PETSc.Mat().createPython(mat.getSizes(), self._counted, comm=mat.getComm())]
         self._owned[0].setUp()
         self.ksp = ksp = PETSc.KSP().create(mat.getComm())
@@ -89,6 +91,7 @@ class Solver:
 
     def _monitor(self, ksp: KSP, its: int, norm: float) -> None:
         self._history.append(norm)
+        self._times.append(perf_counter())
         if its and perf_counter() - self._shown > _PROGRESS_SECONDS and ksp.getComm().getRank() == 0:
             self._shown = perf_counter()
             print(f"  iteration {its}: residual {norm / (self._history[0] or 1):.2e}", flush=True)
@@ -99,7 +102,7 @@ class Solver:
 
     def solve(self, b: Vec, x: Vec) -> Outcome:
         ksp, first = self.ksp, self._statistics()
-        self._history = []
+        self._history, self._times = [], []
         start = perf_counter()
         ksp.setUp()
         ready, second = perf_counter(), self._statistics()
@@ -118,6 +121,7 @@ class Solver:
             setup_seconds=ready - start + late,
             solve_seconds=end - ready - late,
             history=[norm / (self._history[0] or 1) for norm in self._history],
+            history_seconds=[time - start for time in self._times],
         )
 
     def destroy(self) -> None:

@@ -12,7 +12,7 @@ import numpy as np
 from numba import njit
 
 from .rows import Csr
-from .simd import Width, add, fma, kernel, load, mul, splat, store, sub, times_i
+from .simd import Width, add, axpy, fma, kernel, load, mul, splat, store, sub, times_i
 
 
 @njit(inline="always")
@@ -31,11 +31,6 @@ def _row(matrix: Csr, i: int, x: np.ndarray, even: Any, width: Width) -> Any:
     return add(even, odd)
 
 
-@njit(inline="always")
-def _axpy(scalar: Any, x: Any, y: Any, width: Width) -> Any:
-    return fma(splat(scalar[0], width), x, fma(splat(scalar[1], width), times_i(x), y))
-
-
 @kernel
 def wave_step(
     start: int, stop: int, real: Csr, imag: Csr, memory: np.ndarray, source: tuple, floor: Any,
@@ -45,7 +40,7 @@ def wave_step(
     tiny = splat(floor, width)
     for i in range(start, stop):
         at = i * len(width)
-        new = _row(real, i, u, _axpy(source, load(f, at, width), tiny, width), width)
+        new = _row(real, i, u, axpy(source, load(f, at, width), tiny, width), width)
         if imag.starts[i] != imag.starts[i + 1]:
             new = add(new, times_i(_row(imag, i, u, tiny, width)))
         store(v, at, sub(new, mul(splat(memory[i], width), load(v, at, width))))
@@ -61,8 +56,8 @@ def horner_step(
     for i in range(start, stop):
         at = i * len(width)
         product = add(_row(real, i, y, tiny, width), times_i(_row(imag, i, y, tiny, width)))
-        new = _axpy(keep, load(y, at, width), _axpy(source, load(f, at, width), tiny, width), width)
-        store(out, at, _axpy(step, product, new, width))
+        new = axpy(keep, load(y, at, width), axpy(source, load(f, at, width), tiny, width), width)
+        store(out, at, axpy(step, product, new, width))
 
 
 @kernel
@@ -83,7 +78,7 @@ def doubled_step(
             stiff = fma(splat(real.values[k], width), load(y, 2 * lanes * real.columns[k], width), stiff)
         for k in range(np.uint64(imag.starts[i]), np.uint64(imag.starts[i + 1])):
             damped = fma(splat(imag.values[k], width), load(y, 2 * lanes * imag.columns[k] + lanes, width), damped)
-        new = _axpy(keep, first, _axpy(source, load(f, at, width), tiny, width), width)
-        store(out, at, _axpy(step, times_i(mul(units, second)), new, width))
-        new = _axpy(keep, second, _axpy(source, load(f, at + lanes, width), tiny, width), width)
-        store(out, at + lanes, _axpy(step, times_i(sub(damped, stiff)), new, width))
+        new = axpy(keep, first, axpy(source, load(f, at, width), tiny, width), width)
+        store(out, at, axpy(step, times_i(mul(units, second)), new, width))
+        new = axpy(keep, second, axpy(source, load(f, at + lanes, width), tiny, width), width)
+        store(out, at + lanes, axpy(step, times_i(sub(damped, stiff)), new, width))

@@ -144,3 +144,9 @@ def times_i(_: Any, lanes: Any) -> Any:
         return builder.fmul(swapped, ir.Constant(swapped.type, [-1.0, 1.0] * (lanes.count // 2)))
 
     return lanes(lanes), build
+
+
+@njit(inline="always")
+def axpy(scalar: Any, x: Any, y: Any, width: Width) -> Any:
+    """Return ``scalar x + y``, for a complex scalar given as a pair."""
+    return fma(splat(scalar[0], width), x, fma(splat(scalar[1], width), times_i(x), y))

@@ -1,6 +1,6 @@
 """Bring an operator to the paper's form, in which the real part of its spectrum starts at -1."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,12 +15,14 @@ _MAX_RHO1 = 1e4  # A definite operator has no lower end to normalise by.
 
 @dataclass(frozen=True)
 class Known:
-    """What the user has said about the operator."""
+    """What the user has said about the operator, and whether it may or will take the route that needs no bounds."""
 
     scaling: str = "auto"
     scale: float | None = None
     rho1: float | None = None
     rho2: float | None = None
+    may_factorise: bool = False
+    factorises: bool = False
 
 
 @dataclass
@@ -46,16 +48,17 @@ class Spectrum:
 def normalise(operator: Operator, known: Known, prefix: str, caution: int = 0) -> Spectrum:
     """Scale the operator's rows, and bound its spectrum. With ``caution``, trust nothing given, and widen margins."""
     if caution:
-        known = Known(known.scaling)
+        known = replace(known, scale=None, rho1=None, rho2=None)
     found = inspect(operator, "none" if known.scale and known.scaling == "auto" else known.scaling)
-    low, high, source = _real_range(operator, known, found, prefix, caution)
+    rough = found.enclosure is not None and (known.factorises or (known.may_factorise and bool(found.obstacle)))
+    low, high, source = _real_range(operator, known, found, prefix, caution, rough)
     size = max(abs(low), abs(high)) or operator.team.max(np.abs(operator.damping)) or 1.0
     sign = -1 if -low > high and (operator.entries is None or low < high <= 0) else 1
     low, high = sorted((sign * low, sign * high))
     unit = max(-low, size / _MAX_RHO1)
     operator.left = operator.left * (sign / unit)
     operator.damping *= sign / unit
-    im_min, im_max, other_source = _imaginary_range(operator, known, found, prefix, caution)
+    im_min, im_max, other_source = _imaginary_range(operator, known, found, prefix, caution, rough)
     operator.release_work()
     box, scale = Rectangle(-1, max(high / unit, 0), im_min, im_max), 1 / operator.team.max(np.abs(operator.left))
     proven = source.startswith("from") and other_source.startswith("from")
@@ -63,7 +66,7 @@ def normalise(operator: Operator, known: Known, prefix: str, caution: int = 0) -
 
 
 def _real_range(
-    operator: Operator, known: Known, found: Findings, prefix: str, caution: int
+    operator: Operator, known: Known, found: Findings, prefix: str, caution: int, rough: bool
 ) -> tuple[float, float, str]:
     estimator = Estimator(f"{prefix}fci_rho1_", f"-{prefix}pc_fci_rho1", 48 if caution else 24)
     proven = found.enclosure
@@ -74,7 +77,7 @@ def _real_range(
         unit = unit or 1.0
         return -unit, unit * (known.rho1 - 1), "given"
     large = operator.size >= _ESTIMATE_BELOW or operator.fourier is not None
-    if proven is not None and (operator.size < 3 or (found.sharp and (caution or large and not estimator.requested))):
+    if proven is not None and (rough or operator.size < 3 or (found.sharp and (caution or large and not estimator.requested))):
         low, high = proven
         source = "from the symbol" if operator.fourier else "from Gershgorin's discs"
     else:
@@ -89,12 +92,12 @@ def _real_range(
 
 
 def _imaginary_range(
-    operator: Operator, known: Known, found: Findings, prefix: str, caution: int
+    operator: Operator, known: Known, found: Findings, prefix: str, caution: int, rough: bool
 ) -> tuple[float, float, str]:
     estimator = Estimator(f"{prefix}fci_rho2_", f"-{prefix}pc_fci_rho2", 8)
     low, high, source = -operator.team.max(operator.damping), -operator.team.min(operator.damping), "from the diagonal"
     lumped = max(-low, high)
-    if known.rho2 is None and (estimator.requested or not operator.exact_damping):
+    if known.rho2 is None and not rough and (estimator.requested or not operator.exact_damping):
         ends = estimator.interval(operator, "imag", found.free)
         margin = 1.1 + 0.4 * caution
         if not operator.exact_damping:

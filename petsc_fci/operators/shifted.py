@@ -17,11 +17,14 @@ def create_shell(operator: Operator, context: object, blocks: int = 1) -> Mat:
     return mat
 
 
-def add_to_diagonal(mat: Mat, value: complex) -> None:
-    """Shift a private AIJ matrix, whose pattern may lack diagonal entries."""
+def add_to_diagonal(mat: Mat, values: complex | np.ndarray) -> None:
+    """Shift a private AIJ matrix, and give it any diagonal entries that its pattern lacks."""
     mat.setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATION_ERR, False)
     mat.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
-    mat.shift(value)
+    diagonal = mat.createVecLeft()
+    diagonal.array_w[:] = values
+    mat.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
+    diagonal.destroy()
 
 
 class Shifted:

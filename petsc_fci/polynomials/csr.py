@@ -7,23 +7,20 @@ import numpy as np
 
 from ..kernels import csr
 from ..kernels.rows import Csr, split
-from ..kernels.simd import FLOOR, aligned_zeros
+from ..kernels.simd import FLOOR
 from ..numerics.leapfrog import Leapfrog
 from ..operators.aij import local_rows
-from ..operators.halo import Halo
 from ..operators.scaled import Operator
 from ..operators.shifted import Shifted
 from ..runtime import Vec
 from .execution import Execution
+from .fields import BLOCK, Fields
 
-BLOCK = 16  # The most right-hand sides that share a pass over the matrix.
 
-
-class _Sparse:
+class _Sparse(Fields):
     """``diag(scale) A + diag(shift)`` in the kernels' format, with the fields that go with it."""
 
     def __init__(self, operator: Operator, execution: Execution, scale: np.ndarray, shift: np.ndarray) -> None:
-        self.operator, self.execution = operator, execution
         count = operator.local_size
         scale, shift = (np.broadcast_to(array, count).astype(complex) for array in (scale * operator.left, shift))
         empty = np.zeros(0, np.uint32), np.zeros(0, execution.real)
@@ -32,46 +29,15 @@ class _Sparse:
             split(rows, scale, shift, *parts, False)
             self.real, self.imag = (Csr(s, np.empty(s[-1], np.uint32), np.empty(s[-1], execution.real)) for s, _, _ in parts)
             split(rows, scale, shift, self.real, self.imag, True)
-            ghosts = rows.ghosts.astype(np.int64)
-        self._length = count + len(ghosts)
-        self.halo = Halo(operator.team, operator.mat.getOwnershipRanges(), ghosts, np.arange(count, self._length))
+            ghosts = rows.ghosts.copy()
+        super().__init__(operator, execution, ghosts)
         cuts = np.searchsorted(self.real.starts, np.linspace(0, self.real.starts[-1], execution.threads + 1)[1:-1])
         self._ranges = list(zip([0, *cuts.tolist()], [*cuts.tolist(), count], strict=True))
-        self._fields: list[np.ndarray] = []
 
     @property
     def name(self) -> str:
         mostly_real = self.operator.team.sum(len(self.imag.values)) <= self.operator.team.sum(len(self.real.values)) / 4
         return f"CSR, {'real' if mostly_real else 'complex'} coefficients"
-
-    def load(self, fs: Sequence[Vec], blocks: int, gain: Any) -> tuple[list[np.ndarray], list[float], tuple]:
-        """Return the source and two zero iterates, the scale of each right-hand side, and the vector width."""
-        columns = 1 if len(fs) == 1 else 4 if len(fs) <= 4 else 8 if len(fs) <= 8 else BLOCK
-        shape = (self._length, 2 * columns * blocks)
-        if not self._fields or self._fields[0].shape != shape:
-            self._fields = []
-            store = aligned_zeros(3, shape[0] * shape[1], self.execution.real)
-            self._fields = [row[: shape[0] * shape[1]].reshape(shape) for row in store]
-        for field in self._fields:
-            field.fill(0)
-        scales = [self.execution.gauge(self.operator.team, f.array_r) for f in fs]
-        for column, (f, scale) in enumerate(zip(fs, scales, strict=True)):
-            self._column(self._fields[0], column, blocks)[...] = f.array_r.reshape(blocks, -1) * scale * gain
-        return self._fields, scales, (0,) * (2 * columns)
-
-    def store(self, field: np.ndarray, scales: list[float], blocks: int, ys: Sequence[Vec]) -> None:
-        for column, (y, scale) in enumerate(zip(ys, scales, strict=True)):
-            out = y.array_w.reshape(blocks, -1)
-            out[...] = self._column(field, column, blocks)
-            out *= 1 / scale if scale else 0
-
-    def _column(self, field: np.ndarray, column: int, blocks: int) -> np.ndarray:
-        pairs = field[: self.operator.local_size].view(self.execution.complex)
-        return pairs[:, column :: pairs.shape[1] // blocks].T
-
-    def pairs(self, values: Any) -> list[tuple]:
-        """Return complex scalars as the kernels take them."""
-        return [tuple(pair) for pair in np.asarray(values, self.execution.complex).view(self.execution.real).reshape(-1, 2)]
 
     def step(self, kernel: Any, *arguments: Any) -> None:
         """Run a kernel on all rows. Its last three arguments are the old iterate, the new one and the width."""

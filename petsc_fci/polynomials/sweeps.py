@@ -11,7 +11,7 @@ from ..numerics import cycles
 from ..numerics.leapfrog import Leapfrog
 from ..numerics.rectangle import Rectangle
 from ..operators.shifted import Shifted
-from ..runtime import PC, Vec, event
+from ..runtime import Vec, event
 from .born import BornSeries
 from .csr import CsrHorner, CsrWave
 from .execution import Execution
@@ -75,26 +75,16 @@ class Sweep(ABC):
 
 
 class CycleSweep(Sweep):
-    """A Richardson cycle: ``richardson``, ``taylor`` or ``arnoldi``. It can solve for further shifts at no cost."""
+    """A ``richardson`` or ``taylor`` cycle. It can solve for further shifts, its ``offsets``, at no cost."""
 
-    def __init__(self, kind: str, system: Shifted, cycle: cycles.Cycle, pc: PC | None = None) -> None:
+    def __init__(self, kind: str, system: Shifted, cycle: cycles.Cycle) -> None:
         super().__init__(kind, system, cycle.degree)
-        self.cycle, self._pc = cycle, pc
-        self._transpose = False
+        self.cycle = cycle
         self.offsets, self.factors = np.zeros(1, complex), np.ones(1, complex)
-
-    def transposed(self) -> Sweep:
-        twin = super().transposed()
-        assert isinstance(twin, CycleSweep)
-        twin._transpose = True
-        return twin
-
-    def compiled(self, execution: Execution) -> bool:
-        return self._pc is None and super().compiled(execution)
 
     def _create(self, execution: Execution) -> Any:
         if not self.compiled(execution):
-            return ReferenceHorner(self._pc and (self._pc.applyTranspose if self._transpose else self._pc.apply))
+            return ReferenceHorner(None)
         operator = self.system.operator
         if operator.cache.get("horner", (None,))[0] != execution:
             size = abs(self.system.shift) + float(np.abs(1 / self.cycle.steps).max())
@@ -162,32 +152,3 @@ class BornSweep(Sweep):
     def describe(self) -> str:
         series = "" if self._engine is None else f", c = {self._engine.centre:.4g}, eta = {self._engine.radius:.4g}"
         return f"born, q = {self.degree}{series}"
-
-
-def arnoldi_cycle(system: Shifted, like: Vec, pc: PC | None, degree: int, reduction: float) -> cycles.Cycle:
-    """Fit a cycle to the preconditioned system: that of GMRES on a random vector, up to a degree or a reduction."""
-    basis, product = [like.duplicate()], like.duplicate()
-    basis[0].array_w[:] = np.random.default_rng([6, system.operator.team.rank]).standard_normal(like.getLocalSize())
-    basis[0].normalize()
-    hessenberg = np.zeros((degree + 1, degree), complex)
-    for k in range(degree):
-        basis.append(like.duplicate())
-        system.mult(None, basis[k], product)
-        if pc is None:
-            product.copy(basis[-1])
-        else:
-            pc.apply(product, basis[-1])
-        for j in range(k + 1):
-            hessenberg[j, k] = basis[-1].dot(basis[j])
-            basis[-1].axpy(-hessenberg[j, k], basis[j])
-        hessenberg[k + 1, k] = basis[-1].norm()
-        done = hessenberg[: k + 2, : k + 1]
-        if not np.isfinite(done).all() or cycles.arnoldi_reduction(done) <= reduction or not done[-1, -1]:
-            break
-        basis[-1].scale(1 / done[-1, -1])
-    for vec in (product, *basis):
-        vec.destroy()
-    try:
-        return cycles.harmonic_ritz(done)
-    except (np.linalg.LinAlgError, ValueError, IndexError):
-        return cycles.Cycle(np.ones(1, complex), np.inf)

@@ -42,8 +42,8 @@ class Application:
         self._transposed = forward is not None
         self._host = operator.own(Operator(operator.mat, operator.record, self._transposed))
         self.shifted = ShiftedSolves(
-            operator.transposed() if self._transposed else operator, plan, settings.prefix, tab_level,
-            spectrum.definite, settings["share"], forward and forward.shifted,
+            operator.transposed() if self._transposed else operator, plan, settings, tab_level,
+            spectrum.definite, forward and forward.shifted,
         )  # fmt: skip
         self.inner = self._create_inner(laplacian, tab_level) if plan.inner else None
         self._inner_chosen = given(settings.prefix, "fci_inner_ksp_type") is not None

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from functools import wraps
 from typing import Any, TypeVar, cast
 
-from ..errors import FCIError
+from ..errors import FCIError, cause_of
 from ..runtime import KSP, Comm, PETSc, Viewer
 
 Hook = TypeVar("Hook", bound=Callable[..., None])
@@ -17,18 +17,25 @@ def warn(comm: Comm, text: str) -> None:
         print(f"petsc_fci: {text}", file=sys.stderr, flush=True)
 
 
+def report(comm: Comm, error: FCIError) -> None:
+    """Print an error once. In a C or Fortran host every rank does, since the first to abort ends the others."""
+    if not error.shown and (comm.getRank() == 0 or not sys.orig_argv):
+        print(f"petsc_fci: error: {error}", file=sys.stderr, flush=True)
+    error.shown = True
+
+
 def hook(method: Hook) -> Hook:
-    """Also print an `FCIError` when the host is C or Fortran, where nothing would show a Python exception."""
+    """Print an `FCIError` as it leaves for PETSc, which passes on only a code."""
 
     @wraps(method)
     def reporting(self: Any, owner: Any, *arguments: Any) -> None:
         try:
             method(self, owner, *arguments)
-        except FCIError as error:
-            if not getattr(sys, "orig_argv", None) and not hasattr(error, "shown"):
-                error.shown = True  # type: ignore[attr-defined]
-                print(f"[{PETSc.COMM_WORLD.getRank()}] petsc_fci error: {error}", file=sys.stderr, flush=True)
-            raise
+        except (FCIError, PETSc.Error) as error:
+            if (cause := cause_of(error)) is None:
+                raise
+            report(owner.getComm(), cause)
+            raise cause from None
 
     return cast(Hook, reporting)
 

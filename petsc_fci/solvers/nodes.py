@@ -10,7 +10,7 @@ from ..errors import FCIError
 from ..numerics.cycles import shared_rate
 from ..operators.scaled import Operator
 from ..operators.shifted import Doubled, Shifted
-from ..options_table import given
+from ..options_table import Settings, given, names_under
 from ..polynomials.execution import Execution
 from ..polynomials.sweeps import CycleSweep
 from ..runtime import KSP, PETSc, Vec, event
@@ -51,16 +51,18 @@ class ShiftedSolves:
     """``w = sum(sigma / z (A - z)^-1 f)``, with a KSP for each node that needs one."""
 
     def __init__(
-        self, operator: Operator, plan: Plan, prefix: str, tab_level: int, definite: bool, share: bool,
+        self, operator: Operator, plan: Plan, settings: Settings, tab_level: int, definite: bool,
         twin: "ShiftedSolves | None" = None,
     ) -> None:  # fmt: skip
-        self._operator, self._plan, self._prefix = operator, plan, prefix + "fci_shifted_"
+        self._operator, self._plan, self._prefix = operator, plan, settings.prefix + "fci_shifted_"
+        self._settings = settings
+        compiled_ilu = plan.fill == 0 and settings["kernel"] != "petsc" and not names_under(self._prefix + "pc_")
         self.nodes: list[Node] = []
         gaps = np.maximum(plan.nodes.imag - plan.box.im_max, plan.box.im_min - plan.nodes.imag)
         for j in np.argsort(gaps.round(12), kind="stable"):  # Hardest first: the others may ride on it.
             shift, factor = complex(plan.nodes[j]), complex(plan.factors[j])
-            if not (share and any(self._share(node, shift, factor) for node in self.nodes)):
-                brief = Brief(plan.kind, effort=plan.effort, definite=definite)
+            if not (settings["share"] and any(self._share(node, shift, factor) for node in self.nodes)):
+                brief = Brief(plan.kind, effort=plan.effort, definite=definite, factorise=compiled_ilu)
                 if twin is not None and isinstance(sweep := twin.nodes[len(self.nodes)].brief.sweep, CycleSweep):
                     brief.cycle = sweep.cycle
                 self.nodes.append(Node(self._create_ksp(shift, brief, tab_level), brief, factor, [shift]))
@@ -76,7 +78,8 @@ class ShiftedSolves:
         shell = operator.own(system.create_mat())
         ksp = operator.own(child_ksp(operator.team.comm, prefix, tab_level))
         pc_type = given(prefix, "pc_type")
-        needs_entries = plan.fill is not None or pc_type not in (None, "none", "python", "shell")
+        factorise = plan.fill is not None and not brief.factorise
+        needs_entries = factorise or pc_type not in (None, "none", "python", "shell")
         if needs_entries and operator.entries is None:
             raise FCIError(f"-{prefix}pc_type {pc_type} needs an assembled matrix, and this one can only multiply")
         assemble = operator.entries is not None and (needs_entries or pc_type == "python")
@@ -84,8 +87,8 @@ class ShiftedSolves:
         ksp.setType("python")
         ksp.setPythonContext(Polynomial())
         ksp.setTolerances(rtol=REDUCTION, max_it=1000)
-        if plan.fill is not None:
-            _use_ilu(ksp, plan.fill)
+        if factorise:
+            _use_ilu(ksp, plan.fill or 0)
         ksp.setFromOptions()
         brief.reduction = min(max(ksp.getTolerances()[0], 1e-16), 0.99)
         blind = _is_polynomial(ksp) and (given(prefix, "ksp_norm_type") or "none").lower() == "none"
@@ -109,7 +112,7 @@ class ShiftedSolves:
         if sweeps * sweep.degree > _MOST_PRODUCTS:
             raise FCIError(
                 f"the node {shift:.4g} is so close to the spectrum that a {sweep.kind} solve takes "
-                f"{sweeps * sweep.degree:.3g} products: raise -{self._prefix.removesuffix('fci_shifted_')}pc_fci_separation"
+                f"{sweeps * sweep.degree:.3g} products: raise {self._settings.flag('separation')}"
             )
         return int(sweeps)
 
@@ -164,7 +167,7 @@ def _use_ilu(ksp: KSP, fill: int) -> None:
     pc = ksp.getPC()
     if ksp.getComm().getSize() > 1:
         pc.setType("asm")
-        pc.setASMOverlap(1 + fill)
+        pc.setASMOverlap(fill)
         pc.setUp()
         pc = pc.getASMSubKSP()[0].getPC()
     pc.setType("ilu")

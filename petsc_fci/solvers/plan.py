@@ -14,7 +14,7 @@ from ..options_table import Settings, given, names_under
 from .tuning import extent, tuned_cycle
 
 REDUCTION = 0.2  # Of the residual, in each shifted and inner solve.
-_CONTOUR_OPTIONS = ("contour", "nodes", "aspect", "separation", "shifts", "weights")
+_METHOD_OPTIONS = ("form", "contour", "nodes", "aspect", "separation", "shifts", "weights")
 _DOUBLED_OVERHEAD = 1.3  # A doubled step moves twice the vector data for each product.
 
 
@@ -61,15 +61,29 @@ def factorised_plan(operator: Operator, spectrum: Spectrum, reason: str, attempt
     return Plan("single shift", nodes, weights, False, spectrum.box, "arnoldi", False, True, 1 + attempt, fill, reason)
 
 
+@dataclass(frozen=True)
+class Wishes:
+    """What the options ask of the sub-solvers: a polynomial, another KSP or a PC, an inner solve, or nothing at all."""
+
+    kind: str
+    foreign: bool
+    inner: bool
+    open: bool
+
+    @classmethod
+    def read(cls, settings: Settings) -> "Wishes":
+        ksp, pc, kind = (given(settings.prefix + "fci_shifted_", name) for name in ("ksp_type", "pc_type", "ksp_poly_type"))
+        foreign = ksp not in (None, "python") or pc not in (None, "none")
+        inner = settings["inner"] == "on" or bool(names_under(settings.prefix + "fci_inner_"))
+        chosen = kind or foreign or inner or any(name in settings for name in _METHOD_OPTIONS)
+        return cls((kind or "").lower(), foreign, inner, not chosen)
+
+
 def make_plan(operator: Operator, spectrum: Spectrum, settings: Settings) -> Plan:
-    prefix = settings.prefix
-    asked = {name: given(prefix + "fci_shifted_", name) for name in ("ksp_type", "pc_type", "ksp_poly_type")}
-    kind = (asked["ksp_poly_type"] or "").lower()
-    foreign = asked["ksp_type"] not in (None, "python") or asked["pc_type"] not in (None, "none")
-    inner_asked = settings["inner"] == "on" or bool(names_under(prefix + "fci_inner_"))
-    open_ = not (kind or foreign or inner_asked or "form" in settings or any(o in settings for o in _CONTOUR_OPTIONS))
+    prefix, wishes = settings.prefix, Wishes.read(settings)
+    kind, foreign = wishes.kind, wishes.foreign
     obstacle = spectrum.findings.obstacle
-    if obstacle and open_:
+    if obstacle and wishes.open:
         return factorised_plan(operator, spectrum, obstacle)
     if obstacle and kind in ("leapfrog", "born") and not foreign:
         raise FCIError(f"-{prefix}fci_shifted_ksp_poly_type {kind} is unstable here because {obstacle}; leave it out")
@@ -94,8 +108,8 @@ def make_plan(operator: Operator, spectrum: Spectrum, settings: Settings) -> Pla
         if node in box and not (on_edge and (foreign or kind not in ("taylor", "richardson"))):
             culprit = settings.flag("shifts" if shape == "custom" else "separation")
             raise FCIError(f"the node {node:.4g} is inside the spectrum's rectangle {box}: change {culprit}")
-    inner = settings["inner"] != "off" and (inner_asked or count > 1)
-    automatic = open_ and not names_under(prefix + "fci_shifted_ksp_poly_")
+    inner = settings["inner"] != "off" and (wishes.inner or count > 1)
+    automatic = wishes.open and not names_under(prefix + "fci_shifted_ksp_poly_")
     return Plan(shape, nodes, weights, doubled, box, kind, inner, automatic)
 
 

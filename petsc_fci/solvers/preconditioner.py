@@ -12,7 +12,7 @@ from ..options_table import Settings
 from ..runtime import Mat, Vec, event
 from .application import Application, Mode
 from .hooks import warn
-from .plan import Plan, factorised_plan, make_plan
+from .plan import Plan, Wishes, factorised_plan, make_plan
 
 _ATTEMPTS = 3  # Factorisations of rising fill.
 
@@ -37,6 +37,7 @@ class Preconditioner:
         try:
             with event("FCISetUp"):
                 known = Known(settings["scaling"], settings["scale"], settings["rho1"], settings["rho2"])
+                known = replace(known, may_factorise=Wishes.read(settings).open, factorises=self._attempt >= 0)
                 self.spectrum = normalise(self.operator, known, settings.prefix, self._caution)
                 if self._attempt < 0:
                     self.plan: Plan = make_plan(self.operator, self.spectrum, settings)

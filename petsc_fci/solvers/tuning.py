@@ -14,11 +14,12 @@ from ..operators.shifted import Shifted
 from ..operators.structure import find_stencil
 from ..options_table import Settings
 from ..polynomials.execution import Execution
-from ..polynomials.sweeps import BornSweep, CycleSweep, LeapfrogSweep, Sweep, arnoldi_cycle
+from ..polynomials.fitted import FittedSweep
+from ..polynomials.sweeps import BornSweep, CycleSweep, LeapfrogSweep, Sweep
 from ..runtime import KSP, PC
 
 MAX_ARNOLDI_DEGREE = 64
-TUNE = {"arnoldi": 20, "red": 20}
+_ARNOLDI_DEGREE = 20
 
 # A solve takes a number of steps proportional to the extent N of the domain. Short polynomials waste outer
 # iterations, each of which costs as much as many compiled steps, and long ones overshoot the tolerance. The sum of the
@@ -30,13 +31,15 @@ _STEPS_BY_ROOT_EXTENT = {"stencil": 14, "csr": 9, "born": 4.4}
 class Brief:
     """What FCI tells the `Polynomial` of a node, whose own options override it. The sweep is the answer.
 
-    ``effort`` multiplies the length of the polynomial, and ``cycle`` is one already fitted to the transposed system.
+    ``effort`` multiplies the length of the polynomial, ``factorise`` asks for the compiled ILU(0), and ``cycle`` is
+    one already fitted to the transposed system.
     """
 
     kind: str | None = None
     reduction: float = 0.2
     effort: int = 1
     definite: bool = False
+    factorise: bool = False
     execution: Execution | None = None
     cycle: cycles.Cycle | None = None
     sweep: Sweep | None = None
@@ -93,11 +96,10 @@ def create_sweep(kind: str, system: Shifted, settings: Settings, brief: Brief, k
     if degree is not None and degree > limit:
         raise FCIError(f"{settings.flag('degree')} {degree} is beyond the limit of {limit} for the {kind} polynomial")
     if kind == "arnoldi":
-        like = ksp.getOperators()[0].createVecRight()
-        longest = degree or min(MAX_ARNOLDI_DEGREE, TUNE["arnoldi"] * brief.effort)
-        cycle = brief.cycle or arnoldi_cycle(system, like, pc, longest, 1e-10 if degree else brief.reduction / TUNE["red"])
-        like.destroy()
-        return CycleSweep(kind, system, cycle, pc)
+        sweep = FittedSweep(system, pc, brief.factorise)
+        longest = degree or min(MAX_ARNOLDI_DEGREE, _ARNOLDI_DEGREE * brief.effort)
+        sweep.adopt(brief.cycle or sweep.fit(ksp.getOperators()[0], longest, 1e-10 if degree else brief.reduction / 20))
+        return sweep
     assert box is not None
     if kind in ("taylor", "richardson"):
         if 0 in box:
