@@ -96,3 +96,12 @@ def layers(shape: Sequence[int]) -> np.ndarray:
     depth, *across = np.ix_(*(np.linspace(0, 1, length) for length in shape))
     level = depth + sum(0.04 * np.sin(2 * np.pi * position) for position in across)
     return 1500.0 + 500 * np.clip(np.floor(6 * level), 0, 5)
+
+
+def to_dense(mat: Mat, values: np.ndarray) -> Mat:
+    """Return the columns of an array as a dense Mat that is laid out like ``mat``."""
+    block = PETSc.Mat().createDense((mat.getSizes()[0], (None, values.shape[1])), comm=mat.getComm())
+    block.setUp()
+    block.getDenseArray()[:] = values[slice(*mat.getOwnershipRange())]
+    block.assemble()
+    return block

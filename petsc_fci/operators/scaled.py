@@ -63,6 +63,7 @@ class Operator:
     def destroy(self) -> None:
         self.cache.clear()
         self._work.clear()
+        self.left, self.damping = np.ones(1, complex), np.zeros(0)
         while self._owned:
             self._owned.pop().destroy()
 

@@ -80,14 +80,14 @@ class OuterSolve:
             warn(ksp.getComm(), "the right-hand side contains NaN or Inf, or its norm overflows")
             return
         claimed = reason > 0 and reason != Reason.CONVERGED_ITS
-        broke = self._trouble or reason in (Reason.DIVERGED_BREAKDOWN, Reason.DIVERGED_NULL)
+        broke = self._trouble or (reason < 0 and reason != Reason.DIVERGED_MAX_IT)
         if not size or not self._settings["verify"] or not (claimed or broke):
             if self._trouble:
                 warn(ksp.getComm(), f"the solve was stopped because it {self._trouble}: {_STALL}")
             return
         system = System(b, x, max(rtol * size, atol))
         with event("FCIVerify"):
-            self._refine(system, size, max(limit - ksp.getIterationNumber(), 0))
+            self._refine(system, size, claimed, max(limit - ksp.getIterationNumber(), 0))
         if self._settings["monitor"]:
             text = f"true relative residual {system.residual / size:.3e} after {system.iterations} further iterations"
             PETSc.Sys.Print(f"  FCI: {text}", comm=ksp.getComm())
@@ -100,14 +100,14 @@ class OuterSolve:
             cause = f"-{ksp.getOptionsPrefix() or ''}ksp_max_it is used up" if spent else _STALL
             warn(ksp.getComm(), f"not converged: the true relative residual is {system.residual / size:.3e}; {cause}")
 
-    def _refine(self, system: System, size: float, limit: int) -> None:
+    def _refine(self, system: System, size: float, ksp_claimed: bool, limit: int) -> None:
         preconditioner, transposed = self._preconditioner, bool(self._transposed)
         mat = self._ksp.getOperators()[0]
         mult = mat.multTranspose if transposed else mat.mult
         system.residual = true_residual(mult, system.b, system.x, preconditioner.operator.work("residual"))
         if system.converged:
             return
-        if self._trouble and not system.residual < size:
+        if not (system.residual < size or ksp_claimed):
             system.x.set(0)
         if self._trouble == "stalled" and not preconditioner.strengthen() and self.mode.flexible:
             return

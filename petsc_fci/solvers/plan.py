@@ -15,7 +15,7 @@ from .tuning import extent, tuned_cycle
 
 REDUCTION = 0.2  # Of the residual, in each shifted and inner solve.
 _METHOD_OPTIONS = ("form", "contour", "nodes", "aspect", "separation", "shifts", "weights")
-_DOUBLED_OVERHEAD = 1.3  # A doubled step moves twice the vector data for each product.
+_DOUBLED_OVERHEAD = 1.1  # A doubled step also updates a second block.
 
 
 @dataclass(frozen=True)
@@ -35,6 +35,7 @@ class Plan:
     contour: str
     nodes: np.ndarray
     weights: np.ndarray
+    outline: np.ndarray
     doubled: bool
     box: Rectangle
     kind: str
@@ -48,17 +49,12 @@ class Plan:
     def factors(self) -> np.ndarray:
         return contours.coefficients(self.nodes, self.weights)
 
-    @property
-    def outline(self) -> np.ndarray:
-        """Points along the contour, for drawing it."""
-        return contours.outline(self.contour, self.nodes, self.weights)
-
 
 def factorised_plan(operator: Operator, spectrum: Spectrum, reason: str, attempt: int = 0) -> Plan:
     """Return the route for a matrix outside the theory: a fitted polynomial of the ILU-preconditioned matrix."""
-    nodes, weights = contours.single_shift(0)
+    rule = contours.single_shift(0)
     fill = None if operator.entries is None else attempt
-    return Plan("single shift", nodes, weights, False, spectrum.box, "arnoldi", False, True, 1 + attempt, fill, reason)
+    return Plan("single shift", *rule, False, spectrum.box, "arnoldi", False, True, 1 + attempt, fill, reason)
 
 
 @dataclass(frozen=True)
@@ -102,15 +98,15 @@ def make_plan(operator: Operator, spectrum: Spectrum, settings: Settings) -> Pla
     if settings["form"] == "auto" and kind in ("taylor", "richardson") and not (foreign or obstacle or shape == "custom"):
         doubled = separation > 0 and _doubled_is_cheaper(operator, spectrum.box, kind, separation)
     box = spectrum.box.doubled() if doubled else spectrum.box
-    nodes, weights = _quadrature(shape, count, separation, box, settings)
-    for node in nodes:
-        on_edge = count == 1 and node.imag == 0 == min(-box.im_min, box.im_max)
+    rule = _quadrature(shape, count, separation, box, settings)
+    for node in rule.nodes:
+        on_edge = node == 0 == min(-box.im_min, box.im_max)
         if node in box and not (on_edge and (foreign or kind not in ("taylor", "richardson"))):
             culprit = settings.flag("shifts" if shape == "custom" else "separation")
             raise FCIError(f"the node {node:.4g} is inside the spectrum's rectangle {box}: change {culprit}")
     inner = settings["inner"] != "off" and (wishes.inner or count > 1)
     automatic = wishes.open and not names_under(prefix + "fci_shifted_ksp_poly_")
-    return Plan(shape, nodes, weights, doubled, box, kind, inner, automatic)
+    return Plan(shape, *rule, doubled, box, kind, inner, automatic)
 
 
 def _shape(settings: Settings) -> tuple[str, int]:
@@ -131,18 +127,18 @@ def _shape(settings: Settings) -> tuple[str, int]:
 def _quadrature(shape: str, count: int, separation: float, box: Rectangle, settings: Settings) -> contours.Rule:
     """Place the nodes. For a spectrum above the real axis they are the mirror image of the paper's."""
     if shape == "custom":
-        return np.array(settings["shifts"]), np.array(settings["weights"] or (1 + 0j,))
+        nodes = np.array(settings["shifts"])
+        return contours.Rule(nodes, np.array(settings["weights"] or (1 + 0j,)), np.append(nodes, nodes[0]))
     if count == 1:
-        nodes, weights = contours.single_shift(separation)
+        rule = contours.single_shift(separation)
     elif separation == 0:
         raise FCIError(f"{settings.flag('separation')} must be positive for a contour of several nodes")
-    elif shape == "rectangle":
-        nodes, weights = contours.rectangle(count, settings["aspect"] or 0.5, separation, box.height)
     else:
         aspect = 1 if shape == "circle" else settings["aspect"] or 0.1
-        nodes, weights = contours.ellipse(count, aspect, separation, box.height)
-    nodes = nodes + 1j * (box.im_max if box.side > 0 else -box.im_min)
-    return (nodes, weights) if box.side > 0 else (nodes.conj(), weights.conj())
+        rule = (contours.rectangle if shape == "rectangle" else contours.ellipse)(count, aspect, separation, box.height)
+    top = 1j * (box.im_max if box.side > 0 else -box.im_min)
+    parts = rule.nodes + top, rule.weights, rule.outline + top
+    return contours.Rule(*(part if box.side > 0 else part.conj() for part in parts))
 
 
 def predicted_products(kind: str, box: Rectangle, node: complex, reduction: float = REDUCTION) -> float:

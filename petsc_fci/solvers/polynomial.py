@@ -187,6 +187,7 @@ class Polynomial:
 
     def reset(self, ksp: KSP) -> None:
         self._sweeps.clear()
+        self._brief.sweep = None  # It refers back to the brief, and its arrays must not wait for the collector.
         if self._operator is not None:
             self._operator.destroy()
         self._operator = self._state = None

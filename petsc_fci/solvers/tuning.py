@@ -70,7 +70,7 @@ def leapfrog_steps(system: Shifted, box: Rectangle, brief: Brief) -> int:
     steps = max(4 * leapfrog.period, _STEPS_BY_ROOT_EXTENT["stencil" if on_grid else "csr"] * extent(operator) ** 0.5)
     # Waves that nothing absorbs form resonances, and the outer solver can only deal with a few of them unresolved.
     absorption = leapfrog.decay(operator.team.sum(operator.damping) / operator.size + system.shift.imag)
-    resolving = min(operator.size * leapfrog.theta**2 / 8, 4000)
+    resolving = min(0.4 * operator.size * abs(leapfrog.theta) ** 1.5, 4000)
     steps = max(steps, min(resolving, 0.2 / absorption if absorption else math.inf))
     if _gap(box):
         steps = min(steps, max(2 * leapfrog.period, -1.5 * math.log(brief.reduction) / leapfrog.decay(_gap(box))))

@@ -1,0 +1,168 @@
+"""Helpers for the tests. Those that take a Mat work on any number of ranks."""
+
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pytest
+from gallery import to_petsc, to_vec
+
+from petsc_fci.errors import cause_of
+from petsc_fci.operators.team import Team
+from petsc_fci.runtime import PETSc
+
+ROOT = Path(__file__).parents[1]
+FLAGS = "-pc_type python -pc_python_type petsc_fci.FCI"
+POLYNOMIAL = "-ksp_type python -ksp_python_type petsc_fci.Polynomial"
+WORLD = Team(PETSc.COMM_WORLD)
+
+
+def data_file(name):
+    path = ROOT.parent / "shared" / "data" / name
+    if not path.exists():
+        pytest.skip(f"{name} is not here")
+    return path
+
+
+def preset(name):
+    return " ".join(line.partition("#")[0] for line in (ROOT / "options" / f"{name}.opts").read_text().splitlines())
+
+
+def noise(size, seed=0):
+    return np.array([1, 1j]) @ np.random.default_rng(seed).standard_normal((2, size))
+
+
+def gathered(vec):
+    return np.concatenate(Team(vec.getComm()).gather(vec.array_r.copy()))
+
+
+def set_options(options):
+    """Replace the contents of PETSc's database."""
+    database = PETSc.Options()
+    for name in database.getAll():
+        database.delValue(f"-{name}")
+    database.insertString(options)
+
+
+def create_ksp(mat, options, pmat=None, prefix=None):
+    """Return a KSP set from these options alone."""
+    set_options(options)
+    ksp = PETSc.KSP().create(mat.getComm())
+    ksp.setOptionsPrefix(prefix)
+    ksp.setOperators(mat, pmat)
+    ksp.setFromOptions()
+    return ksp
+
+
+def view(thing):
+    """Return what a PETSc object prints about itself."""
+    team = Team(thing.getComm())
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(team.gather(folder)[0], "view.txt")
+        viewer = PETSc.Viewer().createASCII(str(path), comm=team.comm)
+        thing.view(viewer)
+        viewer.destroy()
+        return team.gather(path.read_text() if team.rank == 0 else None)[0]
+
+
+@dataclass
+class Result:
+    x: np.ndarray
+    residual: float
+    reason: int
+    iterations: int
+    statistics: dict
+    view: str
+
+    def reached(self, rtol):
+        return self.reason > 0 and self.residual <= 1.001 * rtol
+
+
+def solve(matrix, options=FLAGS, b=None, transpose=False, pmat=None):
+    """Solve with a SciPy matrix or a Mat, and recompute the residual."""
+    mat = matrix if isinstance(matrix, PETSc.Mat) else to_petsc(matrix)
+    rhs, x = to_vec(mat, noise(mat.getSize()[0]) if b is None else b), mat.createVecRight()
+    ksp = create_ksp(mat, options, pmat)
+    (ksp.solveTranspose if transpose else ksp.solve)(rhs, x)
+    residual = rhs.duplicate()
+    (mat.multTranspose if transpose else mat.mult)(x, residual)
+    context = ksp.getPC().getPythonContext() if ksp.getPC().getType() == "python" else None
+    statistics = context.getStatistics() if hasattr(context, "getStatistics") else {}
+    relative = (rhs - residual).norm() / (rhs.norm() or 1)
+    result = Result(gathered(x), relative, ksp.getConvergedReason(), ksp.getIterationNumber(), statistics, view(ksp))
+    ksp.destroy()
+    return result
+
+
+def apply_pc(mat, options, *vectors, transpose=False):
+    """Return the images of vectors under a PC on its own, and its view."""
+    ksp, y, images = create_ksp(mat, options), mat.createVecRight(), []
+    for values in vectors:
+        (ksp.getPC().applyTranspose if transpose else ksp.getPC().apply)(to_vec(mat, values), y)
+        images.append(gathered(y))
+    text = view(ksp.getPC())
+    ksp.destroy()
+    return *images, text
+
+
+def error_of(got, wanted):
+    return np.linalg.norm(got - wanted) / np.linalg.norm(wanted)
+
+
+class MultOnly:
+    def __init__(self, mat):
+        self.mat, self.products = mat, 0
+
+    def mult(self, _, x, y):
+        self.products += 1
+        self.mat.mult(x, y)
+
+
+def shell_of(matrix):
+    mat = to_petsc(matrix)
+    shell = PETSc.Mat().createPython(mat.getSizes(), MultOnly(mat), comm=mat.getComm())
+    shell.setUp()
+    return shell
+
+
+@contextmanager
+def refused(*words):
+    """Expect an FCIError that contains these words, however petsc4py wraps it."""
+    with pytest.raises(Exception) as caught:  # noqa: B017, PT011
+        yield
+    error = cause_of(caught.value)
+    assert error is not None, repr(caught.value)
+    assert all(word in str(error) for word in words), str(error)
+
+
+def run(*command, ranks=1, cwd=ROOT, timeout=280, **variables):
+    """Run a program in a fresh process, with this Python first on the path."""
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    environment = os.environ | {
+        "PATH": path,
+        "PYTHONPATH": os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")])),
+        "OMPI_ALLOW_RUN_AS_ROOT": "1",
+        "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+        "OMPI_MCA_rmaps_base_oversubscribe": "1",
+        "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+    }
+    launcher = shutil.which("mpiexec", path=path)
+    if ranks > 1 and launcher is None:
+        pytest.skip("no mpiexec")
+    words = [*([launcher, "-n", ranks] if ranks > 1 else []), *command]
+    arguments = {"cwd": cwd, "env": environment | variables, "timeout": timeout, "stdin": subprocess.DEVNULL}
+    return subprocess.run(list(map(str, words)), capture_output=True, text=True, **arguments)
+
+
+def drive(options):
+    """Run the driver in this process, and return its exit status."""
+    from petsc_fci.driver.main import main
+
+    set_options(options)
+    return main()

@@ -1,0 +1,147 @@
+"""Every compiled kernel against the PETSc-only path."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from gallery import finite_differences, finite_differences_pml, finite_elements, to_dense, to_petsc, to_vec
+from support import FLAGS, WORLD, apply_pc, create_ksp, error_of, gathered, noise, solve
+
+from petsc_fci.problems.helmholtz import Problem
+from petsc_fci.runtime import PETSc
+
+pytestmark = pytest.mark.parallel
+FIXED = f"{FLAGS} -fci_shifted_ksp_poly_degree 37"
+
+
+def check(mat, options, kernel):
+    f = noise(mat.getSize()[0])
+    reference, text = apply_pc(mat, f"{options} -pc_fci_kernel petsc", f)
+    assert "precision: double" in text and kernel not in text
+    for precision, error in (("double", 1e-12), ("single", 3e-5)):
+        found, text = apply_pc(mat, f"{options} -pc_fci_precision {precision}", f)
+        assert kernel in text and f"precision: {precision}" in text
+        assert error_of(found, reference) < error
+
+
+def box_stencil(shape):
+    """Return trilinear elements with a lumped mass: 9 or 27 points."""
+    masses = [sp.diags([1, 3, 1], [-1, 0, 1], (n, n), dtype=float) / 5 for n in shape]
+    total = 0
+    for axis, n in enumerate(shape):
+        term = sp.identity(1)
+        for k, mass in enumerate(masses):
+            term = sp.kron(term, sp.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (n, n)) if k == axis else mass)
+        total += term
+    return total - 0.4 * sp.diags(Problem.paper("fd", shape).potential(slice(None)).ravel())
+
+
+def wide_stencil(shape):
+    first, second = (sp.diags([1, -16, 30, -16, 1], range(-2, 3), (n, n), dtype=float) / 12 for n in shape)
+    return sp.kronsum(second, first) - sp.diags(Problem.paper("fd", shape).potential(slice(None)).ravel())
+
+
+def shuffled(matrix):
+    order = np.random.default_rng(0).permutation(matrix.shape[0])
+    return matrix[order][:, order]
+
+
+CASES = {
+    "constant stencil, 7 points": lambda: finite_differences((41, 9, 13)),
+    "constant stencil, 5 points": lambda: finite_differences((147, 21)),
+    "constant stencil, 27 points": lambda: box_stencil((19, 7, 11)),
+    "constant stencil, 9 points": lambda: wide_stencil((75, 23)),
+    "real bands, 7 points": lambda: finite_differences((35, 11, 9), density=3),
+    "complex bands, 7 points": lambda: finite_elements(36, 2, 1, 3)[0],
+    "CSR, real": lambda: shuffled(finite_differences((11, 9, 7))),
+    "CSR, complex": lambda: finite_elements(7, 2, 2, 2, loss=0.05)[0],
+}
+
+
+@pytest.mark.parametrize("kernel", CASES)
+def test_leapfrog(kernel):
+    check(to_petsc(CASES[kernel]()), FIXED, kernel)
+
+
+@pytest.mark.parametrize("kernel", ["constant stencil, 5 points", "real bands, 7 points", "CSR, real"])
+def test_threads_change_nothing(kernel):
+    mat = to_petsc(finite_differences((301, 11)) if "5" in kernel else finite_differences((150, 7, 6), density=2) if "7" in kernel else CASES[kernel]())
+    f = noise(mat.getSize()[0])
+    assert np.array_equal(apply_pc(mat, FIXED, f)[0], apply_pc(mat, f"{FIXED} -pc_fci_threads 3", f)[0])
+
+
+def test_tiles_cover_the_grid(monkeypatch):
+    monkeypatch.setattr("petsc_fci.polynomials.stencil._TILE_BYTES", 1)
+    check(to_petsc(box_stencil((19, 23, 7))), FIXED, "27 points")
+
+
+@pytest.mark.parametrize("entry, kernel", [((9001, 9002), "real bands"), ((9001, 17), "CSR")])
+def test_one_odd_entry_is_not_missed(entry, kernel):
+    matrix = finite_differences((31, 29, 27)).tolil()
+    matrix[entry] = matrix[entry[::-1]] = -1.9
+    check(to_petsc(matrix), FIXED, kernel)
+
+
+def test_a_line_length_with_small_factors_is_found():
+    assert "grid 21 x 389" in apply_pc(to_petsc(finite_differences((389, 21))), FIXED, noise(389 * 21))[1]
+
+
+@pytest.mark.parametrize("shape, axis", [((37, 11, 9), 0), ((9, 35, 7), 1), ((9, 7, 39), 2), ((41, 19), 0)])
+def test_dmda_ordering(shape, axis):
+    ranks = [WORLD.size if k == axis else 1 for k in range(len(shape))]
+    grid = PETSc.DMDA().create(sizes=shape, proc_sizes=ranks, stencil_width=1)
+    order = grid.getAO().petsc2app(np.arange(np.prod(shape), dtype=PETSc.IntType))
+    matrix = finite_differences(shape[::-1])[order][:, order]
+    check(to_petsc(matrix, local=grid.createGlobalVec().getLocalSize()), FIXED, "constant stencil")
+
+
+@pytest.mark.parametrize("form", ["direct", "doubled"])
+@pytest.mark.parametrize("kind", ["taylor", "richardson"])
+@pytest.mark.parametrize("case", ["CSR, real", "CSR, complex"])
+def test_cycles(case, form, kind):
+    options = f"{FLAGS} -pc_fci_form {form} -pc_fci_nodes 3 -pc_fci_inner off -fci_shifted_ksp_poly_type {kind}"
+    check(to_petsc(CASES[case]()), f"{options} -fci_shifted_ksp_max_it 9", "CSR")
+
+
+@pytest.mark.parametrize("shape", [(15, 9, 11), (33, 14)])
+def test_born(shape):
+    check(Problem.paper("spectral", shape).matrix(PETSc.COMM_WORLD), FIXED, "fused")
+
+
+def test_ilu():  # The polynomial is fitted in single precision on one side, so the two differ at that level.
+    mat, options = to_petsc(finite_differences_pml((15, 13, 11), True, width=3)), f"{FLAGS} -fci_shifted_ksp_poly_degree 5"
+    f = noise(mat.getSize()[0])
+    found, text = apply_pc(mat, options, f)
+    assert "fused with ILU(0)" in text and error_of(found, apply_pc(mat, f"{options} -pc_fci_kernel petsc", f)[0]) < 1e-4
+
+
+@pytest.mark.parametrize("columns", [3, 19])
+@pytest.mark.parametrize("case", ["CSR, complex", "constant stencil, 5 points"])
+def test_block_application(case, columns):
+    mat = to_petsc(CASES[case]())
+    values = noise(mat.getSize()[0] * columns).reshape(-1, columns) * np.logspace(-50, 50, columns)
+    block = to_dense(mat, values)
+    images = block.duplicate()
+    create_ksp(mat, f"{FIXED} -pc_fci_precision single").getPC().matApply(block, images)
+    *wanted, _ = apply_pc(mat, f"{FIXED} -pc_fci_kernel petsc", *values.T)
+    assert max(error_of(gathered(images.getColumnVector(k)), wanted[k]) for k in range(columns)) < 3e-5
+
+
+def test_no_denormals_ahead_of_the_wavefront():
+    matrix, point = finite_differences((400, 9)), np.eye(1, 3600)[0]
+    for kernel in ("auto", "csr"):
+        field, _ = apply_pc(to_petsc(matrix), f"{FLAGS} -pc_fci_precision single -pc_fci_kernel {kernel} -fci_shifted_ksp_poly_degree 150", point)
+        assert np.abs(field).min() > 1e-30 and np.abs(field[-500:]).max() < 1e-15
+
+
+def test_fourier_matrix_is_the_spectral_operator():
+    problem = Problem.paper("spectral", (7, 10, 9))
+    result = solve(problem.matrix(PETSc.COMM_WORLD), f"{FLAGS} -ksp_rtol 1e-11")
+    u = result.x.reshape(problem.shape)
+    symbol = sum(np.ix_(*[(2.25 / n * np.minimum(np.arange(n), n - np.arange(n))) ** 2 for n in u.shape]))
+    assert error_of((np.fft.ifftn(symbol * np.fft.fftn(u)) - problem.potential(slice(None)) * u).ravel(), noise(630)) < 1e-10
+
+
+@pytest.mark.parametrize("shape", [(7, 5, 6), (9, 4), (2, 2)])
+def test_assembled_stencil_is_the_finite_difference_operator(shape):
+    mat, f = Problem.paper("fd", shape).matrix(PETSc.COMM_WORLD), noise(np.prod(shape))
+    assert error_of(gathered(mat * to_vec(mat, f)), finite_differences(shape) @ f) < 1e-14
