@@ -1,0 +1,141 @@
+"""python -m petsc_fci."""
+
+import json
+import sys
+
+import matplotlib.image
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from gallery import finite_differences
+from support import data_file, drive, error_of, noise, run
+
+DRIVER = (sys.executable, "-m", "petsc_fci")
+SPEED = 1500 + 40.0 * np.arange(16)[:, None] + 5 * np.arange(21)
+
+
+@pytest.fixture
+def model(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    np.save("model.npy", SPEED)
+    return "-velocity model.npy -spacing 20 -frequency 8"
+
+
+def report():
+    with open("r.json") as file:
+        return json.load(file)
+
+
+@pytest.mark.parametrize("solver", ["", "-pc_type ilu", "-ksp_type bcgs -pc_type none", "-ksp_type preonly -pc_type lu"])
+def test_report(solver, model, capfd):
+    assert drive(f"-n 14,12,10 -ksp_rtol 1e-7 -report r.json {solver}") == 0
+    found = report()
+    assert found["unknowns"] == 1680 and found["relative_residual"] <= 1e-7 and found["converged"]
+    assert found["setup_seconds"] > 0 and found["solve_seconds"] > 0 and (found["setup_products"] > 0) == (not solver)
+    each = {"": 62, "-pc_type ilu": 1, "-ksp_type bcgs -pc_type none": 2}.get(solver, 0)
+    assert found["operator_products"] == pytest.approx(each * found["iterations"], rel=0.2)
+    assert "converged in" in capfd.readouterr().out
+
+
+def test_frequencies_sources_and_outputs(model):
+    several = f"{model} -frequency 6,8 -ksp_rtol 1e-9 -sources 40,100,100,200,60,300 -receivers 200,40"
+    assert drive(f"{several} -output all.npy -report r.json -plot p.png") == 0
+    assert drive(f"{model} -ksp_rtol 1e-9 -sources 100,200 -output one.npy") == 0
+    fields = np.load("all.npy")
+    assert fields.shape == (2, 3, 16, 21) and error_of(fields[1, 1], np.load("one.npy")) < 1e-6
+    assert complex(*report()["solves"][4]["receivers"][0]) == pytest.approx(fields[1, 1, 10, 2])
+    assert matplotlib.image.imread("p.png")[..., :3].std() > 0.1
+
+
+def test_depth_axis_units_and_vtk(model, tmp_path):
+    np.save("turned.npy", SPEED.T / 1000)
+    assert drive(f"{model} -spacing 20,25 -ksp_rtol 1e-9 -output a.npy") == 0
+    assert drive(f"{model} -velocity turned.npy -depth_axis last -spacing 25,20 -ksp_rtol 1e-9 -output b.vtk") == 0
+    data = (tmp_path / "b.vtk").read_bytes()
+    assert b"DIMENSIONS 16 21 1\nORIGIN 0 0 0\nSPACING 20.0 25.0 1\nPOINT_DATA 336" in data
+    real = np.frombuffer(data.partition(b"SCALARS real double 1\nLOOKUP_TABLE default\n")[2], ">f8", 336)
+    assert error_of(real.reshape(21, 16).T, np.load("a.npy").real) < 1e-6
+
+
+@pytest.mark.parametrize("options", ["-ppw 5", "-frequency 20 -resample false", "-frequency 20"])
+def test_warns_of_a_coarse_grid(options, model, capfd):
+    assert drive(f"{model} {options}") == 0 and "too coarse" in capfd.readouterr().err
+
+
+def test_matrix_and_comparison(model, capfd):
+    matrix, columns = finite_differences((20, 20)), noise(800).reshape(400, 2)
+    sp.save_npz("a.npz", matrix)
+    np.save("b.npy", columns)
+    assert drive("-matrix a.npz -rhs b.npy -compare -output x.npy -report r.json -plot p.png") == 0
+    assert error_of(matrix @ np.load("x.npy")[0].T, columns) <= 1e-5
+    runs = report()["comparison"]
+    assert len(runs) == 7 and all(run["relative_residual"] <= 1.01e-5 for run in runs)
+    assert "BiCGStab, ILU(0)" in capfd.readouterr().out
+
+
+@pytest.mark.parametrize(
+    "options, words",
+    [
+        ("-velocity missing.npy", "missing.npy: No such file"),
+        ("-sources 10,500", "outside the model"),
+        ("-receivers -1,5", "outside the model"),
+        ("-sources 1,2,3", "2 coordinates"),
+        ("-sources 0,20 -free_surface", "cancels"),
+        ("-spacing 1,2,3", "-spacing"),
+        ("-frequency 0", "-frequency"),
+        ("-frequency 1e6", "GiB"),
+        ("-frequency 1e300", "GiB"),
+        ("-memory 0.0001", "GiB"),
+        ("-shape 21,16", "-shape 21,16"),
+        ("-n 30", "does not go with"),
+        ("-rhs b.npy", "needs -matrix"),
+        ("-output nowhere/a.npy", "cannot be written"),
+        ("-output a.txt", "must end in"),
+        ("-output model.npy", "overwrite"),
+        ("-report a.png -plot a.png", "overwrite"),
+        ("-report .", "cannot be written"),
+        ("-pc_fci_nodes 0", "-pc_fci_nodes"),
+        ("-ksp_type nonsense", "nonsense"),
+    ],
+)
+def test_bad_input_gives_one_line(options, words, model, tmp_path, capfd):
+    assert drive(f"{model} -report r.json {options}") == 2
+    said = capfd.readouterr()
+    assert said.err.count("\n") == 1 and words in said.err and "converged" not in said.out
+    assert [path.name for path in tmp_path.iterdir()] == ["model.npy"] and np.array_equal(np.load("model.npy"), SPEED)
+
+
+def test_a_failed_solve_keeps_the_old_output(model, tmp_path):
+    (tmp_path / "u.npy").write_text("earlier")
+    done = run(*DRIVER, *model.split(), "-ksp_max_it", 1, "-output", "u.npy", "-report", "r.json", cwd=tmp_path)
+    assert done.returncode == 1 and "did not converge" in done.stderr
+    assert (tmp_path / "u.npy").read_text() == "earlier" and report()["converged"] is False
+
+
+@pytest.mark.parametrize("method", ["fd", "spectral"])
+def test_two_ranks_give_the_same_field(method, model, tmp_path):
+    options = f"{model} -problem {method} -free_surface -ksp_rtol 1e-9 -receivers 100,100"
+    assert drive(f"{options} -output one.npy") == 0
+    done = run(*DRIVER, *options.split(), "-output", "two.npy", ranks=2, cwd=tmp_path)
+    assert done.returncode == 0 and error_of(np.load("two.npy"), np.load("one.npy")) < 1e-6
+
+
+def test_an_error_on_one_rank_ends_both():
+    done = run(*DRIVER, "-n", 8, "-output", "/nowhere/u.npy", ranks=2, timeout=60)
+    assert done.returncode != 0 and done.stderr.count("cannot be written") == 1
+
+
+def test_help_monitor_and_log():
+    listed = run(*DRIVER, "-help").stdout
+    assert all(option in listed for option in ("-velocity", "-pc_fci_contour", "-ksp_poly_delta"))
+    done = run(*DRIVER, "-n", 10, "-pc_fci_monitor", "-log_view", "-frequncy", 3)
+    assert all(word in done.stdout for word in ("FCI 1: 1 shifted solves", "FCISetUp", "FCIApply", "FCIPolynomial"))
+    assert "nothing used -frequncy:" in done.stderr
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_marmousi(ranks, model, tmp_path):
+    options = "-spacing 10 -frequency 15 -ksp_rtol 1e-6 -report r.json -ksp_view".split()
+    done = run(*DRIVER, "-velocity", data_file("marmousi_dz10.mat"), *options, ranks=ranks, cwd=tmp_path)
+    assert done.returncode == 0 and "kernel: constant stencil" in done.stdout
+    assert report()["relative_residual"] <= 1e-6 and report()["operator_products"] < 15_000

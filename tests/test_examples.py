@@ -1,0 +1,82 @@
+"""The examples, run small, and the C and Fortran hosts."""
+
+import importlib.util
+import re
+import shutil
+import sys
+from pathlib import Path
+
+import petsc4py
+import pytest
+from support import ROOT, data_file, run
+
+EXAMPLES = ROOT / "examples"
+
+
+def numbers(done, label):
+    assert done.returncode == 0, done.stdout + done.stderr
+    found = [float(number) for number in re.findall(rf"{label} +([-+.\deE]+)", done.stdout)]
+    assert found, done.stdout
+    return found
+
+
+@pytest.mark.parametrize("name", ["minimal", "matrix_free"])
+def test_two_flags(name):
+    done = run(sys.executable, f"{name}.py", "-options_file", "two_flags.opts", cwd=EXAMPLES)
+    assert max(numbers(done, "relative residual")) <= 1e-8
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_sweep(ranks):
+    done = run(sys.executable, "sweep.py", "-options_file", "sweep.opts", "-n", 20, ranks=ranks, cwd=EXAMPLES)
+    assert max(numbers(done, "adjoint mismatch")) < 1e-5
+
+
+def test_synthetic_salt_dome():
+    done = run(sys.executable, EXAMPLES / "salt_dome.py", "--frequency", 0.5)
+    assert max(numbers(done, "true residual")) <= 1e-6 and "synthetic" in done.stdout and "1e-04" in done.stdout
+
+
+def test_salt_section():
+    done = run(sys.executable, EXAMPLES / "salt_dome.py", "--frequency", 4, "--section", data_file("SEGmodel2Dsalt.dat"))
+    assert max(numbers(done, "true residual")) <= 1e-6 and "synthetic" not in done.stdout
+
+
+@pytest.mark.skipif(importlib.util.find_spec("dolfinx") is None, reason="needs DOLFINx")
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_dolfinx(ranks):
+    assert numbers(run(sys.executable, EXAMPLES / "dolfinx_plane_wave.py", 6, ranks=ranks), "L2 error")[0] < 0.03
+
+
+@pytest.fixture(scope="module")
+def host(tmp_path_factory):
+    """Return a function that builds a host against this petsc4py's own PETSc, and runs it."""
+    petsc, folder = Path(petsc4py.get_config()["PETSC_DIR"]), tmp_path_factory.mktemp("hosts")
+    if not (petsc / "include" / "petscksp.h").exists() or not all(map(shutil.which, ["mpicc", "mpifort", "pkg-config"])):
+        pytest.skip("needs PETSc's headers and MPI compilers")
+
+    def build_and_run(name, *options, ranks=1):
+        built = run("make", f"PETSC_DIR={petsc}", f"OUT={folder}", folder / name, cwd=EXAMPLES)
+        assert built.returncode == 0, built.stderr
+        return run(folder / name, "-python", "-options_file", "two_flags.opts", *options, ranks=ranks, cwd=EXAMPLES)
+
+    return build_and_run
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize("name", ["host_c", "host_fortran"])
+def test_compiled_hosts(host, name, ranks):
+    done = host(name, "-ksp_view", ranks=ranks)
+    assert numbers(done, "relative residual")[0] <= 1e-8 and "constant stencil" in done.stdout
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_a_c_host_shows_errors_and_help(host, ranks):
+    done = host("host_c", "-fci_inner_ksp_type", "gmres", ranks=ranks)
+    assert done.returncode != 0 and "use -ksp_type fgmres" in done.stderr
+    assert "-pc_fci_separation" in host("host_c", "-help", "-n", 8, ranks=ranks).stdout
+
+
+@pytest.mark.skipif(not list(Path("/usr/share").glob("petsc/*/share/petsc/examples")), reason="needs PETSc's examples")
+def test_petscs_own_example(host):
+    assert numbers(host("ex11", "-n", 100, "-sigma1", 2000, "-norandom"), "Norm of error")[0] < 1e-5

@@ -1,0 +1,67 @@
+"""Installation, imports, and other builds of PETSc."""
+
+import ast
+import shutil
+import sys
+from pathlib import Path
+
+import petsc4py
+import pytest
+from support import ROOT, run
+
+LAYERS = [{"numerics", "kernels"}, {"operators"}, {"polynomials"}, {"solvers"}, {"problems", "files"}, {"driver"}]
+
+
+def test_imports_run_one_way():
+    for depth, layer in enumerate(LAYERS):
+        above = set().union(*LAYERS[depth + 1 :], {"runtime"} if depth == 0 else ())
+        for path in (path for name in layer for path in (ROOT / "petsc_fci" / name).glob("*.py")):
+            nodes = [node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)]
+            assert not {node.module.split(".")[0] for node in nodes if node.level == 2} & above, path
+
+
+def test_the_plugin_loads_no_extras():
+    loaded = run(sys.executable, "-c", "import sys, petsc_fci; petsc_fci.FCI, petsc_fci.solve_many; print(*sys.modules)")
+    extras = {"h5py", "segyio", "matplotlib", "scipy.io", "petsc_fci.driver", "petsc_fci.problems", "petsc_fci.files"}
+    assert "petsc_fci.solvers.fci" in loaded.stdout and not extras & set(loaded.stdout.split())
+
+
+def test_without_petsc4py_the_error_says_how_to_get_it():
+    program = "import sys, runpy; sys.modules['petsc4py'] = None; runpy.run_module('petsc_fci', run_name='__main__')"
+    done = run(sys.executable, "-c", program)
+    assert done.returncode != 0 and "needs petsc4py" in done.stderr and "make install" in done.stderr
+    assert "Traceback" not in done.stderr
+
+
+def run_on_debian_build(pattern, *options):
+    """Run the driver on another of Debian's builds. Its bindings suit only Debian's Python."""
+    found = [sorted(Path("/usr/lib").glob(f"{name}dir/{name}{pattern}/lib/python3/dist-packages")) for name in ("petsc", "slepc")]
+    if not found[0] or not petsc4py.__file__.startswith("/usr/lib"):
+        pytest.skip(f"needs Debian's petsc{pattern}")
+    paths = [str(path) for each in found for path in each[-1:]]
+    program = f"import sys, runpy; sys.path[:0] = {paths}; runpy.run_module('petsc_fci', run_name='__main__')"
+    return run(sys.executable, "-c", program, *options, PETSC_DIR=str(found[0][-1].parents[2]))
+
+
+def test_real_scalars_are_named():
+    done = run_on_debian_build("3*/*-real")
+    assert done.returncode != 0 and "complex scalars" in done.stderr and "Traceback" not in done.stderr
+
+
+@pytest.mark.parametrize("kernel", ["auto", "csr"])
+def test_64_bit_indices(kernel):
+    done = run_on_debian_build("64-3*/*-complex", "-n", 14, "-pc_fci_kernel", kernel, "-log_view")
+    assert done.returncode == 0 and "sizeof(PetscInt) 8" in done.stdout, done.stderr
+
+
+def test_a_wheel_runs_outside_the_checkout(tmp_path):
+    source, target = tmp_path / "source", tmp_path / "site"
+    for name in ("petsc_fci", "options"):
+        shutil.copytree(ROOT / name, source / name, ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("pyproject.toml", "README.md"):
+        shutil.copy(ROOT / name, source)
+    installed = run(sys.executable, "-m", "pip", "install", "--no-deps", "--no-build-isolation", "--target", target, source)
+    assert installed.returncode == 0, installed.stderr
+    options = "-problem spectral -n 12 -preset paper_spectral".split()
+    assert run(sys.executable, "-m", "petsc_fci", *options, cwd=target).returncode == 0
+    assert {path.name for path in (target / "petsc_fci" / "options").iterdir()} == {"paper_fd.opts", "paper_spectral.opts"}
