@@ -81,7 +81,9 @@ def finite_elements(
 
     def volume(u: Any, v: Any, w: Any) -> Any:
         s = _stretch(w.x, 0.15, k) if boundary == "pml" else np.ones((dimension, 1, 1))
-        return np.prod(s, axis=0) * ((u.grad * v.grad / s**2).sum(axis=0) - (1 + 1j * loss) * (k / speed(w.x)) ** 2 * u * v)
+        return np.prod(s, axis=0) * (
+            (u.grad * v.grad / s**2).sum(axis=0) - (1 + 1j * loss) * (k / speed(w.x)) ** 2 * u * v
+        )
 
     matrix = skfem.BilinearForm(volume, dtype=complex).assemble(basis)
     if boundary == "impedance":

@@ -60,6 +60,7 @@ for tolerance in (1e-2, 1e-4, 1e-6):
     if reached := [its for its, residual in enumerate(solve["history"]) if residual <= tolerance]:
         its, seconds = reached[0], solve["history_seconds"][reached[0]]
         estimate = "" if arguments.section else f"  {seconds * growth / 3600:.2g} hours"
-        print(f"{tolerance:8.0e}{its:12}{solve['operator_products'] * its // solve['iterations']:10}{seconds:9.1f}{estimate}")
+        products = solve["operator_products"] * its // solve["iterations"]
+        print(f"{tolerance:8.0e}{its:12}{products:10}{seconds:9.1f}{estimate}")
 if not arguments.section:
     print(f"Estimated memory for the paper's grid: {PAPER_UNKNOWNS * LEAST_BYTES_PER_UNKNOWN / 2**30:.0f} GiB or more.")

@@ -32,7 +32,9 @@ def test_transposed_solves_are_as_quick(matrix, options, outer):
     assert backward.reached(1e-9) and backward.statistics["products"] <= 1.3 * forward.statistics["products"]
 
 
-@pytest.mark.parametrize("matrix", [MATRIX, UNEVEN, finite_differences_pml((30, 28), False)], ids=["fd", "uneven", "pml"])
+@pytest.mark.parametrize(
+    "matrix", [MATRIX, UNEVEN, finite_differences_pml((30, 28), False)], ids=["fd", "uneven", "pml"]
+)
 def test_the_transpose_is_exact(matrix):
     mat, f, g = to_petsc(matrix), noise(SIZE, 1), noise(SIZE, 2)
     assert g @ apply_pc(mat, FLAGS, f)[0] == pytest.approx(f @ apply_pc(mat, FLAGS, g, transpose=True)[0], rel=1e-9)
@@ -46,13 +48,14 @@ def test_a_symmetric_shell_needs_no_transpose():
 def test_sets_up_again_only_when_the_matrix_changes():
     mat = to_petsc(MATRIX)
     b, x = vectors(mat)
-    ksp = create_ksp(mat, TIGHT)
+    ksp = create_ksp(mat, f"{TIGHT} -ksp_type fgmres")
     context = ksp.getPC().getPythonContext()
     for setups in (1, 1, 2, 2):
         if setups > context.getStatistics()["setups"] > 0:
             mat.shift(-1.5)
         ksp.solve(b, x)
         assert context.getStatistics()["setups"] == setups and (b - mat * x).norm() <= 1e-9 * b.norm()
+        assert "flexible outer solver" in view(ksp)
     ksp.reset()
     ksp.setOperators(other := to_petsc(finite_differences((9, 9, 9))))
     ksp.solve(*vectors(other))
@@ -103,10 +106,16 @@ def test_two_instances_keep_to_their_prefixes_and_leave_the_host_alone():
 
 
 def test_inside_block_jacobi_and_fieldsplit():
-    nested = "-{0}pc_type python -{0}pc_python_type petsc_fci.FCI -{0}ksp_type preonly -ksp_rtol 1e-10 -ksp_pc_side right "
+    nested = (
+        "-{0}pc_type python -{0}pc_python_type petsc_fci.FCI -{0}ksp_type preonly -ksp_rtol 1e-10 -ksp_pc_side right "
+    )
     assert solve(MATRIX, "-pc_type bjacobi -pc_bjacobi_blocks 2 " + nested.format("sub_")).reached(1e-10)
     pair = sp.kron(MATRIX, np.diag([1, 2])) + 0.01 * sp.kron(sp.identity(SIZE), [[0, 1], [1, 0]])
-    split = "-pc_type fieldsplit -pc_fieldsplit_block_size 2 " + nested.format("fieldsplit_0_") + nested.format("fieldsplit_1_")
+    split = (
+        "-pc_type fieldsplit -pc_fieldsplit_block_size 2 "
+        + nested.format("fieldsplit_0_")
+        + nested.format("fieldsplit_1_")
+    )
     result = solve(pair, split)
     assert result.reached(1e-10) and result.view.count("fixed and linear") == 2
 
@@ -117,7 +126,9 @@ def test_on_a_sub_communicator():
 
 
 @pytest.mark.parametrize("options", ["", "-pc_fci_nodes 2 -pc_fci_form doubled"])
-@pytest.mark.parametrize("matrix", [MATRIX, UNEVEN, finite_differences_pml((30, 28), True)], ids=["fd", "uneven", "pml"])
+@pytest.mark.parametrize(
+    "matrix", [MATRIX, UNEVEN, finite_differences_pml((30, 28), True)], ids=["fd", "uneven", "pml"]
+)
 def test_a_rank_without_rows(matrix, options):
     mat = to_petsc(matrix, local=SIZE * (WORLD.rank == WORLD.size - 1))
     assert solve(mat, f"{FLAGS} -ksp_type fgmres {options}").reached(1e-5)

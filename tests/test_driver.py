@@ -26,14 +26,16 @@ def report():
         return json.load(file)
 
 
-@pytest.mark.parametrize("solver", ["", "-pc_type ilu", "-ksp_type bcgs -pc_type none", "-ksp_type preonly -pc_type lu"])
+@pytest.mark.parametrize(
+    "solver", ["", "-pc_type ilu", "-ksp_type bcgs -pc_type none", "-ksp_type preonly -pc_type lu"]
+)
 def test_report(solver, model, capfd):
-    assert drive(f"-n 14,12,10 -ksp_rtol 1e-7 -report r.json {solver}") == 0
+    assert drive(f"-n 14,12,10 -ksp_rtol 1e-7 -report r.json {solver or '-fci_shifted_ksp_poly_degree 50'}") == 0
     found = report()
     assert found["unknowns"] == 1680 and found["relative_residual"] <= 1e-7 and found["converged"]
     assert found["setup_seconds"] > 0 and found["solve_seconds"] > 0 and (found["setup_products"] > 0) == (not solver)
-    each = {"": 62, "-pc_type ilu": 1, "-ksp_type bcgs -pc_type none": 2}.get(solver, 0)
-    assert found["operator_products"] == pytest.approx(each * found["iterations"], rel=0.2)
+    each = {"": 51, "-ksp_type bcgs -pc_type none": 2}.get(solver, 1)
+    assert found["operator_products"] == pytest.approx(each * found["iterations"], abs=2)
     assert "converged in" in capfd.readouterr().out
 
 
@@ -135,7 +137,7 @@ def test_help_monitor_and_log():
 
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_marmousi(ranks, model, tmp_path):
-    options = "-spacing 10 -frequency 15 -ksp_rtol 1e-6 -report r.json -ksp_view".split()
+    options = ["-spacing", "10", "-frequency", "15", "-ksp_rtol", "1e-6", "-report", "r.json", "-ksp_view"]
     done = run(*DRIVER, "-velocity", data_file("marmousi_dz10.mat"), *options, ranks=ranks, cwd=tmp_path)
     assert done.returncode == 0 and "kernel: constant stencil" in done.stdout
     assert report()["relative_residual"] <= 1e-6 and report()["operator_products"] < 15_000

@@ -1,6 +1,7 @@
 """The examples, run small, and the C and Fortran hosts."""
 
 import importlib.util
+import os
 import re
 import shutil
 import sys
@@ -38,7 +39,9 @@ def test_synthetic_salt_dome():
 
 
 def test_salt_section():
-    done = run(sys.executable, EXAMPLES / "salt_dome.py", "--frequency", 4, "--section", data_file("SEGmodel2Dsalt.dat"))
+    done = run(
+        sys.executable, EXAMPLES / "salt_dome.py", "--frequency", 4, "--section", data_file("SEGmodel2Dsalt.dat")
+    )
     assert max(numbers(done, "true residual")) <= 1e-6 and "synthetic" not in done.stdout
 
 
@@ -52,13 +55,16 @@ def test_dolfinx(ranks):
 def host(tmp_path_factory):
     """Return a function that builds a host against this petsc4py's own PETSc, and runs it."""
     petsc, folder = Path(petsc4py.get_config()["PETSC_DIR"]), tmp_path_factory.mktemp("hosts")
-    if not (petsc / "include" / "petscksp.h").exists() or not all(map(shutil.which, ["mpicc", "mpifort", "pkg-config"])):
+    if not (petsc / "include" / "petscksp.h").exists() or not all(
+        map(shutil.which, ["mpicc", "mpifort", "pkg-config"])
+    ):
         pytest.skip("needs PETSc's headers and MPI compilers")
 
     def build_and_run(name, *options, ranks=1):
         built = run("make", f"PETSC_DIR={petsc}", f"OUT={folder}", folder / name, cwd=EXAMPLES)
         assert built.returncode == 0, built.stderr
-        return run(folder / name, "-python", "-options_file", "two_flags.opts", *options, ranks=ranks, cwd=EXAMPLES)
+        words = (folder / name, "-python", "-options_file", "two_flags.opts", *options)
+        return run(*words, ranks=ranks, cwd=EXAMPLES, PYTHONPATH=os.pathsep.join([str(ROOT), *sys.path]))
 
     return build_and_run
 

@@ -60,7 +60,10 @@ def test_components(options, outer):
 
 @pytest.mark.parametrize("options", ["", "-pc_fci_nodes 4", f"-pc_fci_nodes 4 {TAYLOR} -pc_fci_form doubled"])
 def test_the_other_time_convention_mirrors_the_contour(options):
-    clean, mirrored = (solve(m, f"{FLAGS} -ksp_type fgmres {options}", b) for m, b in ((FLAT, noise(868)), (FLAT.conj(), noise(868).conj())))
+    clean, mirrored = (
+        solve(m, f"{FLAGS} -ksp_type fgmres {options}", b)
+        for m, b in ((FLAT, noise(868)), (FLAT.conj(), noise(868).conj()))
+    )
     assert clean.iterations == mirrored.iterations and error_of(mirrored.x.conj(), clean.x) < 1e-4
 
 
@@ -76,7 +79,9 @@ def test_presets_hold_at_any_size(name, shape):
 
 
 @pytest.mark.parametrize("options", ["", TAYLOR, "-pc_fci_form doubled -pc_fci_nodes 2 -ksp_type fgmres"])
-@pytest.mark.parametrize("matrix", [FLAT, -1e6 * FLAT.conj(), finite_elements(8, 2, 2, 2)[0]], ids=["fd", "turned", "fe"])
+@pytest.mark.parametrize(
+    "matrix", [FLAT, -1e6 * FLAT.conj(), finite_elements(8, 2, 2, 2)[0]], ids=["fd", "turned", "fe"]
+)
 def test_shells_only_multiply(matrix, options):
     shell = shell_of(matrix)
     result = solve(shell, f"{FLAGS} -ksp_rtol 1e-9 {options}")
@@ -106,7 +111,9 @@ def test_a_nonlinear_part_needs_a_flexible_solver(options):
     assert solve(mat, f"{FLAGS} -ksp_rtol 1e-9 {options} -ksp_type fgmres").reached(1e-9)
 
 
-@pytest.mark.parametrize("options", ["", "-pc_fci_nodes 4", "-fci_inner_pc_type jacobi", "-fci_shifted_pc_type bjacobi"])
+@pytest.mark.parametrize(
+    "options", ["", "-pc_fci_nodes 4", "-fci_inner_pc_type jacobi", "-fci_shifted_pc_type bjacobi"]
+)
 def test_is_linear_unless_told_otherwise(options):
     f, g = noise(868, 1), noise(868, 2)
     first, second, both, _ = apply_pc(to_petsc(FLAT), f"{FLAGS} {options}", f, g, f + 3j * g)
@@ -125,7 +132,9 @@ def test_a_loose_preconditioned_norm_is_caught():
 @pytest.mark.parametrize("wrap", [to_petsc, shell_of])
 def test_estimated_bounds_enclose_the_spectrum_closely(matrix, wrap):
     text = apply_pc(wrap(matrix), f"{FLAGS} -pc_fci_scaling none", noise(matrix.shape[0]))[1]
-    scale, rho1, rho2 = (float(re.search(rf"{name} ([-+.e\d]+)", text)[1]) for name in ("normalised by", "rho1 =", "rho2 ="))
+    scale, rho1, rho2 = (
+        float(re.search(rf"{name} ([-+.e\d]+)", text)[1]) for name in ("normalised by", "rho1 =", "rho2 =")
+    )
     real, imag = (np.linalg.eigvalsh(part / scale) for part in (matrix.toarray().real, -matrix.toarray().imag))
     assert "by EPS" in text and -1.00001 <= real[0] < -0.6
     assert real[-1] <= (rho1 - 1) * 1.00001 < 1.1 * real[-1] and imag[-1] <= rho2 * 1.00001 < 1.7 * imag[-1]
@@ -137,14 +146,19 @@ def test_known_bounds_skip_the_estimate():
 
 
 def test_sharing_saves_products():
-    shared, apart = (solve(FLAT, f"{FLAGS} -ksp_type fgmres -pc_fci_nodes 8 {TAYLOR} -pc_fci_inner off -pc_fci_share {s}") for s in (1, 0))
+    shared, apart = (
+        solve(FLAT, f"{FLAGS} -ksp_type fgmres -pc_fci_nodes 8 {TAYLOR} -pc_fci_inner off -pc_fci_share {s}")
+        for s in (1, 0)
+    )
     assert shared.reached(1e-5) and shared.statistics["products"] < 0.75 * apart.statistics["products"]
     assert shared.view.count("shifted solver") <= 3 and apart.view.count("shifted solver") == 8
 
 
 def test_view_shows_what_was_chosen():
     text = solve(FLAT, f"{FLAGS} -ksp_type fgmres -pc_fci_nodes 2 {TAYLOR}").view
-    wanted = "rho1 =|rho2 =|z = |sigma =|q =|delta =|nu =|form:|precision: single|kernel: CSR|(fci_shifted_)|(fci_inner_)"
+    wanted = (
+        "rho1 =|rho2 =|z = |sigma =|q =|delta =|nu =|form:|precision: single|kernel: CSR|(fci_shifted_)|(fci_inner_)"
+    )
     assert [word for word in wanted.split("|") if word not in text] == []
 
 

@@ -10,6 +10,7 @@ from gallery import finite_differences, to_petsc, to_vec
 from support import noise, refused
 
 from petsc_fci.files.matrices import read_matrix, read_rhs
+from petsc_fci.files.points import read_points
 from petsc_fci.files.velocity import Layout, read_velocity
 from petsc_fci.runtime import PETSc
 
@@ -43,6 +44,7 @@ TEXTS = {
     "spaced commas": table(" ", comma).encode(),
     "quoted": table(",", lambda value: f'"{comma(value)}"').encode(),
     "thousands": table(";", lambda value: f"{value:,}".translate(str.maketrans(",.", ".,"))).encode(),
+    "grouped": table("\t", lambda value: f"{value:,.2f}".removesuffix(".00")).encode(),
     "fortran": table(" ", lambda value: f"{value:.8E}".replace("E", "D")).encode(),
     "km/s": table(",", lambda value: str(value / 1000)).encode(),
 }
@@ -118,6 +120,7 @@ def test_truncated(name, tmp_path):
         ("only words\n", Layout(), "no row of numbers"),
         ("1500,1600\n1500\n", Layout(), "line 2 has 1 numbers"),
         ("1500,oops,1700\n1500,1600,1700\n1500,1600,1700\n", Layout(), "line 1, column 2"),
+        ("a,b\nn/a,1600\n1500,1600\n1500,1600\n", Layout(), "line 2, column 1"),
         ("1500,1600,1700\n1500,,1700\n", Layout(), "an empty cell"),
         ("1500,#N/A\n1500,#N/A\n", Layout(), "#N/A"),
         ("1500,0\n1500,1600\n", Layout(), "index (0, 1) is 0"),
@@ -200,3 +203,13 @@ def test_bad_matrices(tmp_path):
     np.save(tmp_path / "b.npy", np.ones(19))
     with refused("b.npy", "20 rows"):
         read_rhs(tmp_path / "b.npy", None, 20)
+
+
+def test_points_follow_their_column_names(tmp_path):
+    path = tmp_path / "points.csv"
+    for text in ("10,200\n30,400\n", "X (m);name;Z (m)\n200,0;a;10\n400;b;30\n"):
+        path.write_text(text)
+        assert read_points(path, 2).tolist() == [[10, 200], [30, 400]]
+    path.write_text("x,y\n200,10\n")
+    with refused("points.csv", "depth, x"):
+        read_points(path, 2)

@@ -64,7 +64,13 @@ def test_leapfrog(kernel):
 
 @pytest.mark.parametrize("kernel", ["constant stencil, 5 points", "real bands, 7 points", "CSR, real"])
 def test_threads_change_nothing(kernel):
-    mat = to_petsc(finite_differences((301, 11)) if "5" in kernel else finite_differences((150, 7, 6), density=2) if "7" in kernel else CASES[kernel]())
+    mat = to_petsc(
+        finite_differences((301, 11))
+        if "5" in kernel
+        else finite_differences((150, 7, 6), density=2)
+        if "7" in kernel
+        else CASES[kernel]()
+    )
     f = noise(mat.getSize()[0])
     assert np.array_equal(apply_pc(mat, FIXED, f)[0], apply_pc(mat, f"{FIXED} -pc_fci_threads 3", f)[0])
 
@@ -108,10 +114,15 @@ def test_born(shape):
 
 
 def test_ilu():  # The polynomial is fitted in single precision on one side, so the two differ at that level.
-    mat, options = to_petsc(finite_differences_pml((15, 13, 11), True, width=3)), f"{FLAGS} -fci_shifted_ksp_poly_degree 5"
+    mat, options = (
+        to_petsc(finite_differences_pml((15, 13, 11), True, width=3)),
+        f"{FLAGS} -fci_shifted_ksp_poly_degree 5",
+    )
     f = noise(mat.getSize()[0])
     found, text = apply_pc(mat, options, f)
-    assert "fused with ILU(0)" in text and error_of(found, apply_pc(mat, f"{options} -pc_fci_kernel petsc", f)[0]) < 1e-4
+    assert (
+        "fused with ILU(0)" in text and error_of(found, apply_pc(mat, f"{options} -pc_fci_kernel petsc", f)[0]) < 1e-4
+    )
 
 
 @pytest.mark.parametrize("columns", [3, 19])
@@ -129,7 +140,11 @@ def test_block_application(case, columns):
 def test_no_denormals_ahead_of_the_wavefront():
     matrix, point = finite_differences((400, 9)), np.eye(1, 3600)[0]
     for kernel in ("auto", "csr"):
-        field, _ = apply_pc(to_petsc(matrix), f"{FLAGS} -pc_fci_precision single -pc_fci_kernel {kernel} -fci_shifted_ksp_poly_degree 150", point)
+        field, _ = apply_pc(
+            to_petsc(matrix),
+            f"{FLAGS} -pc_fci_precision single -pc_fci_kernel {kernel} -fci_shifted_ksp_poly_degree 150",
+            point,
+        )
         assert np.abs(field).min() > 1e-30 and np.abs(field[-500:]).max() < 1e-15
 
 
@@ -138,7 +153,10 @@ def test_fourier_matrix_is_the_spectral_operator():
     result = solve(problem.matrix(PETSc.COMM_WORLD), f"{FLAGS} -ksp_rtol 1e-11")
     u = result.x.reshape(problem.shape)
     symbol = sum(np.ix_(*[(2.25 / n * np.minimum(np.arange(n), n - np.arange(n))) ** 2 for n in u.shape]))
-    assert error_of((np.fft.ifftn(symbol * np.fft.fftn(u)) - problem.potential(slice(None)) * u).ravel(), noise(630)) < 1e-10
+    assert (
+        error_of((np.fft.ifftn(symbol * np.fft.fftn(u)) - problem.potential(slice(None)) * u).ravel(), noise(630))
+        < 1e-10
+    )
 
 
 @pytest.mark.parametrize("shape", [(7, 5, 6), (9, 4), (2, 2)])

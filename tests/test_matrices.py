@@ -155,7 +155,9 @@ OUTSIDE = {
 @pytest.mark.parametrize("transpose", [False, True])
 def test_matrices_outside_the_theory(kind, transpose):
     result = solve(OUTSIDE[kind](), TWO_FLAGS, transpose=transpose)
-    assert result.reached(RTOL) and result.iterations <= 120 * WORLD.size and "outside the contour theory" in result.view
+    assert (
+        result.reached(RTOL) and result.iterations <= 120 * WORLD.size and "outside the contour theory" in result.view
+    )
 
 
 @pytest.mark.parametrize("symmetric", [True, False])

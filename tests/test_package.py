@@ -21,7 +21,9 @@ def test_imports_run_one_way():
 
 
 def test_the_plugin_loads_no_extras():
-    loaded = run(sys.executable, "-c", "import sys, petsc_fci; petsc_fci.FCI, petsc_fci.solve_many; print(*sys.modules)")
+    loaded = run(
+        sys.executable, "-c", "import sys, petsc_fci; petsc_fci.FCI, petsc_fci.solve_many; print(*sys.modules)"
+    )
     extras = {"h5py", "segyio", "matplotlib", "scipy.io", "petsc_fci.driver", "petsc_fci.problems", "petsc_fci.files"}
     assert "petsc_fci.solvers.fci" in loaded.stdout and not extras & set(loaded.stdout.split())
 
@@ -35,7 +37,10 @@ def test_without_petsc4py_the_error_says_how_to_get_it():
 
 def run_on_debian_build(pattern, *options):
     """Run the driver on another of Debian's builds. Its bindings suit only Debian's Python."""
-    found = [sorted(Path("/usr/lib").glob(f"{name}dir/{name}{pattern}/lib/python3/dist-packages")) for name in ("petsc", "slepc")]
+    found = [
+        sorted(Path("/usr/lib").glob(f"{name}dir/{name}{pattern}/lib/python3/dist-packages"))
+        for name in ("petsc", "slepc")
+    ]
     if not found[0] or not petsc4py.__file__.startswith("/usr/lib"):
         pytest.skip(f"needs Debian's petsc{pattern}")
     paths = [str(path) for each in found for path in each[-1:]]
@@ -60,8 +65,36 @@ def test_a_wheel_runs_outside_the_checkout(tmp_path):
         shutil.copytree(ROOT / name, source / name, ignore=shutil.ignore_patterns("__pycache__"))
     for name in ("pyproject.toml", "README.md"):
         shutil.copy(ROOT / name, source)
-    installed = run(sys.executable, "-m", "pip", "install", "--no-deps", "--no-build-isolation", "--target", target, source)
+    installed = run(
+        sys.executable, "-m", "pip", "install", "--no-deps", "--no-build-isolation", "--target", target, source
+    )
     assert installed.returncode == 0, installed.stderr
-    options = "-problem spectral -n 12 -preset paper_spectral".split()
+    options = ["-problem", "spectral", "-n", "12", "-preset", "paper_spectral"]
     assert run(sys.executable, "-m", "petsc_fci", *options, cwd=target).returncode == 0
-    assert {path.name for path in (target / "petsc_fci" / "options").iterdir()} == {"paper_fd.opts", "paper_spectral.opts"}
+    assert {path.name for path in (target / "petsc_fci" / "options").iterdir()} == {
+        "paper_fd.opts",
+        "paper_spectral.opts",
+    }
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_a_program_may_end_without_destroying_anything(ranks):
+    program = """
+import numpy as np, petsc_fci
+from petsc_fci.runtime import PETSc
+A = petsc_fci.create_fourier_matrix([np.fft.fftfreq(8) ** 2] * 2, np.full((8, 8), 0.2 + 0.1j))
+x, b = A.createVecs()
+b.set(1)
+solvers = [PETSc.KSP().create() for _ in range(3)]
+for ksp, prefix in zip(solvers, "abc"):
+    ksp.setOptionsPrefix(prefix)
+    ksp.setOperators(A)
+    ksp.setFromOptions()
+    ksp.solve(b, x)
+"""
+    options = (
+        "-apc_type python -apc_python_type petsc_fci.FCI -apc_fci_nodes 2 -bksp_type python "
+        "-bksp_python_type petsc_fci.Polynomial -cpc_type python -cpc_python_type petsc_fci.InverseLaplacian"
+    )
+    done = run(sys.executable, "-c", program, ranks=ranks, PETSC_OPTIONS=options)
+    assert done.returncode == 0, done.stderr

@@ -27,7 +27,11 @@ def test_table_1(q, delta, nu):
 
 @pytest.mark.parametrize(
     "q, printed",
-    list(enumerate([(33, 110, 420, 1656), (16, 38, 110, 304), (24, 30, 60, 135), (32, 44, 72, 128), (30, 60, 120, 180)], 1)),
+    list(
+        enumerate(
+            [(33, 110, 420, 1656), (16, 38, 110, 304), (24, 30, 60, 135), (32, 44, 72, 128), (30, 60, 120, 180)], 1
+        )
+    ),
 )
 def test_table_2(q, printed):
     found = [q * cycles.taylor(BOX.shifted(z), q).sweeps(0.01) for z in SHIFTS]
@@ -40,7 +44,9 @@ def test_table_2(q, printed):
 def test_table_4(z, q, delta, products):
     cycle = cycles.taylor(Rectangle(-1, 3.55, -0.9, 0).shifted(z))
     assert cycle.degree == q and products - q <= q * cycle.sweeps(0.2) <= products  # A finer delta can save a sweep.
-    assert q * cycles.taylor(Rectangle(-1, 3.55, -0.9, 0).shifted(z), q, delta).sweeps(0.2) == pytest.approx(products, abs=q)
+    assert q * cycles.taylor(Rectangle(-1, 3.55, -0.9, 0).shifted(z), q, delta).sweeps(0.2) == pytest.approx(
+        products, abs=q
+    )
     assert cycle.delta == pytest.approx(delta, abs=0.02)
 
 
@@ -60,10 +66,12 @@ def test_printed_nodes(n, printed):
 def test_table_3_crossover():
     def gain(top, z):
         box = Rectangle(-1, top, 0, 0)
-        return predicted_products("taylor", box, z, 0.01) / predicted_products("taylor", box.doubled(), np.sqrt(1 + z) - 1, 0.01)
+        return predicted_products("taylor", box, z, 0.01) / predicted_products(
+            "taylor", box.doubled(), np.sqrt(1 + z) - 1, 0.01
+        )
 
     for z in SHIFTS:
-        assert gain(4, z) < 1 and 1.5 < gain(64, z)
+        assert gain(4, z) < 1 and gain(64, z) > 1.5
         assert gain(8, z) < gain(16, z) < gain(32, z) < gain(64, z)
 
 
@@ -111,7 +119,10 @@ def test_quadrature_gives_the_inverse_outside_the_contour(rule, count, error):
     nodes = nodes - centre  # Put the origin, which is a pole too, well inside.
     values = size * np.r_[0.2 * np.exp(2j * np.pi * rng.random(4)), rng.uniform(2, 5, 8)]
     basis = rng.standard_normal((12, 12))
-    matrix, inverse = basis * values @ np.linalg.inv(basis), basis * np.r_[np.zeros(4), 1 / values[4:]] @ np.linalg.inv(basis)
+    matrix, inverse = (
+        basis * values @ np.linalg.inv(basis),
+        basis * np.r_[np.zeros(4), 1 / values[4:]] @ np.linalg.inv(basis),
+    )
     found = sum(c * np.linalg.inv(matrix - z * np.eye(12)) for z, c in zip(nodes, weights / nodes, strict=True))
     assert error_of(found, inverse) < error
 
@@ -123,12 +134,21 @@ def test_application_is_the_quadrature_sum(form, share):
     nodes, weights, _ = contours.ellipse(4, 0.3, 0.5, 6.6)
     f, one = noise(n), np.eye(n)
     if form == "doubled":
-        system, source = 1j * np.block([[0 * one, one], [-matrix.real - one, matrix.imag]]) - np.eye(2 * n), np.r_[0 * f, f]
+        system, source = (
+            1j * np.block([[0 * one, one], [-matrix.real - one, matrix.imag]]) - np.eye(2 * n),
+            np.r_[0 * f, f],
+        )
     else:
         system, source = matrix, f
-    parts = [s / z * np.linalg.solve(system - z * np.eye(len(system)), source)[-n:] for z, s in zip(nodes, weights, strict=True)]
-    rule = " ".join(f"-pc_fci_{name} " + ",".join(f"{z.real:.17f}{z.imag:+.17f}i" for z in points) for name, points in (("shifts", nodes), ("weights", weights)))
-    options = f"{FLAGS} -pc_fci_contour custom {rule} -pc_fci_form {form} -pc_fci_share {share} -pc_fci_scale 1 -pc_fci_inner off"
+    parts = [
+        s / z * np.linalg.solve(system - z * np.eye(len(system)), source)[-n:]
+        for z, s in zip(nodes, weights, strict=True)
+    ]
+    rule = " ".join(
+        f"-pc_fci_{name} " + ",".join(f"{z.real:.17f}{z.imag:+.17f}i" for z in points)
+        for name, points in (("shifts", nodes), ("weights", weights))
+    )
+    options = f"{FLAGS} {rule} -pc_fci_form {form} -pc_fci_share {share} -pc_fci_scale 1 -pc_fci_inner off"
     found, _ = apply_pc(to_petsc(matrix), f"{options} -fci_shifted_ksp_poly_type taylor -fci_shifted_ksp_rtol 1e-10", f)
     step = np.vdot(sum(parts), found) / np.vdot(sum(parts), sum(parts))
     assert error_of(found, step * sum(parts)) < 1e-8

@@ -7,7 +7,7 @@ from support import drive, error_of
 
 SPEED, FREQUENCY = 2000.0, 10.0
 K = 2 * np.pi * FREQUENCY / SPEED
-GRIDS = {"fd": "-ppw 24", "spectral": "-ppw 4"}
+GRIDS = {"fd": "-ppw 20", "spectral": "-ppw 4"}
 
 
 def green(points, source):
@@ -23,7 +23,9 @@ def record(folder, speed, sources, receivers, options):
     """Return the receiver values, by source."""
     np.save(folder / "model.npy", speed)
     survey = f"-sources {listed(sources)} -receivers {listed(receivers)} -receiver_output {folder}/r.csv"
-    assert drive(f"-velocity {folder}/model.npy -spacing 25 -frequency {FREQUENCY} -ksp_rtol 1e-8 {survey} {options}") == 0
+    assert (
+        drive(f"-velocity {folder}/model.npy -spacing 25 -frequency {FREQUENCY} -ksp_rtol 1e-8 {survey} {options}") == 0
+    )
     return (np.loadtxt(folder / "r.csv", delimiter=",", skiprows=1)[:, -2:] @ [1, 1j]).reshape(len(sources), -1)
 
 
@@ -33,7 +35,7 @@ def record(folder, speed, sources, receivers, options):
 def test_a_uniform_medium_gives_the_greens_function(method, dimension, free_surface, tmp_path):
     source = np.array([63.0, 71.0, 58.0])[:dimension]
     receivers = np.random.default_rng(0).uniform(190, 270, (6, dimension))
-    options = f"-problem {method} {GRIDS[method]} -free_surface {free_surface}" + " -sponge 30" * (method == "fd" and dimension == 3)
+    options = f"-problem {method} {GRIDS[method]} -free_surface {free_surface}"
     found = record(tmp_path, np.full((12,) * dimension, SPEED), [source], receivers, options)[0]
     image = green(receivers, source * [-1, 1, 1][:dimension]) if free_surface else 0
     assert error_of(found, green(receivers, source) - image) < 0.04

@@ -42,7 +42,9 @@ def test_a_sweep_has_the_taylor_residual_polynomial(kernel):
     result = solve(SHIFTED, f"{POLYNOMIAL} {options} -ksp_norm_type none -ksp_max_it 2")
 
     def series(x):
-        return sum(np.linalg.matrix_power(-1j * delta * (x - 2 * np.eye(len(x))), j) / math.factorial(j) for j in range(q + 1))
+        return sum(
+            np.linalg.matrix_power(-1j * delta * (x - 2 * np.eye(len(x))), j) / math.factorial(j) for j in range(q + 1)
+        )
 
     factor = series(dense) / series(np.zeros((1, 1)))
     assert error_of(noise(SIZE) - dense @ result.x, factor @ factor @ noise(SIZE)) < 1e-12

@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import FCIError
-from ..files.access import reading
 from ..files.matrices import read_matrix, read_rhs
-from ..files.text import read_table
+from ..files.points import read_points
 from ..files.velocity import Layout, read_velocity
 from ..operators.team import Team
 from ..options_table import Settings
@@ -79,8 +78,8 @@ class Job(ABC):
     def _discretise(self, problem: Problem, restart: int, frequency: float | None = None) -> Operands:
         needed = POINTS_PER_WAVELENGTH[problem.method]
         if problem.ppw < needed * (1 - 1e-9):
-            text = f"the grid is too coarse: {problem.ppw:.3g} points per wavelength, where {problem.method} needs {needed:g}"
-            warn(self._team.comm, text)
+            text = f"{problem.ppw:.3g} points per wavelength, where {problem.method} needs {needed:g}"
+            warn(self._team.comm, f"the grid is too coarse: {text}")
         title = f"{problem.method}, grid {' x '.join(map(str, problem.shape))}, {problem.ppw:.3g} points per wavelength"
         title = title if frequency is None else f"{frequency:g} Hz, {title}"
         return Operands(problem.matrix(self._team.comm), title, restart, problem, frequency)
@@ -141,14 +140,15 @@ class VelocityJob(Job):
         try:
             points = np.array([float(word) for word in text.replace(";", ",").split(",")])
         except ValueError:
-            with reading(Path(text)):
-                points = read_table(Path(text).read_bytes())
+            points = read_points(Path(text), dimension)
         if points.shape[-1] % dimension or (points.ndim == 2 and points.shape[1] != dimension):
             raise FCIError(f"-{name} needs {dimension} coordinates for each point, depth first")
         points = points.reshape(-1, dimension)
         for point in points[~((points >= 0) & (points <= model.lengths * (1 + 1e-12))).all(axis=1)][:1]:
             where, size = (", ".join(f"{value:g}" for value in values) for values in (point, model.lengths))
-            raise FCIError(f"-{name}: ({where}) is outside the model, which runs from 0 to ({size}) metres, depth first")
+            raise FCIError(
+                f"-{name}: ({where}) is outside the model, which runs from 0 to ({size}) metres, depth first"
+            )
         return points
 
     def operands(self) -> Iterator[Operands]:
@@ -169,7 +169,7 @@ class VelocityJob(Job):
         return share if self._team.mpi is None else self._team.mpi.reduce(share)
 
     def record(self, x: Vec) -> list[complex]:
-        shares = np.array([self._survey.sample(x, point[:, None]).item() for point in self.receivers], complex)
+        shares = [self._survey.sample(x, list(point[:, None])).item() for point in self.receivers]
         return np.sum(self._team.gather(shares), axis=0).tolist()
 
 

@@ -39,8 +39,9 @@ def affordable_restart(team: Team, unknowns: float, entries_per_row: float, gibi
     available = team.size * team.min(share)
     restart = next((m for m in _RESTARTS if needed_bytes(unknowns, entries_per_row, m) <= available), None)
     if restart is None:
+        least = needed_bytes(unknowns, entries_per_row, _RESTARTS[-1])
         raise FCIError(
-            f"{unknowns:.3g} unknowns need about {needed_bytes(unknowns, entries_per_row, _RESTARTS[-1]) / 2**30:.3g} GiB "
+            f"{unknowns:.3g} unknowns need about {least / 2**30:.3g} GiB "
             f"of memory, and {available / 2**30:.3g} GiB is available: lower the frequency or the size, or see -memory"
         )
     if max(unknowns, unknowns * entries_per_row / team.size) > np.iinfo(PETSc.IntType).max:

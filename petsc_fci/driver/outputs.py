@@ -11,6 +11,7 @@ import numpy as np
 from ..errors import FCIError
 from ..files import wavefields
 from ..files.access import PendingFile
+from ..files.points import axis_names
 from ..operators.team import Team
 from ..options_table import Settings, given
 from ..runtime import Vec
@@ -56,7 +57,9 @@ class Outputs:
     def _is_vtk(self) -> bool:
         return self._settings["output"].lower().endswith(".vtk")
 
-    def add(self, job: Job, operands: Operands, index: int, x: Vec, outcome: Outcome, plan: Plan | None) -> list[complex]:
+    def add(
+        self, job: Job, operands: Operands, index: int, x: Vec, outcome: Outcome, plan: Plan | None
+    ) -> list[complex]:
         """Take in a solve, and return its receiver values."""
         first, values = not self._solves, job.record(x)
         source = job.sources[index] if len(job.sources) else None
@@ -126,8 +129,7 @@ class Outputs:
         }
 
     def _receiver_table(self, job: Job) -> str:
-        axes = ["depth", "x"] if job.receivers.shape[1] == 2 else ["depth", "y", "x"]
-        rows: list[list[Any]] = [["frequency", "source", *axes, "real", "imag"]]
+        rows: list[list[Any]] = [["frequency", "source", *axis_names(job.receivers.shape[1]), "real", "imag"]]
         for solve in self._solves:
             for point, value in zip(job.receivers.tolist(), solve["receivers"], strict=True):
                 rows.append([solve["frequency"], solve["rhs"], *point, *value])

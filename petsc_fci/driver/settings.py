@@ -19,7 +19,9 @@ DRIVER_OPTIONS = (
     Option("velocity", TEXT, None, "file with a wavespeed model"),
     Option("spacing", several(POSITIVE, "positive numbers"), None, "metres between samples, for all axes or for each"),
     Option("frequency", several(POSITIVE, "positive numbers"), None, "hertz; one or several"),
-    Option("shape", several(_COUNT, "two or three positive integers", lambda s: len(s) in (2, 3)), None, "of a raw file"),
+    Option(
+        "shape", several(_COUNT, "two or three positive integers", lambda s: len(s) in (2, 3)), None, "of a raw file"
+    ),
     Option("variable", TEXT, None, "name of the model or the matrix in a file that holds several arrays"),
     Option("depth_axis", choice("first", "last", "0", "1", "2", "-1"), "first", "the file's axis that points down"),
     Option("units", choice("auto", "m/s", "km/s"), "auto", "of the speeds"),
@@ -71,9 +73,8 @@ def _load_preset(name: str) -> None:
     package = Path(__file__).parents[1]
     folder = next(place for place in (package / "options", package.parent / "options") if place.is_dir())
     for line in (folder / f"{name}.opts").read_text().splitlines():
-        if words := line.partition("#")[0].split():
-            if given("", words[0][1:]) is None:
-                PETSc.Options().setValue(*words)
+        if (words := line.partition("#")[0].split()) and given("", words[0][1:]) is None:
+            PETSc.Options().setValue(*words)
 
 
 def unused_options() -> list[str]:

@@ -85,7 +85,11 @@ class Solver:
         if self._fci and problem and problem.method == "fd" and names_under("fci_inner_"):
             self._owned.append(problem.laplacian(mat.getComm()))
             self._fci.setLaplacian(self._owned[-1])
-        if not self._fci and ksp.getType() in ("gmres", "bcgs") and not names_under("ksp_pc_side") + names_under("ksp_norm"):
+        if (
+            not self._fci
+            and ksp.getType() in ("gmres", "bcgs")
+            and not names_under("ksp_pc_side") + names_under("ksp_norm")
+        ):
             ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)  # Or they would stop on another residual.
         ksp.setMonitor(self._monitor)
 
@@ -109,7 +113,11 @@ class Solver:
         ksp.solve(b, x)
         end, last = perf_counter(), self._statistics()
         late = last["setup_seconds"] - second["setup_seconds"]  # FCI's kernels wait until it has seen the KSP.
-        residual, reason, (rtol, atol, _, _) = relative_residual(self._mat, b, x), ksp.getConvergedReason(), ksp.getTolerances()
+        residual, reason, (rtol, atol, _, _) = (
+            relative_residual(self._mat, b, x),
+            ksp.getConvergedReason(),
+            ksp.getTolerances(),
+        )
         return Outcome(
             unknowns=b.getSize(),
             converged=bool(reason > 0 and residual <= 1.001 * max(rtol, atol / (b.norm() or 1))),

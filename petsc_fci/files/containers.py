@@ -27,7 +27,9 @@ def _pick(shapes: dict[str, Any], name: str | None, fits: Callable[[tuple], bool
         return name.lstrip("/")
     candidates = [key for key, shape in shapes.items() if fits(tuple(shape))]
     if len(candidates) != 1:
-        raise FCIError(f"{'several arrays fit' if candidates else 'no array fits'}; it holds {listing}: choose with {option}")
+        raise FCIError(
+            f"{'several arrays fit' if candidates else 'no array fits'}; it holds {listing}: choose with {option}"
+        )
     return candidates[0]
 
 

@@ -55,7 +55,9 @@ def _read(path: Path, head: bytes, variable: str | None, fits: Any, option: str,
         raise FCIError("a matrix in text must be in Matrix Market format, which starts with %%MatrixMarket")
     table = read_table(path.read_bytes())
     if min(table.shape) > 1:
-        raise FCIError("a text file may hold only one real column; save complex or several ones as .npy or Matrix Market")
+        raise FCIError(
+            "a text file may hold only one real column; save complex or several ones as .npy or Matrix Market"
+        )
     return table
 
 
@@ -85,7 +87,9 @@ def _read_petsc(data: np.ndarray, index: np.dtype, wanted: int) -> Any:
         for dtype in (">f8", ">c16"):
             end = at + count * np.dtype(dtype).itemsize
             following = data[end : end + index.itemsize]
-            if end == len(data) or (len(following) == index.itemsize and following.view(index)[0] in (_MAT_ID, _VEC_ID)):
+            if end == len(data) or (
+                len(following) == index.itemsize and following.view(index)[0] in (_MAT_ID, _VEC_ID)
+            ):
                 return take(dtype, count).astype(complex)
         raise FCIError(f"truncated or damaged: its length fits neither {count} real nor {count} complex values")
 

@@ -18,6 +18,8 @@ _MARKS = (
 _COMMENT = re.compile(r"^\s*\"?(%|!|//).*|\"?#(?![A-Z/0]+[!?]|N/A).*")  # #N/A and #DIV/0! are bad cells, not comments.
 _SPACED_COMMAS = re.compile(r"[-+\d.eE]+(,[-+\deE]+)?")
 
+Row = tuple[int, list[str]]  # A line's number and its cells.
+
 
 def decode(data: bytes) -> str:
     """Return text in whatever encoding it marks. Digits are the same in every 8-bit code page."""
@@ -49,7 +51,9 @@ def _delimiter(line: str) -> str | None:
 def _cells(line: str, delimiter: str | None) -> list[str]:
     if delimiter is None:
         return line.replace('"', " ").split()
-    cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)) if '"' in line else line.split(delimiter)
+    cells = (
+        next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)) if '"' in line else line.split(delimiter)
+    )
     cells = [cell.strip() for cell in cells]
     while cells and not cells[-1]:
         cells.pop()
@@ -61,8 +65,6 @@ def _number(cell: str) -> float:
         return float(cell.replace("_", "?"))
     except ValueError:
         pass
-    if re.fullmatch(r"[-+]?\d{1,3}([ ',.]\d{3})+([.,]\d*)?", cell) and len(set(re.findall(r"[ ',.]", cell))) > 1:
-        cell = re.sub(r"[ ',.](?=.*[.,])", "", cell)  # With two kinds of mark, the last is the decimal one.
     cell = re.sub(r"(?<=\d)[ '](?=\d{3}\b)", "", cell)
     return float(re.sub(r"(?<=[\d.])[dD](?=[-+]?\d)", "e", cell.replace(",", ".")).replace("_", "?"))
 
@@ -75,41 +77,56 @@ def _is_number(cell: str) -> bool:
     return True
 
 
-def _is_data(line: str) -> bool:
-    """Tell the first row of numbers, even one with a bad cell, from a title or a row of column names."""
+def _is_mostly_numbers(line: str) -> bool:
     cells = [cell for cell in _cells(line, _delimiter(line)) if cell]
-    numbers = sum(map(_is_number, cells))
-    return 2 * numbers > len(cells) or (bool(cells) and _is_number(cells[0]) and 2 * numbers == len(cells) <= 2)
+    return 2 * sum(map(_is_number, cells)) > len(cells)
+
+
+def split_table(data: bytes) -> tuple[list[str], list[Row]]:
+    """Return a table's column names, if it has any, and its rows, without comments, titles and empty rows."""
+    lines = [(n, _COMMENT.sub("", line)) for n, line in enumerate(decode(data).splitlines(), 1)]
+    lines = [(n, line) for n, line in lines if line.strip(' \t,;|"`')]
+    start = next((k for k, (_, line) in enumerate(lines) if _is_mostly_numbers(line)), None)
+    if start is None:
+        raise FCIError("no row of numbers was found")
+    delimiter = _delimiter(lines[start][1])
+    rows = [(n, _cells(line, delimiter)) for n, line in lines]
+    count = len(rows[start][1])
+    while start and len(rows[start - 1][1]) == count and any(map(_is_number, rows[start - 1][1])):
+        start -= 1  # No title, but a row with a bad cell.
+    return rows[start - 1][1] if start and len(rows[start - 1][1]) == count else [], rows[start:]
+
+
+def _without_grouping(rows: list[Row], commas_are_certain: bool) -> list[Row]:
+    """Remove thousands separators where some cell shows which mark that is. Otherwise a comma marks decimals."""
+    marked = [(n, cell) for n, cells in rows for cell in cells if "," in cell]
+    for mark, decimal in (",.", ".,"):
+        if any(re.fullmatch(rf"[-+]?\d{{1,3}}([{mark}]\d{{3}})+[{decimal}]\d*", cell) for _, cell in marked):
+            return [(n, [re.sub(rf"[{mark}](?=\d{{3}}\b)", "", cell) for cell in cells]) for n, cells in rows]
+    if marked and not commas_are_certain and all(re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", cell) for _, cell in marked):
+        n, cell = marked[0]
+        raise FCIError(f"line {n}: in {cell!r} the comma could mark decimals or thousands; save the numbers without it")
+    return rows
+
+
+def to_numbers(rows: list[Row], ragged: bool = False, commas_are_certain: bool = False) -> np.ndarray:
+    """Return rows as an array. With ``ragged``, lines of unequal length come as one sequence.
+
+    If every comma could be a decimal or a thousands mark, that is an error unless ``commas_are_certain``.
+    """
+    numbers = []
+    for n, cells in _without_grouping(rows, commas_are_certain):
+        try:
+            numbers.append(np.array([_number(cell) for cell in cells]))
+        except ValueError:
+            column, cell = next((k, cell) for k, cell in enumerate(cells, 1) if not _is_number(cell))
+            what = repr(cell) if cell else "an empty cell"
+            raise FCIError(f"line {n}, column {column}: {what} is not a number") from None
+        if not ragged and len(cells) != len(numbers[0]):
+            raise FCIError(f"line {n} has {len(cells)} numbers, but line {rows[0][0]} has {len(numbers[0])}")
+    return np.concatenate(numbers) if len(set(map(len, numbers))) > 1 else np.array(numbers)
 
 
 def read_table(data: bytes, ragged: bool = False, commas_are_certain: bool = False) -> np.ndarray:
-    """Return the numbers of a text table, without its comments, titles and empty rows.
-
-    With ``ragged`` they come as one sequence, however the lines are wrapped. A comma inside a cell is a decimal one.
-    If all such cells could hold a thousands separator instead, that is an error unless ``commas_are_certain``.
-    """
-    lines = [(n, _COMMENT.sub("", line)) for n, line in enumerate(decode(data).splitlines(), 1)]
-    lines = [(n, line) for n, line in lines if line.strip(' \t,;|"')]
-    start = next((k for k, (_, line) in enumerate(lines) if _is_data(line)), None)
-    if start is None:
-        raise FCIError("no row of numbers was found")
-    found = {_delimiter(line) for _, line in lines[start : start + 50]}
-    delimiter = None if found == {None, ","} and _delimiter(lines[start][1]) is None else _delimiter(lines[start][1])
-    rows, doubtful, decimal = [], "", False
-    for n, line in lines[start:]:
-        cells = _cells(line, delimiter)
-        try:
-            rows.append(np.array([_number(cell) for cell in cells]))
-        except ValueError:
-            column, cell = next((k, cell) for k, cell in enumerate(cells, 1) if not _is_number(cell))
-            raise FCIError(f"line {n}, column {column}: {repr(cell) if cell else 'an empty cell'} is not a number") from None
-        for cell in (cell for cell in cells if "," in cell and "." not in cell) if "," in line else ():
-            if re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", cell):
-                doubtful = doubtful or f"line {n}: in {cell!r}"
-            else:
-                decimal = True
-        if not ragged and len(rows[-1]) != len(rows[0]):
-            raise FCIError(f"line {n} has {len(cells)} numbers, but line {lines[start][0]} has {len(rows[0])}")
-    if doubtful and not decimal and not commas_are_certain:
-        raise FCIError(f"{doubtful} the comma could mark decimals or thousands; save the numbers without it")
-    return np.concatenate(rows) if ragged else np.array(rows)
+    """Return the numbers of a text table; see `to_numbers`."""
+    return to_numbers(split_table(data)[1], ragged, commas_are_certain)

@@ -37,6 +37,10 @@ def read_velocity(path: Path, layout: Layout) -> np.ndarray:
         elif suffix in _TEXT_SUFFIXES or (suffix not in _RAW_SUFFIXES and is_text(head) and not _fills(path, layout)):
             # "1,500" is the same speed whether it means 1.5 km/s or 1500 m/s.
             array = read_table(path.read_bytes(), layout.shape is not None, layout.units != "m/s")
+            if (
+                layout.shape is not None and array.shape != layout.shape[::-1]
+            ):  # Wrapped lines, and no transposed table.
+                array = array.ravel()
         else:
             array = _read_raw(path, layout)
         return _in_metres(_shaped(array.toarray() if hasattr(array, "toarray") else array, layout.shape), layout.units)
@@ -62,7 +66,7 @@ def _read_raw(path: Path, layout: Layout) -> np.ndarray:
     orders = {"little": np.memmap(path, "<f4", "r"), "big": np.memmap(path, ">f4", "r")}
     if layout.byte_order != "auto":
         return orders[layout.byte_order]
-    if all(map(_plausible, orders.values())) and not np.array_equal(*orders.values()):
+    if all(map(_plausible, orders.values())) and not np.array_equal(orders["little"], orders["big"]):
         raise FCIError("both byte orders give plausible speeds: choose with -byte_order little or big")
     return max(orders.values(), key=lambda values: np.count_nonzero((values > 0.01) & (values < 1e5)))
 
@@ -78,7 +82,9 @@ def _read_segy(path: Path, layout: Layout) -> np.ndarray:
     (inlines, row), (crosslines, column) = (np.unique(values, return_inverse=True) for values in numbers)
     if layout.shape is not None and len(layout.shape) == 3 and min(len(inlines), len(crosslines)) == 1:
         if layout.shape[0] != traces.shape[1] or layout.shape[1] * layout.shape[2] != len(traces):
-            raise FCIError(f"it has {len(traces)} traces of {traces.shape[1]} samples, not -shape {_commas(layout.shape)}")
+            raise FCIError(
+                f"it has {len(traces)} traces of {traces.shape[1]} samples, not -shape {_commas(layout.shape)}"
+            )
         return traces.T.reshape(layout.shape)
     if min(len(inlines), len(crosslines)) == 1 or len(inlines) == len(crosslines) == len(traces):
         return traces.T

@@ -56,9 +56,9 @@ def ilu_step(
             value = axpy(step, _row(matrix, np.uint64(i), y, tiny, width), value, width)
         store(t, i * len(width), sub(value, _row(lower, np.uint64(i), t, tiny, width)))
     for back in range(size):
-        i = np.uint64(size - 1 - back)
+        row = np.uint64(size - 1 - back)
         at = (size - 1 - back) * len(width)
-        value = axpy((pivots[i, 0], pivots[i, 1]), load(t, at, width), tiny, width)
+        value = axpy((pivots[row, 0], pivots[row, 1]), load(t, at, width), tiny, width)
         value = sub(value, _row(upper, np.uint64(back), t, tiny, width))
         store(t, at, value)
         store(y, at, add(load(y, at, width), value))
@@ -99,6 +99,9 @@ def merge(rows: Rows, left: np.ndarray, shift: complex, diagonals: np.ndarray, o
                     if column == i:
                         out.values[count - 1] += value
                     else:
-                        out.columns[count], out.values[count] = column, value if abs(value.real) + abs(value.imag) > 1e-15 else 0
+                        out.columns[count], out.values[count] = (
+                            column,
+                            value if abs(value.real) + abs(value.imag) > 1e-15 else 0,
+                        )
                         count += 1
         out.starts[i + 1] = count

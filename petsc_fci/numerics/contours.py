@@ -22,7 +22,7 @@ def single_shift(separation: float) -> Rule:
 
 
 def _arcs(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the middles and lengths of arcs of a turn. An odd one goes above: on the axis it would meet the spectrum."""
+    """Return the middles and lengths of a turn's arcs. An odd one goes above, to keep its node off the axis."""
     arcs = np.concatenate([np.full(half, np.pi / half) for half in ((count + 1) // 2, count // 2)])
     return np.cumsum(arcs) - arcs / 2, arcs
 
@@ -47,7 +47,9 @@ def rectangle(count: int, aspect: float, separation: float, rho2: float) -> Rule
     outline = np.array([aspect, aspect + 1j, -aspect + 1j, -aspect - 1j, aspect - 1j, aspect])
     lengths = np.append(0, np.cumsum(np.abs(np.diff(outline))))
     angles, arcs = _arcs(count)
-    starts, nodes, ends = (np.interp(angles + k * arcs / 2, lengths * 2 * np.pi / lengths[-1], outline) for k in (-1, 0, 1))
+    starts, nodes, ends = (
+        np.interp(angles + k * arcs / 2, lengths * 2 * np.pi / lengths[-1], outline) for k in (-1, 0, 1)
+    )
     return _placed(Rule(nodes, (ends - starts) / (2j * np.pi), outline), separation, rho2)
 
 

@@ -1,6 +1,7 @@
 """Convolution by FFT on a periodic grid, distributed in slabs along its first axis."""
 
 from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
 from ducc0.fft import c2c
@@ -34,8 +35,7 @@ class SlabFFT:
 
     def symbol(self, axes: Sequence[np.ndarray]) -> np.ndarray:
         """Return this rank's part of the sum of one symbol for each axis."""
-        parts = np.ix_(axes[0], axes[1][self.columns], *axes[2:])
-        return sum(parts[1:], parts[0])
+        return reduce(np.add.outer, [axes[0], axes[1][self.columns], *axes[2:]])
 
     def chunks(self, work: np.ndarray, threads: int = 1) -> list[slice]:
         """Cut a slab into pieces that fit in cache."""

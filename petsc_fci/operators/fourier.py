@@ -6,6 +6,7 @@ import numpy as np
 
 from ..errors import FCIError
 from ..runtime import Comm, Mat, PETSc, Vec
+from ..shutdown import forget, watch
 from .fft import SlabFFT
 from .team import Team
 
@@ -16,6 +17,8 @@ class FourierOperator:
     def __init__(self, fft: SlabFFT, symbols: Sequence[np.ndarray], potential: np.ndarray) -> None:
         self.fft, self.symbols, self.potential = fft, symbols, potential
         self._multiplier = fft.multiplier(fft.symbol(symbols), np.float64)
+
+    create, destroy = staticmethod(watch), staticmethod(forget)
 
     def mult(self, mat: Mat, x: Vec, y: Vec) -> None:
         field, out = x.array_r.reshape(self.potential.shape), y.array_w.reshape(self.potential.shape)

@@ -27,7 +27,7 @@ class Known:
 
 @dataclass
 class Spectrum:
-    """The outcome of normalising an operator. ``scale`` is what divides it, and ``proven`` that nothing is estimated."""
+    """A normalised operator's bounds. ``scale`` is what divides it, and ``proven`` that nothing is estimated."""
 
     box: Rectangle
     definite: bool
@@ -77,13 +77,15 @@ def _real_range(
         unit = unit or 1.0
         return -unit, unit * (known.rho1 - 1), "given"
     large = operator.size >= _ESTIMATE_BELOW or operator.fourier is not None
-    if proven is not None and (rough or operator.size < 3 or (found.sharp and (caution or large and not estimator.requested))):
+    if proven is not None and (
+        rough or operator.size < 3 or (found.sharp and (caution or large and not estimator.requested))
+    ):
         low, high = proven
         source = "from the symbol" if operator.fourier else "from Gershgorin's discs"
     else:
         low, high = estimator.interval(operator, "real", found.free)
         negated = proven is None and -low > high
-        low, high = estimator.widened(*sorted((-low, -high) if negated else (low, high)), 1 + 4 * caution)
+        low, high = estimator.widened(-high if negated else low, -low if negated else high, 1 + 4 * caution)
         low, high = (-high, -low) if negated else (low, high)
         if proven is not None:
             low, high = max(low, proven[0]), min(high, proven[1])

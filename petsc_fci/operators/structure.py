@@ -53,7 +53,9 @@ def find_stencil(operator: Operator) -> Stencil | None:
 def examine(operator: Operator, rows: Rows, numbering: Numbering, stride: int) -> Stencil | None:
     """Return the stencil of every ``stride``-th row under a numbering."""
     used, longest = np.zeros(SLOTS, bool), np.zeros(SLOTS)
-    kind = survey(rows, operator.left, operator.mat.getOwnershipRange()[0], numbering, stride, used, longest, np.zeros(SLOTS))
+    kind = survey(
+        rows, operator.left, operator.mat.getOwnershipRange()[0], numbering, stride, used, longest, np.zeros(SLOTS)
+    )
     kinds, everywhere, templates = zip(*operator.team.gather((kind, used, longest)), strict=True)
     slots = np.flatnonzero(np.any(everywhere, axis=0))
     if min(kinds) < 0 or not 0 < len(slots) < MAX_POINTS:

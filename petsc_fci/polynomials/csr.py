@@ -27,7 +27,9 @@ class _Sparse(Fields):
         parts = [Csr(np.zeros(count + 1, np.uint32), *empty) for _ in range(2)]
         with local_rows(operator.entries) as rows:
             split(rows, scale, shift, *parts, False)
-            self.real, self.imag = (Csr(s, np.empty(s[-1], np.uint32), np.empty(s[-1], execution.real)) for s, _, _ in parts)
+            self.real, self.imag = (
+                Csr(s, np.empty(s[-1], np.uint32), np.empty(s[-1], execution.real)) for s, _, _ in parts
+            )
             split(rows, scale, shift, self.real, self.imag, True)
             ghosts = rows.ghosts.copy()
         super().__init__(operator, execution, ghosts)
@@ -78,7 +80,9 @@ class CsrHorner:
         self._matrix = _Sparse(operator, execution, np.full(1, self._unit), np.zeros(1))
         self.name = self._matrix.name
 
-    def run(self, system: Shifted, steps: np.ndarray, weights: np.ndarray, fs: Sequence[Vec], ys: Sequence[Vec]) -> None:
+    def run(
+        self, system: Shifted, steps: np.ndarray, weights: np.ndarray, fs: Sequence[Vec], ys: Sequence[Vec]
+    ) -> None:
         matrix, doubled = self._matrix, system.blocks == 2
         (f, y, out), scales, width = matrix.load(fs, system.blocks, 1.0)
         size = float(np.abs(weights).max()) or 1.0

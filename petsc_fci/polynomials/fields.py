@@ -51,4 +51,6 @@ class Fields:
 
     def pairs(self, values: Any) -> list[tuple]:
         """Return complex scalars as the kernels take them."""
-        return [tuple(pair) for pair in np.asarray(values, self.execution.complex).view(self.execution.real).reshape(-1, 2)]
+        return [
+            tuple(pair) for pair in np.asarray(values, self.execution.complex).view(self.execution.real).reshape(-1, 2)
+        ]

@@ -32,7 +32,9 @@ class FittedSweep(CycleSweep):
     def fit(self, mat: Mat, degree: int, reduction: float) -> cycles.Cycle:
         """Run Arnoldi up to a degree or a reduction. Call it before `adopt`, while a sweep is the preconditioner."""
         basis, product = [mat.createVecRight()], mat.createVecRight()
-        basis[0].array_w[:] = np.random.default_rng([6, self.system.operator.team.rank]).standard_normal(product.getLocalSize())
+        basis[0].array_w[:] = np.random.default_rng([6, self.system.operator.team.rank]).standard_normal(
+            product.getLocalSize()
+        )
         basis[0].normalize()
         hessenberg = np.zeros((degree + 1, degree), complex)
         for k in range(degree):
@@ -51,7 +53,11 @@ class FittedSweep(CycleSweep):
             vec.destroy()
         try:
             return cycles.harmonic_ritz(done)
-        except (np.linalg.LinAlgError, ValueError, IndexError):  # The preconditioner failed, and the solve will show it.
+        except (
+            np.linalg.LinAlgError,
+            ValueError,
+            IndexError,
+        ):  # The preconditioner failed, and the solve will show it.
             return _ONE_STEP
 
     def _precondition(self, x: Vec, y: Vec) -> None:

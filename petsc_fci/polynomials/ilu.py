@@ -41,7 +41,9 @@ class IluHorner:
             self._factors.append(part)
         self._pivots = pairs(pivots)
 
-    def run(self, system: Shifted, steps: np.ndarray, weights: np.ndarray, fs: Sequence[Vec], ys: Sequence[Vec]) -> None:
+    def run(
+        self, system: Shifted, steps: np.ndarray, weights: np.ndarray, fs: Sequence[Vec], ys: Sequence[Vec]
+    ) -> None:
         fields = self._fields
         (f, y, work), scales, width = fields.load(fs, 1, 1.0)
         backwards = fields.pairs(np.append(0, -steps[-2::-1])), fields.pairs(weights[::-1].copy())

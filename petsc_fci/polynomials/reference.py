@@ -19,7 +19,9 @@ class ReferenceWave:
     def __init__(self, system: Shifted, leapfrog: Leapfrog) -> None:
         self._system = system
         gain, memory, damping = leapfrog.rows(system.operator.damping + system.shift.imag)
-        self._gain, self._memory, self._centre = (system.operator.own(system.operator.mat.createVecRight()) for _ in range(3))
+        self._gain, self._memory, self._centre = (
+            system.operator.own(system.operator.mat.createVecRight()) for _ in range(3)
+        )
         self._gain.array_w[:], self._memory.array_w[:] = gain, memory
         self._centre.array_w[:] = leapfrog.centre - 1j * damping
 
@@ -47,7 +49,9 @@ class ReferenceHorner:
     def __init__(self, solve: Callable[[Vec, Vec], None] | None) -> None:
         self._solve = solve
 
-    def run(self, system: Shifted, steps: np.ndarray, weights: np.ndarray, fs: Sequence[Vec], ys: Sequence[Vec]) -> None:
+    def run(
+        self, system: Shifted, steps: np.ndarray, weights: np.ndarray, fs: Sequence[Vec], ys: Sequence[Vec]
+    ) -> None:
         product, update = fs[0].duplicate(), fs[0].duplicate()
         for f, y in zip(fs, ys, strict=True):
             y.set(0)

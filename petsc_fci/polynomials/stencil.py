@@ -104,7 +104,9 @@ class StencilWave:
         numbering, moves = stencil.numbering, stencil.moves
         box = numbering.sizes[min(operator.team.rank, len(numbering.sizes) - 1)]
         jumps = moves @ [1, box[0], box[0] * box[1]]
-        layout = Layout(numbering, stencil.shape, moves, patch.reach, jumps, band_of_slot, weights, patch.corner, patch.strides)
+        layout = Layout(
+            numbering, stencil.shape, moves, patch.reach, jumps, band_of_slot, weights, patch.corner, patch.strides
+        )
         count = {"constant": 3, "real": 2 + bands, "complex": 3 + 2 * bands}[form]
         coefficients = aligned_zeros(count, patch.length, dtype)
         gain, memory, damping = leapfrog.rows(operator.damping + system.shift.imag)
@@ -113,7 +115,9 @@ class StencilWave:
             fits = fill(rows, operator.left, first, layout, gain, memory, centre, damping, self._places, coefficients)
         if not operator.team.all(fits):
             return False
-        self._halo = Halo(operator.team, operator.mat.getOwnershipRanges(), *patch.ghosts(stencil.numbering), self._places)
+        self._halo = Halo(
+            operator.team, operator.mat.getOwnershipRanges(), *patch.ghosts(stencil.numbering), self._places
+        )
         self._halo.exchange(coefficients)
         gain *= leapfrog.mass
         self._coefficients, self._gain = coefficients, gain.astype(dtype)
@@ -149,8 +153,9 @@ class StencilWave:
                 self._halo.exchange(self._fields[:2])
 
             def sweep(planes: tuple[int, int, int, int], start: int = start) -> None:
+                weights = source[start : start + patch.steps]
                 wave_steps(
-                    planes, lines, tile, (reach_y, reach_z), (line, plane), start % 2, source[start : start + patch.steps],
+                    planes, lines, tile, (reach_y, reach_z), (line, plane), start % 2, weights,
                     FLOOR[fields.dtype], fields, self._coefficients, self._jumps, self._weights, self._width,
                 )  # fmt: skip
 

@@ -62,7 +62,10 @@ class Sweep(ABC):
         """Return lines for a viewer."""
         name = self.engine(execution).name
         precision = "single" if execution.single and self.compiled(execution) else "double"
-        return [f"polynomial: {self.describe()}", f"precision: {precision}; kernel: {name}; threads: {execution.threads}"]
+        return [
+            f"polynomial: {self.describe()}",
+            f"precision: {precision}; kernel: {name}; threads: {execution.threads}",
+        ]
 
     @abstractmethod
     def _create(self, execution: Execution) -> Any: ...

@@ -16,6 +16,6 @@ def eight_boxes(shape: Sequence[int], rows: slice = slice(None)) -> np.ndarray:
     profiles = []
     for length in shape:
         offset = np.abs((np.arange(length) + 0.5) / length - 0.5)
-        profiles.append(np.convolve((0.1 <= offset) & (offset <= 0.3), gaussian / gaussian.sum())[4:-4])
+        profiles.append(np.convolve((offset >= 0.1) & (offset <= 0.3), gaussian / gaussian.sum())[4:-4])
     profiles[0] = profiles[0][rows]
     return 1 - 0.75 * reduce(np.multiply.outer, profiles)

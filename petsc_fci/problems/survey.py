@@ -122,7 +122,7 @@ class Survey:
 
     def source(self, mat: Mat, position: np.ndarray) -> Vec:
         """Return the right-hand side of a unit point source."""
-        weights = [matrix[0] for matrix in self._at(self.problem.rows(mat.getComm()), position[:, None])]
+        weights = [matrix[0] for matrix in self._at(self.problem.rows(mat.getComm()), list(position[:, None]))]
         images = 2 if self._free_surface and self._method == "spectral" else 1
         b = mat.createVecLeft()
         volume = self.step ** len(weights) * (2 * np.pi / self.wavelength) ** 2

@@ -41,9 +41,9 @@ class Application:
         self._operator, self._findings, self._plan, self._settings = operator, spectrum.findings, plan, settings
         self._transposed = forward is not None
         self._host = operator.own(Operator(operator.mat, operator.record, self._transposed))
-        self.shifted = ShiftedSolves(
+        self.shifted: ShiftedSolves = ShiftedSolves(
             operator.transposed() if self._transposed else operator, plan, settings, tab_level,
-            spectrum.definite, forward and forward.shifted,
+            spectrum.definite, forward.shifted if forward else None,
         )  # fmt: skip
         self.inner = self._create_inner(laplacian, tab_level) if plan.inner else None
         self._inner_chosen = given(settings.prefix, "fci_inner_ksp_type") is not None

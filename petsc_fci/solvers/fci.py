@@ -11,6 +11,7 @@ from ..errors import FCIError
 from ..operators.dense import columns
 from ..operators.scaled import Record
 from ..runtime import KSP, PC, Mat, PETSc, Vec, Viewer, call
+from ..shutdown import forget, watch
 from .application import Mode
 from .hooks import hook, is_text, show
 from .outer import OuterSolve
@@ -46,6 +47,9 @@ class FCI(FCISetters):
         self._counts["setup_seconds"] += perf_counter() - start
         self._counts["setup_products"] += self._record.products - products
 
+    def create(self, pc: PC) -> None:
+        watch(pc)
+
     @hook
     def setFromOptions(self, pc: PC) -> None:
         self._settings.read(pc.getOptionsPrefix(), pc.getComm())
@@ -76,8 +80,9 @@ class FCI(FCISetters):
     def preSolve(self, pc: PC, ksp: KSP, b: Vec, x: Vec) -> None:
         self._outer = None
         try:
+            pc.setUp()  # After a change to the matrix, older PETSc leaves this until the first application.
             outer = OuterSolve(ksp, self._ready(pc), self._settings)
-        except FCIError:
+        except (FCIError, PETSc.Error):
             call("PCPostSolve", pc.handle, ctypes.c_void_p(ksp.handle))  # Or PETSc takes the solve to be still running.
             raise
         self._ready(pc, outer.mode)
@@ -101,7 +106,9 @@ class FCI(FCISetters):
         self._counts["applications"] += 1
         if self._settings["monitor"]:
             latest = self._ready(pc).application(transposed).latest
-            PETSc.Sys.Print(f"{'  ' * pc.getTabLevel()}  FCI {self._counts['applications']}: {latest}", comm=pc.getComm())
+            PETSc.Sys.Print(
+                f"{'  ' * pc.getTabLevel()}  FCI {self._counts['applications']}: {latest}", comm=pc.getComm()
+            )
 
     @hook
     def apply(self, pc: PC, x: Vec, y: Vec) -> None:
@@ -126,7 +133,9 @@ class FCI(FCISetters):
         forward = self._preconditioner.forward
         forward.prepare(self._latest_mode)
         show(viewer, self._preconditioner.describe(self._latest_mode))
-        children = [("shifted solver for z = " + ", ".join(f"{z:.4g}" for z in n.shifts), n.ksp) for n in forward.shifted.nodes]
+        children = [
+            ("shifted solver for z = " + ", ".join(f"{z:.4g}" for z in n.shifts), n.ksp) for n in forward.shifted.nodes
+        ]
         for title, ksp in [*children, ("inner solver", forward.inner)]:
             show(viewer, [f"{title}:{'' if ksp else ' none'}"])
             if ksp:
@@ -139,7 +148,9 @@ class FCI(FCISetters):
             self._preconditioner.destroy()
         self._preconditioner = self._outer = None
 
-    destroy = reset
+    def destroy(self, pc: PC) -> None:
+        self.reset(pc)
+        forget(pc)
 
 
 def preconditioner_of(pc: PC, mode: Mode | None = None) -> Preconditioner | None:

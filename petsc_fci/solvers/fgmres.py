@@ -47,7 +47,8 @@ def true_residual(mult: Mult, b: Vec, x: Vec, out: Vec) -> float:
 
 def _iterate(mult: Mult, system: System, restart: int, limit: int, progress: Progress) -> Iterator[tuple[Vec, Vec]]:
     """Solve one system, yielding each (input, output) pair on which the preconditioner has to be applied."""
-    basis, directions, stalled = [system.b.duplicate()], [], False
+    basis, stalled = [system.b.duplicate()], False
+    directions: list[Vec] = []
     try:
         while True:
             before, system.residual = system.residual, true_residual(mult, system.b, system.x, basis[0])

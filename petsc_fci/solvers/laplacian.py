@@ -5,6 +5,7 @@ import numpy as np
 from ..errors import FCIError
 from ..operators.fourier import fourier_context
 from ..runtime import PC, Vec, Viewer
+from ..shutdown import forget, watch
 from .hooks import hook, is_text, show
 
 
@@ -16,6 +17,8 @@ class InverseLaplacian:
 
     def __init__(self) -> None:
         self._floor = 0.0
+
+    create, destroy = staticmethod(watch), staticmethod(forget)
 
     @hook
     def setUp(self, pc: PC) -> None:

@@ -34,6 +34,7 @@ def solve_many(ksp: KSP, B: Mat, X: Mat, *, memory: float = 2**31) -> np.ndarray
     mat = ksp.getOperators()[0]
     _check(mat, B, X)
     ksp.setUp()
+    ksp.getPC().setUp()
     preconditioner = preconditioner_of(ksp.getPC(), FLEXIBLE)
     batch = 1
     if preconditioner is not None and (sweep := preconditioner.forward.shifted.nodes[0].brief.sweep) is not None:

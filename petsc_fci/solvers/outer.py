@@ -57,11 +57,11 @@ class OuterSolve:
         preconditioner, first = self._preconditioner, self._transposed is None
         if first:
             self._transposed = transposed
-        if self._iterative and not first and self._ksp.getIterationNumber():
-            if self._progress.stalled(self._ksp.getResidualNorm()):
-                self._progress = Progress(*patience(preconditioner))
-                if not (self.mode.flexible and preconditioner.strengthen()):
-                    self._trouble = "stalled"
+        under_way = self._iterative and not first and self._ksp.getIterationNumber()
+        if under_way and self._progress.stalled(self._ksp.getResidualNorm()):
+            self._progress = Progress(*patience(preconditioner))
+            if not (self.mode.flexible and preconditioner.strengthen()):
+                self._trouble = "stalled"
         may_change = self.mode.flexible or (first and self._iterative)
         if not self._trouble and not preconditioner.apply(fs, ys, self.mode, transposed, may_change):
             self._trouble = "grew" if self._iterative else ""

@@ -68,7 +68,9 @@ class Wishes:
 
     @classmethod
     def read(cls, settings: Settings) -> "Wishes":
-        ksp, pc, kind = (given(settings.prefix + "fci_shifted_", name) for name in ("ksp_type", "pc_type", "ksp_poly_type"))
+        ksp, pc, kind = (
+            given(settings.prefix + "fci_shifted_", name) for name in ("ksp_type", "pc_type", "ksp_poly_type")
+        )
         foreign = ksp not in (None, "python") or pc not in (None, "none")
         inner = settings["inner"] == "on" or bool(names_under(settings.prefix + "fci_inner_"))
         chosen = kind or foreign or inner or any(name in settings for name in _METHOD_OPTIONS)
@@ -95,7 +97,11 @@ def make_plan(operator: Operator, spectrum: Spectrum, settings: Settings) -> Pla
         unshifted = count == 1 and kind in ("leapfrog", "born") and not foreign
         separation = 0 if unshifted else min(0.8, 64 / extent(operator))
     doubled = settings["form"] == "doubled"
-    if settings["form"] == "auto" and kind in ("taylor", "richardson") and not (foreign or obstacle or shape == "custom"):
+    if (
+        settings["form"] == "auto"
+        and kind in ("taylor", "richardson")
+        and not (foreign or obstacle or shape == "custom")
+    ):
         doubled = separation > 0 and _doubled_is_cheaper(operator, spectrum.box, kind, separation)
     box = spectrum.box.doubled() if doubled else spectrum.box
     rule = _quadrature(shape, count, separation, box, settings)

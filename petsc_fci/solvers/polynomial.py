@@ -13,6 +13,7 @@ from ..options_table import given, names_under
 from ..polynomials.execution import Execution
 from ..polynomials.sweeps import CycleSweep, Sweep
 from ..runtime import KSP, PC, Mat, PETSc, Vec, Viewer, call
+from ..shutdown import forget, watch
 from .hooks import hook, is_text, show
 from .settings import polynomial_settings
 from .tuning import Brief, create_sweep
@@ -64,6 +65,7 @@ class Polynomial:
         self._settings.set("threads", threads)
 
     def create(self, ksp: KSP) -> None:
+        watch(ksp)
         for norm, priority in ((Norm.NONE, 1), (Norm.UNPRECONDITIONED, 4)):
             call("KSPSetSupportedNorm", ksp.handle, norm, PETSc.PC.Side.LEFT, priority)
         if ksp.getPC().getType() is None:
@@ -133,7 +135,9 @@ class Polynomial:
         self.setUp(ksp)
         if True not in self._sweeps:
             forward = self._sweeps[False]
-            self._sweeps[True] = forward if forward.system.operator.symmetric and not self._preconditioner(ksp) else forward.transposed()
+            self._sweeps[True] = (
+                forward if forward.system.operator.symmetric and not self._preconditioner(ksp) else forward.transposed()
+            )
         self._iterate(ksp, self._sweeps[True], b, x)
 
     def _iterate(self, ksp: KSP, sweep: Sweep, b: Vec, x: Vec) -> None:
@@ -193,7 +197,9 @@ class Polynomial:
         self._operator = self._state = None
         self._brief = Brief()
 
-    destroy = reset
+    def destroy(self, ksp: KSP) -> None:
+        self.reset(ksp)
+        forget(ksp)
 
 
 def _node(mat: Mat) -> Shifted | None:

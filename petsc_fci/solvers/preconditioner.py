@@ -125,7 +125,8 @@ class Preconditioner:
         step = "minimises the residual" if forward.steps_optimally(mode) else f"fixed at {forward.fixed_step:.4g}"
         return [
             f"normalised {scaling}; spectrum in {spectrum.box}",
-            f"bounds: rho1 = {spectrum.rho1:.6g} ({spectrum.sources[0]}), rho2 = {spectrum.rho2:.6g} ({spectrum.sources[1]})",
+            f"rho1 = {spectrum.rho1:.6g} ({spectrum.sources[0]})",
+            f"rho2 = {spectrum.rho2:.6g} ({spectrum.sources[1]})",
             *([f"outside the contour theory: {plan.reason}"] if plan.reason else []),
             f"form: {'doubled' if plan.doubled else 'direct'}",
             f"contour: {plan.contour}, nodes J = {len(plan.nodes)}",
