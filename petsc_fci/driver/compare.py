@@ -1,7 +1,7 @@
 """FCI beside PETSc's stock solvers, set-up included, to the same true residual."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from dataclasses import dataclass
 from itertools import product
 from time import perf_counter
@@ -70,21 +70,26 @@ def _shifted_laplacian(mat: Mat) -> Mat:
     return shifted
 
 
-def stock_runs(mat: Mat, b: Vec, rtol: float, seconds: float, race: bool = False) -> Iterator[Run]:
+def stock_runs(
+    mat: Mat, b: Vec, rtol: float, seconds: float, slack: float = math.inf, only: Container[str] | None = None
+) -> Iterator[Run]:
     """Run GMRES(30) and BiCGStab with ILU(0), with ILU(0) of a shifted Laplacian, and with no preconditioner.
 
-    Each gets so many seconds, and in a ``race`` no more than the best so far. Forming the shifted matrix is free.
+    Each gets so many seconds, and no more than ``slack`` times the best so far. Forming the shifted matrix is free.
     """
     pmats = {"ILU(0)": mat, "shifted ILU(0)": _shifted_laplacian(mat)} if has_entries(mat) else {}
     for (label, pmat), kind in product({**pmats, "no preconditioner": None}.items(), ("bcgs", "gmres")):
+        name = f"{'BiCGStab' if kind == 'bcgs' else 'GMRES(30)'}, {label}"
+        if only is not None and name not in only:
+            continue
         ksp = PETSc.KSP().create(mat.getComm())
         ksp.setOperators(mat, pmat or mat)
         ksp.setType(kind)
         ksp.setPCSide(PETSc.PC.Side.RIGHT)
         ksp.getPC().setType("none" if pmat is None else "bjacobi" if mat.getComm().getSize() > 1 else "ilu")
-        run = timed(f"{'BiCGStab' if kind == 'bcgs' else 'GMRES(30)'}, {label}", ksp, b, rtol, seconds)
-        if race and run.converged:
-            seconds = min(seconds, run.seconds)
+        run = timed(name, ksp, b, rtol, seconds)
+        if run.converged:
+            seconds = min(seconds, slack * run.seconds)
         yield run
     if pmats:
         pmats["shifted ILU(0)"].destroy()

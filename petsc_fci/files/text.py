@@ -77,16 +77,17 @@ def _is_number(cell: str) -> bool:
     return True
 
 
-def _is_mostly_numbers(line: str) -> bool:
-    cells = [cell for cell in _cells(line, _delimiter(line)) if cell]
-    return 2 * sum(map(_is_number, cells)) > len(cells)
+def _share_of_numbers(line: str) -> float:
+    cells = [re.sub(r"(?<=\d)[.,](?=\d{3}[.,])", "", cell) for cell in _cells(line, _delimiter(line)) if cell]
+    return sum(map(_is_number, cells)) / max(len(cells), 1)
 
 
 def split_table(data: bytes) -> tuple[list[str], list[Row]]:
     """Return a table's column names, if it has any, and its rows, without comments, titles and empty rows."""
     lines = [(n, _COMMENT.sub("", line)) for n, line in enumerate(decode(data).splitlines(), 1)]
     lines = [(n, line) for n, line in lines if line.strip(' \t,;|"`')]
-    start = next((k for k, (_, line) in enumerate(lines) if _is_mostly_numbers(line)), None)
+    starts = (k for least in (0.5, 0) for k, (_, line) in enumerate(lines) if _share_of_numbers(line) > least)
+    start = next(starts, None)
     if start is None:
         raise FCIError("no row of numbers was found")
     delimiter = _delimiter(lines[start][1])

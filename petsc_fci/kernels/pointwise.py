@@ -1,8 +1,10 @@
 """Loops over vectors: copies between PETSc's arrays and the kernels' fields, and the Born update."""
 
+from typing import Any
+
 import numpy as np
 
-from .simd import kernel
+from .simd import Width, add, complex_mul, fma, kernel, load, splat, store, sub, times_i
 
 
 @kernel
@@ -45,9 +47,14 @@ def from_field(field: np.ndarray, places: np.ndarray, factor: float, x: np.ndarr
 
 
 @kernel
-def born_update(work: np.ndarray, y: np.ndarray, scatterer: np.ndarray, f: np.ndarray, gain: complex) -> None:
-    """Given ``work = G (W y + f)``, finish the step on ``y`` and leave the next ``W y + f`` in ``work``."""
-    for i in range(len(y)):
-        new = y[i] + gain * scatterer[i] * (work[i] - y[i])
-        y[i] = new
-        work[i] = scatterer[i] * new + f[i]
+def born_update(work: np.ndarray, y: np.ndarray, scatterer: np.ndarray, f: np.ndarray, gain: Any, width: Width) -> None:
+    """Given ``work = G (W y + f)``, finish the step ``y += i gain W (work - y)`` and leave the next ``W y + f``.
+
+    The arrays are real views, of a length that ``width`` divides.
+    """
+    gains = splat(gain, width)
+    for i in range(0, len(y), len(width)):
+        old, factor = load(y, i, width), load(scatterer, i, width)
+        new = fma(gains, times_i(complex_mul(factor, sub(load(work, i, width), old))), old)
+        store(y, i, new)
+        store(work, i, add(complex_mul(factor, new), load(f, i, width)))

@@ -146,6 +146,24 @@ def times_i(_: Any, lanes: Any) -> Any:
     return lanes(lanes), build
 
 
+@intrinsic
+def _repeat(_: Any, lanes: Any, part: Any) -> Any:
+    """Return the real (0) or imaginary (1) parts of interleaved complex numbers, each twice."""
+    if not isinstance(part, types.IntegerLiteral):
+        return None
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _shuffle(builder, values[0], [lane & ~1 | part.literal_value for lane in range(lanes.count)])
+
+    return lanes(lanes, part), build
+
+
+@njit(inline="always")
+def complex_mul(a: Any, b: Any) -> Any:
+    """Multiply two vectors of interleaved complex numbers."""
+    return fma(_repeat(a, 0), b, mul(_repeat(a, 1), times_i(b)))
+
+
 @njit(inline="always")
 def axpy(scalar: Any, x: Any, y: Any, width: Width) -> Any:
     """Return ``scalar x + y``, for a complex scalar given as a pair."""

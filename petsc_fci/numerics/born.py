@@ -10,8 +10,8 @@ axis, ``eta`` is negative.
 
 import numpy as np
 
-RELAXATION = 0.8
-CONTRACTION = 0.95  # max |V - c| / |eta|
+RELAXATION = 0.95
+CONTRACTION = 0.995  # max |V - c| / |eta|
 
 
 def centre(potential: np.ndarray, typical: complex) -> complex:
@@ -22,4 +22,4 @@ def centre(potential: np.ndarray, typical: complex) -> complex:
     """
     middle = complex(potential.real.min() + potential.real.max(), potential.imag.min() + potential.imag.max()) / 2
     lean = typical - middle
-    return middle + complex(0.4 * lean.real, 0.9 * lean.imag)
+    return middle + complex(0.3 * lean.real, lean.imag)

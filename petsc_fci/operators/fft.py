@@ -48,10 +48,12 @@ class SlabFFT:
     def along(self, work: np.ndarray, multiplier: np.ndarray, threads: int = 1) -> None:
         """Transform along the first axis, multiply, and transform back, in place. The result is normalised."""
         turned = self._to_columns(work)
-        for chunk in _chunks(turned.shape[1], turned[:, :1].nbytes // threads):
-            piece = c2c(turned[:, chunk], (0,), True, nthreads=threads)
-            piece *= multiplier[:, chunk]
-            c2c(piece, (0,), False, out=turned[:, chunk], nthreads=threads)
+        lines, factors = (array.reshape(len(array), array[0].size) for array in (turned, multiplier))
+        for chunk in _chunks(lines.shape[1], lines[:, :1].nbytes // (8 * threads)):  # Strided pieces have to be larger.
+            piece = lines[:, chunk]
+            c2c(piece, (0,), True, out=piece, nthreads=threads)
+            piece *= factors[:, chunk]
+            c2c(piece, (0,), False, out=piece, nthreads=threads)
         self._to_rows(turned, work)
 
     def multiplier(self, values: np.ndarray, dtype: type = np.complex128) -> np.ndarray:

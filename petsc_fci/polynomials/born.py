@@ -33,7 +33,7 @@ class BornSeries:
         self._scatterer = (potential / spread).astype(execution.complex, copy=False)
         green = spread / (unit * self._fft.symbol(fourier.symbols) - (self.centre + 1j * self.radius))
         self._green, self._spread = self._fft.multiplier(green, execution.complex), spread
-        self._gain = execution.complex(born.RELAXATION * 1j * spread / self.radius)
+        self._gain = execution.real.type(born.RELAXATION * spread / self.radius)
         self.name = "FFT and array calls" if execution.kernel == "petsc" else "FFT, fused updates"
 
     def run(self, steps: int, fs: Sequence[Vec], ys: Sequence[Vec]) -> None:
@@ -49,7 +49,7 @@ class BornSeries:
         y, image = np.zeros_like(f), np.empty_like(f)
         for _ in range(steps):
             self._fft.convolve(self._scatterer * y + f, self._green, image)
-            y += self._gain * self._scatterer * (image - y)
+            y += 1j * self._gain * self._scatterer * (image - y)
         return y
 
     def _fused(self, steps: int, f: np.ndarray) -> np.ndarray:
@@ -61,7 +61,14 @@ class BornSeries:
             fft.along(work, self._green, threads)
             for chunk in fft.chunks(work, threads):
                 fft.across(work[chunk], False, threads)
-                born_update(*(field[chunk].reshape(-1) for field in (work, y, self._scatterer, f)), self._gain)
+                self._update([field[chunk] for field in (work, y, self._scatterer, f)])
                 if remaining:
                     fft.across(work[chunk], True, threads)
         return y
+
+    def _update(self, pieces: list[np.ndarray]) -> None:
+        pieces = [piece.reshape(-1).view(self._gain.dtype) for piece in pieces]
+        whole = len(pieces[0]) // 16 * 16
+        born_update(*(piece[:whole] for piece in pieces), self._gain, (0,) * 16)
+        if whole < len(pieces[0]):
+            born_update(*(piece[whole:] for piece in pieces), self._gain, (0, 0))

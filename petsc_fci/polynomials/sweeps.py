@@ -1,6 +1,7 @@
 """The polynomials behind one interface: each maps residuals to corrections, on the fastest engine allowed."""
 
 import copy
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any
@@ -24,6 +25,7 @@ class Sweep(ABC):
 
     def __init__(self, kind: str, system: Shifted, degree: int) -> None:
         self.kind, self.system, self.degree = kind, system, degree
+        self.portion = 1.0  # Of the degree, for the Born series, which can stop at any step.
         self._engine: Any = None
         self._execution: Execution | None = None
 
@@ -150,7 +152,7 @@ class BornSweep(Sweep):
         return BornSeries(self.system, self._side, execution if self.compiled(execution) else Execution(kernel="petsc"))
 
     def _run(self, engine: Any, sweeps: int, fs: Sequence[Vec], ys: Sequence[Vec]) -> None:
-        engine.run(sweeps * self.degree, fs, ys)
+        engine.run(sweeps * min(self.degree, max(5, math.ceil(self.portion * self.degree))), fs, ys)
 
     def describe(self) -> str:
         series = "" if self._engine is None else f", c = {self._engine.centre:.4g}, eta = {self._engine.radius:.4g}"

@@ -24,11 +24,13 @@ class Mode:
     """What the outer solver tolerates: a map that changes from call to call, and single-precision rounding.
 
     ``descent`` means that it takes each correction as it comes, so the correction has to reduce the residual.
+    ``portion`` is how much of the polynomial's length it is expected to need.
     """
 
     flexible: bool = False
     single: bool = False
     descent: bool = False
+    portion: float = 1.0
 
 
 class Application:
@@ -107,7 +109,7 @@ class Application:
         """Put the kernels for a mode in place."""
         settings = self._settings
         single = settings["precision"] == "single" if "precision" in settings else mode.single
-        self.shifted.prepare(Execution(single, settings["kernel"], settings["threads"]))
+        self.shifted.prepare(Execution(single, settings["kernel"], settings["threads"]), mode.portion)
 
     def steps_optimally(self, mode: Mode) -> bool:
         if "step" in self._settings:
@@ -179,11 +181,11 @@ class Application:
 
 
 def _magnification(source: Vec, y: Vec) -> float:
-    size = _size(source)
-    return _size(y) / size if size else 0.0
+    size = size_of(source)
+    return size_of(y) / size if size else 0.0
 
 
-def _size(vec: Vec) -> float:
+def size_of(vec: Vec) -> float:
     """Return the 2-norm, or the largest entry where squaring leaves the range of doubles."""
     norm = vec.norm()
     return norm if 1e-140 < norm < 1e140 or np.isnan(norm) else vec.norm(PETSc.NormType.INFINITY)

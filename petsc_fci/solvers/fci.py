@@ -12,7 +12,7 @@ from ..operators.dense import columns
 from ..operators.scaled import Record
 from ..runtime import KSP, PC, Mat, PETSc, Vec, Viewer, call
 from ..shutdown import forget, watch
-from .application import Mode
+from .application import Mode, size_of
 from .hooks import hook, is_text, show
 from .outer import OuterSolve
 from .preconditioner import Preconditioner
@@ -81,7 +81,7 @@ class FCI(FCISetters):
         self._outer = None
         try:
             pc.setUp()  # After a change to the matrix, older PETSc leaves this until the first application.
-            outer = OuterSolve(ksp, self._ready(pc), self._settings)
+            outer = OuterSolve(ksp, self._ready(pc), self._settings, b)
         except (FCIError, PETSc.Error):
             call("PCPostSolve", pc.handle, ctypes.c_void_p(ksp.handle))  # Or PETSc takes the solve to be still running.
             raise
@@ -95,7 +95,7 @@ class FCI(FCISetters):
             outer.finish(b, x)
 
     def _apply(self, pc: PC, fs: Sequence[Vec], ys: Sequence[Vec], transposed: bool) -> None:
-        if not all(math.isfinite(f.norm(PETSc.NormType.N1)) for f in fs):
+        if not all(math.isfinite(size_of(f)) for f in fs):
             for y in ys:
                 y.set(math.nan)
             return

@@ -129,11 +129,12 @@ class ShiftedSolves:
         node.shifts.append(shift)
         return True
 
-    def prepare(self, execution: Execution) -> None:
+    def prepare(self, execution: Execution, portion: float) -> None:
         for node in self.nodes:
             node.brief.execution = execution
             if node.brief.sweep is not None:
                 node.brief.sweep.engine(execution)
+                node.brief.sweep.portion = portion
 
     def apply(self, fs: Sequence[Vec], ws: Sequence[Vec]) -> None:
         with event("FCIShifted"):

@@ -6,6 +6,7 @@ true residual is still too large, the solution is refined here; the reason chang
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 from ..errors import FCIError
 from ..options_table import Settings
@@ -32,7 +33,7 @@ def patience(preconditioner: Preconditioner) -> tuple[int, float]:
 class OuterSolve:
     """Lives from ``preSolve`` to ``postSolve``."""
 
-    def __init__(self, ksp: KSP, preconditioner: Preconditioner, settings: Settings) -> None:
+    def __init__(self, ksp: KSP, preconditioner: Preconditioner, settings: Settings, b: Vec) -> None:
         self._preconditioner, self._settings, self._ksp = preconditioner, settings, ksp
         kind, prefix = ksp.getType(), ksp.getOptionsPrefix() or ""
         # preonly, or a smoother that takes fixed steps, may be one linear part of a solver that is not flexible.
@@ -51,6 +52,20 @@ class OuterSolve:
         self._transposed: bool | None = None
         self._progress = Progress(*patience(preconditioner))
         self._trouble = ""
+        self._target = max(ksp.getTolerances()[0] * b.norm(), ksp.getTolerances()[1]) if flexible else 0.0
+        self._before: float | None = None
+
+    def _portion(self) -> float:
+        """Return how much of a Born polynomial should finish the solve, going by what the last whole one achieved."""
+        plan = self._preconditioner.plan
+        now, before, self._before = self._ksp.getResidualNorm(), self._before, None
+        if not (plan.automatic and plan.kind == "born" and 0 < self._target < now):
+            return 1
+        needed = 1.15 * math.log(now / self._target) / math.log(before / now) if before and before > now else 1
+        if needed < 0.9:
+            return needed
+        self._before = now
+        return 1
 
     def apply(self, fs: Sequence[Vec], ys: Sequence[Vec], transposed: bool) -> None:
         """Apply the preconditioner. Where it would have to change under a KSP that forbids that, stop the KSP."""
@@ -63,7 +78,8 @@ class OuterSolve:
             if not (self.mode.flexible and preconditioner.strengthen()):
                 self._trouble = "stalled"
         may_change = self.mode.flexible or (first and self._iterative)
-        if not self._trouble and not preconditioner.apply(fs, ys, self.mode, transposed, may_change):
+        mode = replace(self.mode, portion=self._portion()) if under_way and self.mode.flexible else self.mode
+        if not self._trouble and not preconditioner.apply(fs, ys, mode, transposed, may_change):
             self._trouble = "grew" if self._iterative else ""
         if self._trouble:
             for y in ys:

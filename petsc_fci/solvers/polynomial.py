@@ -1,7 +1,6 @@
 """The polynomial fixed-point solver, as a Python KSP."""
 
 import math
-from collections.abc import Sequence
 
 from ..errors import FCIError
 from ..numerics.rectangle import Rectangle
@@ -15,14 +14,14 @@ from ..polynomials.sweeps import CycleSweep, Sweep
 from ..runtime import KSP, PC, Mat, PETSc, Vec, Viewer, call
 from ..shutdown import forget, watch
 from .hooks import hook, is_text, show
-from .settings import polynomial_settings
+from .setters import PolynomialSetters
 from .tuning import Brief, create_sweep
 
 Norm = PETSc.KSP.NormType
 Reason = PETSc.KSP.ConvergedReason
 
 
-class Polynomial:
+class Polynomial(PolynomialSetters):
     """``-ksp_type python -ksp_python_type petsc_fci.Polynomial``: the iteration ``x <- x + p(A) (b - A x)``.
 
     It solves systems whose spectrum lies to one side of the origin. One iteration is one sweep of ``q`` products.
@@ -30,39 +29,11 @@ class Polynomial:
     """
 
     def __init__(self) -> None:
-        self._settings = polynomial_settings()
+        super().__init__()
         self._state: tuple | None = None
         self._brief = Brief()
         self._sweeps: dict[bool, Sweep] = {}  # By whether it is for the transpose.
         self._operator: Operator | None = None  # Set unless the system is FCI's.
-
-    def setType(self, name: str) -> None:
-        """Choose ``taylor``, ``richardson``, ``leapfrog``, ``born`` or ``arnoldi``: ``-ksp_poly_type``."""
-        self._settings.set("type", name)
-
-    def setDegree(self, degree: int | None) -> None:
-        """Set the products in one sweep: ``-ksp_poly_degree``."""
-        self._settings.set("degree", degree)
-
-    def setDelta(self, delta: float | None) -> None:
-        """Set the Taylor polynomial's time step: ``-ksp_poly_delta``."""
-        self._settings.set("delta", delta)
-
-    def setRectangle(self, re_min: float | Sequence[float], *others: float) -> None:
-        """Enclose the spectrum in ``re_min, re_max, im_min, im_max``: ``-ksp_poly_rectangle``."""
-        self._settings.set("rectangle", (re_min, *others) if others else re_min)
-
-    def setPrecision(self, precision: str) -> None:
-        """Choose ``auto``, ``single`` or ``double``: ``-ksp_poly_precision``."""
-        self._settings.set("precision", precision)
-
-    def setKernel(self, kernel: str) -> None:
-        """Choose ``auto``, ``csr`` or ``petsc``: ``-ksp_poly_kernel``."""
-        self._settings.set("kernel", kernel)
-
-    def setThreads(self, threads: int) -> None:
-        """Set the threads of each rank: ``-ksp_poly_threads``."""
-        self._settings.set("threads", threads)
 
     def create(self, ksp: KSP) -> None:
         watch(ksp)

@@ -1,12 +1,31 @@
-"""The programmatic side of FCI's options."""
+"""The programmatic side of the options."""
 
 from collections.abc import Sequence
 
+from ..options_table import Settings
 from ..runtime import Mat
-from .settings import fci_settings
+from .settings import fci_settings, polynomial_settings
 
 
-class FCISetters:
+class ExecutionSetters:
+    """The setters that both types have."""
+
+    _settings: Settings
+
+    def setPrecision(self, precision: str) -> None:
+        """Choose ``auto``, ``single`` or ``double``: the option ``precision``."""
+        self._settings.set("precision", precision)
+
+    def setKernel(self, kernel: str) -> None:
+        """Choose ``auto``, ``csr`` or ``petsc``: the option ``kernel``."""
+        self._settings.set("kernel", kernel)
+
+    def setThreads(self, threads: int) -> None:
+        """Set the threads of each rank: the option ``threads``."""
+        self._settings.set("threads", threads)
+
+
+class FCISetters(ExecutionSetters):
     """A setter for each option. A change takes effect at the next solve, and None restores the default."""
 
     def __init__(self) -> None:
@@ -77,18 +96,6 @@ class FCISetters:
         """Let nodes share their products: ``-pc_fci_share``."""
         self._settings.set("share", share)
 
-    def setPrecision(self, precision: str) -> None:
-        """Choose ``auto``, ``single`` or ``double``: ``-pc_fci_precision``."""
-        self._settings.set("precision", precision)
-
-    def setKernel(self, kernel: str) -> None:
-        """Choose ``auto``, ``csr`` or ``petsc``: ``-pc_fci_kernel``."""
-        self._settings.set("kernel", kernel)
-
-    def setThreads(self, threads: int) -> None:
-        """Set the threads of each rank: ``-pc_fci_threads``."""
-        self._settings.set("threads", threads)
-
     def setVerify(self, verify: bool) -> None:
         """Check the true residual after each solve: ``-pc_fci_verify``."""
         self._settings.set("verify", verify)
@@ -96,3 +103,26 @@ class FCISetters:
     def setMonitor(self, monitor: bool = True) -> None:
         """Print a line for each application: ``-pc_fci_monitor``."""
         self._settings.set("monitor", monitor)
+
+
+class PolynomialSetters(ExecutionSetters):
+    """A setter for each option of the fixed-point solver."""
+
+    def __init__(self) -> None:
+        self._settings = polynomial_settings()
+
+    def setType(self, name: str) -> None:
+        """Choose ``taylor``, ``richardson``, ``leapfrog``, ``born`` or ``arnoldi``: ``-ksp_poly_type``."""
+        self._settings.set("type", name)
+
+    def setDegree(self, degree: int | None) -> None:
+        """Set the products in one sweep: ``-ksp_poly_degree``."""
+        self._settings.set("degree", degree)
+
+    def setDelta(self, delta: float | None) -> None:
+        """Set the Taylor polynomial's time step: ``-ksp_poly_delta``."""
+        self._settings.set("delta", delta)
+
+    def setRectangle(self, re_min: float | Sequence[float], *others: float) -> None:
+        """Enclose the spectrum in ``re_min, re_max, im_min, im_max``: ``-ksp_poly_rectangle``."""
+        self._settings.set("rectangle", (re_min, *others) if others else re_min)

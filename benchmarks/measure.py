@@ -1,0 +1,197 @@
+"""One measurement in a process of its own: python measure.py FUNCTION JSON_ARGUMENTS. It prints a line of JSON."""
+
+import json
+import math
+import sys
+from dataclasses import asdict, replace
+from pathlib import Path
+from time import perf_counter
+from typing import Any
+
+import gallery
+import numpy as np
+from ducc0.fft import c2c
+
+from petsc_fci import solve_many
+from petsc_fci.driver.compare import fci_solver, stock_runs, timed
+from petsc_fci.problems.helmholtz import Problem
+from petsc_fci.runtime import KSP, Mat, PETSc, Vec
+
+
+def build(kind: str, n: int) -> tuple[Mat, Vec]:
+    """Return a problem with ``n`` grid points, or ``n`` cells, along each axis."""
+    if kind in ("p2", "p2-pml"):
+        matrix, load = gallery.finite_elements(n, 3, 2, n * 7 / 29, "pml" if "pml" in kind else "impedance")
+        mat = gallery.to_petsc(matrix)
+        return mat, gallery.to_vec(mat, load)
+    problem = Problem.paper("spectral" if kind == "spectral" else "fd", (n,) * (2 if kind == "fd-2d" else 3))
+    if kind == "layers":
+        speed = gallery.layers(problem.shape)
+        problem = replace(problem, slowness=lambda rows: (speed.min() / speed[rows]) ** 2)
+    if kind == "fd-pml":
+        mat = gallery.to_petsc(gallery.finite_differences_pml(problem.shape, symmetric=True))
+    elif kind == "density":
+        mat = gallery.to_petsc(gallery.finite_differences(problem.shape, density=2))
+    else:
+        mat = problem.matrix(PETSc.COMM_WORLD)
+    return mat, problem.centre_source(mat)
+
+
+def configured(mat: Mat, options: str) -> KSP:
+    database = PETSc.Options()
+    for name in database.getAll():
+        database.delValue(f"-{name}")
+    database.insertString(options)
+    ksp = fci_solver(mat)
+    ksp.setFromOptions()
+    return ksp
+
+
+def ours(mat: Mat, b: Vec, rtol: float, options: str = "") -> dict[str, Any]:
+    ksp = configured(mat, options)
+    context = ksp.getPC().getPythonContext()
+    run = timed("FCI", ksp, b, rtol)
+    if not run.converged:
+        raise RuntimeError(f"FCI did not converge: {run}")
+    statistics = context.getStatistics()
+    # The KSP makes one product for each application, and the check of the true residual one more.
+    products = statistics["products"] + run.iterations + 1
+    return {**asdict(run), "products": products, "setup_seconds": statistics["setup_seconds"]}
+
+
+def warm_up(kind: str) -> None:
+    """Load the kernels, or compile them."""
+    ours(*build(kind, 4 if kind.startswith("p2") else 24), 1e-2)
+
+
+def quickest(runs: list[dict[str, Any]]) -> dict[str, Any]:
+    return min(runs, key=lambda run: run["seconds"])
+
+
+def plain_born(mat: Mat, b: Vec, rtol: float) -> dict[str, Any]:
+    """The convergent Born series alone, in single precision, on the same FFT, and with the best constants found.
+
+    Its residual is ``(c + i eta - S)`` times its pending update, so checking it costs one more transform.
+    """
+    start, fourier = perf_counter(), mat.getPythonContext()
+    potential, target = fourier.potential, rtol * b.norm()
+    centre = 0.8 + 0.1j
+    radius = np.abs(potential - centre).max() / 0.95
+    scatterer = (potential - centre - 1j * radius).astype(np.complex64)
+    inverse = (fourier.fft.symbol(fourier.symbols) - centre - 1j * radius).astype(np.complex64)
+    green, gain = 1 / inverse, np.complex64(0.9j / radius) * scatterer
+    f = b.array_r.reshape(potential.shape).astype(np.complex64)
+    y, work, steps = np.zeros_like(f), np.empty_like(f), 0
+    while True:
+        np.multiply(scatterer, y, out=work)
+        work += f
+        c2c(work, out=work, inorm=1)
+        work *= green
+        c2c(work, forward=False, out=work, inorm=1)
+        work -= y
+        steps += 1
+        if steps % 10 == 0 and np.linalg.norm(inverse * c2c(work, inorm=1)) <= target:
+            break
+        work *= gain
+        y += work
+    seconds, x = perf_counter() - start, b.duplicate()
+    x.array[:] = y.ravel()
+    return {"seconds": seconds, "products": steps, "relative_residual": (b - mat * x).norm() / b.norm()}
+
+
+def race(kind: str, n: int, rtol: float, rounds: int, only: list[str] | None = None) -> dict[str, Any]:
+    """FCI under FGMRES, FCI with the two flags alone, and the stock solvers, in turns. Each keeps its best time."""
+    warm_up(kind)
+    mat, b = build(kind, n)
+    found: dict[str, list] = {"fci": [], "flags": [], "stock": [], "born": []}
+    close = only
+    for turn in range(rounds):
+        found["fci"].append(ours(mat, b, rtol))
+        found["flags"].append(ours(mat, b, rtol, "-ksp_type gmres"))
+        if kind == "spectral":
+            found["born"].append(plain_born(mat, b, rtol))
+        runs = [asdict(run) for run in stock_runs(mat, b, rtol, 1800, 1.3, close) if run.converged]
+        found["stock"] += runs
+        if turn == 0:
+            close = [run["solver"] for run in runs if run["seconds"] <= 1.3 * quickest(runs)["seconds"]]
+    return {"unknowns": b.getSize(), "close": close, **{name: quickest(runs) for name, runs in found.items() if runs}}
+
+
+def many(kind: str, n: int, rtol: float, sources: int) -> dict[str, Any]:
+    """Seconds for each of several point sources: `solve_many`, and the best stock solver with its set-up shared."""
+    mat, b = build(kind, n)
+    values = np.zeros((b.getSize(), sources), complex)
+    values[np.random.default_rng(0).choice(len(values), sources), range(sources)] = 1
+    block, fields = gallery.to_dense(mat, values), gallery.to_dense(mat, 0 * values)
+    solve_many(configured(mat, "-ksp_max_it 1"), block, fields)
+    ksp, start = configured(mat, f"-ksp_rtol {rtol}"), perf_counter()
+    solve_many(ksp, block, fields)
+    seconds = (perf_counter() - start) / sources
+    worst = max((block.getColumnVector(k) - mat * fields.getColumnVector(k)).norm() for k in range(sources))
+    runs = [asdict(run) for run in stock_runs(mat, block.getColumnVector(0), rtol, 600, 1) if run.converged]
+    best, factor, start = quickest(runs), PETSc.PC().create(), perf_counter()
+    factor.setOperators(mat)
+    factor.setType("ilu")
+    factor.setUp()
+    saving = (perf_counter() - start) * (1 - 1 / sources) * ("ILU" in best["solver"])
+    return {"fci": seconds, "relative_residual": worst, "stock": best["seconds"] - saving, "solver": best["solver"]}
+
+
+def status(field: str) -> int:
+    """Return a size in bytes from the kernel's account of this process."""
+    return 1024 * int(Path("/proc/self/status").read_text().split(f"{field}:")[1].split()[0])
+
+
+def alone(kind: str, n: int, rtol: float, options: str = "", rounds: int = 1) -> dict[str, Any]:
+    """One solver's best time, and the process's peak memory. ``options`` may choose another solver."""
+    foreign = "-pc_type" in options and "python" not in options
+    if not foreign:
+        warm_up(kind)
+    mat, b = build(kind, n)
+    if foreign:
+        mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        run = asdict(timed("direct", configured(mat, options), b, rtol))
+    else:
+        run = quickest([ours(mat, b, rtol, options) for _ in range(rounds)])
+    return {**run, "peak_bytes": status("VmHWM")}
+
+
+def own_memory(n: int) -> float:
+    """The peak that FCI adds to the matrix and its two vectors, set-up included, in complex double vectors."""
+    warm_up("fd")
+    mat, b = build("fd", n)
+    x, ksp = b.copy(), configured(mat, "")
+    Path("/proc/self/clear_refs").write_text("5")  # Resets the peak.
+    before = status("VmRSS")
+    ksp.getPC().getPythonContext().setPrecision("single")
+    ksp.getPC().apply(b, x)
+    return (status("VmHWM") - before) / (16 * b.getSize())
+
+
+def step(kind: str, n: int, options: str, columns: int = 1) -> dict[str, Any]:
+    """Seconds for one step of a polynomial on one vector, from the best of four applications."""
+    mat, b = build(kind, n)
+    values = np.random.default_rng(0).standard_normal((b.getSize(), columns))
+    block = gallery.to_dense(mat, values)
+    images, pc = block.duplicate(), configured(mat, options).getPC()
+    context, best = pc.getPythonContext(), math.inf
+    for _ in range(4):
+        start, before = perf_counter(), context.getStatistics()["products"]
+        pc.matApply(block, images)
+        best = min(best, (perf_counter() - start) / (context.getStatistics()["products"] - before))
+    entries = 0 if kind == "spectral" else mat.getInfo()["nz_used"]
+    return {"seconds": best, "rows": b.getSize(), "entries": entries}
+
+
+def bandwidth() -> float:
+    """Bytes a second that one core moves in ``b += a``, on arrays far larger than the caches."""
+    a, b, best = np.ones(2**26), np.ones(2**26), math.inf
+    for _ in range(6):
+        start = perf_counter()
+        b += a
+        best = min(best, perf_counter() - start)
+    return 3 * a.nbytes / best
+
+
+if __name__ == "__main__":
+    PETSc.Sys.Print(json.dumps(globals()[sys.argv[1]](*json.loads(sys.argv[2]))))
