@@ -144,6 +144,8 @@ OUTSIDE = {
     "symmetric PML": lambda: finite_differences_pml((48, 44), True),
     "plain PML": lambda: finite_differences_pml((48, 44), False),
     "3D PML": lambda: finite_differences_pml((18, 17, 16), False, width=4).conj(),
+    "coarse PML": lambda: finite_differences_pml((90, 90), True, ppw=5).conj(),
+    "coarse plain PML": lambda: finite_differences_pml((80, 80), False, ppw=4),
     "P1 PML": lambda: finite_elements(40, 2, 1, 3, "pml")[0],
     "P3 PML": lambda: -finite_elements(14, 2, 3, 4, "pml")[0],
     "gain": lambda: finite_differences((30, 30)) + 0.5j * sp.identity(900),
@@ -155,9 +157,7 @@ OUTSIDE = {
 @pytest.mark.parametrize("transpose", [False, True])
 def test_matrices_outside_the_theory(kind, transpose):
     result = solve(OUTSIDE[kind](), TWO_FLAGS, transpose=transpose)
-    assert (
-        result.reached(RTOL) and result.iterations <= 120 * WORLD.size and "outside the contour theory" in result.view
-    )
+    assert result.reached(RTOL) and result.iterations <= 60 * WORLD.size and "outside the contour theory" in result.view
 
 
 @pytest.mark.parametrize("symmetric", [True, False])

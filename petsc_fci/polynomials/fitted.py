@@ -19,12 +19,13 @@ _ONE_STEP = cycles.Cycle(np.ones(1, complex), np.inf)
 class FittedSweep(CycleSweep):
     """The residual polynomial that GMRES finds for a random vector, frozen, so that it is a linear map.
 
-    It acts on the operator preconditioned by ``pc`` or, with ``factorise``, by the compiled ILU(0).
+    It acts on the operator preconditioned by ``pc`` or, given a ``lift``, by the compiled ILU(0) of the operator
+    plus that constant.
     """
 
-    def __init__(self, system: Shifted, pc: PC | None, factorise: bool) -> None:
+    def __init__(self, system: Shifted, pc: PC | None, lift: complex | None) -> None:
         super().__init__("arnoldi", system, _ONE_STEP)
-        self._pc, self._factorise, self._transpose = pc, factorise and pc is None, False
+        self._pc, self._lift, self._transpose = pc, lift if pc is None else None, False
 
     def adopt(self, cycle: cycles.Cycle) -> None:
         self.cycle, self.degree = cycle, cycle.degree
@@ -61,7 +62,7 @@ class FittedSweep(CycleSweep):
             return _ONE_STEP
 
     def _precondition(self, x: Vec, y: Vec) -> None:
-        if self._factorise:
+        if self._lift is not None:
             self.apply([x], [y], Execution(single=True))
         elif self._pc is not None:
             self._pc.apply(x, y)
@@ -81,4 +82,4 @@ class FittedSweep(CycleSweep):
         if self._pc is not None:
             solve: Callable[[Vec, Vec], None] = self._pc.applyTranspose if self._transpose else self._pc.apply
             return ReferenceHorner(solve)
-        return IluHorner(self.system, execution) if self._factorise else super()._create(execution)
+        return super()._create(execution) if self._lift is None else IluHorner(self.system, self._lift, execution)

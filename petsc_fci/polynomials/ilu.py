@@ -15,11 +15,14 @@ from .fields import BLOCK, Fields
 
 
 class IluHorner:
-    """Horner's rule with ILU(0) of each rank's diagonal block, for a normalised operator. It runs on one thread."""
+    """Horner's rule with ILU(0) of each rank's diagonal block, for a normalised operator. It runs on one thread.
+
+    ``lift`` is added to the diagonal of the matrix that is factored.
+    """
 
     name, block = "CSR, complex coefficients, fused with ILU(0)", BLOCK
 
-    def __init__(self, system: Shifted, execution: Execution) -> None:
+    def __init__(self, system: Shifted, lift: complex, execution: Execution) -> None:
         operator, size = system.operator, system.operator.local_size
         diagonals = np.empty(size, np.int64)
 
@@ -32,6 +35,7 @@ class IluHorner:
             ilu.merge(rows, operator.left, system.shift, diagonals, work)
             self._fields = Fields(operator, execution, rows.ghosts)
         self._matrix = work._replace(values=pairs(work.values[: work.starts[-1]]))
+        work.values[diagonals] += lift
         ilu.factor_ilu(work, diagonals, np.full(self._fields.length, -1))
         pivots, below = work.values[diagonals], int((diagonals - work.starts[:-1]).sum())
         self._factors = []

@@ -9,7 +9,7 @@ import numpy as np
 from ..errors import FCIError
 from ..numerics.cycles import shared_rate
 from ..operators.scaled import Operator
-from ..operators.shifted import Doubled, Shifted
+from ..operators.shifted import Doubled, Shifted, add_to_diagonal
 from ..options_table import Settings, given, names_under
 from ..polynomials.execution import Execution
 from ..polynomials.sweeps import CycleSweep
@@ -62,7 +62,9 @@ class ShiftedSolves:
         for j in np.argsort(gaps.round(12), kind="stable"):  # Hardest first: the others may ride on it.
             shift, factor = complex(plan.nodes[j]), complex(plan.factors[j])
             if not (settings["share"] and any(self._share(node, shift, factor) for node in self.nodes)):
-                brief = Brief(plan.kind, effort=plan.effort, definite=definite, factorise=compiled_ilu)
+                brief = Brief(
+                    plan.kind, effort=plan.effort, definite=definite, lift=plan.lift if compiled_ilu else None
+                )
                 if twin is not None and isinstance(sweep := twin.nodes[len(self.nodes)].brief.sweep, CycleSweep):
                     brief.cycle = sweep.cycle
                 self.nodes.append(Node(self._create_ksp(shift, brief, tab_level), brief, factor, [shift]))
@@ -78,12 +80,15 @@ class ShiftedSolves:
         shell = operator.own(system.create_mat())
         ksp = operator.own(child_ksp(operator.team.comm, prefix, tab_level))
         pc_type = given(prefix, "pc_type")
-        factorise = plan.fill is not None and not brief.factorise
+        factorise = plan.fill is not None and brief.lift is None
         needs_entries = factorise or pc_type not in (None, "none", "python", "shell")
         if needs_entries and operator.entries is None:
             raise FCIError(f"-{prefix}pc_type {pc_type} needs an assembled matrix, and this one can only multiply")
         assemble = operator.entries is not None and (needs_entries or pc_type == "python")
-        ksp.setOperators(shell, operator.own(system.assembled()) if assemble else shell)
+        pmat = operator.own(system.assembled()) if assemble else shell
+        if assemble and plan.lift:
+            add_to_diagonal(pmat, plan.lift)
+        ksp.setOperators(shell, pmat)
         ksp.setType("python")
         ksp.setPythonContext(Polynomial())
         ksp.setTolerances(rtol=REDUCTION, max_it=1000)

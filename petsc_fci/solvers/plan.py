@@ -17,6 +17,10 @@ REDUCTION = 0.2  # Of the residual, in each shifted and inner solve.
 _METHOD_OPTIONS = ("form", "contour", "nodes", "aspect", "separation", "shifts", "weights")
 _DOUBLED_OVERHEAD = 1.1  # A doubled step also updates a second block.
 
+# The routes outside the theory, in the order they are tried: the level of fill, a shift of the factored matrix in
+# units of the mass term, and the polynomial's length. ILU of an unshifted Helmholtz matrix is unstable on coarse grids.
+FACTORISATIONS = [(0, -0.5j, 1), (0, 1, 2), (2, -0.5j, 2), (None, 0, 3)]
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -26,8 +30,9 @@ class Plan:
     ----------
     kind
         The default polynomial of the shifted solves.
-    fill
-        The level of the incomplete factorisation that the ``arnoldi`` polynomial acts on, or None for none.
+    fill, lift
+        The level of the incomplete factorisation that the ``arnoldi`` polynomial acts on, or None for none, and what
+        is added to the diagonal before it.
     automatic
         Whether the user left every choice open, so that another plan may replace this one if it is slow.
     """
@@ -43,6 +48,7 @@ class Plan:
     automatic: bool
     effort: int = 1
     fill: int | None = None
+    lift: complex = 0
     reason: str = ""
 
     @property
@@ -52,9 +58,16 @@ class Plan:
 
 def factorised_plan(operator: Operator, spectrum: Spectrum, reason: str, attempt: int = 0) -> Plan:
     """Return the route for a matrix outside the theory: a fitted polynomial of the ILU-preconditioned matrix."""
+    fill, lift, effort = FACTORISATIONS[attempt]
+    if operator.entries is None:
+        fill, lift = None, 0
+    elif lift:  # A typical row adds up to its mass term, and most absorbing rows show the time convention.
+        team, sums = operator.team, operator.times(np.ones(operator.local_size))
+        mass = team.max(np.median(np.abs(sums)) if len(sums) else 0)
+        votes = team.sum(np.sign(sums.imag[np.abs(sums.imag) > 1e-3 * mass]))
+        lift = mass * (lift.conjugate() if votes > 0 else lift)
     rule = contours.single_shift(0)
-    fill = None if operator.entries is None else attempt
-    return Plan("single shift", *rule, False, spectrum.box, "arnoldi", False, True, 1 + attempt, fill, reason)
+    return Plan("single shift", *rule, False, spectrum.box, "arnoldi", False, True, effort, fill, lift, reason)
 
 
 @dataclass(frozen=True)

@@ -12,9 +12,7 @@ from ..options_table import Settings
 from ..runtime import Mat, Vec, event
 from .application import Application, Mode
 from .hooks import warn
-from .plan import Plan, Wishes, factorised_plan, make_plan
-
-_ATTEMPTS = 3  # Factorisations of rising fill.
+from .plan import FACTORISATIONS, Plan, Wishes, factorised_plan, make_plan
 
 
 class Preconditioner:
@@ -112,7 +110,7 @@ class Preconditioner:
         return True
 
     def _factorise(self, why: str) -> bool:
-        if self._attempt + 1 >= _ATTEMPTS or not self.plan.automatic:
+        if self._attempt + 1 >= len(FACTORISATIONS) or not self.plan.automatic:
             return False
         self._attempt, self._why = self._attempt + 1, self._why or why
         self._build()

@@ -31,7 +31,7 @@ _STEPS_BY_ROOT_EXTENT = {"stencil": 14, "csr": 9, "born": 4.4}
 class Brief:
     """What FCI tells the `Polynomial` of a node, whose own options override it. The sweep is the answer.
 
-    ``effort`` multiplies the length of the polynomial, ``factorise`` asks for the compiled ILU(0), and ``cycle`` is
+    ``effort`` multiplies the length of the polynomial, a ``lift`` asks for the compiled ILU(0), and ``cycle`` is
     one already fitted to the transposed system.
     """
 
@@ -39,7 +39,7 @@ class Brief:
     reduction: float = 0.2
     effort: int = 1
     definite: bool = False
-    factorise: bool = False
+    lift: complex | None = None
     execution: Execution | None = None
     cycle: cycles.Cycle | None = None
     sweep: Sweep | None = None
@@ -96,7 +96,7 @@ def create_sweep(kind: str, system: Shifted, settings: Settings, brief: Brief, k
     if degree is not None and degree > limit:
         raise FCIError(f"{settings.flag('degree')} {degree} is beyond the limit of {limit} for the {kind} polynomial")
     if kind == "arnoldi":
-        sweep = FittedSweep(system, pc, brief.factorise)
+        sweep = FittedSweep(system, pc, brief.lift)
         longest = degree or min(MAX_ARNOLDI_DEGREE, _ARNOLDI_DEGREE * brief.effort)
         sweep.adopt(brief.cycle or sweep.fit(ksp.getOperators()[0], longest, 1e-10 if degree else brief.reduction / 20))
         return sweep
