@@ -66,3 +66,10 @@ def call(function: str, handle: int, *arguments: Any) -> None:
 def event(name: str) -> Any:
     """Return a context manager that times its body under ``name`` in ``-log_view``."""
     return PETSc.Log.Event(name)
+
+
+def has_default_test(ksp: KSP) -> bool:
+    """Return whether a KSP stops by its tolerances, and not by a test of the host's own, in any language."""
+    test = ctypes.c_void_p()
+    call("KSPGetConvergenceTest", ksp.handle, ctypes.byref(test), None, None)
+    return test.value == ctypes.cast(_library.KSPConvergedDefault, ctypes.c_void_p).value

@@ -40,6 +40,23 @@ def test_the_transpose_is_exact(matrix):
     assert g @ apply_pc(mat, FLAGS, f)[0] == pytest.approx(f @ apply_pc(mat, FLAGS, g, transpose=True)[0], rel=1e-9)
 
 
+@pytest.mark.parametrize("outer", ["gmres", "fgmres"])
+def test_a_converged_guess_of_a_transposed_solve_stays(outer):
+    mat = to_petsc(UNEVEN)
+    b, x = vectors(mat)
+    create_ksp(mat, TIGHT).solveTranspose(b, x)
+    create_ksp(mat, f"{FLAGS} -ksp_type {outer} -ksp_initial_guess_nonzero").solveTranspose(b, x)
+    assert error_of(UNEVEN.T @ gathered(x), noise(SIZE)) <= 1e-9
+
+
+def test_a_hosts_own_convergence_test_decides():
+    mat = to_petsc(MATRIX)
+    ksp = create_ksp(mat, f"{FLAGS} -ksp_rtol 1e-30")
+    ksp.setConvergenceTest(lambda _, its, norm: PETSc.KSP.ConvergedReason.CONVERGED_RTOL * (its == 2))
+    ksp.solve(*vectors(mat))
+    assert ksp.getConvergedReason() > 0 and ksp.getPC().getPythonContext().getStatistics()["applications"] == 3
+
+
 def test_a_symmetric_shell_needs_no_transpose():
     shell, f = shell_of(MATRIX), noise(SIZE)
     assert error_of(apply_pc(shell, FLAGS, f, transpose=True)[0], apply_pc(shell, FLAGS, f)[0]) < 1e-12

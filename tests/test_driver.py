@@ -39,6 +39,12 @@ def test_report(solver, model, capfd):
     assert "converged in" in capfd.readouterr().out
 
 
+def test_counts_the_products_of_the_fixed_point_solver(model):
+    solver = "-ksp_type python -ksp_python_type petsc_fci.Polynomial -ksp_poly_type leapfrog -ksp_poly_degree 70"
+    assert drive(f"-n 16 {solver} -report r.json") == 0
+    assert report()["operator_products"] == 71 * report()["iterations"]
+
+
 def test_frequencies_sources_and_outputs(model):
     several = f"{model} -frequency 6,8 -ksp_rtol 1e-9 -sources 40,100,100,200,60,300 -receivers 200,40"
     assert drive(f"{several} -output all.npy -report r.json -plot p.png") == 0

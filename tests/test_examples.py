@@ -77,6 +77,13 @@ def test_compiled_hosts(host, name, ranks):
 
 
 @pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize("name", ["host_c", "host_fortran"])
+def test_slepc_runs_inside_a_compiled_host(host, name, ranks):
+    done = host(name, "-fci_rho1_eps_ncv", 20, "-ksp_view", ranks=ranks)
+    assert numbers(done, "relative residual")[0] <= 1e-8 and "krylovschur" in done.stdout
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
 def test_a_c_host_shows_errors_and_help(host, ranks):
     done = host("host_c", "-fci_inner_ksp_type", "gmres", ranks=ranks)
     assert done.returncode != 0 and "use -ksp_type fgmres" in done.stderr

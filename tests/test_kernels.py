@@ -1,11 +1,13 @@
 """Every compiled kernel against the PETSc-only path."""
 
+import numba
 import numpy as np
 import pytest
 import scipy.sparse as sp
 from gallery import finite_differences, finite_differences_pml, finite_elements, to_dense, to_petsc, to_vec
 from support import FLAGS, WORLD, apply_pc, create_ksp, error_of, gathered, noise, solve
 
+from petsc_fci.kernels import stencil
 from petsc_fci.problems.helmholtz import Problem
 from petsc_fci.runtime import PETSc
 
@@ -94,6 +96,8 @@ def test_a_line_length_with_small_factors_is_found():
 @pytest.mark.parametrize("shape, axis", [((37, 11, 9), 0), ((9, 35, 7), 1), ((9, 7, 39), 2), ((41, 19), 0)])
 def test_dmda_ordering(shape, axis):
     ranks = [WORLD.size if k == axis else 1 for k in range(len(shape))]
+    if WORLD.size == 4:
+        ranks[axis] = ranks[axis - 1] = 2
     grid = PETSc.DMDA().create(sizes=shape, proc_sizes=ranks, stencil_width=1)
     order = grid.getAO().petsc2app(np.arange(np.prod(shape), dtype=PETSc.IntType))
     matrix = finite_differences(shape[::-1])[order][:, order]
@@ -163,3 +167,12 @@ def test_fourier_matrix_is_the_spectral_operator():
 def test_assembled_stencil_is_the_finite_difference_operator(shape):
     mat, f = Problem.paper("fd", shape).matrix(PETSc.COMM_WORLD), noise(np.prod(shape))
     assert error_of(gathered(mat * to_vec(mat, f)), finite_differences(shape) @ f) < 1e-14
+
+
+def test_the_stencil_kernel_works_on_whole_vectors():
+    fresh = numba.njit(_nrt=False)(stencil.wave_steps.py_func)  # A kernel from the cache cannot be inspected.
+    fields, one = np.zeros((3, 64), np.float32), np.float32(1)
+    sources = np.zeros((0, 2), np.float32)
+    fresh((0, 0, 0, 0), (0, 0), 1, (0, 0), (8, 8), 0, sources, one, fields, fields, (1, -1), (one, one), (0,) * 16)
+    code = fresh.inspect_llvm(fresh.signatures[0])
+    assert "fmul contract <16 x float>" in code and "fmul contract float" not in code

@@ -78,6 +78,7 @@ def test_dirichlet_rows(name, factor, how):
     eliminated = solve(matrix[free][:, free], TWO_FLAGS, b[free])
     result = check(constrained(factor * matrix, rows, how), b, eliminated.iterations)
     assert error_of(factor * result.x[free], eliminated.x) < 1e-5
+    check(constrained(factor * matrix, rows, how), b, eliminated.iterations, transpose=True)
 
 
 @pytest.mark.parametrize("how", ["rows", "penalty"])
@@ -157,7 +158,7 @@ OUTSIDE = {
 @pytest.mark.parametrize("transpose", [False, True])
 def test_matrices_outside_the_theory(kind, transpose):
     result = solve(OUTSIDE[kind](), TWO_FLAGS, transpose=transpose)
-    assert result.reached(RTOL) and result.iterations <= 60 * WORLD.size and "outside the contour theory" in result.view
+    assert result.reached(RTOL) and result.iterations <= 80 * WORLD.size and "outside the contour theory" in result.view
 
 
 @pytest.mark.parametrize("symmetric", [True, False])

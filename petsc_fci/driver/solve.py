@@ -8,6 +8,7 @@ from ..options_table import given, names_under
 from ..runtime import KSP, Mat, PETSc, Vec
 from ..solvers.fci import FCI
 from ..solvers.fgmres import true_residual
+from ..solvers.polynomial import Polynomial
 from .jobs import Operands
 
 _PROGRESS_SECONDS = 1.0
@@ -101,8 +102,9 @@ class Solver:
             print(f"  iteration {its}: residual {norm / (self._history[0] or 1):.2e}", flush=True)
 
     def _statistics(self) -> dict[str, Any]:
-        totals = self._fci.getStatistics() if self._fci else {"products": 0, "setup_products": 0, "setup_seconds": 0.0}
-        return {**totals, "outer": self._counted.products}
+        totals = {"products": 0, "setup_products": 0, "setup_seconds": 0.0, "outer": self._counted.products}
+        context = self._fci or (self.ksp.getPythonContext() if self.ksp.getType() == "python" else None)
+        return totals | (context.getStatistics() if isinstance(context, FCI | Polynomial) else {})
 
     def solve(self, b: Vec, x: Vec) -> Outcome:
         ksp, first = self.ksp, self._statistics()

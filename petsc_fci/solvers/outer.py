@@ -10,7 +10,7 @@ from dataclasses import replace
 
 from ..errors import FCIError
 from ..options_table import Settings
-from ..runtime import KSP, PETSc, Vec, event
+from ..runtime import KSP, PETSc, Vec, event, has_default_test
 from .application import Mode
 from .fgmres import Progress, System, solve_together, true_residual
 from .hooks import warn
@@ -95,9 +95,13 @@ class OuterSolve:
         if not math.isfinite(size):
             warn(ksp.getComm(), "the right-hand side contains NaN or Inf, or its norm overflows")
             return
+        # With no application the KSP has seen the true residual itself, and the direction of the solve is unknown.
+        if self._transposed is None:
+            return
         claimed = reason > 0 and reason != Reason.CONVERGED_ITS
         broke = self._trouble or (reason < 0 and reason != Reason.DIVERGED_MAX_IT)
-        if not size or not self._settings["verify"] or not (claimed or broke):
+        ours_to_judge = self._settings["verify"] and (self._trouble or has_default_test(ksp))
+        if not (size and ours_to_judge and (claimed or broke)):
             if self._trouble:
                 warn(ksp.getComm(), f"the solve was stopped because it {self._trouble}: {_STALL}")
             return

@@ -1,6 +1,7 @@
 """The polynomial fixed-point solver, as a Python KSP."""
 
 import math
+from typing import Any
 
 from ..errors import FCIError
 from ..numerics.rectangle import Rectangle
@@ -30,10 +31,15 @@ class Polynomial(PolynomialSetters):
 
     def __init__(self) -> None:
         super().__init__()
+        self._record, self._setup_products = Record(), 0
         self._state: tuple | None = None
         self._brief = Brief()
         self._sweeps: dict[bool, Sweep] = {}  # By whether it is for the transpose.
         self._operator: Operator | None = None  # Set unless the system is FCI's.
+
+    def getStatistics(self) -> dict[str, Any]:
+        """Return totals since creation: ``setup_products``, and ``products``, those of the solves."""
+        return {"setup_products": self._setup_products, "products": self._record.products - self._setup_products}
 
     def create(self, ksp: KSP) -> None:
         watch(ksp)
@@ -53,6 +59,7 @@ class Polynomial(PolynomialSetters):
         if state == self._state:
             return
         self.reset(ksp)
+        products = self._record.products
         self._settings.prefix = ksp.getOptionsPrefix() or ""
         pc = self._preconditioner(ksp)
         system = self._system(mat, pc)
@@ -62,6 +69,7 @@ class Polynomial(PolynomialSetters):
             call("PCSetUpOnBlocks", pc.handle)
         self._sweeps[False] = self._brief.sweep = create_sweep(kind, system, self._settings, self._brief, ksp, pc)
         self._state = state
+        self._setup_products += self._record.products - products
 
     def _preconditioner(self, ksp: KSP) -> PC | None:
         """Return the PC, unless it is none, or only the factorisation that PETSc sets when nobody asks for one."""
@@ -75,7 +83,7 @@ class Polynomial(PolynomialSetters):
         system = _node(mat)
         if system is None:
             require_square(mat)
-            self._operator = Operator(mat, Record())
+            self._operator = Operator(mat, self._record)
             system = Shifted(self._operator)
             if inspect(self._operator, "").obstacle and self._settings["type"] == "leapfrog" and pc is None:
                 raise FCIError(f"{self._settings.flag('type')} leapfrog needs damping without derivatives")
