@@ -34,7 +34,8 @@ def aij_copy(mat: Mat) -> Mat:
 def _view(pointer: ctypes.c_void_p, count: int, dtype: Any) -> np.ndarray:
     if not count or not pointer.value:
         return np.zeros(count, dtype)
-    return np.frombuffer((ctypes.c_char * (count * np.dtype(dtype).itemsize)).from_address(pointer.value), dtype)
+    memory = (ctypes.c_char * (count * np.dtype(dtype).itemsize)).from_address(pointer.value)
+    return np.frombuffer(memoryview(memory), dtype)
 
 
 @contextmanager
