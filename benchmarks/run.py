@@ -99,7 +99,11 @@ def fourier() -> Table:
 
 
 def elements() -> Table:
-    return race_rows(("p2", 1e-4, {29: 2}), ("p2-pml", 1e-4, {29: 2}), ("fd-pml", 1e-4, {60: 2}))
+    return race_rows(("p2", 1e-4, {29: 4}))
+
+
+def pml() -> Table:
+    return race_rows(("p2-pml", 1e-4, {29: 2}), ("fd-pml", 1e-4, {60: 2}))
 
 
 def sources() -> Table:
@@ -112,9 +116,11 @@ def sources() -> Table:
 
 def ranks() -> Table:
     yield ["Problem", "Two one-rank runs at once, s", "One two-rank run, s", "Throughput"]
-    case = ("alone", "fd", 160, 1e-3, "", 4)
-    apart = [result(process)["seconds"] for process in [start(*case), start(*case)]]
-    together = measure(*case, ranks=2)["seconds"]
+    case, pairs, singles = ("alone", "fd", 160, 1e-3, "", 3), [], []
+    for _ in range(2):
+        pairs.append([result(process)["seconds"] for process in [start(*case), start(*case)]])
+        singles.append(measure(*case, ranks=2)["seconds"])
+    apart, together = min(pairs, key=sum), min(singles)
     throughput = 1 / together / sum(1 / seconds for seconds in apart)
     yield [title("fd", 160), f"{apart[0]:.3g} and {apart[1]:.3g}", f"{together:.3g}", f"**{throughput:.0%}**"]
 
@@ -185,18 +191,18 @@ def kernels() -> Table:
 def scaling() -> Table:
     printed = {"fd": (341, 536, 842, 1065), "spectral": (879, 1795, 2670, 3754)}
     sizes, figure = (80, 160, 240, 320), Figure(figsize=(9, 3.4), layout="constrained")
-    counts, seconds = figure.subplots(1, 2)
-    yield ["Problem", "Products in the paper", "Products", "Iterations", "Seconds", "Peak GiB"]
+    counts, peaks = figure.subplots(1, 2)
+    yield ["Problem", "Products in the paper", "Products", "Iterations", "Peak GiB"]
     for colour, kind in zip(("tab:blue", "tab:red"), printed, strict=True):
         runs = []
         for n, theirs in zip(sizes, printed[kind], strict=True):
             runs.append(run := measure("alone", kind, n, 1e-3, "-ksp_gmres_restart 5" if n > 240 else ""))
-            figures = [run["products"], run["iterations"], f"{run['seconds']:.3g}", f"{run['peak_bytes'] / 2**30:.1f}"]
-            yield [title(kind, n), theirs, *figures]
+            run["peak"] = run["peak_bytes"] / 2**30
+            yield [title(kind, n), theirs, run["products"], run["iterations"], f"{run['peak']:.1f}"]
         counts.loglog(sizes, printed[kind], "s--", color=colour, fillstyle="none", label=f"{NAMES[kind]}, paper")
-        for axes, key in ((counts, "products"), (seconds, "seconds")):
+        for axes, key in ((counts, "products"), (peaks, "peak")):
             axes.loglog(sizes, [run[key] for run in runs], "o-", color=colour, label=f"{NAMES[kind]}, default")
-    for axes, label in ((counts, "operator products"), (seconds, "seconds on one core")):
+    for axes, label in ((counts, "operator products"), (peaks, "peak memory, GiB")):
         axes.set(xlabel="grid points along each axis", ylabel=label)
         axes.set_xticks(sizes, map(str, sizes))
         axes.set_xticks([], minor=True)
@@ -205,7 +211,7 @@ def scaling() -> Table:
 
 
 SECTIONS = {
-    f.__name__: f for f in (grids, fourier, elements, sources, ranks, memory, direct, presets, kernels, scaling)
+    f.__name__: f for f in (grids, fourier, elements, pml, sources, ranks, memory, direct, presets, kernels, scaling)
 }
 
 if __name__ == "__main__":

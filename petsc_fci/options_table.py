@@ -2,7 +2,8 @@
 
 import difflib
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -83,6 +84,26 @@ def names_under(prefix: str) -> list[str]:
     return [name[len(prefix) :] for name in PETSc.Options().getAll() if name.lower().startswith(prefix.lower())]
 
 
+def snapshot(prefix: str) -> dict[str, str | None]:
+    """Return the options under a prefix, for `restored`."""
+    return {prefix + name: PETSc.Options().getAll().get(prefix + name) for name in names_under(prefix)}
+
+
+@contextmanager
+def restored(options: dict[str, str | None]) -> Iterator[None]:
+    """Put back, for a while, options that the host has since removed, as DOLFINx does after ``setFromOptions``."""
+    database = PETSc.Options()
+    present = database.getAll()
+    missing = [name for name in options if name not in present]
+    for name in missing:
+        database.setValue(f"-{name}", options[name])
+    try:
+        yield
+    finally:
+        for name in missing:
+            database.delValue(f"-{name}")
+
+
 class Settings:
     """The values of a table of options, whose names all start with ``stem``."""
 
@@ -91,6 +112,7 @@ class Settings:
         self._table = {option.name: option for option in table}
         self._values: dict[str, Any] = {}
         self.prefix = ""
+        self.children: dict[str, str | None] = {}  # The options of sub-solvers, which are created later.
         self.version = 0  # Counts changes, so that an owner knows when to set up again.
 
     def __getitem__(self, name: str) -> Any:

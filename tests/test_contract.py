@@ -8,7 +8,20 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from gallery import finite_differences, finite_differences_pml, finite_elements, to_dense, to_petsc, to_vec
-from support import FLAGS, WORLD, apply_pc, create_ksp, error_of, gathered, noise, refused, shell_of, solve, view
+from support import (
+    FLAGS,
+    WORLD,
+    apply_pc,
+    create_ksp,
+    error_of,
+    gathered,
+    noise,
+    refused,
+    set_options,
+    shell_of,
+    solve,
+    view,
+)
 
 import petsc_fci
 from petsc_fci.runtime import PETSc
@@ -120,6 +133,14 @@ def test_two_instances_keep_to_their_prefixes_and_leave_the_host_alone():
     assert "taylor" in view(first) and "leapfrog, q = 51" in view(second)
     assert PETSc.Options().getAll() == database and mat.stateGet() == state
     assert np.array_equal(mat.getValuesCSR()[2], before)
+
+
+def test_options_may_be_removed_before_the_solve():
+    mat = to_petsc(MATRIX)
+    ksp = create_ksp(mat, f"{FLAGS} -fci_shifted_ksp_poly_type taylor -fci_inner_pc_type jacobi")
+    set_options("")
+    ksp.solve(*vectors(mat))
+    assert "taylor" in view(ksp) and "jacobi" in view(ksp) and not PETSc.Options().getAll()
 
 
 def test_inside_block_jacobi_and_fieldsplit():

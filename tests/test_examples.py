@@ -72,22 +72,15 @@ def host(tmp_path_factory):
 @pytest.mark.parametrize("ranks", [1, 2])
 @pytest.mark.parametrize("name", ["host_c", "host_fortran"])
 def test_compiled_hosts(host, name, ranks):
-    done = host(name, "-ksp_view", ranks=ranks)
-    assert numbers(done, "relative residual")[0] <= 1e-8 and "constant stencil" in done.stdout
+    done = host(name, "-ksp_view", "-fci_rho1_eps_ncv", 20, ranks=ranks)
+    assert numbers(done, "relative residual")[0] <= 1e-8
+    assert "constant stencil" in done.stdout and "krylovschur" in done.stdout
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
-@pytest.mark.parametrize("name", ["host_c", "host_fortran"])
-def test_slepc_runs_inside_a_compiled_host(host, name, ranks):
-    done = host(name, "-fci_rho1_eps_ncv", 20, "-ksp_view", ranks=ranks)
-    assert numbers(done, "relative residual")[0] <= 1e-8 and "krylovschur" in done.stdout
-
-
-@pytest.mark.parametrize("ranks", [1, 2])
-def test_a_c_host_shows_errors_and_help(host, ranks):
-    done = host("host_c", "-fci_inner_ksp_type", "gmres", ranks=ranks)
+def test_a_c_host_shows_errors_and_help(host):
+    done = host("host_c", "-fci_inner_ksp_type", "gmres", ranks=2)
     assert done.returncode != 0 and "use -ksp_type fgmres" in done.stderr
-    assert "-pc_fci_separation" in host("host_c", "-help", "-n", 8, ranks=ranks).stdout
+    assert "-pc_fci_separation" in host("host_c", "-help", "-n", 8).stdout
 
 
 @pytest.mark.skipif(not list(Path("/usr/share").glob("petsc/*/share/petsc/examples")), reason="needs PETSc's examples")

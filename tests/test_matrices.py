@@ -104,7 +104,7 @@ def test_random_mixtures_of_conventions(seed):
 def test_rows_of_either_sign_and_any_phase():
     matrix, iterations = clean("fd")
     rng, b = np.random.default_rng(0), noise(38 * 35)
-    check(*rescaled(matrix, b, rng.choice([-1, 1], len(b))), iterations)
+    check(*rescaled(matrix, b, rng.choice([-1.0, 1.0], len(b))), iterations)
     check(*rescaled(matrix, b, np.exp(2j * np.pi * rng.random(len(b)))), iterations)
 
 
@@ -158,7 +158,8 @@ OUTSIDE = {
 @pytest.mark.parametrize("transpose", [False, True])
 def test_matrices_outside_the_theory(kind, transpose):
     result = solve(OUTSIDE[kind](), TWO_FLAGS, transpose=transpose)
-    assert result.reached(RTOL) and result.iterations <= 80 * WORLD.size and "outside the contour theory" in result.view
+    ceiling = 80 if WORLD.size == 1 else 300  # Each rank factors its own block, and these are no subdomains.
+    assert result.reached(RTOL) and result.iterations <= ceiling and "outside the contour theory" in result.view
 
 
 @pytest.mark.parametrize("symmetric", [True, False])

@@ -143,11 +143,8 @@ def _row_factors(operator: Operator, sums: RowSums, found: Findings, scaling: st
     if found.by_rows and (turned or team.all((diagonal * others <= 0) | ~np.asarray(free))):
         factor = np.where(np.where(others != 0, others < 0, diagonal > 0), 1.0, -1.0)
     else:
-        factor = (
-            np.ones(1)
-            if team.sum(np.sum(diagonal / sizes if found.by_rows else diagonal, where=free)) >= 0
-            else -np.ones(1)
-        )
+        trace = team.sum(np.sum(diagonal / sizes if found.by_rows else diagonal, where=free))
+        factor = np.full(1, 1.0 if trace >= 0 else -1.0)
     if not found.by_rows:
         if scaling == "auto" and team.all(diagonal * others < 0) and team.min(diagonal) < 0 < team.max(diagonal):
             factor = np.sign(diagonal)

@@ -1,11 +1,30 @@
 """Exchange of ghost values between the ranks that share them."""
 
+from dataclasses import dataclass, field
+
 import numpy as np
 
 from ..kernels.pointwise import gather, scatter
 from .team import Team
 
 _TAG = 7  # PETSc takes its own tags from the top of the range.
+
+
+@dataclass
+class _Link:
+    """The places that go to or come from one rank. With ``whole``, the span that they cover travels unpacked."""
+
+    rank: int
+    places: np.ndarray
+    whole: bool = False
+    _packed: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
+
+    def messages(self, fields: np.ndarray) -> list[np.ndarray]:
+        if self.whole:
+            return list(fields[:, self.places[0] : self.places[-1] + 1])
+        if (len(self._packed), self._packed.dtype) != (len(fields), fields.dtype):
+            self._packed = np.empty((len(fields), len(self.places)), fields.dtype)
+        return [self._packed]
 
 
 class Halo:
@@ -18,7 +37,8 @@ class Halo:
     ghosts, ghost_places
         The global indices that this rank needs, and where in a field they go.
     own_places
-        Where in a field this rank's own entries are; by default, at the start.
+        Where this rank's own entries are, if not at the start. Fields must then have contiguous rows, and any place
+        that is neither own nor ghost is padding, which may be overwritten with another rank's.
     """
 
     def __init__(
@@ -30,29 +50,38 @@ class Halo:
         own_places: np.ndarray | None = None,
     ) -> None:
         self._mpi = team.mpi
-        self._receives: list[tuple[int, np.ndarray]] = []
-        self._sends: list[tuple[int, np.ndarray]] = []
+        self._receives: list[_Link] = []
+        self._sends: list[_Link] = []
         if team.mpi is None:
             return
         owners = np.searchsorted(ranges, ghosts, side="right") - 1
-        requests: list[np.ndarray | None] = [None] * team.size
+        requests: list[tuple | None] = [None] * team.size
         for owner in np.unique(owners).tolist():
             theirs = owners == owner
-            requests[owner] = ghosts[theirs] - ranges[owner]
-            self._receives.append((owner, ghost_places[theirs].astype(np.uint32)))
-        for rank, wanted in enumerate(team.mpi.alltoall(requests)):
-            if wanted is not None:
-                self._sends.append((rank, (wanted if own_places is None else own_places[wanted]).astype(np.uint32)))
+            places = ghost_places[theirs].astype(np.uint32)
+            others = () if own_places is None else (own_places, ghost_places[~theirs])
+            alone = bool(others) and not any(((places[0] < at) & (at < places[-1])).any() for at in others)
+            requests[owner] = ghosts[theirs] - ranges[owner], np.diff(places) if alone else None
+            self._receives.append(_Link(owner, places))
+        whole = [False] * team.size
+        for rank, request in enumerate(team.mpi.alltoall(requests)):
+            if request is not None:
+                places = (request[0] if own_places is None else own_places[request[0]]).astype(np.uint32)
+                whole[rank] = request[1] is not None and np.array_equal(np.diff(places), request[1])
+                self._sends.append(_Link(rank, places, whole[rank]))
+        agreed = team.mpi.alltoall(whole)
+        for link in self._receives:
+            link.whole = agreed[link.rank]
 
     def exchange(self, fields: np.ndarray) -> None:
         """Update the ghost entries of each row of ``fields``."""
-        incoming = [np.empty((len(fields), len(places)), fields.dtype) for _, places in self._receives]
-        outgoing = [np.empty((len(fields), len(places)), fields.dtype) for _, places in self._sends]
-        requests = [self._mpi.Irecv(data, rank, _TAG) for (rank, _), data in zip(self._receives, incoming, strict=True)]
-        for (rank, places), data in zip(self._sends, outgoing, strict=True):
-            gather(fields, places, data)
-            requests.append(self._mpi.Isend(data, rank, _TAG))
+        requests = [self._mpi.Irecv(data, link.rank, _TAG) for link in self._receives for data in link.messages(fields)]
+        for link in self._sends:
+            if not link.whole:
+                gather(fields, link.places, *link.messages(fields))
+            requests += [self._mpi.Isend(data, link.rank, _TAG) for data in link.messages(fields)]
         for request in requests:
             request.Wait()
-        for (_, places), data in zip(self._receives, incoming, strict=True):
-            scatter(data, places, fields)
+        for link in self._receives:
+            if not link.whole:
+                scatter(*link.messages(fields), link.places, fields)

@@ -146,7 +146,8 @@ class StencilWave:
         _, reach_y, reach_z = patch.reach.tolist()
         lines = (reach_y, plane // line - reach_y)
         line_bytes = line * fields.itemsize * (6 + len(self._coefficients))
-        tile = max(4, _TILE_BYTES // (line_bytes * (patch.steps + 2) * max(reach_z, 1)))
+        sharing = min(2, self._system.operator.team.size * self._execution.threads)  # Neighbours use that cache too.
+        tile = max(4, _TILE_BYTES // (sharing * line_bytes * (patch.steps + 2) * max(reach_z, 1)))
         stages = patch.stages(self._execution.threads)
         for start in range(0, len(source), patch.steps):
             if start:

@@ -100,7 +100,7 @@ class Application:
             return f"{self._settings.flag('step')} optimal"
         if not is_linear(shifted):
             name = "ksp_norm_type" if shifted.getType() == "python" else "ksp_type"
-            return f"-{prefix}fci_shifted_{name} {given(prefix + 'fci_shifted_', name)}"
+            return f"-{prefix}fci_shifted_{name} {self._settings.children.get(f'{prefix}fci_shifted_{name}', '')}"
         if self.inner is not None and self._inner_chosen and not is_linear(self.inner):
             return f"-{prefix}fci_inner_ksp_type {self.inner.getType()}"
         return ""

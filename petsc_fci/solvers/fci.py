@@ -10,6 +10,7 @@ from typing import Any
 from ..errors import FCIError
 from ..operators.dense import columns
 from ..operators.scaled import Record
+from ..options_table import snapshot
 from ..runtime import KSP, PC, Mat, PETSc, Vec, Viewer, call
 from ..shutdown import forget, watch
 from .application import Mode, size_of
@@ -53,6 +54,7 @@ class FCI(FCISetters):
     @hook
     def setFromOptions(self, pc: PC) -> None:
         self._settings.read(pc.getOptionsPrefix(), pc.getComm())
+        self._settings.children = snapshot(self._settings.prefix + "fci_")
 
     @hook
     def setUp(self, pc: PC) -> None:

@@ -80,7 +80,12 @@ class OuterSolve:
         may_change = self.mode.flexible or (first and self._iterative)
         mode = replace(self.mode, portion=self._portion()) if under_way and self.mode.flexible else self.mode
         if not self._trouble and not preconditioner.apply(fs, ys, mode, transposed, may_change):
-            self._trouble = "grew" if self._iterative else ""
+            if self._iterative:
+                self._trouble = "grew"
+            else:
+                warn(
+                    self._ksp.getComm(), "the polynomial grew, but this KSP needs it fixed: use fgmres, or other bounds"
+                )
         if self._trouble:
             for y in ys:
                 y.set(math.nan)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..operators.normalise import Known, normalise
 from ..operators.scaled import Operator, Record, require_square
-from ..options_table import Settings
+from ..options_table import Settings, restored
 from ..runtime import Mat, Vec, event
 from .application import Application, Mode
 from .hooks import warn
@@ -33,7 +33,7 @@ class Preconditioner:
         self.operator = Operator(self._mat, self.record)
         self._transposed: Application | None = None
         try:
-            with event("FCISetUp"):
+            with event("FCISetUp"), restored(self._settings.children):
                 known = Known(settings["scaling"], settings["scale"], settings["rho1"], settings["rho2"])
                 known = replace(known, may_factorise=Wishes.read(settings).open, factorises=self._attempt >= 0)
                 self.spectrum = normalise(self.operator, known, settings.prefix, self._caution)
@@ -61,7 +61,7 @@ class Preconditioner:
         if not transposed or self.operator.symmetric:
             return self.forward
         if self._transposed is None:
-            with event("FCISetUp"):
+            with event("FCISetUp"), restored(self._settings.children):
                 self._transposed = self._application(self.forward)
         return self._transposed
 
