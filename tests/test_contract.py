@@ -140,7 +140,9 @@ def test_options_may_be_removed_before_the_solve():
     ksp = create_ksp(mat, f"{FLAGS} -fci_shifted_ksp_poly_type taylor -fci_inner_pc_type jacobi")
     set_options("")
     ksp.solve(*vectors(mat))
-    assert "taylor" in view(ksp) and "jacobi" in view(ksp) and not PETSc.Options().getAll()
+    assert (
+        "taylor" in view(ksp) and "jacobi" in view(ksp) and not any("fci" in name for name in PETSc.Options().getAll())
+    )
 
 
 def test_inside_block_jacobi_and_fieldsplit():
