@@ -110,7 +110,9 @@ def race(kind: str, n: int, rtol: float, rounds: int, only: list[str] | None = N
         found["flags"].append(ours(mat, b, rtol, "-ksp_type gmres"))
         if kind == "spectral":
             found["born"].append(plain_born(mat, b, rtol))
-        runs = [asdict(run) for run in stock_runs(mat, b, rtol, 1800, 1.3, close) if run.converged]
+        patience = max(200, 9 * found["fci"][0]["seconds"])
+        runs = [asdict(run) for run in stock_runs(mat, b, rtol, patience, 1.3, close)]
+        runs = [run for run in runs if run["converged"]] or [min(runs, key=lambda run: run["relative_residual"])]
         found["stock"] += runs
         if turn == 0:
             close = [run["solver"] for run in runs if run["seconds"] <= 1.3 * quickest(runs)["seconds"]]
