@@ -84,11 +84,11 @@ def race_rows(*cases: tuple[str, float, dict[int, int]]) -> Table:
             first = [title(kind, n), f"{rtol:.0e}".replace("-0", "-")]
             share, bare = f"{ours['setup_seconds'] / ours['seconds']:.0%}", stock["seconds"] / flags["seconds"]
             times = versus(stock["seconds"], ours["seconds"])
-            name = stock["solver"]
+            name, bound = stock["solver"], "" if stock["converged"] else "> "
             if not stock["converged"]:
                 name += f", stopped at {stock['relative_residual']:.1e}"
                 times = [f"> {times[0]}", times[1], f"> {times[2]}"]
-            yield [*first, name, *times, ours["products"], share, f"{bare:.1f}×"]
+            yield [*first, name, *times, ours["products"], share, f"{bound}{bare:.1f}×"]
             if born := found.get("born"):
                 times = versus(born["seconds"], ours["seconds"])
                 yield [*first, f"not stock: plain Born series, {born['products']} steps", *times, "", "", ""]
