@@ -56,9 +56,15 @@ route_existing() {
   create_venv "$python" || return 1
   "$python" -c 'import os, sys; print(*("import site; site.addsitedir(%r)" % p for p in sys.path if os.path.isabs(p)), sep="\n")' \
     >"$(site_packages)/host_petsc.pth"
-  local launcher
-  launcher=$("$python" -c 'import os, sys; print(os.path.dirname(sys.executable))')/mpiexec
-  [ ! -x "$launcher" ] || ln -s "$launcher" "$venv/bin/mpiexec"
+  # An MPI that is installed in that environment is found only from its prefix.
+  local prefix
+  prefix=$("$python" -c 'import sys; print(sys.prefix)')
+  if [ -x "$prefix/bin/mpiexec" ] && compgen -G "$prefix/lib/libmpi.so*" >/dev/null; then
+    printf '#!/bin/sh\nexec "%s/bin/mpiexec" "$@"\n' "$prefix" >"$venv/bin/mpiexec"
+    chmod +x "$venv/bin/mpiexec"
+    echo "import os; os.environ.setdefault('MPI4PY_LIBMPI', '$(compgen -G "$prefix/lib/libmpi.so*" | head -n 1)')" \
+      >>"$(site_packages)/host_petsc.pth"
+  fi
   pins=("$(numpy_of "$python")")
 }
 
