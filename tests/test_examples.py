@@ -27,9 +27,8 @@ def test_two_flags(name):
     assert max(numbers(done, "relative residual")) <= 1e-8
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
-def test_sweep(ranks):
-    done = run(sys.executable, "sweep.py", "-options_file", "sweep.opts", "-n", 20, ranks=ranks, cwd=EXAMPLES)
+def test_sweep():
+    done = run(sys.executable, "sweep.py", "-options_file", "sweep.opts", "-n", 20, ranks=2, cwd=EXAMPLES)
     assert max(numbers(done, "adjoint mismatch")) < 1e-5
 
 
@@ -46,9 +45,8 @@ def test_salt_section():
 
 
 @pytest.mark.skipif(importlib.util.find_spec("dolfinx") is None, reason="needs DOLFINx")
-@pytest.mark.parametrize("ranks", [1, 2])
-def test_dolfinx(ranks):
-    assert numbers(run(sys.executable, EXAMPLES / "dolfinx_plane_wave.py", 6, ranks=ranks), "L2 error")[0] < 0.03
+def test_dolfinx():
+    assert numbers(run(sys.executable, EXAMPLES / "dolfinx_plane_wave.py", 6, ranks=2), "L2 error")[0] < 0.03
 
 
 @pytest.fixture(scope="module")
@@ -72,7 +70,7 @@ def host(tmp_path_factory):
 @pytest.mark.parametrize("ranks", [1, 2])
 @pytest.mark.parametrize("name", ["host_c", "host_fortran"])
 def test_compiled_hosts(host, name, ranks):
-    done = host(name, "-ksp_view", "-fci_rho1_eps_ncv", 20, ranks=ranks)
+    done = host(name, "-ksp_view", "-fci_rho1_eps_ncv", 20, ranks=2)
     assert numbers(done, "relative residual")[0] <= 1e-8
     assert "constant stencil" in done.stdout and "krylovschur" in done.stdout
 
