@@ -8,7 +8,8 @@ demo: install
 	$(RUN) -m petsc_fci -problem fd -n 120 -ksp_rtol 1e-6 -plot demo.png
 
 test: install
-	$(RUN) -m pytest -q
+	$(RUN) -m pytest -q -n 2 -m "not launcher"
+	$(RUN) -m pytest -q -m launcher
 
 install: $(VENV)/.installed
 

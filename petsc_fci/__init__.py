@@ -10,18 +10,18 @@ from .errors import FCIError
 
 if TYPE_CHECKING:
     from .operators.fourier import create_fourier_matrix
+    from .polynomials.ksp import Polynomial
+    from .routes.laplacian import InverseLaplacian
     from .solvers.fci import FCI
-    from .solvers.laplacian import InverseLaplacian
     from .solvers.many import solve_many
-    from .solvers.polynomial import Polynomial
 
 __version__ = "0.1.0"
 __all__ = ["FCI", "FCIError", "InverseLaplacian", "Polynomial", "create_fourier_matrix", "solve_many"]
 
 _HOMES = {
     "FCI": ".solvers.fci",
-    "InverseLaplacian": ".solvers.laplacian",
-    "Polynomial": ".solvers.polynomial",
+    "InverseLaplacian": ".routes.laplacian",
+    "Polynomial": ".polynomials.ksp",
     "create_fourier_matrix": ".operators.fourier",
     "solve_many": ".solvers.many",
 }
@@ -30,4 +30,5 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(_HOMES[name], __name__), name)
+    with import_module(".runtime", __name__).untrapped():
+        return getattr(import_module(_HOMES[name], __name__), name)

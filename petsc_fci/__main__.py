@@ -6,7 +6,10 @@ from .errors import FCIError
 
 if __name__ == "__main__":
     try:
-        from .driver.main import main
+        from .runtime import untrapped
     except FCIError as error:  # No usable PETSc.
         sys.exit(f"petsc_fci: {error}")
-    sys.exit(main())
+    with untrapped():
+        from .driver.main import main
+
+        sys.exit(main())

@@ -2,6 +2,7 @@
 
 import difflib
 import math
+import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -79,14 +80,27 @@ def given(prefix: str, name: str) -> str | None:
     return database.getAll()[prefix + name] if len(text) > 1000 else text  # getString cuts long values short.
 
 
+def _matching(prefix: str) -> dict[str, str]:
+    """Map the database's names that PETSc would find under a prefix to what follows it.
+
+    A numbered part of a prefix may be left out: ``-fieldsplit_x`` also serves ``fieldsplit_0_``.
+    """
+    prefix = prefix.lower()
+    forms = [prefix, *(prefix[: part.start()] + prefix[part.end() :] for part in re.finditer(r"(?<=_)\d+_", prefix))]
+    return {
+        name: name[len(form) :] for name in PETSc.Options().getAll() for form in forms if name.lower().startswith(form)
+    }
+
+
 def names_under(prefix: str) -> list[str]:
     """Return the names in PETSc's database that start with a prefix, without it."""
-    return [name[len(prefix) :] for name in PETSc.Options().getAll() if name.lower().startswith(prefix.lower())]
+    return list(_matching(prefix).values())
 
 
 def snapshot(prefix: str) -> dict[str, str | None]:
     """Return the options under a prefix, for `restored`."""
-    return {prefix + name: PETSc.Options().getAll().get(prefix + name) for name in names_under(prefix)}
+    database = PETSc.Options().getAll()
+    return {name: database[name] for name in _matching(prefix)}
 
 
 @contextmanager

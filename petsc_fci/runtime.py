@@ -1,8 +1,10 @@
 """The host's PETSc: imported once, checked, and reached directly where petsc4py has no binding."""
 
+import atexit
 import ctypes
 import sys
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from importlib import import_module
 from typing import Any, TypeAlias
 
@@ -14,6 +16,7 @@ from .errors import FCIError
 Comm: TypeAlias = Any
 Vec: TypeAlias = Any
 Mat: TypeAlias = Any
+NullSpace: TypeAlias = Any
 KSP: TypeAlias = Any
 PC: TypeAlias = Any
 Viewer: TypeAlias = Any
@@ -50,10 +53,16 @@ _library = ctypes.CDLL(PETSc.__file__)  # Symbol look-up continues into the libp
 
 def import_slepc() -> Any:
     """Return ``slepc4py.SLEPc``."""
+    first = "slepc4py.SLEPc" not in sys.modules
     try:
-        return import_module("slepc4py.SLEPc")
+        slepc = import_module("slepc4py.SLEPc")
     except ImportError as error:
         raise FCIError(f"petsc_fci needs slepc4py, which does not import ({error}). {_REMEDY}") from None
+    if first and sys.orig_argv and hasattr(PETSc, "_pre_finalize"):
+        # slepc4py registers petsc4py's collective clean-up a second time, and ranks without it would not join in.
+        atexit.unregister(PETSc._pre_finalize)
+        atexit.register(PETSc._pre_finalize)
+    return slepc
 
 
 def call(function: str, handle: int, *arguments: Any) -> None:
@@ -68,8 +77,24 @@ def event(name: str) -> Any:
     return PETSc.Log.Event(name)
 
 
-def has_default_test(ksp: KSP) -> bool:
-    """Return whether a KSP stops by its tolerances, and not by a test of the host's own, in any language."""
-    test = ctypes.c_void_p()
-    call("KSPGetConvergenceTest", ksp.handle, ctypes.byref(test), None, None)
-    return test.value == ctypes.cast(_library.KSPConvergedDefault, ctypes.c_void_p).value
+def ask(function: str, thing: Any) -> int:
+    """Return what a C getter of one flag or integer says about an object."""
+    answer = ctypes.c_int64(0)
+    call(function, thing.handle, ctypes.byref(answer))
+    return answer.value
+
+
+def address(function: str) -> int | None:
+    """Return the address of a function of PETSc's C interface."""
+    return ctypes.cast(getattr(_library, function), ctypes.c_void_p).value
+
+
+@contextmanager
+def untrapped() -> Iterator[None]:
+    """Suspend ``-fp_trap``. NumPy and LLVM raise floating-point flags in healthy work, and results are checked."""
+    _library.PetscFPTrapPush(0)
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    finally:
+        _library.PetscFPTrapPop()

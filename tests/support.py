@@ -80,6 +80,10 @@ class Result:
     statistics: dict
     view: str
 
+    @property
+    def applications(self):
+        return self.statistics["applications"]
+
     def reached(self, rtol):
         return self.reason > 0 and self.residual <= 1.001 * rtol
 
@@ -109,6 +113,11 @@ def apply_pc(mat, options, *vectors, transpose=False):
     text = view(ksp.getPC())
     ksp.destroy()
     return *images, text
+
+
+def said(capfd):
+    """Return what any rank has written to its standard error since the last call."""
+    return "".join(WORLD.gather(capfd.readouterr().err))
 
 
 def error_of(got, wanted):

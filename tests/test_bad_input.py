@@ -4,17 +4,13 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from gallery import finite_differences, finite_differences_pml
-from support import FLAGS, WORLD, create_ksp, noise, refused, shell_of, solve
+from support import FLAGS, create_ksp, noise, refused, said, shell_of, solve
 
 import petsc_fci
 from petsc_fci.runtime import PETSc
 
 pytestmark = pytest.mark.parallel
 MATRIX = finite_differences((20, 20))
-
-
-def said(capfd):
-    return "".join(WORLD.gather(capfd.readouterr().err))
 
 
 @pytest.mark.parametrize(

@@ -165,6 +165,7 @@ def test_on_a_sub_communicator():
     assert solve(to_petsc(matrix, PETSc.COMM_SELF), TIGHT).reached(1e-9)
 
 
+@pytest.mark.splits
 @pytest.mark.parametrize("options", ["", "-pc_fci_nodes 2 -pc_fci_form doubled"])
 @pytest.mark.parametrize(
     "matrix", [MATRIX, UNEVEN, finite_differences_pml((30, 28), True)], ids=["fd", "uneven", "pml"]

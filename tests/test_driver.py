@@ -137,7 +137,7 @@ def test_help_monitor_and_log():
     listed = run(*DRIVER, "-help").stdout
     assert all(option in listed for option in ("-velocity", "-pc_fci_contour", "-ksp_poly_delta"))
     done = run(*DRIVER, "-n", 10, "-pc_fci_monitor", "-log_view", "-frequncy", 3)
-    assert all(word in done.stdout for word in ("FCI 1: 1 shifted solves", "FCISetUp", "FCIApply", "FCIPolynomial"))
+    assert all(word in done.stdout for word in ("FCI 1: wave route", "FCISetUp", "FCIApply", "FCIPolynomial"))
     assert "nothing used -frequncy:" in done.stderr
 
 

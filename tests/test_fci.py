@@ -12,7 +12,7 @@ from support import FLAGS, apply_pc, create_ksp, error_of, noise, preset, refuse
 import petsc_fci
 from petsc_fci.problems.helmholtz import Problem
 from petsc_fci.runtime import PETSc
-from petsc_fci.solvers.settings import FCI_OPTIONS, POLYNOMIAL_OPTIONS
+from petsc_fci.settings import FCI_OPTIONS, POLYNOMIAL_OPTIONS
 
 pytestmark = pytest.mark.parallel
 MATRIX = finite_differences((17, 15, 13))
@@ -28,7 +28,7 @@ def fourier(shape=(20, 18, 16)):
 @pytest.mark.parametrize("rtol", [1e-5, 1e-11])
 def test_right_under_every_outer_solver(outer, rtol):
     result = solve(MATRIX, f"{FLAGS} -ksp_type {outer} -ksp_rtol {rtol}")
-    assert result.reached(rtol) and result.iterations <= 30
+    assert result.reached(rtol) and result.applications <= 30
     assert error_of(result.x, spsolve(MATRIX.tocsc(), noise(MATRIX.shape[0]))) < 30 * rtol
     assert solve(fourier(), f"{FLAGS} -ksp_type {outer} -ksp_rtol {rtol}").reached(rtol)
 
@@ -100,15 +100,17 @@ def test_shells_only_multiply(matrix, options):
         "-pc_fci_precision single",
     ],
 )
-def test_a_nonlinear_part_needs_a_flexible_solver(options):
+def test_a_nonlinear_part_is_refused_where_the_map_must_be_fixed(options):
     mat = to_petsc(FLAT)
     b, x = to_vec(mat, noise(868)), mat.createVecRight()
     ksp = create_ksp(mat, f"{FLAGS} -ksp_rtol 1e-9 {options}")
+    ksp.setTolerances(max_it=3)
     for outer in ("gmres", "bcgs", "preonly"):
         ksp.setType(outer)
         with refused(options, "-ksp_type fgmres"):
             ksp.solve(b, x)
-    assert solve(mat, f"{FLAGS} -ksp_rtol 1e-9 {options} -ksp_type fgmres").reached(1e-9)
+    for outer in ("fgmres", "gmres"):
+        assert solve(mat, f"{FLAGS} -ksp_rtol 1e-9 {options} -ksp_type {outer}").reached(1e-9)
 
 
 @pytest.mark.parametrize(

@@ -93,6 +93,7 @@ def test_a_line_length_with_small_factors_is_found():
     assert "grid 21 x 389" in apply_pc(to_petsc(finite_differences((389, 21))), FIXED, noise(389 * 21))[1]
 
 
+@pytest.mark.splits
 @pytest.mark.parametrize("shape, axis", [((37, 11, 9), 0), ((9, 35, 7), 1), ((9, 7, 39), 2), ((41, 19), 0)])
 def test_dmda_ordering(shape, axis):
     ranks = [WORLD.size if k == axis else 1 for k in range(len(shape))]

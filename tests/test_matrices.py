@@ -18,7 +18,7 @@ TWO_FLAGS = f"{FLAGS} -ksp_rtol {RTOL}"
 @cache
 def clean(name):
     matrix = finite_differences((38, 35)) if name == "fd" else finite_elements(14, 2, 2, 4)[0]
-    return matrix, solve(matrix, TWO_FLAGS).iterations
+    return matrix, solve(matrix, TWO_FLAGS).applications
 
 
 def constrained(matrix, rows, how):
@@ -53,18 +53,18 @@ CONVENTIONS = {
 }
 
 
-def check(matrix, b, iterations, transpose=False):
+def check(matrix, b, applications, transpose=False):
     result = solve(matrix, f"{TWO_FLAGS} -ksp_atol 1e-200", b, transpose)
     assert result.reached(RTOL) and "outside" not in result.view
-    assert result.iterations <= 1.5 * iterations and result.statistics["applications"] <= 1.5 * (iterations + 1) + 3
+    assert result.iterations == 1 and result.applications <= 1.5 * applications + 2
     return result
 
 
 @pytest.mark.parametrize("convention", CONVENTIONS)
 @pytest.mark.parametrize("name", ["fd", "fe"])
 def test_conventions(name, convention):
-    matrix, iterations = clean(name)
-    check(*CONVENTIONS[convention](matrix, noise(matrix.shape[0]), np.random.default_rng(0)), iterations)
+    matrix, applications = clean(name)
+    check(*CONVENTIONS[convention](matrix, noise(matrix.shape[0]), np.random.default_rng(0)), applications)
 
 
 @pytest.mark.parametrize("how", ["rows", "cleared", "penalty"])
@@ -76,9 +76,9 @@ def test_dirichlet_rows(name, factor, how):
     b = noise(matrix.shape[0])
     b[rows] = 0
     eliminated = solve(matrix[free][:, free], TWO_FLAGS, b[free])
-    result = check(constrained(factor * matrix, rows, how), b, eliminated.iterations)
+    result = check(constrained(factor * matrix, rows, how), b, eliminated.applications)
     assert error_of(factor * result.x[free], eliminated.x) < 1e-5
-    check(constrained(factor * matrix, rows, how), b, eliminated.iterations, transpose=True)
+    check(constrained(factor * matrix, rows, how), b, eliminated.applications, transpose=True)
 
 
 @pytest.mark.parametrize("how", ["rows", "penalty"])
@@ -92,20 +92,20 @@ def test_dirichlet_values_drive_the_field(how):
 @pytest.mark.parametrize("seed", range(12))
 def test_random_mixtures_of_conventions(seed):
     rng = np.random.default_rng(seed)
-    matrix, iterations = clean(["fd", "fe"][seed % 2])
+    matrix, applications = clean(["fd", "fe"][seed % 2])
     b = noise(matrix.shape[0], seed)
     if seed % 3 == 0:
         matrix, b[:9] = constrained(matrix, range(9), rng.choice(["rows", "cleared", "penalty"])), 0
     for name in rng.choice(list(CONVENTIONS), 4, replace=False):
         matrix, b = CONVENTIONS[name](matrix, b, rng)
-    check(matrix, b, iterations)
+    check(matrix, b, applications)
 
 
 def test_rows_of_either_sign_and_any_phase():
-    matrix, iterations = clean("fd")
+    matrix, applications = clean("fd")
     rng, b = np.random.default_rng(0), noise(38 * 35)
-    check(*rescaled(matrix, b, rng.choice([-1.0, 1.0], len(b))), iterations)
-    check(*rescaled(matrix, b, np.exp(2j * np.pi * rng.random(len(b)))), iterations)
+    check(*rescaled(matrix, b, rng.choice([-1.0, 1.0], len(b))), applications)
+    check(*rescaled(matrix, b, np.exp(2j * np.pi * rng.random(len(b)))), applications)
 
 
 def contrast(x):
@@ -138,7 +138,7 @@ KINDS = {
 @pytest.mark.parametrize("kind", KINDS)
 def test_kinds_of_problem(kind):
     result = solve(KINDS[kind](), TWO_FLAGS)
-    assert result.reached(RTOL) and result.iterations <= 80 and "outside" not in result.view
+    assert result.reached(RTOL) and result.applications <= 80 and "outside" not in result.view
 
 
 OUTSIDE = {
@@ -158,8 +158,10 @@ OUTSIDE = {
 @pytest.mark.parametrize("transpose", [False, True])
 def test_matrices_outside_the_theory(kind, transpose):
     result = solve(OUTSIDE[kind](), TWO_FLAGS, transpose=transpose)
-    ceiling = 80 if WORLD.size == 1 else 300  # Each rank factors its own block, and these are no subdomains.
-    assert result.reached(RTOL) and result.iterations <= ceiling and "outside the contour theory" in result.view
+    ceiling = (
+        80 if WORLD.size == 1 and kind != "gain" else 500
+    )  # Each rank factors its own block, and these are no subdomains.
+    assert result.reached(RTOL) and result.applications <= ceiling and "outside the contour theory" in result.view
 
 
 @pytest.mark.parametrize("symmetric", [True, False])

@@ -9,7 +9,15 @@ import petsc4py
 import pytest
 from support import ROOT, run
 
-LAYERS = [{"numerics", "kernels"}, {"operators"}, {"polynomials"}, {"solvers"}, {"problems", "files"}, {"driver"}]
+LAYERS = [
+    {"numerics", "kernels"},
+    {"operators"},
+    {"polynomials"},
+    {"routes"},
+    {"solvers"},
+    {"problems", "files"},
+    {"driver"},
+]
 
 
 def test_imports_run_one_way():
@@ -17,7 +25,9 @@ def test_imports_run_one_way():
         above = set().union(*LAYERS[depth + 1 :], {"runtime"} if depth == 0 else ())
         for path in (path for name in layer for path in (ROOT / "petsc_fci" / name).glob("*.py")):
             nodes = [node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)]
-            assert not {node.module.split(".")[0] for node in nodes if node.level == 2} & above, path
+            assert (
+                not {(node.module or node.names[0].name).split(".")[0] for node in nodes if node.level == 2} & above
+            ), path
 
 
 def test_the_plugin_loads_no_extras():

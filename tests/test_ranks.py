@@ -1,21 +1,28 @@
+"""The marked tests again, on several ranks."""
+
 import sys
 
+import pytest
 from support import run
 
+pytestmark = pytest.mark.launcher
 
-def test_the_parallel_tests_pass_on_two_ranks():
-    done = run(
-        sys.executable,
-        "-m",
-        "mpi4py",
-        "-m",
-        "pytest",
-        "-xq",
-        "-m",
-        "parallel",
-        "-p",
-        "no:cacheprovider",
-        ranks=2,
-        timeout=1200,
-    )
+
+@pytest.mark.parametrize("ranks, marker", [(2, "parallel or splits"), (3, "splits"), (4, "splits")])
+def test_on_several_ranks(ranks, marker):
+    pytest_run = ("-m", "mpi4py", "-m", "pytest", "-xq", "-m", marker, "-p", "no:cacheprovider")
+    done = run(sys.executable, *pytest_run, ranks=ranks, timeout=1200)
     assert done.returncode == 0, done.stdout[-4000:] + done.stderr[-2000:]
+
+
+@pytest.mark.parametrize("options, estimator", [("", "by Arnoldi"), ("-fci_rho1_eps_ncv 20", "by EPS")])
+def test_a_program_ends_when_only_one_rank_has_solved(options, estimator):
+    program = f"""
+from support import *
+from gallery import finite_differences
+if WORLD.rank == 1:
+    result = solve(to_petsc(finite_differences((20, 20)), PETSc.COMM_SELF), FLAGS + " {options}")
+    print(result.reached(1e-5), result.view)
+"""
+    done = run(sys.executable, "-c", program, ranks=2, timeout=60, PYTHONPATH="tests:benchmarks:.")
+    assert done.returncode == 0 and "True" in done.stdout and estimator in done.stdout, done.stderr

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from itertools import product
 from time import perf_counter
 
-from ..operators.aij import aij_copy, has_entries
-from ..operators.normalise import Known, normalise
-from ..operators.scaled import Operator, Record
-from ..operators.shifted import add_to_diagonal
+from ..operators.aij import has_entries
+from ..operators.analysis import Known, analyse
+from ..operators.matrix import HostMatrix, Tally, to_aij
+from ..operators.shifted import diagonal_rows
 from ..operators.team import Team
 from ..runtime import KSP, Mat, PETSc, Vec
 from ..solvers.fci import FCI
@@ -62,11 +62,11 @@ def fci_solver(mat: Mat, kind: str = "fgmres") -> KSP:
 
 def _shifted_laplacian(mat: Mat) -> Mat:
     """Return the matrix with damping added to its diagonal, in the host's own scaling and time convention."""
-    operator = Operator(mat, Record())
-    side = normalise(operator, Known(), "compare_").box.side
-    shifted = aij_copy(mat)
-    add_to_diagonal(shifted, -1j * side * _SHIFT / operator.left)
-    operator.destroy()
+    matrix = HostMatrix(mat, Tally())
+    analysis = analyse(matrix, Known(), "compare_")
+    damping = diagonal_rows(matrix, -1j * analysis.box.side * _SHIFT / (analysis.left * analysis.right))
+    shifted = to_aij(matrix.csr() + damping, mat.getComm())
+    matrix.destroy()
     return shifted
 
 

@@ -13,13 +13,13 @@ from ..errors import FCIError
 from ..files.matrices import read_matrix, read_rhs
 from ..files.points import read_points
 from ..files.velocity import Layout, read_velocity
+from ..hooks import warn
 from ..operators.team import Team
 from ..options_table import Settings
 from ..problems.exported import distribute
 from ..problems.helmholtz import POINTS_PER_WAVELENGTH, Problem
 from ..problems.survey import Model, Survey
 from ..runtime import Mat, Vec
-from ..solvers.hooks import warn
 from .memory import affordable_restart
 
 

@@ -4,12 +4,12 @@ import sys
 from contextlib import closing
 
 from ..errors import FCIError, cause_of
+from ..hooks import report, warn
 from ..operators.team import Team
 from ..options_table import Settings, given
 from ..runtime import PETSc
-from ..solvers.fci import preconditioner_of
-from ..solvers.hooks import report, warn
-from ..solvers.settings import fci_settings, polynomial_settings
+from ..settings import fci_settings, polynomial_settings
+from ..solvers.fci import equation_of
 from .compare import compare
 from .jobs import Job, Operands, create_job
 from .outputs import Outputs
@@ -66,8 +66,10 @@ def _solve(job: Job, operands: Operands, settings: Settings, outputs: Outputs) -
             f"{outcome.operator_products} products, true residual {outcome.relative_residual:.2e}; "
             f"set-up {outcome.setup_seconds:.2f} s, solve {outcome.solve_seconds:.2f} s"
         )
-        preconditioner = preconditioner_of(solver.ksp.getPC())
-        values = outputs.add(job, operands, index, x, outcome, preconditioner.plan if preconditioner else None)
+        host = equation_of(solver.ksp.getPC())
+        values = outputs.add(
+            job, operands, index, x, outcome, host.ladder.route(host.ladder.mode).contour if host else None
+        )
         for point, value in zip(job.receivers[:_RECEIVERS_SHOWN], values if outcome.converged else (), strict=False):
             say(f"  receiver at ({', '.join(f'{part:g}' for part in point)}): {value:.6e}")
         if len(values) > _RECEIVERS_SHOWN and "receiver_output" not in settings:

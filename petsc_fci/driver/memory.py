@@ -1,28 +1,14 @@
 """Whether a problem fits, decided before anything large is allocated."""
 
-import os
-import platform
-from contextlib import suppress
-from pathlib import Path
-
 import numpy as np
 
 from ..errors import FCIError
+from ..operators.memory import free_bytes, ranks_here
 from ..operators.team import Team
 from ..runtime import PETSc
 
 _RESTARTS = (30, 20, 10, 5, 3)
 _OTHER_VECTORS = 17  # The plugin's, the right-hand side, the solution and the KSP's work space.
-
-
-def _free_bytes() -> float:
-    free = float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with suppress(OSError, ValueError, IndexError):
-        free = 1024 * float(Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0])
-    for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            free = min(free, float(Path(limit).read_text()))
-    return free
 
 
 def needed_bytes(unknowns: float, entries_per_row: float, restart: int) -> float:
@@ -34,8 +20,7 @@ def needed_bytes(unknowns: float, entries_per_row: float, restart: int) -> float
 
 def affordable_restart(team: Team, unknowns: float, entries_per_row: float, gibibytes: float | None) -> int:
     """Return the longest FGMRES restart with which the problem fits."""
-    machines = team.gather(platform.node())
-    share = (_free_bytes() if gibibytes is None else gibibytes * 2**30) / machines.count(platform.node())
+    share = free_bytes(team) if gibibytes is None else gibibytes * 2**30 / ranks_here(team)
     available = team.size * team.min(share)
     restart = next((m for m in _RESTARTS if needed_bytes(unknowns, entries_per_row, m) <= available), None)
     if restart is None:

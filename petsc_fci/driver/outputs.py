@@ -12,10 +12,10 @@ from ..errors import FCIError
 from ..files import wavefields
 from ..files.access import PendingFile
 from ..files.points import axis_names
+from ..numerics.contours import Contour
 from ..operators.team import Team
 from ..options_table import Settings, given
 from ..runtime import Vec
-from ..solvers.plan import Plan
 from .compare import Run
 from .jobs import Job, Operands
 from .plot import Scene, draw, load_figure
@@ -58,7 +58,7 @@ class Outputs:
         return self._settings["output"].lower().endswith(".vtk")
 
     def add(
-        self, job: Job, operands: Operands, index: int, x: Vec, outcome: Outcome, plan: Plan | None
+        self, job: Job, operands: Operands, index: int, x: Vec, outcome: Outcome, contour: Contour | None
     ) -> list[complex]:
         """Take in a solve, and return its receiver values."""
         first, values = not self._solves, job.record(x)
@@ -70,7 +70,7 @@ class Outputs:
         with self._team.agreement():
             if field is not None and first and "plot" in self._files:
                 physical = operands.frequency is not None
-                self._scene = Scene(operands.title, field, job.model, physical, source, job.receivers, plan)
+                self._scene = Scene(operands.title, field, job.model, physical, source, job.receivers, contour)
             if field is not None and "output" in self._files:
                 with self._files["output"].writing():
                     self._write_field(self._files["output"].path, job, field, first)

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..files.access import optional
+from ..numerics.contours import Contour
 from ..problems.survey import Model
-from ..solvers.plan import Plan
 
 
 @dataclass
@@ -21,7 +21,7 @@ class Scene:
     physical: bool
     source: np.ndarray | None
     receivers: np.ndarray
-    plan: Plan | None
+    contour: Contour | None
 
 
 def load_figure() -> Any:
@@ -40,7 +40,7 @@ def draw(path: Path, scene: Scene, histories: list[list[float]]) -> None:
     panels[-1, 0].set(title="Convergence", xlabel="iteration", ylabel="relative residual")
     panels[-1, 0].xaxis.get_major_locator().set_params(integer=True)
     panels[-1, 0].grid(alpha=0.3)
-    _draw_spectrum(panels[-1, 1], scene.plan)
+    _draw_spectrum(panels[-1, 1], scene.contour)
     figure.savefig(path, format="png", dpi=110)
 
 
@@ -74,16 +74,18 @@ def _draw_slice(panels: Any, scene: Scene, horizontal: bool) -> None:
         panels[0].plot(*scene.receivers[:, kept[::-1]].T, "wv", markersize=3)
 
 
-def _draw_spectrum(axes: Any, plan: Plan | None) -> None:
-    if plan is None:
+def _draw_spectrum(axes: Any, contour: Contour | None) -> None:
+    if contour is None:
         axes.set_axis_off()
         return
-    corners, nodes = plan.box.vertices, plan.nodes
+    corners, nodes = contour.box.vertices, contour.nodes
     axes.fill(corners.real, corners.imag, color="tab:blue", alpha=0.3, label="encloses the spectrum")
-    if len(plan.outline):
-        axes.plot(plan.outline.real, plan.outline.imag, color="tab:red", linewidth=1, label=plan.contour)
+    if len(contour.outline):
+        axes.plot(contour.outline.real, contour.outline.imag, color="tab:red", linewidth=1, label=contour.shape)
     axes.plot(nodes.real, nodes.imag, "o", color="tab:red", label="nodes" if len(nodes) > 1 else "the one node")
     axes.plot(0, 0, "k+", label="origin")
-    axes.set(title=f"Spectrum of {'iC - I' if plan.doubled else 'the normalised operator'}", xlabel="Re", ylabel="Im")
+    axes.set(
+        title=f"Spectrum of {'iC - I' if contour.doubled else 'the normalised operator'}", xlabel="Re", ylabel="Im"
+    )
     axes.margins(0.05, 0.25)
     axes.legend(loc="best", fontsize="small")

@@ -5,10 +5,9 @@ from time import perf_counter
 from typing import Any
 
 from ..options_table import given, names_under
+from ..polynomials.ksp import Polynomial
 from ..runtime import KSP, Mat, PETSc, Vec
 from ..solvers.fci import FCI
-from ..solvers.fgmres import true_residual
-from ..solvers.polynomial import Polynomial
 from .jobs import Operands
 
 _PROGRESS_SECONDS = 1.0
@@ -56,7 +55,9 @@ def reason_name(reason: int) -> str:
 
 def relative_residual(mat: Mat, b: Vec, x: Vec) -> float:
     residual = b.duplicate()
-    norm = true_residual(mat.mult, b, x, residual)
+    mat.mult(x, residual)
+    residual.aypx(-1, b)
+    norm = residual.norm()
     residual.destroy()
     return norm / (b.norm() or 1)
 
@@ -102,9 +103,10 @@ class Solver:
             print(f"  iteration {its}: residual {norm / (self._history[0] or 1):.2e}", flush=True)
 
     def _statistics(self) -> dict[str, Any]:
-        totals = {"products": 0, "setup_products": 0, "setup_seconds": 0.0, "outer": self._counted.products}
+        totals = {"products": 0, "setup_products": 0, "setup_seconds": 0.0, "residual_products": 0}
         context = self._fci or (self.ksp.getPythonContext() if self.ksp.getType() == "python" else None)
-        return totals | (context.getStatistics() if isinstance(context, FCI | Polynomial) else {})
+        totals |= context.getStatistics() if isinstance(context, FCI | Polynomial) else {}
+        return totals | {"outer": self._counted.products - totals["residual_products"]}
 
     def solve(self, b: Vec, x: Vec) -> Outcome:
         ksp, first = self.ksp, self._statistics()

@@ -8,15 +8,6 @@ from .simd import Width, add, complex_mul, fma, kernel, load, splat, store, sub,
 
 
 @kernel
-def largest(x: np.ndarray) -> float:
-    """Return the largest modulus in a real array."""
-    top = 0.0
-    for i in range(len(x)):
-        top = max(top, abs(x[i]))
-    return top
-
-
-@kernel
 def gather(fields: np.ndarray, places: np.ndarray, out: np.ndarray) -> None:
     """``out <- fields[:, places]``."""
     for field in range(fields.shape[0]):

@@ -23,16 +23,21 @@ FLOOR = {np.dtype(np.float32): np.float32(1e-20), np.dtype(np.float64): np.float
 Width = tuple[int, ...]
 
 
-def kernel(function: Callable[..., Any]) -> Any:
+def kernel(function: Callable[..., Any], **options: Any) -> Any:
     """Compile a function on first use and cache the result, unless no cache directory can be written.
 
     Numba's memory management is off: a kernel cannot allocate, and does not pay atomic reference counts in its loops.
     """
-    options = {"nogil": True, "error_model": "numpy", "_nrt": False}
+    options |= {"nogil": True, "error_model": "numpy", "_nrt": False}
     try:
         return njit(cache=True, **options)(function)
     except RuntimeError:
         return njit(**options)(function)
+
+
+def reduction(function: Callable[..., Any]) -> Any:
+    """Compile a kernel whose sums may be reordered, which lets LLVM vectorise them."""
+    return kernel(function, fastmath={"reassoc", "contract", "nsz"})
 
 
 def aligned_zeros(rows: int, length: int, dtype: Any) -> np.ndarray:

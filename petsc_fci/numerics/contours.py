@@ -1,8 +1,11 @@
 """Quadrature rules for contours at the origin, for a spectrum in the strip ``-rho2 <= Im <= 0``."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+
+from .rectangle import Rectangle
 
 MAX_NODES = 64
 
@@ -53,12 +56,38 @@ def rectangle(count: int, aspect: float, separation: float, rho2: float) -> Rule
     return _placed(Rule(nodes, (ends - starts) / (2j * np.pi), outline), separation, rho2)
 
 
-def coefficients(nodes: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Return ``sigma / z``, the factor of each shifted solution in the sum. A lone node has the factor 1."""
-    return np.ones(1, complex) if len(nodes) == 1 else weights / nodes
+@dataclass(frozen=True)
+class Contour:
+    """A rule of some ``shape``, beside the ``box`` that holds the spectrum of the direct or the ``doubled`` form."""
 
+    shape: str
+    nodes: np.ndarray
+    weights: np.ndarray
+    outline: np.ndarray
+    box: Rectangle
+    doubled: bool = False
 
-def fixed_step(nodes: np.ndarray, factors: np.ndarray, spectrum: np.ndarray) -> complex:
-    """Return the step ``d`` that best fits ``d * sum(factors / (x - nodes))`` to ``1 / x`` on sample points."""
-    response = spectrum * (factors / (spectrum[:, None] - nodes)).sum(axis=1)
-    return complex(response.conj().sum() / np.vdot(response, response))
+    @classmethod
+    def unshifted(cls, box: Rectangle) -> "Contour":
+        return cls("single shift", *single_shift(0), box)
+
+    @property
+    def factors(self) -> np.ndarray:
+        """``sigma / z``, the factor of each shifted solution in the sum. A lone node has the factor 1."""
+        return np.ones(1, complex) if len(self.nodes) == 1 else self.weights / self.nodes
+
+    def fixed_step(self) -> complex:
+        """Return the step ``d`` that best fits ``d * sum(factors / (x - nodes))`` to ``1 / x`` along the box."""
+        if len(self.nodes) == 1:
+            return 1 + 0j
+        x = np.linspace(self.box.re_min, self.box.re_max, 200) + 0.5j * (self.box.im_min + self.box.im_max)
+        response = x * (self.factors / (x[:, None] - self.nodes)).sum(axis=1)
+        return complex(response.conj().sum() / np.vdot(response, response))
+
+    def describe(self) -> list[str]:
+        """Return lines for a viewer."""
+        return [
+            f"form: {'doubled' if self.doubled else 'direct'}",
+            f"contour: {self.shape}, nodes J = {len(self.nodes)}",
+            *(f"  z = {z:.4g}, sigma = {sigma:.4g}" for z, sigma in zip(self.nodes, self.weights, strict=True)),
+        ]

@@ -1,5 +1,6 @@
 """Estimates of the ends of a spectrum, by SLEPc."""
 
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -8,8 +9,10 @@ import numpy as np
 
 from ..errors import FCIError
 from ..numerics.rectangle import Rectangle
+from ..options_table import names_under
 from ..runtime import Mat, PETSc, Vec, event, import_slepc
-from .scaled import Operator
+from .basis import arnoldi
+from .operator import Operator
 from .shifted import create_shell
 
 Product = Callable[[np.ndarray], np.ndarray]
@@ -35,16 +38,27 @@ class Estimator:
     @property
     def requested(self) -> bool:
         """Whether the user has set any of its options."""
-        return any(name.startswith(self.prefix) for name in PETSc.Options().getAll())
+        return bool(names_under(self.prefix))
 
     def ritz_values(self, operator: Operator, product: Product, hermitian: bool, start: np.ndarray) -> np.ndarray:
         """Return approximate eigenvalues that include the outermost ones.
 
-        The ends of a dense spectrum are located long before any eigenvector is, so the tolerance is loose, one
-        cycle of Krylov-Schur usually meets it, and the values come from the monitor, which sees them all.
+        On part of the world SLEPc is used only if it is asked for or loaded: to load it there is collective work
+        that the other ranks never do. The first cycle of its default method is plain Arnoldi, which stands in.
         """
+        team = operator.team
+        with event("FCIBounds"):
+            if team.size == PETSc.COMM_WORLD.getSize() or self.requested or team.all("slepc4py.SLEPc" in sys.modules):
+                return self._by_slepc(operator, product, hermitian, start)
+            *_, hessenberg = arnoldi(team, product, start, min(self.basis, operator.matrix.size))
+        self.summary = f"Arnoldi, {len(hessenberg) - 1} vectors"
+        return np.linalg.eigvals(hessenberg[:-1])
+
+    def _by_slepc(self, operator: Operator, product: Product, hermitian: bool, start: np.ndarray) -> np.ndarray:
+        """The ends of a dense spectrum are located long before any eigenvector is, so the tolerance is loose, one
+        cycle of Krylov-Schur usually meets it, and the values come from the monitor, which sees them all."""
         team, slepc = operator.team, import_slepc()
-        probe = operator.noise(3)
+        probe = operator.matrix.noise(3)
         scale = float(np.sqrt(team.sum(np.abs(product(probe)) ** 2) / team.sum(probe**2)))
         if scale == 0:
             return np.zeros(1, complex)
@@ -53,7 +67,7 @@ class Estimator:
         def monitor(eps: Any, its: int, converged: int, values: list[complex], errors: list[float]) -> None:
             found.extend(values)
 
-        shell = create_shell(operator, _Shell(product, scale))
+        shell = create_shell(operator.matrix, _Shell(product, scale))
         eps, first = slepc.EPS().create(team.comm), shell.createVecRight()
         try:
             first.array_w[:] = start
@@ -61,14 +75,13 @@ class Estimator:
             eps.setOperators(shell)
             eps.setProblemType(slepc.EPS.ProblemType.HEP if hermitian else slepc.EPS.ProblemType.NHEP)
             eps.setWhichEigenpairs(slepc.EPS.Which.LARGEST_MAGNITUDE)
-            eps.setDimensions(1, min(self.basis, operator.size))
+            eps.setDimensions(1, min(self.basis, operator.matrix.size))
             eps.setConvergenceTest(slepc.EPS.Conv.REL)
             eps.setTolerances(0.15, 30)
             eps.setInitialSpace([first])
             eps.setMonitor(monitor)
             eps.setFromOptions()
-            with event("FCIBounds"):
-                eps.solve()
+            eps.solve()
             its = eps.getIterationNumber()
             if eps.getConvergedReason() <= 0:
                 raise FCIError(
@@ -90,7 +103,7 @@ class Estimator:
         signs = (operator.left.real > 0, operator.left.real < 0)
         hermitian = any(operator.team.all(sign | ~np.asarray(free)) for sign in signs) and operator.symmetric
         root = np.sqrt(np.abs(operator.left)) if hermitian else np.ones(1)  # The similarity that restores symmetry.
-        start = free * ((part == "real") + 0.2 * operator.noise(4)) / root
+        start = free * ((part == "real") + 0.2 * operator.matrix.noise(4)) / root
         values = self.ritz_values(operator, lambda x: operator.part_times(part, root * x) / root, hermitian, start)
         return float(values.real.min()), float(values.real.max())
 
@@ -105,21 +118,18 @@ def estimate_rectangle(operator: Operator, prefix: str) -> Rectangle:
     real, imag = (Estimator(f"{prefix}poly_{name}_", f"-{prefix}ksp_poly_rectangle", 30) for name in ("re", "im"))
     if operator.symmetric:
         ranges = [real.interval(operator, "real"), imag.interval(operator, "imag")]
-    elif operator.entries is not None:
+    elif operator.matrix.entries:
 
         def hermitian_part(estimator: Estimator, turn: complex) -> tuple[float, float]:
             def product(x: np.ndarray) -> np.ndarray:
-                forward = turn * operator.times(x)
-                operator.record.products += 1
-                operator.mat.multHermitian(operator.work("probe"), operator.work("image"))
-                return (forward + np.conj(turn) * operator.work("image").array_r) / 2
+                return (turn * operator.times(x) + np.conj(turn * operator.matrix.times(x.conj(), True))) / 2
 
-            values = estimator.ritz_values(operator, product, True, operator.noise(4)).real
+            values = estimator.ritz_values(operator, product, True, operator.matrix.noise(4)).real
             return float(values.min()), float(values.max())
 
         ranges = [hermitian_part(real, 1), hermitian_part(imag, -1j)]
     else:
-        hull = Rectangle.around(real.ritz_values(operator, operator.times, False, operator.noise(4)))
+        hull = Rectangle.around(real.ritz_values(operator, operator.times, False, operator.matrix.noise(4)))
         spare = 0.05 * (hull.width + hull.height)
         ranges = [(hull.re_min, hull.re_max), (hull.im_min, hull.im_max)]
         return Rectangle(*(end for low, high in ranges for end in _short_of_zero(low, high, spare, spare)))

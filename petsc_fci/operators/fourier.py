@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ..errors import FCIError
-from ..runtime import Comm, Mat, PETSc, Vec
+from ..runtime import Comm, Mat, PETSc, Vec, untrapped
 from ..shutdown import forget, watch
 from .fft import SlabFFT
 from .team import Team
@@ -21,7 +21,12 @@ class FourierOperator:
     create, destroy = staticmethod(watch), staticmethod(forget)
 
     def mult(self, mat: Mat, x: Vec, y: Vec) -> None:
-        field, out = x.array_r.reshape(self.potential.shape), y.array_w.reshape(self.potential.shape)
+        with untrapped():
+            self.apply(x.array_r, y.array_w)
+        y.stateIncrease()
+
+    def apply(self, x: np.ndarray, y: np.ndarray) -> None:
+        field, out = x.reshape(self.potential.shape), y.reshape(self.potential.shape)
         self.fft.convolve(field, self._multiplier, out)
         for chunk in self.fft.chunks(out):
             out[chunk] -= self.potential[chunk] * field[chunk]

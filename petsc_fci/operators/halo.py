@@ -54,7 +54,7 @@ class Halo:
         self._sends: list[_Link] = []
         if team.mpi is None:
             return
-        owners = np.searchsorted(ranges, ghosts, side="right") - 1
+        owners = np.searchsorted(ranges, ghosts, side="right") - 1  # Past any ranks without rows.
         requests: list[tuple | None] = [None] * team.size
         for owner in np.unique(owners).tolist():
             theirs = owners == owner

@@ -1,54 +1,55 @@
 """The shifted systems, in direct and doubled form."""
 
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, ClassVar
 
 import numpy as np
+import scipy.sparse as sp
 
 from ..numerics.rectangle import Rectangle
 from ..runtime import Mat, PETSc, Vec
-from .scaled import Operator
+from .matrix import Matrix
+from .operator import Operator
 
 
-def create_shell(operator: Operator, context: object, blocks: int = 1) -> Mat:
-    """Return a Python matrix, laid out like ``blocks`` copies of the operator on each rank."""
-    sizes = (blocks * operator.local_size, blocks * operator.size)
-    mat = PETSc.Mat().createPython((sizes, sizes), context, comm=operator.team.comm)
+def create_shell(matrix: Matrix, context: object, blocks: int = 1) -> Mat:
+    """Return a Python matrix, laid out like ``blocks`` copies of a matrix on each rank."""
+    sizes = (blocks * matrix.local_size, blocks * matrix.size)
+    mat = PETSc.Mat().createPython((sizes, sizes), context, comm=matrix.team.comm)
     mat.setUp()
     return mat
 
 
-def add_to_diagonal(mat: Mat, values: complex | np.ndarray) -> None:
-    """Shift a private AIJ matrix, and give it any diagonal entries that its pattern lacks."""
-    mat.setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATION_ERR, False)
-    mat.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
-    diagonal = mat.createVecLeft()
-    diagonal.array_w[:] = values
-    mat.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
-    diagonal.destroy()
+def diagonal_rows(matrix: Matrix, values: Any) -> Any:
+    """Return this rank's rows of a diagonal matrix, in SciPy's format."""
+    count = matrix.local_size
+    parts = np.broadcast_to(values, count).astype(complex), matrix.first + np.arange(count), np.arange(count + 1)
+    return sp.csr_matrix(parts, (count, matrix.size))
 
 
+@dataclass(frozen=True, eq=False)
 class Shifted:
-    """``A - z``, as the context of a Python matrix. ``box`` encloses its spectrum, if that is known."""
+    """``A - z``. ``box`` encloses its spectrum, if that is known. It can be the context of a Python matrix."""
 
-    blocks = 1
+    operator: Operator
+    shift: complex = 0j
+    box: Rectangle | None = None
+    blocks: ClassVar[int] = 1
 
-    def __init__(self, operator: Operator, shift: complex = 0, box: Rectangle | None = None) -> None:
-        self.operator, self.shift, self.box = operator, complex(shift), box
-        self.brief: Any = None  # What the owner of the system tells its solver.
-
-    def create_mat(self) -> Mat:
-        return create_shell(self.operator, self, self.blocks)
+    def times(self, x: np.ndarray) -> np.ndarray:
+        y = self.operator.times(x)
+        if self.shift:
+            y -= self.shift * x
+        return y
 
     def mult(self, mat: Mat, x: Vec, y: Vec) -> None:
-        self.operator.mult(x, y)
-        if self.shift:
-            y.axpy(-self.shift, x)
+        y.array_w[:] = self.times(x.array_r)
 
-    def assembled(self) -> Mat:
-        """Return a new AIJ copy, for a preconditioner to factor."""
-        mat = self.operator.assembled()
-        add_to_diagonal(mat, -self.shift)
-        return mat
+    def csr(self) -> Any:
+        """Return this rank's rows in SciPy's format."""
+        rows = self.operator.matrix.csr()
+        rows.data *= np.repeat(np.broadcast_to(self.operator.left, rows.shape[0]), np.diff(rows.indptr))
+        return rows - diagonal_rows(self.operator.matrix, self.shift)
 
 
 class Doubled(Shifted):
@@ -59,29 +60,20 @@ class Doubled(Shifted):
 
     blocks = 2
 
-    def mult(self, mat: Mat, x: Vec, y: Vec) -> None:
+    def times(self, x: np.ndarray) -> np.ndarray:
         operator = self.operator
-        first, second = x.array_r.reshape(2, -1)
+        first, second = x.reshape(2, -1)
         if operator.exact_damping:
             coupled = operator.times(first) + operator.damping * (1j * first + second)
         else:
             plus, minus = operator.times(first + 1j * second), operator.times((first - 1j * second).conj())
             coupled = (plus + minus.conj()) / 2
-        y.array_w[:] = np.concatenate([1j * second, -1j * (coupled + first)])
-        y.axpy(-1 - self.shift, x)
+        return np.concatenate([1j * second, -1j * (coupled + first)]) - (1 + self.shift) * x
 
-    def assembled(self) -> Mat:
-        whole = self.operator.assembled()
-        stiffness, damping, identity = whole.realPart(PETSc.Mat()), whole.imagPart(PETSc.Mat()), whole
-        identity.zeroEntries()
-        for block, factor, shift in ((stiffness, -1j, -1j), (damping, 1j, -1 - self.shift), (identity, 1, 1j)):
-            block.scale(factor)
-            add_to_diagonal(block, shift)
-        corner = identity.copy()
-        corner.scale(1j * (1 + self.shift))
-        blocks = [[corner, identity], [stiffness, damping]]
-        nest = PETSc.Mat().createNest(blocks, comm=self.operator.team.comm)
-        mat = nest.convert("aij", out=PETSc.Mat())
-        for part in (nest, *blocks[0], *blocks[1]):
-            part.destroy()
-        return mat
+    def csr(self) -> Any:
+        matrix, whole = self.operator.matrix, Shifted(self.operator).csr()
+        one, centre = diagonal_rows(matrix, 1), diagonal_rows(matrix, -1 - self.shift)
+        rows = sp.bmat([[centre, 1j * one], [-1j * (whole.real + one), 1j * whole.imag + centre]], "csr")
+        block, column = np.divmod(rows.indices, matrix.size)
+        owner = np.searchsorted(matrix.ranges, column, side="right") - 1
+        return sp.csr_matrix((rows.data, column + matrix.ranges[owner + block], rows.indptr), rows.shape)

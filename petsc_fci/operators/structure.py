@@ -8,8 +8,7 @@ import numpy as np
 
 from ..kernels.grid import REACH, SLOTS, Numbering, displacements, survey
 from ..kernels.rows import Rows
-from .aij import local_rows
-from .scaled import Operator
+from .matrix import Matrix
 
 MAX_POINTS = 27
 _SAMPLE = 4000  # Rows looked at first. Storing the coefficients checks all of them.
@@ -35,28 +34,21 @@ class Stencil:
         return displacements(self.slots)
 
 
-def find_stencil(operator: Operator) -> Stencil | None:
-    """Return the stencil that a sample of the rows shows, if any."""
-    if "stencil" not in operator.cache:
-        found = None
-        if operator.entries is not None and operator.team.all(operator.local_size > 0):
-            with local_rows(operator.entries) as rows:
-                stride = operator.local_size // _SAMPLE | 1
-                for numbering in _numberings(operator, rows):
-                    if found := examine(operator, rows, numbering, stride):
-                        operator.record.hints["numbering"] = (operator.mat.getOwnershipRanges().tolist(), numbering)
-                        break
-        operator.cache["stencil"] = found
-    return operator.cache["stencil"]
+def find_stencil(matrix: Matrix, left: np.ndarray) -> Stencil | None:
+    """Return the stencil that a sample of the rows of ``diag(left) A`` shows, if any."""
+    if not matrix.entries:
+        return None
+    with matrix.rows() as rows:
+        stride = matrix.local_size // _SAMPLE | 1
+        found = (examine(matrix, left, rows, numbering, stride) for numbering in _numberings(matrix, rows))
+        return next(filter(None, found), None)
 
 
-def examine(operator: Operator, rows: Rows, numbering: Numbering, stride: int) -> Stencil | None:
+def examine(matrix: Matrix, left: np.ndarray, rows: Rows, numbering: Numbering, stride: int) -> Stencil | None:
     """Return the stencil of every ``stride``-th row under a numbering."""
     used, longest = np.zeros(SLOTS, bool), np.zeros(SLOTS)
-    kind = survey(
-        rows, operator.left, operator.mat.getOwnershipRange()[0], numbering, stride, used, longest, np.zeros(SLOTS)
-    )
-    kinds, everywhere, templates = zip(*operator.team.gather((kind, used, longest)), strict=True)
+    kind = survey(rows, left, matrix.first, numbering, stride, used, longest, np.zeros(SLOTS))
+    kinds, everywhere, templates = zip(*matrix.team.gather((kind, used, longest)), strict=True)
     slots = np.flatnonzero(np.any(everywhere, axis=0))
     if min(kinds) < 0 or not 0 < len(slots) < MAX_POINTS:
         return None
@@ -67,16 +59,13 @@ def examine(operator: Operator, rows: Rows, numbering: Numbering, stride: int) -
     return stencil if (2 * np.abs(stencil.moves).max(axis=0) < stencil.shape).all() else None
 
 
-def _numberings(operator: Operator, rows: Rows) -> Iterator[Numbering]:
-    """Yield likely numberings, the same on every rank: the last set-up's, natural ones, and those of a DMDA."""
-    team, ranges = operator.team, operator.mat.getOwnershipRanges().astype(np.int64)
-    earlier_ranges, earlier = operator.record.hints.get("numbering", (None, None))
-    if earlier_ranges == ranges.tolist():
-        yield earlier
-    own, far = _offsets(rows, int(ranges[team.rank]))
-    for shape in _shapes(max(team.gather(own | far), key=len), operator.size)[:3]:
+def _numberings(matrix: Matrix, rows: Rows) -> Iterator[Numbering]:
+    """Yield likely numberings, the same on every rank: natural ones, and those of a DMDA."""
+    team, ranges = matrix.team, matrix.ranges
+    own, far = _offsets(rows, matrix.first)
+    for shape in _shapes(max(team.gather(own | far), key=len), matrix.size)[:3]:
         yield Numbering(ranges[:1].copy(), np.zeros((1, 3), np.int64), np.array([shape], np.int64))
-    boxes = team.gather(_shapes(own, operator.local_size)[:1])
+    boxes = team.gather(_shapes(own, matrix.local_size)[:1])
     if team.size == 1 or not all(boxes):
         return
     sizes = np.array(boxes, np.int64)[:, 0]
@@ -93,6 +82,8 @@ def _numberings(operator: Operator, rows: Rows) -> Iterator[Numbering]:
 def _offsets(rows: Rows, first: int) -> tuple[set[int], set[int]]:
     """Return how far from the diagonal a long row has entries, in this rank's columns and in the others."""
     count = len(rows.own.starts) - 1
+    if not count:
+        return set(), set()
     sample = np.random.default_rng(0).integers(count, size=_SAMPLE) if count > _SAMPLE else np.arange(count)
     row = int(sample[np.argmax(rows.own.starts[sample + 1] - rows.own.starts[sample])])
     own, far = (csr.columns[csr.starts[row] : csr.starts[row + 1]].astype(np.int64) for csr in (rows.own, rows.far))
@@ -101,7 +92,7 @@ def _offsets(rows: Rows, first: int) -> tuple[set[int], set[int]]:
 
 def _shapes(offsets: set[int], points: int) -> list[Shape]:
     """Return the grids of so many points on which these offsets are short moves, those with the shortest first."""
-    if len(offsets) >= MAX_POINTS:
+    if not 0 < len(offsets) < MAX_POINTS:
         return []
     near = {offset + miss for offset in offsets for miss in range(-REACH, REACH + 1)}
     strides = sorted(stride for stride in near if 3 <= stride < points and points % stride == 0)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import FCIError
+from ..kernels.vectors import largest, squares
 from ..runtime import Comm
 
 
@@ -37,6 +38,26 @@ class Team:
 
     def sum(self, values: Any) -> Any:
         return sum(self.gather(np.sum(values)))
+
+    def total(self, values: np.ndarray) -> np.ndarray:
+        """Add up an array over the ranks, entry by entry."""
+        if self.mpi is None:
+            return values
+        totals = np.empty_like(values)
+        self.mpi.Allreduce(values, totals)
+        return totals
+
+    def norm(self, values: np.ndarray) -> float:
+        """Return the 2-norm of a complex vector."""
+        return float(np.sqrt(self.total(np.array([squares(values.view(float))]))[0]))
+
+    def dot(self, x: np.ndarray, y: np.ndarray) -> complex:
+        """Return ``x^H y``."""
+        return complex(self.total(np.array([np.vdot(x, y)]))[0])
+
+    def largest(self, values: np.ndarray) -> float:
+        """Return the largest real or imaginary part of a complex vector, or infinity if one is not finite."""
+        return max(self.gather(largest(values.view(float))))
 
     def any(self, flags: Any) -> bool:
         return any(self.gather(bool(np.any(flags))))

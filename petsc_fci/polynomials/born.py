@@ -1,31 +1,28 @@
 """The Born series on a Fourier operator."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from ..kernels.pointwise import born_update
 from ..numerics import born
 from ..operators.shifted import Shifted
-from ..runtime import Vec
-from .execution import Execution
+from .execution import Block, Execution
 
 
 class BornSeries:
     """Steps of the series for ``unit (S - V) - z``. With the ``petsc`` kernel they run unfused, as the reference."""
 
-    block = 1
+    width = 1
 
     def __init__(self, system: Shifted, side: int, execution: Execution) -> None:
         self._operator, self._execution = system.operator, execution
-        fourier, team = system.operator.fourier, system.operator.team
+        fourier, team = system.operator.matrix.fourier, system.operator.team
         assert fourier is not None
         self._fft = fourier.fft
         unit = float(system.operator.left[0].real)
         potential = unit * fourier.potential + system.shift
         parts = potential.real, potential.imag
         extremes = np.array([complex(*(end(part) for part in parts)) for end in (team.min, team.max)])
-        self.centre = born.centre(extremes, team.sum(potential) / system.operator.size)
+        self.centre = born.centre(extremes, team.sum(potential) / system.operator.matrix.size)
         potential -= self.centre
         spread = max(team.max(np.abs(potential)), 1e-3 * abs(self.centre))
         self.radius = side * spread / born.CONTRACTION
@@ -36,14 +33,14 @@ class BornSeries:
         self._gain = execution.real.type(born.RELAXATION * spread / self.radius)
         self.name = "FFT and array calls" if execution.kernel == "petsc" else "FFT, fused updates"
 
-    def run(self, steps: int, fs: Sequence[Vec], ys: Sequence[Vec]) -> None:
-        for f, y in zip(fs, ys, strict=True):
-            scale = self._execution.gauge(self._operator.team, f.array_r)
+    def run(self, steps: int, block: Block) -> None:
+        for f in block:
+            scale = self._execution.gauge(self._operator.team, f)
             source = np.empty_like(self._scatterer)
-            np.multiply(f.array_r.reshape(source.shape), scale, out=source, casting="same_kind")
+            np.multiply(f.reshape(source.shape), scale, out=source, casting="same_kind")
             iterate = (self._plain if self._execution.kernel == "petsc" else self._fused)(steps, source)
-            np.multiply(iterate.ravel(), scale and 1 / scale / self._spread, out=y.array_w, dtype=complex)
-            self._operator.record.products += steps
+            np.multiply(iterate.ravel(), scale and 1 / scale / self._spread, out=f, dtype=complex)
+            self._operator.matrix.count(steps, 10 * np.log2(self._operator.matrix.size) / 7)
 
     def _plain(self, steps: int, f: np.ndarray) -> np.ndarray:
         y, image = np.zeros_like(f), np.empty_like(f)

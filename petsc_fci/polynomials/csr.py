@@ -1,6 +1,5 @@
 """The recurrences on the compiled CSR kernels."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,11 +8,9 @@ from ..kernels import csr
 from ..kernels.rows import Csr, split
 from ..kernels.simd import FLOOR
 from ..numerics.leapfrog import Leapfrog
-from ..operators.aij import local_rows
-from ..operators.scaled import Operator
+from ..operators.operator import Operator
 from ..operators.shifted import Shifted
-from ..runtime import Vec
-from .execution import Execution
+from .execution import Block, Execution
 from .fields import BLOCK, Fields
 
 
@@ -21,24 +18,24 @@ class _Sparse(Fields):
     """``diag(scale) A + diag(shift)`` in the kernels' format, with the fields that go with it."""
 
     def __init__(self, operator: Operator, execution: Execution, scale: np.ndarray, shift: np.ndarray) -> None:
-        count = operator.local_size
+        count = operator.matrix.local_size
         scale, shift = (np.broadcast_to(array, count).astype(complex) for array in (scale * operator.left, shift))
         empty = np.zeros(0, np.uint32), np.zeros(0, execution.real)
         parts = [Csr(np.zeros(count + 1, np.uint32), *empty) for _ in range(2)]
-        with local_rows(operator.entries) as rows:
+        with operator.matrix.rows() as rows:
             split(rows, scale, shift, *parts, False)
             self.real, self.imag = (
                 Csr(s, np.empty(s[-1], np.uint32), np.empty(s[-1], execution.real)) for s, _, _ in parts
             )
             split(rows, scale, shift, self.real, self.imag, True)
             ghosts = rows.ghosts.copy()
-        super().__init__(operator, execution, ghosts)
+        super().__init__(operator.matrix, execution, ghosts)
         cuts = np.searchsorted(self.real.starts, np.linspace(0, self.real.starts[-1], execution.threads + 1)[1:-1])
         self._ranges = list(zip([0, *cuts.tolist()], [*cuts.tolist(), count], strict=True))
 
     @property
     def name(self) -> str:
-        mostly_real = self.operator.team.sum(len(self.imag.values)) <= self.operator.team.sum(len(self.real.values)) / 4
+        mostly_real = self.matrix.team.sum(len(self.imag.values)) <= self.matrix.team.sum(len(self.real.values)) / 4
         return f"CSR, {'real' if mostly_real else 'complex'} coefficients"
 
     def step(self, kernel: Any, *arguments: Any) -> None:
@@ -50,7 +47,7 @@ class _Sparse(Fields):
 class CsrWave:
     """The leapfrog recurrence."""
 
-    block = BLOCK
+    width = BLOCK
 
     def __init__(self, system: Shifted, leapfrog: Leapfrog, execution: Execution) -> None:
         self._gain, memory, damping = leapfrog.rows(system.operator.damping + system.shift.imag)
@@ -60,31 +57,29 @@ class CsrWave:
         self._gain *= self._unit
         self.name = self._matrix.name
 
-    def run(self, source: np.ndarray, fs: Sequence[Vec], ys: Sequence[Vec]) -> None:
+    def run(self, source: np.ndarray, block: Block) -> None:
         matrix = self._matrix
-        (f, u, v), scales, width = matrix.load(fs, 1, self._gain)
+        (f, u, v), scales, width = matrix.load(block, 1, self._gain)
         for weight in matrix.pairs(source):
             matrix.step(csr.wave_step, self._memory, weight, FLOOR[f.dtype], f, u, v, width)
             u, v = v, u
-        matrix.store(u, [scale * self._unit for scale in scales], 1, ys)
-        matrix.operator.record.products += len(source) * len(fs)
+        matrix.store(u, [scale * self._unit for scale in scales], 1, block)
+        matrix.matrix.count(len(source) * len(block), 4)
 
 
 class CsrHorner:
     """Horner's rule for a Richardson cycle. One instance serves every shift of an operator."""
 
-    block = BLOCK
+    width = BLOCK
 
     def __init__(self, operator: Operator, size: float, execution: Execution) -> None:
         self._unit = 1 / size
         self._matrix = _Sparse(operator, execution, np.full(1, self._unit), np.zeros(1))
         self.name = self._matrix.name
 
-    def run(
-        self, system: Shifted, steps: np.ndarray, weights: np.ndarray, fs: Sequence[Vec], ys: Sequence[Vec]
-    ) -> None:
+    def run(self, system: Shifted, steps: np.ndarray, weights: np.ndarray, block: Block) -> None:
         matrix, doubled = self._matrix, system.blocks == 2
-        (f, y, out), scales, width = matrix.load(fs, system.blocks, 1.0)
+        (f, y, out), scales, width = matrix.load(block, system.blocks, 1.0)
         size = float(np.abs(weights).max()) or 1.0
         np.multiply(f.view(matrix.execution.complex), weights[-1] / size, out=y.view(matrix.execution.complex))
         kernel, unit = (csr.doubled_step, (f.dtype.type(self._unit),)) if doubled else (csr.horner_step, ())
@@ -92,5 +87,5 @@ class CsrHorner:
         for keep, step, weight in zip(*(matrix.pairs(values[-2::-1].copy()) for values in scalars), strict=True):
             matrix.step(kernel, keep, step, *unit, weight, FLOOR[f.dtype], f, y, out, width)
             y, out = out, y
-        matrix.store(y, [scale / size for scale in scales], system.blocks, ys)
-        matrix.operator.record.products += (len(steps) - 1) * len(fs)
+        matrix.store(y, [scale / size for scale in scales], system.blocks, block)
+        matrix.matrix.count((len(steps) - 1) * len(block), 4)

@@ -1,16 +1,18 @@
 """How a polynomial is run."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from ..kernels.pointwise import largest
 from ..operators.team import Team
+from ..options_table import Settings
+
+Block: TypeAlias = Sequence[np.ndarray]  # Right-hand sides: this rank's part of each, contiguous and complex.
 
 
 @cache
@@ -26,6 +28,12 @@ class Execution:
     kernel: str = "auto"
     threads: int = 1
 
+    @classmethod
+    def chosen(cls, settings: Settings, single: bool) -> "Execution":
+        """Return what the options ask for. ``single`` is the precision if they leave it open."""
+        single = settings["precision"] == "single" if "precision" in settings else single
+        return cls(single, settings["kernel"], settings["threads"])
+
     @property
     def real(self) -> np.dtype:
         return np.dtype(np.float32 if self.single else np.float64)
@@ -33,6 +41,9 @@ class Execution:
     @property
     def complex(self) -> Any:
         return np.complex64 if self.single else np.complex128
+
+    def describe(self, kernel: str) -> str:
+        return f"precision: {'single' if self.single else 'double'}; kernel: {kernel}; threads: {self.threads}"
 
     def each(self, function: Callable[[Any], None], items: Iterable[Any]) -> None:
         """Call a function on every item, on the threads."""
@@ -42,5 +53,5 @@ class Execution:
         """Return a power of two that brings a vector into the middle of single precision's range; 0 for a zero one."""
         if not self.single:
             return 1.0
-        top = team.max(largest(values.view(float)))
+        top = team.largest(values)
         return math.ldexp(1.0, max(-1000, min(1000, -math.frexp(top)[1]))) if top else 0.0

@@ -1,85 +1,129 @@
 """The ``arnoldi`` polynomial, which needs no bounds and so can act on a preconditioned operator."""
 
-from collections.abc import Callable
-from typing import Any
+import copy
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from ..numerics import cycles
+from ..operators.basis import arnoldi
+from ..operators.matrix import to_aij
+from ..operators.operator import Operator
 from ..operators.shifted import Shifted
-from ..runtime import PC, Mat, Vec
+from ..options_table import names_under
+from ..runtime import PC, PETSc
 from .execution import Execution
 from .ilu import IluHorner
 from .reference import ReferenceHorner
-from .sweeps import CycleSweep, Sweep
+from .sweeps import CycleSweep, HornerEngine, Sweep
 
 _ONE_STEP = cycles.Cycle(np.ones(1, complex), np.inf)
+
+
+@dataclass(frozen=True)
+class Factorisation:
+    """ILU of each rank's block with this level of ``fill``, after ``lift`` is added to the diagonal.
+
+    Options of a PC under ``prefix`` can change it.
+    """
+
+    fill: int
+    lift: complex
+    prefix: str
+
+    @classmethod
+    def of(cls, operator: Operator, fill: int, lift: complex, prefix: str) -> "Factorisation":
+        """Take ``lift`` in units of the mass term, for a spectrum below the real axis.
+
+        A typical row adds up to its mass term, and most absorbing rows show the time convention.
+        """
+        team, sums = operator.team, operator.times(np.ones(operator.matrix.local_size))
+        mass = team.max(np.median(np.abs(sums)) if len(sums) else 0)
+        votes = team.sum(np.sign(sums.imag[np.abs(sums.imag) > 1e-3 * mass]))
+        return cls(fill, mass * (lift.conjugate() if votes > 0 else lift), prefix)
+
+    def create_pc(self, system: Shifted) -> PC:
+        comm = system.operator.team.comm
+        mat = to_aij(replace(system, shift=system.shift - self.lift).csr(), comm)
+        pc = block = PETSc.PC().create(comm)
+        pc.setOptionsPrefix(self.prefix)
+        pc.setOperators(mat)
+        mat.destroy()
+        if comm.getSize() > 1:
+            pc.setType("asm")
+            pc.setASMOverlap(self.fill)
+            pc.setUp()
+            block = pc.getASMSubKSP()[0].getPC()
+        block.setType("ilu")
+        block.setFactorLevels(self.fill)
+        block.setFactorShift(shift_type=PETSc.Mat.FactorShiftType.NONZERO)
+        block.setFromOptions()
+        return pc
+
+
+def apply_pc(pc: PC, transposed: bool, values: np.ndarray) -> None:
+    """Apply a PC to an array, in place."""
+    x, y = pc.getOperators()[1].createVecs()
+    try:
+        x.array_w[:] = values
+        (pc.applyTranspose if transposed else pc.apply)(x, y)
+        values[:] = y.array_r
+    finally:
+        x.destroy()
+        y.destroy()
 
 
 class FittedSweep(CycleSweep):
     """The residual polynomial that GMRES finds for a random vector, frozen, so that it is a linear map.
 
-    It acts on the operator preconditioned by ``pc`` or, given a ``lift``, by the compiled ILU(0) of the operator
-    plus that constant.
+    It acts on the operator preconditioned by a PC, a factorisation or nothing. ``goal`` is a cycle to adopt, or the
+    degree and the reduction at which to stop.
     """
 
-    def __init__(self, system: Shifted, pc: PC | None, lift: complex | None) -> None:
-        super().__init__("arnoldi", system, _ONE_STEP)
-        self._pc, self._lift, self._transpose = pc, lift if pc is None else None, False
+    def __init__(
+        self, system: Shifted, execution: Execution, preconditioner: PC | Factorisation | None,
+        goal: cycles.Cycle | tuple[int, float],
+    ) -> None:  # fmt: skip
+        self._pc, self._lift, self._owned, self._transposed = preconditioner, None, None, False
+        if isinstance(preconditioner, Factorisation):
+            if preconditioner.fill or execution.kernel == "petsc" or names_under(preconditioner.prefix + "pc_"):
+                self._pc = self._owned = preconditioner.create_pc(system)
+            else:
+                self._pc, self._lift = None, preconditioner.lift
+        super().__init__("arnoldi", system, execution if self._pc is None else Execution(kernel="petsc"), _ONE_STEP)
+        self.cycle = goal if isinstance(goal, cycles.Cycle) else self._fit(*goal)
+        self.degree, self.gain = self.cycle.degree, 1e300
 
-    def adopt(self, cycle: cycles.Cycle) -> None:
-        self.cycle, self.degree = cycle, cycle.degree
+    def _fit(self, degree: int, reduction: float) -> cycles.Cycle:
+        system, matrix = self.system, self.system.operator.matrix
 
-    def fit(self, mat: Mat, degree: int, reduction: float) -> cycles.Cycle:
-        """Run Arnoldi up to a degree or a reduction. Call it before `adopt`, while a sweep is the preconditioner."""
-        basis, product = [mat.createVecRight()], mat.createVecRight()
-        basis[0].array_w[:] = np.random.default_rng([6, self.system.operator.team.rank]).standard_normal(
-            product.getLocalSize()
-        )
-        basis[0].normalize()
-        hessenberg = np.zeros((degree + 1, degree), complex)
-        for k in range(degree):
-            basis.append(product.duplicate())
-            self.system.mult(None, basis[k], product)
-            self._precondition(product, basis[-1])
-            for j in range(k + 1):
-                hessenberg[j, k] = basis[-1].dot(basis[j])
-                basis[-1].axpy(-hessenberg[j, k], basis[j])
-            hessenberg[k + 1, k] = basis[-1].norm()
-            done = hessenberg[: k + 2, : k + 1]
-            if not np.isfinite(done).all() or not done[-1, -1] or cycles.arnoldi_reduction(done) <= reduction:
-                break
-            basis[-1].scale(1 / done[-1, -1])
-        for vec in (product, *basis):
-            vec.destroy()
-        try:
-            return cycles.harmonic_ritz(done)
-        except (
-            np.linalg.LinAlgError,
-            ValueError,
-            IndexError,
-        ):  # The preconditioner failed, and the solve will show it.
-            return _ONE_STEP
+        def product(x: np.ndarray) -> np.ndarray:
+            y = system.times(x)
+            self._run([y], 1, 1)  # So far a sweep is the preconditioner alone.
+            return y
 
-    def _precondition(self, x: Vec, y: Vec) -> None:
-        if self._lift is not None:
-            self.apply([x], [y], Execution(single=True))
-        elif self._pc is not None:
-            self._pc.apply(x, y)
-        else:
-            x.copy(y)
+        start = np.concatenate([matrix.noise(6 + block) for block in range(system.blocks)])
+        with suppress(
+            np.linalg.LinAlgError, ValueError, IndexError
+        ):  # The preconditioner failed, as a solve will show.
+            for hessenberg in arnoldi(matrix.team, product, start, degree):
+                if not cycles.arnoldi_reduction(hessenberg) > reduction:
+                    break
+            return cycles.harmonic_ritz(hessenberg)
+        return _ONE_STEP
+
+    def _create(self) -> HornerEngine:
+        if self._pc is not None:
+            return ReferenceHorner(partial(apply_pc, self._pc, self._transposed))
+        return super()._create() if self._lift is None else IluHorner(self.system, self._lift, self.execution)
 
     def transposed(self) -> Sweep:
-        twin = super().transposed()
-        assert isinstance(twin, FittedSweep)
-        twin._transpose = True
-        return twin
+        twin = copy.copy(self)
+        twin._transposed, twin._owned = True, None
+        return Sweep.transposed(twin)
 
-    def compiled(self, execution: Execution) -> bool:
-        return self._pc is None and super().compiled(execution)
-
-    def _create(self, execution: Execution) -> Any:
-        if self._pc is not None:
-            solve: Callable[[Vec, Vec], None] = self._pc.applyTranspose if self._transpose else self._pc.apply
-            return ReferenceHorner(solve)
-        return super()._create(execution) if self._lift is None else IluHorner(self.system, self._lift, execution)
+    def destroy(self) -> None:
+        if self._owned is not None:
+            self._owned.destroy()

@@ -1,12 +1,12 @@
-"""The recurrences on PETSc's Mat and Vec calls. They serve any matrix, and the kernels are tested against them."""
+"""The recurrences on PETSc's products. They serve any matrix, and the kernels are tested against them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 
 from ..numerics.leapfrog import Leapfrog
 from ..operators.shifted import Shifted
-from ..runtime import Vec
+from .execution import Block
 
 NAME = "PETSc Mat and Vec calls"
 
@@ -14,55 +14,44 @@ NAME = "PETSc Mat and Vec calls"
 class ReferenceWave:
     """The leapfrog recurrence."""
 
-    name, block = NAME, 1
+    name, width = NAME, 1
 
     def __init__(self, system: Shifted, leapfrog: Leapfrog) -> None:
         self._system = system
-        gain, memory, damping = leapfrog.rows(system.operator.damping + system.shift.imag)
-        self._gain, self._memory, self._centre = (
-            system.operator.own(system.operator.mat.createVecRight()) for _ in range(3)
-        )
-        self._gain.array_w[:], self._memory.array_w[:] = gain, memory
-        self._centre.array_w[:] = leapfrog.centre - 1j * damping
+        self._gain, self._memory, damping = leapfrog.rows(system.operator.damping + system.shift.imag)
+        self._centre = leapfrog.centre - 1j * damping
 
-    def run(self, source: np.ndarray, fs: Sequence[Vec], ys: Sequence[Vec]) -> None:
-        u, v, product, new = (self._system.operator.work(f"wave {k}") for k in range(4))
-        for f, y in zip(fs, ys, strict=True):
-            u.set(0)
-            v.set(0)
+    def run(self, source: np.ndarray, block: Block) -> None:
+        for f in block:
+            u, v, term = np.zeros((3, len(f)), complex)
             for weight in source:
-                self._system.mult(None, u, product)
-                new.pointwiseMult(self._centre, u)
-                new.maxpy([-1, weight], [product, f])
-                new.pointwiseMult(self._gain, new)
-                v.pointwiseMult(self._memory, v)
-                v.aypx(-1, new)
-                u, v = v, u
-            u.copy(y)
+                new = self._system.times(u)
+                np.subtract(np.multiply(self._centre, u, out=term), new, out=new)
+                new += np.multiply(weight, f, out=term)
+                new *= self._gain
+                new -= np.multiply(self._memory, v, out=term)
+                u, v = new, u
+            f[:] = u
 
 
 class ReferenceHorner:
     """Horner's rule for a Richardson cycle, on the system itself or on the one that ``solve`` preconditions."""
 
-    name, block = NAME, 1
+    name, width = NAME, 1
 
-    def __init__(self, solve: Callable[[Vec, Vec], None] | None) -> None:
+    def __init__(self, solve: Callable[[np.ndarray], None] | None = None) -> None:
         self._solve = solve
 
-    def run(
-        self, system: Shifted, steps: np.ndarray, weights: np.ndarray, fs: Sequence[Vec], ys: Sequence[Vec]
-    ) -> None:
-        product, update = fs[0].duplicate(), fs[0].duplicate()
-        for f, y in zip(fs, ys, strict=True):
-            y.set(0)
+    def run(self, system: Shifted, steps: np.ndarray, weights: np.ndarray, block: Block) -> None:
+        for f in block:
+            y, term = np.zeros((2, len(f)), complex)
             for k in reversed(range(len(steps))):
+                np.multiply(weights[k], f, out=term)
                 if k < len(steps) - 1:
-                    system.mult(None, y, product)
-                    product.axpby(weights[k], -steps[k], f)
-                else:
-                    product.axpby(weights[k], 0, f)
+                    product = system.times(y)
+                    product *= steps[k]
+                    term -= product
                 if self._solve is not None:
-                    self._solve(product, update)
-                y.axpy(1, product if self._solve is None else update)
-        product.destroy()
-        update.destroy()
+                    self._solve(term)
+                y += term
+            f[:] = y

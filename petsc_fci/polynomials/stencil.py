@@ -1,7 +1,5 @@
 """The leapfrog recurrence on the compiled stencil kernel."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from ..kernels.grid import SLOTS, Layout, Numbering, fill
@@ -9,12 +7,10 @@ from ..kernels.pointwise import from_field, to_field
 from ..kernels.simd import FLOOR, LINE_BYTES, aligned_zeros
 from ..kernels.stencil import wave_steps
 from ..numerics.leapfrog import Leapfrog
-from ..operators.aij import local_rows
 from ..operators.halo import Halo
 from ..operators.shifted import Shifted
-from ..operators.structure import Stencil, examine, find_stencil
-from ..runtime import Vec
-from .execution import Execution
+from ..operators.structure import Stencil, examine
+from .execution import Block, Execution
 
 _STEPS_A_PASS = 16
 _TILE_BYTES = 4 << 20  # The data of a tile's wavefront, which should stay in the last-level cache.
@@ -26,14 +22,14 @@ class Patch:
     def __init__(self, system: Shifted, stencil: Stencil, lanes: int) -> None:
         team, shape, numbering = system.operator.team, stencil.shape, stencil.numbering
         self.reach = np.abs(stencil.moves).max(axis=0)
-        self._rows = first, end = system.operator.mat.getOwnershipRange()
+        self._rows = first, end = system.operator.matrix.ranges[team.rank : team.rank + 2].tolist()
         if len(numbering.firsts) > 1:
             low, high = numbering.origins[team.rank], numbering.origins[team.rank] + numbering.sizes[team.rank]
         else:
             plane = shape[0] * shape[1]
             low, high = np.array([0, 0, first // plane]), np.array([shape[0], shape[1], -(-end // plane)])
         cut = (high - low < shape) & (self.reach > 0)
-        thinnest = team.min((high - low)[cut] / self.reach[cut])
+        thinnest = team.min((high - low)[cut] / self.reach[cut] if end > first else [])
         self.steps = int(max(1, min(_STEPS_A_PASS, thinnest / 8)))  # Ghost layers are computed twice.
         self.low = np.maximum(low - self.steps * self.reach, 0)
         self.high = np.minimum(high + self.steps * self.reach, shape)
@@ -72,18 +68,18 @@ class Patch:
 class StencilWave:
     """Leapfrog steps on a grid. Use `create`, which finds out whether the matrix is a stencil."""
 
-    block = 1
+    width = 1
 
     def __init__(self, system: Shifted, leapfrog: Leapfrog, execution: Execution, stencil: Stencil) -> None:
         self._system, self._leapfrog, self._execution, self._stencil = system, leapfrog, execution, stencil
         self._width = (0,) * (LINE_BYTES // execution.real.itemsize)
         self._patch = Patch(system, stencil, len(self._width) // 2)
-        self._places = np.empty(system.operator.local_size, np.uint32)
+        self._places = np.empty(system.operator.matrix.local_size, np.uint32)
 
     @classmethod
     def create(cls, system: Shifted, leapfrog: Leapfrog, execution: Execution) -> "StencilWave | None":
         """Return the leanest form that holds every entry: constant, real bands, or complex bands."""
-        operator, stencil = system.operator, find_stencil(system.operator)
+        operator, stencil = system.operator, system.operator.stencil
         for attempt in range(2):
             if stencil is None or stencil.shape[0] < 5:  # Shorter lines would be mostly padding.
                 return None
@@ -91,8 +87,8 @@ class StencilWave:
             forms = ["constant"] * (stencil.weights is not None) + ["real"] * (not stencil.is_complex)
             if any(wave._store(form) for form in forms + ["complex"] * (stencil.is_complex or attempt)):
                 return wave
-            with local_rows(operator.entries) as rows:
-                stencil = examine(operator, rows, stencil.numbering, 1)
+            with operator.matrix.rows() as rows:
+                stencil = examine(operator.matrix, operator.left, rows, stencil.numbering, 1)
         return None
 
     def _store(self, form: str) -> bool:
@@ -110,14 +106,12 @@ class StencilWave:
         count = {"constant": 3, "real": 2 + bands, "complex": 3 + 2 * bands}[form]
         coefficients = aligned_zeros(count, patch.length, dtype)
         gain, memory, damping = leapfrog.rows(operator.damping + system.shift.imag)
-        with local_rows(operator.entries) as rows:
-            first, centre = operator.mat.getOwnershipRange()[0], leapfrog.centre + system.shift
+        with operator.matrix.rows() as rows:
+            first, centre = operator.matrix.first, leapfrog.centre + system.shift
             fits = fill(rows, operator.left, first, layout, gain, memory, centre, damping, self._places, coefficients)
         if not operator.team.all(fits):
             return False
-        self._halo = Halo(
-            operator.team, operator.mat.getOwnershipRanges(), *patch.ghosts(stencil.numbering), self._places
-        )
+        self._halo = Halo(operator.team, operator.matrix.ranges, *patch.ghosts(stencil.numbering), self._places)
         self._halo.exchange(coefficients)
         gain *= leapfrog.mass
         self._coefficients, self._gain = coefficients, gain.astype(dtype)
@@ -129,16 +123,16 @@ class StencilWave:
         self.name = f"{kind}, {bands + 1} points, grid {size}, {patch.steps} steps a pass"
         return True
 
-    def run(self, source: np.ndarray, fs: Sequence[Vec], ys: Sequence[Vec]) -> None:
+    def run(self, source: np.ndarray, block: Block) -> None:
         operator, fields = self._system.operator, self._fields
-        for f, y in zip(fs, ys, strict=True):
-            scale = self._execution.gauge(operator.team, f.array_r)
+        for f in block:
+            scale = self._execution.gauge(operator.team, f)
             fields[:2] = 0
-            to_field(f.array_r, self._gain, scale, self._places, fields[2])
+            to_field(f, self._gain, scale, self._places, fields[2])
             self._halo.exchange(fields[2:])
             self._advance(source.astype(fields.dtype).view(self._execution.real).reshape(-1, 2))
-            from_field(fields[len(source) % 2], self._places, scale and 1 / scale / self._leapfrog.mass, y.array_w)
-            operator.record.products += len(source)
+            from_field(fields[len(source) % 2], self._places, scale and 1 / scale / self._leapfrog.mass, f)
+            operator.matrix.count(len(source), 4)
 
     def _advance(self, source: np.ndarray) -> None:
         patch, fields = self._patch, self._fields.view(self._execution.real)

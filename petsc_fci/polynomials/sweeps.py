@@ -1,10 +1,11 @@
-"""The polynomials behind one interface: each maps residuals to corrections, on the fastest engine allowed."""
+"""The polynomials behind one interface: each turns residuals into corrections, on the fastest engine allowed."""
 
 import copy
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Generic, Protocol, TypeVar
+from weakref import WeakValueDictionary
 
 import numpy as np
 
@@ -12,93 +13,111 @@ from ..numerics import cycles
 from ..numerics.leapfrog import Leapfrog
 from ..numerics.rectangle import Rectangle
 from ..operators.shifted import Shifted
-from ..runtime import Vec, event
+from ..runtime import event
 from .born import BornSeries
 from .csr import CsrHorner, CsrWave
-from .execution import Execution
+from .execution import Block, Execution
 from .reference import ReferenceHorner, ReferenceWave
 from .stencil import StencilWave
 
 
-class Sweep(ABC):
-    """A fixed polynomial that approximates the inverse of a system."""
-
-    def __init__(self, kind: str, system: Shifted, degree: int) -> None:
-        self.kind, self.system, self.degree = kind, system, degree
-        self.portion = 1.0  # Of the degree, for the Born series, which can stop at any step.
-        self._engine: Any = None
-        self._execution: Execution | None = None
-
-    def engine(self, execution: Execution) -> Any:
-        """Return what runs the recurrence. Only the latest is kept: its data is several vectors large."""
-        if execution != self._execution:
-            self._engine = self._execution = None
-            with event("FCIKernelSetUp"):
-                self._engine, self._execution = self._create(execution), execution
-        return self._engine
+class Engine(Protocol):
+    """Runs a recurrence in place, on up to ``width`` right-hand sides at once."""
 
     @property
-    def block(self) -> int:
-        """How many right-hand sides the latest engine takes in one pass."""
-        return 1 if self._engine is None else self._engine.block
+    def name(self) -> str: ...
 
-    def compiled(self, execution: Execution) -> bool:
-        """Whether the kernels run it, without which the precision is double whatever was asked."""
-        return execution.kernel != "petsc" and self.system.operator.entries is not None
+    @property
+    def width(self) -> int: ...
 
-    def apply(self, fs: Sequence[Vec], ys: Sequence[Vec], execution: Execution, sweeps: int = 1) -> None:
-        """Take sweeps from a zero guess, without looking at the residual."""
-        engine = self.engine(execution)
+
+class WaveEngine(Engine, Protocol):
+    def run(self, source: np.ndarray, block: Block) -> None: ...
+
+
+class HornerEngine(Engine, Protocol):
+    def run(self, system: Shifted, steps: np.ndarray, weights: np.ndarray, block: Block) -> None: ...
+
+
+AnyEngine = TypeVar("AnyEngine", bound=Engine)
+
+
+class Sweep(ABC, Generic[AnyEngine]):
+    """A fixed polynomial that approximates the inverse of a system. ``gain`` is well above what it can magnify by."""
+
+    def __init__(self, kind: str, system: Shifted, execution: Execution, degree: int) -> None:
+        matrix = system.operator.matrix
+        if execution.kernel == "petsc":  # Products read the entries at every step, so they get their own.
+            system = replace(system, operator=system.operator.frozen())
+        if execution.kernel == "petsc" or not (matrix.entries or kind == "born"):
+            execution = Execution(kernel="petsc")
+        self.kind, self.system, self.execution, self.degree = kind, system, execution, degree
+        self.gain = 30.0 * degree
+        with event("FCIKernelSetUp"):
+            self.engine = self._create()
+
+    def apply(self, block: Block, sweeps: int = 1, length: float = 1) -> None:
+        """Take sweeps from a zero guess, without looking at the residual.
+
+        A polynomial that can stop early runs for this share of its ``length``.
+        """
         with event("FCIPolynomial"):
-            for start in range(0, len(fs), engine.block):
-                self._run(engine, sweeps, fs[start : start + engine.block], ys[start : start + engine.block])
+            for start in range(0, len(block), self.engine.width):
+                self._run(block[start : start + self.engine.width], sweeps, length)
 
     def transposed(self) -> "Sweep":
         """Return the same polynomial of the transposed system."""
         twin = copy.copy(self)
-        twin.system = type(self.system)(self.system.operator.transposed(), self.system.shift, self.system.box)
-        twin._engine = twin._execution = None
+        twin.system = replace(self.system, operator=self.system.operator.transposed())
+        twin.engine = twin._create()
         return twin
 
-    def summary(self, execution: Execution) -> list[str]:
+    def summary(self) -> list[str]:
         """Return lines for a viewer."""
-        name = self.engine(execution).name
-        precision = "single" if execution.single and self.compiled(execution) else "double"
-        return [
-            f"polynomial: {self.describe()}",
-            f"precision: {precision}; kernel: {name}; threads: {execution.threads}",
-        ]
+        return [f"polynomial: {self.describe()}", self.execution.describe(self.engine.name)]
+
+    def destroy(self) -> None:  # noqa: B027
+        """Free any PETSc objects."""
 
     @abstractmethod
-    def _create(self, execution: Execution) -> Any: ...
+    def _create(self) -> AnyEngine: ...
 
     @abstractmethod
-    def _run(self, engine: Any, sweeps: int, fs: Sequence[Vec], ys: Sequence[Vec]) -> None: ...
+    def _run(self, block: Block, sweeps: int, length: float) -> None: ...
 
     @abstractmethod
     def describe(self) -> str: ...
 
 
-class CycleSweep(Sweep):
-    """A ``richardson`` or ``taylor`` cycle. It can solve for further shifts, its ``offsets``, at no cost."""
+_HORNERS: WeakValueDictionary[tuple, CsrHorner] = WeakValueDictionary()  # The nodes of a contour share one.
 
-    def __init__(self, kind: str, system: Shifted, cycle: cycles.Cycle) -> None:
-        super().__init__(kind, system, cycle.degree)
+
+class CycleSweep(Sweep[HornerEngine]):
+    """A ``richardson`` or ``taylor`` cycle."""
+
+    def __init__(self, kind: str, system: Shifted, execution: Execution, cycle: cycles.Cycle) -> None:
         self.cycle = cycle
-        self.offsets, self.factors = np.zeros(1, complex), np.ones(1, complex)
+        super().__init__(kind, system, execution, cycle.degree)
 
-    def _create(self, execution: Execution) -> Any:
-        if not self.compiled(execution):
-            return ReferenceHorner(None)
-        operator = self.system.operator
-        if operator.cache.get("horner", (None,))[0] != execution:
+    def _create(self) -> HornerEngine:
+        if self.execution.kernel == "petsc":
+            return ReferenceHorner()
+        key = (self.system.operator, self.execution)
+        if (engine := _HORNERS.get(key)) is None:
             size = abs(self.system.shift) + float(np.abs(1 / self.cycle.steps).max())
-            operator.cache["horner"] = execution, CsrHorner(operator, size, execution)
-        return operator.cache["horner"][1]
+            engine = _HORNERS[key] = CsrHorner(self.system.operator, size, self.execution)
+        return engine
 
-    def _run(self, engine: Any, sweeps: int, fs: Sequence[Vec], ys: Sequence[Vec]) -> None:
+    def _run(self, block: Block, sweeps: int, length: float) -> None:
         steps = np.tile(self.cycle.steps, sweeps)
-        engine.run(self.system, steps, cycles.source_weights(steps, self.offsets, self.factors), fs, ys)
+        self.engine.run(self.system, steps, steps, block)
+
+    def apply_shared(self, block: Block, sweeps: int, offsets: np.ndarray, factors: np.ndarray) -> None:
+        """Return a weighted sum of the solutions for several further shifts, for the products of one."""
+        steps = np.tile(self.cycle.steps, sweeps)
+        with event("FCIPolynomial"):
+            for f in block:
+                self.engine.run(self.system, steps, cycles.source_weights(steps, offsets, factors), [f])
 
     def describe(self) -> str:
         cycle = self.cycle
@@ -108,52 +127,47 @@ class CycleSweep(Sweep):
         return f"{self.kind}, q = {cycle.degree}{tuned}, nu = {cycle.rate:.4g}"
 
 
-class LeapfrogSweep(Sweep):
+class LeapfrogSweep(Sweep[WaveEngine]):
     """One run of the wave equation from rest."""
 
-    def __init__(self, system: Shifted, box: Rectangle, steps: int) -> None:
-        super().__init__("leapfrog", system, steps)
+    def __init__(self, system: Shifted, execution: Execution, box: Rectangle, steps: int) -> None:
         self.leapfrog = Leapfrog.on(box)
+        super().__init__("leapfrog", system, execution, steps)
 
-    def _create(self, execution: Execution) -> Any:
-        if not self.compiled(execution):
-            return ReferenceWave(self.system, self.leapfrog)
-        wave = StencilWave.create(self.system, self.leapfrog, execution) if execution.kernel == "auto" else None
-        return wave or CsrWave(self.system, self.leapfrog, execution)
+    def _create(self) -> WaveEngine:
+        system, execution = self.system, self.execution
+        if execution.kernel == "petsc":
+            return ReferenceWave(system, self.leapfrog)
+        wave = StencilWave.create(system, self.leapfrog, execution) if execution.kernel == "auto" else None
+        return wave or CsrWave(system, self.leapfrog, execution)
 
-    def _run(self, engine: Any, sweeps: int, fs: Sequence[Vec], ys: Sequence[Vec]) -> None:
+    def _run(self, block: Block, sweeps: int, length: float) -> None:
         source = self.leapfrog.source(self.degree)
-        engine.run(source, fs, ys)
-        if sweeps == 1:
-            return
-        residual, update = self.system.operator.work("residual"), self.system.operator.work("update")
-        for f, y in zip(fs, ys, strict=True):
+        wanted = [f.copy() for f in block] if sweeps > 1 else []
+        self.engine.run(source, block)
+        for f, y in zip(wanted, block, strict=False):
             for _ in range(sweeps - 1):
-                self.system.mult(None, y, residual)
-                residual.aypx(-1, f)
-                engine.run(source, [residual], [update])
-                y.axpy(1, update)
+                residual = f - self.system.times(y)
+                self.engine.run(source, [residual])
+                y += residual
 
     def describe(self) -> str:
         return f"leapfrog, q = {self.degree}, s = {self.leapfrog.mass:.4g}, theta = {self.leapfrog.theta:.4g}"
 
 
-class BornSweep(Sweep):
+class BornSweep(Sweep[BornSeries]):
     """Steps of the Born series."""
 
-    def __init__(self, system: Shifted, box: Rectangle, steps: int) -> None:
-        super().__init__("born", system, steps)
+    def __init__(self, system: Shifted, execution: Execution, box: Rectangle, steps: int) -> None:
         self._side = box.side
+        super().__init__("born", system, execution, steps)
+        self.gain = 1e300
 
-    def compiled(self, execution: Execution) -> bool:
-        return execution.kernel != "petsc"
+    def _create(self) -> BornSeries:
+        return BornSeries(self.system, self._side, self.execution)
 
-    def _create(self, execution: Execution) -> Any:
-        return BornSeries(self.system, self._side, execution if self.compiled(execution) else Execution(kernel="petsc"))
-
-    def _run(self, engine: Any, sweeps: int, fs: Sequence[Vec], ys: Sequence[Vec]) -> None:
-        engine.run(sweeps * min(self.degree, max(5, math.ceil(self.portion * self.degree))), fs, ys)
+    def _run(self, block: Block, sweeps: int, length: float) -> None:
+        self.engine.run(sweeps * min(self.degree, max(5, math.ceil(length * self.degree))), block)
 
     def describe(self) -> str:
-        series = "" if self._engine is None else f", c = {self._engine.centre:.4g}, eta = {self._engine.radius:.4g}"
-        return f"born, q = {self.degree}{series}"
+        return f"born, q = {self.degree}, c = {self.engine.centre:.4g}, eta = {self.engine.radius:.4g}"

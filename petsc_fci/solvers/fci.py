@@ -4,49 +4,54 @@ import ctypes
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from time import perf_counter
 from typing import Any
 
+import numpy as np
+
 from ..errors import FCIError
+from ..hooks import hook, is_text, show, warn
 from ..operators.dense import columns
-from ..operators.scaled import Record
+from ..operators.matrix import HostMatrix, require_square
 from ..options_table import snapshot
-from ..runtime import KSP, PC, Mat, PETSc, Vec, Viewer, call
+from ..runtime import KSP, PC, Mat, PETSc, Vec, Viewer, call, event
+from ..setters import FCISetters
 from ..shutdown import forget, watch
-from .application import Mode, size_of
-from .hooks import hook, is_text, show
-from .outer import OuterSolve
-from .preconditioner import Preconditioner
-from .setters import FCISetters
+from .caller import Caller
+from .host import HostEquation
+from .ladder import Ladder, Statistics
+from .roles import Direct, Failure, Fixed, Role, Task, choose_role
+
+_PC_FAILED = PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED
+_SUBPC_ERROR = PETSc.PC.FailedReason.SUBPC_ERROR if hasattr(PETSc.PC, "FailedReason") else 5
 
 
 class FCI(FCISetters):
     """``-pc_type python -pc_python_type petsc_fci.FCI``: an approximate inverse of a Helmholtz operator.
 
-    It needs no other option. Under a flexible KSP it may vary from call to call; anywhere else it is a fixed linear
-    map. When the KSP reports convergence, the true residual meets its tolerance.
+    It needs no other option. Where its KSP is the whole solver and reports convergence, the true residual meets the
+    tolerance. As one part of a solver it is a fixed linear map.
     """
 
     def __init__(self) -> None:
         super().__init__()
-        self._record = Record()
-        self._preconditioner: Preconditioner | None = None
-        self._version = -1
-        self._outer: OuterSolve | None = None
-        self._latest_mode = Mode()
-        self._counts = {"setups": 0, "setup_products": 0, "setup_seconds": 0.0, "applications": 0}
+        self._statistics = Statistics()
+        self._ladder: Ladder | None = None
+        self._host: HostEquation | None = None
+        self._version, self._rtol, self._map = -1, 1e-8, Fixed.text
+        self._role: Role | None = None  # From preSolve to postSolve.
+        self._task: Task | None = None
+        self._hint: np.ndarray | None = None
+        self._transposed = False
+        self._said: set[str] = set()
 
     def getStatistics(self) -> dict[str, Any]:
-        """Return totals since creation: ``setups``, ``setup_products``, ``setup_seconds``, ``applications``, and
-        ``products``, those of the applications. The outer KSP's own products are not among them."""
-        return {**self._counts, "products": self._record.products - self._counts["setup_products"]}
-
-    @contextmanager
-    def _setting_up(self) -> Iterator[None]:
-        start, products = perf_counter(), self._record.products
-        yield
-        self._counts["setup_seconds"] += perf_counter() - start
-        self._counts["setup_products"] += self._record.products - products
+        """Return totals since creation: ``setups``, ``setup_products``, ``setup_seconds``, ``applications`` of a route,
+        and ``products``, those outside the set-up. The outer KSP's own products are not among them. FCI's with the
+        KSP's operator are, and also stand alone as ``residual_products``."""
+        totals = {key: value for key, value in vars(self._statistics).items() if not key.endswith("tally")}
+        residuals = self._statistics.residual_tally.products
+        products = self._statistics.tally.products - self._statistics.setup_products + residuals
+        return {**totals, "products": products, "residual_products": residuals}
 
     def create(self, pc: PC) -> None:
         watch(pc)
@@ -54,63 +59,109 @@ class FCI(FCISetters):
     @hook
     def setFromOptions(self, pc: PC) -> None:
         self._settings.read(pc.getOptionsPrefix(), pc.getComm())
-        self._settings.children = snapshot(self._settings.prefix + "fci_")
+        self._settings.children = snapshot(self._settings.prefix + "fci_") | snapshot(
+            self._settings.prefix + "ksp_rtol"
+        )
+        self._rtol = PETSc.Options(self._settings.prefix).getReal("ksp_rtol", self._rtol)
 
     @hook
     def setUp(self, pc: PC) -> None:
         self.reset(pc)
+        call("PCSetFailedReason", pc.handle, 0)
         mat = pc.getOperators()[1]
+        require_square(mat)
         self._settings.prefix = pc.getOptionsPrefix() or ""
-        laplacian = self._laplacian or mat.query("fci_laplacian")
-        with self._setting_up():
-            self._preconditioner = Preconditioner(mat, self._settings, self._record, laplacian, pc.getTabLevel())
+        matrix, laplacian = HostMatrix(mat, self._statistics.tally), self._laplacian or mat.query("fci_laplacian")
+        try:
+            self._ladder = Ladder(matrix, self._settings, self._statistics, laplacian, pc.getTabLevel())
+        except BaseException:
+            matrix.destroy()
+            raise
         self._version = self._settings.version
-        self._counts["setups"] += 1
+        self._statistics.setups += 1
 
-    def _ready(self, pc: PC, mode: Mode | None = None) -> Preconditioner:
-        """Return the preconditioner for the current settings, with the kernels for a mode in place."""
-        if self._preconditioner is None or self._version != self._settings.version:
+    def _ready(self, pc: PC) -> Ladder:
+        """Return the ladder for the current settings."""
+        if self._ladder is None or self._version != self._settings.version:
             self.setUp(pc)
-        assert self._preconditioner is not None
-        if mode is not None:
-            self._latest_mode = mode
-            with self._setting_up():
-                self._preconditioner.forward.prepare(mode)
-        return self._preconditioner
+        assert self._ladder is not None
+        return self._ladder
+
+    def _equation(self, pc: PC) -> HostEquation:
+        ladder, mats = self._ready(pc), pc.getOperators()
+        if self._host is None or not self._host.is_for(*mats):
+            if self._host is not None:
+                self._host.destroy()
+            self._host = HostEquation(ladder, *mats)
+        return self._host
+
+    def _say_once(self, pc: PC, topic: str, text: str) -> None:
+        if topic not in self._said:
+            self._said.add(topic)
+            warn(pc.getComm(), text)
 
     @hook
     def preSolve(self, pc: PC, ksp: KSP, b: Vec, x: Vec) -> None:
-        self._outer = None
+        self._role = self._task = None
         try:
             pc.setUp()  # After a change to the matrix, older PETSc leaves this until the first application.
-            outer = OuterSolve(ksp, self._ready(pc), self._settings, b)
+            call("PCSetFailedReason", pc.handle, 0)
+            if ksp.getConvergedReason() == _PC_FAILED:  # Of the last solve. PETSc would fail this one for it.
+                ksp.setConvergedReason(0)
+            caller = Caller.read(ksp, self._settings)
+            guess = x.array_r.copy() if ksp.getInitialGuessNonzero() else None
+            task = Task(caller, self._equation(pc), lambda: b.array_r, guess, ksp.getResidualNorm)
+            role = choose_role(self._ready(pc), task, self._hint)
+            self._ready(pc).route(role.mode)
         except (FCIError, PETSc.Error):
             call("PCPostSolve", pc.handle, ctypes.c_void_p(ksp.handle))  # Or PETSc takes the solve to be still running.
             raise
-        self._ready(pc, outer.mode)
-        self._outer = outer
+        self._role, self._task, self._map, self._rtol = role, task, role.text, caller.rtol
+        if caller.kind in ("preonly", "none") and self._settings["exact"] == "auto" and not caller.nested:
+            self._say_once(
+                pc, "preonly",
+                f"under -{caller.prefix}ksp_type {caller.kind}, FCI is applied once, which is no solve. For one, add "
+                f"{self._settings.flag('exact')} true, or use -{caller.prefix}ksp_type gmres; false silences this",
+            )  # fmt: skip
 
     @hook
     def postSolve(self, pc: PC, ksp: KSP, b: Vec, x: Vec) -> None:
-        outer, self._outer = self._outer, None
-        if outer is not None:
-            outer.finish(b, x)
+        role, task, self._role, self._task = self._role, self._task, None, None
+        if role is None or task is None or not task.caller.iterative:
+            return
+        reason = ksp.getConvergedReason()
+        if role.answer is not None:
+            if reason < 0 or not (ksp.getIterationNumber() and task.caller.takes_the_step):
+                x.array_w[:] = role.answer
+        elif reason < 0 and not math.isfinite(b.norm()):
+            warn(pc.getComm(), "the right-hand side contains NaN or Inf, or its norm overflows")
+        elif self._settings["verify"] and reason > 0 and ksp.getIterationNumber() and task.caller.checkable(reason):
+            equation, team = task.equation(self._transposed), self._ready(pc).matrix.team
+            with event("FCIVerify"):
+                rhs = equation.consistent(b.array_r)
+                size, residual = team.norm(rhs), team.norm(rhs - equation.mult(x.array_r, np.empty_like(rhs)))
+            if size and residual > 2 * task.caller.target(size, size) and not equation.differenced:
+                text = f"the KSP converged in its own norm, but the true relative residual is {residual / size:.1e}"
+                self._say_once(pc, "norm", f"{text}; {self._settings.flag('exact')} true makes FCI answer for it")
 
     def _apply(self, pc: PC, fs: Sequence[Vec], ys: Sequence[Vec], transposed: bool) -> None:
-        if not all(math.isfinite(size_of(f)) for f in fs):
-            for y in ys:
-                y.set(math.nan)
-            return
-        if self._outer is not None:
-            self._outer.apply(fs, ys, transposed)
-        else:
-            self._ready(pc, Mode()).apply(fs, ys, Mode(), transposed, False)
-        self._counts["applications"] += 1
-        if self._settings["monitor"]:
-            latest = self._ready(pc).application(transposed).latest
-            PETSc.Sys.Print(
-                f"{'  ' * pc.getTabLevel()}  FCI {self._counts['applications']}: {latest}", comm=pc.getComm()
-            )
+        ladder, role, self._transposed = self._ready(pc), self._role, transposed
+        if role is None:
+            role = Direct(ladder, self._equation(pc), self._rtol) if self._settings["exact"] is True else Fixed(ladder)
+            self._map = role.text
+        sources, images = [f.array_r for f in fs], [y.array_w for y in ys]
+        finite = [k for k, f in enumerate(sources) if ladder.matrix.team.largest(f) < math.inf]
+        try:
+            if finite:
+                role.apply([sources[k] for k in finite], [images[k] for k in finite], transposed)
+        except Failure as failure:
+            warn(pc.getComm(), f"not converged: {failure}")
+            call("PCSetFailedReason", pc.handle, _SUBPC_ERROR)
+            finite = []
+        for k in set(range(len(ys))) - set(finite):
+            images[k][:] = math.nan  # As after a failed factorisation, this is how a KSP learns of it.
+        for y in ys:
+            y.stateIncrease()  # A traceback may keep the array alive, and PETSc would then keep the old norm.
 
     @hook
     def apply(self, pc: PC, x: Vec, y: Vec) -> None:
@@ -126,36 +177,41 @@ class FCI(FCISetters):
             with columns(X, block, 16) as fs, columns(Y, block, 16, write=True) as ys:
                 self._apply(pc, fs, ys, False)
 
+    @hook
     def view(self, pc: PC, viewer: Viewer) -> None:
-        if not is_text(viewer):
-            return
-        if self._preconditioner is None:
-            show(viewer, ["not set up yet"])
-            return
-        forward = self._preconditioner.forward
-        forward.prepare(self._latest_mode)
-        show(viewer, self._preconditioner.describe(self._latest_mode))
-        children = [
-            ("shifted solver for z = " + ", ".join(f"{z:.4g}" for z in n.shifts), n.ksp) for n in forward.shifted.nodes
-        ]
-        for title, ksp in [*children, ("inner solver", forward.inner)]:
-            show(viewer, [f"{title}:{'' if ksp else ' none'}"])
-            if ksp:
-                viewer.pushASCIITab()
-                ksp.view(viewer)
-                viewer.popASCIITab()
+        if is_text(viewer):
+            show(viewer, [f"map: {self._map}" if self._ladder else "not set up yet"])
+            if self._ladder:
+                self._ladder.view(viewer)
 
     def reset(self, pc: PC) -> None:
-        if self._preconditioner is not None:
-            self._preconditioner.destroy()
-        self._preconditioner = self._outer = None
+        for part in (self._host, self._ladder):
+            if part is not None:
+                part.destroy()
+        self._ladder = self._host = self._role = self._task = None
 
     def destroy(self, pc: PC) -> None:
         self.reset(pc)
         forget(pc)
 
 
-def preconditioner_of(pc: PC, mode: Mode | None = None) -> Preconditioner | None:
-    """Return what a PC holds if it is FCI, set up and ready for a mode."""
+def fci_of(pc: PC) -> FCI | None:
     context = pc.getPythonContext() if pc.getType() == "python" else None
-    return context._ready(pc, mode) if isinstance(context, FCI) else None
+    return context if isinstance(context, FCI) else None
+
+
+def equation_of(pc: PC) -> HostEquation | None:
+    """Return the equation and, through it, the ladder of a PC that is FCI."""
+    context = fci_of(pc)
+    return context._equation(pc) if context else None
+
+
+@contextmanager
+def starting_from(pc: PC, correction: np.ndarray | None) -> Iterator[None]:
+    """Have FCI start the solves inside from a correction that is already known."""
+    context = fci_of(pc) or FCI()
+    context._hint = correction
+    try:
+        yield
+    finally:
+        context._hint = None

@@ -8,21 +8,23 @@ import numpy as np
 from ..errors import FCIError
 from ..operators.dense import columns
 from ..operators.team import Team
-from ..runtime import KSP, Mat, PETSc, Vec, event
-from .fci import preconditioner_of
-from .fgmres import System, solve_together
-from .outer import FLEXIBLE, patience
+from ..routes.route import FLEXIBLE
+from ..runtime import KSP, Mat, Vec, ask, event, untrapped
+from .caller import Caller
+from .fci import equation_of, starting_from
+from .host import HostEquation
+from .roles import wants_solves
+from .solve import System, solve
 
-_RESTART = 12
-_VECTORS = 2 * _RESTART + 6  # For each column of a batch: the basis, the directions, copies and kernel fields.
+_VECTORS = 28  # For each column of a batch: the basis in single precision, copies and kernel fields.
 
 
 def solve_many(ksp: KSP, B: Mat, X: Mat, *, memory: float = 2**31) -> np.ndarray:
     """Solve ``A X = B`` for dense Mats, and return each column's converged reason.
 
-    With FCI the columns go through flexible GMRES in batches that share each pass over the matrix, each until its true
-    residual meets the KSP's tolerances. With any other PC they are solved one by one. Afterwards the KSP reports the
-    worst reason and the most iterations.
+    Every column goes through ``KSPSolve``, so all that the KSP has been asked for holds. FCI first solves for a batch
+    of columns that share each pass over the matrix, which leaves that call one iteration. Afterwards the KSP reports
+    the worst reason and the most iterations.
 
     Parameters
     ----------
@@ -31,49 +33,57 @@ def solve_many(ksp: KSP, B: Mat, X: Mat, *, memory: float = 2**31) -> np.ndarray
     memory
         The most bytes of work space on a rank. A batch has at least one column.
     """
-    mat = ksp.getOperators()[0]
+    mat, count = ksp.getOperators()[0], B.getSize()[1]
     _check(mat, B, X)
-    ksp.setUp()
-    ksp.getPC().setUp()
-    preconditioner = preconditioner_of(ksp.getPC(), FLEXIBLE)
-    batch = 1
-    if preconditioner is not None and (sweep := preconditioner.forward.shifted.nodes[0].brief.sweep) is not None:
-        per_column = 16 * _VECTORS * Team(mat.getComm()).max(mat.getLocalSize()[0])
-        batch = int(max(1, min(sweep.block, memory // per_column)))
-    rtol, atol, _, limit = ksp.getTolerances()
+    host, batch = _batching(ksp) if count > 1 else None, 1
+    if host is not None:
+        per_column = 16 * _VECTORS * host.matrix.team.max(host.matrix.local_size)
+        with untrapped():
+            batch = int(max(1, min(host.ladder.route(FLEXIBLE).width, memory // per_column)))
     reasons, most = [], 0
-
-    def precondition(fs: Sequence[Vec], ys: Sequence[Vec]) -> None:
-        assert preconditioner is not None
-        preconditioner.apply(fs, ys, FLEXIBLE, False, True)
-
-    for first in range(0, B.getSize()[1], batch):
+    for first in range(0, count, batch):
         with event("FCISolveMany"), columns(B, first, batch) as bs, columns(X, first, batch, write=True) as xs:
-            systems = [System(b, x, max(rtol * b.norm(), atol)) for b, x in zip(bs, xs, strict=True)]
-            for system in systems:
-                if not ksp.getInitialGuessNonzero():
-                    system.x.set(0)
-            if preconditioner is not None:
-                finite = [system for system in systems if math.isfinite(system.b.norm())]
-                solve_together(mat.mult, precondition, finite, _RESTART, limit, patience(preconditioner))
-            for system in systems:
-                reasons.append(_conclude(ksp, system, limit))
-                most = max(most, system.iterations)
+            corrections = _solve_batch(ksp, host, bs, xs) if host is not None and len(bs) > 1 else [None] * len(bs)
+            for b, x, correction in zip(bs, xs, corrections, strict=True):
+                with starting_from(ksp.getPC(), correction):
+                    ksp.solve(b, x)
+                reasons.append(ksp.getConvergedReason())
+                most = max(most, ksp.getIterationNumber())
     if reasons:
         ksp.setConvergedReason(min(reasons))
         ksp.setIterationNumber(most)
     return np.array(reasons, int)
 
 
-def _conclude(ksp: KSP, system: System, limit: int) -> int:
-    """Return a column's reason. One that the batch left unsolved gets the KSP's own solve, which can change route."""
-    if system.converged and math.isfinite(system.residual):
-        return PETSc.KSP.ConvergedReason.CONVERGED_RTOL
-    if system.iterations >= limit > 0:
-        return PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
-    ksp.solve(system.b, system.x)
-    system.iterations += ksp.getIterationNumber()
-    return ksp.getConvergedReason()
+def _batching(ksp: KSP) -> HostEquation | None:
+    """Return FCI's equation, unless KSPSolve would change the system or its start, or would not have it solved."""
+    if ask("KSPGetDiagonalScale", ksp) or ask("KSPGetInitialGuessKnoll", ksp):
+        return None
+    ksp.setUp()
+    ksp.getPC().setUp()
+    host = equation_of(ksp.getPC())
+    return (
+        host
+        if host is not None and wants_solves(host.ladder.settings, Caller.read(ksp, host.ladder.settings))
+        else None
+    )
+
+
+def _solve_batch(ksp: KSP, host: HostEquation, bs: Sequence[Vec], xs: Sequence[Vec]) -> list[np.ndarray | None]:
+    """Return the correction for each column whose residual is finite."""
+    caller, equation, team = Caller.read(ksp, host.ladder.settings), host(False), host.matrix.team
+    systems: list[System | None] = []
+    with untrapped():
+        for b, x in zip(bs, xs, strict=True):
+            rhs = residual = equation.consistent(b.array_r)
+            if ksp.getInitialGuessNonzero():
+                residual = rhs - equation.mult(x.array_r, np.empty_like(rhs))
+            first = team.norm(residual)
+            target = 0.99 * caller.margin * caller.target(team.norm(rhs), first)
+            systems.append(System(residual, np.empty_like(rhs), target / first) if target < first < math.inf else None)
+        if any(systems):
+            solve(host.ladder, equation, list(filter(None, systems)))
+    return [system.x if system else None for system in systems]
 
 
 def _check(mat: Mat, B: Mat, X: Mat) -> None:

@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterable
 from functools import wraps
 from typing import Any, TypeVar, cast
 
-from ..errors import FCIError, cause_of
-from ..runtime import KSP, Comm, PETSc, Viewer
+from .errors import FCIError, cause_of
+from .runtime import KSP, Comm, PETSc, Viewer, untrapped
 
 Hook = TypeVar("Hook", bound=Callable[..., None])
 
@@ -25,12 +25,13 @@ def report(comm: Comm, error: FCIError) -> None:
 
 
 def hook(method: Hook) -> Hook:
-    """Print an `FCIError` as it leaves for PETSc, which passes on only a code."""
+    """Run a callback without floating-point traps, and print an `FCIError`, of which PETSc passes on only a code."""
 
     @wraps(method)
     def reporting(self: Any, owner: Any, *arguments: Any) -> None:
         try:
-            method(self, owner, *arguments)
+            with untrapped():
+                method(self, owner, *arguments)
         except (FCIError, PETSc.Error) as error:
             if (cause := cause_of(error)) is None:
                 raise
@@ -56,3 +57,11 @@ def child_ksp(comm: Comm, prefix: str, tab_level: int) -> KSP:
     for part in (ksp, ksp.getPC()):
         part.setTabLevel(tab_level + 1)
     return ksp
+
+
+def show_child(viewer: Viewer, title: str, ksp: KSP | None) -> None:
+    show(viewer, [f"{title}:{'' if ksp else ' none'}"])
+    if ksp:
+        viewer.pushASCIITab()
+        ksp.view(viewer)
+        viewer.popASCIITab()

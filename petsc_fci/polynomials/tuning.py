@@ -3,21 +3,18 @@
 import math
 from dataclasses import dataclass
 
-import numpy as np
-
 from ..errors import FCIError
 from ..numerics import cycles
 from ..numerics.leapfrog import MAX_STEPS, Leapfrog
 from ..numerics.rectangle import Rectangle
-from ..operators.scaled import Operator
 from ..operators.shifted import Shifted
-from ..operators.structure import find_stencil
 from ..options_table import Settings
-from ..polynomials.execution import Execution
-from ..polynomials.fitted import FittedSweep
-from ..polynomials.sweeps import BornSweep, CycleSweep, LeapfrogSweep, Sweep
-from ..runtime import KSP, PC
+from ..runtime import PC
+from .execution import Execution
+from .fitted import Factorisation, FittedSweep
+from .sweeps import BornSweep, CycleSweep, LeapfrogSweep, Sweep
 
+REDUCTION = 0.2  # Of the residual, in each shifted and inner solve.
 MAX_ARNOLDI_DEGREE = 64
 _ARNOLDI_DEGREE = 20
 
@@ -27,33 +24,21 @@ _ARNOLDI_DEGREE = 20
 _STEPS_BY_ROOT_EXTENT = {"stencil": 14, "csr": 9, "born": 4.4}
 
 
-@dataclass
-class Brief:
-    """What FCI tells the `Polynomial` of a node, whose own options override it. The sweep is the answer.
+@dataclass(frozen=True)
+class Recipe:
+    """What to make a polynomial from. The options of a `Polynomial` override it.
 
-    ``effort`` multiplies the length of the polynomial, a ``lift`` asks for the compiled ILU(0), and ``cycle`` is
-    one already fitted to the transposed system.
+    ``effort`` multiplies its length. ``factorisation`` preconditions an ``arnoldi`` polynomial, and ``cycle`` is one
+    already fitted to the transposed system.
     """
 
-    kind: str | None = None
-    reduction: float = 0.2
+    kind: str
+    execution: Execution
+    reduction: float = REDUCTION
     effort: int = 1
     definite: bool = False
-    lift: complex | None = None
-    execution: Execution | None = None
+    factorisation: Factorisation | None = None
     cycle: cycles.Cycle | None = None
-    sweep: Sweep | None = None
-
-
-def extent(operator: Operator) -> float:
-    """Return about how many unknowns lie along the domain. With no grid to go by, it is taken for a cube."""
-    if operator.fourier is not None:
-        shape = np.array(operator.fourier.fft.shape)
-    elif (stencil := find_stencil(operator)) is not None:
-        shape = stencil.shape[stencil.shape > 1]
-    else:
-        return operator.size ** (1 / 3)
-    return float(np.sqrt(np.mean(shape**2.0)))
 
 
 def _gap(box: Rectangle) -> float:
@@ -61,45 +46,45 @@ def _gap(box: Rectangle) -> float:
     return max(-box.im_max, box.im_min, 0)
 
 
-def leapfrog_steps(system: Shifted, box: Rectangle, brief: Brief) -> int:
+def leapfrog_steps(system: Shifted, box: Rectangle, recipe: Recipe) -> int:
     """Return enough steps for waves to cross part of the domain, or to die out if they do so sooner."""
     operator, leapfrog = system.operator, Leapfrog.on(box)
-    if brief.definite:
-        return int(min(MAX_STEPS, brief.effort * max(20, extent(operator))))
-    on_grid = operator.entries is not None and find_stencil(operator) is not None
-    steps = max(4 * leapfrog.period, _STEPS_BY_ROOT_EXTENT["stencil" if on_grid else "csr"] * extent(operator) ** 0.5)
+    if recipe.definite:
+        return int(min(MAX_STEPS, recipe.effort * max(20, operator.extent)))
+    steps = max(
+        4 * leapfrog.period, _STEPS_BY_ROOT_EXTENT["stencil" if operator.stencil else "csr"] * operator.extent**0.5
+    )
     # Waves that nothing absorbs form resonances, and the outer solver can only deal with a few of them unresolved.
-    absorption = leapfrog.decay(operator.team.sum(operator.damping) / operator.size + system.shift.imag)
-    resolving = min(0.4 * operator.size * abs(leapfrog.theta) ** 1.5, 4000)
+    absorption = leapfrog.decay(operator.team.sum(operator.damping) / operator.matrix.size + system.shift.imag)
+    resolving = min(0.4 * operator.matrix.size * abs(leapfrog.theta) ** 1.5, 4000)
     steps = max(steps, min(resolving, 0.2 / absorption if absorption else math.inf))
     if _gap(box):
-        steps = min(steps, max(2 * leapfrog.period, -1.5 * math.log(brief.reduction) / leapfrog.decay(_gap(box))))
-    return int(min(MAX_STEPS, brief.effort * steps))
+        steps = min(steps, max(2 * leapfrog.period, -1.5 * math.log(recipe.reduction) / leapfrog.decay(_gap(box))))
+    return int(min(MAX_STEPS, recipe.effort * steps))
 
 
-def born_steps(system: Shifted, box: Rectangle, brief: Brief) -> int:
+def born_steps(system: Shifted, box: Rectangle, recipe: Recipe) -> int:
     """Return enough steps for waves to cross part of the domain, or to die out if they do so sooner."""
-    steps = max(10, _STEPS_BY_ROOT_EXTENT["born"] * extent(system.operator) ** 0.5)
+    steps = max(10, _STEPS_BY_ROOT_EXTENT["born"] * system.operator.extent**0.5)
     if _gap(box):
-        steps = min(steps, max(3, -math.log(brief.reduction) * max(abs(box.re_min), box.height) / _gap(box)))
-    return int(min(MAX_STEPS, brief.effort * steps))
+        steps = min(steps, max(3, -math.log(recipe.reduction) * max(abs(box.re_min), box.height) / _gap(box)))
+    return int(min(MAX_STEPS, recipe.effort * steps))
 
 
 def tuned_cycle(kind: str, box: Rectangle, degree: int | None = None, delta: float | None = None) -> cycles.Cycle:
     return cycles.richardson(box) if kind == "richardson" else cycles.taylor(box, degree, delta)
 
 
-def create_sweep(kind: str, system: Shifted, settings: Settings, brief: Brief, ksp: KSP, pc: PC | None) -> Sweep:
-    """Return the polynomial of this kind, with whatever the options leave open tuned."""
-    degree, box = settings["degree"], system.box
+def create_sweep(system: Shifted, recipe: Recipe, settings: Settings, pc: PC | None = None) -> Sweep:
+    """Return a polynomial, with whatever the options leave open tuned."""
+    kind, execution, degree, box = recipe.kind, recipe.execution, settings["degree"], system.box
     limit = {"taylor": cycles.MAX_TAYLOR_DEGREE, "richardson": 1, "arnoldi": MAX_ARNOLDI_DEGREE}.get(kind, MAX_STEPS)
     if degree is not None and degree > limit:
         raise FCIError(f"{settings.flag('degree')} {degree} is beyond the limit of {limit} for the {kind} polynomial")
     if kind == "arnoldi":
-        sweep = FittedSweep(system, pc, brief.lift)
-        longest = degree or min(MAX_ARNOLDI_DEGREE, _ARNOLDI_DEGREE * brief.effort)
-        sweep.adopt(brief.cycle or sweep.fit(ksp.getOperators()[0], longest, 1e-10 if degree else brief.reduction / 20))
-        return sweep
+        longest = degree or min(MAX_ARNOLDI_DEGREE, _ARNOLDI_DEGREE * recipe.effort)
+        goal = recipe.cycle or (longest, 1e-10 if degree else recipe.reduction / 20)
+        return FittedSweep(system, execution, pc or recipe.factorisation, goal)
     assert box is not None
     if kind in ("taylor", "richardson"):
         if 0 in box:
@@ -110,13 +95,13 @@ def create_sweep(kind: str, system: Shifted, settings: Settings, brief: Brief, k
         cycle = tuned_cycle(kind, box, degree, settings["delta"])
         if cycle.rate >= 1 and "delta" not in settings:
             raise FCIError(f"no {kind} polynomial converges on {box}: it is too close to the origin")
-        return CycleSweep(kind, system, cycle)
+        return CycleSweep(kind, system, execution, cycle)
     if system.blocks > 1:
         raise FCIError(f"{settings.flag('type')} {kind} works only on the direct form, not on the doubled one")
     if min(-box.im_min, box.im_max) > 0.05 * box.height + 1e-12 * box.width and not box.re_min > 0:
         raise FCIError(f"{settings.flag('type')} {kind} needs a spectrum to one side of the real axis, not {box}")
     if kind == "leapfrog":
-        return LeapfrogSweep(system, box, degree or leapfrog_steps(system, box, brief))
-    if system.operator.fourier is None:
+        return LeapfrogSweep(system, execution, box, degree or leapfrog_steps(system, box, recipe))
+    if system.operator.matrix.fourier is None:
         raise FCIError(f"{settings.flag('type')} born needs a matrix from petsc_fci.create_fourier_matrix")
-    return BornSweep(system, box, degree or born_steps(system, box, brief))
+    return BornSweep(system, execution, box, degree or born_steps(system, box, recipe))

@@ -3,10 +3,10 @@
 import numpy as np
 
 from ..errors import FCIError
+from ..hooks import hook, is_text, show
 from ..operators.fourier import fourier_context
 from ..runtime import PC, Vec, Viewer
 from ..shutdown import forget, watch
-from .hooks import hook, is_text, show
 
 
 class InverseLaplacian:
@@ -32,6 +32,7 @@ class InverseLaplacian:
         self._floor = max(fft.team.max(fourier.potential.real), 1e-6 * max(axis.max() for axis in fourier.symbols))
         self._multiplier = fft.multiplier(1 / np.maximum(fft.symbol(fourier.symbols), self._floor), np.float64)
 
+    @hook
     def apply(self, pc: PC, x: Vec, y: Vec) -> None:
         shape = self._fft.local_shape
         self._fft.convolve(x.array_r.reshape(shape), self._multiplier, y.array_w.reshape(shape))

@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from ..options_table import Settings
-from ..runtime import Mat
+from .options_table import Settings
+from .runtime import Mat
 from .settings import fci_settings, polynomial_settings
 
 
@@ -96,8 +96,16 @@ class FCISetters(ExecutionSetters):
         """Let nodes share their products: ``-pc_fci_share``."""
         self._settings.set("share", share)
 
+    def setExact(self, exact: bool | str = True) -> None:
+        """Make each application a solve (True), never (False), or where needed (``auto``): ``-pc_fci_exact``."""
+        self._settings.set("exact", exact)
+
+    def setRestart(self, restart: int | None) -> None:
+        """Set the directions that FCI's own solve keeps: ``-pc_fci_restart``."""
+        self._settings.set("restart", restart)
+
     def setVerify(self, verify: bool) -> None:
-        """Check the true residual after each solve: ``-pc_fci_verify``."""
+        """Answer for the true residual: ``-pc_fci_verify``."""
         self._settings.set("verify", verify)
 
     def setMonitor(self, monitor: bool = True) -> None:

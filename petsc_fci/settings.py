@@ -1,13 +1,14 @@
 """The options of `FCI` and of `Polynomial`."""
 
-from ..numerics.contours import MAX_NODES
-from ..numerics.leapfrog import MAX_STEPS
-from ..options_table import (
+from .numerics.contours import MAX_NODES
+from .numerics.leapfrog import MAX_STEPS
+from .options_table import (
     COMPLEX,
     FLAG,
     NOT_NEGATIVE,
     POSITIVE,
     REAL,
+    Kind,
     Option,
     Settings,
     choice,
@@ -22,6 +23,7 @@ _POINTS = several(COMPLEX, f"1 to {MAX_NODES} complex numbers such as 0.8i,-0.2+
 _CORNERS = several(
     REAL, "re_min,re_max,im_min,im_max, in that order", lambda r: len(r) == 4 and r[0] <= r[1] and r[2] <= r[3]
 )
+_OR_AUTO = Kind("auto, true or false", lambda raw: "auto" if str(raw).lower() == "auto" else FLAG.convert(raw))
 _EXECUTION = (
     Option("precision", choice("auto", "single", "double"), "auto", "precision of the compiled polynomial"),
     Option("kernel", choice("auto", "csr", "petsc"), "auto", "any compiled kernel, the CSR one, or PETSc calls only"),
@@ -44,7 +46,9 @@ FCI_OPTIONS = (
     Option("inner", choice("auto", "on", "off"), "auto", "solve the inner problem"),
     Option("share", FLAG, True, "let nodes on one side of the spectrum share one polynomial's products"),
     *_EXECUTION,
-    Option("verify", FLAG, True, "check the true residual after a solve, and go on until it meets the tolerance"),
+    Option("exact", _OR_AUTO, "auto", "make each application a solve to the KSP's tolerance"),
+    Option("restart", integer(1, 1000), None, "directions that FCI's own solve keeps; by default as memory allows"),
+    Option("verify", FLAG, True, "answer for the true residual, and not only for the norm that the KSP tests"),
     Option("monitor", FLAG, False, "print a line for each application"),
 )
 

@@ -1,0 +1,168 @@
+"""A square complex matrix that acts on each rank's arrays, and counts its products."""
+
+import ctypes
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..errors import FCIError
+from ..kernels.rows import Rows
+from ..runtime import Comm, Mat, PETSc, Vec, call
+from .aij import aij_copy, has_entries, is_aij, local_rows
+from .fourier import FourierOperator, fourier_context
+from .team import Team
+
+
+@dataclass
+class Tally:
+    """The products so far, with a matrix and with all that is derived from it."""
+
+    products: int = 0
+
+
+class Matrix(ABC):
+    """``ranges`` holds the first row of each rank, and the size. Only a matrix with `entries` has `rows`."""
+
+    entries = True
+    fourier: FourierOperator | None = None
+
+    def __init__(self, team: Team, ranges: np.ndarray, tally: Tally) -> None:
+        self.team, self.ranges, self.tally = team, np.asarray(ranges, np.int64), tally
+        self.first, self.size = int(ranges[team.rank]), int(ranges[-1])
+        self.local_size = int(ranges[team.rank + 1]) - self.first
+        self._cleanup = ExitStack()
+
+    @abstractmethod
+    def mult(self, x: np.ndarray, y: np.ndarray, transposed: bool = False) -> None:
+        """``y <- A x``, for contiguous complex arrays."""
+
+    @abstractmethod
+    def rows(self) -> AbstractContextManager[Rows]:
+        """Lend this rank's rows. Do not write to them or keep them."""
+
+    @abstractmethod
+    def like(self, rows: Any) -> "Matrix":
+        """Return a matrix of this layout with other entries: this rank's rows in SciPy's format. The caller owns it."""
+
+    def own(self, thing: Any) -> Any:
+        """Destroy a PETSc object, or another matrix, together with this one."""
+        self._cleanup.callback(thing.destroy)
+        return thing
+
+    def destroy(self) -> None:
+        self._cleanup.close()
+
+    @cached_property
+    def nonzeros(self) -> int:
+        """This rank's entries; for a matrix without any, as many as a small stencil has."""
+        if not self.entries:
+            return 7 * self.local_size
+        with self.rows() as rows:
+            return len(rows.own.values) + len(rows.far.values)
+
+    def count(self, products: int, flops: float = 8) -> None:
+        """Record products that a kernel made, with so many operations for each entry."""
+        self.tally.products += products
+        PETSc.Log.logFlops(products * flops * self.nonzeros)
+
+    def noise(self, seed: int) -> np.ndarray:
+        """Return this rank's part of a repeatable random real vector, which does not depend on the split."""
+        return np.random.Generator(np.random.PCG64(seed).advance(self.first)).uniform(-1, 1, self.local_size)
+
+    def times(self, x: np.ndarray, transposed: bool = False) -> np.ndarray:
+        y = np.empty(self.local_size, complex)
+        self.mult(np.ascontiguousarray(x, complex), y, transposed)
+        return y
+
+    def csr(self) -> Any:
+        """Return a copy of this rank's rows in SciPy's format, with global columns."""
+        shape = (self.local_size, self.size)
+        with self.rows() as (own, far, ghosts):
+            mine = sp.csr_matrix(
+                (own.values, own.columns + ghosts.dtype.type(self.first), own.starts), shape, copy=True
+            )
+            return mine + sp.csr_matrix((far.values, ghosts[far.columns], far.starts), shape) if len(ghosts) else mine
+
+    @cached_property
+    def frozen(self) -> "Matrix":
+        """A copy that later changes to the host's matrix do not reach, if there are entries to copy."""
+        return self.own(self.like(self.csr())) if self.entries else self
+
+    def transposed(self, left: np.ndarray) -> "Matrix":
+        """Return the transpose of ``diag(left) A``, which lives as long as this matrix."""
+        columns = (
+            sp.diags(np.broadcast_to(left, self.local_size), shape=(self.local_size,) * 2) @ self.csr()
+        ).T.tocsr()
+        pieces = [columns[start:stop] for start, stop in zip(self.ranges[:-1], self.ranges[1:], strict=True)]
+        return self.own(self.like(sp.hstack(self.team.mpi.alltoall(pieces) if self.team.mpi else pieces, "csr")))
+
+
+def to_aij(rows: Any, comm: Comm) -> Mat:
+    """Return a square AIJ matrix, given each rank's rows in SciPy's format."""
+    rows = sp.csr_matrix(rows).sorted_indices()
+    csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data.astype(PETSc.ScalarType)
+    return PETSc.Mat().createAIJ((rows.shape, rows.shape), csr=csr, comm=comm)
+
+
+def require_square(mat: Mat) -> None:
+    rows, columns = mat.getSize()
+    if rows != columns or not rows:
+        raise FCIError(f"the matrix must be square and not empty, but it is {rows} x {columns}")
+    if Team(mat.getComm()).any(np.subtract(*mat.getLocalSize())):
+        raise FCIError("the matrix must split its rows and its columns over the ranks in the same way")
+
+
+class HostMatrix(Matrix):
+    """A PETSc Mat, which is only read."""
+
+    def __init__(self, mat: Mat, tally: Tally) -> None:
+        super().__init__(Team(mat.getComm()), mat.getOwnershipRanges(), tally)
+        self.mat, self.entries, self.fourier = mat, has_entries(mat), fourier_context(mat)
+
+    @cached_property
+    def _aij(self) -> Mat:
+        return self.mat if is_aij(self.mat) else self.own(aij_copy(self.mat))
+
+    def rows(self) -> AbstractContextManager[Rows]:
+        return local_rows(self._aij)
+
+    def like(self, rows: Any) -> Matrix:
+        matrix = HostMatrix(to_aij(rows, self.team.comm), self.tally)
+        matrix.own(matrix.mat)
+        return matrix
+
+    @cached_property
+    def _vecs(self) -> list[Vec]:
+        """Two vectors for products. Those of an AIJ matrix only borrow arrays, so theirs are never touched."""
+        if not is_aij(self.mat):
+            return [self.own(vec) for vec in self.mat.createVecs()]
+        blank, sizes = np.empty(self.local_size, PETSc.ScalarType), (self.local_size, self.size)
+        return [self.own(PETSc.Vec().createWithArray(blank, sizes, comm=self.team.comm)) for _ in range(2)]
+
+    def mult(self, x: np.ndarray, y: np.ndarray, transposed: bool = False) -> None:
+        self.tally.products += 1
+        product = self.mat.multTranspose if transposed else self.mat.mult
+        if self.fourier is not None:
+            self.fourier.apply(x, y)
+        elif is_aij(self.mat):
+            with _placed(self._vecs[0], x), _placed(self._vecs[1], y):
+                product(*self._vecs)
+        else:
+            self._vecs[0].setArray(x)
+            product(*self._vecs)
+            y[:] = self._vecs[1].array_r
+
+
+@contextmanager
+def _placed(vec: Vec, array: np.ndarray) -> Iterator[None]:
+    call("VecPlaceArray", vec.handle, ctypes.c_void_p(array.ctypes.data))
+    try:
+        yield
+    finally:
+        call("VecResetArray", vec.handle)

@@ -1,0 +1,26 @@
+"""How much memory is free."""
+
+import os
+import platform
+from contextlib import suppress
+from pathlib import Path
+
+from .team import Team
+
+
+def ranks_here(team: Team) -> int:
+    """Return how many ranks share this machine."""
+    return team.gather(platform.node()).count(platform.node())
+
+
+def free_bytes(team: Team) -> float:
+    """Return this rank's share of what its machine, or its container, has left."""
+    free = float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    with suppress(OSError, ValueError, IndexError):
+        free = 1024 * float(Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0])
+    sharing = ranks_here(team)
+    for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        with suppress(OSError, ValueError):
+            resident = int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
+            free = min(free, float(Path(limit).read_text()) - sharing * resident)
+    return free / sharing

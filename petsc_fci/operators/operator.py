@@ -1,0 +1,83 @@
+"""A matrix as the polynomials see it: with its rows scaled, and a damping term picked out."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from .matrix import Matrix
+from .structure import Stencil, find_stencil
+from .team import Team
+
+
+@dataclass(frozen=True, eq=False)
+class Operator:
+    """``diag(left) A``, where ``left`` has one entry for all rows or one for each.
+
+    Attributes
+    ----------
+    damping
+        A real diagonal ``Gamma`` that stands in for the negated imaginary part, and equals it if ``exact_damping``.
+    flipped
+        Whether ``A`` is the transpose of ``matrix``, which is how one without entries is transposed.
+    """
+
+    matrix: Matrix
+    left: np.ndarray = field(default_factory=lambda: np.ones(1, complex))
+    damping: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    exact_damping: bool = False
+    flipped: bool = False
+
+    @property
+    def team(self) -> Team:
+        return self.matrix.team
+
+    def times(self, x: np.ndarray) -> np.ndarray:
+        y = self.matrix.times(x, self.flipped)
+        y *= self.left
+        return y
+
+    def part_times(self, part: str, values: np.ndarray) -> np.ndarray:
+        """Return the product with the ``"real"`` or ``"imag"`` part of the operator, entry by entry.
+
+        For a complex symmetric matrix these are the Hermitian and skew parts. It needs no transpose.
+        """
+        out = getattr(self.times(values.real), part)
+        return out + 1j * getattr(self.times(values.imag), part) if self.team.any(values.imag) else out
+
+    @cached_property
+    def symmetric(self) -> bool:
+        """Whether ``A`` equals its transpose, by a random test in which all rows weigh the same."""
+        matrix = self.matrix
+        if matrix.fourier is not None:
+            return True
+        weight = np.sqrt(np.abs(self.left))
+        x, y = matrix.noise(1) * weight, matrix.noise(2) * weight
+        forward, backward = y * matrix.times(x, self.flipped), x * matrix.times(y, self.flipped)
+        return bool(abs(self.team.sum(forward - backward)) <= 1e-11 * self.team.norm(forward))
+
+    @cached_property
+    def stencil(self) -> Stencil | None:
+        """The grid and the stencil that a sample of the rows shows, if any."""
+        return find_stencil(self.matrix, self.left)
+
+    @cached_property
+    def extent(self) -> float:
+        """About how many unknowns lie along the domain. With no grid to go by, it is taken for a cube."""
+        if self.matrix.fourier is not None:
+            shape = np.array(self.matrix.fourier.fft.shape)
+        elif self.stencil is not None:
+            shape = self.stencil.shape[self.stencil.shape > 1]
+        else:
+            return self.matrix.size ** (1 / 3)
+        return float(np.sqrt(np.mean(shape**2.0)))
+
+    def frozen(self) -> "Operator":
+        """Return the same operator on a private copy of the entries."""
+        return replace(self, matrix=self.matrix.frozen)
+
+    def transposed(self) -> "Operator":
+        """Return the transpose of the scaled operator, which has the same spectrum and damping."""
+        if not self.matrix.entries:
+            return replace(self, flipped=not self.symmetric)
+        return replace(self, matrix=self.matrix.transposed(self.left), left=np.ones(1, complex))

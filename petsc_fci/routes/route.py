@@ -1,0 +1,112 @@
+"""What every route is: an approximate inverse of one analysed matrix, on blocks of arrays."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import ClassVar
+
+from ..hooks import show
+from ..numerics.contours import Contour
+from ..operators.analysis import Analysis
+from ..options_table import Settings
+from ..polynomials.execution import Block, Execution
+from ..polynomials.sweeps import Sweep
+from ..runtime import Mat, Viewer, event
+
+
+@dataclass(frozen=True)
+class Mode:
+    """What the caller tolerates: a map that is not linear, and single-precision rounding."""
+
+    flexible: bool = False
+    single: bool = False
+
+
+FLEXIBLE = Mode(flexible=True, single=True)
+
+
+@dataclass(frozen=True)
+class Site:
+    """What a route is built from. ``forward`` is the route of the matrix, if this one is for its transpose."""
+
+    analysis: Analysis
+    settings: Settings
+    mode: Mode
+    laplacian: Mat | None = None
+    tab_level: int = 0
+    forward: "Route | None" = None
+
+    @property
+    def execution(self) -> Execution:
+        return Execution.chosen(self.settings, self.mode.single)
+
+
+@dataclass(frozen=True)
+class Offer:
+    """A route that suits a matrix, and why. The least ``cost`` is tried first. One ``asked`` for stands alone."""
+
+    cost: float
+    reason: str
+    build: Callable[[Site], "Route"]
+    asked: bool = False
+
+
+class Route(ABC):
+    """An approximate inverse of the normalised operator.
+
+    Attributes
+    ----------
+    width
+        How many right-hand sides share a pass over the matrix.
+    gain
+        Well above what it can magnify a vector by, if the bounds of the analysis hold.
+    bounded
+        Whether it rests on those bounds.
+    nonlinear
+        The option that makes it unfit for a caller that is not flexible, if any.
+    """
+
+    name: ClassVar[str]
+    width, gain, bounded, nonlinear = 1, 1e300, True, ""
+
+    def __init__(self, site: Site) -> None:
+        self.contour = Contour.unshifted(site.analysis.box)
+
+    @classmethod
+    @abstractmethod
+    def offers(cls, analysis: Analysis, settings: Settings) -> Iterator[Offer]:
+        """Yield the forms of this route that suit a matrix."""
+
+    @abstractmethod
+    def apply(self, block: Block, length: float) -> str:
+        """Turn right-hand sides into corrections, in place, and return any remark for the monitor.
+
+        A ``length`` below 1 says that this share of the usual work should finish the solve.
+        """
+
+    @abstractmethod
+    def view(self, viewer: Viewer) -> None: ...
+
+    @abstractmethod
+    def destroy(self) -> None:
+        """Free any PETSc objects."""
+
+
+class SweepRoute(Route):
+    """A route that is one polynomial of the unshifted operator: a contour that has shrunk to the origin."""
+
+    def __init__(self, site: Site, create: Callable[[], Sweep]) -> None:
+        super().__init__(site)
+        self.sweep: Sweep = site.forward.sweep.transposed() if isinstance(site.forward, SweepRoute) else create()
+        self.width, self.gain = self.sweep.engine.width, self.sweep.gain
+
+    def apply(self, block: Block, length: float) -> str:
+        with event("FCIShifted"):
+            self.sweep.apply(block, 1, length)
+        return ""
+
+    def view(self, viewer: Viewer) -> None:
+        show(viewer, self.sweep.summary())
+
+    def destroy(self) -> None:
+        self.sweep.destroy()

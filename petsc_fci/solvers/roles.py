@@ -1,0 +1,230 @@
+"""The parts that FCI can play in one KSPSolve: a fixed map, one step of a flexible KSP, or the solver itself."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..errors import FCIError
+from ..operators.basis import Pairs
+from ..options_table import Settings
+from ..polynomials.execution import Block
+from ..routes.route import FLEXIBLE, Mode
+from .caller import Caller
+from .ladder import Ladder
+from .solve import End, Equation, Progress, System, apply_stably, row_weights, solve
+
+
+class Failure(Exception):
+    """An application that cannot do what was asked. The PC fails, with this text."""
+
+
+@dataclass(frozen=True)
+class Task:
+    """One KSPSolve: its KSP, its equation in either direction, its vectors, and a view of its latest norm."""
+
+    caller: Caller
+    equation: Callable[[bool], Equation]
+    rhs: Callable[[], np.ndarray]
+    guess: np.ndarray | None
+    norm: Callable[[], float]
+
+
+def _require(system: System, ladder: Ladder, scale: float = 1) -> None:
+    if system.end is not End.CONVERGED:
+        assert system.end is not None
+        tried = f". Routes tried: {', '.join(ladder.tried)}" if system.end is End.STALLED else ""
+        residual = scale * system.relative_residual
+        raise Failure(f"the true relative residual stays at {residual:.1e}: {system.end.value}{tried}")
+
+
+class Role(ABC):
+    """``answer`` is the solution that an application found, if it has solved."""
+
+    text: str
+    answer: np.ndarray | None = None
+
+    def __init__(self, ladder: Ladder, mode: Mode) -> None:
+        self._ladder, self._team, self.mode = ladder, ladder.matrix.team, mode
+
+    @abstractmethod
+    def apply(self, fs: Block, ys: Block, transposed: bool) -> None: ...
+
+
+class Fixed(Role):
+    """One application of a route, the same every time. Only a route that has never been applied is replaced."""
+
+    text = "fixed and linear"
+
+    def __init__(self, ladder: Ladder, caller: Caller | None = None) -> None:
+        super().__init__(ladder, Mode(single=caller is not None and caller.bears_single))
+        settings, request = ladder.settings, ladder.route(self.mode).nonlinear
+        if settings["precision"] == "single" and not self.mode.single:
+            request = request or f"{settings.flag('precision')} single, at this tolerance,"
+        if request and caller is not None:
+            raise FCIError(
+                f"{request} makes FCI nonlinear, and -{caller.prefix}ksp_type {caller.kind} needs a fixed map here, so "
+                f"its answer could be wrong: use -{caller.prefix}ksp_type fgmres or gcr, or leave that option out"
+            )
+
+    def apply(self, fs: Block, ys: Block, transposed: bool) -> None:
+        ladder = self._ladder
+        if not (
+            ladder.apply(fs, ys, self.mode, transposed)
+            if ladder.used
+            else apply_stably(ladder, fs, ys, transposed, mode=self.mode)
+        ):
+            ladder.widen()
+            raise Failure("the polynomial grew, and this caller needs it fixed; solve again, or use -ksp_type fgmres")
+
+
+class Stepping(Role):
+    """One application for each iteration of a flexible KSP. Once that is slow, the solve takes over."""
+
+    text = "may vary (flexible outer solver)"
+
+    def __init__(self, ladder: Ladder, task: Task) -> None:
+        super().__init__(ladder, FLEXIBLE)
+        self._task, self._progress, caller = task, Progress(ladder), task.caller
+        self._watching = caller.steers and caller.whole and ladder.settings["exact"] is not False
+        self._skip, self._end = caller.knoll, ladder.statistics.applications + caller.limit
+        self._before = self._size = self._target = 0.0
+
+    def apply(self, fs: Block, ys: Block, transposed: bool) -> None:
+        ladder, progress, equation, length = self._ladder, self._progress, self._task.equation(transposed), 1.0
+        now, self._skip = self._task.norm() if self._watching and not self._skip else 0.0, False
+        if 0 < now < math.inf:
+            if not self._before:
+                self._size = self._team.norm(self._task.rhs())
+                self._target = self._task.caller.target(self._size, now) or 1e-300
+            elif not progress.doubtful:
+                progress.record(max(math.log(self._before / now), 0))
+            self._before, limit = now, self._end - ladder.statistics.applications
+            if progress.doubtful and now > self._target and limit > 0:
+                system = System(equation.consistent(fs[0]), ys[0], 0.5 * self._target / now)
+                solve(ladder, equation, [system], limit)
+                if system.end is not End.SPENT:
+                    _require(system, ladder, now / (self._size or now))
+                return
+            length = progress.length(math.log(now / self._target))
+        if not apply_stably(ladder, fs, ys, transposed, length):
+            raise Failure(f"every route grew. Routes tried: {', '.join(ladder.tried)}")
+        for y in ys:
+            equation.from_solution(y)
+
+
+class Direct(Role):
+    """Every application is a solve of its own, as with a factorisation."""
+
+    def __init__(
+        self, ladder: Ladder, equation: Callable[[bool], Equation], rtol: float, hint: np.ndarray | None = None
+    ) -> None:
+        super().__init__(ladder, FLEXIBLE)
+        self._equation, self._rtol, self._hint = equation, rtol, hint
+        self.text = f"solves to a relative residual of {rtol:g}"
+
+    def apply(self, fs: Block, ys: Block, transposed: bool) -> None:
+        equation, width = self._equation(transposed), self._ladder.route(FLEXIBLE, transposed).width
+        systems = [
+            System(equation.consistent(f), y, self._rtol, self._hint is not None) for f, y in zip(fs, ys, strict=True)
+        ]
+        if self._hint is not None:
+            ys[0][:] = self._hint
+        for start in range(0, len(systems), width):
+            solve(self._ladder, equation, systems[start : start + width])
+        for system in systems:
+            _require(system, self._ladder)
+
+
+class Solving(Role):
+    """The first application solves, to the KSP's tolerance on the true residual. Later ones repeat what is known.
+
+    The KSP therefore sees a linear map that is exact where it looks, and stops after one iteration. On the left the
+    pair kept is ``(A y, y)``, so that the preconditioned residual vanishes. On the right, and for a test of the host's
+    own, it is ``(f, y)``, so that the KSP sees the residual that is really left. ``hint`` is where to start from.
+    """
+
+    text = "solves to the KSP's tolerance"
+
+    def __init__(self, ladder: Ladder, task: Task, hint: np.ndarray | None = None) -> None:
+        super().__init__(ladder, FLEXIBLE)
+        self._task, self._hint, self._knoll, self._guess = task, hint, task.caller.knoll, task.guess
+        self._literal = not task.caller.left or task.caller.own_test
+        self._known: dict[bool, Pairs] = {}
+        self._rtol = self._target = 0.0
+
+    def apply(self, fs: Block, ys: Block, transposed: bool) -> None:
+        for f, y in zip(fs, ys, strict=True):
+            equation = self._task.equation(transposed)
+            if self._knoll:  # It makes the guess, before the solve and whatever its direction.
+                apply_stably(self._ladder, [f], [y], transposed)
+                self._knoll, self._guess = False, y.copy()
+                continue
+            if not self._target:
+                self._solve(equation)
+            self._look_up(equation, equation.consistent(f).copy(), y)
+
+    def _solve(self, equation: Equation) -> None:
+        team, caller, guess = self._team, self._task.caller, self._guess
+        b = equation.consistent(self._task.rhs())
+        image = None if guess is None else equation.mult(guess, np.empty_like(b))
+        residual = b if image is None else b - image
+        size, first = team.norm(b), team.norm(residual)
+        self._target = caller.margin * caller.target(size, first) or 1e-300
+        self._rtol = rtol = self._target / first if first else 1.0
+        if image is not None and (weights := row_weights(self._ladder, equation.transposed)) is not None:
+            weighed = team.norm(weights * b), team.norm(weights * residual)
+            rtol = min(rtol, caller.target(*weighed) / (weighed[1] or 1) or rtol)
+        y = np.empty_like(b) if self._hint is None else self._hint
+        system = System(residual, y, min(rtol, 0.5) if self._literal else rtol, self._hint is not None)
+        solve(self._ladder, equation, [system])
+        if system.end is End.ROUNDING and equation.differenced and 1e-12 < system.relative_residual < 1e-5:
+            self._rtol, system.end = 10 * system.relative_residual, End.CONVERGED  # No product is any better.
+        self.answer = y if guess is None else guess + y
+        _require(system, self._ladder, first / (size or first or 1))
+        self._keep(equation, residual, y)
+        if guess is not None and not (self._literal or caller.initial_norm):  # The test asks for all of A^-1 b.
+            self._keep(equation, b, guess)
+
+    def _keep(self, equation: Equation, f: np.ndarray, y: np.ndarray) -> None:
+        known = self._known.get(equation.transposed)
+        if known is None or known.full:
+            known = self._known[equation.transposed] = Pairs(self._team, len(f), 32)
+        known.add_known(f if self._literal else equation.mult(y, np.empty_like(f)), y)
+
+    def _look_up(self, equation: Equation, f: np.ndarray, y: np.ndarray) -> None:
+        """Answer from what is known, and solve for the rest if it matters."""
+        size, known = self._team.norm(f), self._known.get(equation.transposed)
+        components, rest = known.inputs.remove_from(f) if known else (np.zeros(0), size)
+        y[:] = 0
+        negligible = rest <= max(self._rtol * size, self._target) * (10 if self._literal else 1.01)
+        if self._literal and rest > 1e-12 * size and negligible and not self._task.caller.own_test:
+            analysis = self._ladder.facing(equation.transposed)
+            y[:] = f * analysis.left * analysis.right  # Anything will do, so long as the map stays linear.
+            self._keep(equation, f, y)
+        elif rest > 1e-12 * size and (self._literal or not negligible):
+            system = System(f, y, 0.1 if negligible else min(0.1, self._rtol * size / rest))
+            solve(self._ladder, equation, [system])
+            if system.end is not End.ROUNDING:
+                _require(system, self._ladder)
+            self._keep(equation, f, y)
+        if known:
+            known.add_output(components, y)
+
+
+def wants_solves(settings: Settings, caller: Caller) -> bool:
+    """Return whether FCI answers for the true residual under a KSP."""
+    return settings["exact"] is True or (settings["exact"] == "auto" and settings["verify"] and caller.whole)
+
+
+def choose_role(ladder: Ladder, task: Task, hint: np.ndarray | None) -> Role:
+    """Return the part to play under a KSP."""
+    caller, asked = task.caller, ladder.settings["exact"] is True
+    if asked and (caller.normal or not caller.iterative):
+        return Direct(ladder, task.equation, caller.rtol, hint)
+    in_charge = asked or hint is not None or not caller.steers or row_weights(ladder, False) is not None
+    if wants_solves(ladder.settings, caller) and in_charge:
+        return Solving(ladder, task, hint)
+    return Stepping(ladder, task) if caller.flexible else Fixed(ladder, caller)

@@ -1,0 +1,242 @@
+"""The one flexible solve. It alone judges the true residual, notices a stall, and moves on to the next route.
+
+The iteration is GMRES in its "simpler" form, which keeps orthonormal images ``A y`` and so has the residual at hand.
+Systems run in step, so that they share each application of a route.
+"""
+
+import math
+from collections import deque
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from enum import Enum
+
+import numpy as np
+
+from ..operators.basis import Pairs
+from ..operators.matrix import Matrix
+from ..operators.memory import free_bytes
+from ..polynomials.execution import Block
+from ..routes.route import FLEXIBLE, Mode
+from ..runtime import event
+from .ladder import Ladder
+
+_RESTART = 40
+_UNEVEN = 1e3  # Rows whose sizes differ by more than this are weighed, or the small ones would not be solved for.
+_SLACK = 10  # How far the weighed residual may lag behind the tolerance.
+
+Projection = Callable[[np.ndarray], None]
+
+
+def unchanged(values: np.ndarray) -> None:
+    """The projection for a matrix with no null space."""
+
+
+@dataclass(frozen=True)
+class Equation:
+    """The matrix to multiply by, and how to remove its null space from a solution and from a residual.
+
+    A ``differenced`` matrix may be a difference quotient, whose products are right only to about 1e-8.
+    """
+
+    matrix: Matrix
+    transposed: bool = False
+    from_solution: Projection = unchanged
+    from_residual: Projection = unchanged
+    differenced: bool = False
+
+    def consistent(self, b: np.ndarray) -> np.ndarray:
+        """Return the part of a right-hand side that can be solved for."""
+        if self.from_residual is not unchanged:
+            self.from_residual(b := b.copy())
+        return b
+
+    def mult(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        self.matrix.mult(x, y, self.transposed)
+        self.from_residual(y)
+        return y
+
+
+class End(Enum):
+    CONVERGED = "it converged"
+    STALLED = "no route makes progress; the matrix may be singular or nearly so"
+    ROUNDING = "rounding allows no more; the tolerance is too tight, or the matrix singular or nearly so"
+    SPENT = "its iterations are used up"
+
+
+@dataclass
+class System:
+    """``A x = b``, to be solved to a true residual of ``rtol |b|``. With ``guess``, ``x`` is where it starts."""
+
+    b: np.ndarray
+    x: np.ndarray
+    rtol: float
+    guess: bool = False
+    relative_residual: float = math.inf
+    end: End | None = None
+
+
+class Progress:
+    """Judges a route by how far each application takes the residual, as a natural logarithm."""
+
+    def __init__(self, ladder: Ladder) -> None:
+        self._window, self._least = (200, 0.02) if len(ladder.offers) == 1 else (60, 0.7)
+        self._gains: deque[float] = deque(maxlen=self._window)
+        self._whole, self._length = 0.0, 1.0
+
+    def record(self, gain: float) -> None:
+        self._gains.append(gain)
+        self._whole = gain if self._length == 1 else 0.0
+
+    @property
+    def stalled(self) -> bool:
+        return len(self._gains) == self._window and sum(self._gains) < self._least
+
+    @property
+    def doubtful(self) -> bool:
+        """Whether the solve should be in charge: near stagnation, a KSP's own estimate of its residual drifts."""
+        return self.stalled or (len(self._gains) >= 3 and sum(list(self._gains)[-3:]) < 0.5)
+
+    def length(self, needed: float) -> float:
+        """Return the share of an application that should finish the solve, going by the last whole one."""
+        share = 1.15 * needed / self._whole if self._whole > 0 else 1
+        self._length = share if 0 < share < 0.9 else 1
+        return self._length
+
+
+def apply_stably(
+    ladder: Ladder, fs: Block, ys: Block, transposed: bool, length: float = 1, mode: Mode = FLEXIBLE
+) -> bool:
+    """Apply the route in use, and replace it for as long as it grows. Return False if none is left."""
+    while not ladder.apply(fs, ys, mode, transposed, length):
+        if not (ladder.widen() or ladder.advance("it grew")):
+            return False
+    return True
+
+
+def row_weights(ladder: Ladder, transposed: bool) -> np.ndarray | None:
+    """Return what makes the rows equally large, if they are far from it."""
+    team, analysis = ladder.matrix.team, ladder.facing(transposed)
+    sizes = np.abs(analysis.left)
+    if analysis.flipped and analysis.penalties is not None:  # A penalty is as large in its column as in its row.
+        sizes = np.array(np.broadcast_to(sizes, ladder.matrix.local_size))
+        sizes[analysis.penalties.rows] *= np.abs(analysis.right[analysis.penalties.rows]) / team.max(
+            np.abs(analysis.right)
+        )
+    top = team.max(sizes)
+    return sizes / top if top > _UNEVEN * team.min(sizes) else None
+
+
+class _Iteration:
+    """The state of one system. Its residual and images carry the ``weights``, if there are any."""
+
+    def __init__(
+        self, equation: Equation, system: System, weights: np.ndarray | None, restart: int, single: bool
+    ) -> None:
+        self._equation, self.system, self._weights, self._team = equation, system, weights, equation.matrix.team
+        self._pairs = Pairs(self._team, len(system.b), restart, single)
+        self._components: list[complex] = []
+        self._residual, self._image, self.correction = (np.empty_like(system.b) for _ in range(3))
+        self._sizes = self._norms(system.b if weights is None else system.b * weights)
+        self._trusted = 2e-6 if single else 1e-13  # How far a cycle's own residual can be believed.
+        self._checked, self._fruitless, self._stagnant = math.inf, 0, False
+        self.check(zero=not system.guess)
+
+    def _norms(self, residual: np.ndarray) -> tuple[float, float]:
+        """Return the norm that is minimised, and the true one."""
+        norm = self._team.norm(residual)
+        return norm, norm if self._weights is None else self._team.norm(residual / self._weights)
+
+    def _measure(self, norms: tuple[float, float]) -> None:
+        weighed, true = (norm / size if size else 0.0 for norm, size in zip(norms, self._sizes, strict=True))
+        self.norm, self.system.relative_residual = norms[0], true
+        self.excess = max(weighed / _SLACK, true) / max(self.system.rtol, 1e-300)
+
+    def _product(self, x: np.ndarray, out: np.ndarray) -> np.ndarray:
+        self._equation.mult(x, out)
+        return out if self._weights is None else np.multiply(out, self._weights, out=out)
+
+    def check(self, zero: bool = False, expected: float = math.inf) -> None:
+        """End a cycle: update the solution, and recompute its residual."""
+        system, residual = self.system, self._residual
+        if zero:
+            system.x[:], residual[:] = 0, system.b
+        else:
+            self._pairs.add_output(np.array(self._components), system.x)
+            self._equation.from_solution(system.x)
+            with event("FCIVerify"):
+                np.subtract(system.b, self._equation.mult(system.x, residual), out=residual)
+        if self._weights is not None:
+            residual *= self._weights
+        self._pairs.clear()
+        self._components, self._stagnant = [], False
+        self._measure(self._sizes if zero else self._norms(residual))
+        self._fruitless += not (self.excess < 0.5 * self._checked or self.excess <= 1.5 * expected)
+        self._checked, self._start = min(self.excess, self._checked), self.norm
+        if self.excess <= 1:
+            system.end = End.CONVERGED
+        elif self._fruitless >= 2 or not math.isfinite(self.excess):
+            system.end = End.ROUNDING
+
+    def source(self) -> np.ndarray:
+        """Return what to precondition: the residual or, if that hardly moved, the latest image, as Arnoldi would."""
+        source = self._image if self._stagnant else self._residual
+        return source if self._weights is None else source / self._weights
+
+    def absorb(self) -> float:
+        """Take in the `correction`, and return by how much the residual fell."""
+        before, pairs = self.norm, self._pairs
+        self._equation.from_solution(self.correction)
+        if pairs.add(self.correction, lambda y: self._product(y, self._image)):
+            (component,), norm = pairs.inputs.remove_from(self._residual, len(pairs) - 1)
+            self._components.append(component)
+            self._measure((norm, norm) if self._weights is None else self._norms(self._residual))
+            self._stagnant = norm > 0.9 * before
+            if self.excess <= 0.999 or pairs.full or norm <= self._trusted * self._start:
+                self.check(expected=self.excess)
+        else:
+            self.check(expected=self.excess)
+        return math.log(before / self.norm) if 0 < self.norm < before else 0.0
+
+
+def _basis(ladder: Ladder, systems: Sequence[System]) -> tuple[int, bool]:
+    """Return how many directions to keep for each system, and whether in single precision.
+
+    That halves the memory and the traffic, and costs a restart for every five digits.
+    """
+    matrix, settings, room = ladder.matrix, ladder.settings, math.inf
+    if matrix.size * len(systems) > 2**18:
+        room = matrix.team.min(0.8 * free_bytes(matrix.team) / (16 * len(systems) * max(matrix.local_size, 1))) - 4
+    tight = "restart" in settings or len(systems) > 1 or room < 2 * _RESTART
+    single = (tight or systems[0].rtol > 5e-6) and settings["precision"] != "double" and not ladder.analysis.penalties
+    restart = settings["restart"] or int(np.clip(room / (1 if single else 2), 3, _RESTART // min(len(systems), 2)))
+    return restart, single
+
+
+def solve(ladder: Ladder, equation: Equation, systems: Sequence[System], limit: float = math.inf) -> None:
+    """Iterate until every system has an `End`, in at most ``limit`` applications. Each keeps its best solution."""
+    transposed = equation.transposed
+    ladder.route(FLEXIBLE, transposed)
+    weights, (restart, single) = row_weights(ladder, transposed), _basis(ladder, systems)
+    for system in systems if ladder.analysis.penalties is not None else ():
+        system.x[:], system.guess = system.x if system.guess else 0, True
+        ladder.pin(system.b, system.x, transposed)
+    iterations = [_Iteration(equation, system, weights, restart, single) for system in systems]
+    progress, end = Progress(ladder), None
+    while (active := [each for each in iterations if each.system.end is None]) and end is None:
+        length = progress.length(math.log(max(each.excess for each in active)))
+        if not apply_stably(
+            ladder, [each.source() for each in active], [each.correction for each in active], transposed, length
+        ):
+            end = End.STALLED
+            continue
+        progress.record(float(np.mean([each.absorb() for each in active])))
+        ladder.monitor(f"FCI: relative residual {max(each.system.relative_residual for each in active):.3e}")
+        if progress.stalled:
+            progress, end = Progress(ladder), None if ladder.advance("it stalled") else End.STALLED
+        if (limit := limit - 1) <= 0:
+            end = End.SPENT
+    if end is End.STALLED:
+        ladder.start_over()
+    for each in active:
+        each.check()
+        each.system.end = End.CONVERGED if each.system.end is End.CONVERGED else end
