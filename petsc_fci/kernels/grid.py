@@ -39,7 +39,7 @@ def _box(firsts: np.ndarray, index: int) -> int:
 
 
 @kernel
-def _locate(numbering: Numbering, index: int) -> tuple[int, int, int]:
+def locate(numbering: Numbering, index: int) -> tuple[int, int, int]:
     box = _box(numbering.firsts, index)
     rest, x = divmod(index - numbering.firsts[box], numbering.sizes[box, 0])
     z, y = divmod(rest, numbering.sizes[box, 1])
@@ -47,26 +47,33 @@ def _locate(numbering: Numbering, index: int) -> tuple[int, int, int]:
 
 
 @kernel
-def _slot(numbering: Numbering, x: int, y: int, z: int, column: int) -> int:
-    """Return the slot of a global column as seen from a point, or -1 if it is out of reach."""
-    cx, cy, cz = _locate(numbering, column)
-    if max(abs(cx - x), abs(cy - y), abs(cz - z)) > REACH:
-        return -1
-    return ((cz - z) * SPAN + cy - y) * SPAN + cx - x + CENTRE
+def slot_of(numbering: Numbering, shape: np.ndarray, x: int, y: int, z: int, column: int) -> tuple[int, int, int, int]:
+    """Return the slot of a global column as seen from a point, or -1 if it is out of reach.
+
+    Then, for each axis, 1 or -1 if the shorter way there leaves the grid at its upper or its lower end.
+    """
+    cx, cy, cz = locate(numbering, column)
+    dx, dy, dz = cx - x, cy - y, cz - z
+    wx = int(2 * dx < -shape[0]) - int(2 * dx > shape[0])
+    wy = int(2 * dy < -shape[1]) - int(2 * dy > shape[1])
+    wz = int(2 * dz < -shape[2]) - int(2 * dz > shape[2])
+    dx, dy, dz = dx + wx * shape[0], dy + wy * shape[1], dz + wz * shape[2]
+    return -1 if max(abs(dx), abs(dy), abs(dz)) > REACH else (dz * SPAN + dy) * SPAN + dx + CENTRE, wx, wy, wz
 
 
 @kernel
 def survey(
-    rows: Rows, left: np.ndarray, first: int, numbering: Numbering, stride: int, used: np.ndarray, longest: np.ndarray,
-    row: np.ndarray,
+    rows: Rows, left: np.ndarray, first: int, numbering: Numbering, shape: np.ndarray, sample: np.ndarray,
+    used: np.ndarray, longest: np.ndarray, wraps: np.ndarray, row: np.ndarray,
 ) -> int:  # fmt: skip
-    """Mark the slots that every ``stride``-th row of ``diag(left) A`` uses, and copy its longest row, by slot.
+    """Mark the slots that a sample of the rows of ``diag(left) A`` uses, and copy its longest row, by slot.
 
-    Return -1 if a row is no stencil, 1 if an entry off the diagonal is complex, and otherwise 0. ``row`` is work space.
+    ``wraps`` gets, for each axis, the largest entry that leaves the grid by that upper end alone. Return -1 if a row
+    is no stencil, 1 if any other entry off the diagonal is complex, and otherwise 0. ``row`` is work space.
     """
     result, most = 0, 0
-    for i in range(0, len(rows.own.starts) - 1, stride):
-        x, y, z = _locate(numbering, first + i)
+    for i in sample:
+        x, y, z = locate(numbering, first + i)
         count = 0
         for attempt in range(2):  # The second pass runs only for a new longest row.
             for part in range(2):
@@ -76,10 +83,16 @@ def survey(
                     column = rows.ghosts[csr.columns[k]] if part else first + csr.columns[k]
                     if value == 0 or column == first + i:
                         continue
-                    slot = _slot(numbering, x, y, z, column)
+                    slot, wx, wy, wz = slot_of(numbering, shape, x, y, z, column)
                     if slot < 0:
                         return -1
-                    used[slot], row[slot] = True, value.real
+                    used[slot] = True
+                    if wx or wy or wz:
+                        axis = abs(wy) + 2 * abs(wz)
+                        if abs(wx) + abs(wy) + abs(wz) == 1 and abs(value) > abs(wraps[axis]):
+                            wraps[axis] = value if wx + wy + wz > 0 else value.conjugate()
+                        continue
+                    row[slot] = value.real
                     count += 1 - attempt
                     if abs(value.imag) > 1e-13 * abs(value.real):
                         result = 1
@@ -93,11 +106,20 @@ def survey(
     return result
 
 
+@kernel
+def _unwrapped(value: complex, phase: complex, wrap: int) -> complex:
+    """Take the Bloch phase out of an entry. One that wraps around an axis that is not periodic becomes NaN."""
+    if not wrap:
+        return value
+    return complex(np.nan, np.nan) if phase == 0 else value * (phase.conjugate() if wrap > 0 else phase)
+
+
 class Layout(NamedTuple):
     """Where a stencil's entries go."""
 
     numbering: Numbering
     shape: np.ndarray  # of the whole grid
+    phases: np.ndarray  # of each axis: the Bloch factor of one period, or 0 if it is not periodic
     moves: np.ndarray  # the displacement of each band
     reach: np.ndarray  # the longest of them along each axis
     jumps: np.ndarray  # each as a difference of indices within this rank's box
@@ -118,14 +140,14 @@ def fill(
     real bands, or those, the imaginary diagonal and the imaginary bands. Return False if an entry does not fit.
     """
     numbering, moves, weights, shape = layout.numbering, layout.moves, layout.weights, layout.shape
-    bands, constant = len(moves), len(weights) > 0
+    bands, constant, phases = len(moves), len(weights) > 0, layout.phases
     is_complex = not constant and len(out) > 2 + bands
     box = _box(numbering.firsts, first)
     x0, y0, z0 = numbering.origins[box]
     nx, ny, nz = numbering.sizes[box]
     (rx, ry, rz), jumps = layout.reach, layout.jumps
     starts, columns, values = rows.own
-    x, y, z = _locate(numbering, first)
+    x, y, z = locate(numbering, first)
     for i in range(len(gain)):
         place = x - layout.corner[0] + (y - layout.corner[1]) * layout.strides[1]
         place += (z - layout.corner[2]) * layout.strides[2]
@@ -150,8 +172,9 @@ def fill(
                 guess += 1
             band = guess
             if not (inside and column - first - i == jumps[band]):
-                slot = _slot(numbering, x, y, z, column)
-                band = layout.band_of_slot[slot] if slot >= 0 else -1
+                slot, wx, wy, wz = slot_of(numbering, shape, x, y, z, column)
+                value = _unwrapped(_unwrapped(_unwrapped(value, phases[0], wx), phases[1], wy), phases[2], wz)
+                band = layout.band_of_slot[slot] if slot >= 0 and value == value else -1
             if band < 0 or (not is_complex and abs(value.imag) > 1e-12):
                 return False
             if not constant:
@@ -166,7 +189,8 @@ def fill(
         if constant and 0 < count < bands:  # Only neighbours outside the grid may be missing.
             for band in range(bands):
                 mx, my, mz = x + moves[band, 0], y + moves[band, 1], z + moves[band, 2]
-                count -= 0 <= mx < shape[0] and 0 <= my < shape[1] and 0 <= mz < shape[2]
+                there = (phases[0] != 0 or 0 <= mx < shape[0]) and (phases[1] != 0 or 0 <= my < shape[1])
+                count -= there and (phases[2] != 0 or 0 <= mz < shape[2])
             if count != 0:
                 return False
         if is_complex:

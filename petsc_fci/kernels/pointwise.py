@@ -24,17 +24,36 @@ def scatter(values: np.ndarray, places: np.ndarray, fields: np.ndarray) -> None:
 
 
 @kernel
-def to_field(x: np.ndarray, gain: np.ndarray, factor: float, places: np.ndarray, field: np.ndarray) -> None:
-    """``field[places] <- factor gain x``."""
-    for i in range(len(x)):
-        field[places[i]] = complex(x[i].real * factor * gain[i], x[i].imag * factor * gain[i])
+def rotate(real: np.ndarray, imag: np.ndarray, places: np.ndarray, phases: np.ndarray) -> None:
+    """Multiply some entries of a complex field, given by its parts."""
+    for k in range(len(places)):
+        value = complex(real[places[k]], imag[places[k]]) * phases[k]
+        real[places[k]], imag[places[k]] = value.real, value.imag
 
 
 @kernel
-def from_field(field: np.ndarray, places: np.ndarray, factor: float, x: np.ndarray) -> None:
-    """``x <- factor field[places]``."""
+def to_parts(x: np.ndarray, gain: np.ndarray, factor: float, places: np.ndarray, real: np.ndarray, imag: np.ndarray) -> None:
+    """``(real + i imag)[places] <- factor gain x``."""
     for i in range(len(x)):
-        x[i] = complex(field[places[i]].real * factor, field[places[i]].imag * factor)
+        value = x[i] * factor * gain[i]
+        real[places[i]], imag[places[i]] = value.real, value.imag
+
+
+@kernel
+def pack_halves(real: np.ndarray, imag: np.ndarray, out: np.ndarray) -> None:
+    """Round the bits of two arrays of floats into one. Read as a float it is ``real``; its low half is ``imag``."""
+    for i in range(len(out)):
+        low = (imag[i] + 0x8000) >> 16
+        size = max(np.int64(real[i] & 0x7FFFFFFF) + 0x8000 - np.int64(low), 0x800000)  # Never denormal.
+        out[i] = (real[i] & 0x80000000) | (size & 0x7FFF0000) | low
+
+
+@kernel
+def from_parts(first: np.ndarray, second: np.ndarray, places: np.ndarray, a: complex, b: complex, x: np.ndarray) -> None:
+    """``x <- (a first + b second)[places]``."""
+    for i in range(len(x)):
+        p, q = first[places[i]], second[places[i]]
+        x[i] = complex(a.real * p + b.real * q, a.imag * p + b.imag * q)
 
 
 @kernel

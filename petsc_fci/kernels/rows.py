@@ -58,18 +58,41 @@ def row_sums(rows: Rows, phases: np.ndarray, out: RowSums) -> bool:
 
 
 @kernel
-def off_diagonal_imag(rows: Rows, phases: np.ndarray, total: np.ndarray, total_abs: np.ndarray) -> None:
-    """Fill in the sum and absolute sum of the imaginary parts off the diagonal, for the rows times ``phases``."""
-    for i in range(len(total)):
+def off_diagonal_imag(rows: Rows, phases: np.ndarray, out: np.ndarray) -> None:
+    """Fill in, off the diagonal of the rows times ``phases``: the sum and the absolute sum of the imaginary parts, and
+    what they add to the absolute sum of the real ones."""
+    for i in range(out.shape[1]):
         phase = phases[i if len(phases) > 1 else 0]
-        total[i] = total_abs[i] = 0.0
+        total = total_abs = excess = 0.0
         for part in range(2):
             csr = rows.far if part else rows.own
             for k in range(csr.starts[i], csr.starts[i + 1]):
-                if part == 1 or csr.columns[k] != i:
-                    value = (phase * csr.values[k]).imag
-                    total[i] += value
-                    total_abs[i] += abs(value)
+                value = phase * csr.values[k]
+                if value.imag != 0 and (part == 1 or csr.columns[k] != i):
+                    total += value.imag
+                    total_abs += abs(value.imag)
+                    excess += np.sqrt(value.real**2 + value.imag**2) - abs(value.real)
+        out[0, i], out[1, i], out[2, i] = total, total_abs, excess
+
+
+@kernel
+def mirror_signs(rows: Rows, mirrored: np.ndarray, phase: complex, sample: np.ndarray, counts: np.ndarray) -> None:
+    """Count the imaginary parts in some rows of ``phase A`` whose sign ``a[j, i]`` shares, and those it opposes."""
+    own = rows.own
+    for i in sample:
+        for part in range(2):
+            csr = rows.far if part else own
+            for k in range(csr.starts[i], csr.starts[i + 1]):
+                value, j, mirror = phase * csr.values[k], csr.columns[k], 0j
+                if abs(value.imag) <= 1e-12 * abs(value.real) or (part == 0 and j == i):
+                    continue
+                if part:
+                    mirror = mirrored[k]
+                else:
+                    for m in range(own.starts[j], own.starts[j + 1]):
+                        mirror += own.values[m] * (own.columns[m] == i)
+                agreement = np.sign(value.imag) * np.sign((phase * mirror).imag)
+                counts[0], counts[1] = counts[0] + (agreement > 0), counts[1] + (agreement < 0)
 
 
 @kernel
@@ -90,9 +113,10 @@ def row_phases(rows: Rows, out: np.ndarray) -> None:
 
 
 @kernel
-def split(rows: Rows, scale: np.ndarray, shift: np.ndarray, real: Csr, imag: Csr, write: bool) -> None:
+def split(rows: Rows, scale: np.ndarray, shift: np.ndarray, mix: tuple[float, float], real: Csr, imag: Csr, write: bool) -> None:
     """Store the real and imaginary parts of ``diag(scale) A + diag(shift)``, whose norm must be near 1.
 
+    The imaginary part is added ``mix[0]`` times to the real one, and is stored ``mix[1]`` times.
     Ghost columns follow the local ones, and entries at rounding level are dropped. Without ``write`` only the row
     starts are filled in, so that the caller can allocate the rest.
     """
@@ -110,6 +134,7 @@ def split(rows: Rows, scale: np.ndarray, shift: np.ndarray, real: Csr, imag: Csr
                     if column == i:
                         diagonal += value
                         continue
+                value = complex(value.real + mix[0] * value.imag, mix[1] * value.imag)
                 if abs(value.real) > 1e-15:
                     if write:
                         real.columns[reals], real.values[reals] = column, value.real
@@ -119,3 +144,65 @@ def split(rows: Rows, scale: np.ndarray, shift: np.ndarray, real: Csr, imag: Csr
                         imag.columns[imags], imag.values[imags] = column, value.imag
                     imags += 1
         real.starts[i + 1], imag.starts[i + 1] = reals, imags
+
+
+@kernel
+def multiply(rows: Rows, x: np.ndarray, ghosts: np.ndarray, y: np.ndarray) -> None:
+    """``y <- A x``, given the entries of ``x`` at the ghosts."""
+    own, far = rows.own, rows.far
+    for i in range(len(y)):
+        total = 0j
+        for k in range(np.uint64(own.starts[i]), np.uint64(own.starts[i + 1])):
+            total += own.values[k] * x[np.uint64(own.columns[k])]
+        for k in range(far.starts[i], far.starts[i + 1]):
+            total += far.values[k] * ghosts[far.columns[k]]
+        y[i] = total
+
+
+@kernel
+def absolute_sums(rows: Rows, out: np.ndarray) -> None:
+    """Fill in about the absolute sum of each row."""
+    for i in range(len(out)):
+        total = 0.0
+        for csr in (rows.own, rows.far):
+            for k in range(np.uint64(csr.starts[i]), np.uint64(csr.starts[i + 1])):
+                total += abs(csr.values[k].real) + abs(csr.values[k].imag)
+        out[i] = total
+
+
+@kernel
+def spread_ratios(rows: Rows, mirrored: np.ndarray, known: np.ndarray, d: np.ndarray, queue: np.ndarray, seed: bool) -> int:
+    """Extend ``d[i] a[i, j] = d[j] a[j, i]`` to zeros of ``d``, and return how many it reached.
+
+    It starts from the ghosts that are ``known``, for which ``mirrored`` holds ``a[j, i]``. With ``seed`` it starts
+    from a 1 in each part of the graph, up to the first that touches another rank.
+    """
+    own, far = rows.own, rows.far
+    head = tail = 0
+    touched = False
+    for start in range(len(d)):
+        if d[start] != 0 or touched:
+            continue
+        for k in range(far.starts[start], far.starts[start + 1]):
+            if known[far.columns[k]] != 0 and far.values[k] != 0 and mirrored[k] != 0:
+                d[start] = known[far.columns[k]] * mirrored[k] / far.values[k]
+        if seed:
+            d[start] = 1
+        if d[start] != 0:
+            queue[tail] = start
+            tail += 1
+        while head < tail:
+            i = queue[head]
+            head += 1
+            touched |= seed and far.starts[i] < far.starts[i + 1]
+            pivot = 0.0
+            for k in range(own.starts[i], own.starts[i + 1]):
+                pivot = max(pivot, abs(own.values[k].real) + abs(own.values[k].imag))
+            for k in range(own.starts[i], own.starts[i + 1]):
+                j, value = own.columns[k], own.values[k]
+                if d[j] == 0 and abs(value.real) + abs(value.imag) > 1e-14 * pivot:  # Not a sum that cancelled.
+                    for m in range(own.starts[j], own.starts[j + 1]):
+                        if own.columns[m] == i and own.values[m] != 0:
+                            d[j], queue[tail] = d[i] * value / own.values[m], j
+                            tail += 1
+    return tail

@@ -9,12 +9,13 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import njit, types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
 LINE_BYTES = 64
+_VECTOR_BYTES = 64 if binding.get_host_cpu_features().get("avx512f") else 32
 
 # Added to every single-precision source, which is scaled to a largest entry near 1. It keeps the fields ahead of a
 # wavefront from becoming denormal, where arithmetic is many times slower, and lies far below the rounding error.
@@ -38,6 +39,11 @@ def kernel(function: Callable[..., Any], **options: Any) -> Any:
 def reduction(function: Callable[..., Any]) -> Any:
     """Compile a kernel whose sums may be reordered, which lets LLVM vectorise them."""
     return kernel(function, fastmath={"reassoc", "contract", "nsz"})
+
+
+def vector_width(dtype: Any) -> Width:
+    """Return the width of a register with AVX-512, and otherwise that of one with AVX2."""
+    return (0,) * (_VECTOR_BYTES // np.dtype(dtype).itemsize)
 
 
 def aligned_zeros(rows: int, length: int, dtype: Any) -> np.ndarray:
@@ -82,15 +88,15 @@ def load(_: Any, array: Any, index: Any, width: Any) -> Any:
 
 
 @intrinsic
-def load_twice(_: Any, array: Any, index: Any, width: Any) -> Any:
-    """Return half a vector of entries, each repeated: real coefficients for interleaved complex numbers."""
-    lanes, half = _Lanes(array.dtype, len(width)), _Lanes(array.dtype, len(width) // 2)
+def low_half(_: Any, lanes: Any) -> Any:
+    """Return the numbers whose leading bits are the trailing 16 of each lane."""
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        entries = builder.load(_address(context, builder, array, values[0], values[1], half), align=4)
-        return _shuffle(builder, entries, [lane // 2 for lane in range(lanes.count)])
+        bits = ir.VectorType(ir.IntType(lanes.dtype.bitwidth), lanes.count)
+        shifted = builder.shl(builder.bitcast(values[0], bits), ir.Constant(bits, [16] * lanes.count))
+        return builder.bitcast(shifted, values[0].type)
 
-    return lanes(array, types.intp, width), build
+    return lanes(lanes), build
 
 
 @intrinsic

@@ -7,11 +7,17 @@ From rest, step
 
 where ``4 s sin(theta / 2)**2 = -a``. Under ``c[n] = exp(-i n theta)`` the steady state is ``y exp(-i n theta)``,
 with ``B y = f``. Switching the source on smoothly equals averaging the iterates under a window, and needs no
-accumulator. When ``E`` vanishes the coefficients are real and the real and imaginary parts never mix.
+accumulator.
+
+When ``E`` vanishes the coefficients are real, and one real field is enough. Driven by ``Re(c[n] f)`` it settles to
+``Re(y exp(-i n theta))``, whose last two steps give ``y``. Its transient is linear only over the reals, which a
+flexible solver tolerates. A symmetric ``E`` joins in as a viscosity, since at that frequency ``i u`` equals
+``(u- - cos(theta) u) / sin(theta)``. That is stable if ``Gamma`` is the absolute row sum of the imaginary part.
 """
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,8 +25,28 @@ from .rectangle import Rectangle
 
 MAX_STEPS = 100_000
 _HEADROOM = 1.01  # Keeps the top of the spectrum off the stability limit.
-_RISE = 0.6  # The share of the steps over which the source is switched on. Much less excites modes that linger.
+_RISE = 0.45  # The share of the steps over which the source is switched on. Much less excites modes that linger.
 _LOWEST_FREQUENCY = 1e-4  # The least -a / width: a definite operator has no frequency of its own.
+
+
+class Recurrence(NamedTuple):
+    """The terms of ``u+ = gain ((centre - i damping - B) u + c f) - memory u-``. ``gain unit`` is at most 1."""
+
+    gain: np.ndarray
+    memory: np.ndarray
+    centre: complex
+    damping: np.ndarray
+    unit: float
+
+
+def viscosity(theta: float) -> tuple[float, float]:
+    """Return the factors of a real field's step, and of the one before, that stand for ``i`` times it."""
+    return -1 / math.tan(theta), 1 / math.sin(theta)
+
+
+def phasor_weights(theta: float) -> tuple[complex, complex]:
+    """Return the factors of a real field's last step, and of the one before, in ``y``."""
+    return 1 + 1j / math.tan(theta), -1j / math.sin(theta)
 
 
 @dataclass(frozen=True)
@@ -39,37 +65,31 @@ class Leapfrog:
         mass = _HEADROOM * (max(box.re_max, 0.05 * size) - lower) / 4
         return cls(lower, mass, box.side * 2 * math.asin(math.sqrt(-lower / (4 * mass))))
 
-    @property
-    def period(self) -> float:
-        """Steps in one oscillation, or in one beat with the highest frequency if that is slower."""
-        return 2 * math.pi / min(abs(self.theta), math.pi - abs(self.theta))
-
     def decay(self, damping: float) -> float:
         """Return the rate at which a uniform ``Gamma`` damps waves, for each step."""
         return abs(damping / (2 * self.mass * math.sin(self.theta)))
 
-    def rows(self, damping: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return ``gain``, ``memory`` and ``Gamma``, for ``u+ = gain ((2s + a - i Gamma - B) u + c f) - memory u-``.
-
-        Damping of the wrong sign is left to ``E``.
-        """
-        damping = np.maximum(damping, 0) if self.theta > 0 else np.minimum(damping, 0)
+    def recurrence(self, damping: np.ndarray, shift: complex = 0) -> "Recurrence":
+        """Return the coefficients for ``B - shift``. Damping of the wrong sign is left to ``E``."""
+        damping = (np.maximum if self.theta > 0 else np.minimum)(damping + shift.imag if shift else damping, 0)
         gain = damping * (0.5 / math.sin(self.theta))
         gain += self.mass
         np.reciprocal(gain, out=gain)
         memory = gain * (2 * self.mass)
         memory -= 1
-        return gain, memory, damping
+        return Recurrence(gain, memory, complex(2 * self.mass + self.lower + shift), damping, self.mass)
 
-    @property
-    def centre(self) -> float:
-        """The constant ``2 s + a``."""
-        return 2 * self.mass + self.lower
 
-    def source(self, steps: int) -> np.ndarray:
-        """Return ``c``, phased so that the last iterate approximates ``y`` itself."""
-        rise = max(1, round(_RISE * steps))
-        window = np.sin(np.pi * np.arange(1, rise + 1) / (rise + 1)) ** 1.5
-        ramp = np.ones(steps)
-        ramp[:rise] = np.cumsum(window) / window.sum()
-        return ramp * np.exp(1j * self.theta * np.arange(steps, 0, -1))
+def period(theta: float) -> float:
+    """Return the steps in one oscillation, or in one beat with the highest frequency if that is slower."""
+    return 2 * math.pi / min(abs(theta), math.pi - abs(theta))
+
+
+def drive(theta: float, degree: int, length: float = 1) -> np.ndarray:
+    """Return ``c`` for about ``length`` times ``degree`` steps, phased so that the last iterate approximates ``y``."""
+    steps = math.ceil(min(MAX_STEPS, max(min(degree, 4 * period(theta)), length * degree)))
+    rise = max(1, round(_RISE * steps))
+    window = np.sin(np.pi * np.arange(1, rise + 1) / (rise + 1)) ** 1.5
+    ramp = np.ones(steps)
+    ramp[:rise] = np.cumsum(window) / window.sum()
+    return ramp * np.exp(1j * theta * np.arange(steps, 0, -1))

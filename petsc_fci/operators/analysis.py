@@ -8,8 +8,10 @@ import numpy as np
 from ..numerics.rectangle import Rectangle
 from .bounds import Estimator
 from .conventions import DERIVATIVES, Findings, Penalties, inspect
+from .layers import Layers, find_layers
 from .matrix import Matrix
 from .operator import Operator
+from .symmetry import symmetriser
 
 _ESTIMATE_BELOW = 10_000  # Unknowns. On larger problems sharp proven bounds replace the estimate.
 _MAX_RHO1 = 1e4  # A definite operator has no lower end to normalise by.
@@ -63,6 +65,20 @@ class Analysis:
     def _transposed(self) -> "Analysis":
         return replace(self, operator=self.operator.transposed(), left=self.right, right=self.left, flipped=True)
 
+    @cached_property
+    def layers(self) -> Layers | None:
+        """The stretching of a PML on a grid, if it can be recovered."""
+        return find_layers(self.operator.matrix, self.operator.stencil) if self.obstacle else None
+
+    @cached_property
+    def symmetriser(self) -> np.ndarray | None:
+        """The factors of the rows that make the operator symmetric, if there are any."""
+        operator = self.operator
+        if operator.symmetric:
+            return 1 / operator.left
+        found = symmetriser(operator.matrix) if operator.matrix.entries else None
+        return None if found is None else found / operator.left
+
     def describe(self) -> list[str]:
         """Return lines for a viewer."""
         box, scale = self.box, 1 / self.matrix.team.max(np.abs(self.left))
@@ -85,7 +101,7 @@ def analyse(matrix: Matrix, known: Known, prefix: str, cautious: bool = False) -
     sign = -1 if -low > high and (not matrix.entries or low < high <= 0) else 1
     low, high = sorted((sign * low, sign * high))
     unit = max(-low, size / _MAX_RHO1)
-    operator = replace(operator, left=operator.left * (sign / unit), damping=operator.damping * (sign / unit))
+    operator = operator.scaled(sign / unit)
     im_min, im_max, other_source, obstacle = _imaginary_range(
         replace(found, operator=operator), known, prefix, cautious, rough
     )

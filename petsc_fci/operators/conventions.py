@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import FCIError
-from ..kernels.rows import Rows, RowSums, off_diagonal_imag, row_phases, row_sums
+from ..kernels.rows import Rows, RowSums, mirror_signs, off_diagonal_imag, row_phases, row_sums
 from .matrix import Matrix
 from .operator import Operator
 from .team import Team
@@ -105,9 +105,16 @@ def _inspect_rows(matrix: Matrix, rows: Rows, scaling: str) -> Findings:
         if turned or phases[0] != 1:
             coupled = team.any(row_sums(rows, phases, sums))
     diagonal, others, spread = sums
-    imag, imag_abs = np.zeros((2, count if coupled else 1))
+    imag, imag_abs, excess = imaginary = np.zeros((3, count if coupled else 1))
+    same = opposite = 0
     if coupled:
-        off_diagonal_imag(rows, phases, imag, imag_abs)
+        off_diagonal_imag(rows, phases, imaginary)
+        sample, counts = np.flatnonzero(imag_abs > 1e-12 * spread), np.zeros(2, np.int64)
+        mirror_signs(rows, matrix.far_mirror(), phases[0], sample[:: len(sample) // 2000 | 1].copy(), counts)
+        same, opposite = team.total(counts)
+    if hermitian := bool(opposite and not same):  # Their phases can be turned away, and only the moduli count.
+        spread += excess
+        others[imag_abs > 0] = -np.sign(diagonal.real[imag_abs > 0]) * spread[imag_abs > 0]
     pivot = np.abs(diagonal)
     magnitude = pivot + spread + imag_abs if coupled else pivot + spread
     _require_usable(team, magnitude)
@@ -126,15 +133,20 @@ def _inspect_rows(matrix: Matrix, rows: Rows, scaling: str) -> Findings:
     centres, radii = diagonal.real * factor, spread * np.abs(factor)
     low, high = team.min(centres - radii), team.max(centres + radii)
     sharp = team.max(others * factor + radii) <= 1e-9 * (high - low)  # No positive entry off the diagonal.
+    sharp &= not hermitian or 4 * team.sum(imag_abs > 0) < matrix.size
     left, penalties = phases * factor, None
     if has_pinned:  # Their eigenvalue goes to the middle of the spectrum.
         left[pinned] = np.broadcast_to(phases, count)[pinned] * (high / 2) / diagonal[pinned]
         if team.any(with_neighbours := pinned & (spread + imag_abs > 0)):
             penalties = Penalties(np.flatnonzero(with_neighbours), (diagonal / phases)[with_neighbours])
-    found = Findings(
-        Operator(matrix, left, diagonal.imag * -factor, not coupled), (low, high), sharp, by_rows, free, penalties
-    )
-    return _lump_damping(found, -imag * factor) if coupled else found
+    operator = Operator(matrix, left, diagonal.imag * -factor, hermitian or not coupled, hermitian=hermitian)
+    found = Findings(operator, (low, high), sharp, by_rows, free, penalties)
+    if operator.exact_damping:
+        return found
+    if not opposite:
+        losses = np.sign(team.sum(operator.damping)) * (np.abs(operator.damping) + imag_abs * np.abs(factor))
+        found = replace(found, operator=replace(operator, losses=losses))
+    return _lump_damping(found, -imag * factor)
 
 
 def _row_factors(

@@ -52,11 +52,14 @@ class Halo:
         self._mpi = team.mpi
         self._receives: list[_Link] = []
         self._sends: list[_Link] = []
+        mine = (ranges[team.rank] <= ghosts) & (ghosts < ranges[team.rank + 1])  # As on a periodic grid.
+        sources = ghosts[mine] - ranges[team.rank]
+        self._copies = [_Link(team.rank, at.astype(np.uint32)) for at in (sources if own_places is None else own_places[sources], ghost_places[mine])]
         if team.mpi is None:
             return
         owners = np.searchsorted(ranges, ghosts, side="right") - 1  # Past any ranks without rows.
         requests: list[tuple | None] = [None] * team.size
-        for owner in np.unique(owners).tolist():
+        for owner in np.unique(owners[~mine]).tolist():
             theirs = owners == owner
             places = ghost_places[theirs].astype(np.uint32)
             others = () if own_places is None else (own_places, ghost_places[~theirs])
@@ -80,6 +83,9 @@ class Halo:
             if not link.whole:
                 gather(fields, link.places, *link.messages(fields))
             requests += [self._mpi.Isend(data, link.rank, _TAG) for data in link.messages(fields)]
+        if len(self._copies[0].places):
+            gather(fields, self._copies[0].places, *self._copies[0].messages(fields))
+            scatter(*self._copies[0].messages(fields), self._copies[1].places, fields)
         for request in requests:
             request.Wait()
         for link in self._receives:

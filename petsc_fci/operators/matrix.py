@@ -12,10 +12,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..errors import FCIError
-from ..kernels.rows import Rows
+from ..kernels.rows import Rows, absolute_sums
 from ..runtime import Comm, Mat, PETSc, Vec, call
 from .aij import aij_copy, has_entries, is_aij, local_rows
 from .fourier import FourierOperator, fourier_context
+from .halo import Halo
 from .team import Team
 
 
@@ -80,6 +81,41 @@ class Matrix(ABC):
         self.mult(np.ascontiguousarray(x, complex), y, transposed)
         return y
 
+    @cached_property
+    def _halo(self) -> tuple[Halo, int]:
+        with self.rows() as rows:
+            ghosts = rows.ghosts.astype(np.int64)
+        return Halo(self.team, self.ranges, ghosts, self.local_size + np.arange(len(ghosts))), len(ghosts)
+
+    def ghost_values(self, x: np.ndarray) -> np.ndarray:
+        """Return the entries of a vector at this rank's ghosts."""
+        if self.team.size == 1:
+            return x[:0]
+        halo, count = self._halo
+        halo.exchange((extended := np.concatenate([x, np.zeros(count, x.dtype)]))[None])
+        return extended[self.local_size :]
+
+    def row_sizes(self) -> np.ndarray:
+        """Return about the absolute sum of each row."""
+        with self.rows() as rows:
+            absolute_sums(rows, sizes := np.empty(self.local_size))
+        return sizes
+
+    def far_mirror(self) -> np.ndarray:
+        """Return ``a[j, i]`` for each entry ``a[i, j]`` in another rank's columns."""
+        if self.team.size == 1:
+            return np.zeros(0, complex)
+        with self.rows() as (_, far, ghosts):
+            mine = sp.csr_matrix((far.values, ghosts[far.columns], far.starts), (self.local_size, self.size), copy=True)
+        mirror, entries = self._transpose_rows(mine), mine.tocoo()
+        return np.asarray(mirror[entries.row, entries.col], complex).ravel() if entries.nnz else entries.data
+
+    def _transpose_rows(self, rows: Any) -> Any:
+        """Return this rank's rows of the transpose of a matrix of this layout."""
+        columns = rows.T.tocsr()
+        pieces = [columns[start:stop] for start, stop in zip(self.ranges[:-1], self.ranges[1:], strict=True)]
+        return sp.hstack(self.team.mpi.alltoall(pieces), "csr") if self.team.mpi else columns
+
     def csr(self) -> Any:
         """Return a copy of this rank's rows in SciPy's format, with global columns."""
         shape = (self.local_size, self.size)
@@ -96,11 +132,9 @@ class Matrix(ABC):
 
     def transposed(self, left: np.ndarray) -> "Matrix":
         """Return the transpose of ``diag(left) A``, which lives as long as this matrix."""
-        columns = (
-            sp.diags(np.broadcast_to(left, self.local_size), shape=(self.local_size,) * 2) @ self.csr()
-        ).T.tocsr()
-        pieces = [columns[start:stop] for start, stop in zip(self.ranges[:-1], self.ranges[1:], strict=True)]
-        return self.own(self.like(sp.hstack(self.team.mpi.alltoall(pieces) if self.team.mpi else pieces, "csr")))
+        rows = self.csr()
+        rows.data *= np.repeat(np.broadcast_to(left, self.local_size), np.diff(rows.indptr))
+        return self.own(self.like(self._transpose_rows(rows)))
 
 
 def to_aij(rows: Any, comm: Comm) -> Mat:

@@ -24,3 +24,11 @@ def free_bytes(team: Team) -> float:
             resident = int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
             free = min(free, float(Path(limit).read_text()) - sharing * resident)
     return free / sharing
+
+
+def last_cache_bytes() -> int:
+    """Return the size of the processor's largest cache, or a common one."""
+    with suppress(OSError, ValueError):
+        sizes = Path("/sys/devices/system/cpu/cpu0/cache").glob("index*/size")
+        return 1024 * max(int(size.read_text().strip().removesuffix("K")) for size in sizes)
+    return 12 << 20

@@ -18,6 +18,10 @@ class Operator:
     ----------
     damping
         A real diagonal ``Gamma`` that stands in for the negated imaginary part, and equals it if ``exact_damping``.
+    losses
+        For an imaginary part that is symmetric and not diagonal, its absolute row sums, with the sign of the damping.
+    hermitian
+        Whether the entries off the diagonal are complex and Hermitian, as with Bloch phases or a flow.
     flipped
         Whether ``A`` is the transpose of ``matrix``, which is how one without entries is transposed.
     """
@@ -26,11 +30,23 @@ class Operator:
     left: np.ndarray = field(default_factory=lambda: np.ones(1, complex))
     damping: np.ndarray = field(default_factory=lambda: np.zeros(0))
     exact_damping: bool = False
+    losses: np.ndarray | None = None
+    hermitian: bool = False
     flipped: bool = False
 
     @property
     def team(self) -> Team:
         return self.matrix.team
+
+    @property
+    def reciprocal(self) -> bool:
+        """Whether the imaginary part is diagonal or symmetric, so that a real field can carry the waves."""
+        return self.losses is not None or (self.exact_damping and not self.hermitian)
+
+    @property
+    def majorant(self) -> np.ndarray:
+        """A diagonal that is at least the negated imaginary part."""
+        return self.damping if self.losses is None else self.losses
 
     def times(self, x: np.ndarray) -> np.ndarray:
         y = self.matrix.times(x, self.flipped)
@@ -40,8 +56,11 @@ class Operator:
     def part_times(self, part: str, values: np.ndarray) -> np.ndarray:
         """Return the product with the ``"real"`` or ``"imag"`` part of the operator, entry by entry.
 
-        For a complex symmetric matrix these are the Hermitian and skew parts. It needs no transpose.
+        For a complex symmetric matrix these are the Hermitian and skew parts, as they are made to be for a `hermitian` one.
+        It needs no transpose.
         """
+        if self.hermitian:
+            return self.times(values) + 1j * self.damping * values if part == "real" else -self.damping * values
         out = getattr(self.times(values.real), part)
         return out + 1j * getattr(self.times(values.imag), part) if self.team.any(values.imag) else out
 
@@ -71,6 +90,10 @@ class Operator:
         else:
             return self.matrix.size ** (1 / 3)
         return float(np.sqrt(np.mean(shape**2.0)))
+
+    def scaled(self, factor: float) -> "Operator":
+        losses = None if self.losses is None else self.losses * factor
+        return replace(self, left=self.left * factor, damping=self.damping * factor, losses=losses)
 
     def frozen(self) -> "Operator":
         """Return the same operator on a private copy of the entries."""

@@ -18,16 +18,32 @@ Shape = tuple[int, int, int]
 
 @dataclass(frozen=True)
 class Stencil:
-    """A numbering of a grid, and the slots that rows use. ``weights`` are those of a row that uses them all."""
+    """A numbering of a grid, and the slots that rows use. ``weights`` are those of a row that uses them all.
+
+    ``phases`` holds the Bloch factor of each axis: 1 if it is plainly periodic, and 0 if it is not periodic.
+    """
 
     numbering: Numbering
     slots: np.ndarray
     weights: np.ndarray | None
     is_complex: bool
+    phases: np.ndarray
+
+    @property
+    def is_bloch(self) -> bool:
+        return bool(self.phases.imag.any())
 
     @property
     def shape(self) -> np.ndarray:
         return (self.numbering.origins + self.numbering.sizes).max(axis=0)
+
+    def indices(self, points: np.ndarray) -> np.ndarray:
+        """Return the global index of each (x, y, z) point."""
+        firsts, origins, sizes = self.numbering
+        inside = points[:, None] - origins
+        box = ((inside >= 0) & (inside < sizes)).all(axis=2).argmax(axis=1)
+        x, y, z = (points - origins[box]).T
+        return firsts[box] + x + sizes[box, 0] * (y + sizes[box, 1] * z)
 
     @property
     def moves(self) -> np.ndarray:
@@ -46,17 +62,23 @@ def find_stencil(matrix: Matrix, left: np.ndarray) -> Stencil | None:
 
 def examine(matrix: Matrix, left: np.ndarray, rows: Rows, numbering: Numbering, stride: int) -> Stencil | None:
     """Return the stencil of every ``stride``-th row under a numbering."""
-    used, longest = np.zeros(SLOTS, bool), np.zeros(SLOTS)
-    kind = survey(rows, left, matrix.first, numbering, stride, used, longest, np.zeros(SLOTS))
-    kinds, everywhere, templates = zip(*matrix.team.gather((kind, used, longest)), strict=True)
+    used, longest, wraps, count = np.zeros(SLOTS, bool), np.zeros(SLOTS), np.zeros(3, complex), matrix.local_size
+    shape, sample = (numbering.origins + numbering.sizes).max(axis=0), np.arange(0, count, stride)
+    if stride > 1:  # Rows on every face, whatever the stride has in common with the grid.
+        sample = np.append(sample, np.random.default_rng(0).integers(count, size=_SAMPLE // 4))
+    kind = survey(rows, left, matrix.first, numbering, shape, sample, used, longest, wraps, np.zeros(SLOTS))
+    kinds, everywhere, templates, crossings = zip(*matrix.team.gather((kind, used, longest, wraps)), strict=True)
+    wraps = np.array(crossings)[np.abs(crossings).argmax(axis=0), range(3)]
+    phases = np.where(wraps == 0, 0, np.exp(1j * np.angle(-wraps)))  # The strongest coupling of a stiffness is negative.
+    phases.imag[np.abs(phases.imag) < 1e-14] = 0
     slots = np.flatnonzero(np.any(everywhere, axis=0))
     if min(kinds) < 0 or not 0 < len(slots) < MAX_POINTS:
         return None
     template = max(templates, key=np.count_nonzero)[slots]
     weights = template / np.abs(template).max() if template.all() and not max(kinds) else None
-    stencil = Stencil(numbering, slots, weights, max(kinds) > 0)
+    stencil = Stencil(numbering, slots, weights, max(kinds) > 0, phases)
     # On a narrower grid a row could pass for a stencil by wrapping around the end of a line.
-    return stencil if (2 * np.abs(stencil.moves).max(axis=0) < stencil.shape).all() else None
+    return stencil if (2 * np.abs(stencil.moves).max(axis=0) < shape).all() else None
 
 
 def _numberings(matrix: Matrix, rows: Rows) -> Iterator[Numbering]:
@@ -85,7 +107,11 @@ def _offsets(rows: Rows, first: int) -> tuple[set[int], set[int]]:
     if not count:
         return set(), set()
     sample = np.random.default_rng(0).integers(count, size=_SAMPLE) if count > _SAMPLE else np.arange(count)
-    row = int(sample[np.argmax(rows.own.starts[sample + 1] - rows.own.starts[sample])])
+    lengths = rows.own.starts[sample + 1] - rows.own.starts[sample]
+    longest = sample[lengths == lengths.max()]
+    longest = longest[: 1 + _SAMPLE * MAX_POINTS // (lengths.max() + 1), None]
+    distances = np.abs(rows.own.columns[rows.own.starts[longest] + np.arange(lengths.max())] - longest).sum(axis=1)
+    row = int(longest[distances.argmin(), 0])  # It does not wrap around a periodic grid.
     own, far = (csr.columns[csr.starts[row] : csr.starts[row + 1]].astype(np.int64) for csr in (rows.own, rows.far))
     return set(np.abs(own - row).tolist()) - {0}, set(np.abs(rows.ghosts[far] - first - row).tolist())
 

@@ -22,17 +22,21 @@ def _pool(threads: int) -> ThreadPoolExecutor:
 
 @dataclass(frozen=True)
 class Execution:
-    """The precision, the threads, and the kernels allowed: ``auto``, ``csr`` or ``petsc``."""
+    """The precision, the threads, and the kernels allowed: ``auto``, ``csr`` or ``petsc``.
+
+    ``flexible`` allows a map that is not linear over the complex numbers.
+    """
 
     single: bool = False
     kernel: str = "auto"
     threads: int = 1
+    flexible: bool = False
 
     @classmethod
-    def chosen(cls, settings: Settings, single: bool) -> "Execution":
+    def chosen(cls, settings: Settings, single: bool, flexible: bool = False) -> "Execution":
         """Return what the options ask for. ``single`` is the precision if they leave it open."""
         single = settings["precision"] == "single" if "precision" in settings else single
-        return cls(single, settings["kernel"], settings["threads"])
+        return cls(single, settings["kernel"], settings["threads"], flexible)
 
     @property
     def real(self) -> np.dtype:

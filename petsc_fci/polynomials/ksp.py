@@ -110,7 +110,7 @@ class Polynomial(PolynomialSetters):
             box = estimate_rectangle(found.operator, settings.prefix)
         # Single precision pays on long sweeps, and is safe when a residual in double corrects each of them.
         safe = ksp.getNormType() != Norm.NONE and kind in ("leapfrog", "born")
-        return Shifted(found.operator, 0j, box), Recipe(kind, Execution.chosen(settings, safe))
+        return Shifted(found.operator, 0j, box), Recipe(kind, Execution.chosen(settings, safe, safe))
 
     @hook
     def solve(self, ksp: KSP, b: Vec, x: Vec) -> None:

@@ -18,8 +18,8 @@ class ReferenceWave:
 
     def __init__(self, system: Shifted, leapfrog: Leapfrog) -> None:
         self._system = system
-        self._gain, self._memory, damping = leapfrog.rows(system.operator.damping + system.shift.imag)
-        self._centre = leapfrog.centre - 1j * damping
+        self._gain, self._memory, centre, damping, _ = leapfrog.recurrence(system.operator.damping, system.shift)
+        self._centre = centre - system.shift - 1j * damping
 
     def run(self, source: np.ndarray, block: Block) -> None:
         for f in block:

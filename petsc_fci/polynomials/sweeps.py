@@ -10,12 +10,12 @@ from weakref import WeakValueDictionary
 import numpy as np
 
 from ..numerics import cycles
-from ..numerics.leapfrog import Leapfrog
+from ..numerics.leapfrog import Leapfrog, drive, period
 from ..numerics.rectangle import Rectangle
 from ..operators.shifted import Shifted
 from ..runtime import event
 from .born import BornSeries
-from .csr import CsrHorner, CsrWave
+from .csr import CsrHorner, CsrWave, RealCsrWave
 from .execution import Block, Execution
 from .reference import ReferenceHorner, ReferenceWave
 from .stencil import StencilWave
@@ -59,7 +59,7 @@ class Sweep(ABC, Generic[AnyEngine]):
     def apply(self, block: Block, sweeps: int = 1, length: float = 1) -> None:
         """Take sweeps from a zero guess, without looking at the residual.
 
-        A polynomial that can stop early runs for this share of its ``length``.
+        A polynomial that can stop at any step runs for ``length`` times its degree.
         """
         with event("FCIPolynomial"):
             for start in range(0, len(block), self.engine.width):
@@ -138,11 +138,13 @@ class LeapfrogSweep(Sweep[WaveEngine]):
         system, execution = self.system, self.execution
         if execution.kernel == "petsc":
             return ReferenceWave(system, self.leapfrog)
-        wave = StencilWave.create(system, self.leapfrog, execution) if execution.kernel == "auto" else None
-        return wave or CsrWave(system, self.leapfrog, execution)
+        # A real field needs some periods to tell its frequency from the opposite one.
+        real = execution.flexible and self.degree >= 3 * period(self.leapfrog.theta)
+        wave = StencilWave.create(system, self.leapfrog, execution, real) if execution.kernel == "auto" else None
+        return wave or (RealCsrWave if real and system.operator.reciprocal else CsrWave)(system, self.leapfrog, execution)
 
     def _run(self, block: Block, sweeps: int, length: float) -> None:
-        source = self.leapfrog.source(self.degree)
+        source = drive(self.leapfrog.theta, self.degree, length)
         wanted = [f.copy() for f in block] if sweeps > 1 else []
         self.engine.run(source, block)
         for f, y in zip(wanted, block, strict=False):
@@ -167,7 +169,7 @@ class BornSweep(Sweep[BornSeries]):
         return BornSeries(self.system, self._side, self.execution)
 
     def _run(self, block: Block, sweeps: int, length: float) -> None:
-        self.engine.run(sweeps * min(self.degree, max(5, math.ceil(length * self.degree))), block)
+        self.engine.run(sweeps * max(min(5, self.degree), math.ceil(length * self.degree)), block)
 
     def describe(self) -> str:
         return f"born, q = {self.degree}, c = {self.engine.centre:.4g}, eta = {self.engine.radius:.4g}"

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 from ..errors import FCIError
 from ..numerics import cycles
-from ..numerics.leapfrog import MAX_STEPS, Leapfrog
+from ..numerics.leapfrog import MAX_STEPS, Leapfrog, period
 from ..numerics.rectangle import Rectangle
+from ..operators.operator import Operator
 from ..operators.shifted import Shifted
 from ..options_table import Settings
 from ..runtime import PC
@@ -21,21 +22,20 @@ _ARNOLDI_DEGREE = 20
 # A solve takes a number of steps proportional to the extent N of the domain. Short polynomials waste outer
 # iterations, each of which costs as much as many compiled steps, and long ones overshoot the tolerance. The sum of the
 # two is least at a multiple of sqrt(N), which is larger the cheaper a step is.
-_STEPS_BY_ROOT_EXTENT = {"stencil": 14, "csr": 9, "born": 4.4}
+_STEPS_BY_ROOT_EXTENT = {"stencil": 18, "csr": 9, "born": 4.4}
 
 
 @dataclass(frozen=True)
 class Recipe:
     """What to make a polynomial from. The options of a `Polynomial` override it.
 
-    ``effort`` multiplies its length. ``factorisation`` preconditions an ``arnoldi`` polynomial, and ``cycle`` is one
+    ``factorisation`` preconditions an ``arnoldi`` polynomial, and ``cycle`` is one
     already fitted to the transposed system.
     """
 
     kind: str
     execution: Execution
     reduction: float = REDUCTION
-    effort: int = 1
     definite: bool = False
     factorisation: Factorisation | None = None
     cycle: cycles.Cycle | None = None
@@ -46,21 +46,24 @@ def _gap(box: Rectangle) -> float:
     return max(-box.im_max, box.im_min, 0)
 
 
+def crossing_steps(operator: Operator, theta: float) -> int:
+    """Return enough leapfrog steps for waves to cross part of the domain."""
+    return int(max(4 * period(theta), _STEPS_BY_ROOT_EXTENT["stencil" if operator.stencil else "csr"] * operator.extent**0.5))
+
+
 def leapfrog_steps(system: Shifted, box: Rectangle, recipe: Recipe) -> int:
     """Return enough steps for waves to cross part of the domain, or to die out if they do so sooner."""
     operator, leapfrog = system.operator, Leapfrog.on(box)
     if recipe.definite:
-        return int(min(MAX_STEPS, recipe.effort * max(20, operator.extent)))
-    steps = max(
-        4 * leapfrog.period, _STEPS_BY_ROOT_EXTENT["stencil" if operator.stencil else "csr"] * operator.extent**0.5
-    )
+        return int(min(MAX_STEPS, max(20, operator.extent)))
+    steps: float = crossing_steps(operator, leapfrog.theta)
     # Waves that nothing absorbs form resonances, and the outer solver can only deal with a few of them unresolved.
     absorption = leapfrog.decay(operator.team.sum(operator.damping) / operator.matrix.size + system.shift.imag)
     resolving = min(0.4 * operator.matrix.size * abs(leapfrog.theta) ** 1.5, 4000)
     steps = max(steps, min(resolving, 0.2 / absorption if absorption else math.inf))
     if _gap(box):
-        steps = min(steps, max(2 * leapfrog.period, -1.5 * math.log(recipe.reduction) / leapfrog.decay(_gap(box))))
-    return int(min(MAX_STEPS, recipe.effort * steps))
+        steps = min(steps, max(2 * period(leapfrog.theta), -1.5 * math.log(recipe.reduction) / leapfrog.decay(_gap(box))))
+    return int(min(MAX_STEPS, steps))
 
 
 def born_steps(system: Shifted, box: Rectangle, recipe: Recipe) -> int:
@@ -68,7 +71,7 @@ def born_steps(system: Shifted, box: Rectangle, recipe: Recipe) -> int:
     steps = max(10, _STEPS_BY_ROOT_EXTENT["born"] * system.operator.extent**0.5)
     if _gap(box):
         steps = min(steps, max(3, -math.log(recipe.reduction) * max(abs(box.re_min), box.height) / _gap(box)))
-    return int(min(MAX_STEPS, recipe.effort * steps))
+    return int(min(MAX_STEPS, steps))
 
 
 def tuned_cycle(kind: str, box: Rectangle, degree: int | None = None, delta: float | None = None) -> cycles.Cycle:
@@ -82,7 +85,7 @@ def create_sweep(system: Shifted, recipe: Recipe, settings: Settings, pc: PC | N
     if degree is not None and degree > limit:
         raise FCIError(f"{settings.flag('degree')} {degree} is beyond the limit of {limit} for the {kind} polynomial")
     if kind == "arnoldi":
-        longest = degree or min(MAX_ARNOLDI_DEGREE, _ARNOLDI_DEGREE * recipe.effort)
+        longest = degree or _ARNOLDI_DEGREE
         goal = recipe.cycle or (longest, 1e-10 if degree else recipe.reduction / 20)
         return FittedSweep(system, execution, pc or recipe.factorisation, goal)
     assert box is not None

@@ -5,6 +5,7 @@ from ..options_table import Settings
 from .born import BornRoute
 from .contour import ContourRoute
 from .factorised import FactorisedRoute
+from .layered import LayeredRoute
 from .route import Offer, Route
 from .wave import WaveRoute
 
@@ -12,6 +13,7 @@ ROUTES: tuple[type[Route], ...] = (
     ContourRoute,
     WaveRoute,
     BornRoute,
+    LayeredRoute,
     FactorisedRoute,
 )
 

@@ -1,7 +1,6 @@
 """The Born route: the convergent Born series, for a matrix whose derivatives the FFT diagonalises."""
 
 from collections.abc import Iterator
-from functools import partial
 
 from ..operators.analysis import Analysis
 from ..operators.shifted import Shifted
@@ -17,11 +16,10 @@ class BornRoute(SweepRoute):
     @classmethod
     def offers(cls, analysis: Analysis, settings: Settings) -> Iterator[Offer]:
         if not analysis.obstacle and analysis.matrix.fourier is not None:
-            yield Offer(1, "the FFT diagonalises the derivatives", partial(cls, 1))
-            yield Offer(2, "waves linger, so they get longer to leave", partial(cls, 6))
+            yield Offer(1, "the FFT diagonalises the derivatives", cls)
 
-    def __init__(self, effort: int, site: Site) -> None:
+    def __init__(self, site: Site) -> None:
         box, execution = site.analysis.box, site.execution
         system = Shifted(site.analysis.operator, 0j, box)
-        steps = born_steps(system, box, Recipe("born", execution, effort=effort))
+        steps = born_steps(system, box, Recipe("born", execution))
         super().__init__(site, lambda: BornSweep(system, execution, box, steps))

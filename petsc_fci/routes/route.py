@@ -27,7 +27,7 @@ FLEXIBLE = Mode(flexible=True, single=True)
 
 @dataclass(frozen=True)
 class Site:
-    """What a route is built from. ``forward`` is the route of the matrix, if this one is for its transpose."""
+    """What a route is built from. For a transpose, ``original`` and ``forward`` are those of the matrix itself."""
 
     analysis: Analysis
     settings: Settings
@@ -35,20 +35,29 @@ class Site:
     laplacian: Mat | None = None
     tab_level: int = 0
     forward: "Route | None" = None
+    original: Analysis | None = None
 
     @property
     def execution(self) -> Execution:
-        return Execution.chosen(self.settings, self.mode.single)
+        return Execution.chosen(self.settings, self.mode.single, self.mode.flexible)
+
+
+class Unsuitable(Exception):
+    """A closer look, while a route was being built, has shown that it does not suit the matrix."""
 
 
 @dataclass(frozen=True)
 class Offer:
-    """A route that suits a matrix, and why. The least ``cost`` is tried first. One ``asked`` for stands alone."""
+    """A route that suits a matrix, and why. The least ``cost`` is tried first. One ``asked`` for stands alone.
+
+    One that ``varies`` is no fixed map with an exact transpose, and so needs a flexible caller.
+    """
 
     cost: float
     reason: str
     build: Callable[[Site], "Route"]
     asked: bool = False
+    varies: bool = False
 
 
 class Route(ABC):
@@ -81,7 +90,7 @@ class Route(ABC):
     def apply(self, block: Block, length: float) -> str:
         """Turn right-hand sides into corrections, in place, and return any remark for the monitor.
 
-        A ``length`` below 1 says that this share of the usual work should finish the solve.
+        ``length`` is the multiple of the usual work that the solve would like, if the route can vary it.
         """
 
     @abstractmethod

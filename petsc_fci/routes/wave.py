@@ -1,7 +1,6 @@
 """The wave route: leapfrog steps of a damped wave equation, driven until it is steady."""
 
 from collections.abc import Iterator
-from functools import partial
 
 from ..operators.analysis import Analysis
 from ..operators.shifted import Shifted
@@ -17,13 +16,12 @@ class WaveRoute(SweepRoute):
     @classmethod
     def offers(cls, analysis: Analysis, settings: Settings) -> Iterator[Offer]:
         if not analysis.obstacle and analysis.matrix.fourier is None:
-            yield Offer(1, "the imaginary part is a damping term", partial(cls, 1))
-            yield Offer(2, "waves linger, so they get longer to leave", partial(cls, 6))
+            yield Offer(1, "the imaginary part is a damping term", cls)
 
-    def __init__(self, effort: int, site: Site) -> None:
+    def __init__(self, site: Site) -> None:
         analysis, execution = site.analysis, site.execution
         system = Shifted(analysis.operator, 0j, analysis.box)
-        recipe = Recipe("leapfrog", execution, effort=effort, definite=analysis.definite)
+        recipe = Recipe("leapfrog", execution, definite=analysis.definite)
         super().__init__(
             site, lambda: LeapfrogSweep(system, execution, analysis.box, leapfrog_steps(system, analysis.box, recipe))
         )

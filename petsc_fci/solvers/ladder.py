@@ -14,7 +14,7 @@ from ..operators.matrix import Matrix, Tally
 from ..options_table import Settings, restored
 from ..polynomials.execution import Block
 from ..routes.plan import is_asked_for
-from ..routes.route import Mode, Route, Site
+from ..routes.route import Mode, Route, Site, Unsuitable
 from ..runtime import Mat, PETSc, Viewer, event
 
 
@@ -71,11 +71,19 @@ class Ladder:
             self._discard()
             self.mode = mode
         analysis = self.facing(transposed)
-        if analysis.flipped not in self._built:
-            forward = self.route(mode) if analysis.flipped else None
-            with self._setting_up():
-                site = Site(analysis, self.settings, mode, self._laplacian, self.tab_level, forward)
-                self._built[analysis.flipped] = self.offers[self._rung].build(site)
+        while analysis.flipped not in self._built:
+            offer = self.offers[self._rung]
+            if offer.varies and not mode.flexible:
+                self._rung += 1
+                continue
+            forward = self.route(mode) if analysis.flipped and not offer.varies else None
+            try:
+                with self._setting_up():
+                    site = Site(analysis, self.settings, mode, self._laplacian, self.tab_level, forward, self.analysis)
+                    self._built[analysis.flipped] = offer.build(site)
+            except Unsuitable:
+                self._discard()
+                self._rung += 1
         return self._built[analysis.flipped]
 
     def apply(self, fs: Block, ys: Block, mode: Mode, transposed: bool, length: float = 1) -> bool:

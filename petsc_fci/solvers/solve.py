@@ -21,6 +21,7 @@ from ..runtime import event
 from .ladder import Ladder
 
 _RESTART = 40
+_AIM, _LONGEST = 4.5, 6
 _UNEVEN = 1e3  # Rows whose sizes differ by more than this are weighed, or the small ones would not be solved for.
 _SLACK = 10  # How far the weighed residual may lag behind the tolerance.
 
@@ -81,11 +82,10 @@ class Progress:
     def __init__(self, ladder: Ladder) -> None:
         self._window, self._least = (200, 0.02) if len(ladder.offers) == 1 else (60, 0.7)
         self._gains: deque[float] = deque(maxlen=self._window)
-        self._whole, self._length = 0.0, 1.0
+        self._length = 1.0
 
     def record(self, gain: float) -> None:
         self._gains.append(gain)
-        self._whole = gain if self._length == 1 else 0.0
 
     @property
     def stalled(self) -> bool:
@@ -97,9 +97,14 @@ class Progress:
         return self.stalled or (len(self._gains) >= 3 and sum(list(self._gains)[-3:]) < 0.5)
 
     def length(self, needed: float) -> float:
-        """Return the share of an application that should finish the solve, going by the last whole one."""
-        share = 1.15 * needed / self._whole if self._whole > 0 else 1
-        self._length = share if 0 < share < 0.9 else 1
+        """Return how long the next application should be, going by the last: enough to finish, or to gain `_AIM`.
+
+        The steps of a solve hardly depend on how they are cut up, so few long applications save the work between them.
+        """
+        if self._gains:
+            wanted = 1.15 * needed + 0.15
+            share = (wanted if wanted < 1.6 * _AIM else _AIM) / max(self._gains[-1], 1e-3)
+            self._length = min(max(share * self._length, 0.3), max(3 * self._length, 1), _LONGEST)
         return self._length
 
 
