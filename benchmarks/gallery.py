@@ -107,3 +107,35 @@ def to_dense(mat: Mat, values: np.ndarray) -> Mat:
     block.getDenseArray()[:] = values[slice(*mat.getOwnershipRange())]
     block.assemble()
     return block
+
+
+def stretched_grid(
+    shape: Sequence[int], widths: Sequence[tuple[int, int]], multiplied: bool = False, power: float = 2, kappa: float = 1,
+    density: float = 1, phases: Sequence[complex] = (0, 0, 0), ppw: float = 10, average: float = 0,
+) -> Any:  # fmt: skip
+    """Return a layered medium whose axes end in so many points of PML, then a Dirichlet condition.
+
+    An axis with a Bloch phase is periodic. With ``average``, 1/12 for fourth order, the stencil is compact.
+    """
+    kh, stiffness, stretches, means = 2 * np.pi / ppw, 0, [], []
+    for length, (low, high), phase in zip(shape, widths, phases, strict=False):
+        x = np.arange(-0.5, length, 0.5)
+        depth = np.maximum((low - x) / (low + 1) * (low > 0), (x - length + 1 + high) / (high + 1) * (high > 0))
+        profile = np.maximum(depth, 0) ** power * (depth > 0)
+        stretches.append(1 + (kappa - 1 + 4.5j * (power + 1) / (kh * max(low, high, 1))) * profile)
+        wrap = sp.eye(length, k=1) + phase * sp.eye(length, k=1 - length)
+        means.append(sp.identity(length) * (1 - 2 * average) + average * (wrap + wrap.conj().T))
+    rho = 1 + (density - 1) * np.random.default_rng(0).random(shape)
+    for axis, (length, s, phase) in enumerate(zip(shape, stretches, phases, strict=False)):
+        step = _difference(length).tolil().astype(complex)
+        if phase:
+            step[-1, 0], step[0, 0] = phase, 0
+        gradient, middles = _along(shape, axis, step), _along(shape, axis, sp.diags(1 / s[::2]))
+        buoyancy = sp.diags((abs(gradient) @ np.ones(rho.size)) / np.maximum(abs(gradient) @ rho.ravel(), 1e-300))
+        line = _along(shape, axis, sp.diags(1 / s[1::2])) @ gradient.conj().T @ buoyancy @ middles @ gradient
+        stiffness += _along(shape, axis, sp.identity(length), means) @ line
+    speed = layers(shape)
+    matrix = stiffness - reduce(sp.kron, means) @ sp.diags((kh * speed.min() / speed).ravel() ** 2 / rho.ravel())
+    matrix = sp.csr_matrix(reduce(sp.kron, [sp.diags(s[1::2]) for s in stretches]) @ matrix if multiplied else matrix)
+    matrix.eliminate_zeros()
+    return matrix

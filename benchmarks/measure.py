@@ -10,10 +10,10 @@ from typing import Any
 
 import gallery
 import numpy as np
-from ducc0.fft import c2c
 
 from petsc_fci import solve_many
 from petsc_fci.driver.compare import fci_solver, stock_runs, timed
+from petsc_fci.operators.fft import fastest_fft
 from petsc_fci.problems.helmholtz import Problem
 from petsc_fci.runtime import KSP, Mat, PETSc, Vec
 
@@ -78,20 +78,23 @@ def plain_born(mat: Mat, b: Vec, rtol: float) -> dict[str, Any]:
     centre = 0.8 + 0.1j
     radius = np.abs(potential - centre).max() / 0.95
     scatterer = (potential - centre - 1j * radius).astype(np.complex64)
-    inverse = (fourier.fft.symbol(fourier.symbols) - centre - 1j * radius).astype(np.complex64)
-    green, gain = 1 / inverse, np.complex64(0.9j / radius) * scatterer
+    inverse = (sum(np.ix_(*fourier.symbols)) - centre - 1j * radius).astype(np.complex64)
+    (_, transform), size = fastest_fft(), potential.size
+    green, gain = 1 / (size * inverse), np.complex64(0.9j / radius) * scatterer
     f = b.array_r.reshape(potential.shape).astype(np.complex64)
-    y, work, steps = np.zeros_like(f), np.empty_like(f), 0
+    y, work, spectrum, steps = np.zeros_like(f), np.empty_like(f), np.empty_like(f), 0
     while True:
         np.multiply(scatterer, y, out=work)
         work += f
-        c2c(work, out=work, inorm=1)
+        transform(work, work, (0, 1, 2), True, 1)
         work *= green
-        c2c(work, forward=False, out=work, inorm=1)
+        transform(work, work, (0, 1, 2), False, 1)
         work -= y
         steps += 1
-        if steps % 10 == 0 and np.linalg.norm(inverse * c2c(work, inorm=1)) <= target:
-            break
+        if steps % 10 == 0:
+            transform(work, spectrum, (0, 1, 2), True, 1)
+            if np.linalg.norm(inverse * spectrum) <= target * size**0.5:
+                break
         work *= gain
         y += work
     seconds, x = perf_counter() - start, b.duplicate()

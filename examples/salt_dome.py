@@ -4,6 +4,8 @@
     python salt_dome.py --frequency 5 --volume Saltf@@    the SEG/EAGE volume: float32, 210 x 676 x 676, 20 m apart
     python salt_dome.py --frequency 20 --section FILE     a 128 x 256 section of it in text, 4.2 x 13.5 km
 
+At --frequency 33.33 the dome has more unknowns than the paper's grid of 201 x 676 x 676, and needs 21 GiB.
+
 Other options, such as -plot salt.png, go to the driver.
 """
 
@@ -15,9 +17,6 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-
-PAPER_FREQUENCY, PAPER_UNKNOWNS = 100 / 3, 201 * 676 * 676
-LEAST_BYTES_PER_UNKNOWN = 392  # The driver's estimate at its shortest restart.
 
 
 def synthetic_dome(shape: tuple[int, ...]) -> np.ndarray:
@@ -53,14 +52,8 @@ with tempfile.TemporaryDirectory() as folder:
         sys.exit(status)
     solve = json.loads(Path(folder, "r").read_text())["solves"][0]
 
-# Steps grow with the frequency, and the work of one with the unknowns.
-growth = PAPER_FREQUENCY / arguments.frequency * PAPER_UNKNOWNS / solve["unknowns"]
-print("residual  iterations  products  seconds" + "  estimate for the paper's grid, one core" * (not arguments.section))
+print("residual  iterations  products  seconds")
 for tolerance in (1e-2, 1e-4, 1e-6):
     if reached := [its for its, residual in enumerate(solve["history"]) if residual <= tolerance]:
-        its, seconds = reached[0], solve["history_seconds"][reached[0]]
-        estimate = "" if arguments.section else f"  {seconds * growth / 3600:.2g} hours"
-        products = solve["operator_products"] * its // solve["iterations"]
-        print(f"{tolerance:8.0e}{its:12}{products:10}{seconds:9.1f}{estimate}")
-if not arguments.section:
-    print(f"Estimated memory for the paper's grid: {PAPER_UNKNOWNS * LEAST_BYTES_PER_UNKNOWN / 2**30:.0f} GiB or more.")
+        its = reached[0]
+        print(f"{tolerance:8.0e}{its:12}{solve['history_products'][its]:10}{solve['history_seconds'][its]:9.1f}")

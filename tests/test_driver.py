@@ -113,6 +113,12 @@ def test_bad_input_gives_one_line(options, words, model, tmp_path, capfd):
     assert [path.name for path in tmp_path.iterdir()] == ["model.npy"] and np.array_equal(np.load("model.npy"), SPEED)
 
 
+def test_tight_memory_takes_the_lean_solve(model, capfd):
+    assert drive("-problem spectral -n 40 -ksp_rtol 1e-9 -memory 0.0125 -ksp_view -report r.json") == 0
+    assert "preonly" in capfd.readouterr().out and report()["relative_residual"] <= 1e-9
+    assert len(report()["solves"][0]["history"]) == report()["iterations"] + 1 > 3
+
+
 def test_a_failed_solve_keeps_the_old_output(model, tmp_path):
     (tmp_path / "u.npy").write_text("earlier")
     done = run(*DRIVER, *model.split(), "-ksp_max_it", 1, "-output", "u.npy", "-report", "r.json", cwd=tmp_path)

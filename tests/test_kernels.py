@@ -1,13 +1,12 @@
 """Every compiled kernel against the PETSc-only path."""
 
-import numba
 import numpy as np
 import pytest
 import scipy.sparse as sp
 from gallery import finite_differences, finite_differences_pml, finite_elements, to_dense, to_petsc, to_vec
 from support import FLAGS, WORLD, apply_pc, create_ksp, error_of, gathered, noise, solve
 
-from petsc_fci.kernels import stencil
+from petsc_fci.kernels.pointwise import pack_halves
 from petsc_fci.problems.helmholtz import Problem
 from petsc_fci.runtime import PETSc
 
@@ -64,6 +63,15 @@ def test_leapfrog(kernel):
     check(to_petsc(CASES[kernel]()), FIXED, kernel)
 
 
+@pytest.mark.parametrize("kernel", CASES)
+def test_one_real_field_settles_to_the_solution(kernel):
+    matrix = CASES[kernel]()
+    matrix = matrix - 0.02j * sp.diags(abs(matrix.diagonal()))
+    options = f"{FLAGS} -ksp_type fgmres -ksp_max_it 1 -ksp_rtol 1e-9 -fci_shifted_ksp_poly_degree 1500"
+    result = solve(matrix, options)
+    assert "one real field" in result.view and result.residual < 5e-3
+
+
 @pytest.mark.parametrize("kernel", ["constant stencil, 5 points", "real bands, 7 points", "CSR, real"])
 def test_threads_change_nothing(kernel):
     mat = to_petsc(
@@ -78,7 +86,7 @@ def test_threads_change_nothing(kernel):
 
 
 def test_tiles_cover_the_grid(monkeypatch):
-    monkeypatch.setattr("petsc_fci.polynomials.stencil._TILE_BYTES", 1)
+    monkeypatch.setattr("petsc_fci.polynomials.stencil.TILE_BYTES", 1)
     check(to_petsc(box_stencil((19, 23, 7))), FIXED, "27 points")
 
 
@@ -170,10 +178,17 @@ def test_assembled_stencil_is_the_finite_difference_operator(shape):
     assert error_of(gathered(mat * to_vec(mat, f)), finite_differences(shape) @ f) < 1e-14
 
 
-def test_the_stencil_kernel_works_on_whole_vectors():
-    fresh = numba.njit(_nrt=False)(stencil.wave_steps.py_func)  # A kernel from the cache cannot be inspected.
-    fields, one = np.zeros((3, 64), np.float32), np.float32(1)
-    sources = np.zeros((0, 2), np.float32)
-    fresh((0, 0, 0, 0), (0, 0), 1, (0, 0), (8, 8), 0, sources, one, fields, fields, (1, -1), (one, one), (0,) * 16)
-    code = fresh.inspect_llvm(fresh.signatures[0])
-    assert "fmul contract <16 x float>" in code and "fmul contract float" not in code
+def test_source_halves_are_packed_to_three_digits():
+    real, imag = (noise(4000) * np.geomspace(1e-25, 1, 4000)).view(float).reshape(-1, 2).T.astype(np.float32).copy()
+    packed = np.empty(4000, np.uint32)
+    pack_halves(real.view(np.uint32), imag.view(np.uint32), packed)
+    assert packed.view(np.float32) == pytest.approx(real, rel=2**-8, abs=0)
+    assert (packed << 16).view(np.float32) == pytest.approx(imag, rel=2**-8, abs=0)
+
+
+def test_scipy_serves_when_ducc_is_absent(monkeypatch):
+    problem, f = Problem.paper("spectral", (15, 9, 11)), noise(15 * 99)
+    wanted = apply_pc(problem.matrix(PETSc.COMM_WORLD), FIXED, f)[0]
+    monkeypatch.setattr("petsc_fci.operators.fft.find_spec", lambda _: None)
+    found, text = apply_pc(problem.matrix(PETSc.COMM_WORLD), FIXED, f)
+    assert "SciPy FFT" in text and error_of(found, wanted) < 1e-12

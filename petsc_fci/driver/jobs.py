@@ -20,16 +20,16 @@ from ..problems.exported import distribute
 from ..problems.helmholtz import POINTS_PER_WAVELENGTH, Problem
 from ..problems.survey import Model, Survey
 from ..runtime import Mat, Vec
-from .memory import affordable_restart
+from .memory import Budget, afford
 
 
 @dataclass
 class Operands:
-    """One matrix, with a description, the FGMRES restart that fits beside it, and its discretisation if known."""
+    """One matrix, with a description, the Krylov basis that fits beside it, and its discretisation if known."""
 
     mat: Mat
     title: str
-    restart: int
+    budget: Budget
     problem: Problem | None = None
     frequency: float | None = None
 
@@ -71,18 +71,18 @@ class Job(ABC):
         """Return the solution at the receivers."""
         return []
 
-    def _restart(self, problem: Problem) -> int:
+    def _budget(self, problem: Problem) -> Budget:
         entries = 2 * len(problem.shape) + 1 if problem.method == "fd" else 0
-        return affordable_restart(self._team, math.prod(map(float, problem.shape)), entries, self._settings["memory"])
+        return afford(self._team, math.prod(map(float, problem.shape)), entries, self._settings["memory"])
 
-    def _discretise(self, problem: Problem, restart: int, frequency: float | None = None) -> Operands:
+    def _discretise(self, problem: Problem, budget: Budget, frequency: float | None = None) -> Operands:
         needed = POINTS_PER_WAVELENGTH[problem.method]
         if problem.ppw < needed * (1 - 1e-9):
             text = f"{problem.ppw:.3g} points per wavelength, where {problem.method} needs {needed:g}"
             warn(self._team.comm, f"the grid is too coarse: {text}")
         title = f"{problem.method}, grid {' x '.join(map(str, problem.shape))}, {problem.ppw:.3g} points per wavelength"
         title = title if frequency is None else f"{frequency:g} Hz, {title}"
-        return Operands(problem.matrix(self._team.comm), title, restart, problem, frequency)
+        return Operands(problem.matrix(self._team.comm), title, budget, problem, frequency)
 
 
 class PaperJob(Job):
@@ -95,7 +95,7 @@ class PaperJob(Job):
         if 2 * (settings["sponge"] or 0) > min(self.shape):
             raise FCIError(f"-sponge {settings['sponge']} at both ends is more than the {min(self.shape)} points of -n")
         self._problem = Problem.paper(settings["problem"], self.shape, settings["ppw"], settings["sponge"])
-        self._affordable = self._restart(self._problem)
+        self._affordable = self._budget(self._problem)
         self.sources = np.array([self.shape]) // 2
         if "plot" in settings or "output" in settings:
             self.model = Model(self._problem.slowness(slice(None)) ** -0.5, (1.0,) * len(self.shape))
@@ -120,7 +120,7 @@ class VelocityJob(Job):
             raise FCIError("-sources has one at depth 0, where -free_surface cancels it: move it down")
         choices = [settings[name] for name in ("problem", "ppw", "sponge", "free_surface", "resample")]
         self._surveys = [Survey(model, frequency, *choices) for frequency in settings["frequency"]]
-        self._restarts = [self._restart(survey.problem) for survey in self._surveys]
+        self._budgets = [self._budget(survey.problem) for survey in self._surveys]
         self.counts = (len(self._surveys), len(self.sources))
 
     def _read_model(self) -> Model:
@@ -152,14 +152,14 @@ class VelocityJob(Job):
         return points
 
     def operands(self) -> Iterator[Operands]:
-        for frequency, survey, restart in zip(self._settings["frequency"], self._surveys, self._restarts, strict=True):
+        for frequency, survey, budget in zip(self._settings["frequency"], self._surveys, self._budgets, strict=True):
             own = survey.wavelength / max(survey.model.spacing)
             if own < POINTS_PER_WAVELENGTH[survey.problem.method] * (1 - 1e-9) <= survey.problem.ppw:
                 aliased = "; a field on the model's own grid is aliased" if own < 2 else ""
                 text = f"at {frequency:g} Hz the model's grid is too coarse, with {own:.3g} points per wavelength"
                 warn(self._team.comm, f"{text}, so it is refined for the solve{aliased}")
             self._survey = survey
-            yield self._discretise(survey.problem, restart, frequency)
+            yield self._discretise(survey.problem, budget, frequency)
 
     def rhs(self, mat: Mat, index: int) -> Vec:
         return self._survey.source(mat, self.sources[index])
@@ -183,7 +183,7 @@ class MatrixJob(Job):
                 self._rhs = read_rhs(Path(settings["rhs"]), settings["rhs_variable"], size)
             else:
                 self._rhs = np.random.default_rng(0).standard_normal((1, size))
-        self._affordable = affordable_restart(team, size, matrix.nnz / size, settings["memory"])
+        self._affordable = afford(team, size, matrix.nnz / size, settings["memory"])
         self.shape, self.counts = (size,), (1, len(self._rhs))
         self._matrix: Any = matrix
 

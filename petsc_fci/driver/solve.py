@@ -46,6 +46,7 @@ class Outcome:
     solve_seconds: float
     history: list[float]
     history_seconds: list[float]
+    history_products: list[int]
 
 
 def reason_name(reason: int) -> str:
@@ -63,23 +64,32 @@ def relative_residual(mat: Mat, b: Vec, x: Vec) -> float:
 
 
 class Solver:
-    """FGMRES and FCI, unless the options say otherwise."""
+    """FGMRES and FCI, or FCI's own solve where memory is tight, unless the options say otherwise."""
 
     def __init__(self, operands: Operands) -> None:
         self._mat = mat = operands.mat
         self._counted, self._shown = _Counted(mat), perf_counter()
         self._history: list[float] = []
         self._times: list[float] = []
-        self._owned = [PETSc.Mat().createPython(mat.getSizes(), self._counted, comm=mat.getComm())]
-        self._owned[0].setUp()
+        self._products: list[int] = []
         self.ksp = ksp = PETSc.KSP().create(mat.getComm())
-        pc, polynomial = ksp.getPC(), given("", "ksp_type") == "python"
-        ksp.setOperators(mat if polynomial else self._owned[0], mat)
-        ksp.setType("fgmres")
-        ksp.setGMRESRestart(operands.restart)
-        if given("", "pc_type") is None and not polynomial:
+        pc, polynomial, (restart, tight) = ksp.getPC(), given("", "ksp_type") == "python", operands.budget
+        default = given("", "pc_type") is None and not polynomial
+        self._lean, self._owned = tight and default and given("", "ksp_type") is None, []
+        if not (polynomial or self._lean):
+            self._owned.append(PETSc.Mat().createPython(mat.getSizes(), self._counted, comm=mat.getComm()))
+            self._owned[0].setUp()
+        ksp.setOperators(self._owned[0] if self._owned else mat, mat)
+        ksp.setType("preonly" if self._lean else "fgmres")
+        ksp.setGMRESRestart(max(2, restart // 4) if tight else restart)
+        if default:
             pc.setType("python")
-            pc.setPythonContext(FCI())
+            pc.setPythonContext(fci := FCI())
+            if self._lean:
+                fci.setExact()
+                fci.setRestart(restart)
+                fci.setMonitor()
+                ksp.setTolerances(rtol=PETSc.Options().getReal("ksp_rtol", 1e-5))
         ksp.setFromOptions()
         context = pc.getPythonContext() if pc.getType() == "python" else None
         self._fci = context if isinstance(context, FCI) else None
@@ -98,6 +108,7 @@ class Solver:
     def _monitor(self, ksp: KSP, its: int, norm: float) -> None:
         self._history.append(norm)
         self._times.append(perf_counter())
+        self._products.append(sum(self._statistics()[key] for key in ("products", "outer")))
         if its and perf_counter() - self._shown > _PROGRESS_SECONDS and ksp.getComm().getRank() == 0:
             self._shown = perf_counter()
             print(f"  iteration {its}: residual {norm / (self._history[0] or 1):.2e}", flush=True)
@@ -106,16 +117,19 @@ class Solver:
         totals = {"products": 0, "setup_products": 0, "setup_seconds": 0.0, "residual_products": 0}
         context = self._fci or (self.ksp.getPythonContext() if self.ksp.getType() == "python" else None)
         totals |= context.getStatistics() if isinstance(context, FCI | Polynomial) else {}
-        return totals | {"outer": self._counted.products - totals["residual_products"]}
+        return totals | {"outer": self._counted.products - totals["residual_products"] * bool(self._owned)}
 
     def solve(self, b: Vec, x: Vec) -> Outcome:
         ksp, first = self.ksp, self._statistics()
-        self._history, self._times = [], []
+        self._history, self._times, self._products = [], [], []
         start = perf_counter()
         ksp.setUp()
         ready, second = perf_counter(), self._statistics()
         ksp.solve(b, x)
         end, last = perf_counter(), self._statistics()
+        own = last["history"] if self._lean else []
+        if own:
+            self._history, self._times, self._products = map(list, zip(*own, strict=True))
         late = last["setup_seconds"] - second["setup_seconds"]  # FCI's kernels wait until it has seen the KSP.
         residual, reason, (rtol, atol, _, _) = (
             relative_residual(self._mat, b, x),
@@ -126,7 +140,7 @@ class Solver:
             unknowns=b.getSize(),
             converged=bool(reason > 0 and residual <= 1.001 * max(rtol, atol / (b.norm() or 1))),
             reason=reason_name(reason),
-            iterations=ksp.getIterationNumber(),
+            iterations=len(own) - 1 if own else ksp.getIterationNumber(),
             relative_residual=residual,
             operator_products=last["products"] - first["products"] + last["outer"] - second["outer"],
             setup_products=last["setup_products"] - first["setup_products"] + second["outer"] - first["outer"],
@@ -134,6 +148,7 @@ class Solver:
             solve_seconds=end - ready - late,
             history=[norm / (self._history[0] or 1) for norm in self._history],
             history_seconds=[time - start for time in self._times],
+            history_products=[count - self._products[0] for count in self._products],
         )
 
     def destroy(self) -> None:

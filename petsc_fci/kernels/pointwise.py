@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .simd import Width, add, complex_mul, fma, kernel, load, splat, store, sub, times_i
+from .simd import add, complex_mul, fma, kernel, load, reduction, splat, store
 
 
 @kernel
@@ -32,7 +32,9 @@ def rotate(real: np.ndarray, imag: np.ndarray, places: np.ndarray, phases: np.nd
 
 
 @kernel
-def to_parts(x: np.ndarray, gain: np.ndarray, factor: float, places: np.ndarray, real: np.ndarray, imag: np.ndarray) -> None:
+def to_parts(
+    x: np.ndarray, gain: np.ndarray, factor: float, places: np.ndarray, real: np.ndarray, imag: np.ndarray
+) -> None:
     """``(real + i imag)[places] <- factor gain x``."""
     for i in range(len(x)):
         value = x[i] * factor * gain[i]
@@ -49,7 +51,9 @@ def pack_halves(real: np.ndarray, imag: np.ndarray, out: np.ndarray) -> None:
 
 
 @kernel
-def from_parts(first: np.ndarray, second: np.ndarray, places: np.ndarray, a: complex, b: complex, x: np.ndarray) -> None:
+def from_parts(
+    first: np.ndarray, second: np.ndarray, places: np.ndarray, a: complex, b: complex, x: np.ndarray
+) -> None:
     """``x <- (a first + b second)[places]``."""
     for i in range(len(x)):
         p, q = first[places[i]], second[places[i]]
@@ -57,14 +61,32 @@ def from_parts(first: np.ndarray, second: np.ndarray, places: np.ndarray, a: com
 
 
 @kernel
-def born_update(work: np.ndarray, y: np.ndarray, scatterer: np.ndarray, f: np.ndarray, gain: Any, width: Width) -> None:
-    """Given ``work = G (W y + f)``, finish the step ``y += i gain W (work - y)`` and leave the next ``W y + f``.
+def born_update(work: np.ndarray, p: np.ndarray, reflection: np.ndarray, source: np.ndarray, keep: Any) -> None:
+    """``p <- keep p + reflection work + source`` and ``work <- p``, on real views of complex arrays."""
+    width = (0, 0, 0, 0, 0, 0, 0, 0)
+    keeps, whole = splat(keep, width), len(p) // 8 * 8
+    for i in range(0, whole, 8):
+        new = fma(
+            keeps,
+            load(p, i, width),
+            add(complex_mul(load(reflection, i, width), load(work, i, width)), load(source, i, width)),
+        )
+        store(p, i, new)
+        store(work, i, new)
+    for i in range(whole, len(p), 2):
+        real = reflection[i] * work[i] - reflection[i + 1] * work[i + 1] + source[i] + keep * p[i]
+        imag = reflection[i] * work[i + 1] + reflection[i + 1] * work[i] + source[i + 1] + keep * p[i + 1]
+        p[i], p[i + 1], work[i], work[i + 1] = real, imag, real, imag
 
-    The arrays are real views, of a length that ``width`` divides.
-    """
-    gains = splat(gain, width)
-    for i in range(0, len(y), len(width)):
-        old, factor = load(y, i, width), load(scatterer, i, width)
-        new = fma(gains, times_i(complex_mul(factor, sub(load(work, i, width), old))), old)
-        store(y, i, new)
-        store(work, i, add(complex_mul(factor, new), load(f, i, width)))
+
+@reduction
+def cayley(first: np.ndarray, eta: Any, factor: Any, others: np.ndarray, values: np.ndarray) -> None:
+    """Multiply entry ``(i, j)`` of a complex array by ``factor (i eta + x) / (i eta - x)``, for ``x = first[i] + others[j]``."""
+    for i in range(len(first)):
+        line = values[i]
+        for j in range(len(others)):
+            x = first[i] + others[j]
+            scale = factor / (x * x + eta * eta)
+            real, imag = (eta * eta - x * x) * scale, -(x + x) * eta * scale
+            a, b = line[2 * j], line[2 * j + 1]
+            line[2 * j], line[2 * j + 1] = real * a - imag * b, real * b + imag * a

@@ -113,7 +113,9 @@ def row_phases(rows: Rows, out: np.ndarray) -> None:
 
 
 @kernel
-def split(rows: Rows, scale: np.ndarray, shift: np.ndarray, mix: tuple[float, float], real: Csr, imag: Csr, write: bool) -> None:
+def split(
+    rows: Rows, scale: np.ndarray, shift: np.ndarray, mix: tuple[float, float], real: Csr, imag: Csr, write: bool
+) -> None:
     """Store the real and imaginary parts of ``diag(scale) A + diag(shift)``, whose norm must be near 1.
 
     The imaginary part is added ``mix[0]`` times to the real one, and is stored ``mix[1]`` times.
@@ -171,7 +173,9 @@ def absolute_sums(rows: Rows, out: np.ndarray) -> None:
 
 
 @kernel
-def spread_ratios(rows: Rows, mirrored: np.ndarray, known: np.ndarray, d: np.ndarray, queue: np.ndarray, seed: bool) -> int:
+def spread_ratios(
+    rows: Rows, mirrored: np.ndarray, known: np.ndarray, d: np.ndarray, queue: np.ndarray, seed: bool
+) -> int:
     """Extend ``d[i] a[i, j] = d[j] a[j, i]`` to zeros of ``d``, and return how many it reached.
 
     It starts from the ghosts that are ``known``, for which ``mirrored`` holds ``a[j, i]``. With ``seed`` it starts

@@ -20,7 +20,15 @@ def _direction(numbering: Numbering, shape: np.ndarray, x: int, y: int, z: int, 
 
 
 @kernel
-def extract(rows: Rows, first: int, numbering: Numbering, shape: np.ndarray, sample: np.ndarray, points: np.ndarray, out: np.ndarray) -> None:
+def extract(
+    rows: Rows,
+    first: int,
+    numbering: Numbering,
+    shape: np.ndarray,
+    sample: np.ndarray,
+    points: np.ndarray,
+    out: np.ndarray,
+) -> None:
     """Store the position of some rows, and their entries by direction. Those across a periodic end are left out."""
     for row, i in enumerate(sample):
         x, y, z = locate(numbering, first + i)
@@ -85,13 +93,17 @@ def unstretch(
         for direction in range(6):
             position = x if direction < 2 else y if direction < 4 else z
             # Rounding makes couplings that should be equal exactly so.
-            coupling = float(np.float32((work[direction].real or ghosts[direction, position] * work[direction ^ 1].real) / size))
+            coupling = float(
+                np.float32((work[direction].real or ghosts[direction, position] * work[direction ^ 1].real) / size)
+            )
             divisor = stretch[direction, position]
             mass -= divisor.conjugate() * (coupling / (divisor.real**2 + divisor.imag**2))
             stiffness += coupling
             if where[direction] >= 0:
                 k, part = divmod(where[direction], 2)
                 value = (rows.far if part else rows.own).values[k] * factors[i]
-                (out.far if part else out.own).values[k] = value * (coupling / abs(value)) if wrapped >> direction & 1 else -coupling
+                (out.far if part else out.own).values[k] = (
+                    value * (coupling / abs(value)) if wrapped >> direction & 1 else -coupling
+                )
         masses[i], out.own.values[diagonals[i]] = mass, stiffness
     return worst

@@ -47,7 +47,13 @@ class Filters(NamedTuple):
 def _coefficient(stencil: Stencil, row: int, i: int, width: Width) -> Any:
     """Load a row at a point. Bands are stored a vector of points at a time, so that they come as one stream."""
     values = stencil.coefficients
-    return load(values, row * values.shape[1] + i if len(stencil.form) == CONSTANT else i * (values.shape[1] // len(width)) + row * len(width), width)
+    return load(
+        values,
+        row * values.shape[1] + i
+        if len(stencil.form) == CONSTANT
+        else i * (values.shape[1] // len(width)) + row * len(width),
+        width,
+    )
 
 
 @njit(inline="always")
@@ -55,10 +61,16 @@ def _bands(stencil: Stencil, first: int, i: int, fields: np.ndarray, u: int, eve
     """Add the bands from a row on, times the neighbours, to two partial sums, which hide the latency of an addition."""
     jumps = stencil.jumps
     for pair in range(len(jumps) // 2):
-        even = fma(_coefficient(stencil, first + 2 * pair, i, width), load(fields, u + i + jumps[2 * pair], width), even)
-        odd = fma(_coefficient(stencil, first + 2 * pair + 1, i, width), load(fields, u + i + jumps[2 * pair + 1], width), odd)
+        even = fma(
+            _coefficient(stencil, first + 2 * pair, i, width), load(fields, u + i + jumps[2 * pair], width), even
+        )
+        odd = fma(
+            _coefficient(stencil, first + 2 * pair + 1, i, width), load(fields, u + i + jumps[2 * pair + 1], width), odd
+        )
     if len(jumps) % 2:
-        even = fma(_coefficient(stencil, first + len(jumps) - 1, i, width), load(fields, u + i + jumps[-1], width), even)
+        even = fma(
+            _coefficient(stencil, first + len(jumps) - 1, i, width), load(fields, u + i + jumps[-1], width), even
+        )
     return add(even, odd)
 
 
@@ -120,8 +132,17 @@ def _stretch(
         above = mul(_coefficient(stencil, high_row, i, width), sub(load(fields, u + i + jump, width), centre))
         below, above = mul(load(tables, at, width), below), mul(load(tables, at + 3 * span, width), above)
         total = add(
-            _filtered(fields, state + i, below, load(tables, at + span, width), load(tables, at + 2 * span, width), width),
-            _filtered(fields, state + length + i, above, load(tables, at + 4 * span, width), load(tables, at + 5 * span, width), width),
+            _filtered(
+                fields, state + i, below, load(tables, at + span, width), load(tables, at + 2 * span, width), width
+            ),
+            _filtered(
+                fields,
+                state + length + i,
+                above,
+                load(tables, at + 4 * span, width),
+                load(tables, at + 5 * span, width),
+                width,
+            ),
         )
         b, a = load(tables, at + 6 * span, width), load(tables, at + 7 * span, width)
         total = _filtered(fields, state + 2 * length + i, total, b, a, width)
@@ -174,7 +195,11 @@ def wave_steps(
                     continue
                 first, last = max(top - t * reach[0], lines[0]), min(top + tile - t * reach[0], lines[1])
                 for part in range(parts):
-                    u, v, states = (2 * part + now) * length, (2 * part + 1 - now) * length, 2 * parts * length + part * each
+                    u, v, states = (
+                        (2 * part + now) * length,
+                        (2 * part + 1 - now) * length,
+                        2 * parts * length + part * each,
+                    )
                     other = (2 - 2 * part + now) * length if len(stencil.form) == COMPLEX else states
                     _span(
                         z * strides[1] + first * strides[0], z * strides[1] + last * strides[0], u, v, other, fields,

@@ -1,25 +1,32 @@
-"""Coefficients of the convergent Born series for ``B = S - V``, with ``S`` diagonal in Fourier space.
+"""Coefficients of a convergent Born series for ``B = S - V``, with ``S`` diagonal in Fourier space.
 
-With a centre ``c``, a radius ``eta > max |V - c|``, ``W = V - c - i eta`` and ``G = (S - c - i eta)^-1``, a step is
+Split off a background ``c + i eta``, so that ``W = V - c - i eta`` scatters and ``G = (S - c - i eta)^-1`` propagates.
+The series of Osnabrugge, Leedumrongwatthanakun and Vellekoop (2016) is ``y <- y + gamma (G (W y + f) - y)``, with
+``gamma = i W / eta``, and needs ``eta > max |V - c|``. Here ``gamma = relaxation / m`` with ``m = 1 - i W / (2 eta)``,
+which makes it the Douglas-Rachford iteration. In terms of ``p = W y + f`` a step is
 
-    y <- y + relaxation (i / eta) W (G (W y + f) - y).
+    p <- (1 - relaxation) p + relaxation (R U p + f / m),    R = 1 / m - 1,    U = -1 - 2 i eta G.
 
-The series is due to Osnabrugge, Leedumrongwatthanakun and Vellekoop (2016). When the spectrum lies above the real
-axis, ``eta`` is negative.
+``U`` is unitary and ``|R| <= 1`` wherever the medium absorbs or is lossless, so it converges for any ``c`` and ``eta``.
+A sponge therefore no longer sets ``eta``, and both can be chosen for speed. At the end ``y = i (p + U p) / (2 eta)``.
+When the spectrum lies above the real axis, ``eta`` is negative.
 """
 
 import numpy as np
 
-RELAXATION = 0.95
-CONTRACTION = 0.995  # max |V - c| / |eta|
+RELAXATION = 0.75
+_NARROWEST = 0.15  # The least eta, over the largest |Re V|.
 
 
-def centre(potential: np.ndarray, typical: complex) -> complex:
-    """Return the centre for these extreme values of ``V``.
+def background(values: np.ndarray, counts: np.ndarray, damping: float) -> complex:
+    """Return ``c + i |eta|`` for a histogram of ``Re V``, and the least damping.
 
-    The smallest circle gives the longest step, but waves move fastest where ``V`` is close to ``c``, so the centre
-    leans towards the typical value.
+    Where ``V = k**2``, waves move ``k eta / (eta**2 + (V - c)**2)`` in a step. This minimises the mean square of
+    the inverse, and then widens ``eta`` a little, which shortens the transients.
     """
-    middle = complex(potential.real.min() + potential.real.max(), potential.imag.min() + potential.imag.max()) / 2
-    lean = typical - middle
-    return middle + complex(0.3 * lean.real, lean.imag)
+    scale = float(np.abs(values).max())
+    wavenumbers = np.sqrt(np.maximum(values, 0.05 * scale))
+    c, eta = np.meshgrid(np.linspace(values[0], values[-1], 41), scale * np.geomspace(_NARROWEST, 1, 21))
+    slowness = (eta[..., None] + (values - c[..., None]) ** 2 / eta[..., None]) / wavenumbers
+    best = np.argmin((slowness / slowness.max()) ** 2 @ counts)
+    return complex(c.flat[best], np.hypot(1.2 * eta.flat[best], damping))

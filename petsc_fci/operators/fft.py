@@ -1,14 +1,36 @@
 """Convolution by FFT on a periodic grid, distributed in slabs along its first axis."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import reduce
+from importlib import import_module
+from importlib.util import find_spec
 
 import numpy as np
-from ducc0.fft import c2c
 
 from .team import Team
 
-_CHUNK_BYTES = 1 << 19  # What is transformed at a time, so that the passes over it stay in cache.
+_CHUNK_BYTES = 1 << 21  # What is transformed at a time, so that the passes over it stay in cache.
+
+Transform = Callable[[np.ndarray, np.ndarray, tuple[int, ...], bool, int], None]
+
+
+def _ducc(x: np.ndarray, out: np.ndarray, axes: tuple[int, ...], forward: bool, threads: int) -> None:
+    import_module("ducc0.fft").c2c(x, axes, forward, out=out, nthreads=threads)
+
+
+def _scipy(x: np.ndarray, out: np.ndarray, axes: tuple[int, ...], forward: bool, threads: int) -> None:
+    fft = import_module("scipy.fft")
+    if out is not x:
+        out[...] = x
+    transform, norm = (fft.fftn, "backward") if forward else (fft.ifftn, "forward")
+    result = transform(out, axes=axes, norm=norm, overwrite_x=True, workers=threads)
+    if not np.may_share_memory(result, out):
+        out[...] = result
+
+
+def fastest_fft() -> tuple[str, Transform]:
+    """Return the name of the best library that is installed, and its transform, which does not normalise."""
+    return ("ducc0", _ducc) if find_spec("ducc0") else ("SciPy", _scipy)
 
 
 def slab(length: int, ranks: int, rank: int) -> slice:
@@ -31,11 +53,12 @@ class SlabFFT:
         self._columns = [slab(shape[1], team.size, rank) for rank in range(team.size)]
         self.rows, self.columns = self._rows[team.rank], self._columns[team.rank]
         self.local_shape = (self.rows.stop - self.rows.start, *shape[1:])
+        self.library, self._transform = fastest_fft()
         self._across = tuple(range(1, len(shape)))
 
-    def symbol(self, axes: Sequence[np.ndarray]) -> np.ndarray:
-        """Return this rank's part of the sum of one symbol for each axis."""
-        return reduce(np.add.outer, [axes[0], axes[1][self.columns], *axes[2:]])
+    def split_symbol(self, axes: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """Return the first axis's symbol, and the sum of the others' on each of this rank's lines along it."""
+        return axes[0], reduce(np.add.outer, [axes[1][self.columns], *axes[2:]]).ravel()
 
     def chunks(self, work: np.ndarray, threads: int = 1) -> list[slice]:
         """Cut a slab into pieces that fit in cache."""
@@ -43,28 +66,33 @@ class SlabFFT:
 
     def across(self, piece: np.ndarray, forward: bool, threads: int = 1) -> None:
         """Transform in place along every axis but the first, without normalising."""
-        c2c(piece, self._across, forward, out=piece, nthreads=threads)
+        self._transform(piece, piece, self._across, forward, threads)
 
-    def along(self, work: np.ndarray, multiplier: np.ndarray, threads: int = 1) -> None:
-        """Transform along the first axis, multiply, and transform back, in place. The result is normalised."""
+    def along(self, work: np.ndarray, multiply: Callable[[np.ndarray, slice], None], threads: int = 1) -> None:
+        """Transform along the first axis and back, in place. In between, ``multiply`` gets some of the lines at a time."""
         turned = self._to_columns(work)
-        lines, factors = (array.reshape(len(array), array[0].size) for array in (turned, multiplier))
-        for chunk in _chunks(lines.shape[1], lines[:, :1].nbytes // (8 * threads)):  # Strided pieces have to be larger.
-            piece = lines[:, chunk]
-            c2c(piece, (0,), True, out=piece, nthreads=threads)
-            piece *= factors[:, chunk]
-            c2c(piece, (0,), False, out=piece, nthreads=threads)
+        lines = turned.reshape(len(turned), turned[0].size)
+        count = max(1, _CHUNK_BYTES * threads // max(lines[:, :1].nbytes, 1) // 16) * 16 + 8  # Never a power of two.
+        scratch = np.empty(len(lines) * count, work.dtype)
+        for chunk in (slice(start, start + count) for start in range(0, lines.shape[1], count)):
+            piece = scratch[: lines[:, chunk].size].reshape(len(lines), -1)
+            self._transform(lines[:, chunk], piece, (0,), True, threads)
+            multiply(piece, chunk)
+            self._transform(piece, lines[:, chunk], (0,), False, threads)
         self._to_rows(turned, work)
 
-    def multiplier(self, values: np.ndarray, dtype: type = np.complex128) -> np.ndarray:
-        """Prepare values in Fourier space for `along`, which takes the normalisation from them."""
-        return (values / np.prod(self.shape, dtype=float)).astype(dtype, copy=False)
+    def convolve(
+        self, x: np.ndarray, axes: Sequence[np.ndarray], function: Callable[[np.ndarray], np.ndarray], out: np.ndarray
+    ) -> None:
+        """Apply to a slab a function of the operator that has these symbols."""
+        (first, others), size = self.split_symbol(axes), np.prod(self.shape, dtype=float)
 
-    def convolve(self, x: np.ndarray, multiplier: np.ndarray, out: np.ndarray) -> None:
-        """Apply the operator that `multiplier` describes to a slab."""
+        def multiply(piece: np.ndarray, lines: slice) -> None:
+            piece *= function(first[:, None] + others[lines]) * (1 / size)
+
         for chunk in self.chunks(out):
-            c2c(x[chunk], self._across, True, out=out[chunk])
-        self.along(out, multiplier)
+            self._transform(x[chunk], out[chunk], self._across, True, 1)
+        self.along(out, multiply)
         for chunk in self.chunks(out):
             self.across(out[chunk], False)
 

@@ -16,7 +16,6 @@ class FourierOperator:
 
     def __init__(self, fft: SlabFFT, symbols: Sequence[np.ndarray], potential: np.ndarray) -> None:
         self.fft, self.symbols, self.potential = fft, symbols, potential
-        self._multiplier = fft.multiplier(fft.symbol(symbols), np.float64)
 
     create, destroy = staticmethod(watch), staticmethod(forget)
 
@@ -27,7 +26,7 @@ class FourierOperator:
 
     def apply(self, x: np.ndarray, y: np.ndarray) -> None:
         field, out = x.reshape(self.potential.shape), y.reshape(self.potential.shape)
-        self.fft.convolve(field, self._multiplier, out)
+        self.fft.convolve(field, self.symbols, lambda symbol: symbol, out)
         for chunk in self.fft.chunks(out):
             out[chunk] -= self.potential[chunk] * field[chunk]
 

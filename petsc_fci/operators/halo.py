@@ -54,7 +54,10 @@ class Halo:
         self._sends: list[_Link] = []
         mine = (ranges[team.rank] <= ghosts) & (ghosts < ranges[team.rank + 1])  # As on a periodic grid.
         sources = ghosts[mine] - ranges[team.rank]
-        self._copies = [_Link(team.rank, at.astype(np.uint32)) for at in (sources if own_places is None else own_places[sources], ghost_places[mine])]
+        self._copies = [
+            _Link(team.rank, at.astype(np.uint32))
+            for at in (sources if own_places is None else own_places[sources], ghost_places[mine])
+        ]
         if team.mpi is None:
             return
         owners = np.searchsorted(ranges, ghosts, side="right") - 1  # Past any ranks without rows.

@@ -78,7 +78,10 @@ def _profile(line: np.ndarray, axis: int, start: int) -> tuple[np.ndarray, np.nd
     nodes = np.append(0, np.cumsum((sums[0, 1:] - sums[1, :-1]) * (couplings[0, 1:] * couplings[1, :-1] != 0)))
     nodes = (nodes - nodes[start]) * couplings.any(axis=0)
     side = np.sign(sums.sum())
-    if min((side * nodes).min(), (side * (sums - nodes))[couplings != 0].min()) < -0.05 or np.abs(nodes).max() > _STEEPEST:
+    if (
+        min((side * nodes).min(), (side * (sums - nodes))[couplings != 0].min()) < -0.05
+        or np.abs(nodes).max() > _STEEPEST
+    ):
         nodes = sums.sum(axis=0) / np.maximum(2 * np.count_nonzero(couplings, axis=0), 1)  # Not a staggered stencil.
     middles = np.where(couplings != 0, sums - nodes, 0)
     for end, step in ((0, 1), (1, -1)):
@@ -118,7 +121,12 @@ def without_layers(matrix: Matrix, stencil: Stencil, layers: Layers) -> tuple[Op
     team, count = matrix.team, matrix.local_size
     factors, masses, diagonals = np.empty(count, complex), np.empty(count, complex), np.empty(count, np.int64)
     with matrix.rows() as rows:
-        parts = [part._replace(starts=part.starts.copy(), columns=part.columns.copy(), values=np.zeros(len(part.values), complex)) for part in rows[:2]]
+        parts = [
+            part._replace(
+                starts=part.starts.copy(), columns=part.columns.copy(), values=np.zeros(len(part.values), complex)
+            )
+            for part in rows[:2]
+        ]
         plain = Rows(parts[0], parts[1], rows.ghosts.copy())
         misfit = unstretch(
             rows, matrix.first, stencil.numbering, stencil.shape, np.repeat(layers.nodes, 2, axis=0) * layers.midpoints,
@@ -135,4 +143,8 @@ def without_layers(matrix: Matrix, stencil: Stencil, layers: Layers) -> tuple[Op
     plain.own.values[diagonals] = stiffness + masses.real - 1j * damping
     height = max(team.max(np.abs(damping)), 1e-12)
     box = Rectangle(team.min(masses.real), team.max(2 * stiffness + masses.real), *sorted((0, -layers.side * height)))
-    return Operator(StoredMatrix(team, matrix.ranges, matrix.tally, plain), damping=damping, exact_damping=True), factors, box
+    return (
+        Operator(StoredMatrix(team, matrix.ranges, matrix.tally, plain), damping=damping, exact_damping=True),
+        factors,
+        box,
+    )

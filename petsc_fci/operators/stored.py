@@ -27,7 +27,9 @@ class StoredMatrix(Matrix):
         ghosts, far_columns = np.unique(csr.indices[outside], return_inverse=True)
         far_starts = np.searchsorted(np.flatnonzero(outside), csr.indptr).astype(index)
         inside, values = ~outside if len(ghosts) else slice(None), csr.data.astype(complex, copy=False)
-        own = Csr((csr.indptr - far_starts).astype(index), (csr.indices[inside] - int(first)).astype(index), values[inside])
+        own = Csr(
+            (csr.indptr - far_starts).astype(index), (csr.indices[inside] - int(first)).astype(index), values[inside]
+        )
         far = Csr(far_starts, far_columns.astype(index), values[outside])
         return cls(team, ranges, tally, Rows(own, far, ghosts.astype(index)))
 

@@ -69,7 +69,9 @@ def examine(matrix: Matrix, left: np.ndarray, rows: Rows, numbering: Numbering, 
     kind = survey(rows, left, matrix.first, numbering, shape, sample, used, longest, wraps, np.zeros(SLOTS))
     kinds, everywhere, templates, crossings = zip(*matrix.team.gather((kind, used, longest, wraps)), strict=True)
     wraps = np.array(crossings)[np.abs(crossings).argmax(axis=0), range(3)]
-    phases = np.where(wraps == 0, 0, np.exp(1j * np.angle(-wraps)))  # The strongest coupling of a stiffness is negative.
+    phases = np.where(
+        wraps == 0, 0, np.exp(1j * np.angle(-wraps))
+    )  # The strongest coupling of a stiffness is negative.
     phases.imag[np.abs(phases.imag) < 1e-14] = 0
     slots = np.flatnonzero(np.any(everywhere, axis=0))
     if min(kinds) < 0 or not 0 < len(slots) < MAX_POINTS:

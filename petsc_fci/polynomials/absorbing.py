@@ -40,7 +40,9 @@ def create_filters(bands: Bands, layers: Layers, theta: float, lanes: int) -> Fi
         pairs[axis] = [moves.index([step * (k == axis) for k in range(3)]) for step in (-1, 1)]
         at = patch.corner[axis] + np.arange(patch.shape[2 - axis])
         inside, at = (at >= 0) & (at < stencil.shape[axis]), np.clip(at, 0, stencil.shape[axis] - 1)
-        lower, upper, node = np.where(inside, [*layers.midpoints[2 * axis : 2 * axis + 2, at], layers.nodes[axis, at]], 1)
+        lower, upper, node = np.where(
+            inside, [*layers.midpoints[2 * axis : 2 * axis + 2, at], layers.nodes[axis, at]], 1
+        )
         ghosts, weights = np.where(inside, layers.ghosts[2 * axis : 2 * axis + 2, at], np.nan), np.ones((2, len(at)))
         if bands.form == CONSTANT and stencil.weights is not None:
             weights = np.nan_to_num(ghosts, nan=1) * stencil.weights[pairs[axis], None]
@@ -97,7 +99,10 @@ def viscous_bands(operator: Operator, dtype: np.dtype) -> tuple[Bands, float, np
     loss -= lumped
     imag[0] -= side * lumped
     stiffness -= math.tan(theta / 2) * loss
-    mass = np.maximum(-stiffness.min(axis=0) / (2 - 2 * cosine), _HEADROOM * (stiffness + 2 / sine * loss).max(axis=0) / (2 + 2 * cosine))
+    mass = np.maximum(
+        -stiffness.min(axis=0) / (2 - 2 * cosine),
+        _HEADROOM * (stiffness + 2 / sine * loss).max(axis=0) / (2 + 2 * cosine),
+    )
     friction = lumped / (2 * sine)
     gain = np.where(mass > 0, 1 / np.maximum(mass + friction, 1e-30), 0).astype(dtype)
     entries *= gain

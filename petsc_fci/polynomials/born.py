@@ -1,8 +1,10 @@
 """The Born series on a Fourier operator."""
 
+from functools import partial
+
 import numpy as np
 
-from ..kernels.pointwise import born_update
+from ..kernels.pointwise import born_update, cayley
 from ..numerics import born
 from ..operators.shifted import Shifted
 from .execution import Block, Execution
@@ -14,58 +16,61 @@ class BornSeries:
     width = 1
 
     def __init__(self, system: Shifted, side: int, execution: Execution) -> None:
-        self._operator, self._execution = system.operator, execution
-        fourier, team = system.operator.matrix.fourier, system.operator.team
+        self._matrix, self._execution = system.operator.matrix, execution
+        fourier, team = self._matrix.fourier, self._matrix.team
         assert fourier is not None
-        self._fft = fourier.fft
-        unit = float(system.operator.left[0].real)
-        potential = unit * fourier.potential + system.shift
-        parts = potential.real, potential.imag
-        extremes = np.array([complex(*(end(part) for part in parts)) for end in (team.min, team.max)])
-        self.centre = born.centre(extremes, team.sum(potential) / system.operator.matrix.size)
-        potential -= self.centre
-        spread = max(team.max(np.abs(potential)), 1e-3 * abs(self.centre))
-        self.radius = side * spread / born.CONTRACTION
-        potential -= 1j * self.radius
-        self._scatterer = (potential / spread).astype(execution.complex, copy=False)
-        green = spread / (unit * self._fft.symbol(fourier.symbols) - (self.centre + 1j * self.radius))
-        self._green, self._spread = self._fft.multiplier(green, execution.complex), spread
-        self._gain = execution.real.type(born.RELAXATION * spread / self.radius)
-        self.name = "FFT and array calls" if execution.kernel == "petsc" else "FFT, fused updates"
+        self._fft, unit = fourier.fft, float(system.operator.left[0].real)
+        self._symbols = [unit * symbol for symbol in fourier.symbols]
+        sample = unit * fourier.potential.ravel()[:: self._matrix.size // 2**18 * 2 + 1] + system.shift
+        spare = 1e-4 * max(np.abs(symbol).max() for symbol in self._symbols) or 1.0
+        counts, edges = np.histogram(sample.real, 48, (team.min(sample.real) - spare, team.max(sample.real) + spare))
+        found = born.background((edges[1:] + edges[:-1]) / 2, team.total(counts), max(team.min(side * sample.imag), 0))
+        self.centre, self.radius = found.real, side * found.imag
+        self._reflection = np.empty(fourier.potential.shape, execution.complex)  # relaxation R
+        for chunk in self._fft.chunks(fourier.potential):
+            scatterer = unit * fourier.potential[chunk] + (system.shift - self.centre - 1j * self.radius)
+            self._reflection[chunk] = born.RELAXATION * (1 / (1 - scatterer * (0.5j / self.radius)) - 1)
+        self.name = f"{self._fft.library} FFT{' and array calls' if execution.kernel == 'petsc' else ', fused updates'}"
 
     def run(self, steps: int, block: Block) -> None:
         for f in block:
-            scale = self._execution.gauge(self._operator.team, f)
-            source = np.empty_like(self._scatterer)
-            np.multiply(f.reshape(source.shape), scale, out=source, casting="same_kind")
-            iterate = (self._plain if self._execution.kernel == "petsc" else self._fused)(steps, source)
-            np.multiply(iterate.ravel(), scale and 1 / scale / self._spread, out=f, dtype=complex)
-            self._operator.matrix.count(steps, 10 * np.log2(self._operator.matrix.size) / 7)
+            scale, values = self._execution.gauge(self._matrix.team, f), f.reshape(self._reflection.shape)
+            source, chunks = np.empty_like(self._reflection), self._fft.chunks(values)
+            for chunk in chunks:
+                np.multiply(
+                    values[chunk] * scale,
+                    self._reflection[chunk] + born.RELAXATION,
+                    out=source[chunk],
+                    casting="same_kind",
+                )
+            p, turned = (self._plain if self._execution.kernel == "petsc" else self._fused)(steps, source)
+            for chunk in chunks:
+                np.multiply(
+                    p[chunk] + turned[chunk], scale and 0.5j / self.radius / scale, out=values[chunk], dtype=complex
+                )
+            self._matrix.count(steps, 10 * np.log2(self._matrix.size) / 7)
 
-    def _plain(self, steps: int, f: np.ndarray) -> np.ndarray:
-        y, image = np.zeros_like(f), np.empty_like(f)
-        for _ in range(steps):
-            self._fft.convolve(self._scatterer * y + f, self._green, image)
-            y += 1j * self._gain * self._scatterer * (image - y)
-        return y
+    def _plain(self, steps: int, source: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        p, turned, background = source.copy(), np.empty_like(source), self.centre + 1j * self.radius
+        for remaining in reversed(range(steps)):
+            self._fft.convolve(p, self._symbols, lambda symbol: -1 - 2j * self.radius / (symbol - background), turned)
+            if remaining:
+                p = (1 - born.RELAXATION) * p + self._reflection * turned + source
+        return p, turned
 
-    def _fused(self, steps: int, f: np.ndarray) -> np.ndarray:
+    def _fused(self, steps: int, source: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Finish one step and start the next on each piece while it is in cache: two trips through memory a step."""
-        fft, threads = self._fft, self._execution.threads
-        y, work = np.zeros_like(f), f.copy()
+        fft, threads, real = self._fft, self._execution.threads, self._execution.real.type
+        first, others = (part.astype(real) for part in fft.split_symbol(self._symbols))
+        turn = partial(cayley, first - real(self.centre), real(self.radius), real(1 / self._matrix.size))
+        p, work = source.copy(), source.copy()
         fft.across(work, True, threads)
         for remaining in reversed(range(steps)):
-            fft.along(work, self._green, threads)
+            fft.along(work, lambda piece, lines: turn(others[lines], piece.view(real)), threads)
             for chunk in fft.chunks(work, threads):
                 fft.across(work[chunk], False, threads)
-                self._update([field[chunk] for field in (work, y, self._scatterer, f)])
                 if remaining:
+                    pieces = (field[chunk].reshape(-1).view(real) for field in (work, p, self._reflection, source))
+                    born_update(*pieces, real(1 - born.RELAXATION))
                     fft.across(work[chunk], True, threads)
-        return y
-
-    def _update(self, pieces: list[np.ndarray]) -> None:
-        pieces = [piece.reshape(-1).view(self._gain.dtype) for piece in pieces]
-        whole = len(pieces[0]) // 16 * 16
-        born_update(*(piece[:whole] for piece in pieces), self._gain, (0,) * 16)
-        if whole < len(pieces[0]):
-            born_update(*(piece[whole:] for piece in pieces), self._gain, (0, 0))
+        return p, work

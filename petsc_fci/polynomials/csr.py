@@ -17,7 +17,14 @@ from .fields import BLOCK, Fields
 class _Sparse(Fields):
     """``diag(scale) A + diag(shift)`` in the kernels' format, with the fields that go with it."""
 
-    def __init__(self, operator: Operator, execution: Execution, scale: np.ndarray, shift: np.ndarray, mix: tuple[float, float] = (0.0, 1.0)) -> None:
+    def __init__(
+        self,
+        operator: Operator,
+        execution: Execution,
+        scale: np.ndarray,
+        shift: np.ndarray,
+        mix: tuple[float, float] = (0.0, 1.0),
+    ) -> None:
         count = operator.matrix.local_size
         scale, shift = (np.broadcast_to(array, count).astype(complex) for array in (scale * operator.left, shift))
         empty = np.zeros(0, np.uint32), np.zeros(0, execution.real)

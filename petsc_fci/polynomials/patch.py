@@ -49,10 +49,17 @@ class Patch:
         """Return the global index, the place and the phase of every point here that is not this rank's own."""
         stencil, first, end = self._stencil, self._matrix.first, self._matrix.first + self._matrix.local_size
         found = [(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0, complex))]
-        laps, points = zip(*(np.divmod(np.arange(*ends), n) for *ends, n in zip(self.low, self.high, stencil.shape, strict=True)), strict=True)
-        turns = [np.where(lap == 0, 1, (phase or 1 + 0j) ** lap) for lap, phase in zip(laps, stencil.phases, strict=True)]
+        laps, points = zip(
+            *(np.divmod(np.arange(*ends), n) for *ends, n in zip(self.low, self.high, stencil.shape, strict=True)),
+            strict=True,
+        )
+        turns = [
+            np.where(lap == 0, 1, (phase or 1 + 0j) ** lap) for lap, phase in zip(laps, stencil.phases, strict=True)
+        ]
         for start, origin, size in zip(*stencil.numbering, strict=True):
-            x, y, planes = (np.flatnonzero((o <= at) & (at < o + n)) for at, o, n in zip(points, origin, size, strict=True))
+            x, y, planes = (
+                np.flatnonzero((o <= at) & (at < o + n)) for at, o, n in zip(points, origin, size, strict=True)
+            )
             y, wraps = y[:, None], (laps[1][y, None] != 0) | (laps[0][x] != 0)
             for z in planes if wraps.size else ():
                 plane = start + (points[2][z] - origin[2]) * size[1] * size[0]

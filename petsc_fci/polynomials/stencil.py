@@ -33,7 +33,9 @@ class Bands:
     gain: np.ndarray
 
     @classmethod
-    def store(cls, operator: Operator, recurrence: Recurrence, dtype: np.dtype, least: int = CONSTANT) -> "Bands | None":
+    def store(
+        cls, operator: Operator, recurrence: Recurrence, dtype: np.dtype, least: int = CONSTANT
+    ) -> "Bands | None":
         """Return the leanest form that holds every entry, or None if the matrix is no stencil after all."""
         matrix, stencil = operator.matrix, operator.stencil
         for attempt in range(2):  # The first goes by a sample of the rows.
@@ -59,7 +61,9 @@ class Bands:
         return replace(self, form=VISCOUS)
 
 
-def _fill(operator: Operator, stencil: Stencil, patch: Patch, recurrence: Recurrence, form: int, dtype: np.dtype) -> np.ndarray | None:
+def _fill(
+    operator: Operator, stencil: Stencil, patch: Patch, recurrence: Recurrence, form: int, dtype: np.dtype
+) -> np.ndarray | None:
     bands, numbering, matrix = len(stencil.slots), stencil.numbering, operator.matrix
     band_of_slot = np.full(SLOTS, -1)
     band_of_slot[stencil.slots] = np.arange(bands)
@@ -110,7 +114,9 @@ class StencilWave:
         size = " x ".join(str(length) for length in stencil.shape if length > 1)
         remarks = ["periodic"] * bool(stencil.phases.any()) + ["filtered PML"] * (filters is not None)
         remarks += ["one real field"] * (self._parts == 1)
-        self.name = ", ".join([_NAMES[bands.form], f"{count + 1} points", f"grid {size}", f"{patch.steps} steps a pass", *remarks])
+        self.name = ", ".join(
+            [_NAMES[bands.form], f"{count + 1} points", f"grid {size}", f"{patch.steps} steps a pass", *remarks]
+        )
 
     @classmethod
     def create(cls, system: Shifted, leapfrog: Leapfrog, execution: Execution, real: bool) -> "StencilWave | None":
@@ -143,7 +149,9 @@ class StencilWave:
     def _advance(self, source: np.ndarray) -> None:
         patch, fields, threads = self._patch, self._fields, self._execution.threads
         one = np.ones(len(source))
-        drive = np.array([[source.real, -source.imag, -one], [source.imag, source.real, one]][: self._parts], fields.dtype)
+        drive = np.array(
+            [[source.real, -source.imag, -one], [source.imag, source.real, one]][: self._parts], fields.dtype
+        )
         drive = np.ascontiguousarray(drive.transpose(2, 0, 1))
         _, line, plane = patch.strides.tolist()
         _, reach_y, reach_z = patch.reach.tolist()

@@ -141,7 +141,9 @@ class LeapfrogSweep(Sweep[WaveEngine]):
         # A real field needs some periods to tell its frequency from the opposite one.
         real = execution.flexible and self.degree >= 3 * period(self.leapfrog.theta)
         wave = StencilWave.create(system, self.leapfrog, execution, real) if execution.kernel == "auto" else None
-        return wave or (RealCsrWave if real and system.operator.reciprocal else CsrWave)(system, self.leapfrog, execution)
+        return wave or (RealCsrWave if real and system.operator.reciprocal else CsrWave)(
+            system, self.leapfrog, execution
+        )
 
     def _run(self, block: Block, sweeps: int, length: float) -> None:
         source = drive(self.leapfrog.theta, self.degree, length)

@@ -22,7 +22,7 @@ _ARNOLDI_DEGREE = 20
 # A solve takes a number of steps proportional to the extent N of the domain. Short polynomials waste outer
 # iterations, each of which costs as much as many compiled steps, and long ones overshoot the tolerance. The sum of the
 # two is least at a multiple of sqrt(N), which is larger the cheaper a step is.
-_STEPS_BY_ROOT_EXTENT = {"stencil": 18, "csr": 9, "born": 4.4}
+_STEPS_BY_ROOT_EXTENT = {"stencil": 18, "csr": 9, "born": 3}
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,9 @@ def _gap(box: Rectangle) -> float:
 
 def crossing_steps(operator: Operator, theta: float) -> int:
     """Return enough leapfrog steps for waves to cross part of the domain."""
-    return int(max(4 * period(theta), _STEPS_BY_ROOT_EXTENT["stencil" if operator.stencil else "csr"] * operator.extent**0.5))
+    return int(
+        max(4 * period(theta), _STEPS_BY_ROOT_EXTENT["stencil" if operator.stencil else "csr"] * operator.extent**0.5)
+    )
 
 
 def leapfrog_steps(system: Shifted, box: Rectangle, recipe: Recipe) -> int:
@@ -62,7 +64,9 @@ def leapfrog_steps(system: Shifted, box: Rectangle, recipe: Recipe) -> int:
     resolving = min(0.4 * operator.matrix.size * abs(leapfrog.theta) ** 1.5, 4000)
     steps = max(steps, min(resolving, 0.2 / absorption if absorption else math.inf))
     if _gap(box):
-        steps = min(steps, max(2 * period(leapfrog.theta), -1.5 * math.log(recipe.reduction) / leapfrog.decay(_gap(box))))
+        steps = min(
+            steps, max(2 * period(leapfrog.theta), -1.5 * math.log(recipe.reduction) / leapfrog.decay(_gap(box)))
+        )
     return int(min(MAX_STEPS, steps))
 
 

@@ -30,12 +30,17 @@ class InverseLaplacian:
             )
         self._fft = fft = fourier.fft
         self._floor = max(fft.team.max(fourier.potential.real), 1e-6 * max(axis.max() for axis in fourier.symbols))
-        self._multiplier = fft.multiplier(1 / np.maximum(fft.symbol(fourier.symbols), self._floor), np.float64)
+        self._symbols = fourier.symbols
 
     @hook
     def apply(self, pc: PC, x: Vec, y: Vec) -> None:
         shape = self._fft.local_shape
-        self._fft.convolve(x.array_r.reshape(shape), self._multiplier, y.array_w.reshape(shape))
+        self._fft.convolve(
+            x.array_r.reshape(shape),
+            self._symbols,
+            lambda symbol: 1 / np.maximum(symbol, self._floor),
+            y.array_w.reshape(shape),
+        )
 
     applyTranspose = apply
 

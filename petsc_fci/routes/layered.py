@@ -1,6 +1,7 @@
 """The wave route for a grid with a PML, in its filtered or its viscous form."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -32,14 +33,23 @@ def _filtered(analysis: Analysis, execution: Execution) -> Form:
     if bands is None or bands.stencil.is_complex:
         raise Unsuitable
     filters = create_filters(bands, layers, leapfrog.theta, len(vector_width(execution.real)))
-    return StencilWave(operator, bands, leapfrog.theta, leapfrog.mass, execution, True, filters), leapfrog.theta, factors / operator.left
+    return (
+        StencilWave(operator, bands, leapfrog.theta, leapfrog.mass, execution, True, filters),
+        leapfrog.theta,
+        factors / operator.left,
+    )
 
 
 def _viscous(analysis: Analysis, execution: Execution) -> Form:
-    if (found := viscous_bands(analysis.operator, execution.real)) is None:
+    unturned = replace(analysis.operator, left=np.abs(analysis.operator.left) + 0j)  # So that neighbours share a phase.
+    if (found := viscous_bands(unturned, execution.real)) is None:
         raise Unsuitable
     bands, theta, factors = found
-    return StencilWave(analysis.operator, bands, theta, 1, execution, True), theta, factors
+    return (
+        StencilWave(analysis.operator, bands, theta, 1, execution, True),
+        theta,
+        factors * unturned.left / analysis.operator.left,
+    )
 
 
 class LayeredRoute(Route):
@@ -51,7 +61,12 @@ class LayeredRoute(Route):
     def offers(cls, analysis: Analysis, settings: Settings) -> Iterator[Offer]:
         if analysis.obstacle and settings["kernel"] == "auto" and analysis.operator.stencil is not None:
             if analysis.layers is not None:
-                yield Offer(1, "the stretching of the PML is known, and filters take its place", partial(cls, _filtered), varies=True)
+                yield Offer(
+                    1,
+                    "the stretching of the PML is known, and filters take its place",
+                    partial(cls, _filtered),
+                    varies=True,
+                )
             yield Offer(3, "on a grid, a viscosity takes the place of the PML", partial(cls, _viscous), varies=True)
 
     def __init__(self, form: Callable[[Analysis, Execution], Form], site: Site) -> None:

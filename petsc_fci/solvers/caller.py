@@ -109,11 +109,6 @@ class Caller:
         return self.flexible or (self.iterative and self.rtol >= _SINGLE_RTOL)
 
     @property
-    def takes_the_step(self) -> bool:
-        """Whether, once it has iterated on an exact inverse, its own solution is to be trusted."""
-        return self.kind in _PLAIN or self.own_test
-
-    @property
     def margin(self) -> float:
         """The share of the tolerance that a solving application may use."""
         return (

@@ -47,7 +47,8 @@ class FCI(FCISetters):
     def getStatistics(self) -> dict[str, Any]:
         """Return totals since creation: ``setups``, ``setup_products``, ``setup_seconds``, ``applications`` of a route,
         and ``products``, those outside the set-up. The outer KSP's own products are not among them. FCI's with the
-        KSP's operator are, and also stand alone as ``residual_products``."""
+        KSP's operator are, and also stand alone as ``residual_products``. ``history`` has the relative residual, the
+        clock and a count of products at each iteration of FCI's latest solve of its own."""
         totals = {key: value for key, value in vars(self._statistics).items() if not key.endswith("tally")}
         residuals = self._statistics.residual_tally.products
         products = self._statistics.tally.products - self._statistics.setup_products + residuals
@@ -131,7 +132,8 @@ class FCI(FCISetters):
             return
         reason = ksp.getConvergedReason()
         if role.answer is not None:
-            if reason < 0 or not (ksp.getIterationNumber() and task.caller.takes_the_step):
+            # The KSP may have stopped on its own norm before taking the step, or have blurred it by dividing noise.
+            if reason < 0 or not (ksp.getIterationNumber() and task.caller.own_test):
                 x.array_w[:] = role.answer
         elif reason < 0 and not math.isfinite(b.norm()):
             warn(pc.getComm(), "the right-hand side contains NaN or Inf, or its norm overflows")

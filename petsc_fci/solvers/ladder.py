@@ -28,6 +28,10 @@ class Statistics:
     setup_products: int = 0
     setup_seconds: float = 0.0
     applications: int = 0
+    history: list[tuple[float, float, int]] = field(default_factory=list)  # Of the latest solve.
+
+    def note(self, residual: float) -> None:
+        self.history.append((residual, perf_counter(), self.tally.products + self.residual_tally.products))
 
 
 class Ladder:

@@ -184,15 +184,15 @@ class Solving(Role):
             self._rtol, system.end = 10 * system.relative_residual, End.CONVERGED  # No product is any better.
         self.answer = y if guess is None else guess + y
         _require(system, self._ladder, first / (size or first or 1))
-        self._keep(equation, residual, y)
+        self._keep(equation, residual, y, system.residual)
         if guess is not None and not (self._literal or caller.initial_norm):  # The test asks for all of A^-1 b.
-            self._keep(equation, b, guess)
+            self._keep(equation, b, guess, residual)
 
-    def _keep(self, equation: Equation, f: np.ndarray, y: np.ndarray) -> None:
+    def _keep(self, equation: Equation, f: np.ndarray, y: np.ndarray, residual: np.ndarray | None = None) -> None:
         known = self._known.get(equation.transposed)
         if known is None or known.full:
             known = self._known[equation.transposed] = Pairs(self._team, len(f), 32)
-        known.add_known(f if self._literal else equation.mult(y, np.empty_like(f)), y)
+        known.add_known(f if self._literal or residual is None else f - residual, y)
 
     def _look_up(self, equation: Equation, f: np.ndarray, y: np.ndarray) -> None:
         """Answer from what is known, and solve for the rest if it matters."""
@@ -209,7 +209,7 @@ class Solving(Role):
             solve(self._ladder, equation, [system])
             if system.end is not End.ROUNDING:
                 _require(system, self._ladder)
-            self._keep(equation, f, y)
+            self._keep(equation, f, y, system.residual)
         if known:
             known.add_output(components, y)
 

@@ -72,6 +72,7 @@ class System:
     x: np.ndarray
     rtol: float
     guess: bool = False
+    residual: np.ndarray | None = None
     relative_residual: float = math.inf
     end: End | None = None
 
@@ -113,8 +114,9 @@ def apply_stably(
 ) -> bool:
     """Apply the route in use, and replace it for as long as it grows. Return False if none is left."""
     while not ladder.apply(fs, ys, mode, transposed, length):
-        if not (ladder.widen() or ladder.advance("it grew")):
+        if length <= 1 and not (ladder.widen() or ladder.advance("it grew")):
             return False
+        length = min(length, 1)
     return True
 
 
@@ -135,15 +137,17 @@ class _Iteration:
     """The state of one system. Its residual and images carry the ``weights``, if there are any."""
 
     def __init__(
-        self, equation: Equation, system: System, weights: np.ndarray | None, restart: int, single: bool
+        self, equation: Equation, system: System, weights: np.ndarray | None, restart: int, single: bool, slack: float
     ) -> None:
+        self._slack = slack
         self._equation, self.system, self._weights, self._team = equation, system, weights, equation.matrix.team
         self._pairs = Pairs(self._team, len(system.b), restart, single)
         self._components: list[complex] = []
-        self._residual, self._image, self.correction = (np.empty_like(system.b) for _ in range(3))
+        self.residual, self.correction = np.empty_like(system.b), np.empty_like(system.b)
+        self._image: np.ndarray | None = None  # The latest, kept only if the residual hardly moved.
         self._sizes = self._norms(system.b if weights is None else system.b * weights)
         self._trusted = 2e-6 if single else 1e-13  # How far a cycle's own residual can be believed.
-        self._checked, self._fruitless, self._stagnant = math.inf, 0, False
+        self._checked, self._start, self._fruitless = math.inf, math.inf, 0
         self.check(zero=not system.guess)
 
     def _norms(self, residual: np.ndarray) -> tuple[float, float]:
@@ -154,27 +158,36 @@ class _Iteration:
     def _measure(self, norms: tuple[float, float]) -> None:
         weighed, true = (norm / size if size else 0.0 for norm, size in zip(norms, self._sizes, strict=True))
         self.norm, self.system.relative_residual = norms[0], true
-        self.excess = max(weighed / _SLACK, true) / max(self.system.rtol, 1e-300)
+        self.excess = max(weighed / self._slack, true) / max(self.system.rtol, 1e-300)
 
     def _product(self, x: np.ndarray, out: np.ndarray) -> np.ndarray:
         self._equation.mult(x, out)
         return out if self._weights is None else np.multiply(out, self._weights, out=out)
 
-    def check(self, zero: bool = False, expected: float = math.inf) -> None:
-        """End a cycle: update the solution, and recompute its residual."""
-        system, residual = self.system, self._residual
-        if zero:
-            system.x[:], residual[:] = 0, system.b
-        else:
-            self._pairs.add_output(np.array(self._components), system.x)
-            self._equation.from_solution(system.x)
-            with event("FCIVerify"):
-                np.subtract(system.b, self._equation.mult(system.x, residual), out=residual)
+    def _recompute(self, x: np.ndarray) -> None:
+        with event("FCIVerify"):
+            np.subtract(self.system.b, self._equation.mult(x, self.residual), out=self.residual)
         if self._weights is not None:
-            residual *= self._weights
+            self.residual *= self._weights
+        self._measure(self._norms(self.residual))
+
+    def check(self, zero: bool = False, expected: float = math.inf) -> None:
+        """End a cycle: update the solution, unless rounding has made that worse, and recompute its residual."""
+        system, trial = self.system, self.correction
+        if zero:
+            system.x[:], self.residual[:] = 0, system.b if self._weights is None else system.b * self._weights
+            self._measure(self._sizes)
+        else:
+            trial[:] = system.x
+            self._pairs.add_output(np.array(self._components), trial)
+            self._equation.from_solution(trial)
+            self._recompute(trial)
+            if self.norm <= self._start or self.excess <= 1:
+                system.x[:] = trial
+            else:
+                self._recompute(system.x)
         self._pairs.clear()
-        self._components, self._stagnant = [], False
-        self._measure(self._sizes if zero else self._norms(residual))
+        self._components, self._image = [], None
         self._fruitless += not (self.excess < 0.5 * self._checked or self.excess <= 1.5 * expected)
         self._checked, self._start = min(self.excess, self._checked), self.norm
         if self.excess <= 1:
@@ -184,18 +197,19 @@ class _Iteration:
 
     def source(self) -> np.ndarray:
         """Return what to precondition: the residual or, if that hardly moved, the latest image, as Arnoldi would."""
-        source = self._image if self._stagnant else self._residual
+        source = self.residual if self._image is None else self._image
         return source if self._weights is None else source / self._weights
 
     def absorb(self) -> float:
         """Take in the `correction`, and return by how much the residual fell."""
         before, pairs = self.norm, self._pairs
+        image = np.empty_like(self.residual) if self._image is None else self._image
         self._equation.from_solution(self.correction)
-        if pairs.add(self.correction, lambda y: self._product(y, self._image)):
-            (component,), norm = pairs.inputs.remove_from(self._residual, len(pairs) - 1)
+        if pairs.add(self.correction, lambda y: self._product(y, image)):
+            (component,), norm = pairs.inputs.remove_from(self.residual, len(pairs) - 1)
             self._components.append(component)
-            self._measure((norm, norm) if self._weights is None else self._norms(self._residual))
-            self._stagnant = norm > 0.9 * before
+            self._measure((norm, norm) if self._weights is None else self._norms(self.residual))
+            self._image = image if norm > 0.9 * before else None
             if self.excess <= 0.999 or pairs.full or norm <= self._trusted * self._start:
                 self.check(expected=self.excess)
         else:
@@ -225,8 +239,10 @@ def solve(ladder: Ladder, equation: Equation, systems: Sequence[System], limit: 
     for system in systems if ladder.analysis.penalties is not None else ():
         system.x[:], system.guess = system.x if system.guess else 0, True
         ladder.pin(system.b, system.x, transposed)
-    iterations = [_Iteration(equation, system, weights, restart, single) for system in systems]
-    progress, end = Progress(ladder), None
+    slack = 1 if ladder.analysis.penalties else _SLACK  # Beside penalties, the plain residual says nothing.
+    iterations = [_Iteration(equation, system, weights, restart, single, slack) for system in systems]
+    progress, end, ladder.statistics.history = Progress(ladder), None, []
+    ladder.statistics.note(max(system.relative_residual for system in systems))
     while (active := [each for each in iterations if each.system.end is None]) and end is None:
         length = progress.length(math.log(max(each.excess for each in active)))
         if not apply_stably(
@@ -235,7 +251,8 @@ def solve(ladder: Ladder, equation: Equation, systems: Sequence[System], limit: 
             end = End.STALLED
             continue
         progress.record(float(np.mean([each.absorb() for each in active])))
-        ladder.monitor(f"FCI: relative residual {max(each.system.relative_residual for each in active):.3e}")
+        ladder.statistics.note(worst := max(each.system.relative_residual for each in active))
+        ladder.monitor(f"FCI: relative residual {worst:.3e}")
         if progress.stalled:
             progress, end = Progress(ladder), None if ladder.advance("it stalled") else End.STALLED
         if (limit := limit - 1) <= 0:
@@ -245,3 +262,5 @@ def solve(ladder: Ladder, equation: Equation, systems: Sequence[System], limit: 
     for each in active:
         each.check()
         each.system.end = End.CONVERGED if each.system.end is End.CONVERGED else end
+    for each in iterations:
+        each.system.residual = each.residual if weights is None else each.residual / weights
