@@ -47,22 +47,6 @@ def wave_step(
 
 
 @kernel
-def real_wave_step(
-    start: int, stop: int, real: Csr, late: Csr, memory: np.ndarray, source: tuple, floor: Any,
-    f: np.ndarray, delayed: np.ndarray, u: np.ndarray, v: np.ndarray, width: Width,
-) -> None:  # fmt: skip
-    """``v <- real u + late u- - memory v + Re(source f)``, on real fields. A row of ``f`` has all real parts first."""
-    tiny, cos, sin, lanes = splat(floor, width), splat(source[0], width), splat(-source[1], width), len(width)
-    for i in range(start, stop):
-        at = i * lanes
-        new = _row(real, i, u, fma(cos, load(f, 2 * at, width), fma(sin, load(f, 2 * at + lanes, width), tiny)), width)
-        if late.starts[i] != late.starts[i + 1]:
-            new = add(new, load(delayed, at, width))
-            store(delayed, at, _row(late, i, u, tiny, width))
-        store(v, at, sub(new, mul(splat(memory[i], width), load(v, at, width))))
-
-
-@kernel
 def horner_step(
     start: int, stop: int, real: Csr, imag: Csr, keep: tuple, step: tuple, source: tuple, floor: Any,
     f: np.ndarray, y: np.ndarray, out: np.ndarray, width: Width,

@@ -65,6 +65,23 @@ def ilu_step(
 
 
 @kernel
+def substitute(
+    lower: Csr, upper: Csr, pivots: np.ndarray, places: np.ndarray, floor: Any, x: np.ndarray, y: np.ndarray
+) -> None:
+    """``y <- (L U)^-1 x``, for one complex field in which row ``i`` is at ``places[i]``."""
+    width, size = (0, 0), len(pivots)
+    tiny = splat(floor, width)
+    for i in range(size):
+        at = 2 * np.int64(places[np.uint64(i)])
+        store(y, at, sub(load(x, at, width), _row(lower, np.uint64(i), y, tiny, width)))
+    for back in range(size):
+        row = np.uint64(size - 1 - back)
+        at = 2 * np.int64(places[row])
+        value = axpy((pivots[row, 0], pivots[row, 1]), load(y, at, width), tiny, width)
+        store(y, at, sub(value, _row(upper, np.uint64(back), y, tiny, width)))
+
+
+@kernel
 def copy_part(matrix: Csr, scale: np.ndarray, lower: bool, out: Csr) -> None:
     """Store the strictly lower part of factors, or the upper part as `ilu_step` takes it, given the inverse pivots."""
     starts, columns, values = matrix

@@ -1,5 +1,6 @@
 """Passes over the rows that one rank owns, read in place from PETSc's storage."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,11 @@ class Rows(NamedTuple):
     own: Csr
     far: Csr
     ghosts: np.ndarray
+
+    def with_values(self, make: Callable[[np.ndarray], np.ndarray]) -> "Rows":
+        """Return a copy of the pattern, with values made from these."""
+        own, far = (Csr(part.starts.copy(), part.columns.copy(), make(part.values)) for part in (self.own, self.far))
+        return Rows(own, far, self.ghosts.copy())
 
 
 class RowSums(NamedTuple):
@@ -89,8 +95,7 @@ def mirror_signs(rows: Rows, mirrored: np.ndarray, phase: complex, sample: np.nd
                 if part:
                     mirror = mirrored[k]
                 else:
-                    for m in range(own.starts[j], own.starts[j + 1]):
-                        mirror += own.values[m] * (own.columns[m] == i)
+                    mirror = _entry(own, j, i)
                 agreement = np.sign(value.imag) * np.sign((phase * mirror).imag)
                 counts[0], counts[1] = counts[0] + (agreement > 0), counts[1] + (agreement < 0)
 
@@ -113,12 +118,9 @@ def row_phases(rows: Rows, out: np.ndarray) -> None:
 
 
 @kernel
-def split(
-    rows: Rows, scale: np.ndarray, shift: np.ndarray, mix: tuple[float, float], real: Csr, imag: Csr, write: bool
-) -> None:
+def split(rows: Rows, scale: np.ndarray, shift: np.ndarray, real: Csr, imag: Csr, write: bool) -> None:
     """Store the real and imaginary parts of ``diag(scale) A + diag(shift)``, whose norm must be near 1.
 
-    The imaginary part is added ``mix[0]`` times to the real one, and is stored ``mix[1]`` times.
     Ghost columns follow the local ones, and entries at rounding level are dropped. Without ``write`` only the row
     starts are filled in, so that the caller can allocate the rest.
     """
@@ -136,7 +138,6 @@ def split(
                     if column == i:
                         diagonal += value
                         continue
-                value = complex(value.real + mix[0] * value.imag, mix[1] * value.imag)
                 if abs(value.real) > 1e-15:
                     if write:
                         real.columns[reals], real.values[reals] = column, value.real
@@ -162,22 +163,61 @@ def multiply(rows: Rows, x: np.ndarray, ghosts: np.ndarray, y: np.ndarray) -> No
 
 
 @kernel
-def absolute_sums(rows: Rows, out: np.ndarray) -> None:
-    """Fill in about the absolute sum of each row."""
+def absolute_sums(rows: Rows, scale: np.ndarray, ghost_scale: np.ndarray, out: np.ndarray) -> None:
+    """Fill in about the absolute sum of each row, with its columns scaled."""
     for i in range(len(out)):
         total = 0.0
-        for csr in (rows.own, rows.far):
+        for csr, factors in ((rows.own, scale), (rows.far, ghost_scale)):
             for k in range(np.uint64(csr.starts[i]), np.uint64(csr.starts[i + 1])):
-                total += abs(csr.values[k].real) + abs(csr.values[k].imag)
+                total += (abs(csr.values[k].real) + abs(csr.values[k].imag)) * factors[np.uint64(csr.columns[k])]
         out[i] = total
 
 
 @kernel
+def scale_entries(rows: Rows, left: np.ndarray, scale: np.ndarray, ghost_scale: np.ndarray) -> None:
+    """Scale rows and columns in place."""
+    for i in range(len(left)):
+        for csr, factors in ((rows.own, scale), (rows.far, ghost_scale)):
+            for k in range(np.uint64(csr.starts[i]), np.uint64(csr.starts[i + 1])):
+                csr.values[k] *= left[i] * factors[np.uint64(csr.columns[k])]
+
+
+@kernel
+def find_diagonal(own: Csr, out: np.ndarray) -> None:
+    """Fill in the diagonal entries that there are."""
+    for i in range(len(out)):
+        for k in range(np.uint64(own.starts[i]), np.uint64(own.starts[i + 1])):
+            if own.columns[k] == i:
+                out[i] = own.values[k]
+
+
+@kernel
+def _entry(own: Csr, i: int, j: int) -> complex:
+    for k in range(own.starts[i], own.starts[i + 1]):
+        if own.columns[k] == j:
+            return own.values[k]
+    return 0j
+
+
+@kernel
+def _is_sound(a: complex, b: complex, first: float, second: float) -> bool:
+    """Return whether mirrored entries are more than the rounding of a sum that cancelled, in whatever units."""
+    return (abs(a.real) + abs(a.imag)) * (abs(b.real) + abs(b.imag)) > 1e-12 * first * second
+
+
+@kernel
+def _ratio(a: complex, b: complex, least: float) -> complex:
+    ratio = a / b
+    return 1 + 0j if least > 1 and 1 / least < abs(ratio) < least else ratio
+
+
+@kernel
 def spread_ratios(
-    rows: Rows, mirrored: np.ndarray, known: np.ndarray, d: np.ndarray, queue: np.ndarray, seed: bool
+    rows: Rows, mirrored: np.ndarray, pivots: np.ndarray, known: np.ndarray, least: float, d: np.ndarray, queue: np.ndarray, seed: bool
 ) -> int:
     """Extend ``d[i] a[i, j] = d[j] a[j, i]`` to zeros of ``d``, and return how many it reached.
 
+    ``pivots`` has the size of the diagonal for the own rows, and then for the ghosts.
     It starts from the ghosts that are ``known``, for which ``mirrored`` holds ``a[j, i]``. With ``seed`` it starts
     from a 1 in each part of the graph, up to the first that touches another rank.
     """
@@ -188,8 +228,8 @@ def spread_ratios(
         if d[start] != 0 or touched:
             continue
         for k in range(far.starts[start], far.starts[start + 1]):
-            if known[far.columns[k]] != 0 and far.values[k] != 0 and mirrored[k] != 0:
-                d[start] = known[far.columns[k]] * mirrored[k] / far.values[k]
+            if known[far.columns[k]] != 0 and _is_sound(far.values[k], mirrored[k], pivots[start], pivots[len(d) + far.columns[k]]):
+                d[start] = known[far.columns[k]] * _ratio(mirrored[k], far.values[k], least)
         if seed:
             d[start] = 1
         if d[start] != 0:
@@ -199,14 +239,10 @@ def spread_ratios(
             i = queue[head]
             head += 1
             touched |= seed and far.starts[i] < far.starts[i + 1]
-            pivot = 0.0
-            for k in range(own.starts[i], own.starts[i + 1]):
-                pivot = max(pivot, abs(own.values[k].real) + abs(own.values[k].imag))
             for k in range(own.starts[i], own.starts[i + 1]):
                 j, value = own.columns[k], own.values[k]
-                if d[j] == 0 and abs(value.real) + abs(value.imag) > 1e-14 * pivot:  # Not a sum that cancelled.
-                    for m in range(own.starts[j], own.starts[j + 1]):
-                        if own.columns[m] == i and own.values[m] != 0:
-                            d[j], queue[tail] = d[i] * value / own.values[m], j
-                            tail += 1
+                mirror = _entry(own, j, i) if d[j] == 0 else 0j
+                if _is_sound(value, mirror, pivots[i], pivots[j]):
+                    d[j], queue[tail] = d[i] * _ratio(value, mirror, least), j
+                    tail += 1
     return tail

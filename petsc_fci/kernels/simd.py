@@ -88,6 +88,66 @@ def load(_: Any, array: Any, index: Any, width: Any) -> Any:
 
 
 @intrinsic
+def load_twice(_: Any, array: Any, index: Any, width: Any) -> Any:
+    """Return half a vector of entries, each repeated: real coefficients for interleaved complex numbers."""
+    lanes, half = _Lanes(array.dtype, len(width)), _Lanes(array.dtype, len(width) // 2)
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        entries = builder.load(_address(context, builder, array, values[0], values[1], half), align=4)
+        return _shuffle(builder, entries, [lane // 2 for lane in range(lanes.count)])
+
+    return lanes(array, types.intp, width), build
+
+
+def _gatherer(group: int) -> Any:
+    """Return an intrinsic that collects groups of so many entries, at ``base + indices[first:]`` in units of a group.
+
+    It uses plain loads, which are as fast as a gather instruction where there is one.
+    """
+
+    def typer(_: Any, array: Any, base: Any, indices: Any, first: Any, width: Any) -> Any:
+        lanes = _Lanes(array.dtype, len(width))
+
+        def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            item, word = ir.IntType(group * array.dtype.bitwidth), ir.IntType(64)
+            data, offsets = (
+                cgutils.create_struct_proxy(kind)(context, builder, value).data
+                for kind, value in ((array, values[0]), (indices, values[2]))
+            )
+            item = {32: ir.FloatType(), 64: ir.DoubleType()}.get(item.width, item)
+            data, offsets = (
+                builder.gep(builder.bitcast(data, item.as_pointer()), [values[1]]),
+                builder.gep(offsets, [values[3]]),
+            )
+            vector = ir.VectorType(item, lanes.count // group)(ir.Undefined)
+            for lane in range(lanes.count // group):
+                offset = builder.zext(builder.load(builder.gep(offsets, [word(lane)])), word)
+                vector = builder.insert_element(
+                    vector, builder.load(builder.gep(data, [offset]), align=4), ir.IntType(32)(lane)
+                )
+            return builder.bitcast(vector, context.get_value_type(lanes))
+
+        return lanes(array, types.intp, indices, types.intp, width), build
+
+    typer.__name__ = f"gather{group}"
+    return intrinsic(typer)
+
+
+gather, gather_pairs = _gatherer(1), _gatherer(2)
+
+
+@intrinsic
+def widen(_: Any, lanes: Any) -> Any:
+    """Return a vector in double precision."""
+    wide = _Lanes(types.float64, lanes.count)
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return values[0] if lanes == wide else builder.fpext(values[0], context.get_value_type(wide))
+
+    return wide(lanes), build
+
+
+@intrinsic
 def low_half(_: Any, lanes: Any) -> Any:
     """Return the numbers whose leading bits are the trailing 16 of each lane."""
 

@@ -24,6 +24,7 @@ import numpy as np
 from .rectangle import Rectangle
 
 MAX_STEPS = 100_000
+_LONGEST = 6000  # Steps that a polynomial is lengthened to.
 _HEADROOM = 1.01  # Keeps the top of the spectrum off the stability limit.
 _RISE = 0.45  # The share of the steps over which the source is switched on. Much less excites modes that linger.
 _LOWEST_FREQUENCY = 1e-4  # The least -a / width: a definite operator has no frequency of its own.
@@ -87,7 +88,7 @@ def period(theta: float) -> float:
 
 def drive(theta: float, degree: int, length: float = 1) -> np.ndarray:
     """Return ``c`` for about ``length`` times ``degree`` steps, phased so that the last iterate approximates ``y``."""
-    steps = math.ceil(min(MAX_STEPS, max(min(degree, 4 * period(theta)), length * degree)))
+    steps = math.ceil(min(max(degree, _LONGEST), max(min(degree, 4 * period(theta)), length * degree)))
     rise = max(1, round(_RISE * steps))
     window = np.sin(np.pi * np.arange(1, rise + 1) / (rise + 1)) ** 1.5
     ramp = np.ones(steps)

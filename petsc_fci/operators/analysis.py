@@ -7,13 +7,14 @@ import numpy as np
 
 from ..numerics.rectangle import Rectangle
 from .bounds import Estimator
-from .conventions import DERIVATIVES, Findings, Penalties, inspect
+from .conventions import DERIVATIVES, LOSSY, Findings, Penalties, inspect
 from .layers import Layers, find_layers
 from .matrix import Matrix
 from .operator import Operator
-from .symmetry import symmetriser
+from .symmetry import Symmetry, lone_rows
 
 _ESTIMATE_BELOW = 10_000  # Unknowns. On larger problems sharp proven bounds replace the estimate.
+_UNEVEN = 1e3  # Rows whose sizes differ by more than this are weighed, or the small ones would not be solved for.
 _MAX_RHO1 = 1e4  # A definite operator has no lower end to normalise by.
 
 
@@ -57,6 +58,11 @@ class Analysis:
     obstacle: str
     flipped: bool = False
 
+    @property
+    def lossy(self) -> bool:
+        """Whether the only obstacle is to leapfrog on a complex field, which needs a damping that is nearly diagonal."""
+        return self.obstacle == LOSSY
+
     def transposed(self) -> "Analysis":
         """Return the analysis of the transposed matrix."""
         return self if self.operator.symmetric else self._transposed
@@ -71,13 +77,30 @@ class Analysis:
         return find_layers(self.operator.matrix, self.operator.stencil) if self.obstacle else None
 
     @cached_property
-    def symmetriser(self) -> np.ndarray | None:
-        """The factors of the rows that make the operator symmetric, if there are any."""
+    def symmetry(self) -> Symmetry:
+        """The factors of the rows that make the operator symmetric, or nearly so. It must have entries."""
         operator = self.operator
         if operator.symmetric:
-            return 1 / operator.left
-        found = symmetriser(operator.matrix) if operator.matrix.entries else None
-        return None if found is None else found / operator.left
+            return Symmetry(np.broadcast_to(1 / operator.left, operator.matrix.local_size), True, lone_rows(operator.matrix))
+        return operator.matrix.symmetry._replace(factors=operator.matrix.symmetry.factors / operator.left)
+
+    @cached_property
+    def weights(self) -> np.ndarray | None:
+        """What makes the equations of ``A`` count alike, if they are far from it.
+
+        The size of a row says little if the unknowns have different units too, so the symmetry is asked first.
+        """
+        team, sizes = self.matrix.team, np.abs(self.left)
+        if self.flipped and self.penalties is not None:  # A penalty is as large in its column as in its row.
+            sizes, rows = np.array(np.broadcast_to(sizes, self.matrix.local_size)), self.penalties.rows
+            sizes[rows] *= np.abs(self.right[rows]) / team.max(np.abs(self.right))
+        elif self.penalties is None and team.max(sizes) > _UNEVEN * team.min(sizes):
+            diagonal, (factors, _, lone) = np.abs(self.operator.matrix.diagonal() * self.operator.left), self.symmetry
+            if team.all(diagonal > 0) and not team.all(lone):
+                pivots = np.sqrt(np.abs(factors) * diagonal)
+                sizes = sizes * np.where(lone, team.max(pivots[~lone]), pivots) / diagonal
+        top = team.max(sizes)
+        return sizes / top if top > _UNEVEN * team.min(sizes) else None
 
     def describe(self) -> list[str]:
         """Return lines for a viewer."""
@@ -86,7 +109,7 @@ class Analysis:
             f"normalised {'each row by its size' if self.by_rows else f'by {scale:.6g}'}; spectrum in {box}",
             f"rho1 = {box.width:.6g} ({self.sources[0]})",
             f"rho2 = {max(-box.im_min, box.im_max):.6g} ({self.sources[1]})",
-            *([f"outside the contour theory: {self.obstacle}"] if self.obstacle else []),
+            *([f"outside the contour theory: {self.obstacle}"] if self.obstacle and not self.lossy else []),
         ]
 
 
@@ -95,7 +118,10 @@ def analyse(matrix: Matrix, known: Known, prefix: str, cautious: bool = False) -
     if cautious:
         known = replace(known, scale=None, rho1=None, rho2=None)
     found = inspect(matrix, "none" if known.scale and known.scaling == "auto" else known.scaling)
-    operator, rough = found.operator, found.enclosure is not None and bool(found.obstacle) and not known.precise
+    operator, rough = (
+        found.operator,
+        found.enclosure is not None and found.obstacle not in ("", LOSSY) and not known.precise,
+    )
     low, high, source = _real_range(found, known, prefix, cautious, rough)
     size = max(abs(low), abs(high)) or matrix.team.max(np.abs(operator.damping)) or 1.0
     sign = -1 if -low > high and (not matrix.entries or low < high <= 0) else 1
@@ -146,7 +172,10 @@ def _imaginary_range(
     estimator = Estimator(f"{prefix}fci_rho2_", f"-{prefix}pc_fci_rho2", 8)
     low, high, source = -operator.team.max(operator.damping), -operator.team.min(operator.damping), "from the diagonal"
     lumped = max(-low, high)
-    if known.rho2 is None and not rough and (estimator.requested or not operator.exact_damping):
+    if operator.losses is not None and not (known.precise or obstacle or estimator.requested):
+        low, high = min(low, -operator.team.max(operator.losses)), max(high, -operator.team.min(operator.losses))
+        source = "from Gershgorin's discs"
+    elif known.rho2 is None and not rough and (estimator.requested or not operator.exact_damping):
         ends = estimator.interval(operator, "imag", found.free)
         margin = 1.1 + 0.4 * cautious
         if not operator.exact_damping:
@@ -156,8 +185,10 @@ def _imaginary_range(
         low, high, source = min(margin * ends[0], low), max(margin * ends[1], high), f"by {estimator.summary or 'EPS'}"
     rho2 = max(-low, high)
     if min(-low, high) > max(0.02 * rho2, 1e-9):
-        obstacle = obstacle or "the imaginary part is indefinite, as with a PML or with gain"
-    elif not obstacle:
+        obstacle = (
+            obstacle if obstacle not in ("", LOSSY) else "the imaginary part is indefinite, as with a PML or with gain"
+        )
+    elif obstacle in ("", LOSSY):
         low, high = (-rho2, 0.0) if -low >= high else (0.0, rho2)
     if known.rho2 is not None:
         low, high, source = (-known.rho2, 0.0, "given") if -low >= high else (0.0, known.rho2, "given")

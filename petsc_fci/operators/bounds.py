@@ -8,12 +8,15 @@ from typing import Any
 import numpy as np
 
 from ..errors import FCIError
+from ..kernels.sliced import real_product
 from ..numerics.rectangle import Rectangle
 from ..options_table import names_under
 from ..runtime import Mat, PETSc, Vec, event, import_slepc
 from .basis import arnoldi
 from .operator import Operator
 from .shifted import create_shell
+
+_LANCZOS_FROM = 20_000  # Unknowns.
 
 Product = Callable[[np.ndarray], np.ndarray]
 
@@ -102,10 +105,38 @@ class Estimator:
         """
         signs = (operator.left.real > 0, operator.left.real < 0)
         hermitian = any(operator.team.all(sign | ~np.asarray(free)) for sign in signs) and operator.symmetric
+        plain = hermitian and part == "real" and operator.matrix.entries and not self.requested
         root = np.sqrt(np.abs(operator.left)) if hermitian else np.ones(1)  # The similarity that restores symmetry.
         start = free * ((part == "real") + 0.2 * operator.matrix.noise(4)) / root
+        if plain and operator.matrix.size >= _LANCZOS_FROM:
+            return self._by_lanczos(operator, root * start)
         values = self.ritz_values(operator, lambda x: operator.part_times(part, root * x) / root, hermitian, start)
         return float(values.real.min()), float(values.real.max())
+
+    def _by_lanczos(self, operator: Operator, start: np.ndarray) -> tuple[float, float]:
+        """SLEPc's complex, reorthogonalised basis would cost a fifth of the solve. Three real vectors find the ends."""
+        team, steps, dtype = operator.team, self.basis + 6, np.dtype(np.float32)
+        matrix = operator.spare[dtype] = operator.sliced(dtype)
+        weights, diagonal = matrix.spread(1 / np.abs(operator.left), float), matrix.spread(matrix.diagonal.real)
+        field, image, (alphas, betas) = (
+            np.zeros(matrix.length, dtype),
+            np.zeros(matrix.padded, dtype),
+            np.zeros((2, steps)),
+        )
+        x, before = matrix.spread(start, float), 0.0
+        with event("FCIBounds"):
+            for k in range(steps):
+                betas[k] = np.sqrt(team.sum(x @ (weights * x))) or 1
+                x /= betas[k]
+                field[: matrix.padded] = x * (scale := 1 / (team.max(np.abs(x)) or 1))
+                matrix.halo.exchange(field[None])
+                real_product(matrix.entries, diagonal, field, image)
+                y = image.astype(float) / scale - betas[k] * before
+                alphas[k] = team.sum(x @ (weights * y))
+                x, before = y - alphas[k] * x, x
+        operator.matrix.count(steps, 2)
+        values, self.summary = np.linalg.eigvalsh(np.diag(alphas) + np.diag(betas[1:], -1)), f"Lanczos, {steps} steps"
+        return float(values[0]), float(values[-1])
 
     def widened(self, low: float, high: float, caution: float = 1) -> tuple[float, float]:
         """Add a safety margin. Ritz values lie inside the spectrum, by about its width over the squared basis size."""

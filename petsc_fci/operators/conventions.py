@@ -12,6 +12,7 @@ from .operator import Operator
 from .team import Team
 
 DERIVATIVES = "the imaginary part contains derivatives, as in a PML"
+LOSSY = "the damping is not diagonal, as in a lossy material or at a port"
 _PINNED = 1e-8  # A row whose other entries are this small beside its diagonal is a Dirichlet condition.
 _EVEN = 1.5  # Rows whose sizes differ by less than this factor are scaled together, as in the paper.
 
@@ -112,8 +113,9 @@ def _inspect_rows(matrix: Matrix, rows: Rows, scaling: str) -> Findings:
         sample, counts = np.flatnonzero(imag_abs > 1e-12 * spread), np.zeros(2, np.int64)
         mirror_signs(rows, matrix.far_mirror(), phases[0], sample[:: len(sample) // 2000 | 1].copy(), counts)
         same, opposite = team.total(counts)
-    if hermitian := bool(opposite and not same):  # Their phases can be turned away, and only the moduli count.
+    if opposite:  # A Hermitian imaginary part moves eigenvalues along the real axis.
         spread += excess
+    if hermitian := bool(opposite and not same):
         others[imag_abs > 0] = -np.sign(diagonal.real[imag_abs > 0]) * spread[imag_abs > 0]
     pivot = np.abs(diagonal)
     magnitude = pivot + spread + imag_abs if coupled else pivot + spread
@@ -133,14 +135,20 @@ def _inspect_rows(matrix: Matrix, rows: Rows, scaling: str) -> Findings:
     centres, radii = diagonal.real * factor, spread * np.abs(factor)
     low, high = team.min(centres - radii), team.max(centres + radii)
     sharp = team.max(others * factor + radii) <= 1e-9 * (high - low)  # No positive entry off the diagonal.
-    sharp &= not hermitian or 4 * team.sum(imag_abs > 0) < matrix.size
+    sharp &= not opposite or (hermitian and 4 * team.sum(imag_abs > 0) < matrix.size)
     left, penalties = phases * factor, None
     if has_pinned:  # Their eigenvalue goes to the middle of the spectrum.
         left[pinned] = np.broadcast_to(phases, count)[pinned] * (high / 2) / diagonal[pinned]
         if team.any(with_neighbours := pinned & (spread + imag_abs > 0)):
             penalties = Penalties(np.flatnonzero(with_neighbours), (diagonal / phases)[with_neighbours])
-    operator = Operator(matrix, left, diagonal.imag * -factor, hermitian or not coupled, hermitian=hermitian)
+    operator = Operator(matrix, left, diagonal.imag * -factor, hermitian or not coupled, hermitian=bool(opposite))
     found = Findings(operator, (low, high), sharp, by_rows, free, penalties)
+    if not (sharp or opposite or coupled or not scaling or operator.symmetric):
+        factors = matrix.symmetry.factors / left
+        if matrix.symmetry.exact and team.min(factors.real[~pinned]) < 0 < team.max(factors.real[~pinned]):
+            return replace(
+                found, obstacle="its rows are symmetric only with opposite signs, as in a first-order system"
+            )
     if operator.exact_damping:
         return found
     if not opposite:
@@ -179,5 +187,10 @@ def _lump_damping(found: Findings, others: np.ndarray) -> Findings:
     trace = team.sum(diagonal)
     ratio = 1 + team.sum(others) / trace if trace else 0
     # The entries of a mass matrix add up to more than its trace, and those of a stiffness to nothing.
-    obstacle = DERIVATIVES if ratio < 0.8 else ""
-    return replace(found, operator=replace(found.operator, damping=diagonal * max(ratio, 1)), obstacle=obstacle)
+    # In a symmetric PML the mass and the stiffness absorb with opposite signs.
+    found = replace(found, operator=replace(found.operator, damping=diagonal * max(ratio, 1)))
+    if ratio >= 0.8:
+        return found
+    one_sign = min(-team.min(diagonal), team.max(diagonal)) <= 1e-9 * team.max(np.abs(diagonal))
+    lossy = ratio > -1e-6 and one_sign and found.operator.losses is not None and found.operator.symmetric
+    return replace(found, obstacle=LOSSY if lossy else DERIVATIVES)

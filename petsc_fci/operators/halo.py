@@ -37,8 +37,9 @@ class Halo:
     ghosts, ghost_places
         The global indices that this rank needs, and where in a field they go.
     own_places
-        Where this rank's own entries are, if not at the start. Fields must then have contiguous rows, and any place
-        that is neither own nor ghost is padding, which may be overwritten with another rank's.
+        Where this rank's own entries are, if not at the start.
+    padded
+        Whether fields have contiguous rows, in which any place that is neither own nor ghost may be overwritten.
     """
 
     def __init__(
@@ -48,6 +49,7 @@ class Halo:
         ghosts: np.ndarray,
         ghost_places: np.ndarray,
         own_places: np.ndarray | None = None,
+        padded: bool = False,
     ) -> None:
         self._mpi = team.mpi
         self._receives: list[_Link] = []
@@ -65,7 +67,7 @@ class Halo:
         for owner in np.unique(owners[~mine]).tolist():
             theirs = owners == owner
             places = ghost_places[theirs].astype(np.uint32)
-            others = () if own_places is None else (own_places, ghost_places[~theirs])
+            others = () if own_places is None or not padded else (own_places, ghost_places[~theirs])
             alone = bool(others) and not any(((places[0] < at) & (at < places[-1])).any() for at in others)
             requests[owner] = ghosts[theirs] - ranges[owner], np.diff(places) if alone else None
             self._receives.append(_Link(owner, places))
@@ -81,6 +83,8 @@ class Halo:
 
     def exchange(self, fields: np.ndarray) -> None:
         """Update the ghost entries of each row of ``fields``."""
+        if not (self._receives or self._sends or len(self._copies[0].places)):
+            return
         requests = [self._mpi.Irecv(data, link.rank, _TAG) for link in self._receives for data in link.messages(fields)]
         for link in self._sends:
             if not link.whole:

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..kernels.rows import Rows
 from ..kernels.star import extract, unstretch
 from ..numerics.rectangle import Rectangle
 from .matrix import Matrix
@@ -121,13 +120,7 @@ def without_layers(matrix: Matrix, stencil: Stencil, layers: Layers) -> tuple[Op
     team, count = matrix.team, matrix.local_size
     factors, masses, diagonals = np.empty(count, complex), np.empty(count, complex), np.empty(count, np.int64)
     with matrix.rows() as rows:
-        parts = [
-            part._replace(
-                starts=part.starts.copy(), columns=part.columns.copy(), values=np.zeros(len(part.values), complex)
-            )
-            for part in rows[:2]
-        ]
-        plain = Rows(parts[0], parts[1], rows.ghosts.copy())
+        plain = rows.with_values(lambda values: np.zeros(len(values), complex))
         misfit = unstretch(
             rows, matrix.first, stencil.numbering, stencil.shape, np.repeat(layers.nodes, 2, axis=0) * layers.midpoints,
             np.nan_to_num(layers.ghosts), plain, factors, masses, diagonals, np.zeros(7, complex), np.zeros(7, np.int64),

@@ -12,11 +12,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..errors import FCIError
-from ..kernels.rows import Rows, absolute_sums
+from ..kernels.rows import Rows, absolute_sums, find_diagonal
 from ..runtime import Comm, Mat, PETSc, Vec, call
 from .aij import aij_copy, has_entries, is_aij, local_rows
 from .fourier import FourierOperator, fourier_context
 from .halo import Halo
+from .symmetry import Symmetry, find_symmetry
 from .team import Team
 
 
@@ -95,11 +96,22 @@ class Matrix(ABC):
         halo.exchange((extended := np.concatenate([x, np.zeros(count, x.dtype)]))[None])
         return extended[self.local_size :]
 
-    def row_sizes(self) -> np.ndarray:
-        """Return about the absolute sum of each row."""
+    def row_sizes(self, columns: np.ndarray | None = None) -> np.ndarray:
+        """Return about the absolute sum of each row, after any scaling of the columns."""
+        columns, sizes = np.ones(self.local_size) if columns is None else columns, np.empty(self.local_size)
         with self.rows() as rows:
-            absolute_sums(rows, sizes := np.empty(self.local_size))
+            absolute_sums(rows, columns, self.ghost_values(columns), sizes)
         return sizes
+
+    def diagonal(self) -> np.ndarray:
+        with self.rows() as rows:
+            find_diagonal(rows.own, values := np.zeros(self.local_size, complex))
+        return values
+
+    @cached_property
+    def symmetry(self) -> Symmetry:
+        """How near to symmetric a scaling of its rows brings it. It must have entries."""
+        return find_symmetry(self)
 
     def far_mirror(self) -> np.ndarray:
         """Return ``a[j, i]`` for each entry ``a[i, j]`` in another rank's columns."""

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from .matrix import Matrix
+from .sliced import SlicedMatrix
 from .structure import Stencil, find_stencil
 from .team import Team
 
@@ -21,9 +22,11 @@ class Operator:
     losses
         For an imaginary part that is symmetric and not diagonal, its absolute row sums, with the sign of the damping.
     hermitian
-        Whether the entries off the diagonal are complex and Hermitian, as with Bloch phases or a flow.
+        Whether the entries off the diagonal have a Hermitian imaginary part, as with Bloch phases or a flow.
     flipped
         Whether ``A`` is the transpose of ``matrix``, which is how one without entries is transposed.
+    spare
+        A sliced copy, at some real scale, that the estimate of the bounds has left for the first route to take.
     """
 
     matrix: Matrix
@@ -33,6 +36,7 @@ class Operator:
     losses: np.ndarray | None = None
     hermitian: bool = False
     flipped: bool = False
+    spare: dict[np.dtype, SlicedMatrix] = field(default_factory=dict)
 
     @property
     def team(self) -> Team:
@@ -59,6 +63,9 @@ class Operator:
         For a complex symmetric matrix these are the Hermitian and skew parts, as they are made to be for a `hermitian` one.
         It needs no transpose.
         """
+        if self.hermitian and not self.exact_damping:
+            adjoint = self.left * self.matrix.times(values.conj(), not self.flipped).conj()
+            return (self.times(values) + adjoint) / 2 if part == "real" else (self.times(values) - adjoint) / 2j
         if self.hermitian:
             return self.times(values) + 1j * self.damping * values if part == "real" else -self.damping * values
         out = getattr(self.times(values.real), part)
@@ -91,6 +98,9 @@ class Operator:
             return self.matrix.size ** (1 / 3)
         return float(np.sqrt(np.mean(shape**2.0)))
 
+    def sliced(self, dtype: np.dtype) -> SlicedMatrix:
+        return self.spare.pop(dtype, None) or SlicedMatrix(self.matrix, self.left, dtype)
+
     def scaled(self, factor: float) -> "Operator":
         losses = None if self.losses is None else self.losses * factor
         return replace(self, left=self.left * factor, damping=self.damping * factor, losses=losses)
@@ -103,4 +113,4 @@ class Operator:
         """Return the transpose of the scaled operator, which has the same spectrum and damping."""
         if not self.matrix.entries:
             return replace(self, flipped=not self.symmetric)
-        return replace(self, matrix=self.matrix.transposed(self.left), left=np.ones(1, complex))
+        return replace(self, matrix=self.matrix.transposed(self.left), left=np.ones(1, complex), spare={})

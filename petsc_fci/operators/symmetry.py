@@ -1,28 +1,56 @@
 """Find the row scaling that makes a matrix symmetric, as undoing a PML's stretching or a change of units does."""
 
+from typing import TYPE_CHECKING, NamedTuple
+
 import numpy as np
 
 from ..kernels.rows import spread_ratios
-from .matrix import Matrix
+
+if TYPE_CHECKING:
+    from .matrix import Matrix
+
+_UNITS = 100.0  # Mirrored entries that differ by more than this factor are in different units.
 
 
-def symmetriser(matrix: Matrix) -> np.ndarray | None:
-    """Return ``d`` such that ``diag(d) A`` is symmetric, or None if there is none.
+class Symmetry(NamedTuple):
+    """``diag(factors) A`` is symmetric if ``exact``, and otherwise has mirrored entries of like size.
 
-    Each pair of entries fixes a ratio, ``d[j] / d[i] = a[i, j] / a[j, i]``, so ``d`` spreads from one row of each
-    connected part, first over a rank and then to its neighbours. A random test has the last word.
+    Rows that are ``lone`` hold only their diagonal, and their columns do not count.
     """
+
+    factors: np.ndarray
+    exact: bool
+    lone: np.ndarray
+
+
+def _spread(matrix: "Matrix", mirrored: np.ndarray, pivots: np.ndarray, least: float) -> np.ndarray:
+    """Each pair of entries fixes ``d[j] / d[i] = a[i, j] / a[j, i]``, so ``d`` spreads from one row of each connected
+    part, first over a rank and then to its neighbours. A ratio within a factor ``least`` of 1 is taken for 1."""
     team, count = matrix.team, matrix.local_size
     d, queue = np.zeros(count, complex), np.empty(count, np.int64)
     with matrix.rows() as rows:
-        mirrored = matrix.far_mirror()
-        while (unknown := team.gather(int(count - np.count_nonzero(d)))) != [0] * team.size:
-            reached = spread_ratios(rows, mirrored, matrix.ghost_values(d), d, queue, False)
+        while any(unknown := team.gather(int(count - np.count_nonzero(d)))):
+            reached = spread_ratios(rows, mirrored, pivots, matrix.ghost_values(d), least, d, queue, False)
             if not team.any(reached) and team.rank == np.flatnonzero(unknown)[0]:
-                spread_ratios(rows, mirrored, np.zeros(len(rows.ghosts), complex), d, queue, True)
-    if not team.all(np.isfinite(d)):
-        return None
-    weight = 1 / np.sqrt(np.abs(d) * matrix.row_sizes())
+                spread_ratios(rows, mirrored, pivots, np.zeros(len(rows.ghosts), complex), least, d, queue, True)
+    return d
+
+
+def lone_rows(matrix: "Matrix") -> np.ndarray:
+    """Return which rows hold only their diagonal."""
+    diagonal = matrix.diagonal()
+    return matrix.row_sizes() == np.abs(diagonal.real) + np.abs(diagonal.imag)
+
+
+def find_symmetry(matrix: "Matrix") -> Symmetry:
+    """A random test, in which all rows weigh the same, has the last word."""
+    team, mirrored, diagonal = matrix.team, matrix.far_mirror(), matrix.diagonal()
+    sizes, pivots = matrix.row_sizes(), np.append(np.abs(diagonal), matrix.ghost_values(np.abs(diagonal)))
+    d, lone = _spread(matrix, mirrored, pivots, 1.0), lone_rows(matrix)
+    weight = ~lone / np.sqrt(np.abs(d) * np.where(diagonal != 0, np.abs(diagonal), sizes))
     x, y = matrix.noise(1) * weight, matrix.noise(2) * weight
     forward, backward = d * y * matrix.times(x), d * x * matrix.times(y)
-    return d if abs(team.sum(forward - backward)) <= 1e-9 * team.norm(forward) else None
+    if abs(team.sum(forward - backward)) <= 1e-9 * team.norm(forward):
+        return Symmetry(d, True, lone)
+    d = np.abs(_spread(matrix, mirrored, pivots, _UNITS)) + 0j
+    return Symmetry(d if team.max(np.abs(np.log10(d.real))) < 60 else np.ones(len(d), complex), False, lone)

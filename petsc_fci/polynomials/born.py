@@ -13,7 +13,7 @@ from .execution import Block, Execution
 class BornSeries:
     """Steps of the series for ``unit (S - V) - z``. With the ``petsc`` kernel they run unfused, as the reference."""
 
-    width = 1
+    width, cost = 1, 1.0
 
     def __init__(self, system: Shifted, side: int, execution: Execution) -> None:
         self._matrix, self._execution = system.operator.matrix, execution

@@ -7,7 +7,7 @@ import numpy as np
 from ..kernels import csr
 from ..kernels.rows import Csr, split
 from ..kernels.simd import FLOOR
-from ..numerics.leapfrog import Leapfrog, phasor_weights, viscosity
+from ..numerics.leapfrog import Leapfrog
 from ..operators.operator import Operator
 from ..operators.shifted import Shifted
 from .execution import Block, Execution
@@ -17,24 +17,17 @@ from .fields import BLOCK, Fields
 class _Sparse(Fields):
     """``diag(scale) A + diag(shift)`` in the kernels' format, with the fields that go with it."""
 
-    def __init__(
-        self,
-        operator: Operator,
-        execution: Execution,
-        scale: np.ndarray,
-        shift: np.ndarray,
-        mix: tuple[float, float] = (0.0, 1.0),
-    ) -> None:
+    def __init__(self, operator: Operator, execution: Execution, scale: np.ndarray, shift: np.ndarray) -> None:
         count = operator.matrix.local_size
         scale, shift = (np.broadcast_to(array, count).astype(complex) for array in (scale * operator.left, shift))
         empty = np.zeros(0, np.uint32), np.zeros(0, execution.real)
         parts = [Csr(np.zeros(count + 1, np.uint32), *empty) for _ in range(2)]
         with operator.matrix.rows() as rows:
-            split(rows, scale, shift, mix, *parts, False)
+            split(rows, scale, shift, *parts, False)
             self.real, self.imag = (
                 Csr(s, np.empty(s[-1], np.uint32), np.empty(s[-1], execution.real)) for s, _, _ in parts
             )
-            split(rows, scale, shift, mix, self.real, self.imag, True)
+            split(rows, scale, shift, self.real, self.imag, True)
             ghosts = rows.ghosts.copy()
         super().__init__(operator.matrix, execution, ghosts)
         cuts = np.searchsorted(self.real.starts, np.linspace(0, self.real.starts[-1], execution.threads + 1)[1:-1])
@@ -54,7 +47,7 @@ class _Sparse(Fields):
 class CsrWave:
     """The leapfrog recurrence."""
 
-    width = BLOCK
+    width, cost = BLOCK, 1.5
 
     def __init__(self, system: Shifted, leapfrog: Leapfrog, execution: Execution) -> None:
         self._gain, memory, centre, damping, self._unit = leapfrog.recurrence(system.operator.damping, system.shift)
@@ -73,39 +66,10 @@ class CsrWave:
         matrix.matrix.count(len(source) * len(block), 4)
 
 
-class RealCsrWave:
-    """The leapfrog recurrence on one real field, for an operator whose imaginary part is symmetric."""
-
-    width = BLOCK
-
-    def __init__(self, system: Shifted, leapfrog: Leapfrog, execution: Execution) -> None:
-        self._gain, memory, centre, damping, self._unit = leapfrog.recurrence(system.operator.majorant, system.shift)
-        shift, self._theta = self._gain * (centre - 1j * damping), leapfrog.theta
-        self._matrix = _Sparse(system.operator, execution, -self._gain, shift, viscosity(self._theta))
-        self._memory = memory.astype(execution.real)
-        self._gain *= self._unit
-        self.name = f"{self._matrix.name}, one real field"
-
-    def run(self, source: np.ndarray, block: Block) -> None:
-        matrix, count = self._matrix, len(self._gain)
-        lanes = next(lanes for lanes in (1, 4, 8, BLOCK) if lanes >= len(block))
-        f, (delayed, u, v) = np.zeros((count, 2, lanes), self._memory.dtype), matrix.zeros(3, lanes)
-        scales = [matrix.execution.gauge(matrix.matrix.team, values) for values in block]
-        for column, (values, scale) in enumerate(zip(block, scales, strict=True)):
-            f[:, :, column] = (values * (scale * self._gain)).view(float).reshape(-1, 2)
-        for weight in matrix.pairs(source):
-            matrix.step(csr.real_wave_step, self._memory, weight, FLOOR[f.dtype], f, delayed, u, v, (0,) * lanes)
-            u, v = v, u
-        for column, (y, scale) in enumerate(zip(block, scales, strict=True)):
-            last, before = (complex(scale and weight / scale / self._unit) for weight in phasor_weights(self._theta))
-            y[:] = last * u[:count, column].astype(float) + before * v[:count, column].astype(float)
-        matrix.matrix.count(len(source) * len(block), 2)
-
-
 class CsrHorner:
     """Horner's rule for a Richardson cycle. One instance serves every shift of an operator."""
 
-    width = BLOCK
+    width, cost = BLOCK, 1.5
 
     def __init__(self, operator: Operator, size: float, execution: Execution) -> None:
         self._unit = 1 / size

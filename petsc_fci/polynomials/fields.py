@@ -13,7 +13,7 @@ BLOCK = 16  # The most right-hand sides that share a pass over the matrix.
 
 
 class Fields:
-    """Fields with a row for each local unknown and each ghost, kept from one application to the next."""
+    """Three fields with a row for each local unknown and each ghost, kept from one application to the next."""
 
     def __init__(self, matrix: Matrix, execution: Execution, ghosts: np.ndarray) -> None:
         self.matrix, self.execution = matrix, execution
@@ -21,20 +21,16 @@ class Fields:
         self.halo = Halo(matrix.team, matrix.ranges, ghosts.astype(np.int64), np.arange(matrix.local_size, self.length))
         self._fields: list[np.ndarray] = []
 
-    def zeros(self, count: int, columns: int) -> list[np.ndarray]:
-        """Return so many fields of so many real columns, all zero."""
-        if len(self._fields) != count or self._fields[0].shape[1] != columns:
-            self._fields = []
-            store = aligned_zeros(count, self.length * columns, self.execution.real)
-            self._fields = [row[: self.length * columns].reshape(-1, columns) for row in store]
-        for field in self._fields:
-            field.fill(0)
-        return self._fields
-
     def load(self, fs: Block, blocks: int, gain: Any) -> tuple[list[np.ndarray], list[float], tuple]:
         """Return the source and two zero iterates, the scale of each right-hand side, and the vector width."""
         columns = 1 if len(fs) == 1 else 4 if len(fs) <= 4 else 8 if len(fs) <= 8 else BLOCK
-        self.zeros(3, 2 * columns * blocks)
+        shape = (self.length, 2 * columns * blocks)
+        if not self._fields or self._fields[0].shape != shape:
+            self._fields = []
+            store = aligned_zeros(3, shape[0] * shape[1], self.execution.real)
+            self._fields = [row[: shape[0] * shape[1]].reshape(shape) for row in store]
+        for field in self._fields:
+            field.fill(0)
         scales = [self.execution.gauge(self.matrix.team, f) for f in fs]
         for column, (f, scale) in enumerate(zip(fs, scales, strict=True)):
             self._column(self._fields[0], column, blocks)[...] = f.reshape(blocks, -1) * scale * gain

@@ -22,6 +22,16 @@ from .sweeps import CycleSweep, HornerEngine, Sweep
 _ONE_STEP = cycles.Cycle(np.ones(1, complex), np.inf)
 
 
+def mass_term(operator: Operator) -> tuple[float, int]:
+    """Return the size of the mass term, and 1 or -1 for a spectrum below or above the real axis.
+
+    A typical row adds up to its mass term, and most absorbing rows show the time convention.
+    """
+    team, sums = operator.team, operator.times(np.ones(operator.matrix.local_size))
+    mass = team.max(np.median(np.abs(sums)) if len(sums) else 0)
+    return mass, -1 if team.sum(np.sign(sums.imag[np.abs(sums.imag) > 1e-3 * mass])) > 0 else 1
+
+
 @dataclass(frozen=True)
 class Factorisation:
     """ILU of each rank's block with this level of ``fill``, after ``lift`` is added to the diagonal.
@@ -35,14 +45,9 @@ class Factorisation:
 
     @classmethod
     def of(cls, operator: Operator, fill: int, lift: complex, prefix: str) -> "Factorisation":
-        """Take ``lift`` in units of the mass term, for a spectrum below the real axis.
-
-        A typical row adds up to its mass term, and most absorbing rows show the time convention.
-        """
-        team, sums = operator.team, operator.times(np.ones(operator.matrix.local_size))
-        mass = team.max(np.median(np.abs(sums)) if len(sums) else 0)
-        votes = team.sum(np.sign(sums.imag[np.abs(sums.imag) > 1e-3 * mass]))
-        return cls(fill, mass * (lift.conjugate() if votes > 0 else lift), prefix)
+        """Take ``lift`` in units of the mass term, for a spectrum below the real axis."""
+        mass, side = mass_term(operator)
+        return cls(fill, mass * (lift if side > 0 else lift.conjugate()), prefix)
 
     def create_pc(self, system: Shifted) -> PC:
         comm = system.operator.team.comm

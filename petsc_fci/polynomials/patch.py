@@ -42,7 +42,7 @@ class Patch:
     def connect(self) -> None:
         """Plan the exchange, once `places` has been filled in."""
         indices, places, phases = self._ghosts()
-        self._halo = Halo(self._matrix.team, self._matrix.ranges, indices, places, self.places)
+        self._halo = Halo(self._matrix.team, self._matrix.ranges, indices, places, self.places, padded=True)
         self._images = places[phases != 1].astype(np.uint32), phases[phases != 1]
 
     def _ghosts(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

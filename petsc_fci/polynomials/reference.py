@@ -14,7 +14,7 @@ NAME = "PETSc Mat and Vec calls"
 class ReferenceWave:
     """The leapfrog recurrence."""
 
-    name, width = NAME, 1
+    name, width, cost = NAME, 1, 5.0
 
     def __init__(self, system: Shifted, leapfrog: Leapfrog) -> None:
         self._system = system
@@ -37,7 +37,7 @@ class ReferenceWave:
 class ReferenceHorner:
     """Horner's rule for a Richardson cycle, on the system itself or on the one that ``solve`` preconditions."""
 
-    name, width = NAME, 1
+    name, width, cost = NAME, 1, 5.0
 
     def __init__(self, solve: Callable[[np.ndarray], None] | None = None) -> None:
         self._solve = solve

@@ -94,6 +94,9 @@ class StencilWave:
         stencil, patch, coefficients, dtype = bands.stencil, bands.patch, bands.coefficients, execution.real
         self._theta, self._unit, self._lanes = theta, unit, vector_width(dtype)
         self._parts = 1 if real and bands.form != COMPLEX and not stencil.is_bloch else 2
+        self.cost = (
+            self._parts * (0.1 if bands.form == CONSTANT else 0.2) * (2 if filters or bands.form >= COMPLEX else 1)
+        )
         self._packed = (0,) * (real and execution.single)
         states = 9 if filters is not None else bands.form == VISCOUS
         self._fields = aligned_zeros(self._parts * (2 + states), patch.length, dtype)

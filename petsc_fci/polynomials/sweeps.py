@@ -15,20 +15,24 @@ from ..numerics.rectangle import Rectangle
 from ..operators.shifted import Shifted
 from ..runtime import event
 from .born import BornSeries
-from .csr import CsrHorner, CsrWave, RealCsrWave
+from .csr import CsrHorner, CsrWave
 from .execution import Block, Execution
 from .reference import ReferenceHorner, ReferenceWave
+from .sliced import SlicedWave
 from .stencil import StencilWave
 
 
 class Engine(Protocol):
-    """Runs a recurrence in place, on up to ``width`` right-hand sides at once."""
+    """Runs a recurrence in place, on up to ``width`` right-hand sides at once. See `Route` for its ``cost``."""
 
     @property
     def name(self) -> str: ...
 
     @property
     def width(self) -> int: ...
+
+    @property
+    def cost(self) -> float: ...
 
 
 class WaveEngine(Engine, Protocol):
@@ -141,7 +145,7 @@ class LeapfrogSweep(Sweep[WaveEngine]):
         # A real field needs some periods to tell its frequency from the opposite one.
         real = execution.flexible and self.degree >= 3 * period(self.leapfrog.theta)
         wave = StencilWave.create(system, self.leapfrog, execution, real) if execution.kernel == "auto" else None
-        return wave or (RealCsrWave if real and system.operator.reciprocal else CsrWave)(
+        return wave or (SlicedWave if real and system.operator.reciprocal else CsrWave)(
             system, self.leapfrog, execution
         )
 

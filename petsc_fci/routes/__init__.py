@@ -5,6 +5,7 @@ from ..options_table import Settings
 from .born import BornRoute
 from .contour import ContourRoute
 from .factorised import FactorisedRoute
+from .krylov import KrylovRoute
 from .layered import LayeredRoute
 from .route import Offer, Route
 from .wave import WaveRoute
@@ -14,6 +15,7 @@ ROUTES: tuple[type[Route], ...] = (
     WaveRoute,
     BornRoute,
     LayeredRoute,
+    KrylovRoute,
     FactorisedRoute,
 )
 

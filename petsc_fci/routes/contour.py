@@ -13,13 +13,13 @@ from ..runtime import Viewer
 from .inner import InnerSolve
 from .nodes import ShiftedSolves
 from .plan import is_asked_for, make_plan
-from .route import Offer, Route, Site
+from .route import Offer, Pace, Route, Site
 
 
 class ContourRoute(Route):
     name = "contour"
 
-    def apply(self, block: Block, length: float) -> str:
+    def apply(self, block: Block, pace: Pace) -> str:
         if not (self._optimal or self._inner):  # Then it needs no residual, and a block shares the passes.
             self._shifted.integrate(block)
             for w in block if self._d != 1 else ():

@@ -21,8 +21,13 @@ class FactorisedRoute(SweepRoute):
     @classmethod
     def offers(cls, analysis: Analysis, settings: Settings) -> Iterator[Offer]:
         for rank, (fill, lift, degree) in enumerate(_FACTORS if analysis.matrix.entries else ()):
-            yield Offer(10 + rank, f"ILU({fill}) needs only the entries", partial(cls, fill, lift, degree))
-        yield Offer(20, "a polynomial alone needs only products", partial(cls, None, 0, 60))
+            yield Offer(
+                10 + rank,
+                f"ILU({fill}), shifted by {lift:g} masses, needs only the entries",
+                partial(cls, fill, lift, degree),
+                reserve=True,
+            )
+        yield Offer(20, "a polynomial alone needs only products", partial(cls, None, 0, 60), reserve=True)
 
     def __init__(self, fill: int | None, lift: complex, degree: int, site: Site) -> None:
         operator, prefix = site.analysis.operator, site.settings.prefix + "fci_shifted_"

@@ -17,7 +17,7 @@ from ..polynomials.execution import Block, Execution
 from ..polynomials.stencil import Bands, StencilWave
 from ..polynomials.tuning import crossing_steps
 from ..runtime import Viewer, event
-from .route import Offer, Route, Site, Unsuitable
+from .route import Offer, Pace, Route, Site, Unsuitable
 
 Form = tuple[StencilWave, float, np.ndarray]  # The engine, its frequency, and the factors of the operator's rows.
 
@@ -59,7 +59,12 @@ class LayeredRoute(Route):
 
     @classmethod
     def offers(cls, analysis: Analysis, settings: Settings) -> Iterator[Offer]:
-        if analysis.obstacle and settings["kernel"] == "auto" and analysis.operator.stencil is not None:
+        if (
+            analysis.obstacle
+            and not analysis.lossy
+            and settings["kernel"] == "auto"
+            and analysis.operator.stencil is not None
+        ):
             if analysis.layers is not None:
                 yield Offer(
                     1,
@@ -71,21 +76,23 @@ class LayeredRoute(Route):
 
     def __init__(self, form: Callable[[Analysis, Execution], Form], site: Site) -> None:
         super().__init__(site)
-        analysis, self._execution, self._after = site.original or site.analysis, site.execution, None
-        if site.analysis.flipped and (after := analysis.symmetriser) is None:
+        analysis, self._execution = site.original or site.analysis, site.execution
+        self._after: np.ndarray | None = None
+        if site.analysis.flipped and not analysis.symmetry.exact:
             raise Unsuitable
         with event("FCIKernelSetUp"):
             self._engine, self._theta, self._before = form(analysis, site.execution)
         if site.analysis.flipped:
-            self._before, self._after = self._before / after, after
+            self._before, self._after = self._before / analysis.symmetry.factors, analysis.symmetry.factors
         self._degree = crossing_steps(analysis.operator, self._theta)
+        self.cost = self._engine.cost
         self.gain = 300.0 * self._degree * (1e6 if site.analysis.flipped else 1)
 
-    def apply(self, block: Block, length: float) -> str:
+    def apply(self, block: Block, pace: Pace) -> str:
         with event("FCIShifted"), event("FCIPolynomial"):
             for f in block:
                 f *= self._before
-                self._engine.run(drive(self._theta, self._degree, length), [f])
+                self._engine.run(drive(self._theta, self._degree, pace.length), [f])
                 if self._after is not None:
                     f *= self._after
         return ""

@@ -1,9 +1,11 @@
 """What every route is: an approximate inverse of one analysed matrix, on blocks of arrays."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
+
+import numpy as np
 
 from ..hooks import show
 from ..numerics.contours import Contour
@@ -42,6 +44,19 @@ class Site:
         return Execution.chosen(self.settings, self.mode.single, self.mode.flexible)
 
 
+@dataclass(frozen=True)
+class Pace:
+    """How much work the solve would like from one application.
+
+    A polynomial takes ``length`` times its usual steps, if it can vary them. An iteration goes on for as long as
+    ``go_on(gain, products)``, where the gain is the logarithm of the least reduction among the weighed ``norms()``.
+    """
+
+    length: float = 1
+    norms: Callable[[], Sequence[np.ndarray]] = lambda: [np.ones(1)]
+    go_on: Callable[[float, int], bool] = lambda gain, products: gain < 2.3 and products < 200
+
+
 class Unsuitable(Exception):
     """A closer look, while a route was being built, has shown that it does not suit the matrix."""
 
@@ -50,7 +65,8 @@ class Unsuitable(Exception):
 class Offer:
     """A route that suits a matrix, and why. The least ``cost`` is tried first. One ``asked`` for stands alone.
 
-    One that ``varies`` is no fixed map with an exact transpose, and so needs a flexible caller.
+    One that ``varies`` is no fixed map with an exact transpose, and so needs a flexible caller. One in
+    ``reserve`` is not tried for speed, but only after failures. No two have the same ``reason``.
     """
 
     cost: float
@@ -58,6 +74,7 @@ class Offer:
     build: Callable[[Site], "Route"]
     asked: bool = False
     varies: bool = False
+    reserve: bool = False
 
 
 class Route(ABC):
@@ -71,12 +88,17 @@ class Route(ABC):
         Well above what it can magnify a vector by, if the bounds of the analysis hold.
     bounded
         Whether it rests on those bounds.
+    cost
+        The time of one of its products, roughly, over that of the sliced complex kernel.
+    iterates
+        Whether it is an iteration that watches a residual of its own.
     nonlinear
         The option that makes it unfit for a caller that is not flexible, if any.
     """
 
     name: ClassVar[str]
     width, gain, bounded, nonlinear = 1, 1e300, True, ""
+    cost, iterates = 1.0, False
 
     def __init__(self, site: Site) -> None:
         self.contour = Contour.unshifted(site.analysis.box)
@@ -87,11 +109,8 @@ class Route(ABC):
         """Yield the forms of this route that suit a matrix."""
 
     @abstractmethod
-    def apply(self, block: Block, length: float) -> str:
-        """Turn right-hand sides into corrections, in place, and return any remark for the monitor.
-
-        ``length`` is the multiple of the usual work that the solve would like, if the route can vary it.
-        """
+    def apply(self, block: Block, pace: Pace) -> str:
+        """Turn right-hand sides into corrections, in place, and return any remark for the monitor."""
 
     @abstractmethod
     def view(self, viewer: Viewer) -> None: ...
@@ -107,11 +126,11 @@ class SweepRoute(Route):
     def __init__(self, site: Site, create: Callable[[], Sweep]) -> None:
         super().__init__(site)
         self.sweep: Sweep = site.forward.sweep.transposed() if isinstance(site.forward, SweepRoute) else create()
-        self.width, self.gain = self.sweep.engine.width, self.sweep.gain
+        self.width, self.cost, self.gain = self.sweep.engine.width, self.sweep.engine.cost, self.sweep.gain
 
-    def apply(self, block: Block, length: float) -> str:
+    def apply(self, block: Block, pace: Pace) -> str:
         with event("FCIShifted"):
-            self.sweep.apply(block, 1, length)
+            self.sweep.apply(block, 1, pace.length)
         return ""
 
     def view(self, viewer: Viewer) -> None:

@@ -17,6 +17,8 @@ class WaveRoute(SweepRoute):
     def offers(cls, analysis: Analysis, settings: Settings) -> Iterator[Offer]:
         if not analysis.obstacle and analysis.matrix.fourier is None:
             yield Offer(1, "the imaginary part is a damping term", cls)
+        elif analysis.lossy and not analysis.definite and settings["kernel"] != "petsc":
+            yield Offer(1, f"{analysis.obstacle}, and acts as a viscosity", cls, varies=True)
 
     def __init__(self, site: Site) -> None:
         analysis, execution = site.analysis, site.execution

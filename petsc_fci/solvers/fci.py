@@ -37,7 +37,7 @@ class FCI(FCISetters):
         self._statistics = Statistics()
         self._ladder: Ladder | None = None
         self._host: HostEquation | None = None
-        self._version, self._rtol, self._map = -1, 1e-8, Fixed.text
+        self._size, self._version, self._rtol, self._map = (0, 0), -1, 1e-8, Fixed.text
         self._role: Role | None = None  # From preSolve to postSolve.
         self._task: Task | None = None
         self._hint: np.ndarray | None = None
@@ -49,9 +49,9 @@ class FCI(FCISetters):
         and ``products``, those outside the set-up. The outer KSP's own products are not among them. FCI's with the
         KSP's operator are, and also stand alone as ``residual_products``. ``history`` has the relative residual, the
         clock and a count of products at each iteration of FCI's latest solve of its own."""
-        totals = {key: value for key, value in vars(self._statistics).items() if not key.endswith("tally")}
+        totals = {key: value for key, value in vars(self._statistics).items() if not key.endswith(("tally", "rates"))}
         residuals = self._statistics.residual_tally.products
-        products = self._statistics.tally.products - self._statistics.setup_products + residuals
+        products = self._statistics.products + residuals
         return {**totals, "products": products, "residual_products": residuals}
 
     def create(self, pc: PC) -> None:
@@ -72,13 +72,15 @@ class FCI(FCISetters):
         mat = pc.getOperators()[1]
         require_square(mat)
         self._settings.prefix = pc.getOptionsPrefix() or ""
+        if (mat.getSize(), self._settings.version) != (self._size, self._version):  # It is no new frequency.
+            self._statistics.rates.clear()
         matrix, laplacian = HostMatrix(mat, self._statistics.tally), self._laplacian or mat.query("fci_laplacian")
         try:
             self._ladder = Ladder(matrix, self._settings, self._statistics, laplacian, pc.getTabLevel())
         except BaseException:
             matrix.destroy()
             raise
-        self._version = self._settings.version
+        self._size, self._version = mat.getSize(), self._settings.version
         self._statistics.setups += 1
 
     def _ready(self, pc: PC) -> Ladder:
@@ -113,7 +115,6 @@ class FCI(FCISetters):
             guess = x.array_r.copy() if ksp.getInitialGuessNonzero() else None
             task = Task(caller, self._equation(pc), lambda: b.array_r, guess, ksp.getResidualNorm)
             role = choose_role(self._ready(pc), task, self._hint)
-            self._ready(pc).route(role.mode)
         except (FCIError, PETSc.Error):
             call("PCPostSolve", pc.handle, ctypes.c_void_p(ksp.handle))  # Or PETSc takes the solve to be still running.
             raise

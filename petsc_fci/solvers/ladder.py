@@ -14,8 +14,9 @@ from ..operators.matrix import Matrix, Tally
 from ..options_table import Settings, restored
 from ..polynomials.execution import Block
 from ..routes.plan import is_asked_for
-from ..routes.route import Mode, Route, Site, Unsuitable
+from ..routes.route import Mode, Pace, Route, Site, Unsuitable
 from ..runtime import Mat, PETSc, Viewer, event
+from .standing import Standing
 
 
 @dataclass
@@ -29,6 +30,12 @@ class Statistics:
     setup_seconds: float = 0.0
     applications: int = 0
     history: list[tuple[float, float, int]] = field(default_factory=list)  # Of the latest solve.
+    rates: dict[str, float] = field(default_factory=dict)  # Those of the routes, for the next matrix.
+
+    @property
+    def products(self) -> int:
+        """Those of the routes' applications."""
+        return self.tally.products - self.setup_products
 
     def note(self, residual: float) -> None:
         self.history.append((residual, perf_counter(), self.tally.products + self.residual_tally.products))
@@ -42,10 +49,11 @@ class Ladder:
     ) -> None:
         self.matrix, self.settings, self.statistics = matrix, settings, statistics
         self._laplacian, self.tab_level = laplacian, tab_level
-        self._rung, self._cautious, self.mode = 0, False, Mode()
+        self._cautious, self.mode = False, Mode()
         self._built: dict[bool, Route] = {}  # By whether it is for the transpose.
+        self._standings: dict[tuple[bool, bool], Standing] = {}
         self.tried: list[str] = []
-        self.used = False
+        self.used = self._latest = False
         self._analyse()
 
     @contextmanager
@@ -65,38 +73,55 @@ class Ladder:
             self.analysis = analyse(self.matrix, known, settings.prefix, self._cautious)
             self.offers = routes.offers(self.analysis, settings)
         self._checked = self.analysis.proven
+        self._standings.clear()
 
     def facing(self, transposed: bool) -> Analysis:
         return self.analysis.transposed() if transposed else self.analysis
+
+    def standing(self, transposed: bool) -> Standing:
+        """Return the standing for the latest mode. A fixed map and its transpose share one."""
+        flexible = self.mode.flexible
+        key = flexible, flexible and self.facing(transposed).flipped
+        if key not in self._standings:
+            offers = [offer for offer in self.offers if flexible or not offer.varies]
+            self._standings[key] = Standing(offers, self.statistics.rates if key == (True, False) else {})
+        return self._standings[key]
 
     def route(self, mode: Mode, transposed: bool = False) -> Route:
         """Return the route in use, and build it if need be."""
         if mode != self.mode:
             self._discard()
             self.mode = mode
-        analysis = self.facing(transposed)
+        analysis, standing = self.facing(transposed), self.standing(transposed)
         while analysis.flipped not in self._built:
-            offer = self.offers[self._rung]
-            if offer.varies and not mode.flexible:
-                self._rung += 1
-                continue
-            forward = self.route(mode) if analysis.flipped and not offer.varies else None
+            twins = (
+                analysis.flipped and not standing.current.varies and standing.current is self.standing(False).current
+            )
+            site = Site(
+                analysis,
+                self.settings,
+                mode,
+                self._laplacian,
+                self.tab_level,
+                self.route(mode) if twins else None,
+                self.analysis,
+            )
             try:
                 with self._setting_up():
-                    site = Site(analysis, self.settings, mode, self._laplacian, self.tab_level, forward, self.analysis)
-                    self._built[analysis.flipped] = offer.build(site)
+                    self._built[analysis.flipped] = standing.current.build(site)
             except Unsuitable:
-                self._discard()
-                self._rung += 1
+                standing.leave(None)
+            self.analysis.operator.spare.clear()
+        self._latest = transposed
         return self._built[analysis.flipped]
 
-    def apply(self, fs: Block, ys: Block, mode: Mode, transposed: bool, length: float = 1) -> bool:
+    def apply(self, fs: Block, ys: Block, mode: Mode, transposed: bool, pace: Pace) -> bool:
         """Approximate ``A^-1 f`` for each finite ``f``. Return False if the route grew, which it must not."""
         route, analysis, team = self.route(mode, transposed), self.facing(transposed), self.matrix.team
         products = self.statistics.tally.products
         with event("FCIApply"):
             sizes = [team.largest(np.multiply(f, analysis.left, out=y)) for f, y in zip(fs, ys, strict=True)]
-            remark = route.apply(ys, length)
+            remark = route.apply(ys, pace)
             stable = all(team.largest(y) / route.gain <= 30 * size for y, size in zip(ys, sizes, strict=True))
             for f, y in zip(fs, ys, strict=True):
                 if analysis.right.shape != (1,) or analysis.right[0] != 1:
@@ -122,37 +147,29 @@ class Ladder:
         if self.settings["monitor"]:
             PETSc.Sys.Print(f"{'  ' * self.tab_level}  {text}", comm=self.matrix.team.comm)
 
-    def widen(self) -> bool:
+    def widen(self, transposed: bool) -> bool:
         """Answer a route that grew with wider bounds. Return False if they are not to blame."""
-        if self._cautious or not self.route(self.mode).bounded:
+        if self._cautious or not self.route(self.mode, transposed).bounded:
             return False
         warn(self.matrix.team.comm, "the polynomial grew, so the bounds were too tight; estimating them again")
         self._discard()
-        self._cautious, self._rung = True, 0
+        self._cautious = True
         self._analyse()
         return True
 
-    def advance(self, why: str) -> bool:
-        """Leave the route in use for the next. Return False if none is left."""
-        note = f"{self.route(self.mode).name} ({why})"
+    def leave(self, transposed: bool, why: str, rate: float | None = None) -> bool:
+        """Leave the route in use, which has this rate or has failed. Return False, and start over, if none is left."""
+        note = f"{self.route(self.mode, transposed).name} ({why})"
         self.tried += [note] * (note not in self.tried)
-        if self._rung + 1 == len(self.offers):
-            return False
         self._discard()
-        self._rung += 1
-        return True
-
-    def start_over(self) -> None:
-        """Go back to the first route, after none has worked."""
-        self._discard()
-        self._rung = 0
+        if not (left := self.standing(transposed).leave(rate)):
+            self._standings.clear()
+        return left
 
     def view(self, viewer: Viewer) -> None:
-        route = self.route(self.mode)
+        route, offer = self.route(self.mode, self._latest), self.standing(self._latest).current
         left = [f"routes left behind: {', '.join(self.tried)}"] if self.tried else []
-        show(
-            viewer, [*self.analysis.describe(), f"route: {route.name}, because {self.offers[self._rung].reason}", *left]
-        )
+        show(viewer, [*self.analysis.describe(), f"route: {route.name}, because {offer.reason}", *left])
         route.view(viewer)
 
     def _discard(self) -> None:

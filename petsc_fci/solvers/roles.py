@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -11,10 +12,11 @@ from ..errors import FCIError
 from ..operators.basis import Pairs
 from ..options_table import Settings
 from ..polynomials.execution import Block
-from ..routes.route import FLEXIBLE, Mode
+from ..routes.route import FLEXIBLE, Mode, Pace
 from .caller import Caller
 from .ladder import Ladder
-from .solve import End, Equation, Progress, System, apply_stably, row_weights, solve
+from .progress import Progress
+from .solve import End, Equation, System, apply_stably, norms_of, solve
 
 
 class Failure(Exception):
@@ -32,12 +34,19 @@ class Task:
     norm: Callable[[], float]
 
 
+def _advice(ladder: Ladder) -> str:
+    return (
+        f". Routes tried: {', '.join(ladder.tried)}. Add damping or attach the null space if it is singular; otherwise "
+        f"try a preconditioner of your own under -{ladder.settings.prefix}fci_shifted_pc_type, or a direct solver"
+    )
+
+
 def _require(system: System, ladder: Ladder, scale: float = 1) -> None:
-    if system.end is not End.CONVERGED:
-        assert system.end is not None
-        tried = f". Routes tried: {', '.join(ladder.tried)}" if system.end is End.STALLED else ""
-        residual = scale * system.relative_residual
-        raise Failure(f"the true relative residual stays at {residual:.1e}: {system.end.value}{tried}")
+    if system.end is not None and system.end is not End.CONVERGED:
+        advice = _advice(ladder) if system.end is End.STALLED else ""
+        raise Failure(
+            f"the true relative residual stays at {scale * system.relative_residual:.1e}: {system.end.value}{advice}"
+        )
 
 
 class Role(ABC):
@@ -72,11 +81,11 @@ class Fixed(Role):
     def apply(self, fs: Block, ys: Block, transposed: bool) -> None:
         ladder = self._ladder
         if not (
-            ladder.apply(fs, ys, self.mode, transposed)
+            ladder.apply(fs, ys, self.mode, transposed, Pace())
             if ladder.used
             else apply_stably(ladder, fs, ys, transposed, mode=self.mode)
         ):
-            ladder.widen()
+            ladder.widen(transposed)
             raise Failure("the polynomial grew, and this caller needs it fixed; solve again, or use -ksp_type fgmres")
 
 
@@ -87,32 +96,48 @@ class Stepping(Role):
 
     def __init__(self, ladder: Ladder, task: Task) -> None:
         super().__init__(ladder, FLEXIBLE)
-        self._task, self._progress, caller = task, Progress(ladder), task.caller
+        self._task, caller = task, task.caller
         self._watching = caller.steers and caller.whole and ladder.settings["exact"] is not False
         self._skip, self._end = caller.knoll, ladder.statistics.applications + caller.limit
+        self._progress: Progress | None = None
         self._before = self._size = self._target = 0.0
+        self._in_charge = False
 
     def apply(self, fs: Block, ys: Block, transposed: bool) -> None:
-        ladder, progress, equation, length = self._ladder, self._progress, self._task.equation(transposed), 1.0
+        ladder, equation = self._ladder, self._task.equation(transposed)
         now, self._skip = self._task.norm() if self._watching and not self._skip else 0.0, False
-        if 0 < now < math.inf:
-            if not self._before:
-                self._size = self._team.norm(self._task.rhs())
-                self._target = self._task.caller.target(self._size, now) or 1e-300
-            elif not progress.doubtful:
-                progress.record(max(math.log(self._before / now), 0))
-            self._before, limit = now, self._end - ladder.statistics.applications
-            if progress.doubtful and now > self._target and limit > 0:
-                system = System(equation.consistent(fs[0]), ys[0], 0.5 * self._target / now)
-                solve(ladder, equation, [system], limit)
-                if system.end is not End.SPENT:
-                    _require(system, ladder, now / (self._size or now))
-                return
-            length = progress.length(math.log(now / self._target))
-        if not apply_stably(ladder, fs, ys, transposed, length):
-            raise Failure(f"every route grew. Routes tried: {', '.join(ladder.tried)}")
+        if not (0 < now < math.inf and self._step(equation, fs[0], ys[0], transposed, now)) and not apply_stably(
+            ladder, fs, ys, transposed
+        ):
+            raise Failure(f"every route grew{_advice(ladder)}")
         for y in ys:
             equation.from_solution(y)
+
+    def _step(self, equation: Equation, f: np.ndarray, y: np.ndarray, transposed: bool, now: float) -> bool:
+        """Apply a route at the pace that the KSP's residual calls for, or solve. Return False if neither was done."""
+        ladder, progress = self._ladder, self._progress
+        ladder.route(FLEXIBLE, transposed)
+        if progress is None:
+            progress = self._progress = Progress(ladder, transposed)
+            self._size = self._team.norm(self._task.rhs())
+            self._target = self._task.caller.target(self._size, now) or 1e-300
+        elif not self._in_charge:
+            progress.record(max(math.log(self._before / now), 0))
+        self._before, needed, limit = now, math.log(now / self._target), self._end - ladder.statistics.applications
+        if needed <= 0 or limit <= 0:
+            return False
+        if not (self._in_charge or progress.stagnant or progress.verdict(needed)):
+            if ladder.apply(
+                [f], [y], FLEXIBLE, transposed, progress.pace(needed, partial(norms_of, ladder, transposed))
+            ):
+                return True
+            progress.shorten()
+        system = System(equation.consistent(f), y, 0.5 * self._target / now)
+        solve(ladder, equation, [system], limit, None if self._in_charge else progress)
+        self._in_charge = True
+        if system.end is not End.SPENT:
+            _require(system, ladder, now / (self._size or now))
+        return True
 
 
 class Direct(Role):
@@ -174,7 +199,7 @@ class Solving(Role):
         size, first = team.norm(b), team.norm(residual)
         self._target = caller.margin * caller.target(size, first) or 1e-300
         self._rtol = rtol = self._target / first if first else 1.0
-        if image is not None and (weights := row_weights(self._ladder, equation.transposed)) is not None:
+        if image is not None and (weights := self._ladder.facing(equation.transposed).weights) is not None:
             weighed = team.norm(weights * b), team.norm(weights * residual)
             rtol = min(rtol, caller.target(*weighed) / (weighed[1] or 1) or rtol)
         y = np.empty_like(b) if self._hint is None else self._hint
@@ -224,7 +249,7 @@ def choose_role(ladder: Ladder, task: Task, hint: np.ndarray | None) -> Role:
     caller, asked = task.caller, ladder.settings["exact"] is True
     if asked and (caller.normal or not caller.iterative):
         return Direct(ladder, task.equation, caller.rtol, hint)
-    in_charge = asked or hint is not None or not caller.steers or row_weights(ladder, False) is not None
+    in_charge = asked or hint is not None or not caller.steers or ladder.analysis.weights is not None
     if wants_solves(ladder.settings, caller) and in_charge:
         return Solving(ladder, task, hint)
     return Stepping(ladder, task) if caller.flexible else Fixed(ladder, caller)

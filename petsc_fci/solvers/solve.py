@@ -5,10 +5,10 @@ Systems run in step, so that they share each application of a route.
 """
 
 import math
-from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import Enum
+from functools import partial
 
 import numpy as np
 
@@ -16,13 +16,12 @@ from ..operators.basis import Pairs
 from ..operators.matrix import Matrix
 from ..operators.memory import free_bytes
 from ..polynomials.execution import Block
-from ..routes.route import FLEXIBLE, Mode
+from ..routes.route import FLEXIBLE, Mode, Pace
 from ..runtime import event
 from .ladder import Ladder
+from .progress import Progress, Verdict
 
 _RESTART = 40
-_AIM, _LONGEST = 4.5, 6
-_UNEVEN = 1e3  # Rows whose sizes differ by more than this are weighed, or the small ones would not be solved for.
 _SLACK = 10  # How far the weighed residual may lag behind the tolerance.
 
 Projection = Callable[[np.ndarray], None]
@@ -77,60 +76,18 @@ class System:
     end: End | None = None
 
 
-class Progress:
-    """Judges a route by how far each application takes the residual, as a natural logarithm."""
-
-    def __init__(self, ladder: Ladder) -> None:
-        self._window, self._least = (200, 0.02) if len(ladder.offers) == 1 else (60, 0.7)
-        self._gains: deque[float] = deque(maxlen=self._window)
-        self._length = 1.0
-
-    def record(self, gain: float) -> None:
-        self._gains.append(gain)
-
-    @property
-    def stalled(self) -> bool:
-        return len(self._gains) == self._window and sum(self._gains) < self._least
-
-    @property
-    def doubtful(self) -> bool:
-        """Whether the solve should be in charge: near stagnation, a KSP's own estimate of its residual drifts."""
-        return self.stalled or (len(self._gains) >= 3 and sum(list(self._gains)[-3:]) < 0.5)
-
-    def length(self, needed: float) -> float:
-        """Return how long the next application should be, going by the last: enough to finish, or to gain `_AIM`.
-
-        The steps of a solve hardly depend on how they are cut up, so few long applications save the work between them.
-        """
-        if self._gains:
-            wanted = 1.15 * needed + 0.15
-            share = (wanted if wanted < 1.6 * _AIM else _AIM) / max(self._gains[-1], 1e-3)
-            self._length = min(max(share * self._length, 0.3), max(3 * self._length, 1), _LONGEST)
-        return self._length
-
-
-def apply_stably(
-    ladder: Ladder, fs: Block, ys: Block, transposed: bool, length: float = 1, mode: Mode = FLEXIBLE
-) -> bool:
-    """Apply the route in use, and replace it for as long as it grows. Return False if none is left."""
-    while not ladder.apply(fs, ys, mode, transposed, length):
-        if length <= 1 and not (ladder.widen() or ladder.advance("it grew")):
+def apply_stably(ladder: Ladder, fs: Block, ys: Block, transposed: bool, mode: Mode = FLEXIBLE) -> bool:
+    """Apply the route in use once, and replace it for as long as it grows. Return False if none is left."""
+    while not ladder.apply(fs, ys, mode, transposed, Pace()):
+        if not (ladder.widen(transposed) or ladder.leave(transposed, Verdict.GREW.value)):
             return False
-        length = min(length, 1)
     return True
 
 
-def row_weights(ladder: Ladder, transposed: bool) -> np.ndarray | None:
-    """Return what makes the rows equally large, if they are far from it."""
-    team, analysis = ladder.matrix.team, ladder.facing(transposed)
-    sizes = np.abs(analysis.left)
-    if analysis.flipped and analysis.penalties is not None:  # A penalty is as large in its column as in its row.
-        sizes = np.array(np.broadcast_to(sizes, ladder.matrix.local_size))
-        sizes[analysis.penalties.rows] *= np.abs(analysis.right[analysis.penalties.rows]) / team.max(
-            np.abs(analysis.right)
-        )
-    top = team.max(sizes)
-    return sizes / top if top > _UNEVEN * team.min(sizes) else None
+def norms_of(ladder: Ladder, transposed: bool, weights: np.ndarray | None = None) -> list[np.ndarray]:
+    """Return the norms that the solve watches, as weights on a residual of the normalised operator."""
+    left = ladder.facing(transposed).left
+    return [1 / left] if weights is None else [1 / left, weights / left]
 
 
 class _Iteration:
@@ -195,9 +152,9 @@ class _Iteration:
         elif self._fruitless >= 2 or not math.isfinite(self.excess):
             system.end = End.ROUNDING
 
-    def source(self) -> np.ndarray:
+    def source(self, afresh: bool) -> np.ndarray:
         """Return what to precondition: the residual or, if that hardly moved, the latest image, as Arnoldi would."""
-        source = self.residual if self._image is None else self._image
+        source = self.residual if afresh or self._image is None else self._image
         return source if self._weights is None else source / self._weights
 
     def absorb(self) -> float:
@@ -231,34 +188,61 @@ def _basis(ladder: Ladder, systems: Sequence[System]) -> tuple[int, bool]:
     return restart, single
 
 
-def solve(ladder: Ladder, equation: Equation, systems: Sequence[System], limit: float = math.inf) -> None:
-    """Iterate until every system has an `End`, in at most ``limit`` applications. Each keeps its best solution."""
+def solve(
+    ladder: Ladder,
+    equation: Equation,
+    systems: Sequence[System],
+    limit: float = math.inf,
+    progress: Progress | None = None,
+) -> None:
+    """Iterate until every system has an `End`, in at most ``limit`` applications. Each keeps its best solution.
+
+    ``progress`` is what the route in use has done already.
+    """
     transposed = equation.transposed
     ladder.route(FLEXIBLE, transposed)
-    weights, (restart, single) = row_weights(ladder, transposed), _basis(ladder, systems)
+    weights, (restart, single) = ladder.facing(transposed).weights, _basis(ladder, systems)
     for system in systems if ladder.analysis.penalties is not None else ():
         system.x[:], system.guess = system.x if system.guess else 0, True
         ladder.pin(system.b, system.x, transposed)
     slack = 1 if ladder.analysis.penalties else _SLACK  # Beside penalties, the plain residual says nothing.
     iterations = [_Iteration(equation, system, weights, restart, single, slack) for system in systems]
-    progress, end, ladder.statistics.history = Progress(ladder), None, []
+    progress, end, afresh, ladder.statistics.history = progress or Progress(ladder, transposed), None, True, []
     ladder.statistics.note(max(system.relative_residual for system in systems))
     while (active := [each for each in iterations if each.system.end is None]) and end is None:
-        length = progress.length(math.log(max(each.excess for each in active)))
-        if not apply_stably(
-            ladder, [each.source() for each in active], [each.correction for each in active], transposed, length
+        needed = math.log(max(each.excess for each in active))
+        if (verdict := progress.verdict(needed)) is None:
+            route = ladder.route(FLEXIBLE, transposed)
+            active = active[:1] if route.iterates else active
+            sources, corrections = (
+                [each.source(afresh or route.iterates) for each in active],
+                [each.correction for each in active],
+            )
+            needed = math.log(max(each.excess for each in active))
+            if ladder.apply(
+                sources,
+                corrections,
+                FLEXIBLE,
+                transposed,
+                progress.pace(needed, partial(norms_of, ladder, transposed, weights)),
+            ):
+                progress.record(float(np.mean([each.absorb() for each in active])), len(active))
+                ladder.statistics.note(worst := max(each.system.relative_residual for each in active))
+                ladder.monitor(f"FCI: relative residual {worst:.3e}")
+                afresh, limit = False, limit - 1
+                end = End.SPENT if limit <= 0 else None
+                continue
+            if progress.shorten():
+                continue
+        rate = progress.promise(needed) if verdict is Verdict.SLOW else None
+        if not (
+            (verdict is None and ladder.widen(transposed))
+            or ladder.leave(transposed, (verdict or Verdict.GREW).value, rate)
         ):
             end = End.STALLED
-            continue
-        progress.record(float(np.mean([each.absorb() for each in active])))
-        ladder.statistics.note(worst := max(each.system.relative_residual for each in active))
-        ladder.monitor(f"FCI: relative residual {worst:.3e}")
-        if progress.stalled:
-            progress, end = Progress(ladder), None if ladder.advance("it stalled") else End.STALLED
-        if (limit := limit - 1) <= 0:
-            end = End.SPENT
-    if end is End.STALLED:
-        ladder.start_over()
+        progress, afresh = Progress(ladder, transposed), True
+    if all(system.end is End.CONVERGED for system in systems):
+        ladder.standing(transposed).crown()
     for each in active:
         each.check()
         each.system.end = End.CONVERGED if each.system.end is End.CONVERGED else end
