@@ -110,8 +110,8 @@ def to_dense(mat: Mat, values: np.ndarray) -> Mat:
 
 
 def stretched_grid(
-    shape: Sequence[int], widths: Sequence[tuple[int, int]], multiplied: bool = False, power: float = 2, kappa: float = 1,
-    density: float = 1, phases: Sequence[complex] = (0, 0, 0), ppw: float = 10, average: float = 0,
+    shape: Sequence[int], widths: Sequence[tuple[int, int]], multiplied: bool = False, power: float = 2,
+    kappa: float = 1, density: float = 1, phases: Sequence[complex] = (0, 0, 0), ppw: float = 10, average: float = 0,
 ) -> Any:  # fmt: skip
     """Return a layered medium whose axes end in so many points of PML, then a Dirichlet condition.
 
@@ -139,3 +139,128 @@ def stretched_grid(
     matrix = sp.csr_matrix(reduce(sp.kron, [sp.diags(s[1::2]) for s in stretches]) @ matrix if multiplied else matrix)
     matrix.eliminate_zeros()
     return matrix
+
+
+def yee_grid(
+    cells: int, form: str, permittivity: complex = 2.25, grading: float = 0, ppw: float = 15
+) -> tuple[Any, np.ndarray]:
+    """Return ``curl curl - k² eps`` around a block of some material, inside a conductor, and the load of a dipole.
+
+    The absorbing layer is a ``sponge``, or a PML that is ``stretched``, ``symmetrised`` or ``uniaxial``. Cells shrink
+    towards the middle by up to ``grading``.
+    """
+    k, width = 2 * np.pi / ppw, min(10, cells // 4)
+    x = np.arange(1, 2 * cells) / (2 * cells)  # Even entries are the middles of cells, odd ones the inner nodes.
+    depth = np.maximum(np.abs(x - 0.5) * cells - (cells / 2 - width), 0) / width
+    steps = (1 - grading * np.exp(-(((x - 0.5) / 0.12) ** 2))) * (
+        1 + (form != "sponge") * 27.6j / (k * width) * depth**3
+    )
+
+    def on(axes: Sequence[int], values: np.ndarray, power: Sequence[int] = (1, 1, 1)) -> np.ndarray:
+        """Multiply out values on the grid that is staggered along these axes."""
+        return reduce(np.multiply.outer, [values[a not in axes :: 2] ** power[a] for a in range(3)]).ravel()
+
+    def derivative(axis: int, component: int) -> Any:
+        shape = [cells - (a != component) for a in range(3)]
+        return _along(shape, axis, _difference(cells - 1))
+
+    curl = sp.bmat(
+        [
+            [(1 if (b - a) % 3 == 2 else -1) * derivative(3 - a - b, b) if a != b else None for b in range(3)]
+            for a in range(3)
+        ]
+    )
+    unit = np.eye(3, dtype=int)
+    length, area = (np.concatenate([on([a], steps, p[a]) for a in range(3)]) for p in (unit, 1 - unit))
+    faces = np.concatenate([on([b for b in range(3) if b != a], steps, 2 * unit[a] - 1) for a in range(3)])
+    inside, clear = (
+        np.concatenate([on([a], v) for a in range(3)]) for v in (1.0 * (np.abs(x - 0.56) < 0.1), 1 - depth**2)
+    )
+    eps = 1 + (permittivity - 1) * inside + (form == "sponge") * 1.5j * (1 - clear)
+    matrix = curl.T @ sp.diags(faces) @ curl - sp.diags(k**2 * eps * area / length)
+    root = np.sqrt(length) / np.sqrt(area)
+    left, right = {"stretched": (1 / area, length), "symmetrised": (root, root)}.get(form, (1 + 0 * root,) * 2)
+    load = np.zeros(len(area), complex)
+    load[np.ravel_multi_index((cells // 3, cells // 2, cells // 2), (cells, cells - 1, cells - 1))] = 1
+    return sp.csr_matrix(sp.diags(left) @ matrix @ sp.diags(right)), load
+
+
+def bricks(cells: Sequence[int], kind: str, ppw: float = 12) -> tuple[Any, np.ndarray]:
+    """Return trilinear elements, and a point load. The first axis ends in what ``kind`` names.
+
+    That is an ``impedance``, a ``flow`` at Mach 0.3 with open ends, a ``port`` for one mode, a ``porous`` layer, or a
+    steel ``plate``. The plate and its water are in SI units. An ``elastic`` solid has a PML all round.
+    """
+    k = 2 * np.pi / ppw
+
+    def line(count: int, h: Any = 1.0, weight: Any = 1.0) -> tuple[Any, Any, Any]:
+        """Return the stiffness, the mass, and the integrals of ``u' v``."""
+        slope, size = sp.diags([-1.0, 1.0], [0, 1], (count, count + 1)), np.ones(count)
+        mean, volume = abs(slope) / 2, sp.diags(size * weight * h)
+        return (
+            slope.T @ sp.diags(size * weight / h) @ slope,
+            mean.T @ volume @ mean + slope.T @ volume @ slope / 12,
+            mean.T @ slope,
+        )
+
+    def term(lines: Sequence[tuple], chosen: dict[int, Any]) -> Any:
+        return reduce(sp.kron, [chosen.get(axis, each[1]) for axis, each in enumerate(lines)])
+
+    def laplacian(lines: Sequence[tuple]) -> Any:
+        return sum(term(lines, {axis: each[0]}) for axis, each in enumerate(lines))
+
+    def solid(lines: Sequence[tuple], lame: complex, shear: complex, inertia: float) -> Any:
+        mixed = [
+            [term(lines, {i: lines[i][0]} if i == j else {i: lines[i][2].T, j: lines[j][2]}) for j in range(3)]
+            for i in range(3)
+        ]
+        blocks = sp.bmat([[lame * mixed[i][j] + shear * mixed[j][i] for j in range(3)] for i in range(3)])
+        return blocks + sp.block_diag([shear * laplacian(lines) - inertia * term(lines, {})] * 3)
+
+    lines, ends = (
+        [line(count) for count in cells],
+        [sp.diags(1.0 * (np.arange(cells[0] + 1) == at)) for at in (0, cells[0])],
+    )
+    matrix = laplacian(lines) - k**2 * term(lines, {})
+    if kind == "impedance":
+        matrix = matrix - 1j * k * term(lines, {0: ends[1]})
+    elif kind == "flow":
+        matrix = matrix - term(
+            lines, {0: 0.09 * lines[0][0] + 1j * k * (0.3 * (lines[0][2] - lines[0][2].T) + sum(ends))}
+        )
+    elif kind == "port":
+        mode = np.kron(lines[1][1] @ np.cos(np.linspace(0, np.pi, cells[1] + 1)), lines[2][1] @ np.ones(cells[2] + 1))
+        matrix = matrix - 2j * k * sp.kron(ends[1], np.outer(mode, mode) / (cells[1] * cells[2]))
+    elif kind == "porous":
+        wool = np.arange(cells[0]) >= 0.85 * cells[0]
+        density, modulus = (
+            [line(cells[0], 1.0, np.where(wool, 1 / value, 1)), *lines[1:]] for value in (1.8 + 2.4j, 0.8 - 0.15j)
+        )
+        matrix = laplacian(density) - k**2 * term(modulus, {})
+    elif kind == "elastic":
+        matrix = solid([line(n, _stretch((np.arange(n) + 0.5) / n, 0.25, k * n / 1.3)) for n in cells], 1, 1, k**2)
+    else:
+        h, omega = 0.01, k * 1480 / 0.01
+        plate, wet = [line(3, h), *(line(n, h) for n in cells[1:])], sp.eye(4, cells[0] + 1, -3)
+        coupling = sp.kron(np.eye(3, 1), term(plate, {0: wet}))
+        water = h * (matrix - 1j * k * term(lines, {0: ends[1]}))
+        steel = solid(plate, 1.15e11 - 1e9j, 7.7e10 - 8e8j, 7850 * omega**2)
+        matrix = sp.bmat([[steel, coupling], [1000 * omega**2 * coupling.T, water]])
+    load = np.zeros(matrix.shape[0], complex)
+    load[
+        np.ravel_multi_index([0 if kind == "plate" else cells[0] // 3, cells[1] // 3, cells[2] // 2], np.add(cells, 1))
+    ] = 1
+    matrix = sp.csr_matrix(matrix)
+    matrix.eliminate_zeros()
+    return matrix, load
+
+
+def first_order(cells: int, ppw: float = 10) -> tuple[Any, np.ndarray]:
+    """Return pressure and velocity on a staggered grid, in SI units for water, with a sponge, and a point source."""
+    shape, h, omega = (cells,) * 3, 0.01, 2 * np.pi * 1480 / (ppw * 0.01)
+    gradient = sp.vstack([_along(shape, axis, _difference(cells)) for axis in range(3)]) / h
+    compliance = Problem.paper("fd", shape).potential(slice(None)).ravel() / (1000 * 1480**2)
+    matrix = sp.bmat(
+        [[-1j * omega * sp.diags(compliance), -gradient.T], [gradient, -1000j * omega * sp.identity(gradient.shape[0])]]
+    )
+    return sp.csr_matrix(matrix), np.eye(1, matrix.shape[0], np.ravel_multi_index((cells // 2,) * 3, shape))[0] + 0j

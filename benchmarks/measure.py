@@ -1,15 +1,18 @@
 """One measurement in a process of its own: python measure.py FUNCTION JSON_ARGUMENTS. It prints a line of JSON."""
 
 import json
-import math
+import re
 import sys
+import tempfile
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 from time import perf_counter
 from typing import Any
 
 import gallery
 import numpy as np
+from multigrid import multigrid
 
 from petsc_fci import solve_many
 from petsc_fci.driver.compare import fci_solver, stock_runs, timed
@@ -18,10 +21,38 @@ from petsc_fci.problems.helmholtz import Problem
 from petsc_fci.runtime import KSP, Mat, PETSc, Vec
 
 
+def _shot(matrix: Any, shape: tuple[int, ...]) -> tuple[Any, np.ndarray]:
+    return matrix, np.eye(1, matrix.shape[0], np.ravel_multi_index([2 * n // 5 for n in shape], shape))[0] + 0j
+
+
+OTHERS = {
+    "compact": lambda n: _shot(
+        gallery.stretched_grid((n,) * 3, [(0, 10), (10, 10), (10, 10)], ppw=5, average=1 / 12), (n,) * 3
+    ),
+    "bloch": lambda n: _shot(
+        gallery.stretched_grid((2 * n, n, n), [(10, 10), (0, 0), (0, 0)], phases=(0, 1j, np.exp(2j))), (2 * n, n, n)
+    ),
+    **{
+        f"yee-{form}": partial(gallery.yee_grid, form=form)
+        for form in ("stretched", "symmetrised", "uniaxial", "sponge")
+    },
+    "yee-metal": lambda n: gallery.yee_grid(n, "stretched", -12 + 1.2j, ppw=40),
+    "yee-graded": lambda n: gallery.yee_grid(n, "stretched", grading=0.6),
+    "first-order": gallery.first_order,
+    **{kind: lambda n, kind=kind: gallery.bricks((16 * n, n, n), kind) for kind in ("impedance", "flow", "port")},
+    **{kind: lambda n, kind=kind: gallery.bricks((n, n, n), kind) for kind in ("porous", "elastic", "plate")},
+    "graded": lambda n: gallery.finite_elements(n, 3, 1, 2, grading=3),
+}
+
+
 def build(kind: str, n: int) -> tuple[Mat, Vec]:
     """Return a problem with ``n`` grid points, or ``n`` cells, along each axis."""
     if kind in ("p2", "p2-pml"):
         matrix, load = gallery.finite_elements(n, 3, 2, n * 7 / 29, "pml" if "pml" in kind else "impedance")
+        mat = gallery.to_petsc(matrix)
+        return mat, gallery.to_vec(mat, load)
+    if kind in OTHERS:
+        matrix, load = OTHERS[kind](n)
         mat = gallery.to_petsc(matrix)
         return mat, gallery.to_vec(mat, load)
     problem = Problem.paper("spectral" if kind == "spectral" else "fd", (n,) * (2 if kind == "fd-2d" else 3))
@@ -42,7 +73,7 @@ def configured(mat: Mat, options: str) -> KSP:
     for name in database.getAll():
         database.delValue(f"-{name}")
     database.insertString(options)
-    ksp = fci_solver(mat)
+    ksp = fci_solver(mat, "gmres")
     ksp.setFromOptions()
     return ksp
 
@@ -50,18 +81,29 @@ def configured(mat: Mat, options: str) -> KSP:
 def ours(mat: Mat, b: Vec, rtol: float, options: str = "") -> dict[str, Any]:
     ksp = configured(mat, options)
     context = ksp.getPC().getPythonContext()
+    keeper = PETSc.KSP().create()  # It keeps the PC alive, to be viewed.
+    keeper.setPC(ksp.getPC())
     run = timed("FCI", ksp, b, rtol)
+    with tempfile.NamedTemporaryFile("r") as file:
+        keeper.getPC().view(viewer := PETSc.Viewer().createASCII(file.name))
+        viewer.destroy()
+        route = re.findall(r"route: (\w+)|method: (.*)|(filtered PML|viscous)", file.read())
+    keeper.destroy()
     if not run.converged:
         raise RuntimeError(f"FCI did not converge: {run}")
     statistics = context.getStatistics()
-    # The KSP makes one product for each application, and the check of the true residual one more.
-    products = statistics["products"] + run.iterations + 1
-    return {**asdict(run), "products": products, "setup_seconds": statistics["setup_seconds"]}
+    products = statistics["products"] + run.iterations  # The KSP makes one for each of its own iterations.
+    return {
+        **asdict(run),
+        "products": products,
+        "route": ", ".join(map("".join, route)),
+        "setup_seconds": statistics["setup_seconds"],
+    }
 
 
 def warm_up(kind: str) -> None:
     """Load the kernels, or compile them."""
-    ours(*build(kind, 4 if kind.startswith("p2") else 24), 1e-2)
+    ours(*build(kind, 4 if kind.startswith("p2") else 10 if kind in ("impedance", "flow", "port") else 24), 1e-2)
 
 
 def quickest(runs: list[dict[str, Any]]) -> dict[str, Any]:
@@ -102,24 +144,27 @@ def plain_born(mat: Mat, b: Vec, rtol: float) -> dict[str, Any]:
     return {"seconds": seconds, "products": steps, "relative_residual": (b - mat * x).norm() / b.norm()}
 
 
-def race(kind: str, n: int, rtol: float, rounds: int, only: list[str] | None = None) -> dict[str, Any]:
-    """FCI under FGMRES, FCI with the two flags alone, and the stock solvers, in turns. Each keeps its best time."""
-    warm_up(kind)
+def race(kind: str, n: int, rtol: float, rounds: int, patience: float, only: list[str] | None) -> dict[str, Any]:
+    """FCI with the two flags alone and its peers, in turns. Each keeps its best time.
+
+    A stock solver is stopped at ``patience`` times FCI's time, or once it is behind another. One more round of FCI
+    comes first, which loads its kernels.
+    """
     mat, b = build(kind, n)
-    found: dict[str, list] = {"fci": [], "flags": [], "stock": [], "born": []}
-    close = only
-    for turn in range(rounds):
+    ours(mat, b, rtol) if b.getSize() < 10**6 else warm_up(kind)
+    found: dict[str, list] = {"fci": [], "stock": [], "born": [], "multigrid": []}
+    for _ in range(rounds):
         found["fci"].append(ours(mat, b, rtol))
-        found["flags"].append(ours(mat, b, rtol, "-ksp_type gmres"))
+        seconds = patience * found["fci"][0]["seconds"]
         if kind == "spectral":
             found["born"].append(plain_born(mat, b, rtol))
-        patience = max(200, 9 * found["fci"][0]["seconds"])
-        runs = [asdict(run) for run in stock_runs(mat, b, rtol, patience, 1.3, close)]
+        if kind in ("fd", "layers", "fd-pml"):
+            found["multigrid"].append(asdict(multigrid(mat, b, n, rtol, seconds)))
+        runs = [asdict(run) for run in stock_runs(mat, b, rtol, seconds, 1, only)]
         runs = [run for run in runs if run["converged"]] or [min(runs, key=lambda run: run["relative_residual"])]
         found["stock"] += runs
-        if turn == 0:
-            close = [run["solver"] for run in runs if run["seconds"] <= 1.3 * quickest(runs)["seconds"]]
-    return {"unknowns": b.getSize(), "close": close, **{name: quickest(runs) for name, runs in found.items() if runs}}
+        only = [quickest(runs)["solver"]]
+    return {"unknowns": b.getSize(), **{name: quickest(runs) for name, runs in found.items() if runs}}
 
 
 def many(kind: str, n: int, rtol: float, sources: int) -> dict[str, Any]:
@@ -171,31 +216,6 @@ def own_memory(n: int) -> float:
     ksp.getPC().getPythonContext().setPrecision("single")
     ksp.getPC().apply(b, x)
     return (status("VmHWM") - before) / (16 * b.getSize())
-
-
-def step(kind: str, n: int, options: str, columns: int = 1) -> dict[str, Any]:
-    """Seconds for one step of a polynomial on one vector, from the best of four applications."""
-    mat, b = build(kind, n)
-    values = np.random.default_rng(0).standard_normal((b.getSize(), columns))
-    block = gallery.to_dense(mat, values)
-    images, pc = block.duplicate(), configured(mat, options).getPC()
-    context, best = pc.getPythonContext(), math.inf
-    for _ in range(4):
-        start, before = perf_counter(), context.getStatistics()["products"]
-        pc.matApply(block, images)
-        best = min(best, (perf_counter() - start) / (context.getStatistics()["products"] - before))
-    entries = 0 if kind == "spectral" else mat.getInfo()["nz_used"]
-    return {"seconds": best, "rows": b.getSize(), "entries": entries}
-
-
-def bandwidth() -> float:
-    """Bytes a second that one core moves in ``b += a``, on arrays far larger than the caches."""
-    a, b, best = np.ones(2**26), np.ones(2**26), math.inf
-    for _ in range(6):
-        start = perf_counter()
-        b += a
-        best = min(best, perf_counter() - start)
-    return 3 * a.nbytes / best
 
 
 if __name__ == "__main__":

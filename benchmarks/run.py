@@ -2,7 +2,7 @@
 
     python benchmarks/run.py [SECTION ...]
 
-All sections take about an hour and 20 GiB. Run nothing else meanwhile.
+All sections take about half an hour and 10 GiB. Run nothing else meanwhile.
 """
 
 import json
@@ -30,11 +30,26 @@ NAMES = {
     "fd": "seven-point",
     "fd-2d": "five-point",
     "layers": "seven-point, layered",
-    "density": "seven-point, variable density",
     "spectral": "Fourier",
     "fd-pml": "seven-point, PML",
     "p2": "P2 tetrahedra, impedance",
     "p2-pml": "P2 tetrahedra, PML",
+    "compact": "compact 27-point, PML, free surface",
+    "bloch": "seven-point, Bloch-periodic, PML",
+    "yee-stretched": "Maxwell, Yee grid, stretched PML",
+    "yee-symmetrised": "Maxwell, symmetrised PML",
+    "yee-uniaxial": "Maxwell, uniaxial PML",
+    "yee-sponge": "Maxwell, sponge",
+    "yee-metal": "Maxwell, metal",
+    "yee-graded": "Maxwell, graded cells",
+    "first-order": "pressure and velocity, SI units",
+    "impedance": "long duct",
+    "flow": "duct with flow",
+    "port": "duct with a port",
+    "porous": "room with a porous layer",
+    "elastic": "elastic solid, PML",
+    "plate": "steel plate in water, SI units",
+    "graded": "P1 tetrahedra, very thin cells",
 }
 MUMPS = "-ksp_type preonly -pc_type cholesky -pc_factor_mat_solver_type mumps"
 
@@ -67,47 +82,70 @@ def versus(peer: float, ours: float) -> list[str]:
     return [f"{peer:.3g}", f"{ours:.3g}", f"**{peer / ours:.{1 if peer > 2 * ours else 2}f}×**"]
 
 
-def races(kind: str, rtol: float, sizes: dict[int, int]) -> Iterator[tuple[int, dict]]:
-    """Race at each size, for so many rounds. A stock solver that falls well behind is not run at the next size."""
-    close = None
-    for n, rounds in sizes.items():
-        found = measure("race", kind, n, rtol, rounds, close)
-        close = found["close"]
-        yield n, found
+def race_rows(*cases: tuple[str, float, dict[int, int], float]) -> Table:
+    """Race at each size, for so many rounds. Only the best stock solver of one size runs at the next."""
+    yield ["Problem", "Residual", "Peer", "Peer, s", "FCI, s", "Ratio", "Products", "Set-up"]
+    for kind, rtol, sizes, patience in cases:
+        only = None
+        for n, rounds in sizes.items():
+            found = measure("race", kind, n, rtol, rounds, patience, only)
+            ours, only = found["fci"], [found["stock"]["solver"]]
+            first, last = (
+                [title(kind, n), f"{rtol:.0e}".replace("-0", "-")],
+                [ours["products"], f"{ours['setup_seconds'] / ours['seconds']:.0%}"],
+            )
+            for peer in filter(None, map(found.get, ("stock", "multigrid", "born"))):
+                yield [*first, *against(peer, ours), *last]
+                first, last = ["", ""], ["", ""]
 
 
-def race_rows(*cases: tuple[str, float, dict[int, int]]) -> Table:
-    yield ["Problem", "Residual", "Best stock", "Stock, s", "FCI, s", "Ratio", "Products", "Set-up", "Two flags alone"]
-    for kind, rtol, sizes in cases:
-        for n, found in races(kind, rtol, sizes):
-            ours, stock, flags = found["fci"], found["stock"], found["flags"]
-            first = [title(kind, n), f"{rtol:.0e}".replace("-0", "-")]
-            share, bare = f"{ours['setup_seconds'] / ours['seconds']:.0%}", stock["seconds"] / flags["seconds"]
-            times = versus(stock["seconds"], ours["seconds"])
-            name, bound = stock["solver"], "" if stock["converged"] else "> "
-            if not stock["converged"]:
-                name += f", stopped at {stock['relative_residual']:.1e}"
-                times = [f"> {times[0]}", times[1], f"> {times[2]}"]
-            yield [*first, name, *times, ours["products"], share, f"{bound}{bare:.1f}×"]
-            if born := found.get("born"):
-                times = versus(born["seconds"], ours["seconds"])
-                yield [*first, f"not stock: plain Born series, {born['products']} steps", *times, "", "", ""]
+def against(peer: dict, ours: dict) -> list[str]:
+    times = versus(peer["seconds"], ours["seconds"])
+    if peer.get("converged", True):
+        return [peer.get("solver") or f"plain Born series, {peer['products']} steps", *times]
+    return [f"{peer['solver']}, stopped at {peer['relative_residual']:.0e}", f"> {times[0]}", times[1], f"> {times[2]}"]
 
 
 def grids() -> Table:
-    return race_rows(("fd", 1e-3, {80: 2, 160: 1}), ("layers", 1e-4, {64: 1, 128: 1}))
+    return race_rows(
+        ("layers", 1e-4, {64: 1, 128: 1}, 40),
+        ("fd-pml", 1e-4, {48: 1, 96: 1}, 40),
+        ("compact", 1e-6, {32: 1, 64: 1}, 10),
+    )
 
 
 def fourier() -> Table:
-    return race_rows(("spectral", 1e-3, {80: 2, 160: 1}))
+    return race_rows(("spectral", 1e-3, {80: 1}, 16), ("spectral", 1e-3, {160: 1}, 0.1))
 
 
 def elements() -> Table:
-    return race_rows(("p2", 1e-4, {29: 4}))
+    return race_rows(("p2", 1e-4, {29: 2}, 6), ("p2-pml", 1e-4, {29: 1}, 8))
 
 
-def pml() -> Table:
-    return race_rows(("p2-pml", 1e-4, {29: 2}), ("fd-pml", 1e-4, {60: 2}))
+def kinds() -> Table:
+    yield ["Problem", "Rows", "Route", "Best stock", "Stock, s", "FCI, s", "Ratio"]
+    sizes = {
+        "yee-stretched": 48,
+        "yee-symmetrised": 24,
+        "yee-uniaxial": 24,
+        "yee-sponge": 24,
+        "yee-metal": 24,
+        "yee-graded": 24,
+    }
+    sizes |= {
+        "first-order": 20,
+        "bloch": 20,
+        "impedance": 10,
+        "flow": 10,
+        "port": 10,
+        "porous": 28,
+        "elastic": 18,
+        "plate": 22,
+        "graded": 30,
+    }
+    for kind, n in sizes.items():
+        found = measure("race", kind, n, 1e-6, 1, 5, None)
+        yield [NAMES[kind], f"{found['unknowns']:,}", found["fci"]["route"], *against(found["stock"], found["fci"])]
 
 
 def sources() -> Table:
@@ -136,7 +174,7 @@ def memory() -> Table:
 
 def direct() -> Table:
     yield ["Problem", "MUMPS, s", "FCI, s", "Ratio", "MUMPS, GiB", "FCI, GiB"]
-    for kind, n in (("fd", 56), ("fd-2d", 700)):
+    for kind, n in (("fd", 48), ("fd-2d", 700)):
         peer, ours = (measure("alone", kind, n, 1e-8, options) for options in (MUMPS, ""))
         times = versus(peer["seconds"], ours["seconds"])
         yield [title(kind, n), *times, *(f"{run['peak_bytes'] / 2**30:.2f}" for run in (peer, ours))]
@@ -160,49 +198,17 @@ def presets() -> Table:
         yield [title(kind, 80), printed, reports[0]["operator_products"], *times]
 
 
-def kernels() -> Table:
-    single, taylor = (
-        "-pc_fci_precision single",
-        "-fci_shifted_ksp_poly_type taylor -pc_fci_form direct -pc_fci_separation 0.2",
-    )
-    cases = [  # The bytes of one step without reuse in cache: so many for each row, and for each entry.
-        ("Taylor, CSR", "fd", 80, taylor, 1, 32, 8),
-        ("leapfrog, CSR", "fd", 80, "-pc_fci_kernel csr", 1, 44, 8),
-        ("leapfrog, constant stencil", "fd", 160, "", 1, 44, 0),
-        ("leapfrog, real bands", "density", 100, "", 1, 36, 4),
-        ("leapfrog, CSR", "p2", 29, "", 1, 44, 8),
-        ("leapfrog, CSR, block of 16", "p2", 29, "", 16, 33, 0.5),
-        ("ILU(0) and product", "fd-pml", 60, "", 1, 76, 24),
-        ("Born", "spectral", 80, "", 1, 72, 0),
-    ]
-    limit = measure("bandwidth")
-    yield [
-        "Step",
-        "Problem",
-        "PETSc calls, ms",
-        "Compiled, ms",
-        "Ratio",
-        f"Traffic over the measured {limit / 1e9:.0f} GB/s",
-    ]
-    for name, kind, n, options, columns, per_row, per_entry in cases:
-        compiled = measure("step", kind, n, f"{options} {single}", columns)
-        short = "" if "Taylor" in name else "-fci_shifted_ksp_poly_degree 12"
-        reference = measure("step", kind, n, f"{options} {short} -pc_fci_kernel petsc")["seconds"]
-        traffic = (per_row * compiled["rows"] + per_entry * compiled["entries"]) / compiled["seconds"] / limit
-        yield [name, title(kind, n), *versus(1e3 * reference, 1e3 * compiled["seconds"]), f"{traffic:.0%}"]
-
-
 def scaling() -> Table:
-    printed = {"fd": (341, 536, 842, 1065), "spectral": (879, 1795, 2670, 3754)}
-    sizes, figure = (80, 160, 240, 320), Figure(figsize=(9, 3.4), layout="constrained")
+    printed = {"fd": (341, 536, 842), "spectral": (879, 1795, 2670)}
+    sizes, figure = (80, 160, 240), Figure(figsize=(9, 3.4), layout="constrained")
     counts, peaks = figure.subplots(1, 2)
-    yield ["Problem", "Products in the paper", "Products", "Iterations", "Peak GiB"]
+    yield ["Problem", "Products in the paper", "Products", "Peak GiB"]
     for colour, kind in zip(("tab:blue", "tab:red"), printed, strict=True):
         runs = []
         for n, theirs in zip(sizes, printed[kind], strict=True):
-            runs.append(run := measure("alone", kind, n, 1e-3, "-ksp_gmres_restart 5" if n > 240 else ""))
+            runs.append(run := measure("alone", kind, n, 1e-3, ""))
             run["peak"] = run["peak_bytes"] / 2**30
-            yield [title(kind, n), theirs, run["products"], run["iterations"], f"{run['peak']:.1f}"]
+            yield [title(kind, n), theirs, run["products"], f"{run['peak']:.1f}"]
         counts.loglog(sizes, printed[kind], "s--", color=colour, fillstyle="none", label=f"{NAMES[kind]}, paper")
         for axes, key in ((counts, "products"), (peaks, "peak")):
             axes.loglog(sizes, [run[key] for run in runs], "o-", color=colour, label=f"{NAMES[kind]}, default")
@@ -214,9 +220,7 @@ def scaling() -> Table:
     figure.savefig(PAGE.with_name("scaling.png"), dpi=100)
 
 
-SECTIONS = {
-    f.__name__: f for f in (grids, fourier, elements, pml, sources, ranks, memory, direct, presets, kernels, scaling)
-}
+SECTIONS = {f.__name__: f for f in (grids, fourier, elements, kinds, sources, ranks, memory, direct, presets, scaling)}
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(SECTIONS):

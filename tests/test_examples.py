@@ -27,6 +27,11 @@ def test_two_flags(name):
     assert max(numbers(done, "relative residual")) <= 1e-8
 
 
+def test_maxwell_dipole():
+    done = run(sys.executable, "maxwell_dipole.py", "-options_file", "two_flags.opts", "-n", 32, cwd=EXAMPLES)
+    assert numbers(done, "relative residual")[0] <= 1e-8 and numbers(done, "analytic field")[0] < 0.06
+
+
 def test_sweep():
     done = run(sys.executable, "sweep.py", "-options_file", "sweep.opts", "-n", 20, ranks=2, cwd=EXAMPLES)
     assert max(numbers(done, "adjoint mismatch")) < 1e-5

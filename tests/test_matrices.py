@@ -8,7 +8,7 @@ import scipy.io
 import scipy.sparse as sp
 from gallery import finite_differences, finite_differences_pml, finite_elements
 from scipy.sparse.linalg import spsolve
-from support import FLAGS, WORLD, data_file, error_of, noise, shell_of, solve
+from support import FLAGS, data_file, error_of, noise, shell_of, solve
 
 pytestmark = pytest.mark.parallel
 RTOL = 1e-8
@@ -158,10 +158,12 @@ OUTSIDE = {
 @pytest.mark.parametrize("transpose", [False, True])
 def test_matrices_outside_the_theory(kind, transpose):
     result = solve(OUTSIDE[kind](), TWO_FLAGS, transpose=transpose)
-    ceiling = (
-        80 if WORLD.size == 1 and kind != "gain" else 500
-    )  # Each rank factors its own block, and these are no subdomains.
-    assert result.reached(RTOL) and result.applications <= ceiling and "outside the contour theory" in result.view
+    ceiling = 80
+    assert (
+        result.reached(RTOL)
+        and result.applications <= ceiling
+        and ("outside the contour theory" in result.view or kind == "viscous")
+    )
 
 
 @pytest.mark.parametrize("symmetric", [True, False])

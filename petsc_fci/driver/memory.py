@@ -16,7 +16,7 @@ _LEAN_VECTORS = 8  # The same under FCI's own solve, with nothing around it.
 
 
 class Budget(NamedTuple):
-    """The directions that fit: of FGMRES or, if memory is ``tight``, of FCI's own solve, which stores them in single."""
+    """The directions that fit: of FGMRES or, if memory is ``tight``, of FCI's own solve, which needs less."""
 
     restart: int
     tight: bool

@@ -46,7 +46,7 @@ def pack_halves(real: np.ndarray, imag: np.ndarray, out: np.ndarray) -> None:
     """Round the bits of two arrays of floats into one. Read as a float it is ``real``; its low half is ``imag``."""
     for i in range(len(out)):
         low = (imag[i] + 0x8000) >> 16
-        size = max(np.int64(real[i] & 0x7FFFFFFF) + 0x8000 - np.int64(low), 0x800000)  # Never denormal.
+        size = max(int(real[i] & 0x7FFFFFFF) + 0x8000 - int(low), 0x800000)  # Never denormal.
         out[i] = (real[i] & 0x80000000) | (size & 0x7FFF0000) | low
 
 
@@ -81,7 +81,7 @@ def born_update(work: np.ndarray, p: np.ndarray, reflection: np.ndarray, source:
 
 @reduction
 def cayley(first: np.ndarray, eta: Any, factor: Any, others: np.ndarray, values: np.ndarray) -> None:
-    """Multiply entry ``(i, j)`` of a complex array by ``factor (i eta + x) / (i eta - x)``, for ``x = first[i] + others[j]``."""
+    """Multiply complex entry ``(i, j)`` by ``factor (i eta + x) / (i eta - x)``, with ``x = first[i] + others[j]``."""
     for i in range(len(first)):
         line = values[i]
         for j in range(len(others)):

@@ -83,7 +83,10 @@ def off_diagonal_imag(rows: Rows, phases: np.ndarray, out: np.ndarray) -> None:
 
 @kernel
 def mirror_signs(rows: Rows, mirrored: np.ndarray, phase: complex, sample: np.ndarray, counts: np.ndarray) -> None:
-    """Count the imaginary parts in some rows of ``phase A`` whose sign ``a[j, i]`` shares, and those it opposes."""
+    """Count the imaginary parts in some rows of ``phase A`` whose sign ``a[j, i]`` shares, and those it opposes.
+
+    Then count the pairs that outweigh their diagonals, and so prove the imaginary part indefinite.
+    """
     own = rows.own
     for i in sample:
         for part in range(2):
@@ -98,6 +101,10 @@ def mirror_signs(rows: Rows, mirrored: np.ndarray, phase: complex, sample: np.nd
                     mirror = _entry(own, j, i)
                 agreement = np.sign(value.imag) * np.sign((phase * mirror).imag)
                 counts[0], counts[1] = counts[0] + (agreement > 0), counts[1] + (agreement < 0)
+                if part == 0 and agreement > 0:
+                    diagonals = (phase * _entry(own, i, i)).imag * (phase * _entry(own, j, j)).imag
+                    excess = value.imag * (phase * mirror).imag - 1.5 * diagonals
+                    counts[2] += excess > 1e-8 * abs(_entry(own, i, i) * _entry(own, j, j))
 
 
 @kernel
@@ -213,7 +220,14 @@ def _ratio(a: complex, b: complex, least: float) -> complex:
 
 @kernel
 def spread_ratios(
-    rows: Rows, mirrored: np.ndarray, pivots: np.ndarray, known: np.ndarray, least: float, d: np.ndarray, queue: np.ndarray, seed: bool
+    rows: Rows,
+    mirrored: np.ndarray,
+    pivots: np.ndarray,
+    known: np.ndarray,
+    least: float,
+    d: np.ndarray,
+    queue: np.ndarray,
+    seed: bool,
 ) -> int:
     """Extend ``d[i] a[i, j] = d[j] a[j, i]`` to zeros of ``d``, and return how many it reached.
 
@@ -228,7 +242,9 @@ def spread_ratios(
         if d[start] != 0 or touched:
             continue
         for k in range(far.starts[start], far.starts[start + 1]):
-            if known[far.columns[k]] != 0 and _is_sound(far.values[k], mirrored[k], pivots[start], pivots[len(d) + far.columns[k]]):
+            if known[far.columns[k]] != 0 and _is_sound(
+                far.values[k], mirrored[k], pivots[start], pivots[len(d) + far.columns[k]]
+            ):
                 d[start] = known[far.columns[k]] * _ratio(mirrored[k], far.values[k], least)
         if seed:
             d[start] = 1

@@ -67,6 +67,10 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, lanes, ir.VectorType(manager.lookup(lanes.dtype).get_value_type(), lanes.count))
 
 
+def _evens_first(count: int) -> list[int]:
+    return [*range(0, count, 2), *range(1, count, 2)]
+
+
 def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any, lanes: _Lanes) -> Any:
     data = cgutils.create_struct_proxy(array_type)(context, builder, array).data
     return builder.bitcast(builder.gep(data, [index]), context.get_value_type(lanes).as_pointer())
@@ -89,12 +93,15 @@ def load(_: Any, array: Any, index: Any, width: Any) -> Any:
 
 @intrinsic
 def load_twice(_: Any, array: Any, index: Any, width: Any) -> Any:
-    """Return half a vector of entries, each repeated: real coefficients for interleaved complex numbers."""
+    """Return half a vector of entries, each repeated: real coefficients for interleaved complex numbers.
+
+    The even entries come first, as from `gather_pairs`, which needs no shuffle across registers.
+    """
     lanes, half = _Lanes(array.dtype, len(width)), _Lanes(array.dtype, len(width) // 2)
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         entries = builder.load(_address(context, builder, array, values[0], values[1], half), align=4)
-        return _shuffle(builder, entries, [lane // 2 for lane in range(lanes.count)])
+        return _shuffle(builder, entries, [entry for entry in _evens_first(half.count) for _ in range(2)])
 
     return lanes(array, types.intp, width), build
 
@@ -120,8 +127,8 @@ def _gatherer(group: int) -> Any:
                 builder.gep(offsets, [values[3]]),
             )
             vector = ir.VectorType(item, lanes.count // group)(ir.Undefined)
-            for lane in range(lanes.count // group):
-                offset = builder.zext(builder.load(builder.gep(offsets, [word(lane)])), word)
+            for lane, entry in enumerate(range(lanes.count) if group == 1 else _evens_first(lanes.count // 2)):
+                offset = builder.zext(builder.load(builder.gep(offsets, [word(entry)])), word)
                 vector = builder.insert_element(
                     vector, builder.load(builder.gep(data, [offset]), align=4), ir.IntType(32)(lane)
                 )
@@ -134,6 +141,17 @@ def _gatherer(group: int) -> Any:
 
 
 gather, gather_pairs = _gatherer(1), _gatherer(2)
+
+
+@intrinsic
+def in_order(_: Any, lanes: Any) -> Any:
+    """Undo the order of `gather_pairs`."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pairs = np.argsort(_evens_first(lanes.count // 2)).tolist()
+        return _shuffle(builder, values[0], [2 * pair + part for pair in pairs for part in range(2)])
+
+    return lanes(lanes), build
 
 
 @intrinsic

@@ -9,10 +9,12 @@ from .rows import Rows
 from .simd import (
     Width,
     add,
+    axpy,
     complex_mul,
     fma,
     gather,
     gather_pairs,
+    in_order,
     kernel,
     load,
     load_twice,
@@ -26,11 +28,12 @@ from .simd import (
 )  # fmt: skip
 
 SLICE = 8
+_RUN = 512  # Entries that are summed in their own precision.
 _ROWS, _PAIRS = (0,) * SLICE, (0,) * (2 * SLICE)
 
 
 class Sliced(NamedTuple):
-    """The entries off the diagonal. Slice ``s`` has those from ``starts[s]`` on, and its columns count from ``bases[s]``.
+    """The entries off the diagonal. Slice ``s`` has those from ``starts[s]`` on; its columns count from ``bases[s]``.
 
     Only a slice that has imaginary parts stores any, from ``imag_starts[s]`` on.
     """
@@ -47,7 +50,7 @@ class Sliced(NamedTuple):
 def survey_rows(
     rows: Rows, left: np.ndarray, lengths: np.ndarray, is_complex: np.ndarray, diagonal: np.ndarray
 ) -> None:
-    """Fill in, for each row of ``diag(left) A``: the entries off the diagonal that count, if any is complex, and the diagonal."""
+    """Fill in, by row of ``diag(left) A``: how many entries lie off the diagonal, if any is complex, and the diagonal."""
     for i in range(len(lengths)):
         factor, count, imaginary = left[i if len(left) > 1 else 0], 0, False
         for part in range(2):
@@ -82,7 +85,7 @@ def fill_slices(rows: Rows, left: np.ndarray, order: np.ndarray, places: np.ndar
                 for k in range(np.uint64(csr.starts[i]), np.uint64(csr.starts[i + 1])):
                     value, column = factor * csr.values[k], csr.columns[k] + part * len(order)
                     if column != i and abs(value.real) + abs(value.imag) > 1e-14:
-                        place = np.int64(places[column])
+                        place = int(places[column])
                         out.columns[at], out.real[at], low, high = place, value.real, min(low, place), max(high, place)
                         if abs(value.imag) > 1e-14:
                             out.imag[at + to_imag] = value.imag
@@ -128,8 +131,7 @@ def complex_product(
             np.int64(matrix.starts[s]),
             np.int64(matrix.starts[s + 1]),
         )
-        own = load(x, at, _PAIRS)
-        new = add(complex_mul(load(diagonal, at, _PAIRS), own), tiny)
+        own, new = load(x, at, _PAIRS), tiny
         if matrix.imag_starts[s] == matrix.imag_starts[s + 1]:
             for k in range(start, stop, SLICE):
                 new = fma(load_twice(matrix.real, k, _PAIRS), gather_pairs(x, base, matrix.columns, k, _PAIRS), new)
@@ -140,6 +142,7 @@ def complex_product(
                 new = fma(load_twice(matrix.real, k, _PAIRS), near, new)
                 turned = fma(load_twice(matrix.imag, k + offset, _PAIRS), near, turned)
             new = add(new, times_i(turned))
+        new = add(in_order(new), complex_mul(load(diagonal, at, _PAIRS), own))
         store(y, at, new)
         total = add(total, widen(complex_mul(complex_mul(load(weights, at, _PAIRS), own), new)))
     return summed(total, sums)
@@ -254,6 +257,38 @@ def bilinear(weights: np.ndarray, x: np.ndarray, y: np.ndarray, sums: np.ndarray
             total, widen(complex_mul(complex_mul(load(weights, at, _PAIRS), load(x, at, _PAIRS)), load(y, at, _PAIRS)))
         )
     return summed(total, sums)
+
+
+@kernel
+def gram(t: np.ndarray, r: np.ndarray, sums: np.ndarray) -> tuple[complex, float, float]:
+    """Return ``t^H r``, ``t^H t`` and ``r^H r``, for real views of whole slices."""
+    straight = crossed = first = second = splat(0.0, _PAIRS)
+    for start in range(0, len(t), _RUN):
+        a = b = c = d = splat(t[0] - t[0], _PAIRS)
+        for at in range(start, min(start + _RUN, len(t)), 2 * SLICE):
+            x, y = load(t, at, _PAIRS), load(r, at, _PAIRS)
+            a, b, c, d = fma(x, y, a), fma(times_i(x), y, b), fma(x, x, c), fma(y, y, d)
+        straight, crossed, first, second = (
+            add(straight, widen(a)),
+            add(crossed, widen(b)),
+            add(first, widen(c)),
+            add(second, widen(d)),
+        )
+    real, imag, tt, rr = summed(straight, sums), summed(crossed, sums), summed(first, sums), summed(second, sums)
+    return complex(real.real + real.imag, imag.real + imag.imag), tt.real + tt.imag, rr.real + rr.imag
+
+
+@kernel
+def combine_two(keep: tuple, y: np.ndarray, first: tuple, x: np.ndarray, second: tuple, z: np.ndarray) -> None:
+    """``y <- keep y + first x + second z``, like `combine`."""
+    for at in range(0, len(y), 2 * SLICE):
+        new = axpy(
+            first,
+            load(x, at, _PAIRS),
+            axpy(second, load(z, at, _PAIRS), splat(keep[0] - keep[0], _PAIRS), _PAIRS),
+            _PAIRS,
+        )
+        store(y, at, axpy(keep, load(y, at, _PAIRS), new, _PAIRS))
 
 
 @reduction

@@ -2,8 +2,8 @@
 
 A field is real. A complex one is two *parts*, which only imaginary bands couple. ``fields`` has, for each part, the
 iterate at even and at odd steps; a step overwrites the iterate before last. Any states of a PML or of a viscosity
-follow. ``coefficients`` has the rows that `grid.fill` makes, and is zero on the padding, so lines run together and need no
-boundary case.
+follow. ``coefficients`` has the rows that `grid.fill` makes, and is zero on the padding, so lines run together and
+need no boundary case.
 """
 
 from typing import Any, NamedTuple

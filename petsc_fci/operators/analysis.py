@@ -60,7 +60,7 @@ class Analysis:
 
     @property
     def lossy(self) -> bool:
-        """Whether the only obstacle is to leapfrog on a complex field, which needs a damping that is nearly diagonal."""
+        """Whether the only obstacle is to leapfrog on a complex field, which needs a nearly diagonal damping."""
         return self.obstacle == LOSSY
 
     def transposed(self) -> "Analysis":
@@ -81,7 +81,9 @@ class Analysis:
         """The factors of the rows that make the operator symmetric, or nearly so. It must have entries."""
         operator = self.operator
         if operator.symmetric:
-            return Symmetry(np.broadcast_to(1 / operator.left, operator.matrix.local_size), True, lone_rows(operator.matrix))
+            return Symmetry(
+                np.broadcast_to(1 / operator.left, operator.matrix.local_size), True, lone_rows(operator.matrix)
+            )
         return operator.matrix.symmetry._replace(factors=operator.matrix.symmetry.factors / operator.left)
 
     @cached_property

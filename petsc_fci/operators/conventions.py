@@ -107,12 +107,12 @@ def _inspect_rows(matrix: Matrix, rows: Rows, scaling: str) -> Findings:
             coupled = team.any(row_sums(rows, phases, sums))
     diagonal, others, spread = sums
     imag, imag_abs, excess = imaginary = np.zeros((3, count if coupled else 1))
-    same = opposite = 0
+    same = opposite = indefinite = 0
     if coupled:
         off_diagonal_imag(rows, phases, imaginary)
-        sample, counts = np.flatnonzero(imag_abs > 1e-12 * spread), np.zeros(2, np.int64)
+        sample, counts = np.flatnonzero(imag_abs > 1e-12 * spread), np.zeros(3, np.int64)
         mirror_signs(rows, matrix.far_mirror(), phases[0], sample[:: len(sample) // 2000 | 1].copy(), counts)
-        same, opposite = team.total(counts)
+        same, opposite, indefinite = team.total(counts)
     if opposite:  # A Hermitian imaginary part moves eigenvalues along the real axis.
         spread += excess
     if hermitian := bool(opposite and not same):
@@ -151,6 +151,8 @@ def _inspect_rows(matrix: Matrix, rows: Rows, scaling: str) -> Findings:
             )
     if operator.exact_damping:
         return found
+    if indefinite:
+        return replace(found, obstacle=DERIVATIVES)
     if not opposite:
         losses = np.sign(team.sum(operator.damping)) * (np.abs(operator.damping) + imag_abs * np.abs(factor))
         found = replace(found, operator=replace(operator, losses=losses))

@@ -69,7 +69,7 @@ class SlabFFT:
         self._transform(piece, piece, self._across, forward, threads)
 
     def along(self, work: np.ndarray, multiply: Callable[[np.ndarray, slice], None], threads: int = 1) -> None:
-        """Transform along the first axis and back, in place. In between, ``multiply`` gets some of the lines at a time."""
+        """Transform along the first axis and back, in place. In between, ``multiply`` gets some lines at a time."""
         turned = self._to_columns(work)
         lines = turned.reshape(len(turned), turned[0].size)
         count = max(1, _CHUNK_BYTES * threads // max(lines[:, :1].nbytes, 1) // 16) * 16 + 8  # Never a power of two.

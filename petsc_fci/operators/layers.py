@@ -54,7 +54,7 @@ def _unstretched_point(matrix: Matrix, stencil: Stencil) -> np.ndarray | None:
     couplings = entries[:, :6][:, present]
     plain = couplings.all(axis=1) & (np.abs(np.angle(couplings * couplings[:, :1].conj())) < _FLAT).all(axis=1)
     ranked = sorted((float(np.abs((p + 0.5) / stencil.shape - 0.5).max()), *p.tolist()) for p in points[plain][:500])
-    found = sum(matrix.team.gather(ranked[:1]), [])
+    found = [best for each in matrix.team.gather(ranked[:1]) for best in each]
     return np.array(min(found)[1:]) if found else None
 
 
@@ -100,7 +100,7 @@ def find_layers(matrix: Matrix, stencil: Stencil | None) -> Layers | None:
         return None
     length = int(stencil.shape.max())
     nodes, middles, ghosts = np.zeros((3, length)), np.zeros((3, 2, length)), np.full((3, 2, length), np.nan)
-    for axis in np.flatnonzero((stencil.shape > 1) & (stencil.phases == 0)):
+    for axis in np.flatnonzero((stencil.shape > 1) & (stencil.phases == 0)).tolist():
         found = _profile(_line(matrix, stencil, point, axis), axis, point[axis])
         for table, values in zip((nodes, middles, ghosts), found, strict=True):
             table[axis, ..., : stencil.shape[axis]] = values
@@ -123,7 +123,7 @@ def without_layers(matrix: Matrix, stencil: Stencil, layers: Layers) -> tuple[Op
         plain = rows.with_values(lambda values: np.zeros(len(values), complex))
         misfit = unstretch(
             rows, matrix.first, stencil.numbering, stencil.shape, np.repeat(layers.nodes, 2, axis=0) * layers.midpoints,
-            np.nan_to_num(layers.ghosts), plain, factors, masses, diagonals, np.zeros(7, complex), np.zeros(7, np.int64),
+            np.nan_to_num(layers.ghosts), plain, factors, masses, diagonals, np.zeros(7, complex), np.zeros(7, int),
         )  # fmt: skip
     if not team.max(misfit) < _MISFIT:
         return None

@@ -60,8 +60,8 @@ class Operator:
     def part_times(self, part: str, values: np.ndarray) -> np.ndarray:
         """Return the product with the ``"real"`` or ``"imag"`` part of the operator, entry by entry.
 
-        For a complex symmetric matrix these are the Hermitian and skew parts, as they are made to be for a `hermitian` one.
-        It needs no transpose.
+        For a complex symmetric matrix these are the Hermitian and skew parts, with no need of a transpose.
+        For a `hermitian` one, those parts are returned.
         """
         if self.hermitian and not self.exact_damping:
             adjoint = self.left * self.matrix.times(values.conj(), not self.flipped).conj()

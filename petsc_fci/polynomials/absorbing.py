@@ -61,8 +61,8 @@ def create_filters(bands: Bands, layers: Layers, theta: float, lanes: int) -> Fi
     return Filters(pairs, clear, tables)
 
 
-def _mass_phases(entries: np.ndarray, bands: Bands) -> np.ndarray:
-    """Return the unit factor that makes each row's sum negative. One that lacks neighbours copies a neighbour's."""
+def _mass_phases(entries: np.ndarray, bands: Bands) -> tuple[np.ndarray, np.ndarray]:
+    """Return the unit factor that makes each row's sum negative, and the rows that lack neighbours and copy it."""
     sums = (entries[0].sum(axis=0) + 1j * entries[1].sum(axis=0)).astype(np.complex64)
     whole = ((entries[0] != 0) | (entries[1] != 0)).all(axis=0) & (sums != 0)
     turns = np.where(whole, sums.conj() / np.where(whole, np.abs(sums), 1), 0).reshape(bands.patch.shape)
@@ -70,7 +70,15 @@ def _mass_phases(entries: np.ndarray, bands: Bands) -> np.ndarray:
         lines = turns.swapaxes(0, axis)
         for target, source in ((lines[1:], lines[:-1]), (lines[:-1], lines[1:])):
             np.copyto(target, source.copy(), where=target == 0)
-    return np.where(turns == 0, 1, turns).ravel()
+    return np.where(turns == 0, 1, turns).ravel(), np.flatnonzero(~whole & (sums != 0))
+
+
+def _turn(entries: np.ndarray, turns: np.ndarray, where: np.ndarray | slice) -> None:
+    for real, imag in entries.swapaxes(0, 1):
+        real[where], imag[where] = (
+            turns.real * real[where] - turns.imag * imag[where],
+            turns.real * imag[where] + turns.imag * real[where],
+        )
 
 
 def viscous_bands(operator: Operator, dtype: np.dtype) -> tuple[Bands, float, np.ndarray] | None:
@@ -81,13 +89,17 @@ def viscous_bands(operator: Operator, dtype: np.dtype) -> tuple[Bands, float, np
         return None
     patch, moves = bands.patch, np.concatenate([np.zeros((1, 3)), bands.stencil.moves])
     real, imag = entries = bands.coefficients[1:, : patch.length].reshape(2, len(moves), patch.length)  # Of -B.
-    turns = _mass_phases(entries, bands)
-    for re, im in zip(real, imag, strict=True):
-        re[:], im[:] = turns.real * re - turns.imag * im, turns.real * im + turns.imag * re
     angles = list(product(*(np.linspace(0, np.pi, 2 * reach if reach else 1) for reach in patch.reach)))
     waves = np.cos(np.array(angles) @ moves.T).astype(dtype)
+    turns, copied = _mass_phases(entries, bands)
+    _turn(entries, turns, slice(None))
+    side = 1 if team.sum((waves[-1] @ imag)[patch.places]) >= 0 else -1
+    # A copied phase is slightly off. Turn such a row on until none of its derivatives feeds a wave.
+    slopes = (waves[0] - waves[1:]) @ (real[:, copied] + 1j * side * imag[:, copied])
+    excess = np.where(np.abs(phases := np.angle(slopes)) < 0.5, phases, 0).max(axis=0, initial=0)
+    _turn(entries, further := np.exp(-1j * side * excess), copied)
+    turns[copied] *= further
     stiffness, loss = -waves @ real, waves @ imag
-    side = 1 if team.sum(loss[-1, patch.places]) >= 0 else -1
     loss *= side
     low, high, lossiness = stiffness.min(axis=0), stiffness.max(axis=0), np.abs(loss).max(axis=0)
     share = np.where((lossiness <= 0.02 * high) & (low < 0), -low / np.maximum(high - low, 1e-30), 0)[patch.places]

@@ -71,7 +71,8 @@ def _fill(
     box = numbering.sizes[min(operator.team.rank, len(numbering.sizes) - 1)]
     jumps = stencil.moves @ [1, box[0], box[0] * box[1]]
     layout = Layout(
-        numbering, stencil.shape, stencil.phases, stencil.moves, patch.reach, jumps, band_of_slot, weights, patch.corner, patch.strides
+        numbering, stencil.shape, stencil.phases, stencil.moves, patch.reach, jumps, band_of_slot, weights,
+        patch.corner, patch.strides,
     )  # fmt: skip
     coefficients = aligned_zeros({CONSTANT: 3, BANDS: 2 + bands, COMPLEX: 3 + 2 * bands}[form], patch.length, dtype)
     with matrix.rows() as rows:
@@ -113,7 +114,7 @@ class StencilWave:
             coefficients.reshape(vectors.shape)[:] = vectors
         jumps, weights = stencil.moves @ patch.strides, weights.astype(dtype)
         unrolled = (tuple(jumps.tolist()), tuple(weights)) if count in (4, 6) else (jumps, weights)
-        self._stencil = kernels.Stencil(coefficients, *unrolled, lossy, (0,) * bands.form)
+        self._stencil = kernels.Stencil(coefficients, unrolled[0], unrolled[1], lossy, (0,) * bands.form)
         size = " x ".join(str(length) for length in stencil.shape if length > 1)
         remarks = ["periodic"] * bool(stencil.phases.any()) + ["filtered PML"] * (filters is not None)
         remarks += ["one real field"] * (self._parts == 1)

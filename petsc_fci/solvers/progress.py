@@ -14,7 +14,6 @@ from ..routes.route import FLEXIBLE, Pace
 from .ladder import Ladder
 
 _AIM, _LONGEST = 4.5, 6  # The gain that an application is sized for, and the most that it is lengthened by.
-_DEEPEST = 14.5  # The gain that single precision allows one application.
 _TRIAL, _SET_UP = 150, 100  # The work that shows what a route can do, and that of building one.
 _PAR = 2.5  # The work that a short recurrence takes for each gain, over the unknowns along the domain.
 
@@ -50,7 +49,7 @@ class Progress:
         def go_on(gain: float, products: int) -> bool:
             self._products.append(self._products[self._settled - 1] + products)
             self._gains.append(self._gains[self._settled - 1] + gain)
-            if gain >= min(needed + 0.1, _DEEPEST):
+            if gain >= needed + 0.1:
                 return False
             self._given_up = self.verdict(needed - gain)
             return self._given_up is None
@@ -91,7 +90,8 @@ class Progress:
 
     def promise(self, needed: float) -> float:
         """Return the rate to expect if the route is taken up again. An iteration speeds up after its plateau."""
-        iterates = self._ladder.route(FLEXIBLE, self._transposed).iterates
+        hopeful = self._stint() == _TRIAL or self._gains[-1] > 0.3
+        iterates = hopeful and self._ladder.route(FLEXIBLE, self._transposed).iterates
         return max(self._rate(0.5), iterates * needed / (2 * self._stint(1)))
 
     def verdict(self, needed: float) -> Verdict | None:
@@ -113,7 +113,9 @@ class Progress:
         if work < self._stint() or needed / rate < 2 * (_TRIAL + _SET_UP):
             return None
         if standing.untried():
-            return Verdict.SLOW if needed / rate > (4 if rate * _PAR * extent < 1 else 20) * (_TRIAL + _SET_UP) else None
+            return (
+                Verdict.SLOW if needed / rate > (4 if rate * _PAR * extent < 1 else 20) * (_TRIAL + _SET_UP) else None
+            )
         return Verdict.SLOW if standing.best_other_rate() > 1.5 * rate else None
 
     @property

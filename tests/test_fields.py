@@ -1,0 +1,105 @@
+"""Maxwell's equations, coupled fields and lossy materials, and the choice of a route for them."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from gallery import bricks, finite_elements, first_order, to_dense, to_petsc, to_vec, yee_grid
+from support import FLAGS, WORLD, create_ksp, error_of, gathered, noise, said, solve, view
+
+import petsc_fci
+
+pytestmark = pytest.mark.parallel
+OPTIONS = f"{FLAGS} -ksp_rtol 1e-7"
+
+KINDS = {  # The problem, what the view must name, and a ceiling on the products.
+    "stretched": (lambda: yee_grid(14, "stretched"), "BiCGStab", 900),
+    "symmetrised": (lambda: yee_grid(14, "symmetrised"), "BiCGStab", 900),
+    "uniaxial": (lambda: yee_grid(14, "uniaxial"), "COCR", 1500),
+    "graded": (lambda: yee_grid(14, "stretched", grading=0.6), "Krylov", 2500),
+    "metal": (lambda: yee_grid(14, "stretched", -12 + 1.2j, ppw=40), "Krylov", 8000),
+    "sponge": (lambda: yee_grid(14, "sponge"), "route: ", 3000),
+    "first order": (lambda: first_order(12), "first-order system", 3500),
+    "elastic": (lambda: bricks((10, 10, 10), "elastic"), "COCR with ILU(0)", 900),
+    "plate": (lambda: bricks((12, 10, 10), "plate"), "COCR", 5000),
+    "duct": (lambda: bricks((90, 6, 5), "impedance"), "route: ", 6000),
+    "flow": (lambda: bricks((90, 6, 5), "flow"), "route: wave", 5000),
+}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("outer", ["gmres", "fgmres"])
+def test_kinds(kind, outer):
+    build, words, ceiling = KINDS[kind]
+    matrix, load = build()
+    result = solve(matrix, f"{OPTIONS} -ksp_type {outer}", load)
+    assert result.reached(1e-7) and words in result.view and result.statistics["products"] <= ceiling * WORLD.size
+
+
+@pytest.mark.parametrize("kind", ["stretched", "plate"])
+def test_transposed(kind):
+    matrix, load = KINDS[kind][0]()
+    assert solve(matrix, OPTIONS, load, transpose=True).reached(1e-7)
+
+
+@pytest.mark.parametrize("kind", ["porous", "port"])
+def test_losses_are_not_taken_for_a_pml(kind):
+    matrix, load = bricks((14, 12, 11), kind)
+    ksp = create_ksp(to_petsc(matrix), f"{FLAGS} -ksp_type fgmres -ksp_max_it 1")
+    ksp.solve(to_vec(ksp.getOperators()[0], load), ksp.getOperators()[0].createVecRight())
+    assert "route: wave, because the damping is not diagonal" in view(ksp) and "PML" not in view(ksp)
+    assert solve(matrix, OPTIONS, load).reached(1e-7)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_units_and_numbering_change_little(seed):
+    (matrix, load), rng = yee_grid(10, "uniaxial"), np.random.default_rng(seed)
+    rows, columns = 10.0 ** rng.integers(-6, 7, (2, 3)).repeat(len(load) // 3, axis=1)
+    order = np.arange(len(load)).reshape(3, -1).T.ravel()
+    clean, changed = solve(matrix, OPTIONS, load), sp.csr_matrix(sp.diags(rows) @ matrix @ sp.diags(columns))
+    result = solve(changed[order][:, order], OPTIONS, (rows * load)[order])
+    assert result.reached(1e-7) and error_of(columns[order] * result.x, clean.x[order]) < 1e-4
+
+
+def test_dirichlet_rows_with_full_columns_keep_the_symmetric_method():
+    matrix, _ = finite_elements(14, 2, 3, 4, "pml")
+    fixed = 1.0 * (np.arange(matrix.shape[0]) < 15)
+    result = solve(sp.diags(1 - fixed) @ matrix + sp.diags(fixed), OPTIONS)
+    assert result.reached(1e-7) and "COCR" in result.view
+
+
+def test_the_winner_is_kept_for_the_next_source_and_frequency(capfd):
+    matrix, load = bricks((12, 10, 10), "plate")
+    mat = to_petsc(matrix)
+    ksp, b, x = create_ksp(mat, f"{OPTIONS} -pc_fci_monitor"), to_vec(mat, load), mat.createVecRight()
+    ksp.solve(b, x)
+    assert "routes left behind: wave (it was slow)" in view(ksp)
+    for factor in (1, 1.01):
+        mat.scale(factor)
+        context = ksp.getPC().getPythonContext()
+        before = context.getStatistics()["applications"]
+        ksp.solve(b, x)
+        assert context.getStatistics()["applications"] - before <= 3 and (b - mat * x).norm() <= 1e-7 * b.norm()
+
+
+def test_failure_says_what_was_tried_and_what_to_do(capfd):
+    size = 3000  # No polynomial of low degree is small on a circle around the origin.
+    matrix = sp.eye(size, k=1) + sp.eye(size, k=1 - size)
+    order = np.random.default_rng(0).permutation(size)
+    result = solve(
+        sp.kron(matrix.tocsr()[order][:, order], [[1]]) + 0j, f"{FLAGS} -ksp_rtol 1e-8", np.eye(1, size)[0] + 0j
+    )
+    text = said(capfd)
+    assert result.reached(1e-8) or (result.reason < 0 and "Routes tried: " in text and "fci_shifted_pc_type" in text)
+
+
+@pytest.mark.parametrize("columns", [2, 7, 16])
+def test_a_block_of_sources_on_a_reordered_mesh(columns, monkeypatch):
+    monkeypatch.setattr("petsc_fci.operators.sliced._SHORT", 64)
+    monkeypatch.setattr("petsc_fci.operators.bounds._LANCZOS_FROM", 100)
+    matrix = finite_elements(12, 2, 2, 3)[0]
+    mat, values = to_petsc(matrix), noise(625 * columns).reshape(625, columns)
+    ksp, fields = create_ksp(mat, OPTIONS), to_dense(mat, values)
+    assert (petsc_fci.solve_many(ksp, to_dense(mat, values), fields) > 0).all()
+    found = np.array([gathered(fields.getColumnVector(k)) for k in range(columns)]).T
+    assert error_of(matrix @ found, values) <= 1e-7 and "by Lanczos" in view(ksp) and "one real field" in view(ksp)
+    assert ksp.getPC().getPythonContext().getStatistics()["applications"] <= 2 * solve(matrix, OPTIONS).applications
