@@ -1,15 +1,17 @@
 #!/usr/bin/env bash
-# Create a virtual environment that holds petsc_fci, its extras and a complex PETSc.
+# Create a virtual environment that holds petsc_fci, its extras and a PETSc.
 #
 #   install.sh [DIRECTORY [ROUTE]]
 #
 # ROUTE is existing, wheel, debian or source; by default the first of these that this machine allows.
+# debian-real takes Debian's real-scalar PETSc.
 # PYTHON names the interpreter to look for an existing PETSc in. docs/install.md explains the routes.
 set -euo pipefail
 project=$(cd "$(dirname "$0")" && pwd)
 venv=$(realpath -m "${1:-$project/.venv}")
 route=${2:-auto}
 python=${PYTHON:-python3}
+scalars=complex
 
 say() { echo "==> $*"; }
 fail() { echo "install.sh: $*" >&2; exit 1; }
@@ -17,8 +19,8 @@ pip_install() { "$venv/bin/python" -m pip install --quiet --disable-pip-version-
 site_packages() { "$venv/bin/python" -c 'import sysconfig; print(sysconfig.get_path("purelib"))'; }
 create_venv() { "$1" -m venv --clear "${@:2}" "$venv"; }
 
-has_complex_petsc() {
-  (cd "$project" && "$1" -c 'from petsc_fci.runtime import import_slepc; import_slepc()') >/dev/null 2>&1
+has_petsc() {
+  (cd "$project" && "$1" -c 'from petsc_fci.runtime import IS_REAL, import_slepc; IS_REAL or import_slepc()') >/dev/null 2>&1
 }
 
 # Bindings compiled against one major version of NumPy do not load under another.
@@ -36,7 +38,7 @@ recent_python() {
 
 debian_bindings() {
   for library in petsc slepc; do
-    compgen -G "/usr/lib/${library}dir/${library}3*/*-complex/lib/python3/dist-packages/${library}4py" |
+    compgen -G "/usr/lib/${library}dir/${library}3*/*-$scalars/lib/python3/dist-packages/${library}4py" |
       sort -V | tail -n 1 | xargs -r dirname
   done
 }
@@ -51,8 +53,8 @@ apt_install() {
 }
 
 route_existing() {
-  has_complex_petsc "$python" || return 1
-  say "using the complex PETSc that $python already has"
+  has_petsc "$python" || return 1
+  say "using the PETSc that $python already has"
   create_venv "$python" || return 1
   "$python" -c 'import os, sys; print(*("import site; site.addsitedir(%r)" % p for p in sys.path if os.path.isabs(p)), sep="\n")' \
     >"$(site_packages)/host_petsc.pth"
@@ -77,10 +79,10 @@ route_wheel() {
 
 route_debian() {
   command -v apt-get >/dev/null || return 1
-  say "using Debian's complex PETSc and SLEPc"
-  apt_install python3-petsc4py-complex python3-slepc4py-complex python3-mpi4py python3-venv openmpi-bin || return 1
+  say "using Debian's $scalars PETSc and SLEPc"
+  apt_install "python3-petsc4py-$scalars" "python3-slepc4py-$scalars" python3-mpi4py python3-venv openmpi-bin || return 1
   create_venv /usr/bin/python3 --system-site-packages || return 1
-  # In front, because Debian's own default may be the real-scalar build.
+  # In front, because Debian's own default may be the other build.
   debian_bindings | sed "s/.*/import sys; sys.path.insert(0, '&')/" >"$(site_packages)/debian_petsc.pth"
   pins=("$(numpy_of /usr/bin/python3)")
 }
@@ -97,7 +99,8 @@ fi
 case $route in
   auto) routes=(existing wheel debian source) ;;
   existing | wheel | debian | source) routes=("$route") ;;
-  *) fail "the route must be existing, wheel, debian or source, not $route" ;;
+  debian-real) routes=(debian) scalars=real ;;
+  *) fail "the route must be existing, wheel, debian, debian-real or source, not $route" ;;
 esac
 if [ "$route" = auto ] && [ "$(debian_bindings | wc -l)" = 2 ]; then
   routes=(existing debian wheel source)
@@ -109,9 +112,9 @@ for route in "${routes[@]}"; do
   if "route_$route"; then
     say "installing petsc_fci and its extras into $venv"
     pip_install "${pins[@]}" --editable "$project[test]"
-    has_complex_petsc "$venv/bin/python" || fail "PETSc does not load; run $venv/bin/python -m petsc_fci to see why"
+    has_petsc "$venv/bin/python" || fail "PETSc does not load; run $venv/bin/python -m petsc_fci to see why"
     touch "$venv/.installed"
     exit
   fi
 done
-fail "no route to a complex PETSc worked (tried: ${routes[*]}); see docs/install.md"
+fail "no route to a PETSc worked (tried: ${routes[*]}); see docs/install.md"

@@ -264,3 +264,12 @@ def first_order(cells: int, ppw: float = 10) -> tuple[Any, np.ndarray]:
         [[-1j * omega * sp.diags(compliance), -gradient.T], [gradient, -1000j * omega * sp.identity(gradient.shape[0])]]
     )
     return sp.csr_matrix(matrix), np.eye(1, matrix.shape[0], np.ravel_multi_index((cells // 2,) * 3, shape))[0] + 0j
+
+
+def real_form(matrix: Any, form: str) -> Any:
+    """Return a complex matrix as 2 x 2 real blocks: ``skew``, ``symmetric``, its rows ``swapped``, or ``conjugate``."""
+    re, im = matrix.real, matrix.imag
+    blocks = {"skew": [[re, -im], [im, re]], "symmetric": [[re, -im], [-im, -re]], "swapped": [[im, re], [re, -im]]}
+    found = sp.bmat(blocks.get(form, [[re, im], [-im, re]]), "csr")
+    found.eliminate_zeros()
+    return found

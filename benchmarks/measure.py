@@ -25,6 +25,11 @@ def _shot(matrix: Any, shape: tuple[int, ...]) -> tuple[Any, np.ndarray]:
     return matrix, np.eye(1, matrix.shape[0], np.ravel_multi_index([2 * n // 5 for n in shape], shape))[0] + 0j
 
 
+def _in_real_form(matrix: Any, load: np.ndarray) -> tuple[Any, np.ndarray]:
+    order = np.arange(2 * len(load)).reshape(2, -1).T.ravel()
+    return gallery.real_form(matrix, "skew")[order][:, order], load.view(float)
+
+
 OTHERS = {
     "compact": lambda n: _shot(
         gallery.stretched_grid((n,) * 3, [(0, 10), (10, 10), (10, 10)], ppw=5, average=1 / 12), (n,) * 3
@@ -41,6 +46,8 @@ OTHERS = {
     "first-order": gallery.first_order,
     **{kind: lambda n, kind=kind: gallery.bricks((16 * n, n, n), kind) for kind in ("impedance", "flow", "port")},
     **{kind: lambda n, kind=kind: gallery.bricks((n, n, n), kind) for kind in ("porous", "elastic", "plate")},
+    "real-sponge": lambda n: _in_real_form(*_shot(gallery.finite_differences((n,) * 3), (n,) * 3)),
+    "real-p2": lambda n: _in_real_form(*gallery.finite_elements(n, 3, 2, n * 7 / 29)),
     "graded": lambda n: gallery.finite_elements(n, 3, 1, 2, grading=3),
 }
 
@@ -103,7 +110,7 @@ def ours(mat: Mat, b: Vec, rtol: float, options: str = "") -> dict[str, Any]:
 
 def warm_up(kind: str) -> None:
     """Load the kernels, or compile them."""
-    ours(*build(kind, 4 if kind.startswith("p2") else 10 if kind in ("impedance", "flow", "port") else 24), 1e-2)
+    ours(*build(kind, 4 if "p2" in kind else 10 if kind in ("impedance", "flow", "port") else 24), 1e-2)
 
 
 def quickest(runs: list[dict[str, Any]]) -> dict[str, Any]:

@@ -34,6 +34,8 @@ NAMES = {
     "fd-pml": "seven-point, PML",
     "p2": "P2 tetrahedra, impedance",
     "p2-pml": "P2 tetrahedra, PML",
+    "real-sponge": "seven-point, real blocks",
+    "real-p2": "P2 tetrahedra, real blocks",
     "compact": "compact 27-point, PML, free surface",
     "bloch": "seven-point, Bloch-periodic, PML",
     "yee-stretched": "Maxwell, Yee grid, stretched PML",
@@ -74,7 +76,7 @@ def measure(function: str, *arguments: Any, ranks: int = 1) -> Any:
 
 
 def title(kind: str, n: int) -> str:
-    size = f"{(2 * n + 1) ** 3:,} rows" if kind.startswith("p2") else f"{n}{'²' if kind == 'fd-2d' else '³'}"
+    size = f"{(2 * n + 1) ** 3:,} nodes" if "p2" in kind else f"{n}{'²' if kind == 'fd-2d' else '³'}"
     return f"{NAMES[kind]}, {size}"
 
 
@@ -120,6 +122,11 @@ def fourier() -> Table:
 
 def elements() -> Table:
     return race_rows(("p2", 1e-4, {29: 2}, 6), ("p2-pml", 1e-4, {29: 1}, 8))
+
+
+def real() -> Table:
+    """It is meant for a real PETSc, and so is not among the sections that run by default."""
+    return race_rows(("real-sponge", 1e-4, {64: 1}, 40), ("real-p2", 1e-4, {22: 1}, 12))
 
 
 def kinds() -> Table:
@@ -220,12 +227,14 @@ def scaling() -> Table:
     figure.savefig(PAGE.with_name("scaling.png"), dpi=100)
 
 
-SECTIONS = {f.__name__: f for f in (grids, fourier, elements, kinds, sources, ranks, memory, direct, presets, scaling)}
+SECTIONS = {
+    f.__name__: f for f in (grids, fourier, elements, kinds, real, sources, ranks, memory, direct, presets, scaling)
+}
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(SECTIONS):
         sys.exit(f"no section {', '.join(unknown)}; there are {', '.join(SECTIONS)}")
-    for name in sys.argv[1:] or SECTIONS:
+    for name in sys.argv[1:] or [name for name in SECTIONS if name != "real"]:
         lines = []
         for row in SECTIONS[name]():
             lines.append("| " + " | ".join(map(str, row)) + " |")

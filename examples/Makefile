@@ -8,6 +8,10 @@ all: $(OUT)/host_c $(OUT)/host_fortran
 $(OUT)/host_c: host.c
 	mpicc -O2 -o $@ $< $(PETSC) -lm
 
+# For a real PETSc, name it: make real_blocks PETSC_DIR=...
+$(OUT)/real_blocks: real_blocks.c
+	mpicc -O2 -o $@ $< $(PETSC) -lm
+
 $(OUT)/host_fortran: host.F90
 	mpifort -O2 -ffree-line-length-none -o $@ $< $(PETSC)
 

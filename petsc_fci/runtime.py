@@ -22,10 +22,8 @@ PC: TypeAlias = Any
 Viewer: TypeAlias = Any
 
 _REMEDY = (
-    "Get a complex PETSc with `make install` in the petsc_fci checkout, with `pip install dolfinx-solver-complex` "
-    "(x86-64, Python 3.12 or later), or from Debian's python3-petsc4py-complex and python3-slepc4py-complex. "
-    "To build one, set PETSC_CONFIGURE_OPTIONS=--with-scalar-type=complex and `pip install petsc_fci[petsc]`. "
-    "See docs/install.md."
+    "Get a PETSc with `make install` in the petsc_fci checkout, with `pip install dolfinx-solver-complex` "
+    "(x86-64, Python 3.12 or later), or from Debian's python3-petsc4py and python3-slepc4py. See docs/install.md."
 )
 
 
@@ -39,16 +37,22 @@ def _import_petsc() -> Any:
         petsc = import_module("petsc4py.PETSc")
     except ImportError as error:
         raise FCIError(f"petsc_fci needs petsc4py, which does not import ({error}). {_REMEDY}") from None
-    scalar = np.dtype(petsc.ScalarType)
-    if scalar.kind != "c":
-        raise FCIError(f"petsc_fci needs complex scalars, and this PETSc was built with real ones. {_REMEDY}")
-    if scalar != np.complex128:
-        raise FCIError(f"petsc_fci needs a double-precision PETSc, and this one has {scalar} scalars. {_REMEDY}")
+    if (scalar := np.dtype(petsc.ScalarType)) not in (np.float64, np.complex128):
+        raise FCIError(
+            f"petsc_fci needs a double-precision PETSc, not {scalar}: it checks residuals in double precision"
+        )
     return petsc
 
 
 PETSc: Any = _import_petsc()
 _library = ctypes.CDLL(PETSc.__file__)  # Symbol look-up continues into the libpetsc that it is linked to.
+IS_REAL = np.dtype(PETSc.ScalarType).kind == "f"
+SPAN = 2 if IS_REAL else 1  # Scalars in a complex number. Vecs that petsc_fci makes hold its two parts side by side.
+
+
+def as_scalars(values: np.ndarray) -> np.ndarray:
+    """Return complex values as such a Vec holds them."""
+    return np.ascontiguousarray(values, complex).view(PETSc.ScalarType)
 
 
 def import_slepc() -> Any:

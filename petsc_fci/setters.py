@@ -1,6 +1,7 @@
 """The programmatic side of the options."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from .options_table import Settings
 from .runtime import Mat
@@ -11,6 +12,10 @@ class ExecutionSetters:
     """The setters that both types have."""
 
     _settings: Settings
+
+    def setLayout(self, layout: str) -> None:
+        """Choose ``auto``, ``plain``, ``interleaved``, ``blocked``, ``local`` or ``fields``: the option ``layout``."""
+        self._settings.set("layout", layout)
 
     def setPrecision(self, precision: str) -> None:
         """Choose ``auto``, ``single`` or ``double``: the option ``precision``."""
@@ -31,6 +36,15 @@ class FCISetters(ExecutionSetters):
     def __init__(self) -> None:
         self._settings = fci_settings()
         self._laplacian: Mat | None = None
+        self._fields: tuple[Any, ...] = ()
+
+    def setFields(self, real: Any, imag: Any) -> None:
+        """Give the global indices of the real parts and of the imaginary ones, in the same order, as ISs or arrays.
+
+        A C or Fortran host composes two ISs on the preconditioning matrix, as ``fci_real`` and ``fci_imag``.
+        """
+        self._fields = real, imag
+        self._settings.version += 1
 
     def setLaplacian(self, laplacian: Mat | None) -> None:
         """Supply the matrix that the inner preconditioner is built from, in the units of the operator.

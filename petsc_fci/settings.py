@@ -25,6 +25,12 @@ _CORNERS = several(
 )
 _OR_AUTO = Kind("auto, true or false", lambda raw: "auto" if str(raw).lower() == "auto" else FLAG.convert(raw))
 _EXECUTION = (
+    Option(
+        "layout",
+        choice("auto", "plain", "interleaved", "blocked", "local", "fields"),
+        "auto",
+        "how a real system pairs up into a complex one",
+    ),
     Option("precision", choice("auto", "single", "double"), "auto", "precision of the compiled polynomial"),
     Option("kernel", choice("auto", "csr", "petsc"), "auto", "any compiled kernel, the CSR one, or PETSc calls only"),
     Option("threads", integer(1, 1024), 1, "threads that each rank runs the kernels on"),

@@ -5,6 +5,21 @@ def pytest_configure(config):
     config.addinivalue_line("markers", "parallel: also runs on two ranks, through test_ranks.py")
     config.addinivalue_line("markers", "splits: also runs on three and on four ranks, likewise")
     config.addinivalue_line("markers", "launcher: starts several ranks, so it should have the cores to itself")
+    config.addinivalue_line("markers", "real: also runs in a real PETSc, as no other test does")
+
+
+def pytest_ignore_collect(collection_path):
+    """Most modules build complex matrices as they load."""
+    from petsc_fci.runtime import IS_REAL
+
+    modules = ("test_real.py", "test_ranks.py", "test_examples.py", "test_package.py")
+    return (IS_REAL and collection_path.name.startswith("test_") and collection_path.name not in modules) or None
+
+
+def pytest_collection_modifyitems(items):
+    from petsc_fci.runtime import IS_REAL
+
+    items[:] = [item for item in items if not IS_REAL or item.get_closest_marker("real")]
 
 
 @pytest.fixture(autouse=True)

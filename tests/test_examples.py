@@ -32,6 +32,12 @@ def test_maxwell_dipole():
     assert numbers(done, "relative residual")[0] <= 1e-8 and numbers(done, "analytic field")[0] < 0.06
 
 
+@pytest.mark.real
+def test_real_blocks():
+    done = run(sys.executable, "real_blocks.py", "-options_file", "two_flags.opts", "-ksp_view", ranks=2, cwd=EXAMPLES)
+    assert numbers(done, "relative residual")[0] <= 1e-8 and "symmetric form, blocked" in done.stdout
+
+
 def test_sweep():
     done = run(sys.executable, "sweep.py", "-options_file", "sweep.opts", "-n", 20, ranks=2, cwd=EXAMPLES)
     assert max(numbers(done, "adjoint mismatch")) < 1e-5
@@ -72,12 +78,17 @@ def host(tmp_path_factory):
     return build_and_run
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
 @pytest.mark.parametrize("name", ["host_c", "host_fortran"])
-def test_compiled_hosts(host, name, ranks):
+def test_compiled_hosts(host, name):
     done = host(name, "-ksp_view", "-fci_rho1_eps_ncv", 20, ranks=2)
     assert numbers(done, "relative residual")[0] <= 1e-8
     assert "constant stencil" in done.stdout and "krylovschur" in done.stdout
+
+
+@pytest.mark.real
+def test_a_c_host_in_real_numbers(host):
+    done = host("real_blocks", "-ksp_view", ranks=2)
+    assert numbers(done, "relative residual")[0] <= 1e-8 and "constant stencil, 5 points" in done.stdout
 
 
 def test_a_c_host_shows_errors_and_help(host):

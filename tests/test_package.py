@@ -9,6 +9,8 @@ import petsc4py
 import pytest
 from support import ROOT, run
 
+from petsc_fci.runtime import IS_REAL
+
 LAYERS = [
     {"numerics", "kernels"},
     {"operators"},
@@ -58,14 +60,21 @@ def run_on_debian_build(pattern, *options):
     return run(sys.executable, "-c", program, *options, PETSC_DIR=str(found[0][-1].parents[2]))
 
 
-def test_real_scalars_are_named():
-    done = run_on_debian_build("3*/*-real")
-    assert done.returncode != 0 and "complex scalars" in done.stderr and "Traceback" not in done.stderr
+def test_single_precision_is_refused_in_one_line():
+    program = (
+        "import mpi4py.MPI, numpy, runpy; from petsc4py import PETSc; PETSc.ScalarType = numpy.float32; "
+        "runpy.run_module('petsc_fci', run_name='__main__')"
+    )
+    done = run(sys.executable, "-c", program)
+    assert done.returncode != 0 and done.stderr.count("\n") == 1 and "double-precision" in done.stderr
 
 
+@pytest.mark.real
 @pytest.mark.parametrize("kernel", ["auto", "csr"])
 def test_64_bit_indices(kernel):
-    done = run_on_debian_build("64-3*/*-complex", "-n", 14, "-pc_fci_kernel", kernel, "-log_view")
+    done = run_on_debian_build(
+        f"64-3*/*-{'real' if IS_REAL else 'complex'}", "-n", 14, "-pc_fci_kernel", kernel, "-log_view"
+    )
     assert done.returncode == 0 and "sizeof(PetscInt) 8" in done.stdout, done.stderr
 
 

@@ -8,6 +8,7 @@ from support import run
 pytestmark = pytest.mark.launcher
 
 
+@pytest.mark.real
 @pytest.mark.parametrize("ranks, marker", [(2, "parallel or splits"), (3, "splits"), (4, "splits")])
 def test_on_several_ranks(ranks, marker):
     pytest_run = ("-m", "mpi4py", "-m", "pytest", "-xq", "-m", marker, "-p", "no:cacheprovider")

@@ -8,10 +8,11 @@ from time import perf_counter
 
 from ..operators.aij import has_entries
 from ..operators.analysis import Known, analyse
-from ..operators.matrix import HostMatrix, Tally, to_aij
+from ..operators.matrix import Tally, to_aij
+from ..operators.pairing import find_layout
 from ..operators.shifted import diagonal_rows
 from ..operators.team import Team
-from ..runtime import KSP, Mat, PETSc, Vec
+from ..runtime import IS_REAL, KSP, Mat, PETSc, Vec
 from ..solvers.fci import FCI
 from .solve import relative_residual
 
@@ -60,10 +61,17 @@ def fci_solver(mat: Mat, kind: str = "fgmres") -> KSP:
     return ksp
 
 
-def _shifted_laplacian(mat: Mat) -> Mat:
-    """Return the matrix with damping added to its diagonal, in the host's own scaling and time convention."""
-    matrix = HostMatrix(mat, Tally())
-    analysis = analyse(matrix, Known(), "compare_")
+def _shifted_laplacian(mat: Mat) -> Mat | None:
+    """Return the matrix with damping added to its diagonal, in the host's own scaling and time convention.
+
+    A real PETSc has such a matrix only if its unknowns are interleaved pairs.
+    """
+    layout = find_layout(mat, "auto" if IS_REAL else "plain")
+    matrix = layout.matrix(mat, Tally())
+    layout.destroy()
+    if IS_REAL and not layout.text.endswith("skew form, interleaved"):
+        return None
+    analysis = analyse(matrix, Known(precise=False), "compare_")
     damping = diagonal_rows(matrix, -1j * analysis.box.side * _SHIFT / (analysis.left * analysis.right))
     shifted = to_aij(matrix.csr() + damping, mat.getComm())
     matrix.destroy()
@@ -77,7 +85,8 @@ def stock_runs(
 
     Each gets so many seconds, and no more than ``slack`` times the best so far. Forming the shifted matrix is free.
     """
-    pmats = {"ILU(0)": mat, "shifted ILU(0)": _shifted_laplacian(mat)} if has_entries(mat) else {}
+    shifted = _shifted_laplacian(mat) if has_entries(mat) else None
+    pmats = ({"ILU(0)": mat} if has_entries(mat) else {}) | ({"shifted ILU(0)": shifted} if shifted else {})
     for (label, pmat), kind in product({**pmats, "no preconditioner": None}.items(), ("bcgs", "gmres")):
         name = f"{'BiCGStab' if kind == 'bcgs' else 'GMRES(30)'}, {label}"
         if only is not None and name not in only:
@@ -91,8 +100,8 @@ def stock_runs(
         if run.converged:
             seconds = min(seconds, slack * run.seconds)
         yield run
-    if pmats:
-        pmats["shifted ILU(0)"].destroy()
+    if shifted:
+        shifted.destroy()
 
 
 def compare(mat: Mat, b: Vec, rtol: float) -> list[Run]:

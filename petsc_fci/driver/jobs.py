@@ -19,7 +19,7 @@ from ..options_table import Settings
 from ..problems.exported import distribute
 from ..problems.helmholtz import POINTS_PER_WAVELENGTH, Problem
 from ..problems.survey import Model, Survey
-from ..runtime import Mat, Vec
+from ..runtime import IS_REAL, SPAN, Mat, Vec, as_scalars
 from .memory import Budget, afford
 
 
@@ -32,6 +32,7 @@ class Operands:
     budget: Budget
     problem: Problem | None = None
     frequency: float | None = None
+    span: int = SPAN  # Entries of a Vec for each unknown.
 
 
 class Job(ABC):
@@ -64,7 +65,8 @@ class Job(ABC):
 
     def field(self, x: Vec) -> np.ndarray | None:
         """Return the solution on the job's own grid, on the first rank."""
-        parts = [x.array_r] if self._team.mpi is None else self._team.mpi.gather(x.array_r)
+        values = x.array_r if x.getSize() == math.prod(self.shape) else x.array_r.view(complex)
+        parts = [values] if self._team.mpi is None else self._team.mpi.gather(values)
         return None if parts is None else np.concatenate(parts).reshape(self.shape)
 
     def record(self, x: Vec) -> list[complex]:
@@ -185,16 +187,23 @@ class MatrixJob(Job):
                 self._rhs = np.random.default_rng(0).standard_normal((1, size))
         self._affordable = afford(team, size, matrix.nnz / size, settings["memory"])
         self.shape, self.counts = (size,), (1, len(self._rhs))
-        self._matrix: Any = matrix
+        real = not (np.iscomplexobj(matrix.data) and matrix.data.imag.any() or self._rhs.imag.any())
+        self._matrix: Any = matrix.real.astype(float) if real else matrix.astype(complex, copy=False)
 
     def operands(self) -> Iterator[Operands]:
         title = f"{self._settings['matrix']}, {self._matrix.nnz} entries"
         mat, self._matrix = distribute(self._matrix, self._team.comm), None
-        yield Operands(mat, title + ("" if "rhs" in self._settings else ", random right-hand side"), self._affordable)
+        yield Operands(
+            mat,
+            title + ("" if "rhs" in self._settings else ", random right-hand side"),
+            self._affordable,
+            span=mat.getSize()[0] // self.shape[0],
+        )
 
     def rhs(self, mat: Mat, index: int) -> Vec:
         b = mat.createVecLeft()
-        b.array_w[:] = self._rhs[index, slice(*b.getOwnershipRange())]
+        values = self._rhs[index].real if IS_REAL and b.getSize() == self.shape[0] else as_scalars(self._rhs[index])
+        b.setArray(values[slice(*b.getOwnershipRange())])
         return b
 
 

@@ -54,7 +54,7 @@ def _run(settings: Settings, team: Team) -> int:
 def _solve(job: Job, operands: Operands, settings: Settings, outputs: Outputs) -> bool:
     """Solve for every right-hand side of one matrix."""
     say, mat, converged = PETSc.Sys.Print, operands.mat, True
-    say(f"{operands.title}: {mat.getSize()[0]} unknowns")
+    say(f"{operands.title}: {mat.getSize()[0] // operands.span} unknowns")
     solver = Solver(operands)
     for index in range(job.counts[1]):
         b, x = job.rhs(mat, index), mat.createVecRight()

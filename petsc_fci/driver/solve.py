@@ -68,6 +68,7 @@ class Solver:
 
     def __init__(self, operands: Operands) -> None:
         self._mat = mat = operands.mat
+        self._span = operands.span
         self._counted, self._shown = _Counted(mat), perf_counter()
         self._history: list[float] = []
         self._times: list[float] = []
@@ -127,7 +128,11 @@ class Solver:
         ready, second = perf_counter(), self._statistics()
         ksp.solve(b, x)
         end, last = perf_counter(), self._statistics()
-        own = last["history"] if self._lean else []
+        own = (
+            last.get("history", [])
+            if last.get("history") is not first.get("history") and ksp.getIterationNumber() <= 1
+            else []
+        )
         if own:
             self._history, self._times, self._products = map(list, zip(*own, strict=True))
         late = last["setup_seconds"] - second["setup_seconds"]  # FCI's kernels wait until it has seen the KSP.
@@ -137,7 +142,7 @@ class Solver:
             ksp.getTolerances(),
         )
         return Outcome(
-            unknowns=b.getSize(),
+            unknowns=b.getSize() // self._span,
             converged=bool(reason > 0 and residual <= 1.001 * max(rtol, atol / (b.norm() or 1))),
             reason=reason_name(reason),
             iterations=len(own) - 1 if own else ksp.getIterationNumber(),

@@ -92,13 +92,10 @@ def mirror_signs(rows: Rows, mirrored: np.ndarray, phase: complex, sample: np.nd
         for part in range(2):
             csr = rows.far if part else own
             for k in range(csr.starts[i], csr.starts[i + 1]):
-                value, j, mirror = phase * csr.values[k], csr.columns[k], 0j
+                value, j = phase * csr.values[k], csr.columns[k]
                 if abs(value.imag) <= 1e-12 * abs(value.real) or (part == 0 and j == i):
                     continue
-                if part:
-                    mirror = mirrored[k]
-                else:
-                    mirror = _entry(own, j, i)
+                mirror = mirrored[k] if part else _entry(own, j, i)
                 agreement = np.sign(value.imag) * np.sign((phase * mirror).imag)
                 counts[0], counts[1] = counts[0] + (agreement > 0), counts[1] + (agreement < 0)
                 if part == 0 and agreement > 0:

@@ -50,7 +50,7 @@ class Sliced(NamedTuple):
 def survey_rows(
     rows: Rows, left: np.ndarray, lengths: np.ndarray, is_complex: np.ndarray, diagonal: np.ndarray
 ) -> None:
-    """Fill in, by row of ``diag(left) A``: how many entries lie off the diagonal, if any is complex, and the diagonal."""
+    """Fill in, by row of ``diag(left) A``: the entries off the diagonal, if any is complex, and the diagonal."""
     for i in range(len(lengths)):
         factor, count, imaginary = left[i if len(left) > 1 else 0], 0, False
         for part in range(2):

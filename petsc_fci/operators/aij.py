@@ -10,7 +10,7 @@ import numpy as np
 from ..kernels.rows import Csr, Rows
 from ..runtime import Mat, PETSc, call
 
-_STORED = ("aij", "dense", "sell")
+_STORED = ("aij", "dense", "sell", "diagonal")
 
 
 def has_entries(mat: Mat) -> bool:
@@ -28,7 +28,22 @@ def is_aij(mat: Mat) -> bool:
 
 def aij_copy(mat: Mat) -> Mat:
     """Return an AIJ copy of a matrix that stores its entries."""
-    return mat.copy() if is_aij(mat) else mat.convert("aij", out=PETSc.Mat())
+    if "diagonal" in mat.getType():
+        copy, diagonal = PETSc.Mat().createAIJ(mat.getSizes(), nnz=(1, 0), comm=mat.getComm()), mat.getDiagonal()
+        copy.setDiagonal(diagonal)
+        copy.assemble()
+        diagonal.destroy()
+        return copy
+    if mat.getType() != "nest":
+        return mat.copy() if is_aij(mat) else mat.convert("aij", out=PETSc.Mat())
+    blocks = [[mat.getNestSubMatrix(i, j) for j in range(mat.getNestSize()[1])] for i in range(mat.getNestSize()[0])]
+    made = {block.handle: aij_copy(block) for row in blocks for block in row if block.handle and not is_aij(block)}
+    blocks = [[made.get(block.handle, block) if block.handle else None for block in row] for row in blocks]
+    nest = PETSc.Mat().createNest(blocks, *mat.getNestISs(), comm=mat.getComm())
+    copy = nest.convert("aij", out=PETSc.Mat())
+    for part in (nest, *made.values()):
+        part.destroy()
+    return copy
 
 
 def _view(pointer: ctypes.c_void_p, count: int, dtype: Any) -> np.ndarray:
@@ -48,7 +63,9 @@ def _sequential(handle: int) -> Iterator[Csr]:
     call("MatSeqAIJGetArrayRead", handle, ctypes.byref(values))
     try:
         bounds = _view(starts, count.value + 1, PETSc.IntType)
-        yield Csr(bounds, _view(columns, int(bounds[-1]), PETSc.IntType), _view(values, int(bounds[-1]), complex))
+        yield Csr(
+            bounds, _view(columns, int(bounds[-1]), PETSc.IntType), _view(values, int(bounds[-1]), PETSc.ScalarType)
+        )
     finally:
         call("MatSeqAIJRestoreArrayRead", handle, ctypes.byref(values))
         call("MatRestoreRowIJ", handle, *pattern)
@@ -61,7 +78,9 @@ def local_rows(mat: Mat) -> Iterator[Rows]:
         if mat.getType() == "seqaij":
             own = stack.enter_context(_sequential(mat.handle))
             nothing = np.zeros(0, PETSc.IntType)
-            yield Rows(own, Csr(np.zeros(len(own.starts), PETSc.IntType), nothing, np.zeros(0, complex)), nothing)
+            yield Rows(
+                own, Csr(np.zeros(len(own.starts), PETSc.IntType), nothing, np.zeros(0, PETSc.ScalarType)), nothing
+            )
             return
         blocks, ghosts = (ctypes.c_void_p(), ctypes.c_void_p()), ctypes.c_void_p()
         call("MatMPIAIJGetSeqAIJ", mat.handle, *map(ctypes.byref, (*blocks, ghosts)))

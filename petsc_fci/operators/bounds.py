@@ -11,7 +11,7 @@ from ..errors import FCIError
 from ..kernels.sliced import real_product
 from ..numerics.rectangle import Rectangle
 from ..options_table import names_under
-from ..runtime import Mat, PETSc, Vec, event, import_slepc
+from ..runtime import IS_REAL, Mat, PETSc, Vec, as_scalars, event, import_slepc
 from .basis import arnoldi
 from .operator import Operator
 from .shifted import create_shell
@@ -26,7 +26,7 @@ class _Shell:
         self._product, self._scale = product, scale
 
     def mult(self, mat: Mat, x: Vec, y: Vec) -> None:
-        y.array_w[:] = self._product(x.array_r) / self._scale
+        y.setArray(as_scalars(self._product(x.array_r.view(complex)) / self._scale))
 
 
 @dataclass
@@ -47,11 +47,13 @@ class Estimator:
         """Return approximate eigenvalues that include the outermost ones.
 
         On part of the world SLEPc is used only if it is asked for or loaded: to load it there is collective work
-        that the other ranks never do. The first cycle of its default method is plain Arnoldi, which stands in.
+        that the other ranks never do. A real SLEPc would see each eigenvalue with its conjugate, and is used only if
+        asked for. The first cycle of its default method is plain Arnoldi, which stands in.
         """
         team = operator.team
         with event("FCIBounds"):
-            if team.size == PETSc.COMM_WORLD.getSize() or self.requested or team.all("slepc4py.SLEPc" in sys.modules):
+            at_hand = team.size == PETSc.COMM_WORLD.getSize() or team.all("slepc4py.SLEPc" in sys.modules)
+            if self.requested or (at_hand and not IS_REAL):
                 return self._by_slepc(operator, product, hermitian, start)
             *_, hessenberg = arnoldi(team, product, start, min(self.basis, operator.matrix.size))
         self.summary = f"Arnoldi, {len(hessenberg) - 1} vectors"
@@ -73,7 +75,7 @@ class Estimator:
         shell = create_shell(operator.matrix, _Shell(product, scale))
         eps, first = slepc.EPS().create(team.comm), shell.createVecRight()
         try:
-            first.array_w[:] = start
+            first.setArray(as_scalars(start))
             eps.setOptionsPrefix(self.prefix)
             eps.setOperators(shell)
             eps.setProblemType(slepc.EPS.ProblemType.HEP if hermitian else slepc.EPS.ProblemType.NHEP)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ..errors import FCIError
-from ..runtime import Comm, Mat, PETSc, Vec, untrapped
+from ..runtime import IS_REAL, SPAN, Comm, Mat, PETSc, Vec, as_scalars, untrapped
 from ..shutdown import forget, watch
 from .fft import SlabFFT
 from .team import Team
@@ -21,7 +21,7 @@ class FourierOperator:
 
     def mult(self, mat: Mat, x: Vec, y: Vec) -> None:
         with untrapped():
-            self.apply(x.array_r, y.array_w)
+            self.apply(x.array_r.view(complex), y.array_w.view(complex))
         y.stateIncrease()
 
     def apply(self, x: np.ndarray, y: np.ndarray) -> None:
@@ -30,10 +30,17 @@ class FourierOperator:
         for chunk in self.fft.chunks(out):
             out[chunk] -= self.potential[chunk] * field[chunk]
 
-    multTranspose = mult  # The symbols are even.
+    def multTranspose(self, mat: Mat, x: Vec, y: Vec) -> None:
+        """The symbols are even, so the matrix is symmetric. The transpose of its real form is that of the adjoint."""
+        if not IS_REAL:
+            self.mult(mat, x, y)
+            return
+        self.apply(x.array_r.view(complex).conj(), image := np.empty(self.potential.size, complex))
+        y.setArray(as_scalars(image.conj()))
 
     def getDiagonal(self, mat: Mat, diagonal: Vec) -> None:
-        diagonal.array_w[:] = sum(symbol.mean() for symbol in self.symbols) - self.potential.ravel()
+        values = sum(symbol.mean() for symbol in self.symbols) - self.potential.ravel()
+        diagonal.setArray(values.real.repeat(2) if IS_REAL else values)
 
 
 def fourier_context(mat: Mat) -> FourierOperator | None:
@@ -57,6 +64,7 @@ def create_fourier_matrix(
         the part of it for a slice of the first axis. Each rank keeps a copy of its own slab.
     comm
         The communicator; by default ``PETSc.COMM_WORLD``. Unknowns are in C order, in slabs along the first axis.
+        In a real PETSc each takes two entries of a Vec, its real and its imaginary part.
     """
     team = Team(PETSc.COMM_WORLD if comm is None else PETSc.Comm(comm))
     axes = [np.asarray(symbol) for symbol in symbols]
@@ -71,7 +79,7 @@ def create_fourier_matrix(
         if np.shape(found) != wanted:
             raise FCIError(f"create_fourier_matrix needs a potential of shape {wanted}, not {np.shape(found)}")
         local = np.array(found if callable(potential) else found[fft.rows], complex, order="C")
-    sizes = (local.size, int(np.prod(fft.shape)))
+    sizes = (SPAN * local.size, SPAN * int(np.prod(fft.shape)))
     mat = PETSc.Mat().createPython((sizes, sizes), FourierOperator(fft, axes, local), comm=team.comm)
     mat.setUp()
     return mat

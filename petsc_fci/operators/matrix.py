@@ -13,7 +13,7 @@ import scipy.sparse as sp
 
 from ..errors import FCIError
 from ..kernels.rows import Rows, absolute_sums, find_diagonal
-from ..runtime import Comm, Mat, PETSc, Vec, call
+from ..runtime import IS_REAL, SPAN, Comm, Mat, PETSc, Vec, call
 from .aij import aij_copy, has_entries, is_aij, local_rows
 from .fourier import FourierOperator, fourier_context
 from .halo import Halo
@@ -44,13 +44,13 @@ class Matrix(ABC):
     def mult(self, x: np.ndarray, y: np.ndarray, transposed: bool = False) -> None:
         """``y <- A x``, for contiguous complex arrays."""
 
-    @abstractmethod
     def rows(self) -> AbstractContextManager[Rows]:
         """Lend this rank's rows. Do not write to them or keep them."""
+        raise TypeError("this matrix can only multiply")
 
-    @abstractmethod
     def like(self, rows: Any) -> "Matrix":
         """Return a matrix of this layout with other entries: this rank's rows in SciPy's format. The caller owns it."""
+        raise TypeError("this matrix can only multiply")
 
     def own(self, thing: Any) -> Any:
         """Destroy a PETSc object, or another matrix, together with this one."""
@@ -150,8 +150,14 @@ class Matrix(ABC):
 
 
 def to_aij(rows: Any, comm: Comm) -> Mat:
-    """Return a square AIJ matrix, given each rank's rows in SciPy's format."""
-    rows = sp.csr_matrix(rows).sorted_indices()
+    """Return a square AIJ matrix, given each rank's rows in SciPy's format.
+
+    In a real PETSc, one of complex type gets the real and the imaginary part of each unknown side by side.
+    """
+    rows = sp.csr_matrix(rows)
+    if IS_REAL and rows.dtype.kind == "c":
+        rows = sp.csr_matrix(sp.kron(rows.real, np.eye(2), "csr") + sp.kron(rows.imag, [[0, -1], [1, 0]], "csr"))
+    rows = rows.sorted_indices()
     csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data.astype(PETSc.ScalarType)
     return PETSc.Mat().createAIJ((rows.shape, rows.shape), csr=csr, comm=comm)
 
@@ -165,11 +171,11 @@ def require_square(mat: Mat) -> None:
 
 
 class HostMatrix(Matrix):
-    """A PETSc Mat, which is only read."""
+    """A PETSc Mat, which is only read. In a real PETSc it only lends its rows."""
 
     def __init__(self, mat: Mat, tally: Tally) -> None:
         super().__init__(Team(mat.getComm()), mat.getOwnershipRanges(), tally)
-        self.mat, self.entries, self.fourier = mat, has_entries(mat), fourier_context(mat)
+        self.mat, self.entries = mat, has_entries(mat)
 
     @cached_property
     def _aij(self) -> Mat:
@@ -194,15 +200,31 @@ class HostMatrix(Matrix):
     def mult(self, x: np.ndarray, y: np.ndarray, transposed: bool = False) -> None:
         self.tally.products += 1
         product = self.mat.multTranspose if transposed else self.mat.mult
-        if self.fourier is not None:
-            self.fourier.apply(x, y)
-        elif is_aij(self.mat):
+        if is_aij(self.mat):
             with _placed(self._vecs[0], x), _placed(self._vecs[1], y):
                 product(*self._vecs)
         else:
             self._vecs[0].setArray(x)
             product(*self._vecs)
             y[:] = self._vecs[1].array_r
+
+
+class FourierMatrix(Matrix):
+    """A matrix from `create_fourier_matrix`."""
+
+    entries = False
+
+    def __init__(self, mat: Mat, fourier: FourierOperator, tally: Tally) -> None:
+        super().__init__(fourier.fft.team, np.asarray(mat.getOwnershipRanges()) // SPAN, tally)
+        self.mat, self.fourier, self._apply = mat, fourier, fourier.apply
+
+    @classmethod
+    def of(cls, mat: Mat, tally: Tally) -> "FourierMatrix | None":
+        return cls(mat, fourier, tally) if (fourier := fourier_context(mat)) else None
+
+    def mult(self, x: np.ndarray, y: np.ndarray, transposed: bool = False) -> None:
+        self.tally.products += 1
+        self._apply(x, y)
 
 
 @contextmanager

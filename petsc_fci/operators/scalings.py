@@ -9,7 +9,7 @@ from .symmetry import Symmetry
 
 
 class Scaling(NamedTuple):
-    """``weights`` make the scaled operator symmetric, apart from its ``lone`` rows. They are None if nothing is known to."""
+    """``weights`` make the scaled operator symmetric, apart from its ``lone`` rows. None means that none do."""
 
     rows: np.ndarray
     columns: np.ndarray
@@ -38,7 +38,7 @@ def as_assembled(operator: Operator) -> Scaling | None:
     """Return the host's own scaling, with large rows cut down to size, if its mass term seems real.
 
     That is so in a PML that was divided through by its stretching. Its spectrum then lies to one side of the real
-    axis, which any scaling by the diagonal spoils. In one that was multiplied through, the complex rows are the largest.
+    axis, which any scaling by the diagonal spoils. If it was multiplied through, the complex rows are the largest.
     """
     matrix, team = operator.matrix, operator.team
     diagonal, sizes = matrix.diagonal(), matrix.row_sizes()

@@ -7,14 +7,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..numerics.rectangle import Rectangle
-from ..runtime import Mat, PETSc, Vec
+from ..runtime import SPAN, Mat, PETSc, Vec, as_scalars
 from .matrix import Matrix
 from .operator import Operator
 
 
 def create_shell(matrix: Matrix, context: object, blocks: int = 1) -> Mat:
     """Return a Python matrix, laid out like ``blocks`` copies of a matrix on each rank."""
-    sizes = (blocks * matrix.local_size, blocks * matrix.size)
+    sizes = (SPAN * blocks * matrix.local_size, SPAN * blocks * matrix.size)
     mat = PETSc.Mat().createPython((sizes, sizes), context, comm=matrix.team.comm)
     mat.setUp()
     return mat
@@ -43,7 +43,7 @@ class Shifted:
         return y
 
     def mult(self, mat: Mat, x: Vec, y: Vec) -> None:
-        y.array_w[:] = self.times(x.array_r)
+        y.setArray(as_scalars(self.times(x.array_r.view(complex))))
 
     def csr(self) -> Any:
         """Return this rank's rows in SciPy's format."""

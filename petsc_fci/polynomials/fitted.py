@@ -13,7 +13,7 @@ from ..operators.matrix import to_aij
 from ..operators.operator import Operator
 from ..operators.shifted import Shifted
 from ..options_table import names_under
-from ..runtime import PC, PETSc
+from ..runtime import IS_REAL, PC, PETSc, as_scalars
 from .execution import Execution
 from .ilu import IluHorner
 from .reference import ReferenceHorner
@@ -68,13 +68,15 @@ class Factorisation:
         return pc
 
 
-def apply_pc(pc: PC, transposed: bool, values: np.ndarray) -> None:
-    """Apply a PC to an array, in place."""
+def apply_pc(pc: PC, transposed: bool, size: int, values: np.ndarray) -> None:
+    """Apply a PC in place to a vector of this global size. A real one of just that size takes each part in turn."""
     x, y = pc.getOperators()[1].createVecs()
     try:
-        x.array_w[:] = values
-        (pc.applyTranspose if transposed else pc.apply)(x, y)
-        values[:] = y.array_r
+        solve = pc.applyTranspose if transposed else pc.apply
+        for part in (values.real, values.imag) if IS_REAL and x.getSize() == size else (as_scalars(values),):
+            x.setArray(part)
+            solve(x, y)
+            part[:] = y.array_r
     finally:
         x.destroy()
         y.destroy()
@@ -121,7 +123,9 @@ class FittedSweep(CycleSweep):
 
     def _create(self) -> HornerEngine:
         if self._pc is not None:
-            return ReferenceHorner(partial(apply_pc, self._pc, self._transposed))
+            return ReferenceHorner(
+                partial(apply_pc, self._pc, self._transposed, self.system.blocks * self.system.operator.matrix.size)
+            )
         return super()._create() if self._lift is None else IluHorner(self.system, self._lift, self.execution)
 
     def transposed(self) -> Sweep:

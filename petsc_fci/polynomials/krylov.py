@@ -99,10 +99,8 @@ class KrylovEngine:
     def _combine(self, keep: complex, y: np.ndarray, step: complex, x: np.ndarray, *more: Any) -> None:
         """``y <- keep y + step x``, plus any second step and vector."""
         real = y.dtype.type
-        terms = [
-            (real(term.real), real(term.imag)) if not isinstance(term, np.ndarray) else term
-            for term in (keep, y[: len(self._weights)], step, x, *more)
-        ]
+        terms: list[Any] = [keep, y[: len(self._weights)], step, x, *more]
+        terms[::2] = [(real(term.real), real(term.imag)) for term in terms[::2]]
         (sliced.combine_two if more else sliced.combine)(*terms)
 
     def _solved(self, x: np.ndarray, spare: np.ndarray) -> np.ndarray:
@@ -124,7 +122,7 @@ class KrylovEngine:
             yield iteration
 
     def _bicgstab(self, x: np.ndarray, r: np.ndarray, *work: np.ndarray) -> Iterator[int]:
-        """With the safeguard of Sleijpen and van der Vorst against a small step, which saves a third of the products."""
+        """With the safeguard of Sleijpen and van der Vorst against a small step, which saves products."""
         (shadow, p, v, t, *spare), own = work, slice(len(self._weights))
         shadow[:] = r
         rho = alpha = omega = 1 + 0j

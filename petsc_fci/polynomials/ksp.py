@@ -4,17 +4,17 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-
 from ..errors import FCIError
 from ..hooks import hook, is_text, show
 from ..numerics.rectangle import Rectangle
 from ..operators.bounds import estimate_rectangle
 from ..operators.conventions import inspect
-from ..operators.matrix import HostMatrix, Matrix, Tally, require_square
+from ..operators.layouts import Layout, Space
+from ..operators.matrix import Matrix, Tally, require_square
+from ..operators.pairing import find_layout
 from ..operators.shifted import Shifted
 from ..options_table import given, names_under
-from ..runtime import KSP, PC, Mat, PETSc, Vec, Viewer, call
+from ..runtime import KSP, PC, Mat, PETSc, Vec, Viewer, as_scalars, call
 from ..setters import PolynomialSetters
 from ..shutdown import forget, watch
 from .execution import Execution
@@ -49,6 +49,7 @@ class Polynomial(PolynomialSetters):
         self._state: tuple | None = None
         self._sweeps: dict[bool, Sweep] = {}  # By whether it is for the transpose.
         self._matrix: Matrix | None = None  # Set unless the system is FCI's.
+        self._layout: Layout | None = None
 
     def getStatistics(self) -> dict[str, Any]:
         """Return totals since creation: ``setup_products``, and ``products``, those of the solves."""
@@ -102,7 +103,12 @@ class Polynomial(PolynomialSetters):
             recipe = replace(node.recipe, kind=kind, reduction=reduction_of(ksp))
             return replace(node.system, box=box or node.system.box), recipe
         require_square(mat)
-        self._matrix = HostMatrix(mat, self._tally)
+        if pc is not None and settings["layout"] not in ("auto", "plain"):
+            raise FCIError(f"{settings.flag('layout')} does not go with a PC, which acts on the real form")
+        self._layout = find_layout(
+            mat, "plain" if pc else settings["layout"], settings.flag("layout"), dm=ksp.getPC().getDM()
+        )
+        self._matrix = self._layout.matrix(mat, self._tally)
         found = inspect(self._matrix, "")
         if found.obstacle and kind == "leapfrog":
             raise FCIError(f"{settings.flag('type')} leapfrog needs damping without derivatives")
@@ -115,7 +121,7 @@ class Polynomial(PolynomialSetters):
     @hook
     def solve(self, ksp: KSP, b: Vec, x: Vec) -> None:
         self.setUp(ksp)  # PETSc does not repeat a KSP's set-up when the matrix changes.
-        self._iterate(ksp, self._sweeps[False], b, x)
+        self._iterate(ksp, False, b, x)
 
     @hook
     def solveTranspose(self, ksp: KSP, b: Vec, x: Vec) -> None:
@@ -124,29 +130,44 @@ class Polynomial(PolynomialSetters):
             forward = self._sweeps[False]
             same = forward.system.operator.symmetric and ksp.getPC().getType() == "none"
             self._sweeps[True] = forward if same else forward.transposed()
-        self._iterate(ksp, self._sweeps[True], b, x)
+        self._iterate(ksp, True, b, x)
 
-    def _iterate(self, ksp: KSP, sweep: Sweep, b: Vec, x: Vec) -> None:
-        limit = ksp.getTolerances()[3]
+    def _correct(self, transposed: bool, residual: Vec, sweeps: int = 1) -> None:
+        """Turn a residual into a correction."""
+        sweep, layout = self._sweeps[transposed], self._layout
+        if layout is None:
+            sweep.apply([values := residual.array_r.view(complex).copy()], sweeps)
+            residual.setArray(as_scalars(values))
+        else:
+            sweep.apply(
+                parts := [part.copy() for part in layout.read(residual, Space.of_rhs(transposed), transposed)], sweeps
+            )
+            layout.write(parts, residual, Space.of_solution(transposed), transposed)
+
+    def _iterate(self, ksp: KSP, transposed: bool, b: Vec, x: Vec) -> None:
+        limit, mat = ksp.getTolerances()[3], ksp.getOperators()[0]
         blind, zero = ksp.getNormType() == Norm.NONE, not ksp.getInitialGuessNonzero()
         if blind and zero and limit and not (ksp.getMonitor() or names_under(self._settings.prefix + "ksp_monitor")):
             b.copy(x)
-            sweep.apply([x.array], limit)
-            x.stateIncrease()
+            self._correct(transposed, x, limit)
             ksp.setIterationNumber(limit)
             ksp.setConvergedReason(Reason.CONVERGED_ITS)
             return
         residual = b.copy()
         if zero:
             x.set(0)
+        as_forward = not transposed or (
+            self._sweeps[False].system.operator.symmetric and not (self._layout and self._layout.paired)
+        )
         for its in range(limit + 1):
             if not ((zero and its == 0) or (blind and its == limit)):
-                np.subtract(b.array_r, sweep.system.times(x.array_r), out=residual.array_w)
+                (mat.mult if as_forward else mat.multTranspose)(x, residual)
+                residual.aypx(-1, b)
+                self._tally.products += 1
             if reason := self._judge(ksp, its, limit, residual):
                 ksp.setConvergedReason(reason)
                 break
-            sweep.apply([residual.array])
-            residual.stateIncrease()
+            self._correct(transposed, residual)
             x.axpy(1, residual)
         residual.destroy()
 
@@ -168,14 +189,22 @@ class Polynomial(PolynomialSetters):
         if is_text(viewer) and self._sweeps:
             sweep = self._sweeps[False]
             where = [] if sweep.kind == "arnoldi" else [f"rectangle: {sweep.system.box}"]
-            show(viewer, [*sweep.summary(), *where])
+            show(
+                viewer,
+                [
+                    *([f"layout: {self._layout.text}"] if self._layout and self._layout.text else []),
+                    *sweep.summary(),
+                    *where,
+                ],
+            )
 
     def reset(self, ksp: KSP) -> None:
         while self._sweeps:
             self._sweeps.popitem()[1].destroy()
-        if self._matrix is not None:
-            self._matrix.destroy()
-        self._matrix = self._state = None
+        for part in (self._matrix, self._layout):
+            if part is not None:
+                part.destroy()
+        self._matrix = self._layout = self._state = None
 
     def destroy(self, ksp: KSP) -> None:
         self.reset(ksp)

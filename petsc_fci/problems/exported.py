@@ -2,15 +2,16 @@
 
 from typing import Any
 
+import numpy as np
+
 from ..operators.fft import slab
-from ..runtime import Comm, Mat, PETSc
+from ..operators.matrix import to_aij
+from ..operators.team import Team
+from ..runtime import Comm, Mat
 
 
 def distribute(matrix: Any, comm: Comm, local: int | None = None) -> Mat:
     """Return an AIJ copy of a square sparse matrix that every rank holds, with ``local`` rows here or an even share."""
-    size, share = matrix.shape[0], slab(matrix.shape[0], comm.getSize(), comm.getRank())
-    layout = PETSc.Vec().createMPI((share.stop - share.start if local is None else local, size), comm=comm)
-    rows, sizes = matrix.tocsr()[slice(*layout.getOwnershipRange())].sorted_indices(), layout.getSizes()
-    layout.destroy()
-    csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data.astype(complex))
-    return PETSc.Mat().createAIJ((sizes, sizes), csr=csr, comm=comm)
+    share = slab(matrix.shape[0], comm.getSize(), comm.getRank())
+    ends = np.cumsum([0, *Team(comm).gather(share.stop - share.start if local is None else local)])
+    return to_aij(matrix.tocsr()[ends[comm.getRank()] : ends[comm.getRank() + 1]], comm)

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..operators.fft import slab
 from ..operators.fourier import create_fourier_matrix
-from ..runtime import Comm, Mat, PETSc, Vec
+from ..runtime import IS_REAL, SPAN, Comm, Mat, PETSc, Vec
 from .models import eight_boxes
 
 POINTS_PER_WAVELENGTH = {"spectral": 2.25, "fd": 9.0}
@@ -87,7 +87,10 @@ class Problem:
         off_rank = np.zeros(sizes[0], PETSc.IntType)
         off_rank[:plane] += own.start > 0
         off_rank[len(off_rank) - plane :] += own.stop < shape[0]
-        mat = PETSc.Mat().createAIJ((sizes, sizes), nnz=(min(2 * dimension + 1, sizes[0]), off_rank), comm=comm)
+        near = min(2 * dimension + SPAN, SPAN * sizes[0])
+        mat = PETSc.Mat().createAIJ(
+            (np.multiply(SPAN, sizes).tolist(),) * 2, nnz=(near, off_rank.repeat(SPAN)), comm=comm
+        )
         strides = [int(np.prod(shape[axis + 1 :])) for axis in range(dimension)]
         jumps = np.array([-stride for stride in strides] + [0] + strides[::-1], PETSc.IntType)
         step = max(1, 2**18 // plane)
@@ -100,7 +103,17 @@ class Problem:
                     np.copyto(columns[..., band], -1, where=position == edge)  # PETSc skips negative columns.
             values = np.full(columns.shape, -1 / self.kh**2, complex)
             values[..., dimension] = 2 * dimension / self.kh**2 - potential(rows)
-            mat.setValuesRCV(index.reshape(-1, 1), columns.reshape(-1, len(jumps)), values.reshape(-1, len(jumps)))
+            index, columns, values = (
+                index.reshape(-1, 1),
+                columns.reshape(-1, len(jumps)),
+                values.reshape(-1, len(jumps)),
+            )
+            if not IS_REAL:
+                mat.setValuesRCV(index, columns, values)
+                continue
+            for part, sign in enumerate((-1, 1)):
+                mat.setValuesRCV(2 * index + part, 2 * columns + part, values.real)
+                mat.setValuesRCV(2 * index + part, 2 * index + 1 - part, sign * values[:, dimension, None].imag)
         mat.assemble()
         return mat
 
@@ -109,6 +122,6 @@ class Problem:
         b = mat.createVecLeft()
         b.set(0)
         if mat.getComm().getRank() == 0:
-            b.setValue(int(np.ravel_multi_index([length // 2 for length in self.shape], self.shape)), 1)
+            b.setValue(SPAN * int(np.ravel_multi_index([length // 2 for length in self.shape], self.shape)), 1)
         b.assemble()
         return b

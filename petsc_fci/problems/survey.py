@@ -11,7 +11,7 @@ from functools import reduce
 
 import numpy as np
 
-from ..runtime import Mat, Vec
+from ..runtime import Mat, Vec, as_scalars
 from .helmholtz import POINTS_PER_WAVELENGTH, SPONGE_WIDTH, Problem
 
 _SINC_RADIUS, _SINC_SHAPE = 4, 6.3  # A Kaiser-windowed sinc, accurate to 0.2% from four points per wavelength.
@@ -126,10 +126,12 @@ class Survey:
         images = 2 if self._free_surface and self._method == "spectral" else 1
         b = mat.createVecLeft()
         volume = self.step ** len(weights) * (2 * np.pi / self.wavelength) ** 2
-        b.array_w[:] = reduce(np.multiply.outer, weights).ravel() * (images / volume)
+        b.setArray(as_scalars(reduce(np.multiply.outer, weights).ravel() * (images / volume)))
         return b
 
     def sample(self, x: Vec, axes: Sequence[np.ndarray]) -> np.ndarray:
         """Return this rank's share of the field on a tensor grid of positions. The shares add up to the field."""
         rows = self.problem.rows(x.getComm())
-        return _contract(x.array_r.reshape(rows.stop - rows.start, *self.problem.shape[1:]), self._at(rows, axes))
+        return _contract(
+            x.array_r.view(complex).reshape(rows.stop - rows.start, *self.problem.shape[1:]), self._at(rows, axes)
+        )

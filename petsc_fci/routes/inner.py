@@ -8,13 +8,13 @@ import scipy.sparse as sp
 from ..errors import FCIError
 from ..hooks import child_ksp
 from ..operators.fourier import fourier_context
-from ..operators.matrix import HostMatrix, to_aij
+from ..operators.matrix import FourierMatrix, to_aij
 from ..operators.operator import Operator
 from ..operators.shifted import Shifted, create_shell, diagonal_rows
 from ..options_table import given
 from ..polynomials.fitted import apply_pc
 from ..polynomials.tuning import REDUCTION
-from ..runtime import Mat, PETSc, Vec, event
+from ..runtime import SPAN, Mat, PETSc, Vec, as_scalars, event
 from .laplacian import InverseLaplacian
 from .nodes import is_linear, solve_with
 from .route import Site
@@ -27,7 +27,7 @@ class _InHostUnits:
         self._operator, self._left, self._right = operator, left, right
 
     def mult(self, mat: Mat, x: Vec, y: Vec) -> None:
-        y.array_w[:] = self._operator.times(x.array_r / self._right) / self._left
+        y.setArray(as_scalars(self._operator.times(x.array_r.view(complex) / self._right) / self._left))
 
 
 class InnerSolve:
@@ -35,7 +35,7 @@ class InnerSolve:
 
     def __init__(self, site: Site, operator: Operator, stack: ExitStack) -> None:
         analysis, prefix = site.analysis, site.settings.prefix + "fci_inner_"
-        self._left, self._right = analysis.left, analysis.right
+        self._left, self._right, self._size = analysis.left, analysis.right, operator.matrix.size
         self.ksp = ksp = child_ksp(operator.team.comm, prefix, site.tab_level)
         stack.callback(ksp.destroy)
         shell = create_shell(operator.matrix, _InHostUnits(operator, self._left, self._right))
@@ -61,12 +61,12 @@ class InnerSolve:
         """Return the host's Laplacian, or else ``Re A + 2``: the stiffness, made definite by one mass term."""
         laplacian, matrix = site.laplacian, site.analysis.matrix
         if laplacian is None and not matrix.entries:
-            return matrix.mat if isinstance(matrix, HostMatrix) else shell
+            return matrix.mat if isinstance(matrix, FourierMatrix) else shell
         if laplacian is None:
             left, right = (np.broadcast_to(1 / part, matrix.local_size) for part in (self._left, self._right))
             rows = sp.diags(left, shape=(len(left),) * 2) @ (Shifted(operator).csr().real + diagonal_rows(matrix, 2))
             laplacian, scale = to_aij(rows, matrix.team.comm), shell.createVecRight()
-            scale.array_w[:] = right
+            scale.setArray(right if SPAN == 1 else np.abs(right).repeat(2))
             laplacian.diagonalScale(None, scale)
             scale.destroy()
         elif matrix.team.any(laplacian.getSizes() != shell.getSizes()):
@@ -87,5 +87,5 @@ class InnerSolve:
             if self._iterates:
                 solve_with(self.ksp, f)
             else:
-                apply_pc(self.ksp.getPC(), False, f)
+                apply_pc(self.ksp.getPC(), False, self._size, f)
         return f / self._right, self.ksp.getIterationNumber() if self._iterates else 1

@@ -36,10 +36,10 @@ class InverseLaplacian:
     def apply(self, pc: PC, x: Vec, y: Vec) -> None:
         shape = self._fft.local_shape
         self._fft.convolve(
-            x.array_r.reshape(shape),
+            x.array_r.view(complex).reshape(shape),
             self._symbols,
             lambda symbol: 1 / np.maximum(symbol, self._floor),
-            y.array_w.reshape(shape),
+            y.array_w.view(complex).reshape(shape),
         )
 
     applyTranspose = apply

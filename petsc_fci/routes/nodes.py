@@ -18,7 +18,7 @@ from ..polynomials.fitted import Factorisation, FittedSweep
 from ..polynomials.ksp import NodeSystem, Polynomial, polynomial_of, reduction_of, sweep_of
 from ..polynomials.sweeps import CycleSweep
 from ..polynomials.tuning import REDUCTION, Recipe
-from ..runtime import KSP, PETSc, event
+from ..runtime import IS_REAL, KSP, PETSc, as_scalars, event
 from .plan import Plan
 from .route import Site
 
@@ -35,9 +35,9 @@ def solve_with(ksp: KSP, values: np.ndarray) -> None:
     """Replace a right-hand side by a KSP's solution."""
     x, b = ksp.getOperators()[0].createVecs()
     try:
-        b.array_w[:] = values
+        b.setArray(as_scalars(values))
         ksp.solve(b, x)
-        values[:] = x.array_r
+        values[:] = x.array_r.view(complex)
     finally:
         x.destroy()
         b.destroy()
@@ -116,6 +116,10 @@ class ShiftedSolves:
         matrix, pc_type = system.operator.matrix, given(prefix, "pc_type")
         if pc_type not in (None, "none", "python", "shell") and not matrix.entries:
             raise FCIError(f"-{prefix}pc_type {pc_type} needs an assembled matrix, and this one can only multiply")
+        if pc_type not in (None, "none", "python", "shell") and IS_REAL:
+            raise FCIError(
+                f"-{prefix}pc_type {pc_type} needs a complex PETSc: the shifted matrix is complex. Leave it out"
+            )
         shell = create_shell(matrix, task, system.blocks)
         pmat = (
             to_aij(system.csr(), matrix.team.comm)

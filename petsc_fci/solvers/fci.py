@@ -3,7 +3,7 @@
 import ctypes
 import math
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import numpy as np
@@ -11,8 +11,11 @@ import numpy as np
 from ..errors import FCIError
 from ..hooks import hook, is_text, show, warn
 from ..operators.dense import columns
-from ..operators.matrix import HostMatrix, require_square
+from ..operators.layouts import Layout, Native, Space
+from ..operators.matrix import Tally, require_square, to_aij
+from ..operators.pairing import find_layout
 from ..options_table import snapshot
+from ..polynomials.execution import Block
 from ..runtime import KSP, PC, Mat, PETSc, Vec, Viewer, call, event
 from ..setters import FCISetters
 from ..shutdown import forget, watch
@@ -37,10 +40,13 @@ class FCI(FCISetters):
         self._statistics = Statistics()
         self._ladder: Ladder | None = None
         self._host: HostEquation | None = None
+        self._layout: Layout | None = None
+        self._cleanup = ExitStack()
+        self._guess: Vec | None = None
         self._size, self._version, self._rtol, self._map = (0, 0), -1, 1e-8, Fixed.text
         self._role: Role | None = None  # From preSolve to postSolve.
         self._task: Task | None = None
-        self._hint: np.ndarray | None = None
+        self._hint: Block | None = None
         self._transposed = False
         self._said: set[str] = set()
 
@@ -74,12 +80,16 @@ class FCI(FCISetters):
         self._settings.prefix = pc.getOptionsPrefix() or ""
         if (mat.getSize(), self._settings.version) != (self._size, self._version):  # It is no new frequency.
             self._statistics.rates.clear()
-        matrix, laplacian = HostMatrix(mat, self._statistics.tally), self._laplacian or mat.query("fci_laplacian")
-        try:
-            self._ladder = Ladder(matrix, self._settings, self._statistics, laplacian, pc.getTabLevel())
-        except BaseException:
-            matrix.destroy()
-            raise
+        settings, laplacian = self._settings, self._laplacian or mat.query("fci_laplacian")
+        with ExitStack() as stack:
+            layout = find_layout(mat, settings["layout"], settings.flag("layout"), self._fields, pc.getDM())
+            stack.callback(layout.destroy)
+            stack.callback((matrix := layout.matrix(mat, self._statistics.tally)).destroy)
+            if laplacian and not isinstance(layout, Native) and matrix.entries and laplacian.getSize() == mat.getSize():
+                stack.callback((laplacian := to_aij(layout.matrix(laplacian, Tally()).csr(), pc.getComm())).destroy)
+            self._ladder, self._layout = Ladder(matrix, settings, self._statistics, laplacian, pc.getTabLevel()), layout
+            stack.callback(self._ladder.discard)
+            self._cleanup = stack.pop_all()
         self._size, self._version = mat.getSize(), self._settings.version
         self._statistics.setups += 1
 
@@ -95,7 +105,8 @@ class FCI(FCISetters):
         if self._host is None or not self._host.is_for(*mats):
             if self._host is not None:
                 self._host.destroy()
-            self._host = HostEquation(ladder, *mats)
+            assert self._layout is not None
+            self._host = HostEquation(ladder, self._layout, *mats)
         return self._host
 
     def _say_once(self, pc: PC, topic: str, text: str) -> None:
@@ -112,8 +123,13 @@ class FCI(FCISetters):
             if ksp.getConvergedReason() == _PC_FAILED:  # Of the last solve. PETSc would fail this one for it.
                 ksp.setConvergedReason(0)
             caller = Caller.read(ksp, self._settings)
-            guess = x.array_r.copy() if ksp.getInitialGuessNonzero() else None
-            task = Task(caller, self._equation(pc), lambda: b.array_r, guess, ksp.getResidualNorm)
+            host, self._guess = self._equation(pc), x.copy() if ksp.getInitialGuessNonzero() or caller.knoll else None
+            read, guess = host.layout.read, self._guess
+            task = Task(
+                caller, host, lambda transposed: read(b, Space.of_rhs(transposed), transposed),
+                guess and (lambda transposed: read(guess, Space.of_solution(transposed), transposed)),
+                ksp.getResidualNorm, host.is_complex_linear, host.layout.paired,
+            )  # fmt: skip
             role = choose_role(self._ready(pc), task, self._hint)
         except (FCIError, PETSc.Error):
             call("PCPostSolve", pc.handle, ctypes.c_void_p(ksp.handle))  # Or PETSc takes the solve to be still running.
@@ -129,20 +145,25 @@ class FCI(FCISetters):
     @hook
     def postSolve(self, pc: PC, ksp: KSP, b: Vec, x: Vec) -> None:
         role, task, self._role, self._task = self._role, self._task, None, None
-        if role is None or task is None or not task.caller.iterative:
+        if self._guess is not None:
+            self._guess.destroy()
+            self._guess = None
+        if role is None or task is None or self._layout is None or not task.caller.iterative:
             return
         reason = ksp.getConvergedReason()
         if role.answer is not None:
             # The KSP may have stopped on its own norm before taking the step, or have blurred it by dividing noise.
             if reason < 0 or not (ksp.getIterationNumber() and task.caller.own_test):
-                x.array_w[:] = role.answer
+                self._layout.write(role.answer[0], x, Space.of_solution(role.answer[1]), role.answer[1])
         elif reason < 0 and not math.isfinite(b.norm()):
             warn(pc.getComm(), "the right-hand side contains NaN or Inf, or its norm overflows")
         elif self._settings["verify"] and reason > 0 and ksp.getIterationNumber() and task.caller.checkable(reason):
             equation, team = task.equation(self._transposed), self._ready(pc).matrix.team
             with event("FCIVerify"):
-                rhs = equation.consistent(b.array_r)
-                size, residual = team.norm(rhs), team.norm(rhs - equation.mult(x.array_r, np.empty_like(rhs)))
+                rhs = [equation.consistent(part) for part in task.rhs(self._transposed)]
+                found = self._layout.read(x, Space.of_solution(self._transposed), self._transposed)
+                misfits = [part - equation.mult(y, np.empty_like(y)) for part, y in zip(rhs, found, strict=True)]
+                size, residual = (math.hypot(*map(team.norm, parts)) for parts in (rhs, misfits))
             if size and residual > 2 * task.caller.target(size, size) and not equation.differenced:
                 text = f"the KSP converged in its own norm, but the true relative residual is {residual / size:.1e}"
                 self._say_once(pc, "norm", f"{text}; {self._settings.flag('exact')} true makes FCI answer for it")
@@ -152,19 +173,23 @@ class FCI(FCISetters):
         if role is None:
             role = Direct(ladder, self._equation(pc), self._rtol) if self._settings["exact"] is True else Fixed(ladder)
             self._map = role.text
-        sources, images = [f.array_r for f in fs], [y.array_w for y in ys]
-        finite = [k for k, f in enumerate(sources) if ladder.matrix.team.largest(f) < math.inf]
+        layout = self._equation(pc).layout
+        sources = [layout.read(f, Space.of_rhs(transposed), transposed) for f in fs]
+        images = [layout.blanks(y, len(parts)) for y, parts in zip(ys, sources, strict=True)]
+        finite = [k for k, parts in enumerate(sources) if max(map(ladder.matrix.team.largest, parts)) < math.inf]
         try:
             if finite:
-                role.apply([sources[k] for k in finite], [images[k] for k in finite], transposed)
+                role.apply([f for k in finite for f in sources[k]], [y for k in finite for y in images[k]], transposed)
         except Failure as failure:
             warn(pc.getComm(), f"not converged: {failure}")
             call("PCSetFailedReason", pc.handle, _SUBPC_ERROR)
             finite = []
-        for k in set(range(len(ys))) - set(finite):
-            images[k][:] = math.nan  # As after a failed factorisation, this is how a KSP learns of it.
-        for y in ys:
-            y.stateIncrease()  # A traceback may keep the array alive, and PETSc would then keep the old norm.
+        for k, y in enumerate(ys):
+            for part in images[k] if k not in finite else ():
+                part[:] = math.nan  # As after a failed factorisation, this is how a KSP learns of it.
+            layout.write(images[k], y, Space.of_solution(transposed), transposed)
+        if self._task is not None and self._task.caller.knoll and role.answer is None:
+            ys[0].copy(self._guess)
 
     @hook
     def apply(self, pc: PC, x: Vec, y: Vec) -> None:
@@ -184,14 +209,15 @@ class FCI(FCISetters):
     def view(self, pc: PC, viewer: Viewer) -> None:
         if is_text(viewer):
             show(viewer, [f"map: {self._map}" if self._ladder else "not set up yet"])
-            if self._ladder:
+            if self._ladder and self._layout:
+                show(viewer, [f"layout: {self._layout.text}"] if self._layout.text else [])
                 self._ladder.view(viewer)
 
     def reset(self, pc: PC) -> None:
-        for part in (self._host, self._ladder):
-            if part is not None:
-                part.destroy()
-        self._ladder = self._host = self._role = self._task = None
+        if self._host is not None:
+            self._host.destroy()
+        self._cleanup.close()
+        self._ladder = self._layout = self._host = self._role = self._task = None
 
     def destroy(self, pc: PC) -> None:
         self.reset(pc)
@@ -210,7 +236,7 @@ def equation_of(pc: PC) -> HostEquation | None:
 
 
 @contextmanager
-def starting_from(pc: PC, correction: np.ndarray | None) -> Iterator[None]:
+def starting_from(pc: PC, correction: Block | None) -> Iterator[None]:
     """Have FCI start the solves inside from a correction that is already known."""
     context = fci_of(pc) or FCI()
     context._hint = correction

@@ -90,7 +90,7 @@ class Ladder:
     def route(self, mode: Mode, transposed: bool = False) -> Route:
         """Return the route in use, and build it if need be."""
         if mode != self.mode:
-            self._discard()
+            self.discard()
             self.mode = mode
         analysis, standing = self.facing(transposed), self.standing(transposed)
         while analysis.flipped not in self._built:
@@ -152,7 +152,7 @@ class Ladder:
         if self._cautious or not self.route(self.mode, transposed).bounded:
             return False
         warn(self.matrix.team.comm, "the polynomial grew, so the bounds were too tight; estimating them again")
-        self._discard()
+        self.discard()
         self._cautious = True
         self._analyse()
         return True
@@ -161,7 +161,7 @@ class Ladder:
         """Leave the route in use, which has this rate or has failed. Return False, and start over, if none is left."""
         note = f"{self.route(self.mode, transposed).name} ({why})"
         self.tried += [note] * (note not in self.tried)
-        self._discard()
+        self.discard()
         if not (left := self.standing(transposed).leave(rate)):
             self._standings.clear()
         return left
@@ -172,10 +172,7 @@ class Ladder:
         show(viewer, [*self.analysis.describe(), f"route: {route.name}, because {offer.reason}", *left])
         route.view(viewer)
 
-    def _discard(self) -> None:
+    def discard(self) -> None:
+        """Free the routes that are built."""
         while self._built:
             self._built.popitem()[1].destroy()
-
-    def destroy(self) -> None:
-        self._discard()
-        self.matrix.destroy()

@@ -7,7 +7,9 @@ import numpy as np
 
 from ..errors import FCIError
 from ..operators.dense import columns
+from ..operators.layouts import Space
 from ..operators.team import Team
+from ..polynomials.execution import Block
 from ..routes.route import FLEXIBLE
 from ..runtime import KSP, Mat, Vec, ask, event, untrapped
 from .caller import Caller
@@ -64,26 +66,33 @@ def _batching(ksp: KSP) -> HostEquation | None:
     host = equation_of(ksp.getPC())
     return (
         host
-        if host is not None and wants_solves(host.ladder.settings, Caller.read(ksp, host.ladder.settings))
+        if host is not None
+        and host.is_complex_linear
+        and wants_solves(host.ladder.settings, Caller.read(ksp, host.ladder.settings))
         else None
     )
 
 
-def _solve_batch(ksp: KSP, host: HostEquation, bs: Sequence[Vec], xs: Sequence[Vec]) -> list[np.ndarray | None]:
+def _solve_batch(ksp: KSP, host: HostEquation, bs: Sequence[Vec], xs: Sequence[Vec]) -> list[Block | None]:
     """Return the correction for each column whose residual is finite."""
     caller, equation, team = Caller.read(ksp, host.ladder.settings), host(False), host.matrix.team
-    systems: list[System | None] = []
+    batch: list[list[System]] = []
     with untrapped():
         for b, x in zip(bs, xs, strict=True):
-            rhs = residual = equation.consistent(b.array_r)
+            rhs = residuals = [equation.consistent(part) for part in host.layout.read(b, Space.EQUATIONS, False)]
             if ksp.getInitialGuessNonzero():
-                residual = rhs - equation.mult(x.array_r, np.empty_like(rhs))
-            first = team.norm(residual)
-            target = 0.99 * caller.margin * caller.target(team.norm(rhs), first)
-            systems.append(System(residual, np.empty_like(rhs), target / first) if target < first < math.inf else None)
-        if any(systems):
-            solve(host.ladder, equation, list(filter(None, systems)))
-    return [system.x if system else None for system in systems]
+                guesses = host.layout.read(x, Space.UNKNOWNS, False)
+                residuals = [
+                    part - equation.mult(guess, np.empty_like(part)) for part, guess in zip(rhs, guesses, strict=True)
+                ]
+            size, first = (math.hypot(*map(team.norm, parts)) for parts in (rhs, residuals))
+            target = 0.99 * caller.margin * caller.target(size, first)
+            batch.append(
+                [System(part, np.empty_like(part), target / first) for part in residuals if target < first < math.inf]
+            )
+        if any(batch):
+            solve(host.ladder, equation, [system for column in batch for system in column])
+    return [[system.x for system in column] or None for column in batch]
 
 
 def _check(mat: Mat, B: Mat, X: Mat) -> None:

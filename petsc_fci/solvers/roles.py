@@ -25,13 +25,19 @@ class Failure(Exception):
 
 @dataclass(frozen=True)
 class Task:
-    """One KSPSolve: its KSP, its equation in either direction, its vectors, and a view of its latest norm."""
+    """One KSPSolve: its KSP; its equation, right-hand side and guess, by direction; and its latest norm.
+
+    A vector is one array, or two if it is complex and the matrix real. ``solvable`` says whether FCI can solve with the
+    KSP's operator, and ``paired`` that the KSP takes real combinations where FCI's solve would take complex ones.
+    """
 
     caller: Caller
     equation: Callable[[bool], Equation]
-    rhs: Callable[[], np.ndarray]
-    guess: np.ndarray | None
+    rhs: Callable[[bool], Block]
+    guess: Callable[[bool], Block] | None
     norm: Callable[[], float]
+    solvable: bool = True
+    paired: bool = False
 
 
 def _advice(ladder: Ladder) -> str:
@@ -50,10 +56,10 @@ def _require(system: System, ladder: Ladder, scale: float = 1) -> None:
 
 
 class Role(ABC):
-    """``answer`` is the solution that an application found, if it has solved."""
+    """``answer`` is the solution that an application found, if it has solved, and its direction."""
 
     text: str
-    answer: np.ndarray | None = None
+    answer: tuple[Block, bool] | None = None
 
     def __init__(self, ladder: Ladder, mode: Mode) -> None:
         self._ladder, self._team, self.mode = ladder, ladder.matrix.team, mode
@@ -97,7 +103,7 @@ class Stepping(Role):
     def __init__(self, ladder: Ladder, task: Task) -> None:
         super().__init__(ladder, FLEXIBLE)
         self._task, caller = task, task.caller
-        self._watching = caller.steers and caller.whole and ladder.settings["exact"] is not False
+        self._watching = caller.steers and caller.whole and ladder.settings["exact"] is not False and not task.paired
         self._skip, self._end = caller.knoll, ladder.statistics.applications + caller.limit
         self._progress: Progress | None = None
         self._before = self._size = self._target = 0.0
@@ -119,7 +125,7 @@ class Stepping(Role):
         ladder.route(FLEXIBLE, transposed)
         if progress is None:
             progress = self._progress = Progress(ladder, transposed)
-            self._size = self._team.norm(self._task.rhs())
+            self._size = self._team.norm(self._task.rhs(transposed)[0])
             self._target = self._task.caller.target(self._size, now) or 1e-300
         elif not self._in_charge:
             progress.record(max(math.log(self._before / now), 0))
@@ -144,7 +150,7 @@ class Direct(Role):
     """Every application is a solve of its own, as with a factorisation."""
 
     def __init__(
-        self, ladder: Ladder, equation: Callable[[bool], Equation], rtol: float, hint: np.ndarray | None = None
+        self, ladder: Ladder, equation: Callable[[bool], Equation], rtol: float, hint: Block | None = None
     ) -> None:
         super().__init__(ladder, FLEXIBLE)
         self._equation, self._rtol, self._hint = equation, rtol, hint
@@ -155,8 +161,8 @@ class Direct(Role):
         systems = [
             System(equation.consistent(f), y, self._rtol, self._hint is not None) for f, y in zip(fs, ys, strict=True)
         ]
-        if self._hint is not None:
-            ys[0][:] = self._hint
+        for y, known in zip(ys, self._hint or (), strict=False):
+            y[:] = known
         for start in range(0, len(systems), width):
             solve(self._ladder, equation, systems[start : start + width])
         for system in systems:
@@ -173,45 +179,57 @@ class Solving(Role):
 
     text = "solves to the KSP's tolerance"
 
-    def __init__(self, ladder: Ladder, task: Task, hint: np.ndarray | None = None) -> None:
+    def __init__(self, ladder: Ladder, task: Task, hint: Block | None = None) -> None:
         super().__init__(ladder, FLEXIBLE)
-        self._task, self._hint, self._knoll, self._guess = task, hint, task.caller.knoll, task.guess
+        self._task, self._hint, self._knoll = task, hint, task.caller.knoll
         self._literal = not task.caller.left or task.caller.own_test
         self._known: dict[bool, Pairs] = {}
         self._rtol = self._target = 0.0
 
     def apply(self, fs: Block, ys: Block, transposed: bool) -> None:
+        equation = self._task.equation(transposed)
+        if self._knoll:  # It makes the guess, before the solve and whatever its direction.
+            apply_stably(self._ladder, fs, ys, transposed)
+            self._knoll = False
+            return
+        if not self._target:
+            self._solve(equation, transposed)
         for f, y in zip(fs, ys, strict=True):
-            equation = self._task.equation(transposed)
-            if self._knoll:  # It makes the guess, before the solve and whatever its direction.
-                apply_stably(self._ladder, [f], [y], transposed)
-                self._knoll, self._guess = False, y.copy()
-                continue
-            if not self._target:
-                self._solve(equation)
             self._look_up(equation, equation.consistent(f).copy(), y)
 
-    def _solve(self, equation: Equation) -> None:
-        team, caller, guess = self._team, self._task.caller, self._guess
-        b = equation.consistent(self._task.rhs())
-        image = None if guess is None else equation.mult(guess, np.empty_like(b))
-        residual = b if image is None else b - image
-        size, first = team.norm(b), team.norm(residual)
+    def _solve(self, equation: Equation, transposed: bool) -> None:
+        caller, guesses = self._task.caller, self._task.guess(transposed) if self._task.guess else None
+        bs = [equation.consistent(b) for b in self._task.rhs(transposed)]
+        residuals = (
+            bs
+            if guesses is None
+            else [b - equation.mult(x, np.empty_like(b)) for b, x in zip(bs, guesses, strict=True)]
+        )
+
+        def norm(parts: Block, weights: np.ndarray | None = None) -> float:
+            return math.hypot(*(self._team.norm(part if weights is None else weights * part) for part in parts))
+
+        size, first = norm(bs), norm(residuals)
         self._target = caller.margin * caller.target(size, first) or 1e-300
         self._rtol = rtol = self._target / first if first else 1.0
-        if image is not None and (weights := self._ladder.facing(equation.transposed).weights) is not None:
-            weighed = team.norm(weights * b), team.norm(weights * residual)
+        if guesses is not None and (weights := self._ladder.facing(transposed).weights) is not None:
+            weighed = norm(bs, weights), norm(residuals, weights)
             rtol = min(rtol, caller.target(*weighed) / (weighed[1] or 1) or rtol)
-        y = np.empty_like(b) if self._hint is None else self._hint
-        system = System(residual, y, min(rtol, 0.5) if self._literal else rtol, self._hint is not None)
-        solve(self._ladder, equation, [system])
-        if system.end is End.ROUNDING and equation.differenced and 1e-12 < system.relative_residual < 1e-5:
-            self._rtol, system.end = 10 * system.relative_residual, End.CONVERGED  # No product is any better.
-        self.answer = y if guess is None else guess + y
-        _require(system, self._ladder, first / (size or first or 1))
-        self._keep(equation, residual, y, system.residual)
-        if guess is not None and not (self._literal or caller.initial_norm):  # The test asks for all of A^-1 b.
-            self._keep(equation, b, guess, residual)
+        ys = self._hint or [np.empty_like(b) for b in bs]
+        systems = [
+            System(r, y, min(rtol, 0.5) if self._literal else rtol, bool(self._hint))
+            for r, y in zip(residuals, ys, strict=True)
+        ]
+        solve(self._ladder, equation, systems)
+        self.answer = ys if guesses is None else [x + y for x, y in zip(guesses, ys, strict=True)], transposed
+        for system in systems:
+            if system.end is End.ROUNDING and equation.differenced and 1e-12 < system.relative_residual < 1e-5:
+                self._rtol, system.end = 10 * system.relative_residual, End.CONVERGED  # No product is any better.
+            _require(system, self._ladder, first / (size or first or 1))
+            self._keep(equation, system.b, system.x, system.residual)
+        if guesses is not None and not (self._literal or caller.initial_norm):  # The test asks for all of A^-1 b.
+            for known in zip(bs, guesses, residuals, strict=True):
+                self._keep(equation, *known)
 
     def _keep(self, equation: Equation, f: np.ndarray, y: np.ndarray, residual: np.ndarray | None = None) -> None:
         known = self._known.get(equation.transposed)
@@ -244,12 +262,16 @@ def wants_solves(settings: Settings, caller: Caller) -> bool:
     return settings["exact"] is True or (settings["exact"] == "auto" and settings["verify"] and caller.whole)
 
 
-def choose_role(ladder: Ladder, task: Task, hint: np.ndarray | None) -> Role:
+def choose_role(ladder: Ladder, task: Task, hint: Block | None) -> Role:
     """Return the part to play under a KSP."""
     caller, asked = task.caller, ladder.settings["exact"] is True
+    if asked and not task.solvable:
+        raise FCIError(
+            f"{ladder.settings.flag('exact')} needs an operator that pairs up as the preconditioning matrix does"
+        )
     if asked and (caller.normal or not caller.iterative):
         return Direct(ladder, task.equation, caller.rtol, hint)
-    in_charge = asked or hint is not None or not caller.steers or ladder.analysis.weights is not None
-    if wants_solves(ladder.settings, caller) and in_charge:
+    in_charge = asked or hint is not None or not caller.steers or task.paired or ladder.analysis.weights is not None
+    if wants_solves(ladder.settings, caller) and in_charge and task.solvable:
         return Solving(ladder, task, hint)
     return Stepping(ladder, task) if caller.flexible else Fixed(ladder, caller)
