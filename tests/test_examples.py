@@ -99,4 +99,6 @@ def test_a_c_host_shows_errors_and_help(host):
 
 @pytest.mark.skipif(not list(Path("/usr/share").glob("petsc/*/share/petsc/examples")), reason="needs PETSc's examples")
 def test_petscs_own_example(host):
-    assert numbers(host("ex11", "-n", 100, "-sigma1", 2000, "-norandom"), "Norm of error")[0] < 1e-5
+    # The tolerance is on the residual, and this cavity magnifies it fifty times.
+    done = host("ex11", "-n", 100, "-sigma1", 2000, "-norandom", "-ksp_rtol", 1e-10)
+    assert numbers(done, "Norm of error")[0] < 1e-6
