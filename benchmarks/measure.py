@@ -155,7 +155,7 @@ def race(kind: str, n: int, rtol: float, rounds: int, patience: float, only: lis
     """FCI with the two flags alone and its peers, in turns. Each keeps its best time.
 
     A stock solver is stopped at ``patience`` times FCI's time, or once it is behind another. One more round of FCI
-    comes first, which loads its kernels.
+    comes first, which loads its kernels. With no patience, no stock solver runs.
     """
     mat, b = build(kind, n)
     ours(mat, b, rtol) if b.getSize() < 10**6 else warm_up(kind)
@@ -167,6 +167,8 @@ def race(kind: str, n: int, rtol: float, rounds: int, patience: float, only: lis
             found["born"].append(plain_born(mat, b, rtol))
         if kind in ("fd", "layers", "fd-pml"):
             found["multigrid"].append(asdict(multigrid(mat, b, n, rtol, seconds)))
+        if not patience:
+            continue
         runs = [asdict(run) for run in stock_runs(mat, b, rtol, seconds, 1, only)]
         runs = [run for run in runs if run["converged"]] or [min(runs, key=lambda run: run["relative_residual"])]
         found["stock"] += runs

@@ -91,7 +91,7 @@ def race_rows(*cases: tuple[str, float, dict[int, int], float]) -> Table:
         only = None
         for n, rounds in sizes.items():
             found = measure("race", kind, n, rtol, rounds, patience, only)
-            ours, only = found["fci"], [found["stock"]["solver"]]
+            ours, only = found["fci"], [found["stock"]["solver"]] if patience else None
             first, last = (
                 [title(kind, n), f"{rtol:.0e}".replace("-0", "-")],
                 [ours["products"], f"{ours['setup_seconds'] / ours['seconds']:.0%}"],
@@ -117,7 +117,7 @@ def grids() -> Table:
 
 
 def fourier() -> Table:
-    return race_rows(("spectral", 1e-3, {80: 1}, 16), ("spectral", 1e-3, {160: 1}, 0.1))
+    return race_rows(("spectral", 1e-3, {80: 1}, 16), ("spectral", 1e-3, {160: 1}, 0))
 
 
 def elements() -> Table:
