@@ -64,7 +64,7 @@ class Pairs:
         store_rounded(output.view(float), math.ldexp(1, min(1000, -math.frexp(top)[1])), self._outputs[count])
         vector = input_of(output)
         components, norm = self.inputs.remove_from(vector)
-        if not 50 * np.finfo(self._outputs.dtype).eps * np.linalg.norm(components) < norm < math.inf:
+        if not 50 * np.finfo(self._outputs.dtype.char).eps * np.linalg.norm(components) < norm < math.inf:
             return False
         self._triangle[: count + 1, count] = *components, norm
         self.inputs.append(vector, norm)

@@ -85,7 +85,8 @@ class KrylovEngine:
         self._operator.matrix.count(products, 8 if self._factors is None else 16)
 
     def _total(self, value: complex) -> complex:
-        return np.complex128(value) if self._team.size == 1 else self._team.total(np.array([value]))[0]
+        values = np.array([value], complex)  # NumPy's own scalar, which may be divided by zero.
+        return (values if self._team.size == 1 else self._team.total(values))[0]
 
     def _product(self, x: np.ndarray, y: np.ndarray) -> complex:
         """``y <- A x``. Return this rank's part of ``x^T y``, in the form in which ``A`` is symmetric."""
