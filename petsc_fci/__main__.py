@@ -2,14 +2,19 @@
 
 import sys
 
+from .driver.signals import on_interruption
 from .errors import FCIError
 
 if __name__ == "__main__":
+    on_interruption()
+    words = sys.argv[1:]
+    sys.argv[1:] = [word for word in words if word not in ("-help", "-h", "--help")]  # Or PETSc's own would come first.
     try:
         from .runtime import untrapped
     except FCIError as error:  # No usable PETSc.
         sys.exit(f"petsc_fci: {error}")
+    on_interruption()  # PETSc has put in a handler of its own.
     with untrapped():
         from .driver.main import main
 
-        sys.exit(main())
+        sys.exit(main(words, handle_signals=True))

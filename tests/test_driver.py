@@ -60,9 +60,9 @@ def test_depth_axis_units_and_vtk(model, tmp_path):
     assert drive(f"{model} -spacing 20,25 -ksp_rtol 1e-9 -output a.npy") == 0
     assert drive(f"{model} -velocity turned.npy -depth_axis last -spacing 25,20 -ksp_rtol 1e-9 -output b.vtk") == 0
     data = (tmp_path / "b.vtk").read_bytes()
-    assert b"DIMENSIONS 16 21 1\nORIGIN 0 0 0\nSPACING 20.0 25.0 1\nPOINT_DATA 336" in data
+    assert b"DIMENSIONS 21 1 16\nORIGIN 0 0 0\nSPACING 25 1 20\nPOINT_DATA 336" in data
     real = np.frombuffer(data.partition(b"SCALARS real double 1\nLOOKUP_TABLE default\n")[2], ">f8", 336)
-    assert error_of(real.reshape(21, 16).T, np.load("a.npy").real) < 1e-6
+    assert error_of(real.reshape(16, 21), np.load("a.npy").real) < 1e-6
 
 
 @pytest.mark.parametrize("options", ["-ppw 5", "-frequency 20 -resample false", "-frequency 20"])
@@ -141,10 +141,11 @@ def test_an_error_on_one_rank_ends_both():
 
 def test_help_monitor_and_log():
     listed = run(*DRIVER, "-help").stdout
+    assert listed.index("-velocity") < min(listed.index("-pc_fci_contour"), 1000)
     assert all(option in listed for option in ("-velocity", "-pc_fci_contour", "-ksp_poly_delta"))
-    done = run(*DRIVER, "-n", 10, "-pc_fci_monitor", "-log_view", "-frequncy", 3)
+    done = run(*DRIVER, "-n", 10, "-pc_fci_monitor", "-log_view", "-colour", 3)
     assert all(word in done.stdout for word in ("FCI 1: wave route", "FCISetUp", "FCIApply", "FCIPolynomial"))
-    assert "nothing used -frequncy:" in done.stderr
+    assert "nothing used -colour:" in done.stderr
 
 
 @pytest.mark.parametrize("ranks", [1, 2])

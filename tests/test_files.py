@@ -9,14 +9,19 @@ import segyio
 from gallery import finite_differences, to_petsc, to_vec
 from support import noise, refused
 
+from petsc_fci.files import velocity
 from petsc_fci.files.matrices import read_matrix, read_rhs
 from petsc_fci.files.points import read_points
-from petsc_fci.files.velocity import Layout, read_velocity
+from petsc_fci.files.velocity import Layout
 from petsc_fci.runtime import PETSc
 
 SPEED = 1500.5 + 37.25 * np.arange(20).reshape(4, 5)
 CUBE = 1500.5 + 37.25 * np.arange(60).reshape(3, 4, 5)
 MATRIX = finite_differences((5, 4)) + sp.eye(20, k=3)
+
+
+def read_velocity(path, layout):
+    return velocity.read_velocity(path, layout).values
 
 
 def table(delimiter=",", cell=str, end="\n"):

@@ -3,24 +3,27 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..errors import FCIError
+from ..files.access import Limit
 from ..files.matrices import read_matrix, read_rhs
-from ..files.points import read_points
-from ..files.velocity import Layout, read_velocity
 from ..hooks import warn
 from ..operators.team import Team
 from ..options_table import Settings
 from ..problems.exported import distribute
+from ..problems.grids import REACH, Choices, sponge_width
 from ..problems.helmholtz import POINTS_PER_WAVELENGTH, Problem
-from ..problems.survey import Model, Survey
+from ..problems.medium import Model
+from ..problems.stretched import StretchedProblem
+from ..problems.survey import Survey
 from ..runtime import IS_REAL, SPAN, Mat, Vec, as_scalars
-from .memory import Budget, afford
+from .medium import Medium, listed
+from .memory import Budget, afford, available_bytes
 
 
 @dataclass
@@ -30,9 +33,11 @@ class Operands:
     mat: Mat
     title: str
     budget: Budget
-    problem: Problem | None = None
+    problem: Problem | StretchedProblem | None = None
     frequency: float | None = None
     span: int = SPAN  # Entries of a Vec for each unknown.
+    expected_error: float | None = None
+    remark: str = ""
 
 
 class Job(ABC):
@@ -45,7 +50,11 @@ class Job(ABC):
     shape, depth_axis
         Of a field, depth first, and where that axis belongs in a file.
     model, sources, receivers
-        The medium, if there is one, and positions in it.
+        The medium, if there is one, and positions in it, as the user gives them.
+    origin, spacing, unit
+        Of those positions.
+    summary
+        Lines that say what was read.
     """
 
     counts = (1, 1)
@@ -53,9 +62,14 @@ class Job(ABC):
     depth_axis = 0
     model: Model | None = None
     sources = receivers = np.zeros((0, 0))
+    origin: np.ndarray
+    spacing: np.ndarray
+    unit = "grid points"
 
     def __init__(self, settings: Settings, team: Team) -> None:
         self._settings, self._team = settings, team
+        self._limit = Limit(available_bytes(team, settings["memory"]))
+        self.summary: list[str] = []
 
     @abstractmethod
     def operands(self) -> Iterator[Operands]: ...
@@ -73,12 +87,15 @@ class Job(ABC):
         """Return the solution at the receivers."""
         return []
 
-    def _budget(self, problem: Problem) -> Budget:
-        entries = 2 * len(problem.shape) + 1 if problem.method == "fd" else 0
-        return afford(self._team, math.prod(map(float, problem.shape)), entries, self._settings["memory"])
+    def _budget(self, problem: Problem | StretchedProblem) -> Budget:
+        return afford(
+            self._team, math.prod(map(float, problem.shape)), problem.entries_per_row, self._settings["memory"]
+        )
 
-    def _discretise(self, problem: Problem, budget: Budget, frequency: float | None = None) -> Operands:
-        needed = POINTS_PER_WAVELENGTH[problem.method]
+    def _discretise(
+        self, problem: Problem | StretchedProblem, budget: Budget, frequency: float | None = None
+    ) -> Operands:
+        needed = POINTS_PER_WAVELENGTH.get(problem.method, 3)
         if problem.ppw < needed * (1 - 1e-9):
             text = f"{problem.ppw:.3g} points per wavelength, where {problem.method} needs {needed:g}"
             warn(self._team.comm, f"the grid is too coarse: {text}")
@@ -96,9 +113,13 @@ class PaperJob(Job):
             raise FCIError(f"-n has {len(sizes)} sizes, but -dim is {settings['dim']}")
         if 2 * (settings["sponge"] or 0) > min(self.shape):
             raise FCIError(f"-sponge {settings['sponge']} at both ends is more than the {min(self.shape)} points of -n")
-        self._problem = Problem.paper(settings["problem"], self.shape, settings["ppw"], settings["sponge"])
+        self._problem = Problem.paper(settings["problem"] or "fd", self.shape, settings["ppw"], settings["sponge"])
         self._affordable = self._budget(self._problem)
-        self.sources = np.array([self.shape]) // 2
+        self.sources, self.origin, self.spacing = (
+            np.array([self.shape]) // 2,
+            np.zeros(len(self.shape)),
+            np.ones(len(self.shape)),
+        )
         if "plot" in settings or "output" in settings:
             self.model = Model(self._problem.slowness(slice(None)) ** -0.5, (1.0,) * len(self.shape))
 
@@ -113,65 +134,73 @@ class VelocityJob(Job):
     def __init__(self, settings: Settings, team: Team) -> None:
         super().__init__(settings, team)
         with team.agreement():
-            self.model = model = self._read_model()
-            self.shape = model.speed.shape
-            below_surface = np.concatenate([model.lengths[:1] / 10, model.lengths[1:] / 2])
-            self.sources = self._points("sources", model) if "sources" in settings else below_surface[None]
-            self.receivers = self._points("receivers", model) if "receivers" in settings else self.sources[:0]
-        if settings["free_surface"] and not self.sources[:, 0].all():
-            raise FCIError("-sources has one at depth 0, where -free_surface cancels it: move it down")
-        choices = [settings[name] for name in ("problem", "ppw", "sponge", "free_surface", "resample")]
-        self._surveys = [Survey(model, frequency, *choices) for frequency in settings["frequency"]]
-        self._budgets = [self._budget(survey.problem) for survey in self._surveys]
-        self.counts = (len(self._surveys), len(self.sources))
-
-    def _read_model(self) -> Model:
-        settings = self._settings
-        layout = Layout(*(settings[name] for name in ("shape", "variable", "byte_order", "units")))
-        speed, spacing = read_velocity(Path(settings["velocity"]), layout), list(settings["spacing"])
-        self.depth_axis = int({"first": 0, "last": -1}.get(settings["depth_axis"], settings["depth_axis"]))
-        if self.depth_axis >= speed.ndim:
-            raise FCIError(f"-depth_axis {self.depth_axis} is not one of the model's {speed.ndim} axes, counted from 0")
-        if len(spacing) not in (1, speed.ndim):
-            raise FCIError(f"-spacing has {len(spacing)} values, but the model has {speed.ndim} axes")
-        spacing *= speed.ndim // len(spacing)
-        return Model(np.moveaxis(speed, self.depth_axis, 0), (spacing.pop(self.depth_axis), *spacing))
-
-    def _points(self, name: str, model: Model) -> np.ndarray:
-        text, dimension = self._settings[name], model.speed.ndim
-        try:
-            points = np.array([float(word) for word in text.replace(";", ",").split(",")])
-        except ValueError:
-            points = read_points(Path(text), dimension)
-        if points.shape[-1] % dimension or (points.ndim == 2 and points.shape[1] != dimension):
-            raise FCIError(f"-{name} needs {dimension} coordinates for each point, depth first")
-        points = points.reshape(-1, dimension)
-        for point in points[~((points >= 0) & (points <= model.lengths * (1 + 1e-12))).all(axis=1)][:1]:
-            where, size = (", ".join(f"{value:g}" for value in values) for values in (point, model.lengths))
+            self._medium = medium = Medium(settings, self._limit)
+            below_surface = medium.origin + np.concatenate([medium.lengths[:1] / 10, medium.lengths[1:] / 2])
+            self.sources = medium.points("sources") if "sources" in settings else below_surface[None]
+            self.receivers = medium.points("receivers") if "receivers" in settings else self.sources[:0]
+        self.model, self.shape, self.depth_axis = medium.model, medium.model.speed.shape, medium.depth_axis
+        self.origin, self.spacing, self.unit = medium.origin, medium.spacing, medium.unit
+        if settings["free_surface"] and not medium.local(self.sources)[:, 0].all():
             raise FCIError(
-                f"-{name}: ({where}) is outside the model, which runs from 0 to ({size}) metres, depth first"
+                f"-sources has one at depth {self.origin[0]:g}, where -free_surface cancels it: move it down"
             )
-        return points
+        choices = self._choices()
+        self._plans = [self._plan(frequency, choices) for frequency in settings["frequency"]]
+        self.counts, self.summary = (len(self._plans), len(self.sources)), medium.describe()
+        for name, points in (("sources", self.sources), ("receivers", self.receivers)):
+            ends = " to ".join(f"({listed(point)})" for point in points[:: max(len(points) - 1, 1)])
+            self.summary += [f"  {name}: {len(points)}, at {ends}, depth first"] * bool(len(points))
+        for note in medium.notes:
+            warn(team.comm, note)
+
+    def _choices(self) -> Choices:
+        """The user's own grid or sponge is one for the seven-point stencil, unless something else is asked for."""
+        settings, varying = self._settings, self._medium.model.density is not None
+        own_grid = any(name in settings for name in ("ppw", "sponge", "resample")) and not (
+            varying or "accuracy" in settings
+        )
+        method = settings["problem"] or ("fd" if own_grid else "pml")
+        if varying and method != "pml":
+            raise FCIError(f"-density that varies needs -problem pml, not {method}")
+        if "accuracy" in settings and method == "fd":
+            raise FCIError("-accuracy does not go with -problem fd, whose grid -ppw sets")
+        return Choices(method, *(settings[name] for name in ("accuracy", "ppw", "sponge", "free_surface", "resample")))
+
+    def _plan(self, frequency: float, choices: Choices) -> tuple[Survey, Budget]:
+        """A Fourier grid that is too large to be accurate falls back on the paper's, with a warning."""
+        model = self._medium.model
+        try:
+            return (survey := Survey(model, frequency, choices)), self._budget(survey.problem)
+        except FCIError:
+            if choices.method != "spectral" or choices.width is not None or "accuracy" in self._settings:
+                raise
+        ppw = choices.ppw or POINTS_PER_WAVELENGTH["spectral"]
+        survey = Survey(model, frequency, replace(choices, ppw=ppw, width=sponge_width(model, "spectral", ppw)))
+        budget = self._budget(survey.problem)
+        warn(self._team.comm, f"at {frequency:g} Hz an accurate grid does not fit in memory, so the paper's is used")
+        return survey, budget
 
     def operands(self) -> Iterator[Operands]:
-        for frequency, survey, budget in zip(self._settings["frequency"], self._surveys, self._budgets, strict=True):
-            own = survey.wavelength / max(survey.model.spacing)
-            if own < POINTS_PER_WAVELENGTH[survey.problem.method] * (1 - 1e-9) <= survey.problem.ppw:
+        for frequency, (survey, budget) in zip(self._settings["frequency"], self._plans, strict=True):
+            own, grid = survey.wavelength / max(survey.model.spacing), survey.grid
+            if own < POINTS_PER_WAVELENGTH.get(survey.problem.method, 4) * (1 - 1e-9) <= survey.problem.ppw:
                 aliased = "; a field on the model's own grid is aliased" if own < 2 else ""
                 text = f"at {frequency:g} Hz the model's grid is too coarse, with {own:.3g} points per wavelength"
                 warn(self._team.comm, f"{text}, so it is refined for the solve{aliased}")
             self._survey = survey
-            yield self._discretise(survey.problem, budget, frequency)
+            remark = f"; expected error up to {100 * grid.error:.2g}% at {REACH} wavelengths".replace("1e+02", "100")
+            remark += ", and more along the edges" * grid.thin
+            yield replace(self._discretise(survey.problem, budget, frequency), expected_error=grid.error, remark=remark)
 
     def rhs(self, mat: Mat, index: int) -> Vec:
-        return self._survey.source(mat, self.sources[index])
+        return self._survey.source(mat, self._medium.local(self.sources[index]))
 
     def field(self, x: Vec) -> np.ndarray | None:
         share = self._survey.sample(x, self._survey.model.axes)
         return share if self._team.mpi is None else self._team.mpi.reduce(share)
 
     def record(self, x: Vec) -> list[complex]:
-        shares = [self._survey.sample(x, list(point[:, None])).item() for point in self.receivers]
+        shares = [self._survey.sample(x, list(point[:, None])).item() for point in self._medium.local(self.receivers)]
         return np.sum(self._team.gather(shares), axis=0).tolist()
 
 
@@ -179,10 +208,12 @@ class MatrixJob(Job):
     def __init__(self, settings: Settings, team: Team) -> None:
         super().__init__(settings, team)
         with team.agreement():
-            matrix = read_matrix(Path(settings["matrix"]), settings["variable"])
+            matrix = read_matrix(Path(settings["matrix"]), settings["variable"], self._limit, settings["scalars"])
             size = matrix.shape[0]
             if "rhs" in settings:
-                self._rhs = read_rhs(Path(settings["rhs"]), settings["rhs_variable"], size)
+                self._rhs = read_rhs(
+                    Path(settings["rhs"]), settings["rhs_variable"], size, self._limit, settings["scalars"]
+                )
             else:
                 self._rhs = np.random.default_rng(0).standard_normal((1, size))
         self._affordable = afford(team, size, matrix.nnz / size, settings["memory"])

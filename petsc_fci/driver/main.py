@@ -1,6 +1,6 @@
 """Solve what the options describe. The exit status is 0 on success, 1 if a solve failed, and 2 for bad input."""
 
-import sys
+from collections.abc import Sequence
 from contextlib import closing
 
 from ..errors import FCIError, cause_of
@@ -13,20 +13,27 @@ from ..solvers.fci import equation_of
 from .compare import compare
 from .jobs import Job, Operands, create_job
 from .outputs import Outputs
-from .settings import read_settings, unused_options
+from .settings import DRIVER_OPTIONS, read_settings
+from .signals import on_interruption
+from .slips import refuse_solver_misspellings, refuse_stray_words, unused_options
 from .solve import Solver
 
 _RECEIVERS_SHOWN = 8
 
 
-def main() -> int:
+def main(words: Sequence[str] = (), handle_signals: bool = False) -> int:
+    """``words`` are those of the command line, which PETSc has read already."""
+    if words and given("", "options_left") is None:
+        PETSc.Options().setValue("options_left", False)  # The driver says that itself, and not on top of an error.
     try:
-        settings = read_settings()
-        if given("", "help") is not None or {"-h", "--help"} & set(sys.argv):
+        refuse_stray_words(words, [option.name for option in DRIVER_OPTIONS])
+        if given("", "help") is not None or {"-help", "-h", "--help"} & set(words):
+            settings = Settings("Driver (python -m petsc_fci)", "", DRIVER_OPTIONS)
             for table in (settings, fci_settings(), polynomial_settings()):
                 table.print_help(PETSc.COMM_WORLD)
+            PETSc.Sys.Print("Any option of PETSc's KSP works too, such as -ksp_rtol, -ksp_monitor and -ksp_view.")
             return 0
-        return _run(settings, Team(PETSc.COMM_WORLD))
+        return _run(read_settings(), Team(PETSc.COMM_WORLD), handle_signals)
     except (FCIError, PETSc.Error) as error:
         report(PETSc.COMM_WORLD, cause_of(error) or FCIError(_one_line(error)))
         return 2
@@ -37,15 +44,19 @@ def _one_line(error: Exception) -> str:
     return "PETSc: " + " ".join(lines)
 
 
-def _run(settings: Settings, team: Team) -> int:
+def _run(settings: Settings, team: Team, handle_signals: bool) -> int:
     with closing(Outputs(settings, team)) as outputs:
+        if handle_signals:
+            on_interruption(outputs.rescue, team.rank == 0)
         outputs.open()
         job = create_job(settings, team)
+        for line in job.summary:
+            PETSc.Sys.Print(line)
         converged = all([_solve(job, operands, settings, outputs) for operands in job.operands()])  # noqa: C419
         if written := outputs.finish(job, converged):
             print("wrote " + ", ".join(written), flush=True)
     if unused := unused_options():
-        warn(team.comm, f"nothing used {', '.join(unused)}: misspelt, or meant for another solver?")
+        warn(team.comm, f"nothing used -{', -'.join(unused)}: misspelt, or meant for another solver?")
     if not converged:
         warn(team.comm, "error: the solve did not converge" + "; no wavefield was written" * ("output" in settings))
     return 0 if converged else 1
@@ -54,8 +65,10 @@ def _run(settings: Settings, team: Team) -> int:
 def _solve(job: Job, operands: Operands, settings: Settings, outputs: Outputs) -> bool:
     """Solve for every right-hand side of one matrix."""
     say, mat, converged = PETSc.Sys.Print, operands.mat, True
-    say(f"{operands.title}: {mat.getSize()[0] // operands.span} unknowns")
+    size = f"{mat.getSize()[0] // operands.span} unknowns, up to {operands.budget.gibibytes:.2g} GiB"
+    say(f"{operands.title}: {size}{operands.remark}")
     solver = Solver(operands)
+    refuse_solver_misspellings()
     for index in range(job.counts[1]):
         b, x = job.rhs(mat, index), mat.createVecRight()
         outcome = solver.solve(b, x)

@@ -20,6 +20,7 @@ class Budget(NamedTuple):
 
     restart: int
     tight: bool
+    gibibytes: float = 0  # The estimate for a solve that fills them.
 
 
 def needed_bytes(unknowns: float, entries_per_row: float, budget: Budget) -> float:
@@ -43,9 +44,9 @@ def afford(team: Team, unknowns: float, entries_per_row: float, gibibytes: float
     if budget is None:
         least = needed_bytes(unknowns, entries_per_row, budgets[-1])
         raise FCIError(
-            f"{unknowns:.3g} unknowns need about {least / 2**30:.3g} GiB "
-            f"of memory, and {available / 2**30:.3g} GiB is available: lower the frequency or the size, or see -memory"
+            f"{unknowns:.3g} unknowns need about {least / 2**30:.3g} GiB of memory, and {available / 2**30:.3g} GiB "
+            "is available: lower the frequency or the size, raise -accuracy, or see -memory"
         )
     if max(unknowns, unknowns * entries_per_row / team.size) > np.iinfo(PETSc.IntType).max:
         raise FCIError(f"{unknowns:.3g} unknowns need more ranks, or a PETSc with 64-bit indices")
-    return budget
+    return budget._replace(gibibytes=needed_bytes(unknowns, entries_per_row, budget) / 2**30)

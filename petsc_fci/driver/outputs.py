@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -11,19 +12,19 @@ import numpy as np
 from ..errors import FCIError
 from ..files import wavefields
 from ..files.access import PendingFile
-from ..files.points import axis_names
+from ..files.columns import axis_names
 from ..numerics.contours import Contour
 from ..operators.team import Team
 from ..options_table import Settings, given
 from ..runtime import Vec
 from .compare import Run
 from .jobs import Job, Operands
-from .plot import Scene, draw, load_figure
+from .plot import Frame, Scene, draw, load_figure
 from .solve import Outcome
 
 REPORT_VERSION = 1
 _SUFFIXES = {"output": wavefields.SUFFIXES, "plot": (".png",), "receiver_output": (), "report": ()}
-_INPUTS = ("velocity", "matrix", "rhs", "sources", "receivers", "options_file")
+_INPUTS = ("velocity", "density", "quality", "matrix", "rhs", "sources", "receivers", "options_file")
 _ADDED = ("iterations", "operator_products", "setup_products", "setup_seconds", "solve_seconds")
 
 
@@ -36,6 +37,8 @@ class Outputs:
         self._solves: list[dict[str, Any]] = []
         self._scene: Scene | None = None
         self.comparison: list[Run] = []
+        self._job: Job | None = None
+        self._written = 0, 0  # The fields that are whole in the file, and its length then.
 
     def open(self) -> None:
         settings = self._settings
@@ -61,33 +64,38 @@ class Outputs:
         self, job: Job, operands: Operands, index: int, x: Vec, outcome: Outcome, contour: Contour | None
     ) -> list[complex]:
         """Take in a solve, and return its receiver values."""
-        first, values = not self._solves, job.record(x)
+        first, values, self._job = not self._solves, job.record(x), job
         source = job.sources[index] if len(job.sources) else None
-        self._solves.append({"frequency": operands.frequency, "rhs": index, **asdict(outcome)})
+        solve = {
+            "frequency": operands.frequency,
+            "rhs": index,
+            **asdict(outcome),
+            "expected_error": operands.expected_error,
+        }
         if operands.frequency is not None and source is not None:
-            self._solves[-1] |= {"source": source.tolist(), "receivers": [[value.real, value.imag] for value in values]}
+            solve |= {"source": source.tolist(), "receivers": [[value.real, value.imag] for value in values]}
+        self._solves.append(solve)
         field = job.field(x) if "output" in self._settings or (first and "plot" in self._settings) else None
         with self._team.agreement():
             if field is not None and first and "plot" in self._files:
-                physical = operands.frequency is not None
-                self._scene = Scene(operands.title, field, job.model, physical, source, job.receivers, contour)
+                frame = None if job.model is None else Frame(job.model.speed, job.origin, job.spacing, job.unit)
+                self._scene = Scene(operands.title, field, frame, source, job.receivers, contour)
             if field is not None and "output" in self._files:
                 with self._files["output"].writing():
                     self._write_field(self._files["output"].path, job, field, first)
+                    self._written = len(self._solves), self._files["output"].path.stat().st_size
         return values
 
     def _write_field(self, path: Path, job: Job, field: np.ndarray, first: bool) -> None:
-        field = np.moveaxis(field, 0, job.depth_axis)
         if not self._is_vtk:
+            field = np.moveaxis(field, 0, job.depth_axis)
             if first:
                 wavefields.start_npy(path, [*(job.counts if max(job.counts) > 1 else ()), *field.shape])
             wavefields.append_npy(path, field)
             return
         if first and job.model is not None:
-            spacing = list(job.model.spacing[1:])
-            spacing.insert(job.depth_axis % field.ndim, job.model.spacing[0])
-            wavefields.start_vtk(path, field.shape, spacing)
-            wavefields.append_vtk(path, "speed", np.moveaxis(job.model.speed, 0, job.depth_axis))
+            wavefields.start_vtk(path, field.shape, job.spacing.tolist(), job.origin.tolist())
+            wavefields.append_vtk(path, "speed", job.model.speed)
         label = "_f{}_s{}".format(*divmod(len(self._solves) - 1, job.counts[1])) if max(job.counts) > 1 else ""
         for part in ("real", "imag"):
             wavefields.append_vtk(path, part + label, getattr(field, part))
@@ -101,7 +109,7 @@ class Outputs:
                     if name == "report":
                         file.path.write_text(json.dumps(_finite(self._report(job)), indent=1) + "\n")
                     elif name == "plot" and self._scene is not None:
-                        draw(file.path, self._scene, [solve["history"] for solve in self._solves])
+                        draw(file.path, self._scene, {_label(solve): solve["history"] for solve in self._solves})
                     elif not converged:
                         continue
                     elif name == "receiver_output":
@@ -109,6 +117,32 @@ class Outputs:
                 file.commit()
                 written.append(self._settings[name])
         return written
+
+    def rescue(self) -> list[str]:
+        """Keep the solves that are finished, in files of other names, and return those. It does not communicate."""
+        job, kept, (fields, length) = self._job, [], self._written
+        for name, file in self._files.items() if job is not None and self._solves else ():
+            assert job is not None
+            sound = all(solve["converged"] for solve in self._solves)
+            if (
+                not file.path.exists()
+                or name == "plot"
+                or (name != "report" and not sound)
+                or (name == "output" and not fields)
+            ):
+                continue
+            if name == "output" and self._is_vtk:
+                os.truncate(file.path, length)
+            elif name == "output":
+                wavefields.shorten_npy(
+                    file.path, [fields, *np.moveaxis(np.broadcast_to(0, job.shape), 0, job.depth_axis).shape]
+                )
+            elif name == "report":
+                file.path.write_text(json.dumps(_finite(self._report(job) | {"interrupted": True}), indent=1) + "\n")
+            else:
+                file.path.write_text(self._receiver_table(job))
+            kept.append(str(file.commit_aside()))
+        return kept
 
     def close(self) -> None:
         for file in self._files.values():
@@ -134,6 +168,10 @@ class Outputs:
             for point, value in zip(job.receivers.tolist(), solve["receivers"], strict=True):
                 rows.append([solve["frequency"], solve["rhs"], *point, *value])
         return "".join(",".join(map(str, row)) + "\n" for row in rows)
+
+
+def _label(solve: dict[str, Any]) -> str:
+    return f"source {solve['rhs']}" + (f", {solve['frequency']:g} Hz" if solve["frequency"] else "")
 
 
 def _finite(item: Any) -> Any:

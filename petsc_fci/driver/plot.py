@@ -8,17 +8,23 @@ import numpy as np
 
 from ..files.access import optional
 from ..numerics.contours import Contour
-from ..problems.survey import Model
+
+
+@dataclass
+class Frame:
+    """Speeds with depth first, and where their samples are. In grid points the speeds are relative."""
+
+    speed: np.ndarray
+    origin: np.ndarray
+    spacing: np.ndarray
+    unit: str
 
 
 @dataclass
 class Scene:
-    """What to draw. ``physical`` is False for a model in grid points and relative speeds."""
-
     title: str
     field: np.ndarray
-    model: Model | None
-    physical: bool
+    model: Frame | None
     source: np.ndarray | None
     receivers: np.ndarray
     contour: Contour | None
@@ -28,15 +34,18 @@ def load_figure() -> Any:
     return optional("matplotlib.figure", "plot", "-plot").Figure
 
 
-def draw(path: Path, scene: Scene, histories: list[list[float]]) -> None:
+def draw(path: Path, scene: Scene, histories: dict[str, list[float]]) -> None:
     slices = 0 if scene.model is None else scene.field.ndim - 1
     figure = load_figure()(figsize=(11, 3.1 * (slices + 1) + 0.6), layout="constrained")
     figure.suptitle(scene.title)
     panels = figure.subplots(slices + 1, 2, squeeze=False)
     for row in range(slices):
         _draw_slice(panels[row], scene, horizontal=row == 1)
-    for history in histories:
-        panels[-1, 0].semilogy(np.maximum(history, 1e-300), marker="." if len(history) < 60 else None)
+    for k, (label, history) in enumerate(histories.items()):
+        panels[-1, 0].semilogy(
+            np.maximum(history, 1e-300), marker="." if len(history) < 60 else None, label=label if k < 10 else None
+        )
+    panels[-1, 0].legend(fontsize="small")
     panels[-1, 0].set(title="Convergence", xlabel="iteration", ylabel="relative residual")
     panels[-1, 0].xaxis.get_major_locator().set_params(integer=True)
     panels[-1, 0].grid(alpha=0.3)
@@ -47,20 +56,22 @@ def draw(path: Path, scene: Scene, histories: list[list[float]]) -> None:
 def _draw_slice(panels: Any, scene: Scene, horizontal: bool) -> None:
     """Draw speed and field on an upright plane through the source, or at the depth where the speed varies most."""
     assert scene.model is not None and scene.source is not None
-    model, unit = scene.model, "m" if scene.physical else "grid points"
+    model, unit = scene.model, scene.model.unit
     names, kept, index, where = ["depth", "y", "x"], [0, -1], [slice(None)] * scene.field.ndim, ""
     if scene.field.ndim == 3:
         cut = 0 if horizontal else 1
-        kept, plane = [1 - cut, 2], round(scene.source[cut] / model.spacing[cut])
+        kept, plane = [1 - cut, 2], round((scene.source - model.origin)[cut] / model.spacing[cut])
         if horizontal and (variation := model.speed.std(axis=(1, 2))).max() > 1e-6 * model.speed.min():
             plane = int(variation.argmax())
-        index[cut], where = plane, f" at {names[cut]} = {plane * model.spacing[cut]:g}"  # type: ignore[call-overload]
-    (top, bottom), (left, right) = ((-model.spacing[k] / 2, model.lengths[k] + model.spacing[k] / 2) for k in kept)
+        index[cut], where = plane, f" at {names[cut]} = {model.origin[cut] + plane * model.spacing[cut]:g}"  # type: ignore[call-overload]
+    (top, bottom), (left, right) = (
+        model.origin[k] + model.spacing[k] * np.array([-0.5, model.speed.shape[k] - 0.5]) for k in kept
+    )
     wave = scene.field[tuple(index)].real
     limit = np.percentile(np.abs(wave), 97) or 1
     speeds = {"cmap": "viridis", "vmin": model.speed.min(), "vmax": model.speed.max()}
     images = (
-        (model.speed[tuple(index)], "Wavespeed", "m/s" if scene.physical else "c / min c", speeds),
+        (model.speed[tuple(index)], "Wavespeed", "c / min c" if unit == "grid points" else "m/s", speeds),
         (wave, "Wavefield", "real part", {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}),
     )
     for axes, (values, title, label, style) in zip(panels, images, strict=True):
@@ -69,9 +80,17 @@ def _draw_slice(panels: Any, scene: Scene, horizontal: bool) -> None:
         axes.set(title=title + where, ylabel=f"{names[kept[0]]} ({unit})", xlabel=f"x ({unit})")
     if horizontal:
         return
-    panels[0].plot(*scene.source[kept[::-1]], "r*", markersize=9, clip_on=False)
+    panels[0].plot(*scene.source[kept[::-1]], "r*", markersize=9, clip_on=False, zorder=3, label="source")
     if len(scene.receivers):
-        panels[0].plot(*scene.receivers[:, kept[::-1]].T, "wv", markersize=3)
+        panels[0].plot(
+            *scene.receivers[:, kept[::-1]].T,
+            "wv",
+            markersize=3,
+            markeredgecolor="k",
+            markeredgewidth=0.2,
+            label="receivers",
+        )
+    panels[0].legend(loc="lower right", fontsize="x-small")
 
 
 def _draw_spectrum(axes: Any, contour: Contour | None) -> None:

@@ -6,6 +6,7 @@ from typing import Any
 
 from ..options_table import given, names_under
 from ..polynomials.ksp import Polynomial
+from ..problems.helmholtz import Problem
 from ..runtime import KSP, Mat, PETSc, Vec
 from ..solvers.fci import FCI
 from .jobs import Operands
@@ -74,7 +75,7 @@ class Solver:
         self._times: list[float] = []
         self._products: list[int] = []
         self.ksp = ksp = PETSc.KSP().create(mat.getComm())
-        pc, polynomial, (restart, tight) = ksp.getPC(), given("", "ksp_type") == "python", operands.budget
+        pc, polynomial, (restart, tight, _) = ksp.getPC(), given("", "ksp_type") == "python", operands.budget
         default = given("", "pc_type") is None and not polynomial
         self._lean, self._owned = tight and default and given("", "ksp_type") is None, []
         if not (polynomial or self._lean):
@@ -95,7 +96,7 @@ class Solver:
         context = pc.getPythonContext() if pc.getType() == "python" else None
         self._fci = context if isinstance(context, FCI) else None
         problem = operands.problem
-        if self._fci and problem and problem.method == "fd" and names_under("fci_inner_"):
+        if self._fci and isinstance(problem, Problem) and problem.method == "fd" and names_under("fci_inner_"):
             self._owned.append(problem.laplacian(mat.getComm()))
             self._fci.setLaplacian(self._owned[-1])
         if (

@@ -1,15 +1,22 @@
 """Opening files: optional libraries, errors that name the file, and writes that are all or nothing."""
 
+import gzip
+import math
 import os
+import shutil
 import tempfile
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass
 from importlib import import_module
+from itertools import count
 from pathlib import Path
 from typing import Any
 
 from ..errors import FCIError
+
+_LEFTOVERS: set[Path] = set()
 
 
 def optional(module: str, extra: str, purpose: str) -> Any:
@@ -20,17 +27,60 @@ def optional(module: str, extra: str, purpose: str) -> Any:
         raise FCIError(f"{purpose} needs {module.split('.')[0]}: pip install 'petsc_fci[{extra}]'") from None
 
 
+@dataclass(frozen=True)
+class Limit:
+    """The bytes that may be used, to hold what a file declares against before anything is allocated."""
+
+    available: float = math.inf
+
+    def check(self, shape: Sequence[int], each: float = 24) -> None:
+        """Refuse an array that does not fit at so many bytes an entry, which allows for a conversion to double."""
+        if (needed := each * math.prod(map(float, shape))) > self.available:
+            raise FCIError(
+                f"its {' x '.join(map(str, shape))} values need about {needed / 2**30:.3g} GiB of memory, "
+                f"and {self.available / 2**30:.3g} GiB is available: see -memory"
+            )
+
+    def check_sparse(self, rows: int, entries: int) -> None:
+        self.check((rows,), 100)
+        self.check((entries,), 40)
+
+
+def remove_leftovers() -> None:
+    """Delete every temporary file, for a process that is about to end at once."""
+    for path in list(_LEFTOVERS):
+        shutil.rmtree(path, ignore_errors=True) if path.is_dir() else path.unlink(missing_ok=True)
+
+
 @contextmanager
-def reading(path: Path) -> Iterator[bytes]:
-    """Give a file's first bytes, and turn whatever goes wrong in reading it into one line that names it."""
-    try:
-        with path.open("rb") as file:
-            head = file.read(4096)
-        if not head:
+def _unzipped(path: Path, limit: Limit) -> Iterator[Path]:
+    with tempfile.TemporaryDirectory() as folder, gzip.open(path) as packed:
+        _LEFTOVERS.add(Path(folder))
+        plain = Path(folder, path.stem if path.suffix.lower() == ".gz" else path.name)
+        with plain.open("wb") as file:
+            while piece := packed.read(2**24):
+                limit.check((file.tell() + len(piece),), 1)
+                file.write(piece)
+        yield plain
+
+
+def _head(path: Path) -> bytes:
+    with path.open("rb") as file:
+        if not (head := file.read(4096)):
             raise FCIError("the file is empty")
-        with warnings.catch_warnings():
+    return head
+
+
+@contextmanager
+def reading(path: Path, limit: Limit) -> Iterator[tuple[Path, bytes]]:
+    """Give a file, unzipped if need be, and its first bytes. Turn whatever goes wrong into one line that names it."""
+    try:
+        with (
+            _unzipped(path, limit) if _head(path).startswith(b"\x1f\x8b\x08") else nullcontext(path) as source,
+            warnings.catch_warnings(),
+        ):
             warnings.simplefilter("ignore")
-            yield head
+            yield source, _head(source)
     except FCIError as error:
         raise FCIError(f"{path}: {error}") from None
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
@@ -52,6 +102,7 @@ class PendingFile:
             handle, name = tempfile.mkstemp(path.suffix, f".{path.stem[:100]}.", self._destination.parent)
         os.close(handle)
         self.path = Path(name)
+        _LEFTOVERS.add(self.path)
 
     @contextmanager
     def writing(self) -> Iterator[None]:
@@ -68,6 +119,14 @@ class PendingFile:
                 os.fsync(file.fileno())
             self.path.chmod(self._destination.stat().st_mode if self._destination.exists() else 0o666 & ~mask)
             self.path.replace(self._destination)
+
+    def commit_aside(self) -> Path:
+        """Keep a file that is not complete, beside its destination and under a name that nothing has."""
+        home = self._destination
+        names = (home.with_name(f"{home.stem}.partial{k or ''}{home.suffix}") for k in count())
+        self._destination = next(name for name in names if not name.exists())
+        self.commit()
+        return self._destination
 
     def discard(self) -> None:
         self.path.unlink(missing_ok=True)

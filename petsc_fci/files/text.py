@@ -4,6 +4,11 @@ import codecs
 import csv
 import re
 import unicodedata
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import chain, islice
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +24,18 @@ _COMMENT = re.compile(r"^\s*\"?(%|!|//).*|\"?#(?![A-Z/0]+[!?]|N/A).*")  # #N/A a
 _SPACED_COMMAS = re.compile(r"[-+\d.eE]+(,[-+\deE]+)?")
 
 Row = tuple[int, list[str]]  # A line's number and its cells.
+
+
+class Table(NamedTuple):
+    """The rows of numbers, and the lines above them that have a title for each column.
+
+    ``labels`` are the numbers of a first row that marks the columns, as a spreadsheet's or a data frame's does.
+    """
+
+    titles: list[list[str]]
+    labels: np.ndarray | None
+    rows: list[Row]
+    delimiter: str | None
 
 
 def decode(data: bytes) -> str:
@@ -82,9 +99,31 @@ def _share_of_numbers(line: str) -> float:
     return sum(map(_is_number, cells)) / max(len(cells), 1)
 
 
-def split_table(data: bytes) -> tuple[list[str], list[Row]]:
-    """Return a table's column names, if it has any, and its rows, without comments, titles and empty rows."""
-    lines = [(n, _COMMENT.sub("", line)) for n, line in enumerate(decode(data).splitlines(), 1)]
+def _titles(line: str, delimiter: str | None) -> list[str]:
+    """Split titles, even in a comment or with other separators than the numbers. Units stay with their names."""
+    line = line.strip('"') if re.match(r'"[#%][^"]*"$', line) else line
+    line = re.sub(r"^\s*([#%!]+|//)\s*(columns?\s*[:=])?", "", line, flags=re.IGNORECASE)
+    delimiter = next((mark for mark in (delimiter, ";", "\t", ",") if mark and mark in line), None)
+    return _cells(line if delimiter else re.sub(r"(?<=\w)\s+(?=[(\[])", "", line), delimiter)
+
+
+def _labels(rows: list[Row]) -> np.ndarray | None:
+    """Return the first row, if its corner is no number and it goes on evenly, as the first column does."""
+    with suppress(ValueError, IndexError):
+        labels, index = (
+            [_number(cell) for cell in cells] for cells in (rows[0][1][1:], [row[0] for _, row in rows[1:9]])
+        )
+        even = all(
+            len(steps := np.diff(line)) and steps[0] and np.allclose(steps, steps[0], 0.02) for line in (labels, index)
+        )
+        return np.array(labels) if even and not _is_number(rows[0][1][0]) else None
+    return None
+
+
+def split_table(data: bytes) -> Table:
+    """Return a table without its comments, titles and empty rows."""
+    whole = decode(data).splitlines()
+    lines = [(n, _COMMENT.sub("", line)) for n, line in enumerate(whole, 1)]
     lines = [(n, line) for n, line in lines if line.strip(' \t,;|"`')]
     starts = (k for least in (0.5, 0) for k, (_, line) in enumerate(lines) if _share_of_numbers(line) > least)
     start = next(starts, None)
@@ -95,7 +134,11 @@ def split_table(data: bytes) -> tuple[list[str], list[Row]]:
     count = len(rows[start][1])
     while start and len(rows[start - 1][1]) == count and any(map(_is_number, rows[start - 1][1])):
         start -= 1  # No title, but a row with a bad cell.
-    return rows[start - 1][1] if start and len(rows[start - 1][1]) == count else [], rows[start:]
+    labels = _labels(rows[start:])
+    above = [_titles(line, delimiter) for line in whole[: rows[start][0] - 1] if line.strip(' \t,;|"`')]
+    return Table(
+        [cells for cells in above if len(cells) == count], labels, rows[start + (labels is not None) :], delimiter
+    )
 
 
 def _without_grouping(rows: list[Row], commas_are_certain: bool) -> list[Row]:
@@ -128,6 +171,75 @@ def to_numbers(rows: list[Row], ragged: bool = False, commas_are_certain: bool =
     return np.concatenate(numbers) if len(set(map(len, numbers))) > 1 else np.array(numbers)
 
 
-def read_table(data: bytes, ragged: bool = False, commas_are_certain: bool = False) -> np.ndarray:
-    """Return the numbers of a text table; see `to_numbers`."""
-    return to_numbers(split_table(data)[1], ragged, commas_are_certain)
+def _plain_lines(path: Path, table: Table) -> Iterator[str]:
+    padding = " \t\r\n" + (table.delimiter or "")
+    with path.open(encoding="utf-8-sig", errors="replace") as file:
+        for line in islice(file, table.rows[0][0] - 1, None):
+            if (line := line.rstrip(padding)) and not (line[0] in "#%" and _COMMENT.fullmatch(line)):
+                yield line
+
+
+def read_table(path: Path, ragged: bool = False, commas_are_certain: bool = False) -> tuple[Table, np.ndarray]:
+    """Return how a text table starts, and all its numbers; see `to_numbers`.
+
+    Its first lines show its layout. If the rest is plain numbers NumPy reads them, which is many times faster.
+    """
+    with path.open("rb") as file:
+        head = b"".join(file.readlines(2**14) + list(islice(file, 3)))
+    if len(head) < path.stat().st_size and b"\0" not in head:
+        with suppress(FCIError, IndexError):
+            table = split_table(head)
+            with suppress(ValueError):
+                return table, np.loadtxt(
+                    _plain_lines(path, table), delimiter=table.delimiter, comments=None, quotechar='"', ndmin=2
+                )
+            with suppress(ValueError):
+                cells = chain.from_iterable(
+                    line.replace("_", "?").split(table.delimiter) for line in _plain_lines(path, table)
+                )
+                if ragged:
+                    return table, np.fromiter(map(float, cells), float)
+    table = split_table(path.read_bytes())
+    return table, to_numbers(table.rows, ragged, commas_are_certain)
+
+
+def parse_complex(cell: str) -> complex:
+    """Read a number as NumPy, MATLAB, Octave, Julia or Fortran write it, with a decimal point or comma."""
+    if (pair := re.fullmatch(r"\(([^,()]+),([^,()]+)\)", cell)) and not pair[2].endswith(("i", "j")):
+        return complex(_number(pair[1]), _number(pair[2]))
+    return complex(re.sub(r"\*?(im|[ijI])(?=\)?$)", "j", cell.replace(",", ".").replace("+-", "-").replace("_", "?")))
+
+
+def read_vectors(path: Path) -> np.ndarray:
+    """Return the columns of a table of real or complex numbers. Two that are named as its parts are one."""
+    lines = [
+        (n, _COMMENT.sub("", line).strip().rstrip(",;"))
+        for n, line in enumerate(decode(path.read_bytes()).splitlines(), 1)
+    ]
+    lines = [(n, line) for n, line in lines if line]
+    lines = lines[next((k for k, (_, line) in enumerate(lines) if re.match(r'["(\s]*[-+]?[.,]?\d', line)), 0) :]
+    if any(re.search(r"[\d.]\s?\*?(im|[ijI])\b|\(.*,.*\)", line) for _, line in lines):
+        rows = []
+        for n, line in lines:
+            line = re.sub(r"\([^()]*\)", lambda cell: cell[0].replace(" ", ""), line.replace('"', ""))
+            line = re.sub(r"(?<=[\d.])\s+([-+])\s+(?=[\d.,eE+-]+\s?\*?[ijI])", r"\1", line)
+            try:
+                rows.append([parse_complex(cell) for cell in re.split(r"(?<=[ijIm)]),\s*|,?[;\s]+", line)])
+            except ValueError:
+                raise FCIError(f"line {n}: {line!r} is not a row of complex numbers") from None
+            if len(rows[-1]) != len(rows[0]):
+                raise FCIError(f"line {n} has {len(rows[-1])} numbers, but line {lines[0][0]} has {len(rows[0])}")
+        return np.array(rows)
+    table, fractions = split_table(path.read_bytes()), {line.partition(",")[2] for _, line in lines}
+    names = [re.sub(r"[^a-z]", "", title.lower())[:2] for title in (table.titles or [[]])[0]]
+    if sorted(names) == ["im", "re"]:
+        return to_numbers(table.rows) @ [[1j if name == "im" else 1] for name in names]
+    if (
+        len(lines) > 1
+        and fractions != {"0", "1"}
+        and all(re.fullmatch(r"[-+]?\d+(,\d+)?([eE][-+]?\d+)?", line) for _, line in lines)
+    ):
+        return to_numbers([(n, [line]) for n, line in lines])  # One column, with decimal commas.
+    if min((values := to_numbers(table.rows)).shape) > 1:
+        raise FCIError("its columns could be several vectors or the parts of one: name them real and imag, or use .npy")
+    return values

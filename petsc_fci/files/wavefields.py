@@ -18,17 +18,35 @@ def append_npy(path: Path, field: np.ndarray) -> None:
         np.ascontiguousarray(field, "<c16").tofile(file)
 
 
-def start_vtk(path: Path, shape: Sequence[int], spacing: Sequence[float]) -> None:
-    """Begin a legacy VTK image. Its x is the last axis of the arrays."""
-    padding = [1] * (3 - len(shape))
+def shorten_npy(path: Path, shape: Sequence[int]) -> None:
+    """Make a file hold only its first fields, under a header of the same length."""
+    with path.open("r+b") as file:
+        np.lib.format.read_magic(file)
+        np.lib.format.read_array_header_1_0(file)
+        start = file.tell()
+        file.seek(10)
+        file.write(
+            repr({"descr": "<c16", "fortran_order": False, "shape": tuple(shape)}).ljust(start - 11).encode() + b"\n"
+        )
+        file.truncate(start + 16 * int(np.prod(shape)))
+
+
+def start_vtk(path: Path, shape: Sequence[int], spacing: Sequence[float], origin: Sequence[float]) -> None:
+    """Begin a legacy VTK image of arrays with depth first, which is its z. A section lies in the plane y = 0."""
+
+    def triple(values: Sequence[float], missing: float) -> str:
+        return " ".join(
+            f"{value:.12g}" for value in (values[-1], values[1] if len(values) == 3 else missing, values[0])
+        )
+
     lines = (
         "# vtk DataFile Version 3.0",
         "petsc_fci wavefield",
         "BINARY",
         "DATASET STRUCTURED_POINTS",
-        "DIMENSIONS " + " ".join(map(str, [*shape[::-1], *padding])),
-        "ORIGIN 0 0 0",
-        "SPACING " + " ".join(map(str, [*spacing[::-1], *padding])),
+        f"DIMENSIONS {triple(shape, 1)}",
+        f"ORIGIN {triple(origin, 0)}",
+        f"SPACING {triple(spacing, 1)}",
         f"POINT_DATA {np.prod(shape)}",
     )
     path.write_text("\n".join(lines) + "\n")

@@ -102,7 +102,10 @@ def viscous_bands(operator: Operator, dtype: np.dtype) -> tuple[Bands, float, np
     stiffness, loss = -waves @ real, waves @ imag
     loss *= side
     low, high, lossiness = stiffness.min(axis=0), stiffness.max(axis=0), np.abs(loss).max(axis=0)
-    share = np.where((lossiness <= 0.02 * high) & (low < 0), -low / np.maximum(high - low, 1e-30), 0)[patch.places]
+    lossiness = np.where(high > 0, lossiness / np.maximum(high, 1e-30), np.inf)
+    share = np.where(
+        (lossiness <= 0.02 + team.min(lossiness[patch.places])) & (low < 0), -low / np.maximum(high - low, 1e-30), 0
+    )[patch.places]
     if not 0 < (top := team.max(share)) < 0.9:
         return None
     theta = 2 * math.asin(math.sqrt(top / _HEADROOM))

@@ -1,43 +1,22 @@
-"""A wavespeed model in physical units, on the grid that one frequency needs.
+"""A model on the grid that one frequency needs, with its sources and receivers.
 
-The equation is ``-laplacian(u) - (omega / c)**2 u = delta(x - source)``. Positions are in metres from the model's
+The equation is ``-rho div(grad(u) / rho) - k**2 u = delta(x - source)``. Positions are in metres from the model's
 first sample, depth first.
 """
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
 
 from ..runtime import Mat, Vec, as_scalars
-from .helmholtz import POINTS_PER_WAVELENGTH, SPONGE_WIDTH, Problem
+from .grids import Choices, choose_grid
+from .helmholtz import Problem
+from .medium import Model, averaging, contract, windowed_sinc
+from .stretched import STENCIL_REACH, StretchedProblem
 
-_SINC_RADIUS, _SINC_SHAPE = 4, 6.3  # A Kaiser-windowed sinc, accurate to 0.2% from four points per wavelength.
-
-
-@dataclass(frozen=True)
-class Model:
-    """Speeds in m/s, depth first, and the metres between samples along each axis."""
-
-    speed: np.ndarray
-    spacing: tuple[float, ...]
-
-    @property
-    def axes(self) -> list[np.ndarray]:
-        return [step * np.arange(length) for step, length in zip(self.spacing, self.speed.shape, strict=True)]
-
-    @property
-    def lengths(self) -> np.ndarray:
-        return np.array([axis[-1] for axis in self.axes])
-
-
-def _contract(array: np.ndarray, matrices: Sequence[np.ndarray]) -> np.ndarray:
-    """Apply one matrix along each axis."""
-    for matrix in matrices:
-        array = np.tensordot(array, matrix, (0, 1))
-    return array
+_GAP = 2  # Points between the model and a PML, which the interpolation of a source on the edge reaches into.
 
 
 def _smooth_length(length: int) -> int:
@@ -52,65 +31,85 @@ class Survey:
 
     A free surface is ``u = 0`` at depth 0. Finite differences end there; the periodic Fourier grid also holds the
     model's mirror image, and each source's negative.
-
-    Parameters
-    ----------
-    ppw
-        Points in the shortest wavelength; by default what the method needs. A model that has about that many keeps
-        its own grid, as does any with ``resample`` off.
     """
 
-    def __init__(
-        self, model: Model, frequency: float, method: str, ppw: float | None = None, width: int | None = None,
-        free_surface: bool = False, resample: bool = True,
-    ) -> None:  # fmt: skip
-        self.model, self._method, self._free_surface = model, method, free_surface
-        self._slowest = float(model.speed.min())
-        self.wavelength, own = self._slowest / frequency, min(model.spacing)
-        self.step = self.wavelength / (ppw or POINTS_PER_WAVELENGTH[method])
-        if not resample or (ppw is None and own == max(model.spacing) and 0.8 * self.step <= own <= self.step):
-            self.step = own
-        ppw = self.wavelength / self.step
-        if width is None:  # As many wavelengths as the paper's, and more where the waves are longer.
-            stretch = math.sqrt(model.speed.max() / self._slowest) * ppw / POINTS_PER_WAVELENGTH[method]
-            width = max(4, math.ceil(SPONGE_WIDTH[method] * stretch))
+    def __init__(self, model: Model, frequency: float, choices: Choices) -> None:
+        self.model, self._method, self._free_surface = model, choices.method, choices.free_surface
+        self._slowest, self.grid = float(model.speed.min()), choose_grid(model, frequency, choices)
+        self.wavelength, self.step = self._slowest / frequency, self.grid.step
+        self._kernel = "sinc" if self._method == "pml" or not self.grid.thin else "tent"
         self._firsts, shape, widths = [], [], []
-        for axis, length in enumerate(model.lengths):
-            last = math.ceil(length / self.step - 1e-9) + width
-            surface = free_surface and axis == 0
-            first = -width if not surface else 1 if method == "fd" else -last
-            count = last - first + 1 if method == "fd" or last > 10**6 else _smooth_length(last - first + 1)
-            self._firsts.append(-(count // 2) if surface and method == "spectral" else first)
+        fourier, gap = self._method == "spectral", _GAP * (self._method == "pml")
+        for axis, (length, (low, high)) in enumerate(zip(model.lengths, self.grid.widths, strict=True)):
+            last = math.ceil(length / self.step - 1e-9) + high + gap
+            surface = self._free_surface and axis == 0
+            first = -low - gap if not surface else -last if fourier else 1
+            count = _smooth_length(last - first + 1) if fourier and last < 10**6 else last - first + 1
+            self._firsts.append(-(count // 2) if surface and fourier else first)
             shape.append(count)
-            widths.append((0 if surface and method == "fd" else width, width))
-        self.problem = Problem(method, tuple(shape), ppw, self._slowness, widths)
+            widths.append((low if not surface else high * fourier, high))
+        self.problem: Problem | StretchedProblem = Problem(
+            self._method, tuple(shape), self.grid.ppw, self._mass, widths, self.grid.loss
+        )
+        if self._method == "pml":
+            density = None if model.density is None else self._density
+            self.problem = StretchedProblem(
+                tuple(shape), self.grid.ppw, self._mass, density, widths, self._free_surface
+            )
 
     def _positions(self, axis: int) -> np.ndarray:
         return self.step * (self._firsts[axis] + np.arange(self.problem.shape[axis]))
 
-    def _slowness(self, rows: slice) -> np.ndarray:
-        """Interpolate ``(c_min / c)**2``, or average it where the grid is coarser than the model."""
-        matrices = []
-        for axis, (samples, spacing) in enumerate(zip(self.model.axes, self.model.spacing, strict=True)):
-            positions = self._positions(axis)[rows if axis == 0 else slice(None)]
-            positions = np.clip(np.abs(positions) if self._free_surface and axis == 0 else positions, 0, samples[-1])
-            tent = np.maximum(1 - np.abs(positions[:, None] - samples) / max(spacing, self.step), 0)
-            matrices.append(tent / tent.sum(axis=1, keepdims=True))
-        used = matrices[0].any(axis=0)
-        return _contract((self._slowest / self.model.speed[used]) ** 2, [matrices[0][:, used], *matrices[1:]])
+    def _averaging(self, axes: Sequence[np.ndarray], kernel: str) -> list[np.ndarray]:
+        """Return, for each axis, the matrix from the model's samples to these positions."""
+        model = self.model
+        return [
+            averaging(
+                positions,
+                self.step,
+                model.speed.shape[axis],
+                model.spacing[axis],
+                self._free_surface and axis == 0,
+                kernel,
+            )
+            for axis, positions in enumerate(axes)
+        ]
+
+    def _slab(self, rows: slice) -> list[np.ndarray]:
+        return [self._positions(axis)[rows if axis == 0 else slice(None)] for axis in range(len(self._firsts))]
+
+    def _mass(self, rows: slice) -> np.ndarray:
+        first, *others = self._averaging(self._slab(rows), self._kernel)
+        used = np.flatnonzero(first.any(axis=0))
+        values = self.model.slowness(self._slowest, used)
+        return contract(
+            values if self.model.density is None else values / self.model.density[used], [first[:, used], *others]
+        )
+
+    def _density(self, rows: slice, axis: int) -> np.ndarray:
+        """Along a step the layers are in series, and their densities add. Across it they are in parallel."""
+        assert self.model.density is not None
+        axes = self._slab(rows)
+        axes[axis] = axes[axis][0] + self.step * (np.arange(-STENCIL_REACH, len(axes[axis]) + STENCIL_REACH - 1) + 0.5)
+        matrices, density = self._averaging(axes, "box"), self.model.density
+        used = np.flatnonzero(matrices[0].any(axis=0))
+        matrices[0] = matrices[0][:, used]
+        series = np.moveaxis(np.tensordot(matrices[axis], density[used], (1, axis)), 0, axis)
+        matrices[axis] = np.eye(series.shape[axis])
+        return 1 / contract(1 / series, matrices)
 
     def _weights(self, axis: int, points: np.ndarray) -> np.ndarray:
         """Return the matrix that interpolates the field at points of an axis."""
 
         def kernel(targets: np.ndarray) -> np.ndarray:
-            x, count = (targets[:, None] - self._positions(axis)) / self.step, self.problem.shape[axis]
-            if self._method == "spectral":
-                x -= count * np.round(x / count)
-                return np.sinc(x) / np.sinc(x / count) * (1 if count % 2 else np.cos(np.pi * x / count))
-            near, weights = np.abs(x) < _SINC_RADIUS, np.zeros(x.shape)
-            window = np.i0(_SINC_SHAPE * np.sqrt(1 - (x[near] / _SINC_RADIUS) ** 2)) / np.i0(_SINC_SHAPE)
-            weights[near] = np.sinc(x[near]) * window
-            return weights
+            x, count = (targets - self._positions(axis)[0]) / self.step, self.problem.shape[axis]
+            if self._method != "spectral":
+                return windowed_sinc(x[:, None] - np.arange(count))
+            # Wavenumbers beyond those of any wave are faded out, or they would ring along the grid's lines.
+            cycles, kept = np.fft.rfftfreq(count), min(1 / self.grid.ppw, 0.49)
+            fade = np.clip((cycles - kept) / (0.5 - kept), 0, 1) * (self.grid.loss is not None)
+            spectrum = (1 - fade**2) * np.exp(-2j * np.pi * np.outer(x, cycles))
+            return np.fft.irfft(spectrum, count)
 
         if self._free_surface and axis == 0:
             return (kernel(points) - kernel(-points)) / (2 if self._method == "spectral" else 1)
@@ -123,15 +122,18 @@ class Survey:
     def source(self, mat: Mat, position: np.ndarray) -> Vec:
         """Return the right-hand side of a unit point source."""
         weights = [matrix[0] for matrix in self._at(self.problem.rows(mat.getComm()), list(position[:, None]))]
-        images = 2 if self._free_surface and self._method == "spectral" else 1
-        b = mat.createVecLeft()
-        volume = self.step ** len(weights) * (2 * np.pi / self.wavelength) ** 2
-        b.setArray(as_scalars(reduce(np.multiply.outer, weights).ravel() * (images / volume)))
+        strength = 2.0 if self._free_surface and self._method == "spectral" else 1.0
+        if (density := self.model.density) is not None:
+            axes = zip(position[:, None], density.shape, self.model.spacing, strict=True)
+            strength /= contract(
+                density, [averaging(at, 0, count, spacing, False, "tent") for at, count, spacing in axes]
+            ).item()
+        b, volume = mat.createVecLeft(), self.step ** len(weights) * (2 * np.pi / self.wavelength) ** 2
+        b.setArray(as_scalars(reduce(np.multiply.outer, weights).ravel() * (strength / volume)))
         return b
 
     def sample(self, x: Vec, axes: Sequence[np.ndarray]) -> np.ndarray:
         """Return this rank's share of the field on a tensor grid of positions. The shares add up to the field."""
         rows = self.problem.rows(x.getComm())
-        return _contract(
-            x.array_r.view(complex).reshape(rows.stop - rows.start, *self.problem.shape[1:]), self._at(rows, axes)
-        )
+        field = x.array_r.view(complex).reshape(rows.stop - rows.start, *self.problem.shape[1:])
+        return contract(field, self._at(rows, axes))
