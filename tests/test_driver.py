@@ -150,7 +150,19 @@ def test_help_monitor_and_log():
 
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_marmousi(ranks, model, tmp_path):
-    options = ["-spacing", "10", "-frequency", "15", "-ksp_rtol", "1e-6", "-report", "r.json", "-ksp_view"]
+    options = [
+        "-problem",
+        "fd",
+        "-spacing",
+        "10",
+        "-frequency",
+        "15",
+        "-ksp_rtol",
+        "1e-6",
+        "-report",
+        "r.json",
+        "-ksp_view",
+    ]
     done = run(*DRIVER, "-velocity", data_file("marmousi_dz10.mat"), *options, ranks=ranks, cwd=tmp_path)
     assert done.returncode == 0 and "kernel: constant stencil" in done.stdout
     assert report()["relative_residual"] <= 1e-6 and report()["operator_products"] < 15_000

@@ -1,11 +1,14 @@
 """PMLs and periodic ends on the stencil kernel, recognised from the matrix alone."""
 
+import re
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
 from gallery import stretched_grid, to_petsc
 from support import FLAGS, WORLD, apply_pc, error_of, noise, solve
 
+from petsc_fci.problems.stretched import StretchedProblem
 from petsc_fci.runtime import PETSc
 
 pytestmark = pytest.mark.parallel
@@ -50,6 +53,15 @@ def test_a_transposed_solve_keeps_the_route(name):
 def test_a_compact_stencil_takes_the_viscous_form(multiplied):
     result = solve(stretched_grid(CUBE, [(0, 5), (5, 5), (5, 5)], multiplied, ppw=5, average=1 / 12), OPTIONS)
     assert result.reached(1e-7) and "viscous bands, 27" in result.view and result.statistics["products"] < 1500
+
+
+@pytest.mark.parametrize("shape, ppw", [((63, 60), 4.1), ((66, 45), 12), ((70, 75), 30)])
+def test_a_wide_stencil_keeps_its_axes_and_its_frequency(shape, ppw):
+    """These lengths have short factors, which could pass for a third axis."""
+    problem = StretchedProblem(shape, ppw, lambda rows: np.ones(shape)[rows], None, [(14, 14)] * 2, False)
+    result = solve(problem.matrix(PETSc.COMM_WORLD), OPTIONS)
+    assert result.reached(1e-7) and "viscous bands, 17" in result.view and "grew" not in result.view
+    assert float(re.search(r"theta = ([\d.]+)", result.view)[1]) < 5 / ppw
 
 
 @pytest.mark.splits

@@ -90,7 +90,7 @@ def test_the_accuracy_is_met_and_announced(goal, record, capfd):
     "dimension, speed, density", [(2, 1.5, 1), (2, 0.75, 1), (2, 1, 2.5), (2, 1.4, 1.8), (3, 1.5, 1)]
 )
 def test_two_layers(dimension, speed, density, record):
-    """Over many wavelengths, waves that interfere leave points of nearly no field, so errors are against the direct one."""
+    """Where waves interfere there is nearly no field, so errors are relative to the direct wave."""
     length, across = (1900, ()) if dimension == 2 else (500, (20,))
     lower = np.broadcast_to((np.arange(301) > 180).reshape(-1, *[1] * (dimension - 1)), (301, *(2 for _ in across), 2))
     np.save("rho.npy", np.where(lower, 1000 * density, 1000))
@@ -126,7 +126,9 @@ def test_the_papers_discretisations_give_the_greens_function(method, dimension, 
 @pytest.mark.parametrize("free_surface", [False, True])
 def test_source_and_receiver_can_swap(method, free_surface, record):
     speed, points = np.random.default_rng(1).uniform(1500, 4000, (20, 30)), [[12.0, 101.0], [433.0, 640.0]]
-    values = record(speed, points, points, f"-frequency 10 -ksp_rtol 1e-8 -problem {method} -free_surface {free_surface}")
+    values = record(
+        speed, points, points, f"-frequency 10 -ksp_rtol 1e-8 -problem {method} -free_surface {free_surface}"
+    )
     assert values[0, 1] == pytest.approx(values[1, 0], rel=2e-3 if method == "pml" else 1e-6)
 
 
@@ -146,6 +148,6 @@ def test_marmousi_is_reciprocal_and_agrees_with_a_refined_and_padded_run(record)
     found = record(speed, line[[30, 70]], line, options)
     assert found[0, 70] == pytest.approx(found[1, 30], rel=2e-3)
     padded = np.pad(speed, 60, "edge")
-    fine = record(padded, line[[30]], line, f"{options} -origin -600 -problem pml -ppw 10 -sponge 30")
+    (fine,) = record(padded, line[[30]], line, f"{options} -origin -600 -problem pml -ppw 12 -sponge 40")
     near = (abs(line[:, 1] - 3000) >= 300) & (abs(line[:, 1] - 3000) <= 6000)
-    assert worst(found[0, near], fine[0, near]) < 0.05
+    assert worst(found[0, near], fine[near]) < 0.05

@@ -1,4 +1,4 @@
-"""Ctrl-C and SIGTERM. An exception would have to pass through PETSc's C, so the handler ends the process itself."""
+"""Ctrl-C, SIGTERM and a closed pipe. An exception would have to pass through PETSc's C, so the handler exits itself."""
 
 import os
 import signal
@@ -9,12 +9,14 @@ from typing import Any
 
 from ..files.access import remove_leftovers
 
+_ENDING = (signal.SIGINT, signal.SIGTERM, signal.SIGPIPE)
+
 
 def on_interruption(rescue: Callable[[], list[str]] = list, first_rank: bool = True) -> None:
     """From now on, end with one line and the usual status. ``rescue`` saves what is finished, and returns its files."""
 
     def end(number: int, _: Any) -> None:
-        for each in (signal.SIGINT, signal.SIGTERM):
+        for each in _ENDING:
             signal.signal(each, signal.SIG_IGN)
         try:
             kept = rescue() if first_rank else []
@@ -29,5 +31,5 @@ def on_interruption(rescue: Callable[[], list[str]] = list, first_rank: bool = T
             time.sleep(0 if first_rank else 2)  # A launcher kills the first rank as soon as another has ended.
             os._exit(128 + number)
 
-    for each in (signal.SIGINT, signal.SIGTERM):
+    for each in _ENDING:
         signal.signal(each, end)

@@ -119,7 +119,10 @@ def _offsets(rows: Rows, first: int) -> tuple[set[int], set[int]]:
 
 
 def _shapes(offsets: set[int], points: int) -> list[Shape]:
-    """Return the grids of so many points on which these offsets are short moves, those with the shortest first."""
+    """Return the grids of so many points on which these offsets are short moves.
+
+    The straightest moves come first, and then the shortest: folding an axis into two shortens a wide stencil's.
+    """
     if not 0 < len(offsets) < MAX_POINTS:
         return []
     near = {offset + miss for offset in offsets for miss in range(-REACH, REACH + 1)}
@@ -133,5 +136,5 @@ def _shapes(offsets: set[int], points: int) -> list[Shape]:
             shape = (line, plane // line, points // plane)
             reach = moves.max(axis=1)
             if reach.max() <= REACH and (2 * reach < shape).all():
-                ranked.append((moves.sum(), -line, shape))
-    return [shape for _, _, shape in sorted(ranked)]
+                ranked.append((np.count_nonzero(moves), moves.sum(), -line, shape))
+    return [shape for *_, shape in sorted(ranked)]

@@ -22,6 +22,7 @@ from ..operators.operator import Operator
 from .stencil import Bands
 
 _HEADROOM = 1.03
+_LAYER_HEADROOM = 1.15  # Where the coefficients change quickly, a row's own symbol is a poor bound.
 
 
 def _one_pole(stretch: np.ndarray, theta: float) -> tuple[np.ndarray, np.ndarray]:
@@ -103,9 +104,9 @@ def viscous_bands(operator: Operator, dtype: np.dtype) -> tuple[Bands, float, np
     loss *= side
     low, high, lossiness = stiffness.min(axis=0), stiffness.max(axis=0), np.abs(loss).max(axis=0)
     lossiness = np.where(high > 0, lossiness / np.maximum(high, 1e-30), np.inf)
-    share = np.where(
-        (lossiness <= 0.02 + team.min(lossiness[patch.places])) & (low < 0), -low / np.maximum(high - low, 1e-30), 0
-    )[patch.places]
+    lossiness[copied] = np.inf  # Cut short, a wide stencil's symbol says nothing of the frequency.
+    clear = lossiness <= 0.02 + team.min(lossiness[patch.places])
+    share = np.where(clear & (low < 0), -low / np.maximum(high - low, 1e-30), 0)[patch.places]
     if not 0 < (top := team.max(share)) < 0.9:
         return None
     theta = 2 * math.asin(math.sqrt(top / _HEADROOM))
@@ -115,7 +116,7 @@ def viscous_bands(operator: Operator, dtype: np.dtype) -> tuple[Bands, float, np
     imag[0] -= side * lumped
     stiffness -= math.tan(theta / 2) * loss
     mass = np.maximum(
-        -stiffness.min(axis=0) / (2 - 2 * cosine),
+        -np.where(clear, 1, _LAYER_HEADROOM).astype(dtype) * stiffness.min(axis=0) / (2 - 2 * cosine),
         _HEADROOM * (stiffness + 2 / sine * loss).max(axis=0) / (2 + 2 * cosine),
     )
     friction = lumped / (2 * sine)

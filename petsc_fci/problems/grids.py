@@ -11,6 +11,10 @@ from .stretched import MEAN_STRETCH, fitted_weights
 
 REACH = 20  # Wavelengths from the source, up to which the accuracy holds.
 DEFAULT_ACCURACY = 0.03
+_VARYING = {
+    2: 8,
+    3: 6,
+}  # Points per wavelength by dimension. Six are enough but where waves cancel; 2D can afford more.
 
 
 @dataclass(frozen=True)
@@ -43,7 +47,7 @@ class Grid:
 
 def _fourier_points(model: Model) -> float:
     """Return the points per wavelength for the default accuracy. Interfaces scatter into shorter waves."""
-    return 4 if np.ptp(model.speed) == 0 else 6
+    return 4.5 if np.ptp(model.speed) == 0 else 6
 
 
 def _points_per_wavelength(model: Model, choices: Choices, wavelength: float) -> float:
@@ -51,9 +55,9 @@ def _points_per_wavelength(model: Model, choices: Choices, wavelength: float) ->
         return POINTS_PER_WAVELENGTH["fd"]
     finer = DEFAULT_ACCURACY / choices.accuracy
     if choices.method == "spectral":
-        return max(POINTS_PER_WAVELENGTH["spectral"], _fourier_points(model) * finer**0.4)
+        return max(3.5, _fourier_points(model) * finer ** (0.3 if finer > 1 else 0.15))
     # Interpolation, interfaces and, most of all, steps in the density each need some points of their own.
-    least = 4 * finer**0.2 if np.ptp(model.speed) == 0 else 6 * finer**0.33
+    least = 4 * finer**0.2 if np.ptp(model.speed) == 0 else _VARYING[model.speed.ndim] * finer**0.33
     least = max(least if model.density is None else 12 * finer**0.5, 3)
     phase = 2 * np.pi * max(float(np.linalg.norm(model.lengths)) / wavelength, 5)
     return next(
@@ -101,7 +105,8 @@ def choose_grid(model: Model, frequency: float, choices: Choices) -> Grid:
     if method == "fd":
         error = 2 * np.pi * REACH * (2 * np.pi / ppw) ** 2 / 24
     elif method == "spectral":
-        error = DEFAULT_ACCURACY * (_fourier_points(model) / ppw) ** 2.5
+        coarser = _fourier_points(model) / ppw
+        error = DEFAULT_ACCURACY * coarser ** (1 / 0.15 if coarser > 1 else 1 / 0.3)
     else:
         error = 2 * np.pi * REACH * fitted_weights(ppw)[1] + choices.accuracy / 2
     thin = method == "fd" or bool(np.less(widths, needed).any())

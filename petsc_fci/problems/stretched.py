@@ -29,15 +29,24 @@ def fitted_weights(ppw: float) -> tuple[np.ndarray, float]:
     return weights, float(np.abs(symbols @ weights - 1).max() / 2)
 
 
-def stretching(length: int, widths: tuple[int, int]) -> np.ndarray:
+def _real_share(width: int, ppw: float) -> float:
+    """Return the real part of ``s - 1`` over its imaginary part.
+
+    It keeps the layer's stiffness positive, which halves the steps of a solve. But it shortens the waves too, so
+    they must have lost seven nepers by the depth at which they are down to three points.
+    """
+    depth = (7 * ppw / (2 * np.pi * MEAN_STRETCH * width)) ** 0.25
+    return float(np.clip((ppw / 3 - 1) / (4 * MEAN_STRETCH * depth**3), 0, 1.2))
+
+
+def stretching(length: int, widths: tuple[int, int], ppw: float) -> np.ndarray:
     """Return ``s`` along an axis, from `STENCIL_REACH` points before its start to as many after its end."""
     index = np.arange(-STENCIL_REACH, length + STENCIL_REACH)
-    depths = [
-        np.maximum(beyond, 0) / width
-        for beyond, width in zip((widths[0] - index, index - length + 1 + widths[1]), widths, strict=True)
-        if width
-    ]
-    return 1 + 4j * MEAN_STRETCH * np.minimum(sum(depths, np.zeros(len(index))), 1.2) ** 3
+    values = np.ones(len(index), complex)
+    for beyond, width in zip((widths[0] - index, index - length + 1 + widths[1]), widths, strict=True):
+        if width:
+            values += 4 * MEAN_STRETCH * (_real_share(width, ppw) + 1j) * np.clip(beyond / width, 0, 1.2) ** 3
+    return values
 
 
 @dataclass(frozen=True)
@@ -83,7 +92,7 @@ class StretchedProblem:
         moves = np.array([*range(-STENCIL_REACH, 0), *range(1, STENCIL_REACH + 1)])
         for axis, (length, widths) in enumerate(zip(self.shape, self.widths, strict=True)):
             own = np.arange(length)[rows if axis == 0 else slice(None)]
-            root, lines = np.sqrt(stretching(length, widths)), np.moveaxis(couplings[axis], 1 + axis, -1)
+            root, lines = np.sqrt(stretching(length, widths, self.ppw)), np.moveaxis(couplings[axis], 1 + axis, -1)
             steps = None if self.density is None else np.moveaxis(self.density(rows, axis), axis, -1)
             for line, move in zip(lines, moves, strict=True):
                 line[:] = -weights[abs(move) - 1] / (root[own + STENCIL_REACH] ** 3 * root[own + STENCIL_REACH + move])
