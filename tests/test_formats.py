@@ -57,8 +57,8 @@ def seismic_unix(path, order):
     path.write_bytes(b"".join(head.tobytes() + trace.astype(f"{order}f4").tobytes() for trace in SPEED.T))
 
 
-def points_table(path, head="x,z,vp\n", skip=0):
-    rows = [(x, z, SPEED[i, j]) for j, x in enumerate(OFFSETS) for i, z in enumerate(DEPTHS)]
+def points_table(path, head="x,z,vp\n", skip=0, more=()):
+    rows = [(x, z, SPEED[i, j], *more) for j, x in enumerate(OFFSETS) for i, z in enumerate(DEPTHS)]
     path.write_text(head + lines(rows[skip:]))
 
 
@@ -70,6 +70,7 @@ WITH_AXES = {
     "little.su": lambda path: seismic_unix(path, "<"),
     "big.su": lambda path: seismic_unix(path, ">"),
     "points.csv": points_table,
+    "remarks.csv": lambda path: points_table(path, "line,A,of,survey\nx,z,vp,rock\n", more=["shale"]),
     "frame.csv": lambda path: path.write_text(lines([["", *OFFSETS], *np.c_[DEPTHS, SPEED]])),
 }
 PLAIN = {
@@ -127,6 +128,7 @@ def test_a_long_table_is_read_to_its_end(tmp_path):
         "# x z\n200 10\n400 30\n",
         "% offset, depth\n200 10\n400 30\n",
         "x (m) z (m)\n200 10\n400 30\n",
+        "x,z,remark\n200,10,\n400,30,noisy\n",
         "sx,sz\n200,10\n400,30\n",
         "X;Z\nkm;m\n0,2;10\n0,4;30\n",
         ",rec_x_km,RecDepth\n0,0.2,10\n1,0.4,30\n",
@@ -161,6 +163,7 @@ def test_the_suitesparse_collection(tmp_path):
         ("", "{0.real}{0.imag:+}i"),
         ("", "({0.real}, {0.imag})"),
         ("real,imag\n", "{0.real},{0.imag}"),
+        ("row,Re(b),Im(b)\n", "7,{0.real},{0.imag}"),
         ("Im;Re\n", "{0.imag};{0.real}"),
         ("", "{0.real}"),
     ],

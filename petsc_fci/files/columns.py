@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from ..errors import FCIError
-from .text import Table
+from .text import Table, is_number
 from .volume import Axis, Volume, length_unit
 
 _OWNER = r"(s|g|r|src|source|shot|rec|rcv|recv|receiver|geophone|station|cdp|pos|position|coord)"
@@ -29,33 +29,47 @@ def axis_of(title: str) -> tuple[str, str | None]:
     return next((axis for axis, names in _AXES.items() if re.fullmatch(f"{_OWNER}?({names}){_OWNER}?", text)), ""), unit
 
 
+def _naming_row(table: Table) -> list[str]:
+    """Return the lowest titles that name a coordinate."""
+    return next((titles for titles in reversed(table.titles) if any(axis_of(title)[0] for title in titles)), [])
+
+
 def named_axes(table: Table) -> dict[str, tuple[int, str | None]]:
     """Return the column and the unit of each coordinate that the titles name. A further row may hold units."""
-    for titles in reversed(table.titles):
-        found = [axis_of(title) for title in titles]
-        if any(names := [name for name, _ in found]):
-            if "elevation" in names and "depth" not in names:
-                raise FCIError(f"its columns are {', '.join(titles)}: give depth, which points down, and not elevation")
-            if twice := [name for name in names if name and names.count(name) > 1]:
-                raise FCIError(f"its columns are {', '.join(titles)}, of which two are {twice[0]}: keep one set")
-            units = [length_unit(cell.strip("()[]")) for cell in table.titles[-1]]
-            return {name: (k, unit or units[k]) for k, (name, unit) in enumerate(found) if name}
-    return {}
+    found = [axis_of(title) for title in _naming_row(table)]
+    names, listing = [name for name, _ in found if name], ", ".join(_naming_row(table))
+    if "elevation" in names and "depth" not in names:
+        raise FCIError(f"its columns are {listing}: give depth, which points down, and not elevation")
+    if twice := [name for name in names if names.count(name) > 1]:
+        raise FCIError(f"its columns are {listing}, of which two are {twice[0]}: keep one set")
+    units = dict(enumerate(length_unit(cell.strip("()[]")) for titles in table.titles[-1:] for cell in titles))
+    return {name: (k, unit or units.get(k)) for k, (name, unit) in enumerate(found) if name}
+
+
+def without_remarks(table: Table) -> Table:
+    """Take the columns that hold no number out of a table of coordinates."""
+    if len(named := [k for k, _ in named_axes(table).values()]) < 2:
+        return table
+    columns = range(len(_naming_row(table)))
+    return table.only(
+        [k for k in columns if k in named or any(is_number("".join(row[k : k + 1])) for _, row in table.rows)]
+    )
 
 
 def _gridded(points: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]] | None:
     """Return the coordinates along each axis and each row's index in them, if the points fill a grid."""
-    axes = [np.unique(column, return_inverse=True) for column in points.T]
-    shape = [len(coordinates) for coordinates, _ in axes]
-    if min(shape) < 2 or np.prod(shape, dtype=float) != len(points):
+    lines = [np.unique(column) for column in points.T]
+    if min(shape := list(map(len, lines))) < 2 or np.prod(shape, dtype=float) != len(points):
         return None
-    return axes if len(np.unique(np.ravel_multi_index([at for _, at in axes], shape))) == len(points) else None
+    places, filled = tuple(map(np.searchsorted, lines, points.T)), np.zeros(shape, bool)
+    filled[places] = True
+    return list(zip(lines, places, strict=True)) if filled.all() else None
 
 
 def _from_points(
     table: Table, values: np.ndarray, named: dict[str, tuple[int, str | None]], variable: str | None
 ) -> Volume:
-    order, titles = [name for name in axis_names(3) if name in named], table.titles[0]
+    order, titles = [name for name in axis_names(3) if name in named], _naming_row(table)[: values.shape[1]]
     taken = [named[name][0] for name in order]
     others = [
         k
@@ -88,5 +102,5 @@ def table_as_volume(table: Table, values: np.ndarray, variable: str | None) -> V
     values = values[1:] if np.array_equal(values[0], np.arange(values.shape[1])) else values  # As pandas numbers them.
     indexed = named or (table.titles and not table.titles[0][0]) or np.array_equal(values[:, 0], np.arange(len(values)))
     if named and next(iter(named.values()))[0] != 0:
-        raise FCIError(f"its columns are {', '.join(table.titles[0])}: a model needs a value for each depth and x")
+        raise FCIError(f"its columns are {', '.join(_naming_row(table))}: a model needs a value for each depth and x")
     return Volume(values[:, 1:] if indexed else values)

@@ -14,7 +14,8 @@ import scipy.sparse as sp
 
 from ..errors import FCIError
 from .access import Limit, optional
-from .text import decode, parse_complex
+from .text import decode
+from .vectors import parse_complex
 from .volume import Axis, Volume
 
 _HDF5, _NETCDF = b"\x89HDF\r\n\x1a\n", (b"CDF\x01", b"CDF\x02")

@@ -11,7 +11,8 @@ import scipy.sparse as sp
 from ..errors import FCIError
 from .access import Limit, reading
 from .containers import Wanted, is_container, read_array
-from .text import decode, is_text, read_vectors
+from .text import decode, is_text
+from .vectors import read_vectors
 
 _MAT_ID, _VEC_ID = 1211216, 1211214
 SCALARS = {"real": ">f8", "complex": ">c16", "single_real": ">f4", "single_complex": ">c8"}
@@ -52,10 +53,11 @@ def _read(path: Path, head: bytes, wanted: Wanted, kind: int, scalars: str) -> A
             return _read_petsc(np.memmap(path, np.uint8, "r"), np.dtype(index), kind, scalars, wanted.limit)
     if is_container(path, head):
         return read_array(path, head, wanted).values
-    if not is_text(head):
+    market = "%%matrixmarket" in decode(head).lower()
+    if not (market or is_text(head)):
         raise FCIError("this is none of PETSc binary, Matrix Market, .npz, .npy and .mat")
     wanted.limit.check((path.stat().st_size,), 6)
-    if "%%matrixmarket" in decode(head).lower():
+    if market:
         return _read_market(decode(path.read_bytes()), wanted.limit)
     if kind == _MAT_ID:
         raise FCIError("a matrix in text must be Octave's, or Matrix Market, which starts with %%MatrixMarket")

@@ -20,8 +20,5 @@ def read_points(path: Path, dimension: int, unit: str = "m") -> np.ndarray:
             return to_numbers(table.rows)
         if not set(wanted) <= set(named):
             raise FCIError(f"its columns name {', '.join(named)}, but they must include {', '.join(wanted)}")
-        width = len(table.titles[0])
-        points = to_numbers(
-            [(n, [(cells + [""] * width)[named[name][0]] for name in wanted]) for n, cells in table.rows]
-        )
+        points = to_numbers(table.only([named[name][0] for name in wanted]).rows)
         return points * [METRES[named[name][1] or unit] / METRES[unit] for name in wanted]

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..errors import FCIError
 from .access import Limit, optional
+from .text import decode
 from .volume import Axis, Volume, length_unit
 
 _RSF_TYPES = {"float": "f4", "double": "f8", "int": "i4", "short": "i2"}
@@ -67,9 +68,7 @@ def read_rsf(path: Path, home: Path, limit: Limit) -> Volume:
     """The header lists ``key=value``, of which the last counts. The data follows, or is in a file that it names."""
     with path.open("rb") as file:
         text, mark, _ = file.read(2**20).partition(b"\x0c\x0c\x04")
-    keys = {
-        key: value.strip("\"'") for key, value in re.findall(r"(\w+)=(\"[^\"]*\"|\S+)", text.decode(errors="replace"))
-    }
+    keys = {key: value.strip("\"'") for key, value in re.findall(r"(\w+)=(\"[^\"]*\"|\S+)", decode(text))}
     if "n1" not in keys or not (mark or "in" in keys):
         raise FCIError("this is no RSF header: it needs n1= and in=")
     numbers = [k for k in range(1, 10) if int(keys.get(f"n{k}", 1)) > 1]

@@ -4,11 +4,11 @@ import codecs
 import csv
 import re
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from itertools import chain, islice
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,7 +20,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_COMMENT = re.compile(r"^\s*\"?(%|!|//).*|\"?#(?![A-Z/0]+[!?]|N/A).*")  # #N/A and #DIV/0! are bad cells, not comments.
+COMMENT = re.compile(r"^\s*\"?(%|!|//).*|\"?#(?![A-Z/0]+[!?]|N/A).*")  # #N/A and #DIV/0! are bad cells, not comments.
 _SPACED_COMMAS = re.compile(r"[-+\d.eE]+(,[-+\deE]+)?")
 
 Row = tuple[int, list[str]]  # A line's number and its cells.
@@ -37,6 +37,12 @@ class Table(NamedTuple):
     rows: list[Row]
     delimiter: str | None
 
+    def only(self, columns: Sequence[int]) -> "Table":
+        def pick(cells: list[str]) -> list[str]:
+            return [cells[k] if k < len(cells) else "" for k in columns]
+
+        return self._replace(titles=list(map(pick, self.titles)), rows=[(n, pick(cells)) for n, cells in self.rows])
+
 
 def decode(data: bytes) -> str:
     """Return text in whatever encoding it marks. Digits are the same in every 8-bit code page."""
@@ -45,6 +51,7 @@ def decode(data: bytes) -> str:
     if encoding == "utf-8" and half and half * 0.9 < max(data[k:200:2].count(0) for k in (0, 1)):
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     text = data.decode(encoding, errors="replace").replace("\ufeff", "").replace("\u2212", "-").rstrip("\x1a\0")
+    text = re.sub(r"\r\n?", "\n", text)
     return text if text.isascii() else unicodedata.normalize("NFKC", text)
 
 
@@ -77,7 +84,7 @@ def _cells(line: str, delimiter: str | None) -> list[str]:
     return cells
 
 
-def _number(cell: str) -> float:
+def parse_number(cell: str) -> float:
     try:
         return float(cell.replace("_", "?"))
     except ValueError:
@@ -86,9 +93,9 @@ def _number(cell: str) -> float:
     return float(re.sub(r"(?<=[\d.])[dD](?=[-+]?\d)", "e", cell.replace(",", ".")).replace("_", "?"))
 
 
-def _is_number(cell: str) -> bool:
+def is_number(cell: str) -> bool:
     try:
-        _number(cell)
+        parse_number(cell)
     except ValueError:
         return False
     return True
@@ -96,7 +103,7 @@ def _is_number(cell: str) -> bool:
 
 def _share_of_numbers(line: str) -> float:
     cells = [re.sub(r"(?<=\d)[.,](?=\d{3}[.,])", "", cell) for cell in _cells(line, _delimiter(line)) if cell]
-    return sum(map(_is_number, cells)) / max(len(cells), 1)
+    return sum(map(is_number, cells)) / max(len(cells), 1)
 
 
 def _titles(line: str, delimiter: str | None) -> list[str]:
@@ -111,19 +118,19 @@ def _labels(rows: list[Row]) -> np.ndarray | None:
     """Return the first row, if its corner is no number and it goes on evenly, as the first column does."""
     with suppress(ValueError, IndexError):
         labels, index = (
-            [_number(cell) for cell in cells] for cells in (rows[0][1][1:], [row[0] for _, row in rows[1:9]])
+            [parse_number(cell) for cell in cells] for cells in (rows[0][1][1:], [row[0] for _, row in rows[1:9]])
         )
         even = all(
             len(steps := np.diff(line)) and steps[0] and np.allclose(steps, steps[0], 0.02) for line in (labels, index)
         )
-        return np.array(labels) if even and not _is_number(rows[0][1][0]) else None
+        return np.array(labels) if even and not is_number(rows[0][1][0]) else None
     return None
 
 
 def split_table(data: bytes) -> Table:
     """Return a table without its comments, titles and empty rows."""
     whole = decode(data).splitlines()
-    lines = [(n, _COMMENT.sub("", line)) for n, line in enumerate(whole, 1)]
+    lines = [(n, COMMENT.sub("", line)) for n, line in enumerate(whole, 1)]
     lines = [(n, line) for n, line in lines if line.strip(' \t,;|"`')]
     starts = (k for least in (0.5, 0) for k, (_, line) in enumerate(lines) if _share_of_numbers(line) > least)
     start = next(starts, None)
@@ -132,13 +139,13 @@ def split_table(data: bytes) -> Table:
     delimiter = _delimiter(lines[start][1])
     rows = [(n, _cells(line, delimiter)) for n, line in lines]
     count = len(rows[start][1])
-    while start and len(rows[start - 1][1]) == count and any(map(_is_number, rows[start - 1][1])):
+    while start and len(rows[start - 1][1]) == count and any(map(is_number, rows[start - 1][1])):
         start -= 1  # No title, but a row with a bad cell.
     labels = _labels(rows[start:])
     above = [_titles(line, delimiter) for line in whole[: rows[start][0] - 1] if line.strip(' \t,;|"`')]
-    return Table(
-        [cells for cells in above if len(cells) == count], labels, rows[start + (labels is not None) :], delimiter
-    )
+    widest = max(count, lines[start][1].count(delimiter) + 1) if delimiter else count  # With any empty last cells.
+    titles = [cells for cells in above if count <= len(cells) <= widest]
+    return Table(titles, labels, rows[start + (labels is not None) :], delimiter)
 
 
 def _without_grouping(rows: list[Row], commas_are_certain: bool) -> list[Row]:
@@ -161,9 +168,9 @@ def to_numbers(rows: list[Row], ragged: bool = False, commas_are_certain: bool =
     numbers = []
     for n, cells in _without_grouping(rows, commas_are_certain):
         try:
-            numbers.append(np.array([_number(cell) for cell in cells]))
+            numbers.append(np.array([parse_number(cell) for cell in cells]))
         except ValueError:
-            column, cell = next((k, cell) for k, cell in enumerate(cells, 1) if not _is_number(cell))
+            column, cell = next((k, cell) for k, cell in enumerate(cells, 1) if not is_number(cell))
             what = repr(cell) if cell else "an empty cell"
             raise FCIError(f"line {n}, column {column}: {what} is not a number") from None
         if not ragged and len(cells) != len(numbers[0]):
@@ -171,75 +178,39 @@ def to_numbers(rows: list[Row], ragged: bool = False, commas_are_certain: bool =
     return np.concatenate(numbers) if len(set(map(len, numbers))) > 1 else np.array(numbers)
 
 
+def load_plain(lines: Any, **layout: Any) -> np.ndarray:
+    return np.loadtxt(lines, comments=None, ndmin=2, encoding="utf-8-sig", **layout)
+
+
 def _plain_lines(path: Path, table: Table) -> Iterator[str]:
     padding = " \t\r\n" + (table.delimiter or "")
     with path.open(encoding="utf-8-sig", errors="replace") as file:
         for line in islice(file, table.rows[0][0] - 1, None):
-            if (line := line.rstrip(padding)) and not (line[0] in "#%" and _COMMENT.fullmatch(line)):
+            if (line := line.rstrip(padding)) and not (line[0] in "#%" and COMMENT.fullmatch(line)):
                 yield line
 
 
-def read_table(path: Path, ragged: bool = False, commas_are_certain: bool = False) -> tuple[Table, np.ndarray]:
+def read_table(
+    path: Path, tidy: Callable[[Table], Table], ragged: bool, commas_are_certain: bool
+) -> tuple[Table, np.ndarray]:
     """Return how a text table starts, and all its numbers; see `to_numbers`.
 
     Its first lines show its layout. If the rest is plain numbers NumPy reads them, which is many times faster.
+    Otherwise ``tidy`` may first take out what is not meant as a number.
     """
     with path.open("rb") as file:
         head = b"".join(file.readlines(2**14) + list(islice(file, 3)))
     if len(head) < path.stat().st_size and b"\0" not in head:
         with suppress(FCIError, IndexError):
             table = split_table(head)
-            with suppress(ValueError):
-                return table, np.loadtxt(
-                    _plain_lines(path, table), delimiter=table.delimiter, comments=None, quotechar='"', ndmin=2
-                )
+            for lines, skipped in ((path, table.rows[0][0] - 1), (_plain_lines(path, table), 0)):
+                with suppress(ValueError):
+                    return table, load_plain(lines, skiprows=skipped, delimiter=table.delimiter, quotechar='"')
             with suppress(ValueError):
                 cells = chain.from_iterable(
                     line.replace("_", "?").split(table.delimiter) for line in _plain_lines(path, table)
                 )
                 if ragged:
                     return table, np.fromiter(map(float, cells), float)
-    table = split_table(path.read_bytes())
+    table = tidy(split_table(path.read_bytes()))
     return table, to_numbers(table.rows, ragged, commas_are_certain)
-
-
-def parse_complex(cell: str) -> complex:
-    """Read a number as NumPy, MATLAB, Octave, Julia or Fortran write it, with a decimal point or comma."""
-    if (pair := re.fullmatch(r"\(([^,()]+),([^,()]+)\)", cell)) and not pair[2].endswith(("i", "j")):
-        return complex(_number(pair[1]), _number(pair[2]))
-    return complex(re.sub(r"\*?(im|[ijI])(?=\)?$)", "j", cell.replace(",", ".").replace("+-", "-").replace("_", "?")))
-
-
-def read_vectors(path: Path) -> np.ndarray:
-    """Return the columns of a table of real or complex numbers. Two that are named as its parts are one."""
-    lines = [
-        (n, _COMMENT.sub("", line).strip().rstrip(",;"))
-        for n, line in enumerate(decode(path.read_bytes()).splitlines(), 1)
-    ]
-    lines = [(n, line) for n, line in lines if line]
-    lines = lines[next((k for k, (_, line) in enumerate(lines) if re.match(r'["(\s]*[-+]?[.,]?\d', line)), 0) :]
-    if any(re.search(r"[\d.]\s?\*?(im|[ijI])\b|\(.*,.*\)", line) for _, line in lines):
-        rows = []
-        for n, line in lines:
-            line = re.sub(r"\([^()]*\)", lambda cell: cell[0].replace(" ", ""), line.replace('"', ""))
-            line = re.sub(r"(?<=[\d.])\s+([-+])\s+(?=[\d.,eE+-]+\s?\*?[ijI])", r"\1", line)
-            try:
-                rows.append([parse_complex(cell) for cell in re.split(r"(?<=[ijIm)]),\s*|,?[;\s]+", line)])
-            except ValueError:
-                raise FCIError(f"line {n}: {line!r} is not a row of complex numbers") from None
-            if len(rows[-1]) != len(rows[0]):
-                raise FCIError(f"line {n} has {len(rows[-1])} numbers, but line {lines[0][0]} has {len(rows[0])}")
-        return np.array(rows)
-    table, fractions = split_table(path.read_bytes()), {line.partition(",")[2] for _, line in lines}
-    names = [re.sub(r"[^a-z]", "", title.lower())[:2] for title in (table.titles or [[]])[0]]
-    if sorted(names) == ["im", "re"]:
-        return to_numbers(table.rows) @ [[1j if name == "im" else 1] for name in names]
-    if (
-        len(lines) > 1
-        and fractions != {"0", "1"}
-        and all(re.fullmatch(r"[-+]?\d+(,\d+)?([eE][-+]?\d+)?", line) for _, line in lines)
-    ):
-        return to_numbers([(n, [line]) for n, line in lines])  # One column, with decimal commas.
-    if min((values := to_numbers(table.rows)).shape) > 1:
-        raise FCIError("its columns could be several vectors or the parts of one: name them real and imag, or use .npy")
-    return values

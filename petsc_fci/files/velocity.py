@@ -9,7 +9,7 @@ import numpy as np
 
 from ..errors import FCIError
 from .access import Limit, reading
-from .columns import table_as_volume
+from .columns import table_as_volume, without_remarks
 from .containers import Wanted, is_container, read_array
 from .seismic import commas, read_rsf, read_segy, read_su
 from .text import is_text, read_table
@@ -64,7 +64,9 @@ def _read(path: Path, head: bytes, home: Path, layout: Layout, speeds: bool) -> 
         return Volume(_read_raw(path, layout))
     limit.check((path.stat().st_size // 6,))
     # "1,500" is the same speed whether it means 1.5 km/s or 1500 m/s.
-    table, values = read_table(path, layout.shape is not None, speeds and layout.units in ("auto", "km/s"))
+    table, values = read_table(
+        path, without_remarks, layout.shape is not None, speeds and layout.units in ("auto", "km/s")
+    )
     if layout.shape is not None and values.size == math.prod(layout.shape):
         return Volume(values if values.shape == layout.shape[::-1] else values.ravel())  # Its lines may be wrapped.
     return table_as_volume(table, values, layout.variable)
