@@ -107,4 +107,5 @@ def _draw_spectrum(axes: Any, contour: Contour | None) -> None:
         title=f"Spectrum of {'iC - I' if contour.doubled else 'the normalised operator'}", xlabel="Re", ylabel="Im"
     )
     axes.margins(0.05, 0.25)
+    axes.locator_params(nbins=6)
     axes.legend(loc="best", fontsize="small")

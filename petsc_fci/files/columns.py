@@ -61,8 +61,9 @@ def _gridded(points: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]] | None:
     lines = [np.unique(column) for column in points.T]
     if min(shape := list(map(len, lines))) < 2 or np.prod(shape, dtype=float) != len(points):
         return None
-    places, filled = tuple(map(np.searchsorted, lines, points.T)), np.zeros(shape, bool)
-    filled[places] = True
+    places = [np.asarray(np.searchsorted(line, column)) for line, column in zip(lines, points.T, strict=True)]
+    filled = np.zeros(shape, bool)
+    filled[tuple(places)] = True
     return list(zip(lines, places, strict=True)) if filled.all() else None
 
 
