@@ -109,6 +109,6 @@ def choose_grid(model: Model, frequency: float, choices: Choices) -> Grid:
         error = DEFAULT_ACCURACY * coarser ** (1 / 0.15 if coarser > 1 else 1 / 0.3)
     else:
         error = 2 * np.pi * REACH * fitted_weights(ppw)[1] + choices.accuracy / 2
-    thin = method == "fd" or bool(np.less(widths, needed).any())
     loss = (10 if choices.free_surface else 1) / choices.accuracy if method == "spectral" and width is None else None
+    thin = (method != "pml" and loss is None) or bool(np.less(widths, needed).any())
     return Grid(step, ppw, widths, min(error, 1), thin, loss)

@@ -37,7 +37,8 @@ class Survey:
         self.model, self._method, self._free_surface = model, choices.method, choices.free_surface
         self._slowest, self.grid = float(model.speed.min()), choose_grid(model, frequency, choices)
         self.wavelength, self.step = self._slowest / frequency, self.grid.step
-        self._kernel = "sinc" if self._method == "pml" or not self.grid.thin else "tent"
+        # The paper's grids have no room above the waves' own band, to filter the medium or a source in.
+        self._filtered = self._method == "pml" or (self._method == "spectral" and self.grid.ppw > 3.4)
         self._firsts, shape, widths = [], [], []
         fourier, gap = self._method == "spectral", _GAP * (self._method == "pml")
         for axis, (length, (low, high)) in enumerate(zip(model.lengths, self.grid.widths, strict=True)):
@@ -79,7 +80,7 @@ class Survey:
         return [self._positions(axis)[rows if axis == 0 else slice(None)] for axis in range(len(self._firsts))]
 
     def _mass(self, rows: slice) -> np.ndarray:
-        first, *others = self._averaging(self._slab(rows), self._kernel)
+        first, *others = self._averaging(self._slab(rows), "sinc" if self._filtered else "tent")
         used = np.flatnonzero(first.any(axis=0))
         values = self.model.slowness(self._slowest, used)
         return contract(
@@ -107,7 +108,7 @@ class Survey:
                 return windowed_sinc(x[:, None] - np.arange(count))
             # Wavenumbers beyond those of any wave are faded out, or they would ring along the grid's lines.
             cycles, kept = np.fft.rfftfreq(count), min(1 / self.grid.ppw, 0.49)
-            fade = np.clip((cycles - kept) / (0.5 - kept), 0, 1) * (self.grid.loss is not None)
+            fade = np.clip((cycles - kept) / (0.5 - kept), 0, 1) * self._filtered
             spectrum = (1 - fade**2) * np.exp(-2j * np.pi * np.outer(x, cycles))
             return np.fft.irfft(spectrum, count)
 
