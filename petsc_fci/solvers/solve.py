@@ -158,7 +158,7 @@ class _Iteration:
         return source if self._weights is None else source / self._weights
 
     def absorb(self) -> float:
-        """Take in the `correction`, and return by how much the residual fell."""
+        """Take in the `correction`, and return the gain. It is negative if a check takes back earlier ones."""
         before, pairs = self.norm, self._pairs
         image = np.empty_like(self.residual) if self._image is None else self._image
         self._equation.from_solution(self.correction)
@@ -171,7 +171,7 @@ class _Iteration:
                 self.check(expected=self.excess)
         else:
             self.check(expected=self.excess)
-        return math.log(before / self.norm) if 0 < self.norm < before else 0.0
+        return math.log(before / self.norm) if 0 < self.norm < math.inf else 0.0
 
 
 def _basis(ladder: Ladder, systems: Sequence[System]) -> tuple[int, bool]:
