@@ -1,5 +1,3 @@
-import gc
-
 import pytest
 
 
@@ -31,14 +29,4 @@ def empty_options():
 
     yield
     set_options("")
-    PETSc.garbage_cleanup(PETSc.COMM_WORLD)
-
-
-@pytest.fixture(autouse=True, scope="session")
-def nothing_outlives_python():
-    """Older petsc4py crashes on a Python shell that is freed at exit, as one in an exception's cycle would be."""
-    from support import PETSc
-
-    yield
-    gc.collect()
     PETSc.garbage_cleanup(PETSc.COMM_WORLD)

@@ -93,11 +93,7 @@ def solve(matrix, options=FLAGS, b=None, transpose=False, pmat=None):
     mat = matrix if isinstance(matrix, PETSc.Mat) else to_petsc(matrix)
     rhs, x = to_vec(mat, noise(mat.getSize()[0]) if b is None else b), mat.createVecRight()
     ksp = create_ksp(mat, options, pmat)
-    try:
-        (ksp.solveTranspose if transpose else ksp.solve)(rhs, x)
-    except Exception:
-        ksp.destroy()
-        raise
+    (ksp.solveTranspose if transpose else ksp.solve)(rhs, x)
     residual = rhs.duplicate()
     (mat.multTranspose if transpose else mat.mult)(x, residual)
     context = ksp.getPC().getPythonContext() if ksp.getPC().getType() == "python" else None

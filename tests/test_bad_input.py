@@ -52,8 +52,10 @@ def test_options(options, words, capfd):
 
 
 def test_parts_that_the_matrix_cannot_serve():
+    shell = shell_of(MATRIX)
     with refused("assembled"):
-        solve(shell_of(MATRIX), f"{FLAGS} -fci_shifted_pc_type ilu")
+        solve(shell, f"{FLAGS} -fci_shifted_pc_type ilu")
+    shell.setType("shell")  # Under older petsc4py it outlives the error, and its callbacks would crash at exit.
     with refused("PML"):
         solve(finite_differences_pml((20, 20), True), f"{FLAGS} -fci_shifted_ksp_poly_type leapfrog")
     with refused("shape"):
