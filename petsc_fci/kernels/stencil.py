@@ -35,12 +35,13 @@ class Filters(NamedTuple):
     """A PML. For each axis: its bands towards lower and higher points, where it is unstretched, and its tables.
 
     The rows of a table are, by position: the weight and the filter ``(b, a)`` of the lower difference, the same of the
-    upper one, and the filter of their sum.
+    upper one, and the filter of their sum. The states of an axis, three or none, start at row ``states[axis]``.
     """
 
     bands: np.ndarray
     clear: np.ndarray
     tables: np.ndarray
+    states: np.ndarray
 
 
 @njit(inline="always")
@@ -123,7 +124,7 @@ def _stretch(
     """Replace the second difference along an axis by its filtered form. Only along x does the position move."""
     tables, lower, upper = filters.tables, filters.bands[axis, 0], filters.bands[axis, 1]
     length, jump = fields.shape[1], stencil.jumps[upper]
-    state, span = states + 3 * axis * length, tables.shape[2]
+    state, span = states + filters.states[axis] * length, tables.shape[2]
     at = FILTER_ROWS * axis * span + (position if moving else position * len(width))
     low_row, high_row = (2, 2) if len(stencil.form) == CONSTANT else (2 + lower, 2 + upper)
     for i in range(start, stop, len(width)):

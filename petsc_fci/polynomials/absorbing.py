@@ -59,7 +59,8 @@ def create_filters(bands: Bands, layers: Layers, theta: float, lanes: int) -> Fi
         clear[axis] = stretched[gap] + 1, stretched[gap + 1]
     clear[0, 0] = -(-clear[0, 0] // lanes) * lanes
     clear[0, 1] = max(clear[0, 1] // lanes * lanes, clear[0, 0])
-    return Filters(pairs, clear, tables)
+    absorbs = (layers.nodes != 1).any(axis=1) | (layers.midpoints != 1).reshape(3, -1).any(axis=1)  # On any rank.
+    return Filters(pairs, clear, tables, 3 * np.append(0, np.cumsum(absorbs)))
 
 
 def _mass_phases(entries: np.ndarray, bands: Bands) -> tuple[np.ndarray, np.ndarray]:

@@ -99,7 +99,7 @@ class StencilWave:
             self._parts * (0.1 if bands.form == CONSTANT else 0.2) * (2 if filters or bands.form >= COMPLEX else 1)
         )
         self._packed = (0,) * (real and execution.single)
-        states = 9 if filters is not None else bands.form == VISCOUS
+        states = int(filters.states[-1]) if filters is not None else bands.form == VISCOUS
         self._fields = aligned_zeros(self._parts * (2 + states), patch.length, dtype)
         self._source = aligned_zeros(1 if self._packed else 2, patch.length, dtype)
         rows = [0, 1, *range(4, 4 + states)], [2, 3, *range(4 + states, 4 + 2 * states)]
@@ -170,7 +170,9 @@ class StencilWave:
 
         stages = patch.stages(threads)
         for start in range(0, len(source), patch.steps):
-            if start:
+            if patch.steps == 1:  # No ghost is stepped, so only the latest iterate is read there.
+                patch.exchange_waves(fields[start % 2 : 2 * self._parts : 2], [(0, 1)] * (self._parts - 1))
+            elif start:
                 patch.exchange_waves(fields, self._pairs)
             for stage in stages:
                 self._execution.each(partial(sweep, start), stage)
