@@ -4,9 +4,12 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from gallery import finite_differences, finite_differences_pml, finite_elements, to_dense, to_petsc, to_vec
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 from support import FLAGS, WORLD, apply_pc, create_ksp, error_of, gathered, noise, solve
 
+from petsc_fci import solve_many
 from petsc_fci.kernels.pointwise import pack_halves
+from petsc_fci.polynomials.sliced import SlicedWave
 from petsc_fci.problems.helmholtz import Problem
 from petsc_fci.runtime import PETSc
 
@@ -86,8 +89,30 @@ def test_threads_change_nothing(kernel):
 
 
 def test_tiles_cover_the_grid(monkeypatch):
-    monkeypatch.setattr("petsc_fci.polynomials.stencil.TILE_BYTES", 1)
+    monkeypatch.setattr("petsc_fci.polynomials.stencil.WAVEFRONT_BYTES", 1)
     check(to_petsc(box_stencil((19, 23, 7))), FIXED, "27 points")
+
+
+@pytest.mark.parametrize("sources, front", [(1, 120_000), (1, 300_000), (5, 400_000), (11, 900_000)])
+def test_a_wavefront_of_slices_changes_nothing(monkeypatch, sources, front):
+    matrix = finite_elements(40, 2, 2, 8)[0]
+    order = reverse_cuthill_mckee(matrix)
+    mat, fields, depths, stages = to_petsc(matrix[order][:, order]), [], [], SlicedWave._stages
+    values = np.stack([noise(len(order), seed) for seed in range(sources)], axis=1)
+
+    def watched(*arguments):
+        found = stages(*arguments)
+        depths.append(found[-1][0])
+        return found
+
+    monkeypatch.setattr(SlicedWave, "_stages", watched)
+    for room in (2**40, front):
+        monkeypatch.setattr("petsc_fci.polynomials.sliced.WAVEFRONT_BYTES", room)
+        ksp, x = create_ksp(mat, f"{FLAGS} -ksp_rtol 1e-2"), to_dense(mat, 0 * values)
+        solve_many(ksp, to_dense(mat, values), x)
+        fields.append(x.getDenseArray().copy())
+        ksp.destroy()
+    assert any(depths) == (WORLD.size == 1) and np.array_equal(*fields)
 
 
 @pytest.mark.parametrize("entry, kernel", [((9001, 9002), "real bands"), ((9001, 17), "CSR")])

@@ -66,12 +66,12 @@ def survey_rows(
 
 
 @kernel
-def fill_slices(rows: Rows, left: np.ndarray, order: np.ndarray, places: np.ndarray, out: Sliced) -> int:
+def fill_slices(rows: Rows, left: np.ndarray, order: np.ndarray, places: np.ndarray, out: Sliced) -> tuple[int, int]:
     """Store the rows in an order. ``places`` has the position of each own column, and then of each ghost.
 
-    Return the widest span of columns in a slice.
+    Return the widest span of columns in a slice, and the most slices by which a column is away from its row.
     """
-    widest = 0
+    widest = reach = 0
     for s in range(len(out.bases)):
         start, stop, low, high = np.int64(out.starts[s]), np.int64(out.starts[s + 1]), s * SLICE, s * SLICE
         to_imag = np.int64(out.imag_starts[s]) - start
@@ -91,9 +91,10 @@ def fill_slices(rows: Rows, left: np.ndarray, order: np.ndarray, places: np.ndar
                             out.imag[at + to_imag] = value.imag
                         at += SLICE
         out.bases[s], widest = low, max(widest, high - low)
+        reach = max(reach, s - low // SLICE, high // SLICE - s)
         for k in range(start, stop):
             out.columns[k] -= low
-    return widest
+    return widest, reach
 
 
 @njit(inline="always")

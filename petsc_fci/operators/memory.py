@@ -1,4 +1,4 @@
-"""How much memory is free."""
+"""How much memory is free, and how much cache."""
 
 import os
 import platform
@@ -26,9 +26,12 @@ def free_bytes(team: Team) -> float:
     return free / sharing
 
 
-def last_cache_bytes() -> int:
+def _last_cache_bytes() -> int:
     """Return the size of the processor's largest cache, or a common one."""
     with suppress(OSError, ValueError):
         sizes = Path("/sys/devices/system/cpu/cpu0/cache").glob("index*/size")
         return 1024 * max(int(size.read_text().strip().removesuffix("K")) for size in sizes)
     return 12 << 20
+
+
+WAVEFRONT_BYTES = min(8 << 20, _last_cache_bytes() // 3)  # The data that a kernel may count on finding in cache.

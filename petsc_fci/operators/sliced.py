@@ -39,6 +39,8 @@ class SlicedMatrix:
         Where each own row is in a field.
     diagonal
         In the given order. `entries` leaves it out.
+    reach
+        The most slices by which an entry's column is away from its row.
     """
 
     def __init__(self, matrix: Matrix, left: np.ndarray, dtype: np.dtype, reorder: bool = True) -> None:
@@ -61,8 +63,8 @@ class SlicedMatrix:
             entries = Sliced(
                 starts, np.empty(len(sizes), np.int64), np.empty(starts[-1], np.uint32), real, imag_starts, imag
             )
-            short = sliced.fill_slices(rows, left, order, places, entries) < _SHORT
-            self.entries = entries._replace(columns=entries.columns.astype(np.uint16)) if short else entries
+            span, self.reach = sliced.fill_slices(rows, left, order, places, entries)
+            self.entries = entries._replace(columns=entries.columns.astype(np.uint16)) if span < _SHORT else entries
             self.halo = Halo(matrix.team, matrix.ranges, rows.ghosts.astype(np.int64), places[count:], self.places)
         mostly_real = 4 * matrix.team.sum(imag_starts[-1]) <= matrix.team.sum(starts[-1])
         self.name = f"sliced CSR, {'real' if mostly_real else 'complex'} coefficients"

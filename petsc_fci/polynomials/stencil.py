@@ -11,14 +11,13 @@ from ..kernels.pointwise import from_parts, pack_halves, to_parts
 from ..kernels.simd import FLOOR, aligned_zeros, vector_width
 from ..kernels.stencil import BANDS, COMPLEX, CONSTANT, VISCOUS, Filters
 from ..numerics.leapfrog import Leapfrog, Recurrence, phasor_weights, viscosity
-from ..operators.memory import last_cache_bytes
+from ..operators.memory import WAVEFRONT_BYTES
 from ..operators.operator import Operator
 from ..operators.shifted import Shifted
 from ..operators.structure import Stencil, examine
 from .execution import Block, Execution
 from .patch import Patch
 
-TILE_BYTES = min(8 << 20, last_cache_bytes() // 3)  # The data of a tile's wavefront, which should stay in cache.
 _NAMES = {CONSTANT: "constant stencil", BANDS: "real bands", COMPLEX: "complex bands", VISCOUS: "viscous bands"}
 
 
@@ -161,7 +160,8 @@ class StencilWave:
         _, reach_y, reach_z = patch.reach.tolist()
         rows = min(len(fields), 4 * self._parts) + len(self._source) + self._rows
         sharing = min(2, self._operator.team.size * threads)  # Neighbours use that cache too.
-        tile = max(4, TILE_BYTES // (sharing * rows * line * fields.itemsize * (patch.steps + 2) * max(reach_z, 1)))
+        line_bytes = rows * line * fields.itemsize * (patch.steps + 2) * max(reach_z, 1)
+        tile = max(4, WAVEFRONT_BYTES // (sharing * line_bytes))
         geometry = (reach_y, plane // line - reach_y), tile, (reach_y, reach_z), (line, plane)
         data = FLOOR[fields.dtype], fields, self._source, self._stencil, self._filters, self._packed, self._lanes
 
