@@ -93,6 +93,16 @@ def _common_phase(team: Team, phases: np.ndarray) -> complex:
     return complex(np.sqrt(square)) if abs(abs(square) - 1) < 1e-9 and abs(square - 1) > 1e-12 else 1
 
 
+def _pinned_rows(matrix: Matrix, pivots: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Return which rows are Dirichlet conditions, by the sizes of their entries. Refuse a row that is zero."""
+    team, sizes = matrix.team, pivots + others
+    _require_usable(team, sizes)
+    if team.min(sizes) == 0:
+        row = team.min(np.flatnonzero(sizes == 0) + matrix.first)
+        raise FCIError(f"the matrix is singular: row {row:.0f} is zero")
+    return others <= _PINNED * pivots
+
+
 def _inspect_rows(matrix: Matrix, rows: Rows, scaling: str) -> Findings:
     team, count = matrix.team, matrix.local_size
     sums = RowSums(np.empty(count, complex), np.empty(count), np.empty(count))
@@ -117,14 +127,7 @@ def _inspect_rows(matrix: Matrix, rows: Rows, scaling: str) -> Findings:
         spread += excess
     if hermitian := bool(opposite and not same):
         others[imag_abs > 0] = -np.sign(diagonal.real[imag_abs > 0]) * spread[imag_abs > 0]
-    pivot = np.abs(diagonal)
-    magnitude = pivot + spread + imag_abs if coupled else pivot + spread
-    _require_usable(team, magnitude)
-    if team.min(magnitude) == 0:
-        raise FCIError(
-            f"the matrix is singular: row {team.min(np.flatnonzero(magnitude == 0) + matrix.first):.0f} is zero"
-        )
-    pinned = magnitude <= pivot * (1 + _PINNED)
+    pinned = _pinned_rows(matrix, np.abs(diagonal), spread + imag_abs)
     if not scaling or scaling == "none" or team.all(pinned):
         pinned[:] = False
     has_pinned = team.any(pinned)

@@ -129,6 +129,7 @@ class StencilWave:
         recurrence = leapfrog.recurrence(operator.majorant if viscous else operator.damping, system.shift)
         if (bands := Bands.store(operator, recurrence, execution.real)) is None:
             return None
+        del recurrence  # Its arrays would lie beside the fields, at the peak of the memory.
         if viscous and bands.form == COMPLEX:
             bands = bands.as_viscous(leapfrog.theta)
         return cls(operator, bands, leapfrog.theta, leapfrog.mass, execution, real)
