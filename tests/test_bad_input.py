@@ -1,10 +1,12 @@
 """Each fault is answered by name, on every rank."""
 
+import gc
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from gallery import finite_differences, finite_differences_pml
-from support import FLAGS, create_ksp, noise, refused, said, shell_of, solve
+from gallery import finite_differences, finite_differences_pml, to_petsc
+from support import FLAGS, apply_pc, create_ksp, gathered, noise, refused, said, shell_of, solve
 
 import petsc_fci
 from petsc_fci.runtime import PETSc
@@ -51,11 +53,48 @@ def test_options(options, words, capfd):
     assert words in said(capfd)
 
 
+def let_go(*things):
+    """Free these objects, and those that only a traceback holds."""
+    gc.collect()
+    for thing in things:
+        thing.destroy()
+    PETSc.garbage_cleanup(PETSc.COMM_WORLD)
+
+
+@pytest.mark.parametrize("kind", ["gmres", "fgmres", "preonly"])
+def test_a_refused_solve_can_be_repeated_and_keeps_nothing_alive(kind):
+    mat = to_petsc(MATRIX)
+    ksp, b, x = create_ksp(mat, f"{FLAGS} -ksp_type {kind} -pc_fci_contour custom"), *mat.createVecs()
+    b.set(1)
+    for _ in range(1 if kind == "fgmres" else 4):  # After any PC's error, PETSc leaves a vector of FGMRES locked.
+        with refused("-pc_fci_shifts"):
+            ksp.solve(b, x)
+    let_go(ksp)
+    assert mat.getRefCount() == 1
+
+
+def test_an_error_of_the_host_keeps_nothing_alive():
+    def monitor(ksp, iteration, norm):
+        assert iteration == 0
+
+    mat = to_petsc(MATRIX)
+    (fixed, _), b, x = apply_pc(mat, FLAGS, np.ones(MATRIX.shape[0])), *mat.createVecs()
+    ksp = create_ksp(mat, f"{FLAGS} -ksp_type fgmres")
+    pc = ksp.getPC()
+    ksp.setMonitor(monitor)
+    b.set(1)
+    with pytest.raises((AssertionError, PETSc.Error)):
+        ksp.solve(b, x)
+    let_go(ksp)
+    pc.apply(b, x)  # With its KSP gone, it is a fixed map again.
+    assert np.allclose(gathered(x), fixed)
+    let_go(pc)
+    assert mat.getRefCount() == 1
+
+
 def test_parts_that_the_matrix_cannot_serve():
-    shell = shell_of(MATRIX)
     with refused("assembled"):
-        solve(shell, f"{FLAGS} -fci_shifted_pc_type ilu")
-    shell.setType("shell")  # Under older petsc4py it outlives the error, and its callbacks would crash at exit.
+        solve(shell_of(MATRIX), f"{FLAGS} -fci_shifted_pc_type ilu")
     with refused("PML"):
         solve(finite_differences_pml((20, 20), True), f"{FLAGS} -fci_shifted_ksp_poly_type leapfrog")
     with refused("shape"):

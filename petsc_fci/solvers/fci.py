@@ -1,6 +1,5 @@
 """The contour-integration preconditioner, as a Python PC."""
 
-import ctypes
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -8,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import FCIError
 from ..hooks import hook, is_text, show, warn
 from ..operators.dense import columns
 from ..operators.layouts import Layout, Native, Space
@@ -22,6 +20,7 @@ from ..shutdown import forget, watch
 from .caller import Caller
 from .host import HostEquation
 from .ladder import Ladder, Statistics
+from .loan import Loan
 from .roles import Direct, Failure, Fixed, Role, Task, choose_role
 
 _PC_FAILED = PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED
@@ -46,6 +45,7 @@ class FCI(FCISetters):
         self._size, self._version, self._rtol, self._map = (0, 0), -1, 1e-8, Fixed.text
         self._role: Role | None = None  # From preSolve to postSolve.
         self._task: Task | None = None
+        self._loan: Loan | None = None
         self._hint: Block | None = None
         self._transposed = False
         self._said: set[str] = set()
@@ -114,27 +114,41 @@ class FCI(FCISetters):
             self._said.add(topic)
             warn(pc.getComm(), text)
 
+    def _end_solve(self) -> None:
+        if self._guess is not None:
+            self._guess.destroy()
+        self._role = self._task = self._loan = self._guess = None
+
+    @contextmanager
+    def _within(self, pc: PC, loan: Loan | None) -> Iterator[None]:
+        """Leave nothing of a KSP's solve behind, if there is one and an error ends it."""
+        try:
+            yield
+        except BaseException:
+            if loan is not None:
+                self._end_solve()
+                loan.abandon(pc)
+            raise
+
     @hook
     def preSolve(self, pc: PC, ksp: KSP, b: Vec, x: Vec) -> None:
-        self._role = self._task = None
-        try:
+        self._end_solve()
+        with self._within(pc, loan := Loan(ksp)):
             pc.setUp()  # After a change to the matrix, older PETSc leaves this until the first application.
             call("PCSetFailedReason", pc.handle, 0)
             if ksp.getConvergedReason() == _PC_FAILED:  # Of the last solve. PETSc would fail this one for it.
                 ksp.setConvergedReason(0)
             caller = Caller.read(ksp, self._settings)
-            host, self._guess = self._equation(pc), x.copy() if ksp.getInitialGuessNonzero() or caller.knoll else None
+            host = self._equation(pc)
+            self._guess = x.copy() if ksp.getInitialGuessNonzero() or caller.knoll else None
             read, guess = host.layout.read, self._guess
             task = Task(
                 caller, host, lambda transposed: read(b, Space.of_rhs(transposed), transposed),
                 guess and (lambda transposed: read(guess, Space.of_solution(transposed), transposed)),
-                ksp.getResidualNorm, host.is_complex_linear, host.layout.paired,
+                loan.residual_norm, host.is_complex_linear, host.layout.paired,
             )  # fmt: skip
             role = choose_role(self._ready(pc), task, self._hint)
-        except (FCIError, PETSc.Error):
-            call("PCPostSolve", pc.handle, ctypes.c_void_p(ksp.handle))  # Or PETSc takes the solve to be still running.
-            raise
-        self._role, self._task, self._map, self._rtol = role, task, role.text, caller.rtol
+        self._role, self._task, self._loan, self._map, self._rtol = role, task, loan, role.text, caller.rtol
         if caller.kind in ("preonly", "none") and self._settings["exact"] == "auto" and not caller.nested:
             self._say_once(
                 pc, "preonly",
@@ -144,10 +158,8 @@ class FCI(FCISetters):
 
     @hook
     def postSolve(self, pc: PC, ksp: KSP, b: Vec, x: Vec) -> None:
-        role, task, self._role, self._task = self._role, self._task, None, None
-        if self._guess is not None:
-            self._guess.destroy()
-            self._guess = None
+        role, task = self._role, self._task
+        self._end_solve()
         if role is None or task is None or self._layout is None or not task.caller.iterative:
             return
         reason = ksp.getConvergedReason()
@@ -169,6 +181,12 @@ class FCI(FCISetters):
                 self._say_once(pc, "norm", f"{text}; {self._settings.flag('exact')} true makes FCI answer for it")
 
     def _apply(self, pc: PC, fs: Sequence[Vec], ys: Sequence[Vec], transposed: bool) -> None:
+        if self._loan is not None and not self._loan.alive:  # The host's own error ended that solve.
+            self._end_solve()
+        with self._within(pc, self._loan):
+            self._play(pc, fs, ys, transposed)
+
+    def _play(self, pc: PC, fs: Sequence[Vec], ys: Sequence[Vec], transposed: bool) -> None:
         ladder, role, self._transposed = self._ready(pc), self._role, transposed
         if role is None:
             role = Direct(ladder, self._equation(pc), self._rtol) if self._settings["exact"] is True else Fixed(ladder)
@@ -217,7 +235,8 @@ class FCI(FCISetters):
         if self._host is not None:
             self._host.destroy()
         self._cleanup.close()
-        self._ladder = self._layout = self._host = self._role = self._task = None
+        self._end_solve()
+        self._ladder = self._layout = self._host = None
 
     def destroy(self, pc: PC) -> None:
         self.reset(pc)
