@@ -7,6 +7,11 @@ from gallery import bricks, finite_elements, first_order, to_dense, to_petsc, to
 from support import FLAGS, WORLD, create_ksp, error_of, gathered, noise, said, solve, view
 
 import petsc_fci
+from petsc_fci.operators.matrix import HostMatrix, Tally
+from petsc_fci.operators.operator import Operator
+from petsc_fci.operators.scalings import Scaling
+from petsc_fci.polynomials.execution import Execution
+from petsc_fci.polynomials.krylov import KrylovEngine
 
 pytestmark = pytest.mark.parallel
 OPTIONS = f"{FLAGS} -ksp_rtol 1e-7"
@@ -79,6 +84,23 @@ def test_the_winner_is_kept_for_the_next_source_and_frequency(capfd):
         before = context.getStatistics()["applications"]
         ksp.solve(b, x)
         assert context.getStatistics()["applications"] - before <= 3 and (b - mat * x).norm() <= 1e-7 * b.norm()
+
+
+def test_a_halted_recurrence_in_single_precision_ends_by_itself():
+    line = sp.diags([-1, np.r_[1, [2] * 14, 1], -1], [-1, 0, 1], (16, 16), dtype=float)
+    mat, f = to_petsc(sp.kronsum(line, line)), noise(256)
+    f += 1e-4 - f.mean()  # This much is outside the range, and stands for rounding.
+    operator, seen = Operator(HostMatrix(mat, Tally())), []
+    scaling = Scaling(np.full(operator.matrix.local_size, 0.25), *np.ones((2, operator.matrix.local_size)))
+
+    def go_on(gain, products):
+        seen.append((gain, products))
+        return products < 5000
+
+    engine = KrylovEngine(operator, scaling, None, Execution(single=True))
+    engine.run(f[slice(*mat.getOwnershipRange())].copy(), [np.ones(1)], go_on)
+    gain, products = seen[-1]
+    assert gain > 8 and products < 200
 
 
 def test_failure_says_what_was_tried_and_what_to_do(capfd):

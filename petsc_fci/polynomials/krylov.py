@@ -19,6 +19,7 @@ from .ilu import Factors
 
 _FLOOR = 1e-15  # Keeps the square of a field ahead of its wavefront from becoming denormal.
 _LOOK_EVERY = 8  # Iterations.
+_DEEP = 6  # A gain beyond which single-precision rounding can halt a recurrence.
 
 
 class KrylovEngine:
@@ -47,6 +48,7 @@ class KrylovEngine:
 
         The gain is the logarithm of the least reduction so far among ``norms``, each of which weighs the residual.
         BiCGStab's residual wanders far up and down, so in single precision it is recomputed after each long fall.
+        A recurrence that rounding has halted ends, so that the next starts from the true residual.
         """
         matrix, execution, places = self._matrix, self._execution, self._matrix.places
         scale = execution.gauge(self._team, f * self._rows)
@@ -66,6 +68,7 @@ class KrylovEngine:
             self._product(fields[0], fields[-1])
             self._combine(1, fields[1], -1, fields[-1])
             fields[-1] = 0
+        level, reached = -math.inf, 0  # The latest marked gain, and the products that it took.
         refreshed = execution.single and self.method == "BiCGStab"
         steps = (self._cocr if self.method == "COCR" else self._bicgstab)(fields[0], fields[1], *fields[3:])
         for iteration, products in enumerate(steps, 1):
@@ -79,6 +82,10 @@ class KrylovEngine:
                     banked += x[places] * (self._columns / scale)
                     r[places] = (f - self._operator.times(banked)) * (self._rows * scale)
                     x[:], best[:], least = 0, 0, gain
+            if most > level + 0.1:
+                level, reached = most, products
+            if execution.single and most > _DEEP and products > 1.3 * reached + 50:
+                break
             if not (-25 < gain < (14.5 if execution.single else 30) and go_on(max(most, 0), products)):
                 break
         np.add(banked, best[places] * (self._columns / scale), out=f)

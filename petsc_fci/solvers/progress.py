@@ -89,8 +89,11 @@ class Progress:
         return _TRIAL * 16.0 ** (standing.visits[standing.current.reason] + visits)
 
     def promise(self, needed: float) -> float:
-        """Return the rate to expect if the route is taken up again. An iteration speeds up after its plateau."""
-        hopeful = self._stint() == _TRIAL or self._gains[-1] > 0.3
+        """Return the rate to expect if the route is taken up again.
+
+        An iteration speeds up after its plateau, unless it has broken down and been restarted already.
+        """
+        hopeful = len(self._latest) <= 1 and (self._stint() == _TRIAL or self._gains[-1] > 0.3)
         iterates = hopeful and self._ladder.route(FLEXIBLE, self._transposed).iterates
         return max(self._rate(0.5), iterates * needed / (2 * self._stint(1)))
 
