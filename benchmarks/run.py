@@ -131,26 +131,11 @@ def real() -> Table:
 
 def kinds() -> Table:
     yield ["Problem", "Rows", "Route", "Best stock", "Stock, s", "FCI, s", "Ratio"]
-    sizes = {
-        "yee-stretched": 48,
-        "yee-symmetrised": 24,
-        "yee-uniaxial": 24,
-        "yee-sponge": 24,
-        "yee-metal": 24,
-        "yee-graded": 24,
-    }
-    sizes |= {
-        "first-order": 20,
-        "bloch": 20,
-        "impedance": 10,
-        "flow": 10,
-        "port": 10,
-        "porous": 28,
-        "elastic": 18,
-        "plate": 22,
-        "graded": 30,
-    }
-    for kind, n in sizes.items():
+    cases = [("yee-stretched", 48)]
+    cases += [(f"yee-{form}", 24) for form in ("symmetrised", "uniaxial", "sponge", "metal", "graded")]
+    cases += [("first-order", 20), ("bloch", 20), ("impedance", 10), ("flow", 10), ("port", 10), ("porous", 28)]
+    cases += [("elastic", 18), ("plate", 22), ("graded", 30), ("graded", 46)]
+    for kind, n in cases:
         found = measure("race", kind, n, 1e-6, 1, 5, None)
         yield [NAMES[kind], f"{found['unknowns']:,}", found["fci"]["route"], *against(found["stock"], found["fci"])]
 
