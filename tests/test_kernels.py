@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from gallery import finite_differences, finite_differences_pml, finite_elements, to_dense, to_petsc, to_vec
-from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.csgraph import breadth_first_order
 from support import FLAGS, WORLD, apply_pc, create_ksp, error_of, gathered, noise, solve
 
 from petsc_fci import solve_many
@@ -93,10 +93,10 @@ def test_tiles_cover_the_grid(monkeypatch):
     check(to_petsc(box_stencil((19, 23, 7))), FIXED, "27 points")
 
 
-@pytest.mark.parametrize("sources, front", [(1, 120_000), (1, 300_000), (5, 400_000), (11, 900_000)])
+@pytest.mark.parametrize("sources, front", [(1, 180_000), (1, 450_000), (5, 600_000), (11, 900_000)])
 def test_a_wavefront_of_slices_changes_nothing(monkeypatch, sources, front):
     matrix = finite_elements(40, 2, 2, 8)[0]
-    order = reverse_cuthill_mckee(matrix)
+    order = breadth_first_order(abs(matrix), 0)[0]  # The band of Cuthill and McKee depends on how NumPy sorts ties.
     mat, fields, depths, stages = to_petsc(matrix[order][:, order]), [], [], SlicedWave._stages
     values = np.stack([noise(len(order), seed) for seed in range(sources)], axis=1)
 
