@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from gallery import to_petsc, to_vec
 
 from petsc_fci.errors import cause_of
@@ -36,6 +37,12 @@ def preset(name):
 
 def noise(size, seed=0):
     return np.array([1, 1j]) @ np.random.default_rng(seed).standard_normal((2, size))
+
+
+def neumann(n):
+    """Return the Laplacian of an n by n grid whose null space is the constants."""
+    line = sp.diags([-1, np.r_[1, [2] * (n - 2), 1], -1], [-1, 0, 1], (n, n), dtype=float)
+    return sp.kronsum(line, line)
 
 
 def gathered(vec):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from gallery import finite_differences, finite_differences_pml, to_petsc
-from support import FLAGS, apply_pc, create_ksp, gathered, noise, refused, said, shell_of, solve
+from support import FLAGS, apply_pc, create_ksp, gathered, neumann, noise, refused, said, shell_of, solve
 
 import petsc_fci
 from petsc_fci.runtime import PETSc
@@ -143,8 +143,7 @@ def test_a_zero_right_hand_side_gives_zero(outer):
 @pytest.mark.parametrize("outer", ["gmres", "fgmres", "bcgs", "gcr", "richardson"])
 @pytest.mark.parametrize("resonant", [False, True])
 def test_a_singular_system_diverges(resonant, outer, capfd):
-    line = sp.diags([-1, np.r_[1, [2] * 14, 1], -1], [-1, 0, 1], (16, 16), dtype=float)
-    matrix = sp.kronsum(line, line) - resonant * (2 - 2 * np.cos(3 * np.pi / 16)) * sp.identity(256)
+    matrix = neumann(16) - resonant * (2 - 2 * np.cos(3 * np.pi / 16)) * sp.identity(256)
     result = solve(matrix, f"{FLAGS} -ksp_type {outer}")
     assert result.reason < 0 and result.statistics["applications"] < 1500 and "singular" in said(capfd)
 

@@ -15,6 +15,7 @@ from support import (
     create_ksp,
     error_of,
     gathered,
+    neumann,
     noise,
     run,
     said,
@@ -32,8 +33,7 @@ MATRIX = finite_differences((26, 24))
 SIZE = MATRIX.shape[0]
 DRIFTING = MATRIX + 0.2 * (sp.eye(SIZE, k=1) - sp.eye(SIZE, k=-1))
 UNEVEN = sp.diags(np.geomspace(1e-3, 1e3, SIZE)[np.random.default_rng(0).permutation(SIZE)]) @ MATRIX
-LINE = sp.diags([-1, np.r_[1, [2] * 18, 1], -1], [-1, 0, 1], (20, 20), dtype=float)
-NEUMANN = sp.kronsum(LINE, LINE)
+NEUMANN = neumann(20)
 
 
 def prefixed(prefix, options):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from gallery import bricks, finite_elements, first_order, to_dense, to_petsc, to_vec, yee_grid
-from support import FLAGS, WORLD, create_ksp, error_of, gathered, noise, said, solve, view
+from support import FLAGS, WORLD, create_ksp, error_of, gathered, neumann, noise, said, solve, view
 
 import petsc_fci
 from petsc_fci.operators.matrix import HostMatrix, Tally
@@ -87,8 +87,7 @@ def test_the_winner_is_kept_for_the_next_source_and_frequency(capfd):
 
 
 def test_a_halted_recurrence_in_single_precision_ends_by_itself():
-    line = sp.diags([-1, np.r_[1, [2] * 14, 1], -1], [-1, 0, 1], (16, 16), dtype=float)
-    mat, f = to_petsc(sp.kronsum(line, line)), noise(256)
+    mat, f = to_petsc(neumann(16)), noise(256)
     f += 1e-4 - f.mean()  # This much is outside the range, and stands for rounding.
     operator, seen = Operator(HostMatrix(mat, Tally())), []
     scaling = Scaling(np.full(operator.matrix.local_size, 0.25), *np.ones((2, operator.matrix.local_size)))
