@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from petsc_fci.problems.exported import distribute
-from petsc_fci.problems.helmholtz import Problem
+from petsc_fci.driver.problems.exported import distribute
+from petsc_fci.driver.problems.helmholtz import Problem
 from petsc_fci.runtime import Comm, Mat, PETSc, Vec
 
 

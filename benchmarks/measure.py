@@ -16,8 +16,8 @@ from multigrid import multigrid
 
 from petsc_fci import solve_many
 from petsc_fci.driver.compare import fci_solver, stock_runs, timed
-from petsc_fci.operators.fft import fastest_fft
-from petsc_fci.problems.helmholtz import Problem
+from petsc_fci.driver.problems.helmholtz import Problem
+from petsc_fci.linalg.fft import fastest_fft
 from petsc_fci.runtime import KSP, Mat, PETSc, Vec
 
 

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 from .errors import FCIError
 
 if TYPE_CHECKING:
-    from .operators.fourier import create_fourier_matrix
-    from .polynomials.ksp import Polynomial
-    from .routes.laplacian import InverseLaplacian
+    from .linalg.fourier import create_fourier_matrix
+    from .plugin.laplacian import InverseLaplacian
+    from .plugin.polynomial import Polynomial
     from .solvers.fci import FCI
     from .solvers.many import solve_many
 
@@ -20,9 +20,9 @@ __all__ = ["FCI", "FCIError", "InverseLaplacian", "Polynomial", "create_fourier_
 
 _HOMES = {
     "FCI": ".solvers.fci",
-    "InverseLaplacian": ".routes.laplacian",
-    "Polynomial": ".polynomials.ksp",
-    "create_fourier_matrix": ".operators.fourier",
+    "InverseLaplacian": ".plugin.laplacian",
+    "Polynomial": ".plugin.polynomial",
+    "create_fourier_matrix": ".linalg.fourier",
     "solve_many": ".solvers.many",
 }
 

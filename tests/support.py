@@ -15,13 +15,13 @@ import scipy.sparse as sp
 from gallery import to_petsc, to_vec
 
 from petsc_fci.errors import cause_of
-from petsc_fci.operators.team import Team
+from petsc_fci.linalg.collectives import Collectives
 from petsc_fci.runtime import PETSc
 
 ROOT = Path(__file__).parents[1]
 FLAGS = "-pc_type python -pc_python_type petsc_fci.FCI"
 POLYNOMIAL = "-ksp_type python -ksp_python_type petsc_fci.Polynomial"
-WORLD = Team(PETSc.COMM_WORLD)
+WORLD = Collectives(PETSc.COMM_WORLD)
 
 
 def data_file(name):
@@ -46,7 +46,7 @@ def neumann(n):
 
 
 def gathered(vec):
-    return np.concatenate(Team(vec.getComm()).gather(vec.array_r.copy()))
+    return np.concatenate(Collectives(vec.getComm()).gather(vec.array_r.copy()))
 
 
 def set_options(options):
@@ -69,13 +69,13 @@ def create_ksp(mat, options, pmat=None, prefix=None):
 
 def view(thing):
     """Return what a PETSc object prints about itself."""
-    team = Team(thing.getComm())
+    ranks = Collectives(thing.getComm())
     with tempfile.TemporaryDirectory() as folder:
-        path = Path(team.gather(folder)[0], "view.txt")
-        viewer = PETSc.Viewer().createASCII(str(path), comm=team.comm)
+        path = Path(ranks.gather(folder)[0], "view.txt")
+        viewer = PETSc.Viewer().createASCII(str(path), comm=ranks.comm)
         thing.view(viewer)
         viewer.destroy()
-        return team.gather(path.read_text() if team.rank == 0 else None)[0]
+        return ranks.gather(path.read_text() if ranks.rank == 0 else None)[0]
 
 
 @dataclass

@@ -11,7 +11,7 @@ from gallery import finite_differences
 from support import ROOT, run
 
 from petsc_fci.driver.settings import DRIVER_OPTIONS
-from petsc_fci.settings import FCI_OPTIONS, POLYNOMIAL_OPTIONS
+from petsc_fci.plugin.settings import FCI_OPTIONS, POLYNOMIAL_OPTIONS
 
 PAGES = {path: path.read_text() for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
 COMMANDS = [command for text in PAGES.values() for command in re.findall(r"^\$ (.*)", text, re.MULTILINE)]

@@ -10,9 +10,9 @@ from scipy.sparse.linalg import spsolve
 from support import FLAGS, apply_pc, create_ksp, error_of, noise, preset, refused, shell_of, solve, view
 
 import petsc_fci
-from petsc_fci.problems.helmholtz import Problem
+from petsc_fci.driver.problems.helmholtz import Problem
+from petsc_fci.plugin.settings import FCI_OPTIONS, POLYNOMIAL_OPTIONS
 from petsc_fci.runtime import PETSc
-from petsc_fci.settings import FCI_OPTIONS, POLYNOMIAL_OPTIONS
 
 pytestmark = pytest.mark.parallel
 MATRIX = finite_differences((17, 15, 13))

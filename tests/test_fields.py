@@ -7,11 +7,11 @@ from gallery import bricks, finite_elements, first_order, to_dense, to_petsc, to
 from support import FLAGS, WORLD, create_ksp, error_of, gathered, neumann, noise, said, solve, view
 
 import petsc_fci
-from petsc_fci.operators.matrix import HostMatrix, Tally
-from petsc_fci.operators.operator import Operator
-from petsc_fci.operators.scalings import Scaling
-from petsc_fci.polynomials.execution import Execution
-from petsc_fci.polynomials.krylov import KrylovEngine
+from petsc_fci.analysis.operator import Operator
+from petsc_fci.analysis.scalings import Scaling
+from petsc_fci.engines.execution import Execution
+from petsc_fci.engines.krylov import KrylovEngine
+from petsc_fci.linalg.matrix import HostMatrix, ProductCounter
 
 pytestmark = pytest.mark.parallel
 OPTIONS = f"{FLAGS} -ksp_rtol 1e-7"
@@ -89,7 +89,7 @@ def test_the_winner_is_kept_for_the_next_source_and_frequency(capfd):
 def test_a_halted_recurrence_in_single_precision_ends_by_itself():
     mat, f = to_petsc(neumann(16)), noise(256)
     f += 1e-4 - f.mean()  # This much is outside the range, and stands for rounding.
-    operator, seen = Operator(HostMatrix(mat, Tally())), []
+    operator, seen = Operator(HostMatrix(mat, ProductCounter())), []
     scaling = Scaling(np.full(operator.matrix.local_size, 0.25), *np.ones((2, operator.matrix.local_size)))
 
     def go_on(gain, products):
@@ -115,8 +115,8 @@ def test_failure_says_what_was_tried_and_what_to_do(capfd):
 
 @pytest.mark.parametrize("columns", [2, 7, 16])
 def test_a_block_of_sources_on_a_reordered_mesh(columns, monkeypatch):
-    monkeypatch.setattr("petsc_fci.operators.sliced._SHORT", 64)
-    monkeypatch.setattr("petsc_fci.operators.bounds._LANCZOS_FROM", 100)
+    monkeypatch.setattr("petsc_fci.linalg.sliced._SHORT", 64)
+    monkeypatch.setattr("petsc_fci.analysis.bounds._LANCZOS_FROM", 100)
     matrix = finite_elements(12, 2, 2, 3)[0]
     mat, values = to_petsc(matrix), noise(625 * columns).reshape(625, columns)
     ksp, fields = create_ksp(mat, OPTIONS), to_dense(mat, values)

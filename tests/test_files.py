@@ -9,10 +9,10 @@ import segyio
 from gallery import finite_differences, to_petsc, to_vec
 from support import noise, refused
 
-from petsc_fci.files import velocity
-from petsc_fci.files.matrices import read_matrix, read_rhs
-from petsc_fci.files.points import read_points
-from petsc_fci.files.velocity import Layout
+from petsc_fci.driver.files import velocity
+from petsc_fci.driver.files.matrices import read_matrix, read_rhs
+from petsc_fci.driver.files.points import read_points
+from petsc_fci.driver.files.velocity import Layout
 from petsc_fci.runtime import PETSc
 
 SPEED = 1500.5 + 37.25 * np.arange(20).reshape(4, 5)

@@ -12,10 +12,10 @@ import scipy.sparse as sp
 from gallery import finite_differences
 from support import noise, refused
 
-from petsc_fci.files.access import Limit
-from petsc_fci.files.matrices import read_matrix, read_rhs
-from petsc_fci.files.points import read_points
-from petsc_fci.files.velocity import Layout, read_velocity
+from petsc_fci.driver.files.access import Limit
+from petsc_fci.driver.files.matrices import read_matrix, read_rhs
+from petsc_fci.driver.files.points import read_points
+from petsc_fci.driver.files.velocity import Layout, read_velocity
 
 SPEED = 1480.5 + 12.25 * np.random.default_rng(0).integers(200, size=(5, 7))
 DEPTHS, OFFSETS = 100 + 10.0 * np.arange(5), -50 + 12.5 * np.arange(7)

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from gallery import stretched_grid, to_petsc
 from support import FLAGS, WORLD, apply_pc, error_of, noise, solve
 
-from petsc_fci.problems.stretched import StretchedProblem
+from petsc_fci.driver.problems.stretched import StretchedProblem
 from petsc_fci.runtime import PETSc
 
 pytestmark = pytest.mark.parallel

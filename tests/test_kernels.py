@@ -8,9 +8,9 @@ from scipy.sparse.csgraph import breadth_first_order
 from support import FLAGS, WORLD, apply_pc, create_ksp, error_of, gathered, noise, solve
 
 from petsc_fci import solve_many
+from petsc_fci.driver.problems.helmholtz import Problem
+from petsc_fci.engines.sliced import SlicedWave
 from petsc_fci.kernels.pointwise import pack_halves
-from petsc_fci.polynomials.sliced import SlicedWave
-from petsc_fci.problems.helmholtz import Problem
 from petsc_fci.runtime import PETSc
 
 pytestmark = pytest.mark.parallel
@@ -89,7 +89,7 @@ def test_threads_change_nothing(kernel):
 
 
 def test_tiles_cover_the_grid(monkeypatch):
-    monkeypatch.setattr("petsc_fci.polynomials.stencil.WAVEFRONT_BYTES", 1)
+    monkeypatch.setattr("petsc_fci.engines.stencil.WAVEFRONT_BYTES", 1)
     check(to_petsc(box_stencil((19, 23, 7))), FIXED, "27 points")
 
 
@@ -107,7 +107,7 @@ def test_a_wavefront_of_slices_changes_nothing(monkeypatch, sources, front):
 
     monkeypatch.setattr(SlicedWave, "_stages", watched)
     for room in (2**40, front):
-        monkeypatch.setattr("petsc_fci.polynomials.sliced.WAVEFRONT_BYTES", room)
+        monkeypatch.setattr("petsc_fci.engines.sliced.WAVEFRONT_BYTES", room)
         ksp, x = create_ksp(mat, f"{FLAGS} -ksp_rtol 1e-2"), to_dense(mat, 0 * values)
         solve_many(ksp, to_dense(mat, values), x)
         fields.append(x.getDenseArray().copy())
@@ -214,6 +214,6 @@ def test_source_halves_are_packed_to_three_digits():
 def test_scipy_serves_when_ducc_is_absent(monkeypatch):
     problem, f = Problem.paper("spectral", (15, 9, 11)), noise(15 * 99)
     wanted = apply_pc(problem.matrix(PETSc.COMM_WORLD), FIXED, f)[0]
-    monkeypatch.setattr("petsc_fci.operators.fft.find_spec", lambda _: None)
+    monkeypatch.setattr("petsc_fci.linalg.fft.find_spec", lambda _: None)
     found, text = apply_pc(problem.matrix(PETSc.COMM_WORLD), FIXED, f)
     assert "SciPy FFT" in text and error_of(found, wanted) < 1e-12

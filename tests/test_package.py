@@ -36,7 +36,15 @@ def test_the_plugin_loads_no_extras():
     loaded = run(
         sys.executable, "-c", "import sys, petsc_fci; petsc_fci.FCI, petsc_fci.solve_many; print(*sys.modules)"
     )
-    extras = {"h5py", "segyio", "matplotlib", "scipy.io", "petsc_fci.driver", "petsc_fci.problems", "petsc_fci.files"}
+    extras = {
+        "h5py",
+        "segyio",
+        "matplotlib",
+        "scipy.io",
+        "petsc_fci.driver",
+        "petsc_fci.driver.problems",
+        "petsc_fci.driver.files",
+    }
     assert "petsc_fci.solvers.fci" in loaded.stdout and not extras & set(loaded.stdout.split())
 
 

@@ -9,7 +9,7 @@ from support import FLAGS, apply_pc, drive, error_of, noise, solve, to_petsc
 
 from petsc_fci.numerics import contours, cycles
 from petsc_fci.numerics.rectangle import Rectangle
-from petsc_fci.routes.plan import predicted_products
+from petsc_fci.routes.contour.plan import predicted_products
 
 BOX = Rectangle(-1, 2.8, -0.65, 0)
 SHIFTS = (1j, 1j / 2, 1j / 4, 1j / 8)

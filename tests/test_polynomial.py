@@ -10,8 +10,8 @@ from scipy.sparse.linalg import spsolve
 from support import POLYNOMIAL, create_ksp, error_of, gathered, noise, refused, shell_of, solve
 
 import petsc_fci
-from petsc_fci.operators.team import Team
-from petsc_fci.problems.helmholtz import Problem
+from petsc_fci.driver.problems.helmholtz import Problem
+from petsc_fci.linalg.collectives import Collectives
 from petsc_fci.runtime import PETSc
 
 pytestmark = pytest.mark.parallel
@@ -93,7 +93,7 @@ def test_no_norm_means_no_reduction(monkeypatch):
     events = [PETSc.Log.Event(name) for name in ("VecNorm", "VecDot", "VecMDot")]
     before = [event.getPerfInfo()["count"] for event in events]
     with monkeypatch.context() as patch:
-        patch.setattr(Team, "gather", None)
+        patch.setattr(Collectives, "gather", None)
         ksp.solve(b, x)
     assert [event.getPerfInfo()["count"] for event in events] == before
     assert (b - mat * x).norm() < 1e-3 * b.norm() and events[0].getPerfInfo()["count"] > before[0]

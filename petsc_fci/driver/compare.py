@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from itertools import product
 from time import perf_counter
 
-from ..operators.aij import has_entries
-from ..operators.analysis import Known, analyse
-from ..operators.matrix import Tally, to_aij
-from ..operators.pairing import find_layout
-from ..operators.shifted import diagonal_rows
-from ..operators.team import Team
+from ..analysis.normalised import Known, analyse
+from ..analysis.pairing import find_layout
+from ..engines.shifted import diagonal_rows
+from ..linalg.aij import has_entries
+from ..linalg.collectives import Collectives
+from ..linalg.matrix import ProductCounter, to_aij
 from ..runtime import IS_REAL, KSP, Mat, PETSc, Vec
 from ..solvers.fci import FCI
 from .solve import relative_residual
@@ -30,12 +30,12 @@ class Run:
 
 def timed(name: str, ksp: KSP, b: Vec, rtol: float, seconds: float = math.inf) -> Run:
     """Solve from zero with a KSP that works on the true residual, for at most so long, and destroy it."""
-    team, x, target, start = Team(b.getComm()), b.duplicate(), rtol * b.norm(), perf_counter()
+    ranks, x, target, start = Collectives(b.getComm()), b.duplicate(), rtol * b.norm(), perf_counter()
 
     def test(ksp: KSP, its: int, norm: float) -> int:
         if norm <= target:
             return PETSc.KSP.ConvergedReason.CONVERGED_RTOL
-        hopeless = team.any(perf_counter() - start > seconds) or not norm < math.inf
+        hopeless = ranks.any(perf_counter() - start > seconds) or not norm < math.inf
         return PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT if hopeless else 0
 
     ksp.setTolerances(rtol=rtol, max_it=100_000)
@@ -45,7 +45,7 @@ def timed(name: str, ksp: KSP, b: Vec, rtol: float, seconds: float = math.inf) -
         ksp.solve(b, x)
     except PETSc.Error:  # ILU needs every diagonal entry, for one.
         x.set(math.nan)
-    elapsed, residual = team.max(perf_counter() - start), relative_residual(ksp.getOperators()[0], b, x)
+    elapsed, residual = ranks.max(perf_counter() - start), relative_residual(ksp.getOperators()[0], b, x)
     run = Run(name, elapsed, ksp.getIterationNumber(), residual, residual <= 1.001 * rtol)
     ksp.destroy()
     x.destroy()
@@ -67,7 +67,7 @@ def _shifted_laplacian(mat: Mat) -> Mat | None:
     A real PETSc has such a matrix only if its unknowns are interleaved pairs.
     """
     layout = find_layout(mat, "auto" if IS_REAL else "plain")
-    matrix = layout.matrix(mat, Tally())
+    matrix = layout.matrix(mat, ProductCounter())
     layout.destroy()
     if IS_REAL and not layout.text.endswith("skew form, interleaved"):
         return None

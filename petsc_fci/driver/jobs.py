@@ -10,20 +10,20 @@ from typing import Any
 import numpy as np
 
 from ..errors import FCIError
-from ..files.access import Limit
-from ..files.matrices import read_matrix, read_rhs
 from ..hooks import warn
-from ..operators.team import Team
+from ..linalg.collectives import Collectives
 from ..options_table import Settings
-from ..problems.exported import distribute
-from ..problems.grids import REACH, Choices, sponge_width
-from ..problems.helmholtz import POINTS_PER_WAVELENGTH, Problem
-from ..problems.medium import Model
-from ..problems.stretched import StretchedProblem
-from ..problems.survey import Survey
 from ..runtime import IS_REAL, SPAN, Mat, Vec, as_scalars
+from .files.access import Limit
+from .files.matrices import read_matrix, read_rhs
 from .medium import Medium, listed
 from .memory import Budget, afford, available_bytes
+from .problems.exported import distribute
+from .problems.grids import REACH, Choices, sponge_width
+from .problems.helmholtz import POINTS_PER_WAVELENGTH, Problem
+from .problems.medium import Model
+from .problems.stretched import StretchedProblem
+from .problems.survey import Survey
 
 
 @dataclass
@@ -66,9 +66,9 @@ class Job(ABC):
     spacing: np.ndarray
     unit = "grid points"
 
-    def __init__(self, settings: Settings, team: Team) -> None:
-        self._settings, self._team = settings, team
-        self._limit = Limit(available_bytes(team, settings["memory"]))
+    def __init__(self, settings: Settings, ranks: Collectives) -> None:
+        self._settings, self._ranks = settings, ranks
+        self._limit = Limit(available_bytes(ranks, settings["memory"]))
         self.summary: list[str] = []
 
     @abstractmethod
@@ -80,7 +80,7 @@ class Job(ABC):
     def field(self, x: Vec) -> np.ndarray | None:
         """Return the solution on the job's own grid, on the first rank."""
         values = x.array_r if x.getSize() == math.prod(self.shape) else x.array_r.view(complex)
-        parts = [values] if self._team.mpi is None else self._team.mpi.gather(values)
+        parts = [values] if self._ranks.mpi is None else self._ranks.mpi.gather(values)
         return None if parts is None else np.concatenate(parts).reshape(self.shape)
 
     def record(self, x: Vec) -> list[complex]:
@@ -89,7 +89,7 @@ class Job(ABC):
 
     def _budget(self, problem: Problem | StretchedProblem) -> Budget:
         return afford(
-            self._team, math.prod(map(float, problem.shape)), problem.entries_per_row, self._settings["memory"]
+            self._ranks, math.prod(map(float, problem.shape)), problem.entries_per_row, self._settings["memory"]
         )
 
     def _discretise(
@@ -98,15 +98,15 @@ class Job(ABC):
         needed = POINTS_PER_WAVELENGTH.get(problem.method, 3)
         if problem.ppw < needed * (1 - 1e-9):
             text = f"{problem.ppw:.3g} points per wavelength, where {problem.method} needs {needed:g}"
-            warn(self._team.comm, f"the grid is too coarse: {text}")
+            warn(self._ranks.comm, f"the grid is too coarse: {text}")
         title = f"{problem.method}, grid {' x '.join(map(str, problem.shape))}, {problem.ppw:.3g} points per wavelength"
         title = title if frequency is None else f"{frequency:g} Hz, {title}"
-        return Operands(problem.matrix(self._team.comm), title, budget, problem, frequency)
+        return Operands(problem.matrix(self._ranks.comm), title, budget, problem, frequency)
 
 
 class PaperJob(Job):
-    def __init__(self, settings: Settings, team: Team) -> None:
-        super().__init__(settings, team)
+    def __init__(self, settings: Settings, ranks: Collectives) -> None:
+        super().__init__(settings, ranks)
         sizes = settings["n"]
         self.shape = sizes * settings["dim"] if len(sizes) == 1 else sizes
         if "dim" in settings and len(self.shape) != settings["dim"]:
@@ -131,9 +131,9 @@ class PaperJob(Job):
 
 
 class VelocityJob(Job):
-    def __init__(self, settings: Settings, team: Team) -> None:
-        super().__init__(settings, team)
-        with team.agreement():
+    def __init__(self, settings: Settings, ranks: Collectives) -> None:
+        super().__init__(settings, ranks)
+        with ranks.agreement():
             self._medium = medium = Medium(settings, self._limit)
             below_surface = medium.origin + np.concatenate([medium.lengths[:1] / 10, medium.lengths[1:] / 2])
             self.sources = medium.points("sources") if "sources" in settings else below_surface[None]
@@ -151,7 +151,7 @@ class VelocityJob(Job):
             ends = " to ".join(f"({listed(point)})" for point in points[:: max(len(points) - 1, 1)])
             self.summary += [f"  {name}: {len(points)}, at {ends}, depth first"] * bool(len(points))
         for note in medium.notes:
-            warn(team.comm, note)
+            warn(ranks.comm, note)
 
     def _choices(self) -> Choices:
         """The user's own grid or sponge is one for the seven-point stencil, unless something else is asked for."""
@@ -177,7 +177,7 @@ class VelocityJob(Job):
         ppw = choices.ppw or POINTS_PER_WAVELENGTH["spectral"]
         survey = Survey(model, frequency, replace(choices, ppw=ppw, width=sponge_width(model, "spectral", ppw)))
         budget = self._budget(survey.problem)
-        warn(self._team.comm, f"at {frequency:g} Hz an accurate grid does not fit in memory, so the paper's is used")
+        warn(self._ranks.comm, f"at {frequency:g} Hz an accurate grid does not fit in memory, so the paper's is used")
         return survey, budget
 
     def operands(self) -> Iterator[Operands]:
@@ -186,7 +186,7 @@ class VelocityJob(Job):
             if own < POINTS_PER_WAVELENGTH.get(survey.problem.method, 4) * (1 - 1e-9) <= survey.problem.ppw:
                 aliased = "; a field on the model's own grid is aliased" if own < 2 else ""
                 text = f"at {frequency:g} Hz the model's grid is too coarse, with {own:.3g} points per wavelength"
-                warn(self._team.comm, f"{text}, so it is refined for the solve{aliased}")
+                warn(self._ranks.comm, f"{text}, so it is refined for the solve{aliased}")
             self._survey = survey
             remark = f"; expected error up to {100 * grid.error:.2g}% at {REACH} wavelengths".replace("1e+02", "100")
             remark += ", and more along the edges" * grid.thin
@@ -197,17 +197,17 @@ class VelocityJob(Job):
 
     def field(self, x: Vec) -> np.ndarray | None:
         share = self._survey.sample(x, self._survey.model.axes)
-        return share if self._team.mpi is None else self._team.mpi.reduce(share)
+        return share if self._ranks.mpi is None else self._ranks.mpi.reduce(share)
 
     def record(self, x: Vec) -> list[complex]:
         shares = [self._survey.sample(x, list(point[:, None])).item() for point in self._medium.local(self.receivers)]
-        return np.sum(self._team.gather(shares), axis=0).tolist()
+        return np.sum(self._ranks.gather(shares), axis=0).tolist()
 
 
 class MatrixJob(Job):
-    def __init__(self, settings: Settings, team: Team) -> None:
-        super().__init__(settings, team)
-        with team.agreement():
+    def __init__(self, settings: Settings, ranks: Collectives) -> None:
+        super().__init__(settings, ranks)
+        with ranks.agreement():
             matrix = read_matrix(Path(settings["matrix"]), settings["variable"], self._limit, settings["scalars"])
             size = matrix.shape[0]
             if "rhs" in settings:
@@ -216,14 +216,14 @@ class MatrixJob(Job):
                 )
             else:
                 self._rhs = np.random.default_rng(0).standard_normal((1, size))
-        self._affordable = afford(team, size, matrix.nnz / size, settings["memory"])
+        self._affordable = afford(ranks, size, matrix.nnz / size, settings["memory"])
         self.shape, self.counts = (size,), (1, len(self._rhs))
         real = not (np.iscomplexobj(matrix.data) and matrix.data.imag.any() or self._rhs.imag.any())
         self._matrix: Any = matrix.real.astype(float) if real else matrix.astype(complex, copy=False)
 
     def operands(self) -> Iterator[Operands]:
         title = f"{self._settings['matrix']}, {self._matrix.nnz} entries"
-        mat, self._matrix = distribute(self._matrix, self._team.comm), None
+        mat, self._matrix = distribute(self._matrix, self._ranks.comm), None
         yield Operands(
             mat,
             title + ("" if "rhs" in self._settings else ", random right-hand side"),
@@ -238,7 +238,7 @@ class MatrixJob(Job):
         return b
 
 
-def create_job(settings: Settings, team: Team) -> Job:
+def create_job(settings: Settings, ranks: Collectives) -> Job:
     if "matrix" in settings:
-        return MatrixJob(settings, team)
-    return VelocityJob(settings, team) if "velocity" in settings else PaperJob(settings, team)
+        return MatrixJob(settings, ranks)
+    return VelocityJob(settings, ranks) if "velocity" in settings else PaperJob(settings, ranks)

@@ -5,17 +5,17 @@ from contextlib import closing
 
 from ..errors import FCIError, cause_of
 from ..hooks import report, warn
-from ..operators.team import Team
+from ..linalg.collectives import Collectives
 from ..options_table import Settings, given
+from ..plugin.settings import fci_settings, polynomial_settings
 from ..runtime import PETSc
-from ..settings import fci_settings, polynomial_settings
 from ..solvers.fci import equation_of
 from .compare import compare
 from .jobs import Job, Operands, create_job
+from .option_checks import refuse_solver_misspellings, refuse_stray_words, unused_options
 from .outputs import Outputs
 from .settings import DRIVER_OPTIONS, read_settings
 from .signals import on_interruption
-from .slips import refuse_solver_misspellings, refuse_stray_words, unused_options
 from .solve import Solver
 
 _RECEIVERS_SHOWN = 8
@@ -33,7 +33,7 @@ def main(words: Sequence[str] = (), handle_signals: bool = False) -> int:
                 table.print_help(PETSc.COMM_WORLD)
             PETSc.Sys.Print("Any option of PETSc's KSP works too, such as -ksp_rtol, -ksp_monitor and -ksp_view.")
             return 0
-        return _run(read_settings(), Team(PETSc.COMM_WORLD), handle_signals)
+        return _run(read_settings(), Collectives(PETSc.COMM_WORLD), handle_signals)
     except (FCIError, PETSc.Error) as error:
         report(PETSc.COMM_WORLD, cause_of(error) or FCIError(_one_line(error)))
         return 2
@@ -44,21 +44,21 @@ def _one_line(error: Exception) -> str:
     return "PETSc: " + " ".join(lines)
 
 
-def _run(settings: Settings, team: Team, handle_signals: bool) -> int:
-    with closing(Outputs(settings, team)) as outputs:
+def _run(settings: Settings, ranks: Collectives, handle_signals: bool) -> int:
+    with closing(Outputs(settings, ranks)) as outputs:
         if handle_signals:
-            on_interruption(outputs.rescue, team.rank == 0)
+            on_interruption(outputs.rescue, ranks.rank == 0)
         outputs.open()
-        job = create_job(settings, team)
+        job = create_job(settings, ranks)
         for line in job.summary:
             PETSc.Sys.Print(line)
         converged = all([_solve(job, operands, settings, outputs) for operands in job.operands()])  # noqa: C419
         if written := outputs.finish(job, converged):
             print("wrote " + ", ".join(written), flush=True)
     if unused := unused_options():
-        warn(team.comm, f"nothing used -{', -'.join(unused)}: misspelt, or meant for another solver?")
+        warn(ranks.comm, f"nothing used -{', -'.join(unused)}: misspelt, or meant for another solver?")
     if not converged:
-        warn(team.comm, "error: the solve did not converge" + "; no wavefield was written" * ("output" in settings))
+        warn(ranks.comm, "error: the solve did not converge" + "; no wavefield was written" * ("output" in settings))
     return 0 if converged else 1
 
 

@@ -7,12 +7,12 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import FCIError
-from ..files.access import Limit
-from ..files.points import read_points
-from ..files.velocity import Layout, read_model, read_velocity
-from ..files.volume import METRES, Axis, Volume
 from ..options_table import Settings
-from ..problems.medium import Model
+from .files.access import Limit
+from .files.points import read_points
+from .files.velocity import Layout, read_model, read_velocity
+from .files.volume import METRES, Axis, Volume
+from .problems.medium import Model
 from .settings import number_range
 
 

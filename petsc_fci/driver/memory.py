@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import FCIError
-from ..operators.memory import free_bytes, ranks_here
-from ..operators.team import Team
+from ..linalg.collectives import Collectives
+from ..linalg.memory import free_bytes, ranks_here
 from ..runtime import PETSc
 
 _RESTARTS = (30, 20, 10)
@@ -31,14 +31,14 @@ def needed_bytes(unknowns: float, entries_per_row: float, budget: Budget) -> flo
     return unknowns * (matrix + kernel + 16 * vectors)
 
 
-def available_bytes(team: Team, gibibytes: float | None) -> float:
+def available_bytes(ranks: Collectives, gibibytes: float | None) -> float:
     """Return what each rank may use."""
-    return team.min(0.92 * free_bytes(team) if gibibytes is None else gibibytes * 2**30 / ranks_here(team))
+    return ranks.min(0.92 * free_bytes(ranks) if gibibytes is None else gibibytes * 2**30 / ranks_here(ranks))
 
 
-def afford(team: Team, unknowns: float, entries_per_row: float, gibibytes: float | None) -> Budget:
+def afford(ranks: Collectives, unknowns: float, entries_per_row: float, gibibytes: float | None) -> Budget:
     """Return the longest basis with which the problem fits."""
-    available = team.size * available_bytes(team, gibibytes)
+    available = ranks.size * available_bytes(ranks, gibibytes)
     budgets = [*(Budget(m, False) for m in _RESTARTS), *(Budget(m, True) for m in _LEAN_RESTARTS)]
     budget = next((each for each in budgets if needed_bytes(unknowns, entries_per_row, each) <= available), None)
     if budget is None:
@@ -47,6 +47,6 @@ def afford(team: Team, unknowns: float, entries_per_row: float, gibibytes: float
             f"{unknowns:.3g} unknowns need about {least / 2**30:.3g} GiB of memory, and {available / 2**30:.3g} GiB "
             "is available: lower the frequency or the size, raise -accuracy, or see -memory"
         )
-    if max(unknowns, unknowns * entries_per_row / team.size) > np.iinfo(PETSc.IntType).max:
+    if max(unknowns, unknowns * entries_per_row / ranks.size) > np.iinfo(PETSc.IntType).max:
         raise FCIError(f"{unknowns:.3g} unknowns need more ranks, or a PETSc with 64-bit indices")
     return budget._replace(gibibytes=needed_bytes(unknowns, entries_per_row, budget) / 2**30)

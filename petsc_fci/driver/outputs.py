@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 
 from ..errors import FCIError
-from ..files import wavefields
-from ..files.access import PendingFile
-from ..files.columns import axis_names
+from ..linalg.collectives import Collectives
 from ..numerics.contours import Contour
-from ..operators.team import Team
 from ..options_table import Settings, given
 from ..runtime import Vec
 from .compare import Run
+from .files import wavefields
+from .files.access import PendingFile
+from .files.columns import axis_names
 from .jobs import Job, Operands
 from .plot import Frame, Scene, draw, load_figure
 from .solve import Outcome
@@ -31,8 +31,8 @@ _ADDED = ("iterations", "operator_products", "setup_products", "setup_seconds", 
 class Outputs:
     """Collects the solves. Only the first rank writes."""
 
-    def __init__(self, settings: Settings, team: Team) -> None:
-        self._settings, self._team = settings, team
+    def __init__(self, settings: Settings, ranks: Collectives) -> None:
+        self._settings, self._ranks = settings, ranks
         self._files: dict[str, PendingFile] = {}
         self._solves: list[dict[str, Any]] = []
         self._scene: Scene | None = None
@@ -42,9 +42,9 @@ class Outputs:
 
     def open(self) -> None:
         settings = self._settings
-        with self._team.agreement():
+        with self._ranks.agreement():
             taken = {Path(text).resolve(): name for name in _INPUTS if (text := given("", name)) and len(text) < 255}
-            for name in (name for name in _SUFFIXES if name in settings and self._team.rank == 0):
+            for name in (name for name in _SUFFIXES if name in settings and self._ranks.rank == 0):
                 path = Path(settings[name])
                 if _SUFFIXES[name] and path.suffix.lower() not in _SUFFIXES[name]:
                     raise FCIError(f"-{name} {path} must end in {' or '.join(_SUFFIXES[name])}")
@@ -76,7 +76,7 @@ class Outputs:
             solve |= {"source": source.tolist(), "receivers": [[value.real, value.imag] for value in values]}
         self._solves.append(solve)
         field = job.field(x) if "output" in self._settings or (first and "plot" in self._settings) else None
-        with self._team.agreement():
+        with self._ranks.agreement():
             if field is not None and first and "plot" in self._files:
                 frame = None if job.model is None else Frame(job.model.speed, job.origin, job.spacing, job.unit)
                 self._scene = Scene(operands.title, field, frame, source, job.receivers, contour)
@@ -103,7 +103,7 @@ class Outputs:
     def finish(self, job: Job, converged: bool) -> list[str]:
         """Put the files in place, and return their names. After a failed solve only the report and the plot are."""
         written = []
-        with self._team.agreement():
+        with self._ranks.agreement():
             for name, file in self._files.items():
                 with file.writing():
                     if name == "report":
@@ -153,7 +153,7 @@ class Outputs:
         return {
             "format_version": REPORT_VERSION,
             "converged": all(solve["converged"] for solve in solves),
-            "ranks": self._team.size,
+            "ranks": self._ranks.size,
             "unknowns": max(solve["unknowns"] for solve in solves),
             "relative_residual": float(np.max([solve["relative_residual"] for solve in solves])),
             **{key: sum(solve[key] for solve in solves) for key in _ADDED},

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..files.access import optional
 from ..numerics.contours import Contour
+from .files.access import optional
 
 
 @dataclass

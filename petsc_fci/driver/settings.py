@@ -4,11 +4,11 @@ import math
 from pathlib import Path
 
 from ..errors import FCIError
-from ..files.matrices import SCALARS
 from ..options_table import FLAG, POSITIVE, REAL, TEXT, Kind, Option, Settings, choice, given, integer, real, several
-from ..problems.grids import DEFAULT_ACCURACY
 from ..runtime import PETSc
-from .slips import refuse_misspellings
+from .files.matrices import SCALARS
+from .option_checks import refuse_misspellings
+from .problems.grids import DEFAULT_ACCURACY
 
 
 def number_range(text: str) -> list[float]:

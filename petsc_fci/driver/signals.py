@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from ..files.access import remove_leftovers
+from .files.access import remove_leftovers
 
 _ENDING = (signal.SIGINT, signal.SIGTERM, signal.SIGPIPE)
 

@@ -5,11 +5,11 @@ from time import perf_counter
 from typing import Any
 
 from ..options_table import given, names_under
-from ..polynomials.ksp import Polynomial
-from ..problems.helmholtz import Problem
+from ..plugin.polynomial import Polynomial
 from ..runtime import KSP, Mat, PETSc, Vec
 from ..solvers.fci import FCI
 from .jobs import Operands
+from .problems.helmholtz import Problem
 
 _PROGRESS_SECONDS = 1.0
 

@@ -1,1 +1,1 @@
-"""The polynomials as maps from right-hand side to correction, on compiled kernels or on PETSc calls."""
+"""Polynomials that approximate an inverse, each on the fastest engine allowed."""

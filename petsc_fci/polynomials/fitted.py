@@ -7,17 +7,17 @@ from functools import partial
 
 import numpy as np
 
+from ..analysis.operator import Operator
+from ..engines.execution import Execution
+from ..engines.ilu import IluHorner
+from ..engines.reference import ReferenceHorner
+from ..engines.shifted import Shifted
+from ..linalg.basis import arnoldi
+from ..linalg.matrix import to_aij
 from ..numerics import cycles
-from ..operators.basis import arnoldi
-from ..operators.matrix import to_aij
-from ..operators.operator import Operator
-from ..operators.shifted import Shifted
 from ..options_table import names_under
 from ..runtime import IS_REAL, PC, PETSc, as_scalars
-from .execution import Execution
-from .ilu import IluHorner
-from .reference import ReferenceHorner
-from .sweeps import CycleSweep, HornerEngine, Sweep
+from .inverses import CycleInverse, HornerEngine, PolynomialInverse
 
 _ONE_STEP = cycles.Cycle(np.ones(1, complex), np.inf)
 
@@ -27,9 +27,9 @@ def mass_term(operator: Operator) -> tuple[float, int]:
 
     A typical row adds up to its mass term, and most absorbing rows show the time convention.
     """
-    team, sums = operator.team, operator.times(np.ones(operator.matrix.local_size))
-    mass = team.max(np.median(np.abs(sums)) if len(sums) else 0)
-    return mass, -1 if team.sum(np.sign(sums.imag[np.abs(sums.imag) > 1e-3 * mass])) > 0 else 1
+    ranks, sums = operator.ranks, operator.times(np.ones(operator.matrix.local_size))
+    mass = ranks.max(np.median(np.abs(sums)) if len(sums) else 0)
+    return mass, -1 if ranks.sum(np.sign(sums.imag[np.abs(sums.imag) > 1e-3 * mass])) > 0 else 1
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class Factorisation:
         return cls(fill, mass * (lift if side > 0 else lift.conjugate()), prefix)
 
     def create_pc(self, system: Shifted) -> PC:
-        comm = system.operator.team.comm
+        comm = system.operator.ranks.comm
         mat = to_aij(replace(system, shift=system.shift - self.lift).csr(), comm)
         pc = block = PETSc.PC().create(comm)
         pc.setOptionsPrefix(self.prefix)
@@ -82,7 +82,7 @@ def apply_pc(pc: PC, transposed: bool, size: int, values: np.ndarray) -> None:
         y.destroy()
 
 
-class FittedSweep(CycleSweep):
+class FittedInverse(CycleInverse):
     """The residual polynomial that GMRES finds for a random vector, frozen, so that it is a linear map.
 
     It acts on the operator preconditioned by a PC, a factorisation or nothing. ``goal`` is a cycle to adopt, or the
@@ -115,7 +115,7 @@ class FittedSweep(CycleSweep):
         with suppress(
             np.linalg.LinAlgError, ValueError, IndexError
         ):  # The preconditioner failed, as a solve will show.
-            for hessenberg in arnoldi(matrix.team, product, start, degree):
+            for hessenberg in arnoldi(matrix.ranks, product, start, degree):
                 if not cycles.arnoldi_reduction(hessenberg) > reduction:
                     break
             return cycles.harmonic_ritz(hessenberg)
@@ -128,10 +128,10 @@ class FittedSweep(CycleSweep):
             )
         return super()._create() if self._lift is None else IluHorner(self.system, self._lift, self.execution)
 
-    def transposed(self) -> Sweep:
+    def transposed(self) -> PolynomialInverse:
         twin = copy.copy(self)
         twin._transposed, twin._owned = True, None
-        return Sweep.transposed(twin)
+        return PolynomialInverse.transposed(twin)
 
     def destroy(self) -> None:
         if self._owned is not None:

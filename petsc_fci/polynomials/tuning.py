@@ -3,17 +3,17 @@
 import math
 from dataclasses import dataclass
 
+from ..analysis.operator import Operator
+from ..engines.execution import Execution
+from ..engines.shifted import Shifted
 from ..errors import FCIError
 from ..numerics import cycles
 from ..numerics.leapfrog import MAX_STEPS, Leapfrog, period
 from ..numerics.rectangle import Rectangle
-from ..operators.operator import Operator
-from ..operators.shifted import Shifted
 from ..options_table import Settings
 from ..runtime import PC
-from .execution import Execution
-from .fitted import Factorisation, FittedSweep
-from .sweeps import BornSweep, CycleSweep, LeapfrogSweep, Sweep
+from .fitted import Factorisation, FittedInverse
+from .inverses import BornInverse, CycleInverse, LeapfrogInverse, PolynomialInverse
 
 REDUCTION = 0.2  # Of the residual, in each shifted and inner solve.
 MAX_ARNOLDI_DEGREE = 64
@@ -60,7 +60,7 @@ def leapfrog_steps(system: Shifted, box: Rectangle, recipe: Recipe) -> int:
         return int(min(MAX_STEPS, max(20, operator.extent)))
     steps: float = crossing_steps(operator, leapfrog.theta)
     # Waves that nothing absorbs form resonances, and the outer solver can only deal with a few of them unresolved.
-    absorption = leapfrog.decay(operator.team.sum(operator.damping) / operator.matrix.size + system.shift.imag)
+    absorption = leapfrog.decay(operator.ranks.sum(operator.damping) / operator.matrix.size + system.shift.imag)
     resolving = min(0.4 * operator.matrix.size * abs(leapfrog.theta) ** 1.5, 4000)
     steps = max(steps, min(resolving, 0.2 / absorption if absorption else math.inf))
     if _gap(box):
@@ -82,7 +82,7 @@ def tuned_cycle(kind: str, box: Rectangle, degree: int | None = None, delta: flo
     return cycles.richardson(box) if kind == "richardson" else cycles.taylor(box, degree, delta)
 
 
-def create_sweep(system: Shifted, recipe: Recipe, settings: Settings, pc: PC | None = None) -> Sweep:
+def create_inverse(system: Shifted, recipe: Recipe, settings: Settings, pc: PC | None = None) -> PolynomialInverse:
     """Return a polynomial, with whatever the options leave open tuned."""
     kind, execution, degree, box = recipe.kind, recipe.execution, settings["degree"], system.box
     limit = {"taylor": cycles.MAX_TAYLOR_DEGREE, "richardson": 1, "arnoldi": MAX_ARNOLDI_DEGREE}.get(kind, MAX_STEPS)
@@ -91,7 +91,7 @@ def create_sweep(system: Shifted, recipe: Recipe, settings: Settings, pc: PC | N
     if kind == "arnoldi":
         longest = degree or _ARNOLDI_DEGREE
         goal = recipe.cycle or (longest, 1e-10 if degree else recipe.reduction / 20)
-        return FittedSweep(system, execution, pc or recipe.factorisation, goal)
+        return FittedInverse(system, execution, pc or recipe.factorisation, goal)
     assert box is not None
     if kind in ("taylor", "richardson"):
         if 0 in box:
@@ -102,13 +102,13 @@ def create_sweep(system: Shifted, recipe: Recipe, settings: Settings, pc: PC | N
         cycle = tuned_cycle(kind, box, degree, settings["delta"])
         if cycle.rate >= 1 and "delta" not in settings:
             raise FCIError(f"no {kind} polynomial converges on {box}: it is too close to the origin")
-        return CycleSweep(kind, system, execution, cycle)
+        return CycleInverse(kind, system, execution, cycle)
     if system.blocks > 1:
         raise FCIError(f"{settings.flag('type')} {kind} works only on the direct form, not on the doubled one")
     if min(-box.im_min, box.im_max) > 0.05 * box.height + 1e-12 * box.width and not box.re_min > 0:
         raise FCIError(f"{settings.flag('type')} {kind} needs a spectrum to one side of the real axis, not {box}")
     if kind == "leapfrog":
-        return LeapfrogSweep(system, execution, box, degree or leapfrog_steps(system, box, recipe))
+        return LeapfrogInverse(system, execution, box, degree or leapfrog_steps(system, box, recipe))
     if system.operator.matrix.fourier is None:
         raise FCIError(f"{settings.flag('type')} born needs a matrix from petsc_fci.create_fourier_matrix")
-    return BornSweep(system, execution, box, degree or born_steps(system, box, recipe))
+    return BornInverse(system, execution, box, degree or born_steps(system, box, recipe))

@@ -1,9 +1,9 @@
 """The ways to approximate an inverse. A new one is a module here, and a line in `ROUTES`."""
 
-from ..operators.analysis import Analysis
+from ..analysis.normalised import Analysis
 from ..options_table import Settings
 from .born import BornRoute
-from .contour import ContourRoute
+from .contour.algorithm import ContourRoute
 from .factorised import FactorisedRoute
 from .krylov import KrylovRoute
 from .layered import LayeredRoute

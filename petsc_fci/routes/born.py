@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator
 
-from ..operators.analysis import Analysis
-from ..operators.shifted import Shifted
+from ..analysis.normalised import Analysis
+from ..engines.shifted import Shifted
 from ..options_table import Settings
-from ..polynomials.sweeps import BornSweep
+from ..polynomials.inverses import BornInverse
 from ..polynomials.tuning import Recipe, born_steps
 from .route import Offer, Site, SweepRoute
 
@@ -22,4 +22,4 @@ class BornRoute(SweepRoute):
         box, execution = site.analysis.box, site.execution
         system = Shifted(site.analysis.operator, 0j, box)
         steps = born_steps(system, box, Recipe("born", execution))
-        super().__init__(site, lambda: BornSweep(system, execution, box, steps))
+        super().__init__(site, lambda: BornInverse(system, execution, box, steps))

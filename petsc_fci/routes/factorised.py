@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 from functools import partial
 
-from ..operators.analysis import Analysis
-from ..operators.shifted import Shifted
+from ..analysis.normalised import Analysis
+from ..engines.shifted import Shifted
 from ..options_table import Settings
-from ..polynomials.fitted import Factorisation, FittedSweep
+from ..polynomials.fitted import Factorisation, FittedInverse
 from ..polynomials.tuning import REDUCTION
 from .route import Offer, Site, SweepRoute
 
@@ -32,8 +32,8 @@ class FactorisedRoute(SweepRoute):
     def __init__(self, fill: int | None, lift: complex, degree: int, site: Site) -> None:
         operator, prefix = site.analysis.operator, site.settings.prefix + "fci_shifted_"
 
-        def create() -> FittedSweep:
+        def create() -> FittedInverse:
             factors = None if fill is None else Factorisation.of(operator, fill, lift, prefix)
-            return FittedSweep(Shifted(operator), site.execution, factors, (degree, REDUCTION / 20))
+            return FittedInverse(Shifted(operator), site.execution, factors, (degree, REDUCTION / 20))
 
         super().__init__(site, create)

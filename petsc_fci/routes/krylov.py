@@ -6,13 +6,13 @@ from functools import partial
 
 import numpy as np
 
+from ..analysis.normalised import Analysis
+from ..analysis.scalings import as_assembled, by_diagonal
+from ..engines.execution import Block
+from ..engines.krylov import KrylovEngine
 from ..hooks import show
-from ..operators.analysis import Analysis
-from ..operators.scalings import as_assembled, by_diagonal
 from ..options_table import Settings
-from ..polynomials.execution import Block
 from ..polynomials.fitted import mass_term
-from ..polynomials.krylov import KrylovEngine
 from ..runtime import Viewer, event
 from .route import Offer, Pace, Route, Site, Unsuitable
 
@@ -29,7 +29,7 @@ class KrylovRoute(Route):
     def offers(cls, analysis: Analysis, settings: Settings) -> Iterator[Offer]:
         matrix, offer = analysis.matrix, partial(Offer, varies=True)
         if matrix.entries and settings["kernel"] != "petsc":
-            long_rows = matrix.team.sum(matrix.nonzeros) > _LONG_ROWS * matrix.size
+            long_rows = matrix.ranks.sum(matrix.nonzeros) > _LONG_ROWS * matrix.size
             if absorbing := bool(analysis.obstacle) and not analysis.lossy:
                 yield offer(7 if long_rows else 4, "the PML is divided through, and best left so", partial(cls, None))
             yield offer(5, "scaling by the diagonal suits any units and any PML", partial(cls, 0))
@@ -44,7 +44,7 @@ class KrylovRoute(Route):
         if scaling is None:
             raise Unsuitable
         if sign:
-            lossiness = operator.team.sum(np.abs(np.sin(np.angle(scaling.rows)))) / operator.matrix.size
+            lossiness = operator.ranks.sum(np.abs(np.sin(np.angle(scaling.rows)))) / operator.matrix.size
             size = _MOST_LIFT if sign < 0 else min(_MOST_LIFT, 2 * lossiness) * (lossiness > 0.02)
             lift = -1j * sign * size * mass_term(operator)[1]
         # The bilinear form of COCR cancels too much for single precision, in a thick PML and near a resonance,

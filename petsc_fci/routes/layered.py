@@ -6,15 +6,15 @@ from functools import partial
 
 import numpy as np
 
+from ..analysis.layers import without_layers
+from ..analysis.normalised import Analysis
+from ..engines.absorbing import create_filters, viscous_bands
+from ..engines.execution import Block, Execution
+from ..engines.stencil import Bands, StencilWave
 from ..hooks import show
 from ..kernels.simd import vector_width
 from ..numerics.leapfrog import Leapfrog, drive
-from ..operators.analysis import Analysis
-from ..operators.layers import without_layers
 from ..options_table import Settings
-from ..polynomials.absorbing import create_filters, viscous_bands
-from ..polynomials.execution import Block, Execution
-from ..polynomials.stencil import Bands, StencilWave
 from ..polynomials.tuning import crossing_steps
 from ..runtime import Viewer, event
 from .route import Offer, Pace, Route, Site, Unsuitable

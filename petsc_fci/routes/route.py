@@ -7,12 +7,12 @@ from typing import ClassVar
 
 import numpy as np
 
+from ..analysis.normalised import Analysis
+from ..engines.execution import Block, Execution
 from ..hooks import show
 from ..numerics.contours import Contour
-from ..operators.analysis import Analysis
 from ..options_table import Settings
-from ..polynomials.execution import Block, Execution
-from ..polynomials.sweeps import Sweep
+from ..polynomials.inverses import PolynomialInverse
 from ..runtime import Mat, Viewer, event
 
 
@@ -123,9 +123,11 @@ class Route(ABC):
 class SweepRoute(Route):
     """A route that is one polynomial of the unshifted operator: a contour that has shrunk to the origin."""
 
-    def __init__(self, site: Site, create: Callable[[], Sweep]) -> None:
+    def __init__(self, site: Site, create: Callable[[], PolynomialInverse]) -> None:
         super().__init__(site)
-        self.sweep: Sweep = site.forward.sweep.transposed() if isinstance(site.forward, SweepRoute) else create()
+        self.sweep: PolynomialInverse = (
+            site.forward.sweep.transposed() if isinstance(site.forward, SweepRoute) else create()
+        )
         self.width, self.cost, self.gain = self.sweep.engine.width, self.sweep.engine.cost, self.sweep.gain
 
     def apply(self, block: Block, pace: Pace) -> str:

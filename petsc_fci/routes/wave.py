@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator
 
-from ..operators.analysis import Analysis
-from ..operators.shifted import Shifted
+from ..analysis.normalised import Analysis
+from ..engines.shifted import Shifted
 from ..options_table import Settings
-from ..polynomials.sweeps import LeapfrogSweep
+from ..polynomials.inverses import LeapfrogInverse
 from ..polynomials.tuning import Recipe, leapfrog_steps
 from .route import Offer, Site, SweepRoute
 
@@ -25,5 +25,5 @@ class WaveRoute(SweepRoute):
         system = Shifted(analysis.operator, 0j, analysis.box)
         recipe = Recipe("leapfrog", execution, definite=analysis.definite)
         super().__init__(
-            site, lambda: LeapfrogSweep(system, execution, analysis.box, leapfrog_steps(system, analysis.box, recipe))
+            site, lambda: LeapfrogInverse(system, execution, analysis.box, leapfrog_steps(system, analysis.box, recipe))
         )

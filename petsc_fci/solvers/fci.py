@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from ..analysis.pairing import find_layout
+from ..engines.execution import Block
 from ..hooks import hook, is_text, show, warn
-from ..operators.dense import columns
-from ..operators.layouts import Layout, Native, Space
-from ..operators.matrix import Tally, require_square, to_aij
-from ..operators.pairing import find_layout
+from ..linalg.dense import columns
+from ..linalg.layouts import Layout, Native, Space
+from ..linalg.matrix import ProductCounter, require_square, to_aij
 from ..options_table import snapshot
-from ..polynomials.execution import Block
+from ..plugin.setters import FCISetters
 from ..runtime import KSP, PC, Mat, PETSc, Vec, Viewer, call, event
-from ..setters import FCISetters
 from ..shutdown import forget, watch
 from .caller import Caller
 from .host import HostEquation
@@ -55,8 +55,8 @@ class FCI(FCISetters):
         and ``products``, those outside the set-up. The outer KSP's own products are not among them. FCI's with the
         KSP's operator are, and also stand alone as ``residual_products``. ``history`` has the relative residual, the
         clock and a count of products at each iteration of FCI's latest solve of its own."""
-        totals = {key: value for key, value in vars(self._statistics).items() if not key.endswith(("tally", "rates"))}
-        residuals = self._statistics.residual_tally.products
+        totals = {key: value for key, value in vars(self._statistics).items() if not key.endswith(("counter", "rates"))}
+        residuals = self._statistics.residual_counter.products
         products = self._statistics.products + residuals
         return {**totals, "products": products, "residual_products": residuals}
 
@@ -84,9 +84,11 @@ class FCI(FCISetters):
         with ExitStack() as stack:
             layout = find_layout(mat, settings["layout"], settings.flag("layout"), self._fields, pc.getDM())
             stack.callback(layout.destroy)
-            stack.callback((matrix := layout.matrix(mat, self._statistics.tally)).destroy)
+            stack.callback((matrix := layout.matrix(mat, self._statistics.counter)).destroy)
             if laplacian and not isinstance(layout, Native) and matrix.entries and laplacian.getSize() == mat.getSize():
-                stack.callback((laplacian := to_aij(layout.matrix(laplacian, Tally()).csr(), pc.getComm())).destroy)
+                stack.callback(
+                    (laplacian := to_aij(layout.matrix(laplacian, ProductCounter()).csr(), pc.getComm())).destroy
+                )
             self._ladder, self._layout = Ladder(matrix, settings, self._statistics, laplacian, pc.getTabLevel()), layout
             stack.callback(self._ladder.discard)
             self._cleanup = stack.pop_all()
@@ -170,12 +172,12 @@ class FCI(FCISetters):
         elif reason < 0 and not math.isfinite(b.norm()):
             warn(pc.getComm(), "the right-hand side contains NaN or Inf, or its norm overflows")
         elif self._settings["verify"] and reason > 0 and ksp.getIterationNumber() and task.caller.checkable(reason):
-            equation, team = task.equation(self._transposed), self._ready(pc).matrix.team
+            equation, ranks = task.equation(self._transposed), self._ready(pc).matrix.ranks
             with event("FCIVerify"):
                 rhs = [equation.consistent(part) for part in task.rhs(self._transposed)]
                 found = self._layout.read(x, Space.of_solution(self._transposed), self._transposed)
                 misfits = [part - equation.mult(y, np.empty_like(y)) for part, y in zip(rhs, found, strict=True)]
-                size, residual = (math.hypot(*map(team.norm, parts)) for parts in (rhs, misfits))
+                size, residual = (math.hypot(*map(ranks.norm, parts)) for parts in (rhs, misfits))
             if size and residual > 2 * task.caller.target(size, size) and not equation.differenced:
                 text = f"the KSP converged in its own norm, but the true relative residual is {residual / size:.1e}"
                 self._say_once(pc, "norm", f"{text}; {self._settings.flag('exact')} true makes FCI answer for it")
@@ -194,7 +196,7 @@ class FCI(FCISetters):
         layout = self._equation(pc).layout
         sources = [layout.read(f, Space.of_rhs(transposed), transposed) for f in fs]
         images = [layout.blanks(y, len(parts)) for y, parts in zip(ys, sources, strict=True)]
-        finite = [k for k, parts in enumerate(sources) if max(map(ladder.matrix.team.largest, parts)) < math.inf]
+        finite = [k for k, parts in enumerate(sources) if max(map(ladder.matrix.ranks.largest, parts)) < math.inf]
         try:
             if finite:
                 role.apply([f for k in finite for f in sources[k]], [y for k in finite for y in images[k]], transposed)

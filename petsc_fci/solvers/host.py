@@ -4,7 +4,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ..operators.layouts import Layout, Space
+from ..linalg.layouts import Layout, Space
 from ..runtime import Mat, NullSpace
 from .ladder import Ladder
 from .solve import Equation, unchanged
@@ -15,7 +15,7 @@ class HostEquation:
 
     def __init__(self, ladder: Ladder, layout: Layout, amat: Mat, pmat: Mat) -> None:
         self.ladder, self.layout, self._amat, self._same = ladder, layout, amat, amat.handle == pmat.handle
-        self.matrix = layout.multiplier(amat, ladder.statistics.residual_tally)
+        self.matrix = layout.multiplier(amat, ladder.statistics.residual_counter)
 
     def is_for(self, amat: Mat, pmat: Mat) -> bool:
         return amat.handle == self._amat.handle and self._same == (amat.handle == pmat.handle)

@@ -8,12 +8,12 @@ from time import perf_counter
 import numpy as np
 
 from .. import routes
+from ..analysis.normalised import Analysis, Known, analyse
+from ..engines.execution import Block
 from ..hooks import show, warn
-from ..operators.analysis import Analysis, Known, analyse
-from ..operators.matrix import Matrix, Tally
+from ..linalg.matrix import Matrix, ProductCounter
 from ..options_table import Settings, restored
-from ..polynomials.execution import Block
-from ..routes.plan import is_asked_for
+from ..routes.contour.plan import is_asked_for
 from ..routes.route import Mode, Pace, Route, Site, Unsuitable
 from ..runtime import Mat, PETSc, Viewer, event
 from .standing import Standing
@@ -23,8 +23,8 @@ from .standing import Standing
 class Statistics:
     """Totals over the life of a preconditioner."""
 
-    tally: Tally = field(default_factory=Tally)
-    residual_tally: Tally = field(default_factory=Tally)
+    counter: ProductCounter = field(default_factory=ProductCounter)
+    residual_counter: ProductCounter = field(default_factory=ProductCounter)
     setups: int = 0
     setup_products: int = 0
     setup_seconds: float = 0.0
@@ -35,10 +35,10 @@ class Statistics:
     @property
     def products(self) -> int:
         """Those of the routes' applications."""
-        return self.tally.products - self.setup_products
+        return self.counter.products - self.setup_products
 
     def note(self, residual: float) -> None:
-        self.history.append((residual, perf_counter(), self.tally.products + self.residual_tally.products))
+        self.history.append((residual, perf_counter(), self.counter.products + self.residual_counter.products))
 
 
 class Ladder:
@@ -58,11 +58,11 @@ class Ladder:
 
     @contextmanager
     def _setting_up(self) -> Iterator[None]:
-        statistics, start, products = self.statistics, perf_counter(), self.statistics.tally.products
+        statistics, start, products = self.statistics, perf_counter(), self.statistics.counter.products
         with event("FCISetUp"), restored(self.settings.children):
             yield
         statistics.setup_seconds += perf_counter() - start
-        statistics.setup_products += statistics.tally.products - products
+        statistics.setup_products += statistics.counter.products - products
 
     def _analyse(self) -> None:
         settings = self.settings
@@ -117,22 +117,22 @@ class Ladder:
 
     def apply(self, fs: Block, ys: Block, mode: Mode, transposed: bool, pace: Pace) -> bool:
         """Approximate ``A^-1 f`` for each finite ``f``. Return False if the route grew, which it must not."""
-        route, analysis, team = self.route(mode, transposed), self.facing(transposed), self.matrix.team
-        products = self.statistics.tally.products
+        route, analysis, ranks = self.route(mode, transposed), self.facing(transposed), self.matrix.ranks
+        products = self.statistics.counter.products
         with event("FCIApply"):
-            sizes = [team.largest(np.multiply(f, analysis.left, out=y)) for f, y in zip(fs, ys, strict=True)]
+            sizes = [ranks.largest(np.multiply(f, analysis.left, out=y)) for f, y in zip(fs, ys, strict=True)]
             remark = route.apply(ys, pace)
-            stable = all(team.largest(y) / route.gain <= 30 * size for y, size in zip(ys, sizes, strict=True))
+            stable = all(ranks.largest(y) / route.gain <= 30 * size for y, size in zip(ys, sizes, strict=True))
             for f, y in zip(fs, ys, strict=True):
                 if analysis.right.shape != (1,) or analysis.right[0] != 1:
                     y *= analysis.right
                 self.pin(f, y, transposed)
             if stable and route.bounded and not self._checked and len(route.contour.nodes) == 1:
                 misfit = analysis.left * (fs[0] - self.matrix.times(ys[0], analysis.flipped))
-                stable, self._checked = team.largest(misfit) <= 30 * sizes[0], True
+                stable, self._checked = ranks.largest(misfit) <= 30 * sizes[0], True
         self.used = True
         self.statistics.applications += 1
-        line = f"{route.name} route, {self.statistics.tally.products - products} products"
+        line = f"{route.name} route, {self.statistics.counter.products - products} products"
         self.monitor(f"FCI {self.statistics.applications}: {line}{', ' * bool(remark)}{remark}")
         return stable
 
@@ -145,13 +145,13 @@ class Ladder:
 
     def monitor(self, text: str) -> None:
         if self.settings["monitor"]:
-            PETSc.Sys.Print(f"{'  ' * self.tab_level}  {text}", comm=self.matrix.team.comm)
+            PETSc.Sys.Print(f"{'  ' * self.tab_level}  {text}", comm=self.matrix.ranks.comm)
 
     def widen(self, transposed: bool) -> bool:
         """Answer a route that grew with wider bounds. Return False if they are not to blame."""
         if self._cautious or not self.route(self.mode, transposed).bounded:
             return False
-        warn(self.matrix.team.comm, "the polynomial grew, so the bounds were too tight; estimating them again")
+        warn(self.matrix.ranks.comm, "the polynomial grew, so the bounds were too tight; estimating them again")
         self.discard()
         self._cautious = True
         self._analyse()

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..engines.execution import Block
 from ..errors import FCIError
-from ..operators.dense import columns
-from ..operators.layouts import Space
-from ..operators.team import Team
-from ..polynomials.execution import Block
+from ..linalg.collectives import Collectives
+from ..linalg.dense import columns
+from ..linalg.layouts import Space
 from ..routes.route import FLEXIBLE
 from ..runtime import KSP, Mat, Vec, ask, event, untrapped
 from .caller import Caller
@@ -39,7 +39,7 @@ def solve_many(ksp: KSP, B: Mat, X: Mat, *, memory: float = 2**31) -> np.ndarray
     _check(mat, B, X)
     host, batch = _batching(ksp) if count > 1 else None, 1
     if host is not None:
-        per_column = 16 * _VECTORS * host.matrix.team.max(host.matrix.local_size)
+        per_column = 16 * _VECTORS * host.matrix.ranks.max(host.matrix.local_size)
         with untrapped():
             batch = int(max(1, min(host.ladder.route(FLEXIBLE).width, memory // per_column)))
     reasons, most = [], 0
@@ -75,7 +75,7 @@ def _batching(ksp: KSP) -> HostEquation | None:
 
 def _solve_batch(ksp: KSP, host: HostEquation, bs: Sequence[Vec], xs: Sequence[Vec]) -> list[Block | None]:
     """Return the correction for each column whose residual is finite."""
-    caller, equation, team = Caller.read(ksp, host.ladder.settings), host(False), host.matrix.team
+    caller, equation, ranks = Caller.read(ksp, host.ladder.settings), host(False), host.matrix.ranks
     batch: list[list[System]] = []
     with untrapped():
         for b, x in zip(bs, xs, strict=True):
@@ -85,7 +85,7 @@ def _solve_batch(ksp: KSP, host: HostEquation, bs: Sequence[Vec], xs: Sequence[V
                 residuals = [
                     part - equation.mult(guess, np.empty_like(part)) for part, guess in zip(rhs, guesses, strict=True)
                 ]
-            size, first = (math.hypot(*map(team.norm, parts)) for parts in (rhs, residuals))
+            size, first = (math.hypot(*map(ranks.norm, parts)) for parts in (rhs, residuals))
             target = 0.99 * caller.margin * caller.target(size, first)
             batch.append(
                 [System(part, np.empty_like(part), target / first) for part in residuals if target < first < math.inf]
@@ -99,7 +99,7 @@ def _check(mat: Mat, B: Mat, X: Mat) -> None:
     for name, block in (("B", B), ("X", X)):
         if "dense" not in block.getType():
             raise FCIError(f"solve_many needs a dense Mat for {name}, not {block.getType()}")
-        if Team(mat.getComm()).any(block.getSizes()[0] != mat.getSizes()[0]):
+        if Collectives(mat.getComm()).any(block.getSizes()[0] != mat.getSizes()[0]):
             raise FCIError(f"solve_many needs the rows of {name} laid out like the {mat.getSize()[0]} of the matrix")
     if B.getSize() != X.getSize() or B.handle == X.handle:
         raise FCIError(f"solve_many needs B and X to be two Mats of one size, not {B.getSize()} and {X.getSize()}")

@@ -8,10 +8,10 @@ from functools import partial
 
 import numpy as np
 
+from ..engines.execution import Block
 from ..errors import FCIError
-from ..operators.basis import Pairs
+from ..linalg.basis import Pairs
 from ..options_table import Settings
-from ..polynomials.execution import Block
 from ..routes.route import FLEXIBLE, Mode, Pace
 from .caller import Caller
 from .ladder import Ladder
@@ -62,7 +62,7 @@ class Role(ABC):
     answer: tuple[Block, bool] | None = None
 
     def __init__(self, ladder: Ladder, mode: Mode) -> None:
-        self._ladder, self._team, self.mode = ladder, ladder.matrix.team, mode
+        self._ladder, self._ranks, self.mode = ladder, ladder.matrix.ranks, mode
 
     @abstractmethod
     def apply(self, fs: Block, ys: Block, transposed: bool) -> None: ...
@@ -125,7 +125,7 @@ class Stepping(Role):
         ladder.route(FLEXIBLE, transposed)
         if progress is None:
             progress = self._progress = Progress(ladder, transposed)
-            self._size = self._team.norm(self._task.rhs(transposed)[0])
+            self._size = self._ranks.norm(self._task.rhs(transposed)[0])
             self._target = self._task.caller.target(self._size, now) or 1e-300
         elif not self._in_charge:
             progress.record(max(math.log(self._before / now), 0))
@@ -207,7 +207,7 @@ class Solving(Role):
         )
 
         def norm(parts: Block, weights: np.ndarray | None = None) -> float:
-            return math.hypot(*(self._team.norm(part if weights is None else weights * part) for part in parts))
+            return math.hypot(*(self._ranks.norm(part if weights is None else weights * part) for part in parts))
 
         size, first = norm(bs), norm(residuals)
         self._target = caller.margin * caller.target(size, first) or 1e-300
@@ -234,12 +234,12 @@ class Solving(Role):
     def _keep(self, equation: Equation, f: np.ndarray, y: np.ndarray, residual: np.ndarray | None = None) -> None:
         known = self._known.get(equation.transposed)
         if known is None or known.full:
-            known = self._known[equation.transposed] = Pairs(self._team, len(f), 32)
+            known = self._known[equation.transposed] = Pairs(self._ranks, len(f), 32)
         known.add_known(f if self._literal or residual is None else f - residual, y)
 
     def _look_up(self, equation: Equation, f: np.ndarray, y: np.ndarray) -> None:
         """Answer from what is known, and solve for the rest if it matters."""
-        size, known = self._team.norm(f), self._known.get(equation.transposed)
+        size, known = self._ranks.norm(f), self._known.get(equation.transposed)
         components, rest = known.inputs.remove_from(f) if known else (np.zeros(0), size)
         y[:] = 0
         negligible = rest <= max(self._rtol * size, self._target) * (10 if self._literal else 1.01)

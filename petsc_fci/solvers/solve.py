@@ -12,10 +12,10 @@ from functools import partial
 
 import numpy as np
 
-from ..operators.basis import Pairs
-from ..operators.matrix import Matrix
-from ..operators.memory import free_bytes
-from ..polynomials.execution import Block
+from ..engines.execution import Block
+from ..linalg.basis import Pairs
+from ..linalg.matrix import Matrix
+from ..linalg.memory import free_bytes
 from ..routes.route import FLEXIBLE, Mode, Pace
 from ..runtime import event
 from .ladder import Ladder
@@ -97,8 +97,8 @@ class _Iteration:
         self, equation: Equation, system: System, weights: np.ndarray | None, restart: int, single: bool, slack: float
     ) -> None:
         self._slack = slack
-        self._equation, self.system, self._weights, self._team = equation, system, weights, equation.matrix.team
-        self._pairs = Pairs(self._team, len(system.b), restart, single)
+        self._equation, self.system, self._weights, self._ranks = equation, system, weights, equation.matrix.ranks
+        self._pairs = Pairs(self._ranks, len(system.b), restart, single)
         self._components: list[complex] = []
         self.residual, self.correction = np.empty_like(system.b), np.empty_like(system.b)
         self._image: np.ndarray | None = None  # The latest, kept only if the residual hardly moved.
@@ -109,8 +109,8 @@ class _Iteration:
 
     def _norms(self, residual: np.ndarray) -> tuple[float, float]:
         """Return the norm that is minimised, and the true one."""
-        norm = self._team.norm(residual)
-        return norm, norm if self._weights is None else self._team.norm(residual / self._weights)
+        norm = self._ranks.norm(residual)
+        return norm, norm if self._weights is None else self._ranks.norm(residual / self._weights)
 
     def _measure(self, norms: tuple[float, float]) -> None:
         weighed, true = (norm / size if size else 0.0 for norm, size in zip(norms, self._sizes, strict=True))
@@ -181,7 +181,7 @@ def _basis(ladder: Ladder, systems: Sequence[System]) -> tuple[int, bool]:
     """
     matrix, settings, room = ladder.matrix, ladder.settings, math.inf
     if matrix.size * len(systems) > 2**18:
-        room = matrix.team.min(0.8 * free_bytes(matrix.team) / (16 * len(systems) * max(matrix.local_size, 1))) - 4
+        room = matrix.ranks.min(0.8 * free_bytes(matrix.ranks) / (16 * len(systems) * max(matrix.local_size, 1))) - 4
     tight = "restart" in settings or len(systems) > 1 or room < 2 * _RESTART
     single = (tight or systems[0].rtol > 5e-6) and settings["precision"] != "double" and not ladder.analysis.penalties
     restart = settings["restart"] or int(np.clip(room / (1 if single else 2), 3, _RESTART // min(len(systems), 2)))

@@ -1,0 +1,1 @@
+"""What a matrix is: its scaling, bounds, symmetry, grid and layers."""

@@ -1,0 +1,1 @@
+"""Each recurrence on each storage format."""

@@ -1,0 +1,61 @@
+"""How a polynomial is run."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from ..linalg.collectives import Collectives
+from ..options_table import Settings
+
+Block: TypeAlias = Sequence[np.ndarray]  # Right-hand sides: this rank's part of each, contiguous and complex.
+
+
+@cache
+def _pool(threads: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(threads, thread_name_prefix="petsc_fci")
+
+
+@dataclass(frozen=True)
+class Execution:
+    """The precision, the threads, and the kernels allowed: ``auto``, ``csr`` or ``petsc``.
+
+    ``flexible`` allows a map that is not linear over the complex numbers.
+    """
+
+    single: bool = False
+    kernel: str = "auto"
+    threads: int = 1
+    flexible: bool = False
+
+    @classmethod
+    def chosen(cls, settings: Settings, single: bool, flexible: bool = False) -> "Execution":
+        """Return what the options ask for. ``single`` is the precision if they leave it open."""
+        single = settings["precision"] == "single" if "precision" in settings else single
+        return cls(single, settings["kernel"], settings["threads"], flexible)
+
+    @property
+    def real(self) -> np.dtype:
+        return np.dtype(np.float32 if self.single else np.float64)
+
+    @property
+    def complex(self) -> Any:
+        return np.complex64 if self.single else np.complex128
+
+    def describe(self, kernel: str) -> str:
+        return f"precision: {'single' if self.single else 'double'}; kernel: {kernel}; threads: {self.threads}"
+
+    def each(self, function: Callable[[Any], None], items: Iterable[Any]) -> None:
+        """Call a function on every item, on the threads."""
+        list((_pool(self.threads).map if self.threads > 1 else map)(function, items))
+
+    def gauge(self, ranks: Collectives, values: np.ndarray) -> float:
+        """Return a power of two that brings a vector into the middle of single precision's range; 0 for a zero one."""
+        if not self.single:
+            return 1.0
+        top = ranks.largest(values)
+        return math.ldexp(1.0, max(-1000, min(1000, -math.frexp(top)[1]))) if top else 0.0

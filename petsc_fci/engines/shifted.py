@@ -1,0 +1,79 @@
+"""The shifted systems, in direct and doubled form."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..analysis.operator import Operator
+from ..linalg.matrix import Matrix
+from ..numerics.rectangle import Rectangle
+from ..runtime import SPAN, Mat, PETSc, Vec, as_scalars
+
+
+def create_shell(matrix: Matrix, context: object, blocks: int = 1) -> Mat:
+    """Return a Python matrix, laid out like ``blocks`` copies of a matrix on each rank."""
+    sizes = (SPAN * blocks * matrix.local_size, SPAN * blocks * matrix.size)
+    mat = PETSc.Mat().createPython((sizes, sizes), context, comm=matrix.ranks.comm)
+    mat.setUp()
+    return mat
+
+
+def diagonal_rows(matrix: Matrix, values: Any) -> Any:
+    """Return this rank's rows of a diagonal matrix, in SciPy's format."""
+    count = matrix.local_size
+    parts = np.broadcast_to(values, count).astype(complex), matrix.first + np.arange(count), np.arange(count + 1)
+    return sp.csr_matrix(parts, (count, matrix.size))
+
+
+@dataclass(frozen=True, eq=False)
+class Shifted:
+    """``A - z``. ``box`` encloses its spectrum, if that is known. It can be the context of a Python matrix."""
+
+    operator: Operator
+    shift: complex = 0j
+    box: Rectangle | None = None
+    blocks: ClassVar[int] = 1
+
+    def times(self, x: np.ndarray) -> np.ndarray:
+        y = self.operator.times(x)
+        if self.shift:
+            y -= self.shift * x
+        return y
+
+    def mult(self, mat: Mat, x: Vec, y: Vec) -> None:
+        y.setArray(as_scalars(self.times(x.array_r.view(complex))))
+
+    def csr(self) -> Any:
+        """Return this rank's rows in SciPy's format."""
+        rows = self.operator.matrix.csr()
+        rows.data *= np.repeat(np.broadcast_to(self.operator.left, rows.shape[0]), np.diff(rows.indptr))
+        return rows - diagonal_rows(self.operator.matrix, self.shift)
+
+
+class Doubled(Shifted):
+    """``iC - I - z``, where ``C = [[0, I], [-(Re A + I), Im A]]``. A rank stores its part of each block in turn.
+
+    Its spectrum is only ``2 sqrt(rho1)`` wide, and with ``z = 0`` it maps ``(iu, u)`` to ``(0, A u)``.
+    """
+
+    blocks = 2
+
+    def times(self, x: np.ndarray) -> np.ndarray:
+        operator = self.operator
+        first, second = x.reshape(2, -1)
+        if operator.exact_damping:
+            coupled = operator.times(first) + operator.damping * (1j * first + second)
+        else:
+            plus, minus = operator.times(first + 1j * second), operator.times((first - 1j * second).conj())
+            coupled = (plus + minus.conj()) / 2
+        return np.concatenate([1j * second, -1j * (coupled + first)]) - (1 + self.shift) * x
+
+    def csr(self) -> Any:
+        matrix, whole = self.operator.matrix, Shifted(self.operator).csr()
+        one, centre = diagonal_rows(matrix, 1), diagonal_rows(matrix, -1 - self.shift)
+        rows = sp.bmat([[centre, 1j * one], [-1j * (whole.real + one), 1j * whole.imag + centre]], "csr")
+        block, column = np.divmod(rows.indices, matrix.size)
+        owner = np.searchsorted(matrix.ranges, column, side="right") - 1
+        return sp.csr_matrix((rows.data, column + matrix.ranges[owner + block], rows.indptr), rows.shape)

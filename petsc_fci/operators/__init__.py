@@ -1,1 +1,0 @@
-"""Views of a PETSc Mat, bounds on its spectrum, and communication."""

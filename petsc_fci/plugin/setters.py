@@ -1,0 +1,150 @@
+"""The programmatic side of the options."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from ..options_table import Settings
+from ..runtime import Mat
+from .settings import fci_settings, polynomial_settings
+
+
+class ExecutionSetters:
+    """The setters that both types have."""
+
+    _settings: Settings
+
+    def setLayout(self, layout: str) -> None:
+        """Choose ``auto``, ``plain``, ``interleaved``, ``blocked``, ``local`` or ``fields``: the option ``layout``."""
+        self._settings.set("layout", layout)
+
+    def setPrecision(self, precision: str) -> None:
+        """Choose ``auto``, ``single`` or ``double``: the option ``precision``."""
+        self._settings.set("precision", precision)
+
+    def setKernel(self, kernel: str) -> None:
+        """Choose ``auto``, ``csr`` or ``petsc``: the option ``kernel``."""
+        self._settings.set("kernel", kernel)
+
+    def setThreads(self, threads: int) -> None:
+        """Set the threads of each rank: the option ``threads``."""
+        self._settings.set("threads", threads)
+
+
+class FCISetters(ExecutionSetters):
+    """A setter for each option. A change takes effect at the next solve, and None restores the default."""
+
+    def __init__(self) -> None:
+        self._settings = fci_settings()
+        self._laplacian: Mat | None = None
+        self._fields: tuple[Any, ...] = ()
+
+    def setFields(self, real: Any, imag: Any) -> None:
+        """Give the global indices of the real parts and of the imaginary ones, in the same order, as ISs or arrays.
+
+        A C or Fortran host composes two ISs on the preconditioning matrix, as ``fci_real`` and ``fci_imag``.
+        """
+        self._fields = real, imag
+        self._settings.version += 1
+
+    def setLaplacian(self, laplacian: Mat | None) -> None:
+        """Supply the matrix that the inner preconditioner is built from, in the units of the operator.
+
+        A C or Fortran host composes it on the preconditioning matrix, under the name ``fci_laplacian``.
+        """
+        self._laplacian = laplacian
+        self._settings.version += 1
+
+    def setContour(self, contour: str) -> None:
+        """Choose ``ellipse``, ``circle``, ``rectangle`` or ``custom``: ``-pc_fci_contour``."""
+        self._settings.set("contour", contour)
+
+    def setNodes(self, nodes: int | None) -> None:
+        """Set the number of quadrature nodes: ``-pc_fci_nodes``."""
+        self._settings.set("nodes", nodes)
+
+    def setAspect(self, aspect: float | None) -> None:
+        """Set the contour's width over its height: ``-pc_fci_aspect``."""
+        self._settings.set("aspect", aspect)
+
+    def setSeparation(self, separation: float | None) -> None:
+        """Set the distance from the nodes to the normalised spectrum: ``-pc_fci_separation``."""
+        self._settings.set("separation", separation)
+
+    def setShifts(self, shifts: Sequence[complex] | None) -> None:
+        """Set the nodes of a custom contour: ``-pc_fci_shifts``."""
+        self._settings.set("shifts", shifts)
+
+    def setWeights(self, weights: Sequence[complex] | None) -> None:
+        """Set the quadrature weights of a custom contour: ``-pc_fci_weights``."""
+        self._settings.set("weights", weights)
+
+    def setForm(self, form: str) -> None:
+        """Choose ``auto``, ``direct`` or ``doubled``: ``-pc_fci_form``."""
+        self._settings.set("form", form)
+
+    def setRho1(self, rho1: float | None) -> None:
+        """Give the width of the normalised spectrum: ``-pc_fci_rho1``."""
+        self._settings.set("rho1", rho1)
+
+    def setRho2(self, rho2: float | None) -> None:
+        """Give the height of the normalised spectrum: ``-pc_fci_rho2``."""
+        self._settings.set("rho2", rho2)
+
+    def setScale(self, scale: float | None) -> None:
+        """Give the factor that normalises the matrix: ``-pc_fci_scale``."""
+        self._settings.set("scale", scale)
+
+    def setScaling(self, scaling: str) -> None:
+        """Choose ``auto``, ``rows`` or ``none``: ``-pc_fci_scaling``."""
+        self._settings.set("scaling", scaling)
+
+    def setStep(self, step: str) -> None:
+        """Choose ``auto``, ``optimal`` or ``fixed``: ``-pc_fci_step``."""
+        self._settings.set("step", step)
+
+    def setInner(self, inner: str) -> None:
+        """Choose ``auto``, ``on`` or ``off``: ``-pc_fci_inner``."""
+        self._settings.set("inner", inner)
+
+    def setShare(self, share: bool) -> None:
+        """Let nodes share their products: ``-pc_fci_share``."""
+        self._settings.set("share", share)
+
+    def setExact(self, exact: bool | str = True) -> None:
+        """Make each application a solve (True), never (False), or where needed (``auto``): ``-pc_fci_exact``."""
+        self._settings.set("exact", exact)
+
+    def setRestart(self, restart: int | None) -> None:
+        """Set the directions that FCI's own solve keeps: ``-pc_fci_restart``."""
+        self._settings.set("restart", restart)
+
+    def setVerify(self, verify: bool) -> None:
+        """Answer for the true residual: ``-pc_fci_verify``."""
+        self._settings.set("verify", verify)
+
+    def setMonitor(self, monitor: bool = True) -> None:
+        """Print a line for each application: ``-pc_fci_monitor``."""
+        self._settings.set("monitor", monitor)
+
+
+class PolynomialSetters(ExecutionSetters):
+    """A setter for each option of the fixed-point solver."""
+
+    def __init__(self) -> None:
+        self._settings = polynomial_settings()
+
+    def setType(self, name: str) -> None:
+        """Choose ``taylor``, ``richardson``, ``leapfrog``, ``born`` or ``arnoldi``: ``-ksp_poly_type``."""
+        self._settings.set("type", name)
+
+    def setDegree(self, degree: int | None) -> None:
+        """Set the products in one sweep: ``-ksp_poly_degree``."""
+        self._settings.set("degree", degree)
+
+    def setDelta(self, delta: float | None) -> None:
+        """Set the Taylor polynomial's time step: ``-ksp_poly_delta``."""
+        self._settings.set("delta", delta)
+
+    def setRectangle(self, re_min: float | Sequence[float], *others: float) -> None:
+        """Enclose the spectrum in ``re_min, re_max, im_min, im_max``: ``-ksp_poly_rectangle``."""
+        self._settings.set("rectangle", (re_min, *others) if others else re_min)

@@ -1,0 +1,75 @@
+"""The options of `FCI` and of `Polynomial`."""
+
+from ..numerics.contours import MAX_NODES
+from ..numerics.leapfrog import MAX_STEPS
+from ..options_table import (
+    COMPLEX,
+    FLAG,
+    NOT_NEGATIVE,
+    POSITIVE,
+    REAL,
+    Kind,
+    Option,
+    Settings,
+    choice,
+    integer,
+    real,
+    several,
+)
+
+POLYNOMIALS = ("taylor", "richardson", "leapfrog", "born", "arnoldi")
+
+_POINTS = several(COMPLEX, f"1 to {MAX_NODES} complex numbers such as 0.8i,-0.2+2i", lambda z: 0 < len(z) <= MAX_NODES)
+_CORNERS = several(
+    REAL, "re_min,re_max,im_min,im_max, in that order", lambda r: len(r) == 4 and r[0] <= r[1] and r[2] <= r[3]
+)
+_OR_AUTO = Kind("auto, true or false", lambda raw: "auto" if str(raw).lower() == "auto" else FLAG.convert(raw))
+_EXECUTION = (
+    Option(
+        "layout",
+        choice("auto", "plain", "interleaved", "blocked", "local", "fields"),
+        "auto",
+        "how a real system pairs up into a complex one",
+    ),
+    Option("precision", choice("auto", "single", "double"), "auto", "precision of the compiled polynomial"),
+    Option("kernel", choice("auto", "csr", "petsc"), "auto", "any compiled kernel, the CSR one, or PETSc calls only"),
+    Option("threads", integer(1, 1024), 1, "threads that each rank runs the kernels on"),
+)
+
+FCI_OPTIONS = (
+    Option("contour", choice("ellipse", "circle", "rectangle", "custom"), None, "shape of the contour"),
+    Option("nodes", integer(1, MAX_NODES), None, "quadrature nodes J; 1 is the single shift"),
+    Option("aspect", POSITIVE, None, "width of the contour over its height, t"),
+    Option("separation", NOT_NEGATIVE, None, "distance from the nodes to the spectrum, epsilon"),
+    Option("shifts", _POINTS, None, "nodes of a custom contour"),
+    Option("weights", _POINTS, None, "quadrature weights of a custom contour"),
+    Option("form", choice("auto", "direct", "doubled"), "auto", "solve the shifted systems on A or on iC - I"),
+    Option("rho1", real("a number above 1", lambda x: x > 1), None, "known width of the normalised spectrum"),
+    Option("rho2", NOT_NEGATIVE, None, "known height of the normalised spectrum"),
+    Option("scale", POSITIVE, None, "known factor that divides the matrix so that its spectrum starts at -1"),
+    Option("scaling", choice("auto", "rows", "none"), "auto", "scale each row by its own size"),
+    Option("step", choice("auto", "optimal", "fixed"), "auto", "minimise the residual over the step d, or fix d"),
+    Option("inner", choice("auto", "on", "off"), "auto", "solve the inner problem"),
+    Option("share", FLAG, True, "let nodes on one side of the spectrum share one polynomial's products"),
+    *_EXECUTION,
+    Option("exact", _OR_AUTO, "auto", "make each application a solve to the KSP's tolerance"),
+    Option("restart", integer(1, 1000), None, "directions that FCI's own solve keeps; by default as memory allows"),
+    Option("verify", FLAG, True, "answer for the true residual, and not only for the norm that the KSP tests"),
+    Option("monitor", FLAG, False, "print a line for each application"),
+)
+
+POLYNOMIAL_OPTIONS = (
+    Option("type", choice(*POLYNOMIALS), None, "the polynomial"),
+    Option("degree", integer(1, MAX_STEPS), None, "products in one sweep, q"),
+    Option("delta", real("a number other than 0", bool), None, "time step of the Taylor polynomial"),
+    Option("rectangle", _CORNERS, None, "encloses the spectrum of the operator"),
+    *_EXECUTION,
+)
+
+
+def fci_settings() -> Settings:
+    return Settings("FCI preconditioner", "pc_fci_", FCI_OPTIONS)
+
+
+def polynomial_settings() -> Settings:
+    return Settings("Polynomial solver", "ksp_poly_", POLYNOMIAL_OPTIONS)
