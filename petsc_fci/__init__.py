@@ -10,20 +10,20 @@ from .errors import FCIError
 
 if TYPE_CHECKING:
     from .linalg.fourier import create_fourier_matrix
+    from .plugin.fci import FCI
     from .plugin.laplacian import InverseLaplacian
+    from .plugin.many import solve_many
     from .plugin.polynomial import Polynomial
-    from .solvers.fci import FCI
-    from .solvers.many import solve_many
 
 __version__ = "0.1.0"
 __all__ = ["FCI", "FCIError", "InverseLaplacian", "Polynomial", "create_fourier_matrix", "solve_many"]
 
 _HOMES = {
-    "FCI": ".solvers.fci",
+    "FCI": ".plugin.fci",
     "InverseLaplacian": ".plugin.laplacian",
     "Polynomial": ".plugin.polynomial",
     "create_fourier_matrix": ".linalg.fourier",
-    "solve_many": ".solvers.many",
+    "solve_many": ".plugin.many",
 }
 
 

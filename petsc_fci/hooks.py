@@ -33,7 +33,8 @@ def hook(method: Hook) -> Hook:
             with untrapped():
                 method(self, owner, *arguments)
         except (FCIError, PETSc.Error) as error:
-            if (cause := cause_of(error)) is None:
+            cause = cause_of(error)
+            if cause is None:
                 raise
             report(owner.getComm(), cause)
             raise cause from None
@@ -60,8 +61,10 @@ def child_ksp(comm: Comm, prefix: str, tab_level: int) -> KSP:
 
 
 def show_child(viewer: Viewer, title: str, ksp: KSP | None) -> None:
-    show(viewer, [f"{title}:{'' if ksp else ' none'}"])
-    if ksp:
-        viewer.pushASCIITab()
-        ksp.view(viewer)
-        viewer.popASCIITab()
+    if ksp is None:
+        show(viewer, [f"{title}: none"])
+        return
+    show(viewer, [f"{title}:"])
+    viewer.pushASCIITab()
+    ksp.view(viewer)
+    viewer.popASCIITab()

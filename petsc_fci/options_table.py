@@ -11,6 +11,8 @@ from typing import Any
 from .errors import FCIError
 from .runtime import Comm, PETSc
 
+_UNCUT_LENGTH = 1000  # getString cuts longer values short.
+
 _listed: set[tuple[str, str]] = set()
 
 
@@ -46,13 +48,19 @@ def real(text: str, valid: Callable[[float], bool]) -> Kind:
 
 def several(kind: Kind, text: str, valid: Callable[[tuple], bool] = bool) -> Kind:
     def convert(raw: Any) -> tuple:
-        return tuple(kind.convert(item) for item in (raw.split(",") if isinstance(raw, str) else raw))
+        items = [item.strip() for item in raw.split(",")] if isinstance(raw, str) else raw
+        return tuple(kind.convert(item) for item in items)
 
     return _checked(text, convert, valid)
 
 
 def _flag(raw: Any) -> bool:
-    return ["false", "true", "0", "1", "no", "yes", "off", "on"].index(str(raw).lower() or "true") % 2 == 1
+    word = str(raw).lower()
+    if word in ("", "true", "1", "yes", "on"):
+        return True
+    if word in ("false", "0", "no", "off"):
+        return False
+    raise ValueError
 
 
 FLAG = Kind("true or false", _flag)
@@ -77,7 +85,7 @@ def given(prefix: str, name: str) -> str | None:
     if not database.hasName(prefix + name):
         return None
     text = database.getString(prefix + name, "") or ""
-    return database.getAll()[prefix + name] if len(text) > 1000 else text  # getString cuts long values short.
+    return database.getAll()[prefix + name] if len(text) > _UNCUT_LENGTH else text
 
 
 def _matching(prefix: str) -> dict[str, str]:
@@ -86,10 +94,15 @@ def _matching(prefix: str) -> dict[str, str]:
     A numbered part of a prefix may be left out: ``-fieldsplit_x`` also serves ``fieldsplit_0_``.
     """
     prefix = prefix.lower()
-    forms = [prefix, *(prefix[: part.start()] + prefix[part.end() :] for part in re.finditer(r"(?<=_)\d+_", prefix))]
-    return {
-        name: name[len(form) :] for name in PETSc.Options().getAll() for form in forms if name.lower().startswith(form)
-    }
+    forms = [prefix]
+    for number in re.finditer(r"(?<=_)\d+_", prefix):
+        forms.append(prefix[: number.start()] + prefix[number.end() :])
+    found = {}
+    for name in PETSc.Options().getAll():
+        for form in forms:
+            if name.lower().startswith(form):
+                found[name] = name[len(form) :]
+    return found
 
 
 def names_under(prefix: str) -> list[str]:
@@ -118,11 +131,18 @@ def restored(options: dict[str, str | None]) -> Iterator[None]:
             database.delValue(f"-{name}")
 
 
+def _as_typed(value: Any) -> str:
+    if isinstance(value, tuple):
+        return ",".join(map(str, value))
+    return "unset" if value is None else str(value)
+
+
 class Settings:
     """The values of a table of options, whose names all start with ``stem``."""
 
     def __init__(self, title: str, stem: str, table: Iterable[Option]) -> None:
-        self._title, self._stem = title, stem
+        self._title = title
+        self._stem = stem
         self._table = {option.name: option for option in table}
         self._values: dict[str, Any] = {}
         self.prefix = ""
@@ -147,22 +167,28 @@ class Settings:
             value = option.default if raw is None else option.kind.convert(raw)
         except (ValueError, TypeError):
             raise FCIError(f"{self.flag(name)} must be {option.kind.text}, not {raw!r}") from None
-        self.version += value != self[name]
+        if value != self[name]:
+            self.version += 1
         self._values[name] = value
 
     def read(self, prefix: str | None, comm: Comm) -> None:
         """Take values from PETSc's database, and print the table under ``-help``."""
         self.prefix = prefix or ""
         for name in self._table:
-            if (text := given(self.prefix + self._stem, name)) is not None:
+            text = given(self.prefix + self._stem, name)
+            if text is not None:
                 self.set(name, text)
-        for name in names_under(self.prefix + self._stem) if self._stem else ():
+        if self._stem:  # Without one, the names are shared with all of PETSc.
+            self._refuse_unknown()
+        if given("", "help") is not None:
+            self.print_help(comm)
+
+    def _refuse_unknown(self) -> None:
+        for name in names_under(self.prefix + self._stem):
             if name.lower() not in self._table:
                 close = difflib.get_close_matches(name, self._table, 1)
                 hint = f"did you mean {self.flag(close[0])}?" if close else "-help lists them"
                 raise FCIError(f"there is no option {self.flag(name)}; {hint}")
-        if given("", "help") is not None:
-            self.print_help(comm)
 
     def print_help(self, comm: Comm) -> None:
         """Print the table, once for each prefix."""
@@ -170,6 +196,5 @@ class Settings:
             _listed.add((self._title, self.prefix))
             lines = [f"{self._title} options:"]
             for name, option in self._table.items():
-                value = "unset" if self[name] is None else self[name]
-                lines.append(f"  {self.flag(name)} <{value}>: {option.help} ({option.kind.text})")
+                lines.append(f"  {self.flag(name)} <{_as_typed(self[name])}>: {option.help} ({option.kind.text})")
             PETSc.Sys.Print("\n".join(lines), comm=comm)

@@ -37,7 +37,8 @@ def _import_petsc() -> Any:
         petsc = import_module("petsc4py.PETSc")
     except ImportError as error:
         raise FCIError(f"petsc_fci needs petsc4py, which does not import ({error}). {_REMEDY}") from None
-    if (scalar := np.dtype(petsc.ScalarType)) not in (np.float64, np.complex128):
+    scalar = np.dtype(petsc.ScalarType)
+    if scalar not in (np.float64, np.complex128):
         raise FCIError(
             f"petsc_fci needs a double-precision PETSc, not {scalar}: it checks residuals in double precision"
         )
@@ -69,8 +70,16 @@ def import_slepc() -> Any:
     return slepc
 
 
+def has_function(function: str) -> bool:
+    """Return whether this PETSc's C interface has a function. They come and go between releases."""
+    return hasattr(_library, function)
+
+
 def call(function: str, handle: int, *arguments: Any) -> None:
     """Call a function of PETSc's C interface whose first argument is the object with this handle."""
+    if not has_function(function):
+        version = ".".join(map(str, PETSc.Sys.getVersion()))
+        raise FCIError(f"petsc_fci needs {function}, which PETSc {version} does not have")
     code = getattr(_library, function)(ctypes.c_void_p(handle), *arguments)
     if code:
         raise PETSc.Error(code)
@@ -82,14 +91,18 @@ def event(name: str) -> Any:
 
 
 def ask(function: str, thing: Any) -> int:
-    """Return what a C getter of one flag or integer says about an object."""
+    """Return what a C getter of one flag or integer says about an object, or 0 if it has been dropped."""
+    if not has_function(function):
+        return 0
     answer = ctypes.c_int64(0)
     call(function, thing.handle, ctypes.byref(answer))
     return answer.value
 
 
 def address(function: str) -> int | None:
-    """Return the address of a function of PETSc's C interface."""
+    """Return the address of a function of PETSc's C interface, if it has one."""
+    if not has_function(function):
+        return None
     return ctypes.cast(getattr(_library, function), ctypes.c_void_p).value
 
 

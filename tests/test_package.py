@@ -45,7 +45,7 @@ def test_the_plugin_loads_no_extras():
         "petsc_fci.driver.problems",
         "petsc_fci.driver.files",
     }
-    assert "petsc_fci.solvers.fci" in loaded.stdout and not extras & set(loaded.stdout.split())
+    assert "petsc_fci.plugin.fci" in loaded.stdout and not extras & set(loaded.stdout.split())
 
 
 def test_without_petsc4py_the_error_says_how_to_get_it():

@@ -7,13 +7,14 @@ from itertools import product
 from time import perf_counter
 
 from ..analysis.normalised import Known, analyse
-from ..analysis.pairing import find_layout
+from ..analysis.pairing import PairingHints, find_layout
 from ..engines.shifted import diagonal_rows
 from ..linalg.aij import has_entries
 from ..linalg.collectives import Collectives
 from ..linalg.matrix import ProductCounter, to_aij
+from ..linalg.paired import Paired, Pairing
+from ..plugin.fci import FCI
 from ..runtime import IS_REAL, KSP, Mat, PETSc, Vec
-from ..solvers.fci import FCI
 from .solve import relative_residual
 
 _SHIFT = 0.5  # Of the shifted Laplacian, in units of the largest squared wavenumber.
@@ -66,10 +67,10 @@ def _shifted_laplacian(mat: Mat) -> Mat | None:
 
     A real PETSc has such a matrix only if its unknowns are interleaved pairs.
     """
-    layout = find_layout(mat, "auto" if IS_REAL else "plain")
+    layout = find_layout(mat, PairingHints("auto" if IS_REAL else "plain"), ProductCounter())
     matrix = layout.matrix(mat, ProductCounter())
     layout.destroy()
-    if IS_REAL and not layout.text.endswith("skew form, interleaved"):
+    if IS_REAL and not (isinstance(layout, Paired) and layout.skew and layout.pairing is Pairing.interleaved):
         return None
     analysis = analyse(matrix, Known(precise=False), "compare_")
     damping = diagonal_rows(matrix, -1j * analysis.box.side * _SHIFT / (analysis.left * analysis.right))

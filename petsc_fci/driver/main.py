@@ -7,9 +7,9 @@ from ..errors import FCIError, cause_of
 from ..hooks import report, warn
 from ..linalg.collectives import Collectives
 from ..options_table import Settings, given
+from ..plugin.fci import backend_of
 from ..plugin.settings import fci_settings, polynomial_settings
 from ..runtime import PETSc
-from ..solvers.fci import equation_of
 from .compare import compare
 from .jobs import Job, Operands, create_job
 from .option_checks import refuse_solver_misspellings, refuse_stray_words, unused_options
@@ -79,9 +79,9 @@ def _solve(job: Job, operands: Operands, settings: Settings, outputs: Outputs) -
             f"{outcome.operator_products} products, true residual {outcome.relative_residual:.2e}; "
             f"set-up {outcome.setup_seconds:.2f} s, solve {outcome.solve_seconds:.2f} s"
         )
-        host = equation_of(solver.ksp.getPC())
+        backend = backend_of(solver.ksp.getPC())
         values = outputs.add(
-            job, operands, index, x, outcome, host.ladder.route(host.ladder.mode).contour if host else None
+            job, operands, index, x, outcome, backend.current.selector.route().contour if backend else None
         )
         for point, value in zip(job.receivers[:_RECEIVERS_SHOWN], values if outcome.converged else (), strict=False):
             say(f"  receiver at ({', '.join(f'{part:g}' for part in point)}): {value:.6e}")

@@ -5,9 +5,9 @@ from time import perf_counter
 from typing import Any
 
 from ..options_table import given, names_under
+from ..plugin.fci import FCI
 from ..plugin.polynomial import Polynomial
 from ..runtime import KSP, Mat, PETSc, Vec
-from ..solvers.fci import FCI
 from .jobs import Operands
 from .problems.helmholtz import Problem
 

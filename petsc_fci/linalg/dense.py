@@ -13,9 +13,12 @@ def columns(mat: Mat, first: int, count: int, write: bool = False) -> Iterator[l
     vecs = [mat.getColumnVector(index, mat.createVecLeft()) for index in indices]
     try:
         yield vecs
-        for index, vec in zip(indices, vecs, strict=True) if write else ():
-            vec.copy(mat.getDenseColumnVec(index, "w"))
-            mat.restoreDenseColumnVec(index, "w")
+        if write:
+            for index, vec in zip(indices, vecs, strict=True):
+                column = mat.getDenseColumnVec(index, "w")
+                vec.copy(column)
+                mat.restoreDenseColumnVec(index, "w")
+                column.destroy()
     finally:
         for vec in vecs:
             vec.destroy()

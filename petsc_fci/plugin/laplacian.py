@@ -8,6 +8,8 @@ from ..linalg.fourier import fourier_context
 from ..runtime import PC, Vec, Viewer
 from ..shutdown import forget, watch
 
+_LEAST_FLOOR = 1e-6  # Of the largest eigenvalue. It keeps the constant mode finite if there is no potential.
+
 
 class InverseLaplacian:
     """``-pc_type python -pc_python_type petsc_fci.InverseLaplacian``, for a matrix from `create_fourier_matrix`.
@@ -18,7 +20,8 @@ class InverseLaplacian:
     def __init__(self) -> None:
         self._floor = 0.0
 
-    create, destroy = staticmethod(watch), staticmethod(forget)
+    create = staticmethod(watch)
+    destroy = staticmethod(forget)
 
     @hook
     def setUp(self, pc: PC) -> None:
@@ -28,8 +31,9 @@ class InverseLaplacian:
                 f"-{pc.getOptionsPrefix() or ''}pc_python_type petsc_fci.InverseLaplacian needs a matrix from "
                 "petsc_fci.create_fourier_matrix; for an assembled one, use the PC type bjacobi"
             )
-        self._fft = fft = fourier.fft
-        self._floor = max(fft.ranks.max(fourier.potential.real), 1e-6 * max(axis.max() for axis in fourier.symbols))
+        self._fft = fourier.fft
+        largest = max(axis.max() for axis in fourier.symbols)
+        self._floor = max(self._fft.ranks.max(fourier.potential.real), _LEAST_FLOOR * largest)
         self._symbols = fourier.symbols
 
     @hook

@@ -1,11 +1,20 @@
 """The programmatic side of the options."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 from ..options_table import Settings
 from ..runtime import Mat
 from .settings import fci_settings, polynomial_settings
+
+
+@dataclass
+class Supplied:
+    """What the host has given in code that no option can give."""
+
+    fields: tuple[Any, ...] = ()
+    laplacian: Mat | None = None
 
 
 class ExecutionSetters:
@@ -35,15 +44,22 @@ class FCISetters(ExecutionSetters):
 
     def __init__(self) -> None:
         self._settings = fci_settings()
-        self._laplacian: Mat | None = None
-        self._fields: tuple[Any, ...] = ()
+        self._supplied = Supplied()
+
+    def setRoute(self, route: str | Sequence[str] | None) -> None:
+        """Choose ``auto``, a route's key, or several to choose among: ``-pc_fci_route``."""
+        self._settings.set("route", route)
+
+    def setBounds(self, bounds: str | None) -> None:
+        """Choose ``auto``, or ``slepc`` to have both bounds estimated for any matrix: ``-pc_fci_bounds``."""
+        self._settings.set("bounds", bounds)
 
     def setFields(self, real: Any, imag: Any) -> None:
         """Give the global indices of the real parts and of the imaginary ones, in the same order, as ISs or arrays.
 
         A C or Fortran host composes two ISs on the preconditioning matrix, as ``fci_real`` and ``fci_imag``.
         """
-        self._fields = real, imag
+        self._supplied.fields = real, imag
         self._settings.version += 1
 
     def setLaplacian(self, laplacian: Mat | None) -> None:
@@ -51,7 +67,7 @@ class FCISetters(ExecutionSetters):
 
         A C or Fortran host composes it on the preconditioning matrix, under the name ``fci_laplacian``.
         """
-        self._laplacian = laplacian
+        self._supplied.laplacian = laplacian
         self._settings.version += 1
 
     def setContour(self, contour: str) -> None:

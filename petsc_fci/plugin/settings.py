@@ -16,14 +16,32 @@ from ..options_table import (
     real,
     several,
 )
+from ..routes import ROUTES
+from ..solve.shortlist import AUTO
 
 POLYNOMIALS = ("taylor", "richardson", "leapfrog", "born", "arnoldi")
 
+_MOST_THREADS = 1024  # These two limits only catch slips.
+_MOST_DIRECTIONS = 1000
+
+
+def _is_rectangle(corners: tuple) -> bool:
+    re_min, re_max, im_min, im_max = corners  # Another count raises ValueError, as a Kind expects.
+    return re_min <= re_max and im_min <= im_max
+
+
+def _auto_or_flag(raw: object) -> str | bool:
+    return "auto" if str(raw).lower() == "auto" else FLAG.convert(raw)
+
+
+def _is_route_list(keys: tuple) -> bool:
+    return keys == AUTO or (bool(keys) and set(keys) <= set(ROUTES))
+
+
 _POINTS = several(COMPLEX, f"1 to {MAX_NODES} complex numbers such as 0.8i,-0.2+2i", lambda z: 0 < len(z) <= MAX_NODES)
-_CORNERS = several(
-    REAL, "re_min,re_max,im_min,im_max, in that order", lambda r: len(r) == 4 and r[0] <= r[1] and r[2] <= r[3]
-)
-_OR_AUTO = Kind("auto, true or false", lambda raw: "auto" if str(raw).lower() == "auto" else FLAG.convert(raw))
+_CORNERS = several(REAL, "re_min,re_max,im_min,im_max, in that order", _is_rectangle)
+_OR_AUTO = Kind("auto, true or false", _auto_or_flag)
+_ROUTES = several(choice(*AUTO, *ROUTES), f"auto, or a list such as wave,krylov of {', '.join(ROUTES)}", _is_route_list)
 _EXECUTION = (
     Option(
         "layout",
@@ -33,10 +51,11 @@ _EXECUTION = (
     ),
     Option("precision", choice("auto", "single", "double"), "auto", "precision of the compiled polynomial"),
     Option("kernel", choice("auto", "csr", "petsc"), "auto", "any compiled kernel, the CSR one, or PETSc calls only"),
-    Option("threads", integer(1, 1024), 1, "threads that each rank runs the kernels on"),
+    Option("threads", integer(1, _MOST_THREADS), 1, "threads that each rank runs the kernels on"),
 )
 
 FCI_OPTIONS = (
+    Option("route", _ROUTES, AUTO, "the routes to choose among"),
     Option("contour", choice("ellipse", "circle", "rectangle", "custom"), None, "shape of the contour"),
     Option("nodes", integer(1, MAX_NODES), None, "quadrature nodes J; 1 is the single shift"),
     Option("aspect", POSITIVE, None, "width of the contour over its height, t"),
@@ -47,13 +66,19 @@ FCI_OPTIONS = (
     Option("rho1", real("a number above 1", lambda x: x > 1), None, "known width of the normalised spectrum"),
     Option("rho2", NOT_NEGATIVE, None, "known height of the normalised spectrum"),
     Option("scale", POSITIVE, None, "known factor that divides the matrix so that its spectrum starts at -1"),
+    Option("bounds", choice("auto", "slepc"), "auto", "let proven bounds stand in, or have SLEPc estimate both"),
     Option("scaling", choice("auto", "rows", "none"), "auto", "scale each row by its own size"),
     Option("step", choice("auto", "optimal", "fixed"), "auto", "minimise the residual over the step d, or fix d"),
     Option("inner", choice("auto", "on", "off"), "auto", "solve the inner problem"),
     Option("share", FLAG, True, "let nodes on one side of the spectrum share one polynomial's products"),
     *_EXECUTION,
     Option("exact", _OR_AUTO, "auto", "make each application a solve to the KSP's tolerance"),
-    Option("restart", integer(1, 1000), None, "directions that FCI's own solve keeps; by default as memory allows"),
+    Option(
+        "restart",
+        integer(1, _MOST_DIRECTIONS),
+        None,
+        "directions that FCI's own solve keeps; by default as memory allows",
+    ),
     Option("verify", FLAG, True, "answer for the true residual, and not only for the norm that the KSP tests"),
     Option("monitor", FLAG, False, "print a line for each application"),
 )

@@ -1,26 +1,13 @@
-"""The ways to approximate an inverse. A new one is a module here, and a line in `ROUTES`."""
+"""The ways to approximate an inverse. A new one is a module or a folder here, and a line in `ROUTES`."""
+
+from collections.abc import Callable
 
 from ..analysis.normalised import Analysis
 from ..options_table import Settings
-from .born import BornRoute
-from .contour.algorithm import ContourRoute
-from .factorised import FactorisedRoute
-from .krylov import KrylovRoute
-from .layered import LayeredRoute
-from .route import Offer, Route
-from .wave import WaveRoute
+from . import born, contour, factorised, krylov, wave
+from .route import Candidate
 
-ROUTES: tuple[type[Route], ...] = (
-    ContourRoute,
-    WaveRoute,
-    BornRoute,
-    LayeredRoute,
-    KrylovRoute,
-    FactorisedRoute,
-)
-
-
-def offers(analysis: Analysis, settings: Settings) -> list[Offer]:
-    """Return the routes for a matrix, in the order to try them."""
-    found = [offer for route in ROUTES for offer in route.offers(analysis, settings)]
-    return [offer for offer in found if offer.asked] or sorted(found, key=lambda offer: offer.cost)
+# By key, the function that lists the forms of a route that suit a matrix, or raises `Unsuitable`.
+ROUTES: dict[str, Callable[[Analysis, Settings], list[Candidate]]] = {
+    route.KEY: route.candidates for route in (contour, wave, born, krylov, factorised)
+}

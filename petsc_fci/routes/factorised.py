@@ -1,39 +1,62 @@
 """The factorised route: a fitted polynomial of the matrix, preconditioned by ILU. It needs no theory."""
 
-from collections.abc import Iterator
 from functools import partial
+from typing import NamedTuple
 
 from ..analysis.normalised import Analysis
 from ..engines.shifted import Shifted
 from ..options_table import Settings
 from ..polynomials.fitted import Factorisation, FittedInverse
 from ..polynomials.tuning import REDUCTION
-from .route import Offer, Site, SweepRoute
+from .route import Candidate, CostModel, PolynomialRoute, RouteContext
 
-# The level of fill, a shift of the factored matrix in units of the mass term, and the polynomial's degree.
-# ILU of an unshifted Helmholtz matrix is unstable on coarse grids.
-_FACTORS = ((0, -0.5j, 20), (0, 1, 40), (2, -0.5j, 40))
+KEY = "factorised"
+
+_FITTED_REDUCTION = REDUCTION / 20  # A polynomial does worse on other vectors than on the one that it was fitted to.
 
 
-class FactorisedRoute(SweepRoute):
-    name, bounded = "factorised", False
+class _Form(NamedTuple):
+    """The level of fill, a shift of the factored matrix in units of the mass term, and the polynomial's degree."""
 
-    @classmethod
-    def offers(cls, analysis: Analysis, settings: Settings) -> Iterator[Offer]:
-        for rank, (fill, lift, degree) in enumerate(_FACTORS if analysis.matrix.entries else ()):
-            yield Offer(
-                10 + rank,
-                f"ILU({fill}), shifted by {lift:g} masses, needs only the entries",
-                partial(cls, fill, lift, degree),
-                reserve=True,
-            )
-        yield Offer(20, "a polynomial alone needs only products", partial(cls, None, 0, 60), reserve=True)
+    fill: int | None
+    lift: complex
+    degree: int
+    cost: CostModel
 
-    def __init__(self, fill: int | None, lift: complex, degree: int, site: Site) -> None:
-        operator, prefix = site.analysis.operator, site.settings.prefix + "fci_shifted_"
 
-        def create() -> FittedInverse:
-            factors = None if fill is None else Factorisation.of(operator, fill, lift, prefix)
-            return FittedInverse(Shifted(operator), site.execution, factors, (degree, REDUCTION / 20))
+# ILU of an unshifted Helmholtz matrix is unstable on coarse grids. These are last resorts, whose work only ranks them.
+_WITH_ILU = (
+    _Form(fill=0, lift=-0.5j, degree=20, cost=CostModel(200, 10, bytes_per_row=450, bytes_per_entry=50)),
+    _Form(fill=0, lift=1, degree=40, cost=CostModel(300, 15, bytes_per_row=750, bytes_per_entry=50)),
+    _Form(fill=2, lift=-0.5j, degree=40, cost=CostModel(600, 20, bytes_per_row=750, bytes_per_entry=150)),
+)
+_ALONE = _Form(fill=None, lift=0, degree=60, cost=CostModel(600, 40, bytes_per_row=1100, bytes_per_entry=16))
 
-        super().__init__(site, create)
+
+def candidates(analysis: Analysis, settings: Settings) -> list[Candidate]:
+    def candidate(form: _Form, variant: str, reason: str) -> Candidate:
+        build = partial(FactorisedRoute, form)
+        return Candidate(KEY, variant, reason, form.cost.predict(analysis), build, reserve=True)
+
+    found = []
+    if analysis.matrix.entries:
+        for form in _WITH_ILU:
+            variant = f"ILU({form.fill}) shifted by {form.lift:g} masses"
+            found.append(candidate(form, variant, f"{variant} needs only the entries"))
+    return [*found, candidate(_ALONE, "no ILU", "a polynomial alone needs only products")]
+
+
+class FactorisedRoute(PolynomialRoute):
+    bounded = False
+
+    def __init__(self, form: _Form, context: RouteContext) -> None:
+        self._form = form
+        super().__init__(context)
+
+    def _create_inverse(self, context: RouteContext) -> FittedInverse:
+        operator = context.analysis.operator
+        form = self._form
+        factors = None
+        if form.fill is not None:
+            factors = Factorisation.of(operator, form.fill, form.lift, context.settings.prefix + "fci_shifted_")
+        return FittedInverse(Shifted(operator), context.execution, factors, (form.degree, _FITTED_REDUCTION))

@@ -1,75 +1,142 @@
 """The Krylov route: a short recurrence on the fused kernels, for a matrix that the wave route does not suit."""
 
-from collections.abc import Iterator
 from dataclasses import replace
+from enum import Enum
 from functools import partial
 
 import numpy as np
 
 from ..analysis.normalised import Analysis
-from ..analysis.scalings import as_assembled, by_diagonal
+from ..analysis.operator import Operator
+from ..analysis.scalings import Scaling, as_assembled, by_diagonal
 from ..engines.execution import Block
 from ..engines.krylov import KrylovEngine
 from ..hooks import show
 from ..options_table import Settings
 from ..polynomials.fitted import mass_term
 from ..runtime import Viewer, event
-from .route import Offer, Pace, Route, Site, Unsuitable
+from .route import Candidate, CostModel, Route, RouteContext, Unsuitable, WorkBudget
+
+KEY = "krylov"
 
 _LONG_ROWS = 18  # Entries. On longer rows ILU(0) usually saves more iterations than it costs.
-_MOST_LIFT = (
-    0.3  # Of the diagonal. Without it ILU(0) is unstable in a PML; with it, a lossless problem converges worse.
-)
+
+# The lift of the diagonal before ILU(0). Without one it is unstable in a PML; with one, a lossless problem converges
+# worse. So it follows the mean sine of the rows' phases.
+_MOST_LIFT = 0.3
+_LOSSLESS = 0.02
+_STEADY_LIFT = 0.1  # From here on the iterations are few enough for single precision.
+
+# The work of an iteration, in products.
+_ILU_COST = 3.0
+_DIAGONAL_COST = 1.3
+_DOUBLE_COST = 1.4  # Times that in single precision.
+
+
+class Preconditioning(Enum):
+    NONE = "no preconditioner"
+    JACOBI = "Jacobi"
+    ILU = "ILU(0)"
+    MIRRORED_ILU = "ILU(0), shifted the other way"
+
+    @property
+    def factorises(self) -> bool:
+        return self in (Preconditioning.ILU, Preconditioning.MIRRORED_ILU)
+
+
+_REASONS = {
+    Preconditioning.NONE: "the PML is divided through, and best left so",
+    Preconditioning.JACOBI: "scaling by the diagonal suits any units and any PML",
+    Preconditioning.ILU: "ILU(0) pays on long rows and thin cells",
+    Preconditioning.MIRRORED_ILU: "ILU(0) may need the other shift",
+}
+
+# The work for a digit, over the extent. The least is typical of a good match; the others only rank the forms.
+_ON_SHORT_ROWS = {
+    Preconditioning.NONE: 5.7,
+    Preconditioning.JACOBI: 5.8,
+    Preconditioning.ILU: 5.9,
+    Preconditioning.MIRRORED_ILU: 6.0,
+}
+_ON_LONG_ROWS = {
+    Preconditioning.ILU: 5.7,
+    Preconditioning.JACOBI: 5.8,
+    Preconditioning.NONE: 5.9,
+    Preconditioning.MIRRORED_ILU: 6.0,
+}
+_SETUP = 100
+_BYTES_PER_ROW = 250  # Nine fields, and the scalings.
+_BYTES_PER_ENTRY = 40  # A scaled copy, and its slices.
+_ILU_BYTES_PER_ENTRY = 40
+
+
+def candidates(analysis: Analysis, settings: Settings) -> list[Candidate]:
+    matrix = analysis.matrix
+    if not matrix.entries:
+        raise Unsuitable("it needs the entries, and this matrix can only multiply")
+    if settings["kernel"] == "petsc":
+        raise Unsuitable(f"it runs only on compiled kernels, which {settings.flag('kernel')} petsc rules out")
+    long_rows = matrix.ranks.sum(matrix.nonzeros) > _LONG_ROWS * matrix.size
+    has_pml = bool(analysis.obstacle) and not analysis.lossy
+    found = []
+    for kind, work in (_ON_LONG_ROWS if long_rows else _ON_SHORT_ROWS).items():
+        if kind is Preconditioning.NONE and not has_pml:
+            continue
+        per_entry = _BYTES_PER_ENTRY + (_ILU_BYTES_PER_ENTRY if kind.factorises else 0)
+        prediction = CostModel(_SETUP, work, _BYTES_PER_ROW, per_entry).predict(analysis)
+        reserve = kind is Preconditioning.MIRRORED_ILU and not has_pml
+        build = partial(KrylovRoute, kind)
+        found.append(Candidate(KEY, kind.value, _REASONS[kind], prediction, build, varies=True, reserve=reserve))
+    return found
+
+
+def _scaling(kind: Preconditioning, analysis: Analysis) -> Scaling:
+    if kind is not Preconditioning.NONE:
+        return by_diagonal(analysis.operator, analysis.symmetry)
+    scaling = as_assembled(analysis.operator)
+    if scaling is None:
+        raise Unsuitable("the PML is not divided through")
+    return scaling
+
+
+def _lift(kind: Preconditioning, operator: Operator, scaling: Scaling) -> float:
+    """Return the lift of the diagonal, which is positive in the direction of the losses."""
+    if kind is Preconditioning.MIRRORED_ILU:
+        return -_MOST_LIFT
+    lossiness = operator.ranks.sum(np.abs(np.sin(np.angle(scaling.rows)))) / operator.matrix.size
+    return min(_MOST_LIFT, 2 * lossiness) if lossiness > _LOSSLESS else 0.0
 
 
 class KrylovRoute(Route):
-    name, bounded, iterates = "Krylov", False, True
+    bounded = False
+    iterates = True
 
-    @classmethod
-    def offers(cls, analysis: Analysis, settings: Settings) -> Iterator[Offer]:
-        matrix, offer = analysis.matrix, partial(Offer, varies=True)
-        if matrix.entries and settings["kernel"] != "petsc":
-            long_rows = matrix.ranks.sum(matrix.nonzeros) > _LONG_ROWS * matrix.size
-            if absorbing := bool(analysis.obstacle) and not analysis.lossy:
-                yield offer(7 if long_rows else 4, "the PML is divided through, and best left so", partial(cls, None))
-            yield offer(5, "scaling by the diagonal suits any units and any PML", partial(cls, 0))
-            yield offer(4 if long_rows else 6, "ILU(0) pays on long rows and thin cells", partial(cls, 1))
-            yield offer(9, "ILU(0) may need the other shift", partial(cls, -1), reserve=not absorbing)
+    def __init__(self, kind: Preconditioning, context: RouteContext) -> None:
+        super().__init__(context)
+        operator = context.analysis.operator
+        scaling = _scaling(kind, context.analysis)
+        lift = 0.0
+        shift = None
+        if kind.factorises:
+            lift = _lift(kind, operator, scaling)
+            _, side = mass_term(operator)
+            shift = -1j * side * lift
 
-    def __init__(self, sign: int | None, site: Site) -> None:
-        """``sign`` is that of the shift of ILU(0), or 0 for the diagonal alone, or None for no preconditioner."""
-        super().__init__(site)
-        operator, lift, size = site.analysis.operator, None, 0.0
-        scaling = as_assembled(operator) if sign is None else by_diagonal(operator, site.analysis.symmetry)
-        if scaling is None:
-            raise Unsuitable
-        if sign:
-            lossiness = operator.ranks.sum(np.abs(np.sin(np.angle(scaling.rows)))) / operator.matrix.size
-            size = _MOST_LIFT if sign < 0 else min(_MOST_LIFT, 2 * lossiness) * (lossiness > 0.02)
-            lift = -1j * sign * size * mass_term(operator)[1]
-        # The bilinear form of COCR cancels too much for single precision, in a thick PML and near a resonance,
-        # unless a well shifted ILU keeps the iterations few.
-        single = site.execution.single and (
-            scaling.weights is None or (sign == 1 and size > 0.1) or "precision" in site.settings
-        )
-        self._execution, self.cost = (
-            replace(site.execution, single=single),
-            (3 if sign else 1.3) * (1 if single else 1.4),
-        )
+        # The bilinear form of COCR cancels too much for single precision, in a thick PML and near a resonance.
+        bears_single = scaling.weights is None or lift > _STEADY_LIFT or "precision" in context.settings
+        execution = replace(context.execution, single=context.execution.single and bears_single)
+        self.cost = _ILU_COST if kind.factorises else _DIAGONAL_COST
+        if not execution.single:
+            self.cost *= _DOUBLE_COST
         with event("FCIKernelSetUp"):
-            self._engine = KrylovEngine(operator, scaling, lift, self._execution)
-        self._method = (
-            f"{self._engine.method} with {'ILU(0)' if sign else 'Jacobi' if sign == 0 else 'no preconditioner'}"
-        )
+            self._engine = KrylovEngine(operator, scaling, shift, execution)
+        self._method = f"{self._engine.method} with {kind.value}"
 
-    def apply(self, block: Block, pace: Pace) -> str:
+    def apply(self, block: Block, budget: WorkBudget) -> str:
         with event("FCIShifted"), event("FCIPolynomial"):
             for f in block:
-                self._engine.run(f, pace.norms(), pace.go_on)
+                self._engine.run(f, budget.norms(), budget.go_on)
         return self._method
 
     def view(self, viewer: Viewer) -> None:
-        show(viewer, [f"method: {self._method}", self._execution.describe(self._engine.name)])
-
-    def destroy(self) -> None:
-        pass
+        show(viewer, [f"method: {self._method}", self._engine._execution.describe(self._engine.name)])

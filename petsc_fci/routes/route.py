@@ -1,9 +1,9 @@
 """What every route is: an approximate inverse of one analysed matrix, on blocks of arrays."""
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 
@@ -15,37 +15,61 @@ from ..options_table import Settings
 from ..polynomials.inverses import PolynomialInverse
 from ..runtime import Mat, Viewer, event
 
+UNBOUNDED = 1e300  # The gain of a route of which nothing is known.
+_BRIEF_PRODUCTS = 200  # An iteration that nobody paces stops after a digit, or after about as many as a polynomial.
+
 
 @dataclass(frozen=True)
-class Mode:
+class RouteMode:
     """What the caller tolerates: a map that is not linear, and single-precision rounding."""
 
     flexible: bool = False
     single: bool = False
 
+    def execution(self, settings: Settings) -> Execution:
+        """Return how to run the kernels. The options have the last word on the precision."""
+        single = settings["precision"] == "single" if "precision" in settings else self.single
+        return Execution(single, settings["kernel"], settings["threads"], self.flexible)
 
-FLEXIBLE = Mode(flexible=True, single=True)
+
+FLEXIBLE = RouteMode(flexible=True, single=True)
 
 
 @dataclass(frozen=True)
-class Site:
-    """What a route is built from. For a transpose, ``original`` and ``forward`` are those of the matrix itself."""
+class RouteContext:
+    """What a route is built from.
+
+    Attributes
+    ----------
+    analysis
+        That of the matrix to invert, which may be the transpose of the ``original``.
+    forward
+        For a transpose, the route of the original, if the two have to be exact transposes of each other.
+    """
 
     analysis: Analysis
+    original: Analysis
     settings: Settings
-    mode: Mode
+    mode: RouteMode
     laplacian: Mat | None = None
     tab_level: int = 0
     forward: "Route | None" = None
-    original: Analysis | None = None
 
     @property
     def execution(self) -> Execution:
-        return Execution.chosen(self.settings, self.mode.single, self.mode.flexible)
+        return self.mode.execution(self.settings)
+
+
+def _plain_norm() -> list[np.ndarray]:
+    return [np.ones(1)]
+
+
+def _briefly(gain: float, products: int) -> bool:
+    return gain < math.log(10) and products < _BRIEF_PRODUCTS
 
 
 @dataclass(frozen=True)
-class Pace:
+class WorkBudget:
     """How much work the solve would like from one application.
 
     A polynomial takes ``length`` times its usual steps, if it can vary them. An iteration goes on for as long as
@@ -53,28 +77,79 @@ class Pace:
     """
 
     length: float = 1
-    norms: Callable[[], Sequence[np.ndarray]] = lambda: [np.ones(1)]
-    go_on: Callable[[float, int], bool] = lambda gain, products: gain < 2.3 and products < 200
+    norms: Callable[[], Sequence[np.ndarray]] = _plain_norm
+    go_on: Callable[[float, int], bool] = _briefly
 
 
 class Unsuitable(Exception):
-    """A closer look, while a route was being built, has shown that it does not suit the matrix."""
+    """A route does not suit the matrix. The text says why. It is raised on every rank."""
 
 
 @dataclass(frozen=True)
-class Offer:
-    """A route that suits a matrix, and why. The least ``cost`` is tried first. One ``asked`` for stands alone.
+class Prediction:
+    """What a route should cost.
 
-    One that ``varies`` is no fixed map with an exact transpose, and so needs a flexible caller. One in
-    ``reserve`` is not tried for speed, but only after failures. No two have the same ``reason``.
+    Work is in products of the sliced complex kernel, and never by the clock, so that all ranks agree and a run can be
+    repeated. ``memory`` is in bytes, over all ranks.
     """
 
-    cost: float
+    setup: float
+    work_per_digit: float
+    memory: float
+
+    def work(self, digits: float) -> float:
+        """Return the work of a solve to so many digits, set-up included."""
+        return self.setup + digits * self.work_per_digit
+
+
+@dataclass(frozen=True)
+class CostModel:
+    """A `Prediction` for any size. A method with no coarse level takes steps in proportion to the domain's extent."""
+
+    setup: float
+    work_per_digit_and_extent: float
+    bytes_per_row: float
+    bytes_per_entry: float = 0
+
+    def predict(self, analysis: Analysis) -> Prediction:
+        matrix = analysis.matrix
+        entries = matrix.ranks.sum(matrix.nonzeros) if matrix.entries else 0
+        return Prediction(
+            setup=self.setup,
+            work_per_digit=self.work_per_digit_and_extent * analysis.operator.extent,
+            memory=self.bytes_per_row * matrix.size + self.bytes_per_entry * entries,
+        )
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """One form of a route, which suits a matrix for some ``reason``.
+
+    Attributes
+    ----------
+    key, variant
+        The route, and which of its forms this is.
+    varies
+        Whether it is no fixed map with an exact transpose, and so needs a flexible caller.
+    reserve
+        Whether it is tried only after others have failed, and never for speed.
+    """
+
+    key: str
+    variant: str
     reason: str
-    build: Callable[[Site], "Route"]
-    asked: bool = False
+    prediction: Prediction
+    build: Callable[[RouteContext], "Route"]
     varies: bool = False
     reserve: bool = False
+
+    @property
+    def identity(self) -> tuple[str, str]:
+        """What stays the same from one matrix to the next."""
+        return self.key, self.variant
+
+    def __str__(self) -> str:
+        return f"{self.key} with {self.variant}" if self.variant else self.key
 
 
 class Route(ABC):
@@ -89,54 +164,59 @@ class Route(ABC):
     bounded
         Whether it rests on those bounds.
     cost
-        The time of one of its products, roughly, over that of the sliced complex kernel.
+        The work of one of its products.
     iterates
         Whether it is an iteration that watches a residual of its own.
     nonlinear
         The option that makes it unfit for a caller that is not flexible, if any.
     """
 
-    name: ClassVar[str]
-    width, gain, bounded, nonlinear = 1, 1e300, True, ""
-    cost, iterates = 1.0, False
+    width = 1
+    gain = UNBOUNDED
+    bounded = True
+    cost = 1.0
+    iterates = False
+    nonlinear = ""
 
-    def __init__(self, site: Site) -> None:
-        self.contour = Contour.unshifted(site.analysis.box)
-
-    @classmethod
-    @abstractmethod
-    def offers(cls, analysis: Analysis, settings: Settings) -> Iterator[Offer]:
-        """Yield the forms of this route that suit a matrix."""
+    def __init__(self, context: RouteContext) -> None:
+        self.contour = Contour.unshifted(context.analysis.box)
 
     @abstractmethod
-    def apply(self, block: Block, pace: Pace) -> str:
+    def apply(self, block: Block, budget: WorkBudget) -> str:
         """Turn right-hand sides into corrections, in place, and return any remark for the monitor."""
 
     @abstractmethod
     def view(self, viewer: Viewer) -> None: ...
 
-    @abstractmethod
-    def destroy(self) -> None:
+    def destroy(self) -> None:  # noqa: B027
         """Free any PETSc objects."""
 
 
-class SweepRoute(Route):
+class PolynomialRoute(Route):
     """A route that is one polynomial of the unshifted operator: a contour that has shrunk to the origin."""
 
-    def __init__(self, site: Site, create: Callable[[], PolynomialInverse]) -> None:
-        super().__init__(site)
-        self.sweep: PolynomialInverse = (
-            site.forward.sweep.transposed() if isinstance(site.forward, SweepRoute) else create()
-        )
-        self.width, self.cost, self.gain = self.sweep.engine.width, self.sweep.engine.cost, self.sweep.gain
+    def __init__(self, context: RouteContext) -> None:
+        super().__init__(context)
+        forward = context.forward
+        self.inverse: PolynomialInverse
+        if isinstance(forward, PolynomialRoute):
+            self.inverse = forward.inverse.transposed()
+        else:
+            self.inverse = self._create_inverse(context)
+        self.width = self.inverse.engine.width
+        self.cost = self.inverse.engine.cost
+        self.gain = self.inverse.gain
 
-    def apply(self, block: Block, pace: Pace) -> str:
+    @abstractmethod
+    def _create_inverse(self, context: RouteContext) -> PolynomialInverse: ...
+
+    def apply(self, block: Block, budget: WorkBudget) -> str:
         with event("FCIShifted"):
-            self.sweep.apply(block, 1, pace.length)
+            self.inverse.apply(block, 1, budget.length)
         return ""
 
     def view(self, viewer: Viewer) -> None:
-        show(viewer, self.sweep.summary())
+        show(viewer, self.inverse.summary())
 
     def destroy(self) -> None:
-        self.sweep.destroy()
+        self.inverse.destroy()

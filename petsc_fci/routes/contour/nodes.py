@@ -12,23 +12,51 @@ from ...engines.shifted import Doubled, Shifted, create_shell
 from ...errors import FCIError
 from ...hooks import child_ksp
 from ...linalg.matrix import to_aij
+from ...numerics.contours import Contour
 from ...numerics.cycles import shared_rate
 from ...options_table import given
-from ...plugin.polynomial import NodeSystem, Polynomial, polynomial_of, reduction_of, sweep_of
 from ...polynomials.fitted import Factorisation, FittedInverse
-from ...polynomials.inverses import CycleInverse
+from ...polynomials.inverses import CycleInverse, PolynomialInverse
 from ...polynomials.tuning import REDUCTION, Recipe
-from ...runtime import IS_REAL, KSP, PETSc, as_scalars, event
-from ..route import Site
+from ...runtime import IS_REAL, KSP, Mat, PETSc, Vec, as_scalars, event
+from ..route import UNBOUNDED, RouteContext
 from .plan import Plan
 
-_MOST_PRODUCTS = 1_000_000  # In one shifted solve.
+_POLYNOMIAL = "petsc_fci.Polynomial"
+_MOST_PRODUCTS = 1_000_000  # In one shifted solve. Beyond this a user would take it for a hang.
+_MOST_ITERATIONS = 1000  # Of a shifted solve that watches its residual.
+_REDUCTIONS = 1e-16, 0.99  # Between rounding and doing nothing.
+_ILU_LIFT = -0.5j  # In mass terms: the usual shifted Laplacian.
+_TIE_DIGITS = 12  # Nodes that mirror each other are equally hard, whatever rounding says.
+
+
+@dataclass
+class NodeSystem:
+    """The context of a node's matrix. A `Polynomial` solves it by the ``recipe``, and leaves its ``inverse`` here."""
+
+    system: Shifted
+    recipe: Recipe
+    inverse: PolynomialInverse | None = None
+
+    def mult(self, mat: Mat, x: Vec, y: Vec) -> None:
+        self.system.mult(mat, x, y)
+
+
+def reduction_of(ksp: KSP) -> float:
+    """Return by how much a node's KSP is to reduce its residual."""
+    return float(np.clip(ksp.rtol, *_REDUCTIONS))
+
+
+def _is_polynomial(ksp: KSP) -> bool:
+    return ksp.getType() == "python" and ksp.getPythonType() == _POLYNOMIAL
 
 
 def is_linear(ksp: KSP) -> bool:
     """Return whether a KSP is the same linear map on every solve."""
-    stationary = ksp.getType() in ("richardson", "chebyshev") or polynomial_of(ksp) is not None
-    return ksp.getType() in ("preonly", "none") or (stationary and ksp.getNormType() == PETSc.KSP.NormType.NONE)
+    if ksp.getType() in ("preonly", "none"):
+        return True
+    stationary = ksp.getType() in ("richardson", "chebyshev") or _is_polynomial(ksp)
+    return stationary and ksp.getNormType() == PETSc.KSP.NormType.NONE
 
 
 def solve_with(ksp: KSP, values: np.ndarray) -> None:
@@ -43,27 +71,32 @@ def solve_with(ksp: KSP, values: np.ndarray) -> None:
         b.destroy()
 
 
-def _fixed_cycle(ksp: KSP) -> CycleInverse | None:
-    """Return a KSP's Taylor or Richardson polynomial, if it applies it a fixed number of times."""
-    sweep = sweep_of(ksp)
-    return (
-        sweep if isinstance(sweep, CycleInverse) and not isinstance(sweep, FittedInverse) and is_linear(ksp) else None
-    )
-
-
 @dataclass
 class Node:
-    """A KSP, the nodes that it solves for, its own first, and their factors in the sum."""
+    """A KSP, its polynomial if it has one, the nodes that it solves for, its own first, and their factors."""
 
     ksp: KSP
+    inverse: PolynomialInverse | None
     shifts: list[complex]
     factors: list[complex]
 
+    @property
+    def fixed_cycle(self) -> CycleInverse | None:
+        """Its Taylor or Richardson polynomial, if it applies that a fixed number of times."""
+        if isinstance(self.inverse, CycleInverse) and not isinstance(self.inverse, FittedInverse):
+            return self.inverse if is_linear(self.ksp) else None
+        return None
+
+    @property
+    def gain(self) -> float:
+        return self.inverse.gain * self.ksp.max_it if self.inverse else UNBOUNDED
+
     def take_on(self, shift: complex, factor: complex) -> bool:
         """Add a node, if the polynomial solves for it at least as accurately as for its own."""
-        sweep = _fixed_cycle(self.ksp)
-        rate = shared_rate(sweep.cycle, shift - self.shifts[0]) if sweep else 1
-        if rate >= 1 or rate ** self.ksp.getTolerances()[3] > reduction_of(self.ksp):
+        if self.fixed_cycle is None:
+            return False
+        rate = shared_rate(self.fixed_cycle.cycle, shift - self.shifts[0])
+        if rate >= 1 or rate**self.ksp.max_it > reduction_of(self.ksp):
             return False
         self.shifts.append(shift)
         self.factors.append(factor)
@@ -71,106 +104,144 @@ class Node:
 
     def solve(self, block: Block) -> None:
         """Replace each right-hand side by this KSP's terms of the sum."""
-        sweep, sweeps = sweep_of(self.ksp), self.ksp.getTolerances()[3]
-        if len(self.shifts) > 1 and isinstance(sweep, CycleInverse):
-            sweep.apply_shared(block, sweeps, np.subtract(self.shifts, self.shifts[0]), np.array(self.factors))
+        sweeps = self.ksp.max_it
+        if len(self.shifts) > 1 and self.fixed_cycle is not None:
+            offsets = np.subtract(self.shifts, self.shifts[0])
+            self.fixed_cycle.apply_shared(block, sweeps, offsets, np.array(self.factors))
             return
-        if len(block) > 1 and sweep is not None and is_linear(self.ksp):
-            sweep.apply(block, sweeps)
+        if len(block) > 1 and self.inverse is not None and is_linear(self.ksp):
+            self.inverse.apply(block, sweeps)
         else:
             for f in block:
                 solve_with(self.ksp, f)
-        for y in block if self.factors[0] != 1 else ():
-            y *= self.factors[0]
+        if self.factors[0] != 1:
+            for y in block:
+                y *= self.factors[0]
+
+
+def _hardest_first(contour: Contour) -> np.ndarray:
+    """Order the nodes by their distance from the spectrum, since the easier ones may ride on a harder one."""
+    gaps = np.maximum(contour.nodes.imag - contour.box.im_max, contour.box.im_min - contour.nodes.imag)
+    return np.argsort(gaps.round(_TIE_DIGITS), kind="stable")
 
 
 class ShiftedSolves:
     """``w = sum(sigma / z (A - z)^-1 f)``, with a KSP for each node that needs one. ``stack`` frees them."""
 
     def __init__(
-        self, site: Site, operator: Operator, plan: Plan, forward: "ShiftedSolves | None", stack: ExitStack
+        self, context: RouteContext, operator: Operator, plan: Plan, forward: "ShiftedSolves | None", stack: ExitStack
     ) -> None:
-        self._site, self._stack, self._prefix = site, stack, site.settings.prefix + "fci_shifted_"
-        self._doubled, contour = plan.contour.doubled, plan.contour
-        factorisation = Factorisation.of(operator, 0, -0.5j, self._prefix) if plan.factorises else None
-        recipe = Recipe(plan.kind, site.execution, definite=site.analysis.definite, factorisation=factorisation)
+        self._context = context
+        self._stack = stack
+        self._prefix = context.settings.prefix + "fci_shifted_"
+        self._contour = contour = plan.contour
+        factorisation = Factorisation.of(operator, 0, _ILU_LIFT, self._prefix) if plan.factorises else None
+        recipe = Recipe(plan.kind, context.execution, definite=context.analysis.definite, factorisation=factorisation)
+        form = Doubled if contour.doubled else Shifted
         self.nodes: list[Node] = []
-        gaps = np.maximum(contour.nodes.imag - contour.box.im_max, contour.box.im_min - contour.nodes.imag)
-        for j in np.argsort(gaps.round(12), kind="stable"):  # Hardest first: the others may ride on it.
-            shift, factor = complex(contour.nodes[j]), complex(contour.factors[j])
-            if not (site.settings["share"] and any(node.take_on(shift, factor) for node in self.nodes)):
-                twin = sweep_of(forward.nodes[len(self.nodes)].ksp) if forward else None
-                system = (Doubled if contour.doubled else Shifted)(operator, shift, contour.box.shifted(shift))
-                task = NodeSystem(
-                    system, replace(recipe, cycle=twin.cycle if isinstance(twin, FittedInverse) else None)
-                )
-                self.nodes.append(Node(self._create_ksp(task), [shift], [factor]))
-        sweeps, first = [sweep_of(node.ksp) for node in self.nodes], self.nodes[0].ksp
-        self.width = sweeps[0].engine.width if sweeps[0] and len(sweeps) == 1 and not contour.doubled else 1
-        gains = (
-            s.gain * node.ksp.getTolerances()[3] if s else 1e300 for s, node in zip(sweeps, self.nodes, strict=True)
-        )
-        widening = max(1, float(np.abs(contour.factors).sum()), contour.box.width * contour.doubled)
-        self.gain = min(sum(gains) * widening, 1e300)
-        culprit = "ksp_norm_type" if first.getType() == "python" else "ksp_type"
-        self.nonlinear = "" if is_linear(first) else f"-{self._prefix}{culprit} {given(self._prefix, culprit)}"
+        for j in _hardest_first(contour):
+            shift = complex(contour.nodes[j])
+            factor = complex(contour.factors[j])
+            if context.settings["share"] and any(node.take_on(shift, factor) for node in self.nodes):
+                continue
+            twin = forward.nodes[len(self.nodes)].inverse if forward else None
+            cycle = twin.cycle if isinstance(twin, FittedInverse) else None
+            system = NodeSystem(form(operator, shift, contour.box.shifted(shift)), replace(recipe, cycle=cycle))
+            self.nodes.append(self._create_node(system, factor))
 
-    def _create_ksp(self, task: NodeSystem) -> KSP:
-        system, prefix = task.system, self._prefix
-        matrix, pc_type = system.operator.matrix, given(prefix, "pc_type")
-        if pc_type not in (None, "none", "python", "shell") and not matrix.entries:
-            raise FCIError(f"-{prefix}pc_type {pc_type} needs an assembled matrix, and this one can only multiply")
-        if pc_type not in (None, "none", "python", "shell") and IS_REAL:
-            raise FCIError(
-                f"-{prefix}pc_type {pc_type} needs a complex PETSc: the shifted matrix is complex. Leave it out"
-            )
-        shell = create_shell(matrix, task, system.blocks)
-        pmat = (
-            to_aij(system.csr(), matrix.ranks.comm)
-            if matrix.entries and pc_type not in (None, "none", "shell")
-            else shell
-        )
-        ksp = child_ksp(matrix.ranks.comm, prefix, self._site.tab_level)
-        for thing in (shell, pmat, ksp):
-            self._stack.callback(thing.destroy)
-        ksp.setOperators(shell, pmat)
+    @property
+    def width(self) -> int:
+        """How many right-hand sides share a pass over the matrix."""
+        inverse = self.nodes[0].inverse
+        if inverse is None or len(self.nodes) > 1 or self._contour.doubled:
+            return 1
+        return inverse.engine.width
+
+    @property
+    def gain(self) -> float:
+        """Well above what the sum can magnify a vector by."""
+        widening = max(1, float(np.abs(self._contour.factors).sum()))
+        if self._contour.doubled:
+            widening = max(widening, self._contour.box.width)
+        return min(widening * sum(node.gain for node in self.nodes), UNBOUNDED)
+
+    @property
+    def nonlinear(self) -> str:
+        """The option that makes the solves nonlinear, if any."""
+        ksp = self.nodes[0].ksp
+        if is_linear(ksp):
+            return ""
+        culprit = "ksp_norm_type" if ksp.getType() == "python" else "ksp_type"
+        return f"-{self._prefix}{culprit} {given(self._prefix, culprit)}"
+
+    def _owned(self, thing: Mat | KSP) -> Mat | KSP:
+        self._stack.callback(thing.destroy)
+        return thing
+
+    def _operators(self, context: NodeSystem) -> tuple[Mat, Mat]:
+        """Return a node's shell, and what its PC is built from."""
+        system = context.system
+        matrix = system.operator.matrix
+        pc_type = given(self._prefix, "pc_type")
+        if pc_type not in (None, "none", "python", "shell"):
+            option = f"-{self._prefix}pc_type {pc_type}"
+            if not matrix.entries:
+                raise FCIError(f"{option} needs an assembled matrix, and this one can only multiply")
+            if IS_REAL:
+                raise FCIError(f"{option} needs a complex PETSc: the shifted matrix is complex. Leave it out")
+        shell = self._owned(create_shell(matrix, context, system.blocks))
+        if matrix.entries and pc_type not in (None, "none", "shell"):
+            return shell, self._owned(to_aij(system.csr(), matrix.ranks.comm))
+        return shell, shell
+
+    def _create_node(self, context: NodeSystem, factor: complex) -> Node:
+        operators = self._operators(context)
+        ksp = self._owned(child_ksp(context.system.operator.ranks.comm, self._prefix, self._context.tab_level))
+        ksp.setOperators(*operators)
         ksp.setType("python")
-        ksp.setPythonContext(Polynomial())
-        ksp.setTolerances(rtol=REDUCTION, max_it=1000)
+        ksp.setPythonType(_POLYNOMIAL)
+        ksp.setTolerances(rtol=REDUCTION, max_it=_MOST_ITERATIONS)
         ksp.setFromOptions()
-        blind = polynomial_of(ksp) is not None and (given(prefix, "ksp_norm_type") or "none").lower() == "none"
+        norm_type = given(self._prefix, "ksp_norm_type") or "none"
+        blind = _is_polynomial(ksp) and norm_type.lower() == "none"
         if blind:
             ksp.setNormType(PETSc.KSP.NormType.NONE)
         ksp.setUp()
-        if blind and given(prefix, "ksp_max_it") is None:
-            ksp.setTolerances(max_it=self._sweeps(ksp, system.shift))
-        return ksp
+        node = Node(ksp, context.inverse, [context.system.shift], [factor])
+        if blind and given(self._prefix, "ksp_max_it") is None:
+            ksp.setTolerances(max_it=self._sweeps(node))
+        return node
 
-    def _sweeps(self, ksp: KSP, shift: complex) -> int:
-        if (sweep := _fixed_cycle(ksp)) is None:
+    def _sweeps(self, node: Node) -> int:
+        """Return how many sweeps guarantee a node's reduction."""
+        inverse = node.fixed_cycle
+        if inverse is None:
             return 1
-        sweeps = sweep.cycle.sweeps(reduction_of(ksp))
+        shift = node.shifts[0]
+        sweeps = inverse.cycle.sweeps(reduction_of(node.ksp))
         if math.isinf(sweeps):
             raise FCIError(
-                f"-{self._prefix}ksp_poly_delta {sweep.cycle.delta:g} diverges at the node {shift:.4g} "
-                f"(nu = {sweep.cycle.rate:.3g}); leave it out to have it tuned for each node"
+                f"-{self._prefix}ksp_poly_delta {inverse.cycle.delta:g} diverges at the node {shift:.4g} "
+                f"(nu = {inverse.cycle.rate:.3g}); leave it out to have it tuned for each node"
             )
-        if sweeps * sweep.degree > _MOST_PRODUCTS:
+        if sweeps * inverse.degree > _MOST_PRODUCTS:
             raise FCIError(
-                f"the node {shift:.4g} is so close to the spectrum that a {sweep.kind} solve takes "
-                f"{sweeps * sweep.degree:.3g} products: raise {self._site.settings.flag('separation')}"
+                f"the node {shift:.4g} is so close to the spectrum that a {inverse.kind} solve takes "
+                f"{sweeps * inverse.degree:.3g} products: raise {self._context.settings.flag('separation')}"
             )
         return int(sweeps)
 
     def integrate(self, block: Block) -> None:
         """Replace each ``f`` by ``w``. The doubled form solves for ``(0, f)``, and its answer is the second half."""
+        doubled = self._contour.doubled
         with event("FCIShifted"):
-            if len(self.nodes) == 1 and not self._doubled:
+            if len(self.nodes) == 1 and not doubled:
                 self.nodes[0].solve(block)
                 return
             for f in block:
-                source = np.concatenate([np.zeros(len(f) * self._doubled), f])
+                source = np.concatenate([np.zeros(len(f)), f]) if doubled else f.copy()
                 f[:] = 0
                 for node in self.nodes:
-                    node.solve([y := source.copy()])
+                    y = source.copy()
+                    node.solve([y])
                     f += y[len(y) - len(f) :]

@@ -13,7 +13,17 @@ from ...numerics.rectangle import Rectangle
 from ...options_table import Settings, given, names_under
 from ...polynomials.tuning import REDUCTION, tuned_cycle
 
-_METHOD_OPTIONS = ("form", "contour", "nodes", "aspect", "separation", "shifts", "weights")
+_SHAPE_OPTIONS = ("form", "contour", "nodes", "aspect", "separation", "shifts", "weights")
+_CYCLES = ("taylor", "richardson")  # Polynomials that need a gap between the node and the spectrum.
+_WAVES = ("leapfrog", "born")  # Polynomials for which the damping is gap enough.
+
+# The paper's contour: six nodes on a thin ellipse, 0.8 from the spectrum up to 80 points a side, and then 64 / N.
+_NODES = 6
+_ASPECT = 0.1
+_SEPARATION = 0.8
+_SEPARATION_TIMES_EXTENT = 64
+
+_COMPARED_REDUCTION = 1e-2  # That of the paper's comparison of the two forms.
 _DOUBLED_OVERHEAD = 1.1  # A doubled step also updates a second block.
 
 
@@ -38,78 +48,113 @@ class Plan:
     inner: bool = False
 
 
-def is_asked_for(settings: Settings) -> bool:
-    """Return whether any option of the contour route, or of its sub-solvers, is given."""
-    children = names_under(settings.prefix + "fci_shifted_") + names_under(settings.prefix + "fci_inner_")
-    own = (
-        settings["inner"] == "on" or settings["step"] == "optimal" or any(name in settings for name in _METHOD_OPTIONS)
-    )
-    return own or bool(children)
+def _child_options(settings: Settings, child: str) -> list[str]:
+    prefix = f"{settings.prefix}fci_{child}_"
+    return [f"-{prefix}{name}" for name in names_under(prefix)]
+
+
+def chosen_options(settings: Settings) -> list[str]:
+    """Return the options of the contour route, and of its sub-solvers, that are given."""
+    names = [name for name in _SHAPE_OPTIONS if name in settings]
+    if settings["inner"] == "on":
+        names.append("inner")
+    if settings["step"] == "optimal":
+        names.append("step")
+    return [*map(settings.flag, names), *_child_options(settings, "shifted"), *_child_options(settings, "inner")]
 
 
 def make_plan(analysis: Analysis, settings: Settings) -> Plan:
-    prefix, operator, obstacle = settings.prefix + "fci_shifted_", analysis.operator, analysis.obstacle
+    prefix = settings.prefix + "fci_shifted_"
     foreign = given(prefix, "ksp_type") not in (None, "python") or given(prefix, "pc_type") not in (None, "none")
-    inner = settings["inner"] == "on" or bool(names_under(settings.prefix + "fci_inner_"))
+    inner_asked = settings["inner"] == "on" or bool(_child_options(settings, "inner"))
     kind = (given(prefix, "ksp_poly_type") or "").lower()
-    if obstacle and not (kind or foreign or inner or any(name in settings for name in _METHOD_OPTIONS)):
+    shaped = any(name in settings for name in _SHAPE_OPTIONS)
+    if analysis.obstacle and not (kind or foreign or inner_asked or shaped):
         return Plan(contours.Contour.unshifted(analysis.box), "arnoldi", factorises=analysis.matrix.entries)
-    if obstacle and kind in ("leapfrog", "born") and not foreign:
-        raise FCIError(f"-{prefix}ksp_poly_type {kind} is unstable here because {obstacle}; leave it out")
-    if not kind:
-        if settings["form"] == "doubled" or obstacle or given(prefix, "ksp_poly_delta") is not None:
-            kind = "taylor"
-        else:
-            kind = "leapfrog" if analysis.matrix.fourier is None else "born"
+    if analysis.obstacle and kind in _WAVES and not foreign:
+        raise FCIError(f"-{prefix}ksp_poly_type {kind} is unstable here because {analysis.obstacle}; leave it out")
+    kind = kind or _default_polynomial(analysis, settings)
+    contour = _contour(analysis, settings, None if foreign else kind)
+    inner = settings["inner"] != "off" and (inner_asked or len(contour.nodes) > 1)
+    return Plan(contour, kind, foreign=foreign, inner=inner)
+
+
+def _default_polynomial(analysis: Analysis, settings: Settings) -> str:
+    has_delta = given(settings.prefix + "fci_shifted_", "ksp_poly_delta") is not None
+    if settings["form"] == "doubled" or analysis.obstacle or has_delta:
+        return "taylor"
+    return "leapfrog" if analysis.matrix.fourier is None else "born"
+
+
+def _contour(analysis: Analysis, settings: Settings, kind: str | None) -> contours.Contour:
+    """Return the contour for a kind of polynomial, or for another solver."""
     shape, count = _shape(settings)
-    separation, cyclic = settings["separation"], kind in ("taylor", "richardson") and not foreign
-    if separation is None:
-        unshifted = count == 1 and kind in ("leapfrog", "born") and not foreign
-        separation = 0 if unshifted else min(0.8, 64 / operator.extent)
+    separation = settings["separation"]
+    if separation is None and count == 1 and kind in _WAVES:
+        separation = 0
+    elif separation is None:
+        separation = min(_SEPARATION, _SEPARATION_TIMES_EXTENT / analysis.operator.extent)
+
     doubled = settings["form"] == "doubled"
-    if settings["form"] == "auto" and cyclic and not obstacle and shape != "custom":
-        doubled = separation > 0 and _doubled_is_cheaper(operator, analysis.box, kind, separation)
+    open_form = settings["form"] == "auto" and shape != "custom" and not analysis.obstacle
+    if open_form and kind in _CYCLES and separation > 0:
+        doubled = _doubled_is_cheaper(analysis.operator, analysis.box, kind, separation)
     box = analysis.box.doubled() if doubled else analysis.box
-    rule = _quadrature(shape, count, separation, box, settings)
+
+    rule = _custom_rule(settings) if shape == "custom" else _quadrature(shape, count, separation, box, settings)
     for node in rule.nodes:
-        on_edge = node == 0 == min(-box.im_min, box.im_max)
-        if node in box and (cyclic or not on_edge):
+        on_edge = node == 0 and min(-box.im_min, box.im_max) == 0
+        if node in box and (kind in _CYCLES or not on_edge):
             culprit = settings.flag("shifts" if shape == "custom" else "separation")
             raise FCIError(f"the node {node:.4g} is inside the spectrum's rectangle {box}: change {culprit}")
-    inner = settings["inner"] != "off" and (inner or count > 1)
-    return Plan(contours.Contour(shape, *rule, box, doubled), kind, foreign=foreign, inner=inner)
+    return contours.Contour(shape, *rule, box, doubled)
 
 
 def _shape(settings: Settings) -> tuple[str, int]:
-    shape, count, shifts = settings["contour"], settings["nodes"], settings["shifts"]
-    if shape == "custom" or shifts or settings["weights"]:
-        flags = f"{settings.flag('shifts')} and {settings.flag('weights')}"
-        if shape not in (None, "custom"):
-            raise FCIError(f"{flags} go with {settings.flag('contour')} custom, not {shape}")
-        if not shifts or len(settings["weights"] or (1,)) != len(shifts) or count not in (None, len(shifts)):
-            raise FCIError(f"a custom contour needs {flags}, with one entry for each node")
-        if len(shifts) > 1 and (0 in shifts or not any(settings["weights"])):
-            raise FCIError(f"{flags}: no node of a contour may be 0, and some weight must differ from 0")
-        return "custom", len(shifts)
-    count = count or (6 if shape or "aspect" in settings else 1)
-    return "single shift" if count == 1 else shape or "ellipse", count
+    """Return the shape of the contour, and its number of nodes."""
+    shape = settings["contour"]
+    if shape == "custom" or settings["shifts"] or settings["weights"]:
+        _check_custom(settings)
+        return "custom", len(settings["shifts"])
+    count = settings["nodes"]
+    if count is None:
+        count = _NODES if shape or "aspect" in settings else 1
+    if count == 1:
+        return "single shift", 1
+    return shape or "ellipse", count
+
+
+def _check_custom(settings: Settings) -> None:
+    shifts = settings["shifts"]
+    weights = settings["weights"] or (1,)
+    flags = f"{settings.flag('shifts')} and {settings.flag('weights')}"
+    if settings["contour"] not in (None, "custom"):
+        raise FCIError(f"{flags} go with {settings.flag('contour')} custom, not {settings['contour']}")
+    if not shifts or len(weights) != len(shifts) or settings["nodes"] not in (None, len(shifts)):
+        raise FCIError(f"a custom contour needs {flags}, with one entry for each node")
+    if len(shifts) > 1 and (0 in shifts or not any(weights)):
+        raise FCIError(f"{flags}: no node of a contour may be 0, and some weight must differ from 0")
+
+
+def _custom_rule(settings: Settings) -> contours.Rule:
+    nodes = np.array(settings["shifts"])
+    weights = np.array(settings["weights"] or (1 + 0j,))
+    return contours.Rule(nodes, weights, np.append(nodes, nodes[0]))
 
 
 def _quadrature(shape: str, count: int, separation: float, box: Rectangle, settings: Settings) -> contours.Rule:
     """Place the nodes. For a spectrum above the real axis they are the mirror image of the paper's."""
-    if shape == "custom":
-        nodes = np.array(settings["shifts"])
-        return contours.Rule(nodes, np.array(settings["weights"] or (1 + 0j,)), np.append(nodes, nodes[0]))
     if count == 1:
         rule = contours.single_shift(separation)
     elif separation == 0:
         raise FCIError(f"{settings.flag('separation')} must be positive for a contour of several nodes")
     else:
-        aspect = 1 if shape == "circle" else settings["aspect"] or 0.1
-        rule = (contours.rectangle if shape == "rectangle" else contours.ellipse)(count, aspect, separation, box.height)
+        aspect = 1 if shape == "circle" else settings["aspect"] or _ASPECT
+        place = contours.rectangle if shape == "rectangle" else contours.ellipse
+        rule = place(count, aspect, separation, box.height)
     top = 1j * (box.im_max if box.side > 0 else -box.im_min)
-    parts = rule.nodes + top, rule.weights, rule.outline + top
-    return contours.Rule(*(part if box.side > 0 else part.conj() for part in parts))
+    rule = contours.Rule(rule.nodes + top, rule.weights, rule.outline + top)
+    return rule if box.side > 0 else contours.Rule(*(part.conj() for part in rule))
 
 
 def predicted_products(kind: str, box: Rectangle, node: complex, reduction: float = REDUCTION) -> float:
@@ -121,7 +166,8 @@ def predicted_products(kind: str, box: Rectangle, node: complex, reduction: floa
 def _doubled_is_cheaper(operator: Operator, box: Rectangle, kind: str, separation: float) -> bool:
     """Compare the forms at shifts that do the same: ``z + 1 = (s + 1)**2``."""
     node = 1j * box.side * separation
-    direct = predicted_products(kind, box, node, 1e-2)
-    doubled = predicted_products(kind, box.doubled(), np.sqrt(1 + node) - 1, 1e-2)
-    twice = not operator.exact_damping and not operator.matrix.entries
-    return math.isfinite(doubled) and doubled * _DOUBLED_OVERHEAD * (1 + twice) < direct
+    direct = predicted_products(kind, box, node, _COMPARED_REDUCTION)
+    doubled = predicted_products(kind, box.doubled(), np.sqrt(1 + node) - 1, _COMPARED_REDUCTION)
+    if not (operator.exact_damping or operator.matrix.entries):
+        doubled *= 2  # A shell gives its real and its imaginary part in two products.
+    return math.isfinite(doubled) and doubled * _DOUBLED_OVERHEAD < direct

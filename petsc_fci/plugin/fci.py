@@ -1,0 +1,226 @@
+"""The contour-integration preconditioner, as a Python PC."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from ..hooks import hook, is_text, show
+from ..linalg.dense import columns
+from ..options_table import snapshot
+from ..runtime import KSP, PC, Mat, Vec, Viewer
+from ..shutdown import forget, watch
+from . import tolerances
+from .backend import Backend
+from .failures import clear_failure, contained
+from .iterations import IterationCounter
+from .ksp_solve import PC_FAILED, KSPSolve
+from .modes import ApplyMode, FixedMap, SolveEachApply
+from .outer_ksp import OuterKSP, Part, is_nested
+from .setters import FCISetters
+from .watchers import ITERATING, Tolerance, Watcher
+from .weak_ksp import WeakKSP
+
+_BLOCK = 16  # The most columns that share a pass over the matrix.
+_READ_LATER = ("fci_", "ksp_rtol", "ksp_atol", "ksp_max_it")  # A host may have removed these options by then.
+
+
+def _is_empty(pc: PC) -> bool:
+    """A block of a rank without rows has nothing to set up or to apply."""
+    return pc.getOperators()[1].getSize() == (0, 0)
+
+
+class FCI(FCISetters):
+    """``-pc_type python -pc_python_type petsc_fci.FCI``: an approximate inverse of a Helmholtz operator.
+
+    It needs no other option. Where its KSP is the whole solver and reports convergence, the true residual meets the
+    tolerance. As one part of a solver it is a fixed linear map.
+
+    ``backend`` is for this package's own use.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.backend = Backend(self._settings, self._supplied)
+        self._solve: KSPSolve | None = None  # From preSolve to postSolve.
+        self._latest_ksp: WeakKSP | None = None
+        self._part = Part.FIXED_MAP  # The latest, for the view.
+
+    def getStatistics(self) -> dict[str, Any]:
+        """Return totals since creation: ``setups``, ``setup_products``, ``setup_seconds``, ``applications`` of a route,
+        and ``products``, those outside the set-up. The outer KSP's own products are not among them. FCI's with the
+        KSP's operator are, and also stand alone as ``residual_products``. ``history`` has the relative residual, the
+        clock and a count of products at each iteration of FCI's latest solve of its own."""
+        statistics = self.backend.statistics
+        residual_products = statistics.residual_counter.products
+        return {
+            "setups": statistics.setups,
+            "setup_products": statistics.setup_products,
+            "setup_seconds": statistics.setup_seconds,
+            "applications": statistics.applications,
+            "history": statistics.history,
+            "products": statistics.route_products + residual_products,
+            "residual_products": residual_products,
+        }
+
+    def create(self, pc: PC) -> None:
+        watch(pc)
+
+    @hook
+    def setFromOptions(self, pc: PC) -> None:
+        settings = self._settings
+        settings.read(pc.getOptionsPrefix(), pc.getComm())
+        settings.children = {}
+        for stem in _READ_LATER:
+            settings.children |= snapshot(settings.prefix + stem)
+
+    @hook
+    def setUp(self, pc: PC) -> None:
+        self.reset(pc)
+        clear_failure(pc)
+        if not _is_empty(pc):
+            with contained(pc):
+                self.backend.set_up(pc)
+
+    @hook
+    def preSolve(self, pc: PC, ksp: KSP, b: Vec, x: Vec) -> None:
+        self._end_solve()
+        if _is_empty(pc):
+            return
+        solve = KSPSolve(self.backend, ksp, b, x)
+        with self._abandoning(pc, solve):
+            pc.setUp()  # After a change to the matrix, older PETSc leaves this until the first application.
+            clear_failure(pc)
+            if ksp.getConvergedReason() == PC_FAILED:  # Of the last solve. PETSc would fail this one for it.
+                ksp.setConvergedReason(ITERATING)
+            with contained(pc):
+                solve.begin(pc, ksp)
+        self._solve = solve
+        self._latest_ksp = solve.ksp
+        self._part = solve.part
+        if solve.outer.applies_once and not solve.outer.nested:
+            prefix = solve.outer.prefix
+            self._warn_of_one_application(pc, f"-{prefix}ksp_type {solve.outer.kind}", f"-{prefix}ksp_type gmres")
+
+    @hook
+    def postSolve(self, pc: PC, ksp: KSP, b: Vec, x: Vec) -> None:
+        try:
+            if self._solve is not None:
+                self._solve.end(pc, ksp)
+        finally:
+            self._end_solve()
+
+    def _end_solve(self) -> None:
+        if self._solve is not None:
+            self._solve.close()
+        self._solve = None
+
+    @contextmanager
+    def _abandoning(self, pc: PC, solve: KSPSolve) -> Iterator[None]:
+        """Leave nothing of a KSP's solve behind if an error ends it."""
+        try:
+            yield
+        except BaseException:
+            self._solve = None
+            solve.close()
+            solve.abandon(pc)
+            raise
+
+    def _warn_of_one_application(self, pc: PC, caller: str, alternative: str) -> None:
+        if self._settings["exact"] == "auto":
+            text = (
+                f"under {caller}, FCI is applied once, which is no solve. For one, add "
+                f"{self._settings.flag('exact')} true, or use {alternative}; false silences this"
+            )
+            self.backend.say_once(pc, "one application", text)
+
+    def _apply(self, pc: PC, fs: Sequence[Vec], ys: Sequence[Vec], transposed: bool, block: bool = False) -> None:
+        if _is_empty(pc):
+            return
+        if self._solve is not None and not self._solve.ksp.alive:  # The host's own error ended that solve.
+            self._end_solve()
+        if self._solve is not None:
+            with self._abandoning(pc, self._solve), contained(pc, ys):
+                self._solve.apply(pc, fs, ys, transposed)
+        else:
+            with contained(pc, ys):
+                self._mode_without_ksp(pc, block).apply(pc, fs, ys, transposed)
+
+    def _mode_without_ksp(self, pc: PC, block: bool) -> ApplyMode:
+        if self._settings["exact"] is not True:
+            self._part = Part.FIXED_MAP
+            return FixedMap(self.backend, pc)
+        self._part = Part.INVERSE
+        tolerance = self._tolerance_without_ksp(pc, block)
+        statistics = self.backend.statistics
+        return SolveEachApply(
+            self.backend, lambda: Watcher(tolerance, IterationCounter.unlimited(statistics.route_products))
+        )
+
+    def _tolerance_without_ksp(self, pc: PC, block: bool) -> Tolerance:
+        """KSPMatSolve skips ``preSolve``, so behind a ``block`` there may be a KSP that has never been seen."""
+        if self._latest_ksp is not None and self._latest_ksp.alive:
+            with self._latest_ksp.borrowed() as ksp:
+                return tolerances.tolerance_under(OuterKSP.read(ksp, self._settings))
+        asked = tolerances.asked_tolerance(self._settings)
+        if asked is not None or not block:
+            return asked or tolerances.BARE
+        text = (
+            "KSPMatSolve does not show FCI a tolerance that is set in code, so it solves as far as rounding allows. "
+            f"-{self._settings.prefix}ksp_rtol, or petsc_fci.solve_many, is quicker"
+        )
+        self.backend.say_once(pc, "unknown tolerance", text)
+        return tolerances.UNKNOWN
+
+    def _apply_block(self, pc: PC, X: Mat, Y: Mat, transposed: bool) -> None:
+        if self._solve is None:
+            clear_failure(pc)
+            if not is_nested(pc):
+                self._warn_of_one_application(pc, "KSPMatSolve and PCMatApply", "petsc_fci.solve_many")
+        for first in range(0, X.getSize()[1], _BLOCK):
+            with columns(X, first, _BLOCK) as fs, columns(Y, first, _BLOCK, write=True) as ys:
+                self._apply(pc, fs, ys, transposed, block=True)
+
+    @hook
+    def apply(self, pc: PC, x: Vec, y: Vec) -> None:
+        self._apply(pc, [x], [y], transposed=False)
+
+    @hook
+    def applyTranspose(self, pc: PC, x: Vec, y: Vec) -> None:
+        self._apply(pc, [x], [y], transposed=True)
+
+    @hook
+    def matApply(self, pc: PC, X: Mat, Y: Mat) -> None:
+        self._apply_block(pc, X, Y, transposed=False)
+
+    @hook
+    def matApplyTranspose(self, pc: PC, X: Mat, Y: Mat) -> None:
+        self._apply_block(pc, X, Y, transposed=True)
+
+    @hook
+    def view(self, pc: PC, viewer: Viewer) -> None:
+        if not is_text(viewer):
+            return
+        preconditioner = self.backend.preconditioner
+        if preconditioner is None:
+            show(viewer, ["not set up yet"])
+            return
+        show(viewer, [f"map: {self._part.value}"])
+        if self.backend.is_from_operator:
+            show(viewer, ["built from the KSP's operator, which has entries, and not from the preconditioning matrix"])
+        if preconditioner.layout.text:
+            show(viewer, [f"layout: {preconditioner.layout.text}"])
+        preconditioner.selector.view(viewer)
+
+    def reset(self, pc: PC) -> None:
+        self._end_solve()
+        self.backend.reset()
+
+    def destroy(self, pc: PC) -> None:
+        self.reset(pc)
+        forget(pc)
+
+
+def backend_of(pc: PC) -> Backend | None:
+    """Return the backend of a PC that is FCI."""
+    context = pc.getPythonContext() if pc.getType() == "python" else None
+    return context.backend if isinstance(context, FCI) else None

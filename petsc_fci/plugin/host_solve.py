@@ -1,0 +1,196 @@
+"""A solve of the host's system, from its Vecs to a converged reason. No other place says that one has converged."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ..linalg.layouts import Space
+from ..linalg.paired import Paired
+from ..routes.route import FLEXIBLE
+from ..runtime import PC, Vec
+from ..solve.flexible import Limits, solve
+from ..solve.iteration import End, System
+from ..solve.turn import Monitor, Progress
+from .backend import NEARLY_PAIRED, Backend, is_built_from
+from .host_system import HostSystem
+from .watchers import ITERATING, Reason, Watcher
+
+_FURTHER = 0.01  # By how much to reduce the residual when the host's test asks for more than its tolerance.
+_SAME_NORM = 1 + 1e-6  # Two norms of one residual differ by rounding.
+_INEXACT_RTOL = 1e-5  # The most that the errors of a difference quotient can excuse.
+_BACKWARD_ERROR = 1e-13  # About that of a factorisation.
+
+
+class NotConverged(Exception):
+    """FCI cannot do what was asked. The PC fails, with this text."""
+
+
+@dataclass(frozen=True)
+class Column:
+    """``A x = b``, to be solved until the norm of its residual is ``target``. With ``guess`` it starts from ``x``."""
+
+    b: Vec
+    x: Vec
+    target: float
+    guess: bool
+
+
+@dataclass(frozen=True)
+class _Answer:
+    """What the watcher has said of a norm."""
+
+    reason: int
+    norm: float
+
+
+class HostSolve:
+    """Solves with the KSP's operator, in one direction."""
+
+    def __init__(self, backend: Backend, pc: PC, transposed: bool, limits: Limits) -> None:
+        self._backend = backend
+        self._pc = pc
+        self._limits = limits
+        self.host = HostSystem(pc, transposed, backend.statistics.residual_counter)
+        self._answer: _Answer | None = None
+
+    def improve(self, columns: Sequence[Column], monitor: Monitor) -> End:
+        """Run the flexible solve on consistent systems, and leave its solutions in them, unjudged."""
+        preconditioner = self._backend.current
+        layout = preconditioner.layout
+        transposed = self.host.transposed
+        systems = [self._systems(column) for column in columns]
+        with self.host.equation(layout, self._is_complex_linear()) as equation:
+            flat = [system for parts in systems for system in parts]
+            result = solve(preconditioner.selector, equation, flat, self._limits, monitor)
+        self._backend.statistics.history += result.history
+        for column, parts in zip(columns, systems, strict=True):
+            layout.write([system.x for system in parts], column.x, Space.of_solution(transposed), transposed)
+        return result.end
+
+    def _systems(self, column: Column) -> list[System]:
+        layout = self._backend.current.layout
+        transposed = self.host.transposed
+        bs = layout.read(column.b, Space.of_rhs(transposed), transposed)
+        if column.guess:
+            xs = [part.copy() for part in layout.read(column.x, Space.of_solution(transposed), transposed)]
+        else:
+            xs = [np.empty_like(part) for part in bs]
+        loaded = sum(layout.ranks.any(part) for part in bs) if len(bs) > 1 and not column.guess else len(bs)
+        target = column.target / math.sqrt(max(loaded, 1))
+        return [System(b, x, target, column.guess) for b, x in zip(bs, xs, strict=True)]
+
+    def _is_complex_linear(self) -> bool:
+        preconditioner = self._backend.current
+        layout = preconditioner.layout
+        if not isinstance(layout, Paired) or is_built_from(preconditioner, self.host.mat):
+            return True
+        return not layout.misfits(self.host.mat, self._backend.statistics.residual_counter, NEARLY_PAIRED)
+
+    def run(self, b: Vec, x: Vec, watcher: Watcher, guess: Vec | None = None, start: Vec | None = None) -> int:
+        """Solve until the watcher gives a reason, and return that. A positive one is given for the true residual.
+
+        ``guess`` is the caller's, and ``start`` a better one that FCI has found. If `NotConverged` is raised, ``x``
+        holds the best solution.
+        """
+        self._backend.statistics.history = []
+        with self.host.consistent(b) as rhs:
+            size = rhs.norm()
+            first = size if guess is None else self.host.residual_norm(rhs, guess)
+            if not math.isfinite(size + first):
+                raise NotConverged("the right-hand side contains NaN or Inf, or its norm overflows")
+            if guess is None:
+                x.set(0)
+            else:
+                guess.copy(x)
+            reason = watcher.start(size, first)
+            if reason < 0 or (reason > 0 and not (guess is not None and first > 0 and self._is_weighed())):
+                return reason
+            if start is not None:
+                start.copy(x)
+            target = watcher.tolerance.target(watcher.size)
+            return self._until_a_reason(Column(rhs, x, target, guess is not None or start is not None), watcher)
+
+    def _is_weighed(self) -> bool:
+        """Return whether a small residual may hide equations that are not solved at all."""
+        return self._backend.current.selector.facing(self.host.transposed).weights is not None
+
+    def _until_a_reason(self, column: Column, watcher: Watcher) -> int:
+        while True:
+            self._answer = None
+            end = self.improve([column], partial(self._report, column, watcher))
+            norm = self.host.residual_norm(column.b, column.x)
+            reason = self._judge(end, norm, column, watcher)
+            if reason != ITERATING:
+                return reason
+            if watcher.iterations.spent:
+                return Reason.DIVERGED_MAX_IT
+            if end is End.STALLED and self._backend.is_from_operator:
+                self._backend.fall_back(self._pc).selector.set_mode(FLEXIBLE)
+            elif end in (End.STALLED, End.ROUNDING):
+                raise NotConverged(self._complaint(end, norm / (watcher.size or 1)))
+            target = _FURTHER * min(column.target, norm) if end is End.CONVERGED else column.target
+            column = Column(column.b, column.x, target, guess=True)
+
+    def _report(self, column: Column, watcher: Watcher, progress: Progress) -> bool:
+        """Pass on the progress if an iteration ends with it, and return whether to go on."""
+        if not watcher.iterations.is_due(progress):
+            return True
+        watcher.iterations.advance(progress.products)
+        if progress.solutions is not None:
+            transposed = self.host.transposed
+            layout = self._backend.current.layout
+            layout.write(progress.solutions(), column.x, Space.of_solution(transposed), transposed)
+        watcher.show(progress.norm)
+        reason = watcher.test(progress.norm)
+        if reason > 0 and progress.norm <= column.target and not progress.converged:
+            reason = ITERATING  # The norm is an estimate, or the weighed residual lags behind it.
+        self._answer = _Answer(reason, progress.norm)
+        return reason == ITERATING and not watcher.iterations.spent
+
+    def _judge(self, end: End, norm: float, column: Column, watcher: Watcher) -> int:
+        """Return the reason for the ``norm`` of a true residual."""
+        answer = self._answer
+        if answer is None:  # No iteration has ended since the last verdict.
+            watcher.iterations.advance(self._backend.statistics.route_products)
+            watcher.show(norm)
+        elif answer.reason < 0 or (answer.reason > 0 and norm <= _SAME_NORM * answer.norm):
+            return answer.reason
+        lagging = norm <= column.target and end is not End.CONVERGED
+        reason = ITERATING if lagging else watcher.test(norm)
+        if reason != ITERATING:
+            return reason
+        if norm == 0:
+            return Reason.CONVERGED_ATOL
+        return Reason.CONVERGED_RTOL if self._is_excused(end, norm, column.x, watcher) else ITERATING
+
+    def _is_excused(self, end: End, norm: float, x: Vec, watcher: Watcher) -> bool:
+        """Return whether a residual above the tolerance is all that the caller can have meant."""
+        tolerance = watcher.tolerance
+        if end in (End.ROUNDING, End.STALLED) and tolerance.inverse_iteration:
+            return norm <= _BACKWARD_ERROR * self.host.magnification() * x.norm()
+        if end is not End.ROUNDING:
+            return False
+        if norm <= tolerance.rtol_at_rounding * watcher.size:
+            return True
+        return norm <= _INEXACT_RTOL * watcher.size and self.host.is_inexact()
+
+    def _complaint(self, end: End, relative_residual: float) -> str:
+        sentences = [f"the true relative residual stays at {relative_residual:.1e}: {end.value}"]
+        if end is End.STALLED:
+            sentences.append(advice(self._backend))
+        if self.host.lacks_left_null_space:
+            setter = "MatSetNullSpace" if self.host.transposed else "MatSetTransposeNullSpace"
+            sentences.append(f"A right-hand side is made consistent only with a null space from {setter}")
+        return ". ".join(sentences)
+
+
+def advice(backend: Backend) -> str:
+    """Return what to tell a user when every route has failed."""
+    return (
+        f"Routes tried: {backend.current.selector.describe_left_behind()}. "
+        "Add damping or attach the null space if it is singular; otherwise try a preconditioner of your own under "
+        f"-{backend.settings.prefix}fci_shifted_pc_type, or a direct solver"
+    )

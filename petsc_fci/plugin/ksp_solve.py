@@ -1,0 +1,180 @@
+"""One KSPSolve, from ``preSolve`` to ``postSolve``."""
+
+import ctypes
+import math
+from collections.abc import Sequence
+from contextlib import ExitStack
+
+from ..hooks import warn
+from ..routes.route import FLEXIBLE
+from ..runtime import KSP, PC, Vec, call, untrapped
+from ..solve.flexible import Limits
+from . import interception
+from .backend import Backend
+from .failures import contained, mark_failed
+from .host_solve import HostSolve
+from .host_system import HostSystem
+from .iterations import IterationCounter
+from .modes import START, ApplyMode, FixedMap, Identity, SolveEachApply, VaryingMap
+from .outer_ksp import OuterKSP, Part
+from .tolerances import tolerance_under
+from .watchers import KSPWatcher, PreonlyWatcher, Reason, Tolerance, Watcher
+from .weak_ksp import WeakKSP
+
+PC_FAILED = Reason.DIVERGED_PCSETUP_FAILED
+
+_NORMS_DIFFER = 2  # A KSP that was left to its own norm is not complained of within this factor.
+_TRUST_REGIONS = ("stcg", "nash", "gltr", "qcg")
+_NORMAL_EQUATIONS = ("cgne", "cgls", "lsqr")
+
+
+class KSPSolve:
+    """Plays FCI's part under a KSP, and sees to it that the reason which the KSP ends with is true.
+
+    As the solver, it takes over at the KSP's first convergence test, and returns with the final reason.
+    """
+
+    def __init__(self, backend: Backend, ksp: KSP, b: Vec, x: Vec) -> None:
+        self.outer = OuterKSP.read(ksp, backend.settings)
+        self.part = self.outer.part(backend.settings)
+        self.ksp = WeakKSP(ksp)
+        self._backend = backend
+        self._cleanup = ExitStack()
+        self._b = self._owned(b)
+        self._x = self._owned(x)
+        has_guess = ksp.getInitialGuessNonzero() and not self.outer.knoll
+        self._guess = self._owned(x.copy()) if has_guess else None
+        self._awaits_knoll = self.outer.knoll
+        self._transposed: bool | None = None  # PETSc shows it only by the first application.
+        self._mode: ApplyMode | None = None  # None if the set-up has failed.
+        self._verdict: tuple[int, Vec] | None = None  # FCI's reason, and its solution.
+        self._error: BaseException | None = None
+
+    def _owned(self, vec: Vec) -> Vec:
+        self._cleanup.callback(vec.destroy)
+        return vec
+
+    def begin(self, pc: PC, ksp: KSP) -> None:
+        backend = self._backend
+        if self.part is Part.SOLVER:
+            backend.for_solver(pc).selector.set_mode(FLEXIBLE)
+            self._mode = Identity()
+            interception.intercept(ksp, self._take_over)
+        elif self.part is Part.INVERSE:
+            backend.for_solver(pc).selector.set_mode(FLEXIBLE)
+        elif self.part is Part.VARYING_MAP:
+            self._mode = VaryingMap(backend, pc)
+        else:
+            self._mode = FixedMap(backend, pc, self.outer)
+
+    def apply(self, pc: PC, fs: Sequence[Vec], ys: Sequence[Vec], transposed: bool) -> None:
+        makes_guess = self._awaits_knoll  # That application comes first, and is never transposed.
+        self._awaits_knoll = False
+        if self._transposed is None and not makes_guess:
+            self._transposed = transposed
+        if self.part is Part.INVERSE:
+            with self.ksp.borrowed() as ksp:
+                SolveEachApply(self._backend, lambda: self._watcher_of_application(ksp)).apply(pc, fs, ys, transposed)
+        elif self._mode is None:
+            mark_failed(pc, ys)
+        elif makes_guess and self.part is Part.SOLVER:
+            ys[0].set(0)
+        else:
+            self._mode.apply(pc, fs, ys, transposed)
+
+    def _watcher_of_application(self, ksp: KSP) -> Watcher:
+        tolerance = tolerance_under(self.outer)
+        products = self._backend.statistics.route_products
+        if self.outer.applies_once:
+            return PreonlyWatcher(tolerance, IterationCounter(self.outer.limit, products), ksp, self.outer)
+        return Watcher(tolerance, IterationCounter.unlimited(products))
+
+    def _take_over(self) -> int:
+        """Solve, and return the reason. No exception can pass through PETSc from here, so `end` raises it."""
+        reason = PC_FAILED
+        try:
+            with self.ksp.borrowed() as ksp, untrapped(), contained(ksp.getPC()):
+                if self._transposed is None:
+                    interception.provoke_application(ksp)
+                reason = self._solve(ksp, self._iterations(), self._x.query(START), self._held_back())
+            self._verdict = reason, self._owned(self._x.copy())
+        except BaseException as error:
+            self._error = error
+        return reason
+
+    def _iterations(self) -> IterationCounter:
+        """A KSP that does what FCI's solve does would have made one application in each iteration."""
+        preconditioner = self._backend.current
+        plain = not preconditioner.layout.paired and preconditioner.selector.analysis.weights is None
+        each_application = self.outer.minimises and plain and self._backend.settings["exact"] is not True
+        return IterationCounter(self.outer.limit, self._backend.statistics.route_products, each_application)
+
+    def _held_back(self) -> Vec | None:
+        """Return the guess if the KSP has set it aside, as some do when they precondition on the right."""
+        return self._guess if self._guess is not None and self._x.norm() == 0 else None
+
+    def _solve(self, ksp: KSP, iterations: IterationCounter, start: Vec | None, held_back: Vec | None = None) -> int:
+        solver = HostSolve(self._backend, ksp.getPC(), bool(self._transposed), Limits(self.outer.restart))
+        watcher = KSPWatcher(iterations, ksp, self.outer, held_back)
+        return solver.run(self._b, self._x, watcher, self._guess, start)
+
+    def end(self, pc: PC, ksp: KSP) -> None:
+        interception.withdraw(ksp.handle)
+        if self._error is not None:
+            error, self._error = self._error, None
+            raise error
+        if self._verdict is not None:  # Some methods touch their solution or their reason on the way out.
+            reason, solution = self._verdict
+            solution.copy(self._x)
+            ksp.setConvergedReason(reason)
+        elif ksp.getConvergedReason() < 0:
+            if self.part is not Part.INVERSE and not math.isfinite(self._b.norm()):
+                warn(pc.getComm(), "the right-hand side contains NaN or Inf, or its norm overflows")
+        elif self._claims_a_solution(ksp.getConvergedReason()):
+            self._check_claim(pc, ksp)
+
+    def _claims_a_solution(self, reason: int) -> bool:
+        """Return whether the KSP, having iterated itself, says that it has met its tolerance on ``A x = b``."""
+        outer = self.outer
+        if self.part is Part.SOLVER:  # It has found a norm of zero, and so never tested it.
+            return True
+        other_aim = outer.nested or outer.own_test or outer.kind in (*_TRUST_REGIONS, *_NORMAL_EQUATIONS)
+        tested = outer.iterative and reason != Reason.CONVERGED_ITS and self._transposed is not None
+        return tested and not other_aim and self._backend.settings["verify"]
+
+    def _check_claim(self, pc: PC, ksp: KSP) -> None:
+        """Finish a solve whose true residual is too large, or say so where that is not FCI's to do."""
+        settings = self._backend.settings
+        host = HostSystem(pc, bool(self._transposed), self._backend.statistics.residual_counter)
+        size = self._b.norm()
+        norm = host.residual_norm(self._b, self._x)
+        target = Tolerance(self.outer.rtol, self.outer.atol).target(size)
+        if norm <= target or not size:
+            return
+        if self.outer.linear_solver and settings["exact"] is not False:
+            self._finish(pc, ksp)
+        elif norm > _NORMS_DIFFER * target and not host.is_inexact():
+            text = f"the KSP converged in its own norm, but the true relative residual is {norm / size:.1e}"
+            remedy = f"-{self.outer.prefix}ksp_type gmres with {settings.flag('exact')} auto makes FCI answer for it"
+            self._backend.say_once(pc, "norm", f"{text}; {remedy}")
+
+    def _finish(self, pc: PC, ksp: KSP) -> None:
+        """Go on from the KSP's solution, on the route that it has used."""
+        self._mode = Identity()
+        taken = ksp.getIterationNumber()
+        reason = PC_FAILED
+        with contained(pc):
+            self._backend.in_operators_scalars(pc)
+            iterations = IterationCounter(0, self._backend.statistics.route_products)
+            reason = self._solve(ksp, iterations, self._owned(self._x.copy()))
+        ksp.setIterationNumber(taken)
+        ksp.setConvergedReason(reason)
+
+    def abandon(self, pc: PC) -> None:
+        """End a solve that an error is about to cut short, or PETSc takes it to be still running."""
+        call("PCPostSolve", pc.handle, ctypes.c_void_p(self.ksp.handle))
+
+    def close(self) -> None:
+        if self.ksp.alive:
+            interception.withdraw(self.ksp.handle)
+        self._cleanup.close()

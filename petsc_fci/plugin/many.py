@@ -1,0 +1,114 @@
+"""Solves for many right-hand sides at once."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+
+import numpy as np
+
+from ..errors import FCIError
+from ..linalg.collectives import Collectives
+from ..linalg.dense import columns
+from ..routes.route import FLEXIBLE
+from ..runtime import KSP, Mat, Vec, ask, event, untrapped
+from ..solve.flexible import Limits
+from .batch import starts_for
+from .failures import contained
+from .fci import backend_of
+from .host_solve import HostSolve
+from .iterations import IterationCounter
+from .modes import START
+from .outer_ksp import OuterKSP, Part
+from .watchers import Tolerance
+
+_VECTORS = 28  # For each column of a batch: the basis in single precision, copies and kernel fields.
+
+
+def solve_many(ksp: KSP, B: Mat, X: Mat, *, memory: float = 2**31) -> np.ndarray:
+    """Solve ``A X = B`` for dense Mats, and return each column's converged reason.
+
+    Every column goes through ``KSPSolve``, so all that the KSP has been asked for holds. FCI first solves for a batch
+    of columns that share each pass over the matrix, which leaves that call one iteration. Afterwards the KSP reports
+    the worst reason and the most iterations.
+
+    Parameters
+    ----------
+    X
+        Receives the solutions. It holds the initial guesses if the KSP is set to use them.
+    memory
+        The most bytes of work space on a rank. A batch has at least one column.
+    """
+    _check(ksp.getOperators()[0], B, X)
+    count = B.getSize()[1]
+    width = _batch_width(ksp, memory) if count > 1 else 1
+    reasons = []
+    iterations = []
+    for first in range(0, count, width):
+        with (
+            event("FCISolveMany"),
+            columns(B, first, width) as bs,
+            columns(X, first, width, write=True) as xs,
+            _starts_composed(ksp, bs, xs),
+        ):
+            for b, x in zip(bs, xs, strict=True):
+                ksp.solve(b, x)
+                reasons.append(ksp.getConvergedReason())
+                iterations.append(ksp.getIterationNumber())
+    if reasons:
+        ksp.setConvergedReason(min(reasons))
+        ksp.setIterationNumber(max(iterations))
+    return np.array(reasons, int)
+
+
+def _batch_width(ksp: KSP, memory: float) -> int:
+    """Return how many columns to solve together.
+
+    That is one if KSPSolve would change the system or its start, would not have FCI solve it, or may be stopped by
+    a test that only knows one column.
+    """
+    pc = ksp.getPC()
+    backend = backend_of(pc)
+    if backend is None or ask("KSPGetDiagonalScale", ksp) or not ksp.getOperators()[0].getSize()[0]:
+        return 1
+    ksp.setUp()
+    pc.setUp()
+    outer = OuterKSP.read(ksp, backend.settings)
+    part = outer.part(backend.settings)
+    solves = part is Part.SOLVER or (part is Part.INVERSE and outer.applies_once)
+    if not solves or outer.knoll or outer.own_test:
+        return 1
+    with untrapped(), contained(pc):
+        selector = backend.for_solver(pc).selector
+        selector.set_mode(FLEXIBLE)
+        column_bytes = _VECTORS * np.dtype(complex).itemsize * selector.matrix.ranks.max(selector.matrix.local_size)
+        return int(max(1, min(selector.route().width, memory // column_bytes)))
+    return 1
+
+
+@contextmanager
+def _starts_composed(ksp: KSP, bs: Sequence[Vec], xs: Sequence[Vec]) -> Iterator[None]:
+    """Solve a batch, and leave each solution on its ``x`` for FCI to start from."""
+    pc = ksp.getPC()
+    backend = backend_of(pc)
+    with ExitStack() as stack:
+        if backend is not None and len(bs) > 1:
+            outer = OuterKSP.read(ksp, backend.settings)
+            guesses = xs if ksp.getInitialGuessNonzero() else None
+            iterations = IterationCounter(outer.limit, backend.statistics.route_products)
+            with untrapped(), contained(pc):
+                backend.for_solver(pc)
+                solver = HostSolve(backend, pc, False, Limits())
+                batch = starts_for(solver, bs, guesses, Tolerance(outer.rtol, outer.atol), iterations)
+                for x, start in zip(xs, stack.enter_context(batch), strict=True):
+                    x.compose(START, start)
+                    stack.callback(x.compose, START, None)
+        yield
+
+
+def _check(mat: Mat, B: Mat, X: Mat) -> None:
+    for name, block in (("B", B), ("X", X)):
+        if "dense" not in block.getType():
+            raise FCIError(f"solve_many needs a dense Mat for {name}, not {block.getType()}")
+        if Collectives(mat.getComm()).any(block.getSizes()[0] != mat.getSizes()[0]):
+            raise FCIError(f"solve_many needs the rows of {name} laid out like the {mat.getSize()[0]} of the matrix")
+    if B.getSize() != X.getSize() or B.handle == X.handle:
+        raise FCIError(f"solve_many needs B and X to be two Mats of one size, not {B.getSize()} and {X.getSize()}")

@@ -1,0 +1,136 @@
+"""What an application of the PC does."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+
+from ..engines.execution import Block
+from ..errors import FCIError
+from ..linalg.layouts import Space
+from ..routes.route import FLEXIBLE, RouteMode, WorkBudget
+from ..runtime import PC, Vec
+from ..solve.application import apply_route, apply_stably
+from ..solve.flexible import Limits
+from .backend import Backend
+from .batch import starts_for
+from .host_solve import HostSolve, NotConverged, advice
+from .outer_ksp import OuterKSP
+from .watchers import Reason, Watcher
+
+START = "fci_start"  # The name under which `solve_many` composes a start on a solution vector.
+
+
+class ApplyMode(ABC):
+    @abstractmethod
+    def apply(self, pc: PC, fs: Sequence[Vec], ys: Sequence[Vec], transposed: bool) -> None:
+        """Compute each ``y``, or raise `NotConverged`."""
+
+
+class Identity(ApplyMode):
+    """For a KSP whose iterations FCI takes over. Every norm that it computes is then that of a true residual."""
+
+    def apply(self, pc: PC, fs: Sequence[Vec], ys: Sequence[Vec], transposed: bool) -> None:
+        for f, y in zip(fs, ys, strict=True):
+            f.copy(y)
+
+
+class _Map(ApplyMode):
+    """One application of a route."""
+
+    def __init__(self, backend: Backend, pc: PC, mode: RouteMode) -> None:
+        self._backend = backend
+        self._mode = mode
+        backend.for_map(pc).selector.set_mode(mode)
+
+    def apply(self, pc: PC, fs: Sequence[Vec], ys: Sequence[Vec], transposed: bool) -> None:
+        preconditioner = self._backend.for_map(pc)
+        preconditioner.selector.set_mode(self._mode)
+        layout = preconditioner.layout
+        sources: list = []
+        images = []
+        for f, y in zip(fs, ys, strict=True):
+            parts = layout.read(f, Space.of_rhs(transposed), transposed)
+            if all(layout.ranks.largest(part) < math.inf for part in parts):
+                sources += parts
+                images.append((y, layout.blanks(y, len(parts))))
+            else:
+                y.set(math.nan)
+        if sources:
+            self._apply(sources, [part for _, parts in images for part in parts], transposed)
+        for y, parts in images:
+            layout.write(parts, y, Space.of_solution(transposed), transposed)
+
+    @abstractmethod
+    def _apply(self, fs: Block, ys: Block, transposed: bool) -> None: ...
+
+
+class VaryingMap(_Map):
+    """For a flexible KSP that iterates itself. A route that grows is replaced."""
+
+    def __init__(self, backend: Backend, pc: PC) -> None:
+        super().__init__(backend, pc, FLEXIBLE)
+
+    def _apply(self, fs: Block, ys: Block, transposed: bool) -> None:
+        if not apply_stably(self._backend.current.selector, fs, ys, transposed):
+            raise NotConverged(f"every route grew. {advice(self._backend)}")
+
+
+class FixedMap(_Map):
+    """The same linear map every time. Only a route that has never been applied is replaced."""
+
+    def __init__(self, backend: Backend, pc: PC, outer: OuterKSP | None = None) -> None:
+        super().__init__(backend, pc, RouteMode(single=outer is not None and outer.bears_single))
+        if outer is not None:
+            self._refuse_nonlinear(pc, outer)
+
+    def _refuse_nonlinear(self, pc: PC, outer: OuterKSP) -> None:
+        settings = self._backend.settings
+        option = self._backend.for_map(pc).selector.route().nonlinear
+        if not option and settings["precision"] == "single" and not self._mode.single:
+            option = f"{settings.flag('precision')} single, at this tolerance,"
+        if option:
+            raise FCIError(
+                f"{option} makes FCI nonlinear, and -{outer.prefix}ksp_type {outer.kind} needs a fixed map here, so "
+                f"its answer could be wrong: use -{outer.prefix}ksp_type fgmres or gcr, or leave that option out"
+            )
+
+    def _apply(self, fs: Block, ys: Block, transposed: bool) -> None:
+        selector = self._backend.current.selector
+        if selector.applied:
+            stable = apply_route(selector, fs, ys, transposed, WorkBudget())
+        else:
+            stable = apply_stably(selector, fs, ys, transposed)
+        if not stable:
+            selector.widen_bounds(transposed)
+            raise NotConverged(
+                "the polynomial grew, and this caller needs it fixed; solve again, or use -ksp_type fgmres"
+            )
+
+
+class SolveEachApply(ApplyMode):
+    """Every application is a solve of its own, as with a factorisation. ``watch`` gives each its watcher."""
+
+    def __init__(self, backend: Backend, watch: Callable[[], Watcher]) -> None:
+        self._backend = backend
+        self._watch = watch
+
+    def apply(self, pc: PC, fs: Sequence[Vec], ys: Sequence[Vec], transposed: bool) -> None:
+        selector = self._backend.for_solver(pc).selector
+        selector.set_mode(FLEXIBLE)
+        solver = HostSolve(self._backend, pc, transposed, Limits())
+        if len(fs) == 1 or selector.route(transposed).width == 1:
+            for f, y in zip(fs, ys, strict=True):
+                self._solve(solver, f, y, y.query(START))
+            return
+        watcher = self._watch()
+        with starts_for(solver, fs, None, watcher.tolerance, watcher.iterations) as starts:
+            for f, y, start in zip(fs, ys, starts, strict=True):
+                self._solve(solver, f, y, start)
+
+    def _solve(self, solver: HostSolve, f: Vec, y: Vec, start: Vec | None) -> None:
+        watcher = self._watch()
+        reason = solver.run(f, y, watcher, start=start)
+        if reason == Reason.DIVERGED_MAX_IT:
+            raise NotConverged(f"the limit of {watcher.iterations.count} iterations is reached")
+        if reason < 0:
+            raise NotConverged("the convergence test has stopped the solve")

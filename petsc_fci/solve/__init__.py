@@ -1,0 +1,1 @@
+"""The one flexible solve, and the choice of a route for it."""

@@ -1,0 +1,130 @@
+"""The choice of route, as a rule on plain numbers.
+
+Start with the route whose predicted work is least. Once it has had a trial, what it gains replaces its prediction.
+Leave it when it has stalled, or when another would finish sooner. A *rate* is a gain for each unit of work.
+"""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from enum import Enum
+
+from ..routes.route import Candidate, Prediction
+from .history import RouteHistory
+
+USUAL_DIGITS = 6  # The accuracy for which predictions are compared.
+
+TRIAL_WORK = 150  # Shows what a route can do.
+TRIAL_POINTS = 3  # A rate needs the start and two applications.
+STINT_GROWTH = 16  # A route that is taken up again gets this much longer: an iteration speeds up only after a plateau.
+ALIVE_GAIN = 0.3  # An iteration that has gained less in a long stint is not on a plateau, but lost.
+
+# Predictions are rough, so another route gets a trial only if that is a small part of the work that is left.
+TRIALS_IF_PREDICTED_FASTER = 4
+TRIALS_IF_PREDICTED_SLOWER = 20
+NEARLY_DONE_WORK = 500  # About two trials with their set-up: no change of route could repay itself.
+CLEAR_LEAD = 1.5  # Measured rates are noisy too.
+
+# A route has stalled when the later half of this much patience does not halve the residual.
+STALL_POINTS = 20
+STALL_PRODUCTS = 6000
+STALL_PRODUCTS_PER_ROW = 2  # A Krylov method would end within one for each row, but for rounding.
+STALL_CROSSINGS = 200
+
+# With nothing to fall back on, even a crawl is worth going on with.
+LONE_STALL_POINTS = 400
+LONE_STALL_GAIN = 0.02
+
+
+class Verdict(Enum):
+    """Why a route is left."""
+
+    SLOW = "it was slow"
+    STALLED = "it stalled"
+    GREW = "it grew"
+
+
+@dataclass(frozen=True)
+class Situation:
+    """What the choice knows besides the history of the route in use.
+
+    Attributes
+    ----------
+    rows, extent
+        The size of the matrix, and the unknowns along its domain.
+    alone
+        Whether there never was another route.
+    visits
+        How often this one has been left for being slow.
+    untried
+        The prediction of the next route that deserves a trial, if any.
+    best_other_rate
+        The best that another route has shown.
+    """
+
+    rows: int
+    extent: float
+    alone: bool = False
+    visits: int = 0
+    untried: Prediction | None = None
+    best_other_rate: float = 0.0
+
+
+def cheapest_first(candidates: Iterable[Candidate]) -> list[Candidate]:
+    """Return the order in which to try routes."""
+    return sorted(candidates, key=lambda candidate: (candidate.reserve, candidate.prediction.work(USUAL_DIGITS)))
+
+
+def verdict(history: RouteHistory, needed: float, situation: Situation) -> Verdict | None:
+    """Return why to leave a route that still has to gain what is ``needed``, if there is a reason."""
+    if history.work < TRIAL_WORK or len(history.products) < TRIAL_POINTS:
+        return None
+    if _has_stalled(history, situation):
+        return Verdict.STALLED
+    if history.work >= _stint(situation.visits) and _is_outrun(history, needed, situation):
+        return Verdict.SLOW
+    return None
+
+
+def expected_rate(history: RouteHistory, needed: float, visits: int) -> float:
+    """Return the rate to expect of a slow route if it is taken up again.
+
+    An iteration may be on its plateau, unless it has broken down and been restarted already. It is then taken to
+    finish within two of its next stints.
+    """
+    rate = history.recent_rate()
+    alive = visits == 0 or history.gains[-1] > ALIVE_GAIN
+    if history.iterates and history.applications <= 1 and alive:
+        return max(rate, needed / (2 * _stint(visits + 1)))
+    return rate
+
+
+def _stint(visits: int) -> float:
+    """Return the work for which a route is left alone."""
+    return TRIAL_WORK * float(STINT_GROWTH) ** visits
+
+
+def _has_stalled(history: RouteHistory, situation: Situation) -> bool:
+    points = len(history.products)
+    if situation.alone:
+        return points > LONE_STALL_POINTS and history.recent_gain() < LONE_STALL_GAIN
+    for_size = min(STALL_PRODUCTS, STALL_PRODUCTS_PER_ROW * situation.rows)
+    patience = max(for_size, STALL_CROSSINGS * situation.extent)
+    if points <= STALL_POINTS or history.products[-1] <= patience:
+        return False
+    return history.recent_gain() < math.log(2)
+
+
+def _is_outrun(history: RouteHistory, needed: float, situation: Situation) -> bool:
+    rate = history.recent_rate()
+    if history.iterates:  # Its residual falls by fits and starts.
+        rate = max(rate, history.mean_rate())
+    remaining = needed / rate
+    if remaining < NEARLY_DONE_WORK:
+        return False
+    rival = situation.untried
+    if rival is None:
+        return situation.best_other_rate > CLEAR_LEAD * rate
+    predicted_faster = rival.work_per_digit < math.log(10) / rate
+    trials = TRIALS_IF_PREDICTED_FASTER if predicted_faster else TRIALS_IF_PREDICTED_SLOWER
+    return remaining > trials * (rival.setup + TRIAL_WORK)

@@ -1,0 +1,128 @@
+"""The one flexible solve. It applies a route, minimises the residual, and changes the route as the choice advises.
+
+Systems run in step, so that they share each application.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..linalg.memory import free_bytes
+from .application import apply_route, print_monitor, solve_penalty_rows
+from .iteration import End, Equation, Iteration, System, Weighing
+from .selector import RouteSelector
+from .statistics import Sample
+from .turn import Monitor, RouteTurn
+
+_DIRECTIONS = 40  # Kept for one system. Several keep half as many each.
+_FEWEST_DIRECTIONS = 3
+_SINGLE_RTOL = 5e-6  # A basis in single precision reaches this in one cycle.
+
+_SMALL = 2**18  # Unknowns in all systems. For fewer, it is not worth asking what memory is free.
+_USABLE_MEMORY = 0.8
+_WORK_VECTORS = 4  # For each system, beside its basis.
+
+_SLACK = 10  # How far the weighed residual may lag behind the tolerance.
+
+
+@dataclass(frozen=True)
+class Limits:
+    """The most ``directions`` to keep for a system. The options and the free memory may allow fewer."""
+
+    directions: int | None = None
+
+
+@dataclass(frozen=True)
+class Result:
+    """The worst end among the systems, and the largest relative residual after each application."""
+
+    end: End
+    history: list[Sample]
+
+
+def solve(
+    selector: RouteSelector, equation: Equation, systems: Sequence[System], limits: Limits, monitor: Monitor
+) -> Result:
+    """Iterate until every system has ended, no route is left, or the monitor says stop.
+
+    Each system is left with its best solution. The monitor is called after each application, and during a long one.
+    """
+    transposed = equation.transposed
+    turn = RouteTurn(selector, transposed, monitor)
+    iterations = _start(selector, equation, systems, limits)
+    history = [selector.statistics.sample(_worst_relative_residual(iterations))]
+    interruption = None
+    while interruption is None and any(each.end is None for each in iterations):
+        if turn.verdict is not None:
+            if turn.hand_over(iterations):
+                turn = RouteTurn(selector, transposed, monitor)
+            else:
+                interruption = End.STALLED
+            continue
+        active = turn.next_systems(iterations)
+        corrections = [each.correction for each in active]
+        if apply_route(selector, turn.sources(active), corrections, transposed, turn.budget(active, iterations)):
+            gains = [each.absorb() for each in active]
+            history.append(selector.statistics.sample(_worst_relative_residual(iterations)))
+            print_monitor(selector, f"FCI: relative residual {history[-1][0]:.3e}")
+            turn.record(gains, iterations)
+        else:
+            turn.record_growth()
+        if turn.stopped:
+            interruption = End.STOPPED
+    return Result(_finish(selector, transposed, iterations, interruption), history)
+
+
+def _start(selector: RouteSelector, equation: Equation, systems: Sequence[System], limits: Limits) -> list[Iteration]:
+    has_penalties = selector.analysis.penalties is not None
+    weights = selector.facing(equation.transposed).weights
+    slack = 1 if has_penalties else _SLACK  # Beside penalties, the plain residual says nothing.
+    weighing = None if weights is None else Weighing(weights, slack)
+    if has_penalties:
+        for system in systems:
+            if not system.guess:
+                system.x[:] = 0
+            solve_penalty_rows(selector, system.b, system.x, equation.transposed)
+        systems = [System(system.b, system.x, system.target, guess=True) for system in systems]
+    directions, single = _basis(selector, systems, limits)
+    return [Iteration(equation, system, weighing, directions, single) for system in systems]
+
+
+def _finish(
+    selector: RouteSelector, transposed: bool, iterations: Sequence[Iteration], interruption: End | None
+) -> End:
+    """Bring every solution up to date, and return the worst end."""
+    for each in iterations:
+        if each.end is None:
+            each.end_cycle()
+    ends = {each.end or interruption or End.STOPPED for each in iterations}
+    if ends == {End.CONVERGED}:
+        selector.ranking(transposed).mark_best()
+    return max(ends, key=list(End).index)
+
+
+def _basis(selector: RouteSelector, systems: Sequence[System], limits: Limits) -> tuple[int, bool]:
+    """Return how many directions to keep for each system, and whether in single precision.
+
+    That halves the memory and the traffic, and costs a restart for every five digits.
+    """
+    matrix = selector.matrix
+    settings = selector.settings
+    room = math.inf  # In double vectors. A direction takes two.
+    if matrix.size * len(systems) > _SMALL:
+        vector_bytes = np.dtype(complex).itemsize * len(systems) * max(matrix.local_size, 1)
+        room = matrix.ranks.min(_USABLE_MEMORY * free_bytes(matrix.ranks) / vector_bytes) - _WORK_VECTORS
+    tight = "restart" in settings or len(systems) > 1 or room < 2 * _DIRECTIONS
+    loose = systems[0].target > _SINGLE_RTOL * matrix.ranks.norm(systems[0].b)
+    single = (tight or loose) and settings["precision"] != "double" and selector.analysis.penalties is None
+    if "restart" in settings:
+        return settings["restart"], single
+    wanted = limits.directions or (_DIRECTIONS if len(systems) == 1 else _DIRECTIONS // 2)
+    fitting = max(room if single else room / 2, _FEWEST_DIRECTIONS)
+    return int(min(wanted, fitting)), single
+
+
+def _worst_relative_residual(iterations: Sequence[Iteration]) -> float:
+    return max(each.norm / (each.size or 1) for each in iterations)

@@ -1,0 +1,208 @@
+"""The state of one system in the flexible solve.
+
+The iteration is GMRES in its "simpler" form, which keeps orthonormal images ``A y`` and so has the residual at hand.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import Enum
+
+import numpy as np
+
+from ..linalg.basis import Pairs
+from ..linalg.matrix import Matrix
+from ..runtime import event
+
+# The reduction down to which a cycle's own residual can be believed, by the precision of its basis.
+_TRUSTED_SINGLE = 2e-6
+_TRUSTED_DOUBLE = 1e-13
+
+_JUST_INSIDE = 0.999  # Of the target, so that the recomputed residual is inside too.
+_HARDLY_MOVED = 0.9  # A residual that keeps this much of its norm would give the same correction again.
+
+# A cycle is fruitless if its recomputed residual has neither fallen by a share nor kept near to its own estimate.
+_FRUITFUL_SHARE = 0.5
+_DRIFT = 1.5
+_FRUITLESS_CYCLES = 2
+
+_LEAST_TARGET = 1e-300
+
+Projection = Callable[[np.ndarray], None]
+
+
+@dataclass(frozen=True)
+class Equation:
+    """The matrix to multiply by, and how to remove any null space from a solution and from a residual.
+
+    The system may be ``transposed`` without ``multiplies_transposed``, if the matrix is symmetric. A product that is
+    not ``complex_linear`` is linear over the reals, as that of any real form is.
+    """
+
+    matrix: Matrix
+    transposed: bool = False
+    multiplies_transposed: bool = False
+    from_solution: Projection | None = None
+    from_residual: Projection | None = None
+    complex_linear: bool = True
+
+    def mult(self, x: np.ndarray, y: np.ndarray) -> None:
+        self.matrix.mult(x, y, self.multiplies_transposed)
+        if self.from_residual is not None:
+            self.from_residual(y)
+
+    def remove_null_space(self, x: np.ndarray) -> None:
+        if self.from_solution is not None:
+            self.from_solution(x)
+
+
+@dataclass(frozen=True)
+class System:
+    """``A x = b``, to be solved until the norm of its residual is ``target``. With ``guess`` it starts from ``x``."""
+
+    b: np.ndarray
+    x: np.ndarray
+    target: float
+    guess: bool = False
+
+
+class End(Enum):
+    """Why a solve has ended, from the best to the worst."""
+
+    CONVERGED = "it converged"
+    STOPPED = "its monitor has stopped it"
+    ROUNDING = "rounding allows no more; the tolerance is too tight, or the matrix singular or nearly so"
+    STALLED = "no route makes progress; the matrix may be singular or nearly so"
+
+
+@dataclass(frozen=True)
+class Weighing:
+    """``weights`` make the equations count alike. The weighed residual may lag behind the plain one by ``slack``."""
+
+    weights: np.ndarray
+    slack: float
+
+
+class Iteration:
+    """One system. Its residual and images carry any weights.
+
+    Attributes
+    ----------
+    correction
+        Where a route puts its next one, for `absorb`. In between it is work space.
+    norm
+        That of the plain residual: recomputed at the end of a cycle, and otherwise the cycle's own.
+    excess
+        How many times too large the residual is.
+    """
+
+    def __init__(
+        self, equation: Equation, system: System, weighing: Weighing | None, restart: int, single: bool
+    ) -> None:
+        self._equation = equation
+        self._system = system
+        self._weighing = weighing
+        self._ranks = equation.matrix.ranks
+        self._pairs = Pairs(self._ranks, len(system.b), restart, single, real=not equation.complex_linear)
+        self._trusted = _TRUSTED_SINGLE if single else _TRUSTED_DOUBLE
+        self._components: list[complex] = []
+        self._image: np.ndarray | None = None  # The latest, kept only if the residual hardly moved.
+        self._fruitless = 0
+        self.correction = np.empty_like(system.b)
+        self.end: End | None = None
+
+        self._residual = self._weighed(system.b.copy())
+        self._weighed_size = self._ranks.norm(self._residual)
+        self.size = self._plain_norm(self._weighed_size)
+        if system.guess:
+            equation.remove_null_space(system.x)
+            self._recompute(system.x)
+        else:
+            system.x[:] = 0
+            self._measure(self._weighed_size)
+        self._least_excess = self.excess
+        self._start_cycle()
+
+    def _weighed(self, values: np.ndarray) -> np.ndarray:
+        if self._weighing is not None:
+            values *= self._weighing.weights
+        return values
+
+    def _plain_norm(self, minimised: float) -> float:
+        if self._weighing is None:
+            return minimised
+        return self._ranks.norm(self._residual / self._weighing.weights)
+
+    def _measure(self, minimised: float) -> None:
+        """Take in the norm of the weighed residual."""
+        self._minimised = minimised
+        self.norm = self._plain_norm(minimised)
+        counted = self.norm
+        if self._weighing is not None and self._weighed_size:
+            counted = max(counted, self.size * (minimised / self._weighed_size) / self._weighing.slack)
+        self.excess = counted / max(self._system.target, _LEAST_TARGET)
+
+    def _recompute(self, x: np.ndarray) -> None:
+        with event("FCIVerify"):
+            self._equation.mult(x, self._residual)
+            np.subtract(self._system.b, self._residual, out=self._residual)
+        self._measure(self._ranks.norm(self._weighed(self._residual)))
+
+    def _start_cycle(self) -> None:
+        self._pairs.clear()
+        self._components = []
+        self._image = None
+        self._cycle_start = self._minimised
+        if self.excess <= 1:
+            self.end = End.CONVERGED
+        elif self._fruitless >= _FRUITLESS_CYCLES or not math.isfinite(self.norm):
+            self.end = End.ROUNDING
+
+    def solution(self) -> np.ndarray:
+        """Return the solution so far. It holds until the next correction."""
+        if not self._components:
+            return self._system.x
+        self.correction[:] = self._system.x
+        self._pairs.add_output(np.array(self._components), self.correction)
+        self._equation.remove_null_space(self.correction)
+        return self.correction
+
+    def end_cycle(self) -> None:
+        """Update the solution, unless rounding has made that worse, and recompute its residual."""
+        estimate = self.excess
+        trial = self.solution()
+        self._recompute(trial)
+        if self._minimised <= self._cycle_start or self.excess <= 1:
+            self._system.x[:] = trial
+        else:
+            self._recompute(self._system.x)
+        if not (self.excess < _FRUITFUL_SHARE * self._least_excess or self.excess <= _DRIFT * estimate):
+            self._fruitless += 1
+        self._least_excess = min(self._least_excess, self.excess)
+        self._start_cycle()
+
+    def source(self, afresh: bool) -> np.ndarray:
+        """Return what to precondition: the residual or, if that hardly moved, the latest image, as Arnoldi would."""
+        source = self._residual if afresh or self._image is None else self._image
+        return source if self._weighing is None else source / self._weighing.weights
+
+    def absorb(self) -> float:
+        """Take in the `correction`, and return the gain. It is negative if the end of a cycle takes some back."""
+        before = self._minimised
+        image = np.empty_like(self._residual) if self._image is None else self._image
+
+        def image_of(correction: np.ndarray) -> np.ndarray:
+            self._equation.mult(correction, image)
+            return self._weighed(image)
+
+        self._equation.remove_null_space(self.correction)
+        is_new = self._pairs.add(self.correction, image_of)
+        if is_new:
+            components, minimised = self._pairs.inputs.remove_from(self._residual, first=len(self._pairs) - 1)
+            self._components.append(components[0])
+            self._measure(minimised)
+            self._image = image if minimised > _HARDLY_MOVED * before else None
+        doubtful = self._minimised <= self._trusted * self._cycle_start
+        if not is_new or self._pairs.full or doubtful or self.excess <= _JUST_INSIDE:
+            self.end_cycle()
+        return math.log(before / self._minimised) if 0 < self._minimised < math.inf else 0.0

@@ -1,0 +1,194 @@
+"""The routes for one matrix, and the one in use."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+from ..analysis.normalised import Analysis, Known, analyse
+from ..errors import FCIError
+from ..hooks import show, warn
+from ..linalg.matrix import Matrix
+from ..options_table import Settings, restored
+from ..routes import ROUTES, contour
+from ..routes.route import Candidate, Route, RouteContext, RouteMode, Unsuitable
+from ..runtime import Mat, Viewer
+from .choice import Situation, Verdict
+from .ranking import Rates, RouteRanking
+from .shortlist import Shortlist, allowed_routes
+from .statistics import Statistics
+
+
+@dataclass
+class Experience:
+    """What one matrix leaves to the next of its size, as in a sweep of frequencies."""
+
+    rates: Rates = field(default_factory=dict)
+
+
+class RouteSelector:
+    """Analyses a matrix, and builds the route that the choice calls for.
+
+    Only the route in use is kept, for the latest `mode`, since its data is large.
+
+    Attributes
+    ----------
+    bounds_confirmed
+        Whether the bounds are proven, or an application has borne them out.
+    left_behind
+        By the identity of a candidate, its name and why it was last left.
+    """
+
+    def __init__(
+        self,
+        matrix: Matrix,
+        settings: Settings,
+        statistics: Statistics,
+        experience: Experience,
+        laplacian: Mat | None = None,
+        tab_level: int = 0,
+    ) -> None:
+        self.matrix = matrix
+        self.settings = settings
+        self.statistics = statistics
+        self.tab_level = tab_level
+        self.mode = RouteMode()
+        self.applied = False
+        self.left_behind: dict[tuple[str, str], str] = {}
+        self._experience = experience
+        self._laplacian = laplacian
+        self._cautious = False
+        self._built: dict[bool, Route] = {}  # By whether it is for a transpose that differs from the matrix.
+        self._rankings: dict[tuple[bool, bool], RouteRanking] = {}
+        self._transposed = False  # The direction of the latest use.
+        self._analyse()
+
+    @contextmanager
+    def _setting_up(self) -> Iterator[None]:
+        with self.statistics.setting_up(), restored(self.settings.children):
+            yield
+
+    def _analyse(self) -> None:
+        settings = self.settings
+        with self._setting_up():
+            known = Known(
+                settings["scaling"],
+                settings["scale"],
+                settings["rho1"],
+                settings["rho2"],
+                contour.KEY in allowed_routes(settings),
+            )
+            self.analysis = analyse(self.matrix, known, settings.prefix, self._cautious)
+            self._shortlist = Shortlist(self.analysis, settings)
+        self.bounds_confirmed = self.analysis.proven
+        self._rankings.clear()
+
+    def facing(self, transposed: bool) -> Analysis:
+        """Return the analysis for one direction."""
+        return self.analysis.transposed() if transposed else self.analysis
+
+    def set_mode(self, mode: RouteMode) -> None:
+        if mode != self.mode:
+            self.discard()
+            self.mode = mode
+
+    def ranking(self, transposed: bool) -> RouteRanking:
+        """Return the ranking for the current mode. A fixed map and its transpose share one."""
+        flexible = self.mode.flexible
+        flipped = flexible and self.facing(transposed).flipped
+        if (flexible, flipped) not in self._rankings:
+            rates = self._experience.rates if flexible and not flipped else {}
+            self._rankings[flexible, flipped] = RouteRanking(self._shortlist.usable(self.mode, flipped), rates)
+        return self._rankings[flexible, flipped]
+
+    def situation(self, transposed: bool) -> Situation:
+        ranking = self.ranking(transposed)
+        untried = ranking.next_untried()
+        return Situation(
+            rows=self.matrix.size,
+            extent=self.analysis.operator.extent,
+            alone=ranking.alone,
+            visits=ranking.visits,
+            untried=untried.prediction if untried else None,
+            best_other_rate=ranking.best_other_rate(),
+        )
+
+    def route(self, transposed: bool = False) -> Route:
+        """Return the route in use, and build it if need be."""
+        while not self._build(transposed):
+            self._rankings.clear()  # Each time the shortlist is shorter, and an empty one is an error.
+        self._transposed = transposed
+        return self._built[self.facing(transposed).flipped]
+
+    def _build(self, transposed: bool) -> bool:
+        """Build the current route, or the next that suits. Return False if the ranking runs out."""
+        flipped = self.facing(transposed).flipped
+        ranking = self.ranking(transposed)
+        while flipped not in self._built:
+            candidate = ranking.current
+            context = self._context(candidate, transposed)
+            try:
+                with self._setting_up():
+                    self._built[flipped] = candidate.build(context)
+            except Unsuitable as objection:
+                self._shortlist.strike(candidate, flipped and self.mode.flexible, objection)
+                if not ranking.leave_failed():
+                    return False
+            finally:
+                self.analysis.operator.spare.clear()
+        return True
+
+    def _context(self, candidate: Candidate, transposed: bool) -> RouteContext:
+        analysis = self.facing(transposed)
+        twinned = analysis.flipped and not candidate.varies and candidate is self.ranking(False).current
+        forward = self.route() if twinned else None
+        return RouteContext(analysis, self.analysis, self.settings, self.mode, self._laplacian, self.tab_level, forward)
+
+    def widen_bounds(self, transposed: bool) -> bool:
+        """Answer a route that grew with wider bounds. Return False if they are not to blame."""
+        if self._cautious or not self.route(transposed).bounded:
+            return False
+        warn(self.matrix.ranks.comm, "the polynomial grew, so the bounds were too tight; estimating them again")
+        self.discard()
+        self._cautious = True
+        self._analyse()
+        return True
+
+    def leave(self, transposed: bool, verdict: Verdict, rate: float = 0.0) -> bool:
+        """Change the route. A slow one is expected to keep ``rate``. Return False, and start over, if none is left."""
+        ranking = self.ranking(transposed)
+        self.left_behind[ranking.current.identity] = f"{ranking.current} ({verdict.value})"
+        self.discard()
+        moved = ranking.leave_slow(rate) if verdict is Verdict.SLOW else ranking.leave_failed()
+        if moved and self._build(transposed):
+            return True
+        self._rankings.clear()
+        return False
+
+    def describe_left_behind(self) -> str:
+        return ", ".join(self.left_behind.values())
+
+    def view(self, viewer: Viewer) -> None:
+        """Print the analysis, the route and why the others were not taken."""
+        show(viewer, self.analysis.describe())
+        flipped = self.facing(self._transposed).flipped
+        left = [f"routes left behind: {self.describe_left_behind()}"] if self.left_behind else []
+        if left and flipped not in self._built:
+            show(viewer, ["route: none is left", *left])
+            return
+        try:
+            route = self.route(self._transposed)
+        except FCIError as error:  # The solve to come may allow more than a fixed map.
+            show(viewer, [f"route: none so far, because {error}"])
+            return
+        current = self.ranking(self._transposed).current
+        show(viewer, [f"route: {current.key}, because {current.reason}", *left])
+        tried = {current.key, *(key for key, _ in self.left_behind)}
+        for key in ROUTES:
+            if key not in tried:
+                show(viewer, [f"not taken: {key}, because {self._shortlist.objection(key, self.mode, flipped)}"])
+        route.view(viewer)
+
+    def discard(self) -> None:
+        """Free the routes that are built."""
+        while self._built:
+            self._built.popitem()[1].destroy()

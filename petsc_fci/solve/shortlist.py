@@ -1,0 +1,95 @@
+"""Which routes may be used on a matrix: those that the user allows, that suit it, and that fit in memory."""
+
+from dataclasses import replace
+
+from ..analysis.normalised import Analysis
+from ..errors import FCIError
+from ..linalg.memory import free_bytes
+from ..options_table import Settings
+from ..routes import ROUTES, contour
+from ..routes.route import FLEXIBLE, Candidate, RouteMode, Unsuitable
+from .choice import cheapest_first
+
+AUTO = ("auto",)
+
+_SMALL_BYTES = 2**28  # On a rank. For less, it is not worth asking the system what is free.
+
+
+def allowed_routes(settings: Settings) -> tuple[str, ...]:
+    """Return the keys that the options allow. An option of the contour route selects it, and nothing else does."""
+    named = settings["route"]
+    contour_options = contour.chosen_options(settings)
+    if named == AUTO:
+        return (contour.KEY,) if contour_options else tuple(key for key in ROUTES if key != contour.KEY)
+    if contour_options and contour.KEY not in named:
+        raise FCIError(
+            f"{contour_options[0]} is an option of the contour route, "
+            f"which {settings.flag('route')} {','.join(named)} rules out"
+        )
+    return named
+
+
+class Shortlist:
+    """The candidates for one matrix, cheapest first, and why others are not among them."""
+
+    def __init__(self, analysis: Analysis, settings: Settings) -> None:
+        self._settings = settings
+        self._allowed = allowed_routes(settings)
+        self._objections: dict[str, str] = {}  # By key.
+        self._struck: set[tuple[tuple[str, str], bool]] = set()
+        found: list[Candidate] = []
+        for key, candidates_of in ROUTES.items():
+            if key in self._allowed:
+                try:
+                    found += candidates_of(analysis, settings)
+                except Unsuitable as objection:
+                    self._objections[key] = str(objection)
+        if "route" in settings and all(candidate.reserve for candidate in found):
+            found = [replace(candidate, reserve=False) for candidate in found]
+        self._candidates = self._that_fit(analysis, cheapest_first(found))
+        self.usable(FLEXIBLE, flipped=False)  # Refuses at once if no caller could be served.
+
+    def _that_fit(self, analysis: Analysis, candidates: list[Candidate]) -> list[Candidate]:
+        """Drop those whose memory is not free. The leanest stays, since a prediction is no reason not to try."""
+        ranks = analysis.matrix.ranks
+        needs = [each.prediction.memory for each in candidates]
+        if max(needs, default=0) <= ranks.size * _SMALL_BYTES:
+            return candidates
+        room = max(ranks.size * ranks.min(free_bytes(ranks)), min(needs))
+        for each in candidates:
+            if each.prediction.memory > room:
+                self._objections[each.key] = f"it would need {each.prediction.memory / 2**30:.3g} GiB"
+        return [each for each in candidates if each.prediction.memory <= room]
+
+    def strike(self, candidate: Candidate, flipped: bool, objection: Unsuitable) -> None:
+        """Remove a candidate, for one direction, which a closer look has shown not to suit."""
+        self._struck.add((candidate.identity, flipped))
+        self._objections[candidate.key] = str(objection)
+
+    def usable(self, mode: RouteMode, flipped: bool) -> list[Candidate]:
+        """Return the candidates for a mode and a direction. It is an error if there are none."""
+        found = self._usable(mode, flipped)
+        if not found:
+            objections = "; ".join(f"{key}: {self.objection(key, mode, flipped)}" for key in self._allowed)
+            option = f"{self._settings.flag('route')} {','.join(self._settings['route'])}"
+            raise FCIError(f"no route of {option} suits this solve ({objections})")
+        return found
+
+    def _usable(self, mode: RouteMode, flipped: bool) -> list[Candidate]:
+        standing = [each for each in self._candidates if (each.identity, flipped) not in self._struck]
+        return [each for each in standing if mode.flexible or not each.varies]
+
+    def objection(self, key: str, mode: RouteMode, flipped: bool) -> str:
+        """Return why a route is not the one in use, unless it has been tried."""
+        if key not in self._allowed:
+            if "route" in self._settings:
+                return f"{self._settings.flag('route')} does not name it"
+            return "it was not asked for" if key == contour.KEY else "options of the contour route were given"
+        usable = [each for each in self._usable(mode, flipped) if each.key == key]
+        if usable:
+            if usable[0].reserve:
+                return "it is kept in reserve"
+            return f"it is predicted to take the work of {usable[0].prediction.work_per_digit:.3g} products a digit"
+        if not mode.flexible and any(each.key == key and each.varies for each in self._candidates):
+            return "it is no fixed linear map, as this caller needs; -ksp_type fgmres would allow it"
+        return self._objections[key]

@@ -1,0 +1,48 @@
+"""What a preconditioner has cost."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from time import perf_counter
+
+from ..linalg.matrix import ProductCounter
+from ..runtime import event
+
+Sample = tuple[float, float, int]  # A relative residual, the clock, and a count of products.
+
+
+@dataclass
+class Statistics:
+    """Totals over the life of a preconditioner.
+
+    ``counter`` has the products with its own matrix, and ``residual_counter`` those with the KSP's operator.
+    ``history`` is that of the latest solve.
+    """
+
+    counter: ProductCounter = field(default_factory=ProductCounter)
+    residual_counter: ProductCounter = field(default_factory=ProductCounter)
+    setups: int = 0
+    setup_products: int = 0
+    setup_seconds: float = 0.0
+    applications: int = 0
+    history: list[Sample] = field(default_factory=list)
+
+    @property
+    def route_products(self) -> int:
+        """The products of the routes' applications."""
+        return self.counter.products - self.setup_products
+
+    def sample(self, relative_residual: float) -> Sample:
+        return relative_residual, perf_counter(), self.counter.products + self.residual_counter.products
+
+    @contextmanager
+    def setting_up(self) -> Iterator[None]:
+        """Count the time and the products of some work as set-up."""
+        start = perf_counter()
+        products = self.counter.products
+        try:
+            with event("FCISetUp"):
+                yield
+        finally:
+            self.setup_seconds += perf_counter() - start
+            self.setup_products += self.counter.products - products
