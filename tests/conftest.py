@@ -9,11 +9,11 @@ def pytest_configure(config):
 
 
 def pytest_ignore_collect(collection_path):
-    """Most modules build complex matrices as they load."""
+    """A module with no test for a real PETSc may build complex matrices as it loads."""
     from petsc_fci.runtime import IS_REAL
 
-    modules = ("test_real.py", "test_ranks.py", "test_examples.py", "test_package.py")
-    return (IS_REAL and collection_path.name.startswith("test_") and collection_path.name not in modules) or None
+    is_module = collection_path.name.startswith("test_") and collection_path.suffix == ".py"
+    return (IS_REAL and is_module and "mark.real" not in collection_path.read_text()) or None
 
 
 def pytest_collection_modifyitems(items):

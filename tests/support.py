@@ -1,6 +1,7 @@
 """Helpers for the tests. Those that take a Mat work on any number of ranks."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -12,11 +13,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from gallery import to_petsc, to_vec
+from gallery import real_form, to_petsc, to_vec
 
 from petsc_fci.errors import cause_of
 from petsc_fci.linalg.collectives import Collectives
-from petsc_fci.runtime import PETSc
+from petsc_fci.runtime import IS_REAL, PETSc
 
 ROOT = Path(__file__).parents[1]
 FLAGS = "-pc_type python -pc_python_type petsc_fci.FCI"
@@ -37,6 +38,16 @@ def preset(name):
 
 def noise(size, seed=0):
     return np.array([1, 1j]) @ np.random.default_rng(seed).standard_normal((2, size))
+
+
+def scalars(size, seed=0):
+    """Return noise that this PETSc can hold."""
+    return noise(size, seed).real if IS_REAL else noise(size, seed)
+
+
+def held(matrix):
+    """Return a complex matrix as this PETSc can hold it."""
+    return sp.csr_matrix(real_form(matrix, "skew") if IS_REAL else matrix)
 
 
 def neumann(n):
@@ -78,6 +89,19 @@ def view(thing):
         return ranks.gather(path.read_text() if ranks.rank == 0 else None)[0]
 
 
+def route_in(text):
+    """Return the key of the route that a view names."""
+    return re.search(r"route: (\w+)", text)[1]
+
+
+def statistics(ksp):
+    return ksp.getPC().getPythonContext().getStatistics()
+
+
+def prefixed(prefix, options):
+    return re.sub(r"-(pc|ksp)_", rf"-{prefix}\1_", options)
+
+
 @dataclass
 class Result:
     x: np.ndarray
@@ -90,6 +114,10 @@ class Result:
     @property
     def applications(self):
         return self.statistics["applications"]
+
+    @property
+    def route(self):
+        return route_in(self.view)
 
     def reached(self, rtol):
         return self.reason > 0 and self.residual <= 1.001 * rtol
@@ -104,9 +132,9 @@ def solve(matrix, options=FLAGS, b=None, transpose=False, pmat=None):
     residual = rhs.duplicate()
     (mat.multTranspose if transpose else mat.mult)(x, residual)
     context = ksp.getPC().getPythonContext() if ksp.getPC().getType() == "python" else None
-    statistics = context.getStatistics() if hasattr(context, "getStatistics") else {}
+    totals = context.getStatistics() if hasattr(context, "getStatistics") else {}
     relative = (rhs - residual).norm() / (rhs.norm() or 1)
-    result = Result(gathered(x), relative, ksp.getConvergedReason(), ksp.getIterationNumber(), statistics, view(ksp))
+    result = Result(gathered(x), relative, ksp.getConvergedReason(), ksp.getIterationNumber(), totals, view(ksp))
     ksp.destroy()
     return result
 
@@ -140,9 +168,15 @@ class MultOnly:
         self.mat.mult(x, y)
 
 
-def shell_of(matrix):
+class BothWays(MultOnly):
+    def multTranspose(self, _, x, y):
+        self.products += 1
+        self.mat.multTranspose(x, y)
+
+
+def shell_of(matrix, context=MultOnly):
     mat = to_petsc(matrix)
-    shell = PETSc.Mat().createPython(mat.getSizes(), MultOnly(mat), comm=mat.getComm())
+    shell = PETSc.Mat().createPython(mat.getSizes(), context(mat), comm=mat.getComm())
     shell.setUp()
     return shell
 

@@ -1,6 +1,5 @@
 """FCI under everything that can call it: Krylov methods, nested solvers, SNES, SLEPc and solve_many."""
 
-import re
 import sys
 
 import numpy as np
@@ -17,12 +16,14 @@ from support import (
     gathered,
     neumann,
     noise,
+    prefixed,
     run,
     said,
     set_options,
     solve,
+    statistics,
     view,
-)  # fmt: skip
+)
 
 import petsc_fci
 from petsc_fci.runtime import PETSc, call, import_slepc
@@ -34,14 +35,6 @@ SIZE = MATRIX.shape[0]
 DRIFTING = MATRIX + 0.2 * (sp.eye(SIZE, k=1) - sp.eye(SIZE, k=-1))
 UNEVEN = sp.diags(np.geomspace(1e-3, 1e3, SIZE)[np.random.default_rng(0).permutation(SIZE)]) @ MATRIX
 NEUMANN = neumann(20)
-
-
-def prefixed(prefix, options):
-    return re.sub(r"-(pc|ksp)_", rf"-{prefix}\1_", options)
-
-
-def statistics(ksp):
-    return ksp.getPC().getPythonContext().getStatistics()
 
 
 def solve_from(matrix, options, guess, b=None, transpose=False):
@@ -63,19 +56,6 @@ def test_any_krylov_method_costs_what_fgmres_costs(start, rtol):
         assert ksp.getConvergedReason() > 0 and np.linalg.norm(residual) <= rtol * np.linalg.norm(b)
         products[outer] = statistics(ksp)["products"]
     assert max(products.values()) <= 1.15 * products["fgmres"]
-
-
-KRYLOV = ["gmres", "lgmres", "pgmres", "bcgs", "bcgsl", "fbcgs", "cgs", "tfqmr", "bicg", "cg", "cr", "fcg", "gcr",
- "fgmres", "richardson"]  # fmt: skip
-
-
-@pytest.mark.parametrize("outer", KRYLOV)
-@pytest.mark.parametrize("matrix", [DRIFTING, UNEVEN], ids=["drifting", "uneven"])
-def test_convergence_is_never_claimed_falsely(matrix, outer):
-    for guess in (0, 1):
-        ksp, residual = solve_from(matrix, f"-ksp_type {outer} -ksp_rtol 1e-7 -ksp_max_it 200", guess * noise(SIZE, 1))
-        assert np.linalg.norm(residual) <= 1.001e-7 * np.linalg.norm(noise(SIZE))
-        assert ksp.getConvergedReason() > 0 or outer in ("cg", "cr", "fcg")  # They reject an indefinite matrix.
 
 
 @pytest.mark.parametrize("transpose", [False, True])

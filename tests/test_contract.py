@@ -85,7 +85,7 @@ def test_sets_up_again_only_when_the_matrix_changes():
             mat.shift(-1.5)
         ksp.solve(b, x)
         assert context.getStatistics()["setups"] == setups and (b - mat * x).norm() <= 1e-9 * b.norm()
-        assert "flexible outer solver" in view(ksp)
+        assert "solves to the KSP's tolerance" in view(ksp)
     ksp.reset()
     ksp.setOperators(other := to_petsc(finite_differences((9, 9, 9))))
     ksp.solve(*vectors(other))

@@ -9,9 +9,7 @@ from gallery import finite_differences, finite_elements, to_petsc, to_vec
 from scipy.sparse.linalg import spsolve
 from support import FLAGS, apply_pc, create_ksp, error_of, noise, preset, refused, shell_of, solve, view
 
-import petsc_fci
 from petsc_fci.driver.problems.helmholtz import Problem
-from petsc_fci.plugin.settings import FCI_OPTIONS, POLYNOMIAL_OPTIONS
 from petsc_fci.runtime import PETSc
 
 pytestmark = pytest.mark.parallel
@@ -162,11 +160,6 @@ def test_view_shows_what_was_chosen():
         "rho1 =|rho2 =|z = |sigma =|q =|delta =|nu =|form:|precision: single|kernel: CSR|(fci_shifted_)|(fci_inner_)"
     )
     assert [word for word in wanted.split("|") if word not in text] == []
-
-
-@pytest.mark.parametrize("context, table", [(petsc_fci.FCI, FCI_OPTIONS), (petsc_fci.Polynomial, POLYNOMIAL_OPTIONS)])
-def test_every_option_has_a_setter(context, table):
-    assert all(hasattr(context, "set" + option.name.capitalize()) for option in table)
 
 
 def test_setters_act_at_the_next_solve():

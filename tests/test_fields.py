@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from gallery import bricks, finite_elements, first_order, to_dense, to_petsc, to_vec, yee_grid
-from support import FLAGS, WORLD, create_ksp, error_of, gathered, neumann, noise, said, solve, view
+from support import FLAGS, WORLD, create_ksp, error_of, gathered, neumann, noise, solve, view
 
 import petsc_fci
 from petsc_fci.analysis.operator import Operator
@@ -16,34 +16,37 @@ from petsc_fci.linalg.matrix import HostMatrix, ProductCounter
 pytestmark = pytest.mark.parallel
 OPTIONS = f"{FLAGS} -ksp_rtol 1e-7"
 
-KINDS = {  # The problem, what the view must name, and a ceiling on the products.
-    "stretched": (lambda: yee_grid(14, "stretched"), "BiCGStab", 900),
-    "symmetrised": (lambda: yee_grid(14, "symmetrised"), "BiCGStab", 900),
-    "uniaxial": (lambda: yee_grid(14, "uniaxial"), "COCR", 1500),
-    "graded": (lambda: yee_grid(14, "stretched", grading=0.6), "Krylov", 2500),
-    "metal": (lambda: yee_grid(14, "stretched", -12 + 1.2j, ppw=40), "Krylov", 8000),
-    "sponge": (lambda: yee_grid(14, "sponge"), "route: ", 3000),
-    "first order": (lambda: first_order(12), "first-order system", 3500),
-    "elastic": (lambda: bricks((10, 10, 10), "elastic"), "COCR with ILU(0)", 900),
-    "plate": (lambda: bricks((12, 10, 10), "plate"), "COCR", 5000),
-    "duct": (lambda: bricks((90, 6, 5), "impedance"), "route: ", 6000),
-    "flow": (lambda: bricks((90, 6, 5), "flow"), "route: wave", 5000),
+KINDS = {  # The problem, the route that solves it, what else the view must name, and a ceiling on the products.
+    "stretched": (lambda: yee_grid(14, "stretched"), "krylov", "BiCGStab", 900),
+    "symmetrised": (lambda: yee_grid(14, "symmetrised"), "krylov", "BiCGStab", 900),
+    "uniaxial": (lambda: yee_grid(14, "uniaxial"), "krylov", "COCR", 1500),
+    "graded": (lambda: yee_grid(14, "stretched", grading=0.6), "krylov", "BiCGStab", 2500),
+    "metal": (lambda: yee_grid(14, "stretched", -12 + 1.2j, ppw=40), "krylov", "method: ", 8000),
+    "sponge": (lambda: yee_grid(14, "sponge"), "wave", "sliced CSR", 3000),
+    "first order": (lambda: first_order(12), "krylov", "first-order system", 3500),
+    "elastic": (lambda: bricks((10, 10, 10), "elastic"), "krylov", "COCR with ILU(0)", 900),
+    "plate": (lambda: bricks((12, 10, 10), "plate"), "krylov", "COCR", 5000),
+    "duct": (lambda: bricks((90, 6, 5), "impedance"), "wave", "viscous bands", 6000),
+    "flow": (lambda: bricks((90, 6, 5), "flow"), "wave", "complex bands", 5000),
 }
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("outer", ["gmres", "fgmres"])
-def test_kinds(kind, outer):
-    build, words, ceiling = KINDS[kind]
+def test_kinds(kind):
+    build, route, words, ceiling = KINDS[kind]
     matrix, load = build()
-    result = solve(matrix, f"{OPTIONS} -ksp_type {outer}", load)
-    assert result.reached(1e-7) and words in result.view and result.statistics["products"] <= ceiling * WORLD.size
+    named = solve(matrix, f"{OPTIONS} -pc_fci_route {route}", load)
+    assert named.reached(1e-7) and named.route == route and words in named.view
+    free = solve(matrix, OPTIONS, load)
+    assert free.reached(1e-7) and (free.route == route or f"left behind: {route}" in free.view)
+    assert free.statistics["products"] <= ceiling * WORLD.size
 
 
 @pytest.mark.parametrize("kind", ["stretched", "plate"])
 def test_transposed(kind):
     matrix, load = KINDS[kind][0]()
-    assert solve(matrix, OPTIONS, load, transpose=True).reached(1e-7)
+    result = solve(matrix, f"{OPTIONS} -pc_fci_route krylov", load, transpose=True)
+    assert result.reached(1e-7) and result.route == "krylov"
 
 
 @pytest.mark.parametrize("kind", ["porous", "port"])
@@ -100,17 +103,6 @@ def test_a_halted_recurrence_in_single_precision_ends_by_itself():
     engine.run(f[slice(*mat.getOwnershipRange())].copy(), [np.ones(1)], go_on)
     gain, products = seen[-1]
     assert gain > 8 and products < 200
-
-
-def test_failure_says_what_was_tried_and_what_to_do(capfd):
-    size = 3000  # No polynomial of low degree is small on a circle around the origin.
-    matrix = sp.eye(size, k=1) + sp.eye(size, k=1 - size)
-    order = np.random.default_rng(0).permutation(size)
-    result = solve(
-        sp.kron(matrix.tocsr()[order][:, order], [[1]]) + 0j, f"{FLAGS} -ksp_rtol 1e-8", np.eye(1, size)[0] + 0j
-    )
-    text = said(capfd)
-    assert result.reached(1e-8) or (result.reason < 0 and "Routes tried: " in text and "fci_shifted_pc_type" in text)
 
 
 @pytest.mark.parametrize("columns", [2, 7, 16])

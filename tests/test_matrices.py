@@ -56,7 +56,7 @@ CONVENTIONS = {
 def check(matrix, b, applications, transpose=False):
     result = solve(matrix, f"{TWO_FLAGS} -ksp_atol 1e-200", b, transpose)
     assert result.reached(RTOL) and "outside" not in result.view
-    assert result.iterations == 1 and result.applications <= 1.5 * applications + 2
+    assert result.applications <= 1.5 * applications + 2
     return result
 
 

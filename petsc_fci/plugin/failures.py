@@ -11,7 +11,6 @@ from ..errors import FCIError, cause_of
 from ..hooks import warn
 from ..runtime import PC, PETSc, Vec, call
 from .host_solve import NotConverged
-from .outer_ksp import is_nested
 
 _NO_ERROR = 0
 _SUBPC_ERROR = PETSc.PC.FailedReason.SUBPC_ERROR if hasattr(PETSc.PC, "FailedReason") else 5
@@ -31,7 +30,7 @@ def mark_failed(pc: PC, outputs: Sequence[Vec] = ()) -> None:
 
 def _may_be_alone(pc: PC) -> bool:
     """Return whether ranks or blocks that FCI cannot see may be part of the same solve."""
-    is_block = is_nested(pc) and bool(_BLOCK.search(pc.getOptionsPrefix()))
+    is_block = bool(_BLOCK.search(pc.getOptionsPrefix() or ""))
     return is_block or pc.getComm().getSize() < PETSc.COMM_WORLD.getSize()
 
 

@@ -15,7 +15,7 @@ from .failures import clear_failure, contained
 from .iterations import IterationCounter
 from .ksp_solve import PC_FAILED, KSPSolve
 from .modes import ApplyMode, FixedMap, SolveEachApply
-from .outer_ksp import OuterKSP, Part, is_nested
+from .outer_ksp import OuterKSP, Part, has_nested_prefix
 from .setters import FCISetters
 from .watchers import ITERATING, Tolerance, Watcher
 from .weak_ksp import WeakKSP
@@ -174,7 +174,7 @@ class FCI(FCISetters):
     def _apply_block(self, pc: PC, X: Mat, Y: Mat, transposed: bool) -> None:
         if self._solve is None:
             clear_failure(pc)
-            if not is_nested(pc):
+            if not has_nested_prefix(pc):
                 self._warn_of_one_application(pc, "KSPMatSolve and PCMatApply", "petsc_fci.solve_many")
         for first in range(0, X.getSize()[1], _BLOCK):
             with columns(X, first, _BLOCK) as fs, columns(Y, first, _BLOCK, write=True) as ys:

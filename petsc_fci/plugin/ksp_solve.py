@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 
 from ..hooks import warn
+from ..options_table import given
 from ..routes.route import FLEXIBLE
 from ..runtime import KSP, PC, Vec, call, untrapped
 from ..solve.flexible import Limits
@@ -59,6 +60,7 @@ class KSPSolve:
         if self.part is Part.SOLVER:
             backend.for_solver(pc).selector.set_mode(FLEXIBLE)
             self._mode = Identity()
+            self._warn_of_stale_monitor(pc)
             interception.intercept(ksp, self._take_over)
         elif self.part is Part.INVERSE:
             backend.for_solver(pc).selector.set_mode(FLEXIBLE)
@@ -66,6 +68,15 @@ class KSPSolve:
             self._mode = VaryingMap(backend, pc)
         else:
             self._mode = FixedMap(backend, pc, self.outer)
+
+    def _warn_of_stale_monitor(self, pc: PC) -> None:
+        outer = self.outer
+        if outer.keeps_residual and given(outer.prefix, "ksp_monitor_true_residual") is not None:
+            text = (
+                f"under -{outer.prefix}ksp_type {outer.kind}, -{outer.prefix}ksp_monitor_true_residual repeats the "
+                "first residual in its later columns. The first column has the true one"
+            )
+            self._backend.say_once(pc, "stale monitor", text)
 
     def apply(self, pc: PC, fs: Sequence[Vec], ys: Sequence[Vec], transposed: bool) -> None:
         makes_guess = self._awaits_knoll  # That application comes first, and is never transposed.

@@ -21,6 +21,7 @@ LINEAR_SOLVERS = (
     "chebyshev",
 )
 _APPLY_ONCE = ("preonly", "none")
+_KEEP_RESIDUAL = ("gcr", "cg", "pipecg", "groppcg", "richardson")
 
 _NESTED = re.compile(r"(^|_)(sub|fieldsplit|mg|ksp|redundant|telescope|redistribute|coarse|deflation|hpddm)_")
 
@@ -41,10 +42,10 @@ class Part(Enum):
     FIXED_MAP = "fixed and linear"
 
 
-def is_nested(thing: KSP | PC) -> bool:
-    """Return whether a solver is evidently one part of another preconditioner."""
+def has_nested_prefix(thing: KSP | PC) -> bool:
+    """Return whether a solver has the prefix of one part of another preconditioner."""
     prefix = thing.getOptionsPrefix() or ""
-    return thing.getTabLevel() > 0 and not prefix.endswith("st_") and bool(_NESTED.search(prefix))
+    return not prefix.endswith("st_") and bool(_NESTED.search(prefix))
 
 
 @dataclass(frozen=True)
@@ -101,7 +102,7 @@ class OuterKSP:
             own_test=not (skips or interception.has_test(ksp, "KSPConvergedDefault")),
             linear_solver=kind in LINEAR_SOLVERS and not wants_spectrum and interception.AVAILABLE,
             knoll=bool(ask("KSPGetInitialGuessKnoll", ksp)),
-            nested=is_nested(ksp),
+            nested=ksp.getTabLevel() > 0 and has_nested_prefix(ksp),
             restart=ask("KSPGMRESGetRestart", ksp) if kind == "fgmres" else None,
         )
 
@@ -113,6 +114,11 @@ class OuterKSP:
     def minimises(self) -> bool:
         """Whether it does what FCI's own solve does."""
         return self.kind in _MINIMISING
+
+    @property
+    def keeps_residual(self) -> bool:
+        """Whether KSPBuildResidual returns a vector of the KSP's own, which FCI's iterations cannot update."""
+        return self.kind in _KEEP_RESIDUAL
 
     @property
     def flexible(self) -> bool:

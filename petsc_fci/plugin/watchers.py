@@ -80,7 +80,8 @@ class KSPWatcher(Watcher):
     """
 
     def __init__(self, iterations: IterationCounter, ksp: KSP, outer: OuterKSP, held_back: Vec | None = None) -> None:
-        super().__init__(Tolerance(outer.rtol, outer.atol), iterations)
+        blinded = outer.own_test and outer.keeps_residual  # Such a test may be looking at the first residual for ever.
+        super().__init__(Tolerance(outer.rtol, outer.atol, outer.rtol if blinded else 0.0), iterations)
         self._ksp = ksp
         self._outer = outer
         self._held_back = held_back

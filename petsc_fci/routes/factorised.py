@@ -41,8 +41,8 @@ def candidates(analysis: Analysis, settings: Settings) -> list[Candidate]:
     found = []
     if analysis.matrix.entries:
         for form in _WITH_ILU:
-            variant = f"ILU({form.fill}) shifted by {form.lift:g} masses"
-            found.append(candidate(form, variant, f"{variant} needs only the entries"))
+            variant = f"ILU({form.fill}) and {'a damping' if form.lift.imag else 'a real'} shift"
+            found.append(candidate(form, variant, f"{variant} need only the entries"))
     return [*found, candidate(_ALONE, "no ILU", "a polynomial alone needs only products")]
 
 

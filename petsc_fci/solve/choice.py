@@ -28,8 +28,8 @@ CLEAR_LEAD = 1.5  # Measured rates are noisy too.
 # A route has stalled when the later half of this much patience does not halve the residual.
 STALL_POINTS = 20
 STALL_PRODUCTS = 6000
-STALL_PRODUCTS_PER_ROW = 2  # A Krylov method would end within one for each row, but for rounding.
 STALL_CROSSINGS = 200
+STALL_APPLICATIONS = 300  # An iteration that breaks down at once uses these up long before the products.
 
 # With nothing to fall back on, even a crawl is worth going on with.
 LONE_STALL_POINTS = 400
@@ -50,8 +50,8 @@ class Situation:
 
     Attributes
     ----------
-    rows, extent
-        The size of the matrix, and the unknowns along its domain.
+    extent
+        The unknowns along the domain.
     alone
         Whether there never was another route.
     visits
@@ -62,7 +62,6 @@ class Situation:
         The best that another route has shown.
     """
 
-    rows: int
     extent: float
     alone: bool = False
     visits: int = 0
@@ -108,11 +107,11 @@ def _has_stalled(history: RouteHistory, situation: Situation) -> bool:
     points = len(history.products)
     if situation.alone:
         return points > LONE_STALL_POINTS and history.recent_gain() < LONE_STALL_GAIN
-    for_size = min(STALL_PRODUCTS, STALL_PRODUCTS_PER_ROW * situation.rows)
-    patience = max(for_size, STALL_CROSSINGS * situation.extent)
-    if points <= STALL_POINTS or history.products[-1] <= patience:
-        return False
-    return history.recent_gain() < math.log(2)
+    patience = max(STALL_PRODUCTS, STALL_CROSSINGS * situation.extent)
+    waited = points > STALL_POINTS and history.products[-1] > patience
+    breaking_down = history.applications > STALL_APPLICATIONS and history.products[-1] < STALL_PRODUCTS
+    halved = history.recent_gain() >= math.log(2)
+    return (waited or breaking_down) and not halved
 
 
 def _is_outrun(history: RouteHistory, needed: float, situation: Situation) -> bool:

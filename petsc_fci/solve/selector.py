@@ -104,7 +104,6 @@ class RouteSelector:
         ranking = self.ranking(transposed)
         untried = ranking.next_untried()
         return Situation(
-            rows=self.matrix.size,
             extent=self.analysis.operator.extent,
             alone=ranking.alone,
             visits=ranking.visits,

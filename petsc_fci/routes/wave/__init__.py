@@ -12,7 +12,8 @@ KEY = "wave"
 _ON_GRID = CostModel(setup=15, work_per_digit_and_extent=0.4, bytes_per_row=70)
 _ON_MESH = CostModel(setup=40, work_per_digit_and_extent=1.5, bytes_per_row=80, bytes_per_entry=10)
 _FILTERED = CostModel(setup=40, work_per_digit_and_extent=0.4, bytes_per_row=150, bytes_per_entry=25)
-_VISCOUS = CostModel(setup=60, work_per_digit_and_extent=1.7, bytes_per_row=250, bytes_per_entry=16)
+# A viscosity takes three times less than this on a coarse grid, but on a fine one is no better than a Krylov method.
+_VISCOUS = CostModel(setup=60, work_per_digit_and_extent=5.7, bytes_per_row=250, bytes_per_entry=16)
 
 
 def candidates(analysis: Analysis, settings: Settings) -> list[Candidate]:
