@@ -16,17 +16,23 @@ import numpy as np
 
 RELAXATION = 0.75
 _NARROWEST = 0.15  # The least eta, over the largest |Re V|.
+_LEAST_POTENTIAL = 0.05  # Over the largest too. Where V is smaller or negative there are hardly waves to be slow.
+_WIDENING = 1.2  # Of the fastest eta, which shortens the transients.
+_CENTRES = 41  # The values of c that are tried.
+_RADII = 21  # And those of eta.
 
 
 def background(values: np.ndarray, counts: np.ndarray, damping: float) -> complex:
     """Return ``c + i |eta|`` for a histogram of ``Re V``, and the least damping.
 
     Where ``V = k**2``, waves move ``k eta / (eta**2 + (V - c)**2)`` in a step. This minimises the mean square of
-    the inverse, and then widens ``eta`` a little, which shortens the transients.
+    the inverse, and then widens ``eta`` a little.
     """
     scale = float(np.abs(values).max())
-    wavenumbers = np.sqrt(np.maximum(values, 0.05 * scale))
-    c, eta = np.meshgrid(np.linspace(values[0], values[-1], 41), scale * np.geomspace(_NARROWEST, 1, 21))
+    wavenumbers = np.sqrt(np.maximum(values, _LEAST_POTENTIAL * scale))
+    centres = np.linspace(values[0], values[-1], _CENTRES)
+    radii = scale * np.geomspace(_NARROWEST, 1, _RADII)
+    c, eta = np.meshgrid(centres, radii)
     slowness = (eta[..., None] + (values - c[..., None]) ** 2 / eta[..., None]) / wavenumbers
     best = np.argmin((slowness / slowness.max()) ** 2 @ counts)
-    return complex(c.flat[best], np.hypot(1.2 * eta.flat[best], damping))
+    return complex(c.flat[best], np.hypot(_WIDENING * eta.flat[best], damping))

@@ -8,6 +8,8 @@ import numpy as np
 from .rectangle import Rectangle
 
 MAX_NODES = 64
+_OUTLINE_POINTS = 181  # Of an ellipse, for a plot: one every two degrees.
+_FIT_POINTS = 200  # Along the spectrum, at which the fixed step is fitted.
 
 
 class Rule(NamedTuple):
@@ -26,7 +28,9 @@ def single_shift(separation: float) -> Rule:
 
 def _arcs(count: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the middles and lengths of a turn's arcs. An odd one goes above, to keep its node off the axis."""
-    arcs = np.concatenate([np.full(half, np.pi / half) for half in ((count + 1) // 2, count // 2)])
+    below = count // 2
+    above = count - below
+    arcs = np.concatenate([np.full(above, np.pi / above), np.full(below, np.pi / below)])
     return np.cumsum(arcs) - arcs / 2, arcs
 
 
@@ -39,9 +43,11 @@ def _placed(unit: Rule, separation: float, rho2: float) -> Rule:
 
 def ellipse(count: int, aspect: float, separation: float, rho2: float) -> Rule:
     """Return the paper's midpoint rule, anticlockwise on an ellipse whose width is ``aspect`` times its height."""
-    (angles, arcs), turn = _arcs(count), np.linspace(0, 2 * np.pi, 181)
-    nodes, outline = (aspect * np.cos(at) + 1j * np.sin(at) for at in (angles, turn))
+    angles, arcs = _arcs(count)
+    nodes = aspect * np.cos(angles) + 1j * np.sin(angles)
     weights = (np.cos(angles) + 1j * aspect * np.sin(angles)) * arcs / (2 * np.pi)
+    turn = np.linspace(0, 2 * np.pi, _OUTLINE_POINTS)
+    outline = aspect * np.cos(turn) + 1j * np.sin(turn)
     return _placed(Rule(nodes, weights, outline), separation, rho2)
 
 
@@ -49,11 +55,13 @@ def rectangle(count: int, aspect: float, separation: float, rho2: float) -> Rule
     """Return the midpoint rule by arc length on a rectangle whose width is ``aspect`` times its height."""
     outline = np.array([aspect, aspect + 1j, -aspect + 1j, -aspect - 1j, aspect - 1j, aspect])
     lengths = np.append(0, np.cumsum(np.abs(np.diff(outline))))
+    corner_angles = lengths * 2 * np.pi / lengths[-1]
     angles, arcs = _arcs(count)
-    starts, nodes, ends = (
-        np.interp(angles + k * arcs / 2, lengths * 2 * np.pi / lengths[-1], outline) for k in (-1, 0, 1)
-    )
-    return _placed(Rule(nodes, (ends - starts) / (2j * np.pi), outline), separation, rho2)
+    nodes = np.interp(angles, corner_angles, outline)
+    starts = np.interp(angles - arcs / 2, corner_angles, outline)
+    ends = np.interp(angles + arcs / 2, corner_angles, outline)
+    weights = (ends - starts) / (2j * np.pi)
+    return _placed(Rule(nodes, weights, outline), separation, rho2)
 
 
 @dataclass(frozen=True)
@@ -80,14 +88,15 @@ class Contour:
         """Return the step ``d`` that best fits ``d * sum(factors / (x - nodes))`` to ``1 / x`` along the box."""
         if len(self.nodes) == 1:
             return 1 + 0j
-        x = np.linspace(self.box.re_min, self.box.re_max, 200) + 0.5j * (self.box.im_min + self.box.im_max)
+        box = self.box
+        x = np.linspace(box.re_min, box.re_max, _FIT_POINTS) + 0.5j * (box.im_min + box.im_max)
         response = x * (self.factors / (x[:, None] - self.nodes)).sum(axis=1)
         return complex(response.conj().sum() / np.vdot(response, response))
 
     def describe(self) -> list[str]:
         """Return lines for a viewer."""
-        return [
-            f"form: {'doubled' if self.doubled else 'direct'}",
-            f"contour: {self.shape}, nodes J = {len(self.nodes)}",
-            *(f"  z = {z:.4g}, sigma = {sigma:.4g}" for z, sigma in zip(self.nodes, self.weights, strict=True)),
-        ]
+        form = "doubled" if self.doubled else "direct"
+        lines = [f"form: {form}", f"contour: {self.shape}, nodes J = {len(self.nodes)}"]
+        for z, sigma in zip(self.nodes, self.weights, strict=True):
+            lines.append(f"  z = {z:.4g}, sigma = {sigma:.4g}")
+        return lines

@@ -28,6 +28,9 @@ _LONGEST = 6000  # Steps that a polynomial is lengthened to.
 _HEADROOM = 1.01  # Keeps the top of the spectrum off the stability limit.
 _RISE = 0.45  # The share of the steps over which the source is switched on. Much less excites modes that linger.
 _LOWEST_FREQUENCY = 1e-4  # The least -a / width: a definite operator has no frequency of its own.
+_LOWEST_TOP = 0.05  # The least top of the spectrum, over its size. It keeps theta away from pi.
+_RISE_POWER = 1.5  # Of the sine that is the window.
+_LEAST_PERIODS = 4  # That a polynomial is shortened to. Fewer would not single out the driving frequency.
 
 
 class Recurrence(NamedTuple):
@@ -63,22 +66,29 @@ class Leapfrog:
         """Return the recurrence for a spectrum in ``box``. Above the real axis, time runs backwards."""
         size = float(np.abs(box.vertices).max())
         lower = min(box.re_min, -_LOWEST_FREQUENCY * size)
-        mass = _HEADROOM * (max(box.re_max, 0.05 * size) - lower) / 4
-        return cls(lower, mass, box.side * 2 * math.asin(math.sqrt(-lower / (4 * mass))))
+        upper = max(box.re_max, _LOWEST_TOP * size)
+        mass = _HEADROOM * (upper - lower) / 4
+        theta = box.side * 2 * math.asin(math.sqrt(-lower / (4 * mass)))
+        return cls(lower, mass, theta)
 
     def decay(self, damping: float) -> float:
         """Return the rate at which a uniform ``Gamma`` damps waves, for each step."""
         return abs(damping / (2 * self.mass * math.sin(self.theta)))
 
-    def recurrence(self, damping: np.ndarray, shift: complex = 0) -> "Recurrence":
+    def recurrence(self, damping: np.ndarray, shift: complex = 0) -> Recurrence:
         """Return the coefficients for ``B - shift``. Damping of the wrong sign is left to ``E``."""
-        damping = (np.maximum if self.theta > 0 else np.minimum)(damping + shift.imag if shift else damping, 0)
+        if shift:
+            damping = damping + shift.imag
+        damping = np.maximum(damping, 0) if self.theta > 0 else np.minimum(damping, 0)
+
+        # gain = 1 / (s + g) and memory = (s - g) / (s + g), in place.
         gain = damping * (0.5 / math.sin(self.theta))
         gain += self.mass
         np.reciprocal(gain, out=gain)
         memory = gain * (2 * self.mass)
         memory -= 1
-        return Recurrence(gain, memory, complex(2 * self.mass + self.lower + shift), damping, self.mass)
+        centre = complex(2 * self.mass + self.lower + shift)
+        return Recurrence(gain, memory, centre, damping, self.mass)
 
 
 def period(theta: float) -> float:
@@ -88,9 +98,12 @@ def period(theta: float) -> float:
 
 def drive(theta: float, degree: int, length: float = 1) -> np.ndarray:
     """Return ``c`` for about ``length`` times ``degree`` steps, phased so that the last iterate approximates ``y``."""
-    steps = math.ceil(min(max(degree, _LONGEST), max(min(degree, 4 * period(theta)), length * degree)))
+    fewest = min(degree, _LEAST_PERIODS * period(theta))
+    most = max(degree, _LONGEST)
+    steps = math.ceil(min(most, max(fewest, length * degree)))
+
     rise = max(1, round(_RISE * steps))
-    window = np.sin(np.pi * np.arange(1, rise + 1) / (rise + 1)) ** 1.5
+    window = np.sin(np.pi * np.arange(1, rise + 1) / (rise + 1)) ** _RISE_POWER
     ramp = np.ones(steps)
     ramp[:rise] = np.cumsum(window) / window.sum()
     return ramp * np.exp(1j * theta * np.arange(steps, 0, -1))

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+_POINTS_AN_EDGE = 129  # Odd, so that the middle of each edge is among them.
+
 
 @dataclass(frozen=True)
 class Rectangle:
@@ -39,10 +41,11 @@ class Rectangle:
         """1 if the rectangle lies mostly below the real axis, as the theory has it, and -1 if mostly above."""
         return 1 if self.im_min + self.im_max <= 0 else -1
 
-    def boundary(self, per_edge: int = 129) -> np.ndarray:
+    def boundary(self, per_edge: int = _POINTS_AN_EDGE) -> np.ndarray:
         """Return points on the boundary, where a polynomial has its largest modulus."""
-        start = self.vertices
-        return (start[:, None] + (np.roll(start, -1) - start)[:, None] * np.linspace(0, 1, per_edge)).ravel()
+        starts = self.vertices
+        edges = np.roll(starts, -1) - starts
+        return (starts[:, None] + edges[:, None] * np.linspace(0, 1, per_edge)).ravel()
 
     def shifted(self, z: complex) -> "Rectangle":
         """Return the enclosure of ``A - z``."""
@@ -65,4 +68,5 @@ class Rectangle:
         return self.re_min <= z.real <= self.re_max and self.im_min <= z.imag <= self.im_max
 
     def __str__(self) -> str:
+        # Adding 0 turns a negative zero into a plain one.
         return f"[{self.re_min + 0:.6g}, {self.re_max + 0:.6g}] x [{self.im_min + 0:.6g}, {self.im_max + 0:.6g}]"
