@@ -17,113 +17,219 @@ import numpy as np
 
 from ..analysis.layers import Layers
 from ..analysis.operator import Operator
-from ..kernels.stencil import COMPLEX, CONSTANT, FILTER_ROWS, Filters
+from ..kernels import pml
+from ..kernels.bands import COMPLEX, CONSTANT, DIAGONAL_ROW, FIRST_BAND_ROW, MEMORY_ROW
+from ..linalg.collectives import Collectives
 from ..numerics.leapfrog import Recurrence
-from .stencil import Bands
+from .bands import Bands
+from .patch import Patch
 
-_HEADROOM = 1.03
+_HEADROOM = 1.03  # Keeps the ends of a row's symbol off the limits of stability.
 _LAYER_HEADROOM = 1.15  # Where the coefficients change quickly, a row's own symbol is a poor bound.
+_LARGEST_SLIP = 0.5  # Radians. A derivative that is turned further is not just a copied phase's error.
+_CLEAR_LOSSINESS = 0.02  # A row lies outside the layers if its loss over its stiffness is this near to the least.
+_MOST_NEGATIVE = 0.9  # The share of a symbol's range that may be negative. At 1, theta reaches pi.
+_TINY = 1e-30  # Keeps a divisor positive, in single precision too.
 
 
-def _one_pole(stretch: np.ndarray, theta: float) -> tuple[np.ndarray, np.ndarray]:
-    t = stretch * (1 - np.exp(1j * theta))
-    b = 1 / (t.real - t.imag / math.tan(theta))
-    return np.where(stretch == 1, 1, b), np.where(stretch == 1, 1, -b * t.imag / math.sin(theta))
-
-
-def create_filters(bands: Bands, layers: Layers, theta: float, lanes: int) -> Filters:
+def create_filters(bands: Bands, layers: Layers, theta: float, lanes: int) -> pml.Filters:
     """Return the kernel's tables, and add to the bands the couplings that the ends of the layers lack."""
-    stencil, patch, moves = bands.stencil, bands.patch, bands.stencil.moves.tolist()
-    grid = bands.coefficients[:, : patch.length].reshape(-1, *patch.shape)
-    tables = np.ones((3, FILTER_ROWS, max(patch.shape) * lanes), bands.coefficients.dtype)
-    pairs, clear = np.zeros((3, 2), np.int64), np.array([[0, length] for length in patch.shape[::-1]])
-    for axis in np.flatnonzero((stencil.shape > 1) & (stencil.phases == 0)):
-        pairs[axis] = [moves.index([step * (k == axis) for k in range(3)]) for step in (-1, 1)]
-        at = patch.corner[axis] + np.arange(patch.shape[2 - axis])
-        inside, at = (at >= 0) & (at < stencil.shape[axis]), np.clip(at, 0, stencil.shape[axis] - 1)
-        lower, upper, node = np.where(
-            inside, [*layers.midpoints[2 * axis : 2 * axis + 2, at], layers.nodes[axis, at]], 1
-        )
-        ghosts, weights = np.where(inside, layers.ghosts[2 * axis : 2 * axis + 2, at], np.nan), np.ones((2, len(at)))
+    stencil = bands.stencil
+    patch = bands.patch
+    tables = np.ones((3, pml.FILTER_ROWS, max(patch.shape) * lanes), bands.coefficients.dtype)
+    pairs = np.zeros((3, 2), np.int64)
+    clear = np.array([[0, length] for length in patch.shape[::-1]])
+    for axis in np.flatnonzero((stencil.shape > 1) & (stencil.phases == 0)).tolist():
+        pairs[axis] = _bands_along(stencil.moves, axis)
+        stretches, ghosts = _layers_along(bands, layers, axis)
         if bands.form == CONSTANT and stencil.weights is not None:
             weights = np.nan_to_num(ghosts, nan=1) * stencil.weights[pairs[axis], None]
         else:
-            for end, position in zip(*np.nonzero(ghosts > 0), strict=True):
-                missing, opposite = (grid[2 + pairs[axis, k]].swapaxes(0, 2 - axis)[position] for k in (end, 1 - end))
-                missing += (missing == 0) * ghosts[end, position] * opposite
-        rows = weights[0], *_one_pole(lower, theta), weights[1], *_one_pole(upper, theta), *_one_pole(node, theta)
-        values = np.repeat(rows, lanes if axis else 1, axis=1)
-        tables[axis, :, : values.shape[1]] = values
-        stretched = np.concatenate([[-1], np.flatnonzero((lower != 1) | (upper != 1) | (node != 1)), [len(at)]])
-        gap = np.diff(stretched).argmax()
-        clear[axis] = stretched[gap] + 1, stretched[gap + 1]
-    clear[0, 0] = -(-clear[0, 0] // lanes) * lanes
+            weights = np.ones(ghosts.shape)
+            _add_ghost_couplings(bands, axis, pairs[axis], ghosts)
+        table = _filter_table(weights, stretches, theta)
+        if axis > 0:  # A vector of points shares one position.
+            table = np.repeat(table, lanes, axis=1)
+        tables[axis, :, : table.shape[1]] = table
+        clear[axis] = _widest_gap((stretches != 1).any(axis=0))
+
+    # Along x the kernel corrects whole vectors.
+    clear[0, 0] = math.ceil(clear[0, 0] / lanes) * lanes
     clear[0, 1] = max(clear[0, 1] // lanes * lanes, clear[0, 0])
-    absorbs = (layers.nodes != 1).any(axis=1) | (layers.midpoints != 1).reshape(3, -1).any(axis=1)  # On any rank.
-    return Filters(pairs, clear, tables, 3 * np.append(0, np.cumsum(absorbs)))
+
+    # An axis has states if it absorbs on any rank.
+    absorbs = (layers.nodes != 1).any(axis=1) | (layers.midpoints != 1).reshape(3, -1).any(axis=1)
+    states = np.where(absorbs, pml.STATES_AN_AXIS, 0)
+    return pml.Filters(pairs, clear, tables, np.append(0, np.cumsum(states)))
 
 
-def _mass_phases(entries: np.ndarray, bands: Bands) -> tuple[np.ndarray, np.ndarray]:
-    """Return the unit factor that makes each row's sum negative, and the rows that lack neighbours and copy it."""
-    sums = (entries[0].sum(axis=0) + 1j * entries[1].sum(axis=0)).astype(np.complex64)
-    whole = ((entries[0] != 0) | (entries[1] != 0)).all(axis=0) & (sums != 0)
-    turns = np.where(whole, sums.conj() / np.where(whole, np.abs(sums), 1), 0).reshape(bands.patch.shape)
-    for _, axis in product(range(int(bands.patch.reach.max()) + 1), range(3)):
-        lines = turns.swapaxes(0, axis)
-        for target, source in ((lines[1:], lines[:-1]), (lines[:-1], lines[1:])):
-            np.copyto(target, source.copy(), where=target == 0)
-    return np.where(turns == 0, 1, turns).ravel(), np.flatnonzero(~whole & (sums != 0))
+def _bands_along(moves: np.ndarray, axis: int) -> tuple[int, int]:
+    """Return the bands towards the lower and the upper neighbour."""
+    up = np.eye(3, dtype=int)[axis]
+    listed = moves.tolist()
+    return listed.index((-up).tolist()), listed.index(up.tolist())
 
 
-def _turn(entries: np.ndarray, turns: np.ndarray, where: np.ndarray | slice) -> None:
-    for real, imag in entries.swapaxes(0, 1):
-        real[where], imag[where] = (
-            turns.real * real[where] - turns.imag * imag[where],
-            turns.real * imag[where] + turns.imag * real[where],
-        )
+def _layers_along(bands: Bands, layers: Layers, axis: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return, by the patch's positions: the stretching below, above and at a node, and the ghosts below and above."""
+    length = bands.stencil.shape[axis]
+    points = bands.patch.corner[axis] + np.arange(bands.patch.shape[2 - axis])
+    inside = (points >= 0) & (points < length)
+    points = np.clip(points, 0, length - 1)
+    directions = slice(2 * axis, 2 * axis + 2)
+    stretches = np.where(inside, [*layers.midpoints[directions, points], layers.nodes[axis, points]], 1)
+    ghosts = np.where(inside, layers.ghosts[directions, points], np.nan)
+    return stretches, ghosts
+
+
+def _add_ghost_couplings(bands: Bands, axis: int, pair: np.ndarray, ghosts: np.ndarray) -> None:
+    """Where a layer ends, fill in the missing coupling as a multiple of the opposite one."""
+    patch = bands.patch
+    grid = bands.coefficients[:, : patch.length].reshape(-1, *patch.shape)
+    by_position = [grid[FIRST_BAND_ROW + band].swapaxes(0, 2 - axis) for band in pair]
+    for end, position in zip(*np.nonzero(ghosts > 0), strict=True):
+        missing = by_position[end][position]
+        opposite = by_position[1 - end][position]
+        np.copyto(missing, ghosts[end, position] * opposite.astype(float), where=missing == 0)
+
+
+def _one_pole(stretch: np.ndarray, theta: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return ``b`` and ``a`` of the filter whose response at ``theta`` is ``1 / stretch``."""
+    t = stretch * (1 - np.exp(1j * theta))
+    b = 1 / (t.real - t.imag / math.tan(theta))
+    a = -b * t.imag / math.sin(theta)
+    return np.where(stretch == 1, 1, b), np.where(stretch == 1, 1, a)
+
+
+def _filter_table(weights: np.ndarray, stretches: np.ndarray, theta: float) -> np.ndarray:
+    table = np.empty((pml.FILTER_ROWS, weights.shape[1]))
+    table[pml.LOWER_WEIGHT] = weights[0]
+    table[pml.UPPER_WEIGHT] = weights[1]
+    for row, stretch in zip((pml.LOWER_FILTER, pml.UPPER_FILTER, pml.SUM_FILTER), stretches, strict=True):
+        table[row], table[row + 1] = _one_pole(stretch, theta)
+    return table
+
+
+def _widest_gap(stretched: np.ndarray) -> tuple[int, int]:
+    """Return the longest range of positions of which none is stretched."""
+    bounds = np.concatenate([[-1], np.flatnonzero(stretched), [len(stretched)]])
+    gap = np.diff(bounds).argmax()
+    return bounds[gap] + 1, bounds[gap + 1]
 
 
 def viscous_bands(operator: Operator, dtype: np.dtype) -> tuple[Bands, float, np.ndarray] | None:
     """Return the viscous recurrence of a stencil, its ``theta``, and the factors of the rows."""
-    ranks, count = operator.ranks, operator.matrix.local_size
-    bands = Bands.store(operator, Recurrence(np.ones(count), np.zeros(count), 0j, np.zeros(count), 1), dtype, COMPLEX)
+    bands = _negated_bands(operator, dtype)
     if bands is None:
         return None
-    patch, moves = bands.patch, np.concatenate([np.zeros((1, 3)), bands.stencil.moves])
-    real, imag = entries = bands.coefficients[1:, : patch.length].reshape(2, len(moves), patch.length)  # Of -B.
-    angles = list(product(*(np.linspace(0, np.pi, 2 * reach if reach else 1) for reach in patch.reach)))
-    waves = np.cos(np.array(angles) @ moves.T).astype(dtype)
-    turns, copied = _mass_phases(entries, bands)
+    patch = bands.patch
+    real, imag = entries = bands.coefficients[DIAGONAL_ROW:, : patch.length].reshape(2, -1, patch.length)
+    waves = _plane_waves(bands).astype(dtype)
+
+    # Turn the rows so that their mass term is real.
+    turns, copied = _mass_phases(entries, patch)
     _turn(entries, turns, slice(None))
-    side = 1 if ranks.sum((waves[-1] @ imag)[patch.places]) >= 0 else -1
-    # A copied phase is slightly off. Turn such a row on until none of its derivatives feeds a wave.
-    slopes = (waves[0] - waves[1:]) @ (real[:, copied] + 1j * side * imag[:, copied])
-    excess = np.where(np.abs(phases := np.angle(slopes)) < 0.5, phases, 0).max(axis=0, initial=0)
-    _turn(entries, further := np.exp(-1j * side * excess), copied)
+    side = 1 if operator.ranks.sum((waves[-1] @ imag)[patch.places]) >= 0 else -1
+    further = _phase_corrections(entries, waves, side, copied)
+    _turn(entries, further, copied)
     turns[copied] *= further
-    stiffness, loss = -waves @ real, waves @ imag
+
+    # The symbols of the rows outside the layers set the frequency.
+    stiffness = -waves @ real
+    loss = waves @ imag
     loss *= side
-    low, high, lossiness = stiffness.min(axis=0), stiffness.max(axis=0), np.abs(loss).max(axis=0)
-    lossiness = np.where(high > 0, lossiness / np.maximum(high, 1e-30), np.inf)
-    lossiness[copied] = np.inf  # Cut short, a wide stencil's symbol says nothing of the frequency.
-    clear = lossiness <= 0.02 + ranks.min(lossiness[patch.places])
-    share = np.where(clear & (low < 0), -low / np.maximum(high - low, 1e-30), 0)[patch.places]
-    if not 0 < (top := ranks.max(share)) < 0.9:
+    clear, negative_share = _clear_rows(operator.ranks, patch, stiffness, loss, copied)
+    if not 0 < negative_share < _MOST_NEGATIVE:
         return None
-    theta = 2 * math.asin(math.sqrt(top / _HEADROOM))
-    cosine, sine = math.cos(theta), math.sin(theta)
-    lumped = np.maximum(loss[0], 0)  # What acts on a smooth field is plain damping.
+    theta = 2 * math.asin(math.sqrt(negative_share / _HEADROOM))
+
+    # What acts on a smooth field is plain damping, and the rest a viscosity.
+    lumped = np.maximum(loss[0], 0)
     loss -= lumped
     imag[0] -= side * lumped
     stiffness -= math.tan(theta / 2) * loss
-    mass = np.maximum(
-        -np.where(clear, 1, _LAYER_HEADROOM).astype(dtype) * stiffness.min(axis=0) / (2 - 2 * cosine),
-        _HEADROOM * (stiffness + 2 / sine * loss).max(axis=0) / (2 + 2 * cosine),
-    )
-    friction = lumped / (2 * sine)
-    gain = np.where(mass > 0, 1 / np.maximum(mass + friction, 1e-30), 0).astype(dtype)
+
+    # Solve each row's equation for the new iterate.
+    mass = _stable_mass(stiffness, loss, clear, theta)
+    friction = lumped / (2 * math.sin(theta))
+    gain = np.where(mass > 0, 1 / np.maximum(mass + friction, _TINY), 0).astype(dtype)
     entries *= gain
-    real[0] += 2 * cosine * mass * gain
-    bands.coefficients[0, : patch.length] = (mass - friction) * gain
+    real[0] += 2 * math.cos(theta) * mass * gain
+    bands.coefficients[MEMORY_ROW, : patch.length] = (mass - friction) * gain
     patch.exchange(bands.coefficients)
-    return replace(bands.as_viscous(side * theta), gain=gain[patch.places]), side * theta, turns[patch.places]
+    viscous = replace(bands.as_viscous(side * theta), gain=gain[patch.places])
+    return viscous, side * theta, turns[patch.places]
+
+
+def _negated_bands(operator: Operator, dtype: np.dtype) -> Bands | None:
+    """Return the complex bands of ``-B``."""
+    count = operator.matrix.local_size
+    negation = Recurrence(gain=np.ones(count), memory=np.zeros(count), centre=0j, damping=np.zeros(count), unit=1)
+    return Bands.store(operator, negation, dtype, COMPLEX)
+
+
+def _plane_waves(bands: Bands) -> np.ndarray:
+    """Return plane waves from the smoothest to the roughest, at a point and at each of its neighbours.
+
+    Their products with a row sample its symbol.
+    """
+    moves = np.concatenate([np.zeros((1, 3)), bands.stencil.moves])
+    axes = [np.linspace(0, np.pi, max(2 * reach, 1)) for reach in bands.patch.reach]
+    angles = np.array(list(product(*axes)))
+    return np.cos(angles @ moves.T)
+
+
+def _mass_phases(entries: np.ndarray, patch: Patch) -> tuple[np.ndarray, np.ndarray]:
+    """Return the unit factor that makes each row's sum negative, and the rows that lack neighbours and copy it."""
+    real, imag = entries
+    sums = (real.sum(axis=0) + 1j * imag.sum(axis=0)).astype(np.complex64)
+    whole = ((real != 0) | (imag != 0)).all(axis=0) & (sums != 0)
+    turns = np.where(whole, sums.conj() / np.where(whole, np.abs(sums), 1), 0).reshape(patch.shape)
+
+    # Spread the factors to the rows that have none, a layer at a time.
+    for _ in range(int(patch.reach.max()) + 1):
+        for axis in range(3):
+            lines = turns.swapaxes(0, axis)
+            for target, source in ((lines[1:], lines[:-1]), (lines[:-1], lines[1:])):
+                np.copyto(target, source.copy(), where=target == 0)
+    return np.where(turns == 0, 1, turns).ravel(), np.flatnonzero(~whole & (sums != 0))
+
+
+def _turn(entries: np.ndarray, turns: np.ndarray, where: np.ndarray | slice) -> None:
+    """Multiply some rows by complex factors, in place."""
+    for real, imag in entries.swapaxes(0, 1):
+        turned_real = turns.real * real[where] - turns.imag * imag[where]
+        imag[where] = turns.real * imag[where] + turns.imag * real[where]
+        real[where] = turned_real
+
+
+def _phase_corrections(entries: np.ndarray, waves: np.ndarray, side: int, copied: np.ndarray) -> np.ndarray:
+    """A copied phase is slightly off. Return factors that turn such rows on until no derivative feeds a wave."""
+    real, imag = entries
+    slopes = (waves[0] - waves[1:]) @ (real[:, copied] + 1j * side * imag[:, copied])
+    phases = np.angle(slopes)
+    excess = np.where(np.abs(phases) < _LARGEST_SLIP, phases, 0).max(axis=0, initial=0)
+    return np.exp(-1j * side * excess)
+
+
+def _clear_rows(
+    ranks: Collectives, patch: Patch, stiffness: np.ndarray, loss: np.ndarray, copied: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """Return which rows lie outside the layers, and the largest share of such a row's symbol that is negative."""
+    low = stiffness.min(axis=0)
+    high = stiffness.max(axis=0)
+    lossiness = np.where(high > 0, np.abs(loss).max(axis=0) / np.maximum(high, _TINY), np.inf)
+    lossiness[copied] = np.inf  # Cut short, a wide stencil's symbol says nothing of the frequency.
+    clear = lossiness <= _CLEAR_LOSSINESS + ranks.min(lossiness[patch.places])
+    shares = np.where(clear & (low < 0), -low / np.maximum(high - low, _TINY), 0)
+    return clear, ranks.max(shares[patch.places])
+
+
+def _stable_mass(stiffness: np.ndarray, loss: np.ndarray, clear: np.ndarray, theta: float) -> np.ndarray:
+    """Return the least mass that keeps both ends of each row's symbol within the limits of stability."""
+    cosine = math.cos(theta)
+    sine = math.sin(theta)
+    headroom = np.where(clear, 1, _LAYER_HEADROOM).astype(stiffness.dtype)
+    for_lowest = -headroom * stiffness.min(axis=0) / (2 - 2 * cosine)
+    for_highest = _HEADROOM * (stiffness + 2 / sine * loss).max(axis=0) / (2 + 2 * cosine)
+    return np.maximum(for_lowest, for_highest)

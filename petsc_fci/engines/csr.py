@@ -1,90 +1,140 @@
 """The recurrences on the compiled CSR kernels."""
 
-from typing import Any
+from collections.abc import Callable
+from itertools import pairwise
 
 import numpy as np
 
 from ..analysis.operator import Operator
 from ..kernels import csr
-from ..kernels.rows import Csr, split
-from ..kernels.simd import FLOOR
+from ..kernels.rows import Csr, Rows, split
+from ..kernels.simd import FLOOR, Width
 from ..numerics.leapfrog import Leapfrog
 from .execution import Block, Execution
 from .fields import BLOCK, Fields
-from .shifted import Shifted
+from .shifted import Doubled, Shifted
+
+_COST = 1.5  # Of a step, in the units of `Engine`.
+_FLOPS = 4  # For each entry: a real number times a complex one, and their sum.
+_MOSTLY_REAL = 0.25  # The imaginary entries, over the real ones, up to which the view calls the coefficients real.
 
 
-class _Sparse(Fields):
+def _split(rows: Rows, scale: np.ndarray, shift: np.ndarray, dtype: np.dtype) -> tuple[Csr, Csr]:
+    """Return the real and the imaginary part of ``diag(scale) A + diag(shift)``."""
+
+    def allocated(starts: np.ndarray) -> Csr:
+        return Csr(starts, np.empty(starts[-1], np.uint32), np.empty(starts[-1], dtype))
+
+    # The first pass only counts the entries of each row.
+    real = allocated(np.zeros(len(scale) + 1, np.uint32))
+    imag = allocated(np.zeros(len(scale) + 1, np.uint32))
+    split(rows, scale, shift, real, imag, False)
+    real = allocated(real.starts)
+    imag = allocated(imag.starts)
+    split(rows, scale, shift, real, imag, True)
+    return real, imag
+
+
+class _Sparse:
     """``diag(scale) A + diag(shift)`` in the kernels' format, with the fields that go with it."""
 
     def __init__(self, operator: Operator, execution: Execution, scale: np.ndarray, shift: np.ndarray) -> None:
+        self._execution = execution
         count = operator.matrix.local_size
-        scale, shift = (np.broadcast_to(array, count).astype(complex) for array in (scale * operator.left, shift))
-        empty = np.zeros(0, np.uint32), np.zeros(0, execution.real)
-        parts = [Csr(np.zeros(count + 1, np.uint32), *empty) for _ in range(2)]
+        scale = np.broadcast_to(scale * operator.left, count).astype(complex)
+        shift = np.broadcast_to(shift, count).astype(complex)
         with operator.matrix.rows() as rows:
-            split(rows, scale, shift, *parts, False)
-            self.real, self.imag = (
-                Csr(s, np.empty(s[-1], np.uint32), np.empty(s[-1], execution.real)) for s, _, _ in parts
-            )
-            split(rows, scale, shift, self.real, self.imag, True)
+            self._real, self._imag = _split(rows, scale, shift, execution.real)
             ghosts = rows.ghosts.copy()
-        super().__init__(operator.matrix, execution, ghosts)
-        cuts = np.searchsorted(self.real.starts, np.linspace(0, self.real.starts[-1], execution.threads + 1)[1:-1])
-        self._ranges = list(zip([0, *cuts.tolist()], [*cuts.tolist(), count], strict=True))
+        self.fields = Fields(operator.matrix, execution, ghosts)
 
-    @property
-    def name(self) -> str:
-        mostly_real = self.matrix.ranks.sum(len(self.imag.values)) <= self.matrix.ranks.sum(len(self.real.values)) / 4
-        return f"CSR, {'real' if mostly_real else 'complex'} coefficients"
+        # Each thread gets rows with as many entries.
+        shares = np.linspace(0, self._real.starts[-1], execution.threads + 1)
+        cuts = np.searchsorted(self._real.starts, shares[1:-1]).tolist()
+        self._ranges = list(pairwise([0, *cuts, count]))
 
-    def step(self, kernel: Any, *arguments: Any) -> None:
-        """Run a kernel on all rows. Its last three arguments are the old iterate, the new one and the width."""
-        self.halo.exchange(arguments[-3].T)
-        self.execution.each(lambda rows: kernel(*rows, self.real, self.imag, *arguments), self._ranges)
+        imag_entries = operator.ranks.sum(len(self._imag.values))
+        real_entries = operator.ranks.sum(len(self._real.values))
+        kind = "real" if imag_entries <= _MOSTLY_REAL * real_entries else "complex"
+        self.name = f"CSR, {kind} coefficients"
+
+    def step(
+        self, kernel: Callable[..., None], terms: tuple, f: np.ndarray, old: np.ndarray, new: np.ndarray, width: Width
+    ) -> None:
+        """Run a kernel on all rows. ``terms`` are its arguments between the matrix and the floor."""
+
+        def run(rows: tuple[int, int]) -> None:
+            kernel(*rows, self._real, self._imag, *terms, FLOOR[f.dtype], f, old, new, width)
+
+        self.fields.halo.exchange(old.T)
+        self._execution.each(run, self._ranges)
 
 
 class CsrWave:
     """The leapfrog recurrence."""
 
-    width, cost = BLOCK, 1.5
+    width = BLOCK
+    cost = _COST
 
     def __init__(self, system: Shifted, leapfrog: Leapfrog, execution: Execution) -> None:
-        self._gain, memory, centre, damping, self._unit = leapfrog.recurrence(system.operator.damping, system.shift)
-        self._matrix = _Sparse(system.operator, execution, -self._gain, self._gain * (centre - 1j * damping))
+        self._operator = system.operator
+        gain, memory, centre, damping, unit = leapfrog.recurrence(system.operator.damping, system.shift)
+        self._sparse = _Sparse(system.operator, execution, -gain, gain * (centre - 1j * damping))
         self._memory = memory.astype(execution.real)
-        self._gain *= self._unit
-        self.name = self._matrix.name
+        gain *= unit
+        self._gain = gain
+        self._unit = unit
+        self.name = self._sparse.name
+        self.threads = execution.threads
 
     def run(self, source: np.ndarray, block: Block) -> None:
-        matrix = self._matrix
-        (f, u, v), scales, width = matrix.load(block, 1, self._gain)
-        for weight in matrix.pairs(source):
-            matrix.step(csr.wave_step, self._memory, weight, FLOOR[f.dtype], f, u, v, width)
+        fields = self._sparse.fields
+        (f, u, v), scales, width = fields.load(block, 1, self._gain)
+        for weight in fields.pairs(source):
+            self._sparse.step(csr.wave_step, (self._memory, weight), f, u, v, width)
             u, v = v, u
-        matrix.store(u, [scale * self._unit for scale in scales], 1, block)
-        matrix.matrix.count(len(source) * len(block), 4)
+        fields.store(u, [scale * self._unit for scale in scales], 1, block)
+        self._operator.matrix.count(len(source) * len(block), _FLOPS)
 
 
 class CsrHorner:
     """Horner's rule for a Richardson cycle. One instance serves every shift of an operator."""
 
-    width, cost = BLOCK, 1.5
+    width = BLOCK
+    cost = _COST
 
     def __init__(self, operator: Operator, size: float, execution: Execution) -> None:
+        self._execution = execution
         self._unit = 1 / size
-        self._matrix = _Sparse(operator, execution, np.full(1, self._unit), np.zeros(1))
-        self.name = self._matrix.name
+        self._sparse = _Sparse(operator, execution, np.full(1, self._unit), np.zeros(1))
+        self.name = self._sparse.name
+        self.threads = execution.threads
 
     def run(self, system: Shifted, steps: np.ndarray, weights: np.ndarray, block: Block) -> None:
-        matrix, doubled = self._matrix, system.blocks == 2
-        (f, y, out), scales, width = matrix.load(block, system.blocks, 1.0)
+        fields = self._sparse.fields
+        (f, y, out), scales, width = fields.load(block, system.blocks, 1.0)
+
+        # The innermost term needs no product. The weights are brought to a size of 1, for single precision's sake.
         size = float(np.abs(weights).max()) or 1.0
-        np.multiply(f.view(matrix.execution.complex), weights[-1] / size, out=y.view(matrix.execution.complex))
-        kernel, unit = (csr.doubled_step, (f.dtype.type(self._unit),)) if doubled else (csr.horner_step, ())
-        scalars = (1 + steps * (system.shift + doubled), -steps / self._unit, weights / size)
-        for keep, step, weight in zip(*(matrix.pairs(values[-2::-1].copy()) for values in scalars), strict=True):
-            matrix.step(kernel, keep, step, *unit, weight, FLOOR[f.dtype], f, y, out, width)
+        np.multiply(f.view(self._execution.complex), weights[-1] / size, out=y.view(self._execution.complex))
+
+        # The others, last first: y <- keep y + step M y + weight f.
+        doubled = isinstance(system, Doubled)
+        shift = system.shift + 1 if doubled else system.shift
+        unit = f.dtype.type(self._unit)
+        backwards = steps[-2::-1]
+        terms = zip(
+            fields.pairs(1 + backwards * shift),
+            fields.pairs(-backwards / self._unit),
+            fields.pairs(weights[-2::-1] / size),
+            strict=True,
+        )
+        for keep, step, weight in terms:
+            if doubled:
+                self._sparse.step(csr.doubled_step, (keep, step, unit, weight), f, y, out, width)
+            else:
+                self._sparse.step(csr.horner_step, (keep, step, weight), f, y, out, width)
             y, out = out, y
-        matrix.store(y, [scale / size for scale in scales], system.blocks, block)
-        matrix.matrix.count((len(steps) - 1) * len(block), 4)
+
+        fields.store(y, [scale / size for scale in scales], system.blocks, block)
+        fields.matrix.count((len(steps) - 1) * len(block), _FLOPS)

@@ -10,6 +10,22 @@ from .execution import Block, Execution
 from .fields import BLOCK, Fields
 from .shifted import Shifted
 
+ILU_FLOPS = 16  # For each entry: a complex multiplication and addition in the product, and one in the substitutions.
+
+
+def _as_pairs(values: np.ndarray, execution: Execution) -> np.ndarray:
+    """Return a copy of complex values as rows of (real, imaginary), in the working precision."""
+    return values.astype(execution.complex).view(execution.real).reshape(-1, 2)
+
+
+def _empty_triangle(size: int, entries: int, dtype: np.dtype) -> Csr:
+    return Csr(np.zeros(size + 1, np.uint32), np.empty(entries, np.uint32), np.empty((entries, 2), dtype))
+
+
+def _with_columns_at(triangle: Csr, places: np.ndarray) -> Csr:
+    columns = triangle.columns[: triangle.starts[-1]]
+    return Csr(triangle.starts, places[columns], triangle.values)
+
 
 class Factors:
     """ILU(0) of a rank's diagonal block of ``diag(left) A - shift + lift``, whose rows must be of a size near 1.
@@ -19,40 +35,57 @@ class Factors:
     """
 
     def __init__(
-        self, matrix: Matrix, left: np.ndarray, shift: complex, lift: complex, execution: Execution,
+        self,
+        matrix: Matrix,
+        left: np.ndarray,
+        shift: complex,
+        lift: complex,
+        execution: Execution,
         places: np.ndarray | None = None,
-    ) -> None:  # fmt: skip
-        size, diagonals = matrix.local_size, np.empty(matrix.local_size, np.int64)
+    ) -> None:
+        self._places = places
+        size = matrix.local_size
 
-        def pairs(values: np.ndarray) -> np.ndarray:
-            return values.astype(execution.complex).view(execution.real).reshape(-1, 2)
-
+        # Copy the shifted matrix.
+        diagonals = np.empty(size, np.int64)
         with matrix.rows() as rows:
-            room, self.ghosts = len(rows.own.values) + len(rows.far.values) + size, rows.ghosts.copy()
+            self.ghosts = rows.ghosts.copy()
+            room = len(rows.own.values) + len(rows.far.values) + size
             work = Csr(np.zeros(size + 1, np.uint32), np.empty(room, np.uint32), np.empty(room, complex))
             ilu.merge(rows, left, shift, diagonals, work)
-        self.matrix = work._replace(values=pairs(work.values[: work.starts[-1]])) if places is None else None
+        entries = int(work.starts[-1])
+        self.matrix = None
+        if places is None:
+            self.matrix = Csr(work.starts, work.columns, _as_pairs(work.values[:entries], execution))
+
+        # Factorise it in place.
         work.values[diagonals] += lift
         ilu.factor_ilu(work, diagonals, np.full(size + len(self.ghosts), -1, np.int32))
-        pivots, below = work.values[diagonals], int((diagonals - work.starts[:-1]).sum())
-        self.parts, self.pivots, self._places = [], pairs(pivots), places
-        for lower, count in ((True, below), (False, int(work.starts[-1]) - below - size)):
-            part = Csr(np.zeros(size + 1, np.uint32), np.empty(count, np.uint32), np.empty((count, 2), execution.real))
-            ilu.copy_part(work, pivots, lower, part)
-            self.parts.append(
-                part if places is None else part._replace(columns=places[part.columns[: part.starts[-1]]])
-            )
+        pivots = work.values[diagonals]
+        self.pivots = _as_pairs(pivots, execution)
+
+        # Store the triangles for the substitutions.
+        below = int((diagonals - work.starts[:-1]).sum())
+        self.lower = _empty_triangle(size, below, execution.real)
+        self.upper = _empty_triangle(size, entries - below - size, execution.real)
+        ilu.copy_triangles(work, pivots, self.lower, self.upper)
+        if places is not None:
+            self.lower = _with_columns_at(self.lower, places)
+            self.upper = _with_columns_at(self.upper, places)
 
     def solve(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """``y <- (L U)^-1 x``, on real views."""
-        ilu.substitute(*self.parts, self.pivots, self._places, FLOOR[x.dtype], x, y)
+        ilu.substitute(self.lower, self.upper, self.pivots, self._places, FLOOR[x.dtype], x, y)
         return y
 
 
 class IluHorner:
-    """Horner's rule with the `Factors` of a normalised operator. It runs on one thread."""
+    """Horner's rule with the `Factors` of a normalised operator."""
 
-    name, width, cost = "CSR, complex coefficients, fused with ILU(0)", BLOCK, 4.0
+    name = "CSR, complex coefficients, fused with ILU(0)"
+    width = BLOCK
+    cost = 4.0
+    threads = 1  # Each row of a substitution waits for those before it.
 
     def __init__(self, system: Shifted, lift: complex, execution: Execution) -> None:
         operator = system.operator
@@ -60,13 +93,15 @@ class IluHorner:
         self._fields = Fields(operator.matrix, execution, self._factors.ghosts)
 
     def run(self, system: Shifted, steps: np.ndarray, weights: np.ndarray, block: Block) -> None:
-        fields, factors = self._fields, self._factors
+        fields = self._fields
+        factors = self._factors
         (f, y, work), scales, width = fields.load(block, 1, 1.0)
-        backwards = fields.pairs(np.append(0, -steps[-2::-1])), fields.pairs(weights[::-1].copy())
-        for step, weight in zip(*backwards, strict=True):
+        floor = FLOOR[f.dtype]
+        backwards = np.append(0, -steps[-2::-1])  # The innermost term needs no product.
+        for step, weight in zip(fields.pairs(backwards), fields.pairs(weights[::-1]), strict=True):
             fields.halo.exchange(y.T)
             ilu.ilu_step(
-                factors.matrix, *factors.parts, factors.pivots, step, weight, FLOOR[f.dtype], f, y, work, width
+                factors.matrix, factors.lower, factors.upper, factors.pivots, step, weight, floor, f, y, work, width
             )
         fields.store(y, scales, 1, block)
-        system.operator.matrix.count((len(steps) - 1) * len(block), 16)
+        system.operator.matrix.count((len(steps) - 1) * len(block), ILU_FLOPS)

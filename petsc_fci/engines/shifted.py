@@ -43,13 +43,17 @@ class Shifted:
         return y
 
     def mult(self, mat: Mat, x: Vec, y: Vec) -> None:
-        y.setArray(as_scalars(self.times(x.array_r.view(complex))))
+        image = self.times(x.array_r.view(complex))
+        y.setArray(as_scalars(image))
 
     def csr(self) -> Any:
-        """Return this rank's rows in SciPy's format."""
-        rows = self.operator.matrix.csr()
-        rows.data *= np.repeat(np.broadcast_to(self.operator.left, rows.shape[0]), np.diff(rows.indptr))
-        return rows - diagonal_rows(self.operator.matrix, self.shift)
+        """Return this rank's rows in SciPy's format, with global columns in order."""
+        matrix = self.operator.matrix
+        rows = matrix.csr()
+        rows.sort_indices()  # To add rows that are not sorted, SciPy takes work space for every global column.
+        left = np.broadcast_to(self.operator.left, matrix.local_size)
+        rows.data *= np.repeat(left, np.diff(rows.indptr))
+        return rows - diagonal_rows(matrix, self.shift)
 
 
 class Doubled(Shifted):
@@ -63,17 +67,24 @@ class Doubled(Shifted):
     def times(self, x: np.ndarray) -> np.ndarray:
         operator = self.operator
         first, second = x.reshape(2, -1)
+        # coupled = Re(A) first - Im(A) second.
         if operator.exact_damping:
             coupled = operator.times(first) + operator.damping * (1j * first + second)
         else:
-            plus, minus = operator.times(first + 1j * second), operator.times((first - 1j * second).conj())
+            plus = operator.times(first + 1j * second)
+            minus = operator.times((first - 1j * second).conj())
             coupled = (plus + minus.conj()) / 2
         return np.concatenate([1j * second, -1j * (coupled + first)]) - (1 + self.shift) * x
 
     def csr(self) -> Any:
-        matrix, whole = self.operator.matrix, Shifted(self.operator).csr()
-        one, centre = diagonal_rows(matrix, 1), diagonal_rows(matrix, -1 - self.shift)
+        matrix = self.operator.matrix
+        whole = Shifted(self.operator).csr()
+        one = diagonal_rows(matrix, 1)
+        centre = diagonal_rows(matrix, -1 - self.shift)
+        # Every block has sorted, compressed rows, so neither the sums nor the stacking take space for each column.
         rows = sp.bmat([[centre, 1j * one], [-1j * (whole.real + one), 1j * whole.imag + centre]], "csr")
+
+        # Renumber the columns, so that each rank's parts of the two blocks are together.
         block, column = np.divmod(rows.indices, matrix.size)
         owner = np.searchsorted(matrix.ranges, column, side="right") - 1
         return sp.csr_matrix((rows.data, column + matrix.ranges[owner + block], rows.indptr), rows.shape)

@@ -1,41 +1,126 @@
 """The leapfrog recurrence on one real field, for any sparse matrix whose imaginary part is symmetric."""
 
 from functools import partial
-from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
-from ..kernels import sliced
+from ..kernels.fill import IMAG_TOLERANCE
 from ..kernels.pointwise import from_parts, to_parts
-from ..kernels.simd import FLOOR, aligned_zeros
+from ..kernels.simd import FLOOR, aligned_zeros, width_of
+from ..kernels.sliced import SLICE
+from ..kernels.sliced_wave import WaveTerms, block_wave_step, wave_step
 from ..linalg.memory import WAVEFRONT_BYTES
 from ..numerics.leapfrog import Leapfrog, phasor_weights, viscosity
-from .execution import Block, Execution
+from .execution import Block, Execution, undo_gauge
 from .fields import BLOCK
 from .shifted import Shifted
 
-_STEPS_A_PASS = 8
+_STEPS_A_PASS = 8  # The most that share one trip through memory.
 _RUN = 4096  # Rows that stay in cache while each right-hand side in turn is copied to or from its lane.
+_FLOPS = 2  # For each entry.
+_FIELDS = 5  # The two parts of the source, the delayed viscosity, and two iterates.
+_LANE_COUNTS = (1, 8, BLOCK)  # A block is padded to one of these, since each is compiled separately.
+_SMALLEST_BLOCK = 3  # Fewer right-hand sides in a vector would be slower than a whole vector of rows for each.
 
-Stage = tuple[int, list[tuple[int, int]]]  # A step of a pass, and ranges of slices that can take it at once.
+
+class Stage(NamedTuple):
+    """A step of a pass, and ranges of slices that can take it at once."""
+
+    step: int
+    ranges: list[tuple[int, int]]
 
 
 class SlicedWave:
-    width, cost = BLOCK, 0.6
+    """Leapfrog steps in sliced ELLPACK format. The imaginary part acts as a viscosity."""
+
+    width = BLOCK
+    cost = 0.6
 
     def __init__(self, system: Shifted, leapfrog: Leapfrog, execution: Execution) -> None:
-        operator, real = system.operator, execution.real
-        self._operator, self._execution, self._theta = operator, execution, leapfrog.theta
-        self._matrix = matrix = operator.sliced(real)
-        gain, memory, centre, damping, self._unit = leapfrog.recurrence(operator.majorant, system.shift)
-        ratio = (operator.left / matrix.left).real
+        operator = system.operator
+        matrix = operator.sliced(execution.real)
+        self._operator = operator
+        self._matrix = matrix
+        self._execution = execution
+        self._theta = leapfrog.theta
+
+        gain, memory, centre, damping, unit = leapfrog.recurrence(operator.majorant, system.shift)
+        ratio = (operator.left / matrix.left).real  # The sliced matrix may have been stored at another scale.
         diagonal = gain * (centre - 1j * damping - ratio * matrix.diagonal)
-        twist = matrix.spread(np.where(np.abs(diagonal.imag) > 1e-12, diagonal.imag, 0))
-        lossy = twist.reshape(-1, sliced.SLICE).any(axis=1) | (np.diff(matrix.entries.imag_starts) > 0)
-        rows = matrix.spread(diagonal.real), twist, matrix.spread(-gain * ratio), matrix.spread(memory)
-        self._terms = sliced.WaveTerms(*rows, lossy, tuple(map(real.type, viscosity(self._theta))))
-        self._gain = np.broadcast_to(gain, len(matrix.places)) * self._unit
+        twist = matrix.spread(np.where(np.abs(diagonal.imag) > IMAG_TOLERANCE, diagonal.imag, 0))
+        lossy = twist.reshape(-1, SLICE).any(axis=1) | (np.diff(matrix.entries.imag_starts) > 0)
+        self._terms = WaveTerms(
+            centre=matrix.spread(diagonal.real),
+            twist=twist,
+            factor=matrix.spread(-gain * ratio),
+            memory=matrix.spread(memory),
+            lossy=lossy,
+            viscosity=tuple(map(execution.real.type, viscosity(self._theta))),
+        )
+        self._gain = np.broadcast_to(gain, len(matrix.places)) * unit
+        self._unit = unit
         self.name = f"{matrix.name}, one real field"
+        self.threads = execution.threads
+
+    def run(self, source: np.ndarray, block: Block) -> None:
+        if len(block) >= _SMALLEST_BLOCK:
+            self._run_together(source, block)
+            return
+        for f in block:
+            self._run_together(source, [f])
+
+    def _run_together(self, source: np.ndarray, block: Block) -> None:
+        """Step all right-hand sides at once, each in a lane of the fields."""
+        length = self._matrix.length
+        places = self._matrix.places
+        lanes = min(count for count in _LANE_COUNTS if count >= len(block))
+        storage = aligned_zeros(_FIELDS, length * lanes, self._execution.real)
+        real, imag, delayed, *iterates = (row[: length * lanes].reshape(-1, lanes) for row in storage)
+        runs = [slice(first, first + _RUN) for first in range(0, len(places), _RUN)]
+
+        # Load the sources.
+        scales = [self._execution.gauge(self._operator.ranks, f) for f in block]
+        for run in runs:
+            for lane, f in enumerate(block):
+                to_parts(f[run], self._gain[run], scales[lane], places[run], real[:, lane], imag[:, lane])
+
+        self._advance(source, storage[:2], delayed, iterates, self._stages(storage.nbytes))
+
+        # Read the solutions from the last two iterates.
+        last = iterates[len(source) % 2]
+        before = iterates[1 - len(source) % 2]
+        factors = np.outer([undo_gauge(scale) / self._unit for scale in scales], phasor_weights(self._theta))
+        for run in runs:
+            for lane, y in enumerate(block):
+                from_parts(last[:, lane], before[:, lane], places[run], *factors[lane], y[run])
+        self._operator.matrix.count(len(source) * len(block), _FLOPS)
+
+    def _advance(
+        self, source: np.ndarray, f: np.ndarray, delayed: np.ndarray, iterates: list[np.ndarray], stages: list[Stage]
+    ) -> None:
+        """Take a step for each entry of the source."""
+        entries = self._matrix.entries
+        weights = source.astype(self._execution.complex)
+        floor = FLOOR[f.dtype]
+        lanes = delayed.shape[1]
+        width = width_of(lanes)
+
+        def take_step(n: int, slices: tuple[int, int]) -> None:
+            weight = (weights[n].real, weights[n].imag)
+            u = iterates[n % 2]
+            v = iterates[1 - n % 2]
+            if lanes == 1:
+                wave_step(*slices, entries, self._terms, weight, floor, f, delayed, u, v)
+            else:
+                block_wave_step(*slices, entries, self._terms, weight, floor, f, delayed, u, v, width)
+
+        steps_a_pass = stages[-1].step + 1
+        for start in range(0, len(source), steps_a_pass):
+            self._matrix.halo.exchange(iterates[start % 2].T)
+            for step, ranges in stages:
+                if start + step < len(source):
+                    self._execution.each(partial(take_step, start + step), ranges)
 
     def _stages(self, field_bytes: int) -> list[Stage]:
         """Return the work of one pass over the matrix, in order.
@@ -43,43 +128,23 @@ class SlicedWave:
         Cut into blocks as long as its reach, the matrix is block tridiagonal. So each step can trail the one before by
         a block, and find its entries still in cache. Ranks and threads would have to meet after every block.
         """
-        matrix, threads, count = self._matrix, self._execution.threads, len(self._matrix.entries.bases)
-        total = field_bytes + sum(part.nbytes for part in (*matrix.entries, *self._terms[:4]))
-        fitting = count * WAVEFRONT_BYTES // max(total, 1)
-        length = max(matrix.reach, fitting // _STEPS_A_PASS, 1)
-        if (steps := fitting // length) < 2 or fitting >= count or threads * self._operator.ranks.size > 1:
-            return [(0, matrix.ranges(threads))]
-        blocks = [(first, min(first + length, count)) for first in range(0, count, length)]
-        fronts = range(len(blocks) + steps - 1)
-        return [(t, [blocks[front - t]]) for front in fronts for t in range(steps) if 0 <= front - t < len(blocks)]
+        matrix = self._matrix
+        terms = self._terms
+        slices = len(matrix.entries.bases)
+        arrays = (*matrix.entries, terms.centre, terms.twist, terms.factor, terms.memory)
+        total_bytes = field_bytes + sum(array.nbytes for array in arrays)
+        slices_in_cache = slices * WAVEFRONT_BYTES // max(total_bytes, 1)
+        block_length = max(matrix.reach, slices_in_cache // _STEPS_A_PASS, 1)
+        steps = slices_in_cache // block_length
 
-    def run(self, source: np.ndarray, block: Block) -> None:
-        if len(block) == 2:  # Half a vector of right-hand sides would be slower than a whole one of rows.
-            for f in block:
-                self.run(source, [f])
-            return
-        matrix, execution, places = self._matrix, self._execution, self._matrix.places
-        lanes = 1 if len(block) == 1 else 8 if len(block) <= 8 else BLOCK
-        store = aligned_zeros(5, matrix.length * lanes, execution.real)
-        real, imag, delayed, *fields = (row[: matrix.length * lanes].reshape(-1, lanes) for row in store)
-        scales = [execution.gauge(self._operator.ranks, f) for f in block]
-        runs = [slice(first, first + _RUN) for first in range(0, len(places), _RUN)]
-        for at, (k, f) in product(runs, enumerate(block)):
-            to_parts(f[at], self._gain[at], scales[k], places[at], real[:, k], imag[:, k])
-        kernel, width = (sliced.wave_step, ()) if lanes == 1 else (sliced.block_wave_step, ((0,) * lanes,))
-        weights, stages = source.astype(execution.complex), self._stages(store.nbytes)
+        alone = self.threads == 1 and self._operator.ranks.size == 1
+        if not alone or steps <= 1 or slices_in_cache >= slices:
+            return [Stage(0, matrix.ranges(self.threads))]
 
-        def step(n: int, part: tuple[int, int]) -> None:
-            data = (weights[n].real, weights[n].imag), FLOOR[store.dtype], store[:2], delayed
-            kernel(*part, matrix.entries, self._terms, *data, fields[n % 2], fields[1 - n % 2], *width)
-
-        for start in range(0, len(source), stages[-1][0] + 1):
-            matrix.halo.exchange(fields[start % 2].T)
-            for t, ranges in stages:
-                if start + t < len(source):
-                    execution.each(partial(step, start + t), ranges)
-        u, v = fields[len(source) % 2], fields[1 - len(source) % 2]
-        factors = np.outer([scale and 1 / scale / self._unit for scale in scales], phasor_weights(self._theta))
-        for at, (k, y) in product(runs, enumerate(block)):
-            from_parts(u[:, k], v[:, k], places[at], *factors[k], y[at])
-        self._operator.matrix.count(len(source) * len(block), 2)
+        blocks = [(first, min(first + block_length, slices)) for first in range(0, slices, block_length)]
+        stages = []
+        for front in range(len(blocks) + steps - 1):
+            for step in range(steps):
+                if 0 <= front - step < len(blocks):
+                    stages.append(Stage(step, [blocks[front - step]]))
+        return stages

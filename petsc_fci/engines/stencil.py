@@ -1,83 +1,95 @@
 """The leapfrog recurrence on the compiled stencil kernel."""
 
-from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
-from ..analysis.grids import Stencil, examine
 from ..analysis.operator import Operator
-from ..kernels import stencil as kernels
-from ..kernels.grid import SLOTS, Layout, fill
+from ..kernels.bands import BANDS, COMPLEX, CONSTANT, VISCOUS, Coefficients
+from ..kernels.pml import Filters
 from ..kernels.pointwise import from_parts, pack_halves, to_parts
 from ..kernels.simd import FLOOR, aligned_zeros, vector_width
-from ..kernels.stencil import BANDS, COMPLEX, CONSTANT, VISCOUS, Filters
+from ..kernels.stencil import ITERATES, wave_steps
 from ..linalg.memory import WAVEFRONT_BYTES
-from ..numerics.leapfrog import Leapfrog, Recurrence, phasor_weights, viscosity
-from .execution import Block, Execution
-from .patch import Patch
+from ..numerics.leapfrog import Leapfrog, phasor_weights
+from .bands import Bands
+from .execution import Block, Execution, undo_gauge
+from .patch import Planes
 from .shifted import Shifted
 
 _NAMES = {CONSTANT: "constant stencil", BANDS: "real bands", COMPLEX: "complex bands", VISCOUS: "viscous bands"}
+_UNROLLED = (4, 6)  # The bands of the five- and the seven-point stencil. Each count is compiled separately.
+_FLOPS = 2  # For each entry and each part of the field.
+
+# The cost of a step of one real field, in the units of `Engine`.
+_CONSTANT_COST = 0.1
+_BANDS_COST = 0.2
+_ABSORBING_FACTOR = 2  # For filters or imaginary bands.
+
+# The size of a wavefront's tile.
+_BUSY_ROWS = 4  # The most rows of each part that count: the states of a PML are touched only in its layers.
+_CACHE_SHARERS = 2  # Neighbouring ranks and threads use the cache too, and at most so many are allowed for.
+_FEWEST_LINES = 4  # However little fits in the cache.
 
 
-@dataclass(frozen=True)
-class Bands:
-    """A recurrence's coefficients on a patch, in one of the kernel's forms. ``gain`` scales each own row's source."""
-
-    stencil: Stencil
-    patch: Patch
-    form: int
-    coefficients: np.ndarray
-    gain: np.ndarray
-
-    @classmethod
-    def store(
-        cls, operator: Operator, recurrence: Recurrence, dtype: np.dtype, least: int = CONSTANT
-    ) -> "Bands | None":
-        """Return the leanest form that holds every entry, or None if the matrix is no stencil after all."""
-        matrix, stencil = operator.matrix, operator.stencil
-        for attempt in range(2):  # The first goes by a sample of the rows.
-            if stencil is None or stencil.shape[0] < 5:  # Shorter lines would be mostly padding.
-                return None
-            patch = Patch(matrix, stencil, len(vector_width(dtype)))
-            forms = [CONSTANT] * (stencil.weights is not None) + [BANDS] * (not stencil.is_complex)
-            for form in [form for form in forms if form >= least] + [COMPLEX] * (stencil.is_complex or attempt):
-                if (coefficients := _fill(operator, stencil, patch, recurrence, form, dtype)) is not None:
-                    patch.connect()
-                    patch.exchange(coefficients)
-                    return cls(stencil, patch, form, coefficients, (recurrence.gain * recurrence.unit).astype(dtype))
-            with matrix.rows() as rows:
-                stencil = examine(matrix, operator.left, rows, stencil.numbering, 1)
-        return None
-
-    def as_viscous(self, theta: float) -> "Bands":
-        """Turn complex bands, in place, into those for a real field."""
-        (now, late), middle = viscosity(theta), 2 + len(self.stencil.slots)
-        for real, imag in zip(self.coefficients[1:middle], self.coefficients[middle:], strict=True):
-            real += now * imag
-            imag *= late
-        return replace(self, form=VISCOUS)
+def _interleaved(coefficients: np.ndarray, lanes: int) -> np.ndarray:
+    """Return a copy that has all the rows of one vector of points together."""
+    vectors = coefficients.reshape(len(coefficients), -1, lanes).swapaxes(0, 1)
+    storage = aligned_zeros(1, vectors.size, coefficients.dtype)[0, : vectors.size]
+    storage.reshape(vectors.shape)[:] = vectors
+    return storage.reshape(len(vectors), -1)
 
 
-def _fill(
-    operator: Operator, stencil: Stencil, patch: Patch, recurrence: Recurrence, form: int, dtype: np.dtype
-) -> np.ndarray | None:
-    bands, numbering, matrix = len(stencil.slots), stencil.numbering, operator.matrix
-    band_of_slot = np.full(SLOTS, -1)
-    band_of_slot[stencil.slots] = np.arange(bands)
-    weights = stencil.weights if form == CONSTANT and stencil.weights is not None else np.zeros(0)
-    box = numbering.sizes[min(operator.ranks.rank, len(numbering.sizes) - 1)]
-    jumps = stencil.moves @ [1, box[0], box[0] * box[1]]
-    layout = Layout(
-        numbering, stencil.shape, stencil.phases, stencil.moves, patch.reach, jumps, band_of_slot, weights,
-        patch.corner, patch.strides,
-    )  # fmt: skip
-    coefficients = aligned_zeros({CONSTANT: 3, BANDS: 2 + bands, COMPLEX: 3 + 2 * bands}[form], patch.length, dtype)
-    with matrix.rows() as rows:
-        terms = recurrence.gain, recurrence.memory, recurrence.centre, recurrence.damping
-        fits = fill(rows, operator.left, matrix.first, layout, *terms, patch.places, coefficients)
-    return coefficients if operator.ranks.all(fits) else None
+def _for_kernel(bands: Bands, lanes: int) -> Coefficients:
+    stencil = bands.stencil
+    lossy = np.zeros(0, bool)
+    if bands.form >= COMPLEX:
+        lossy = bands.imag_rows.any(axis=0).reshape(-1, lanes).any(axis=1)
+
+    if bands.form == CONSTANT:
+        assert stencil.weights is not None
+        values = bands.coefficients
+        weights = stencil.weights.astype(values.dtype)
+    else:
+        values = _interleaved(bands.coefficients, lanes)
+        weights = np.zeros(len(stencil.slots), values.dtype)
+
+    jumps = stencil.moves @ bands.patch.strides
+    if len(jumps) in _UNROLLED:
+        return Coefficients(values, tuple(jumps.tolist()), tuple(weights), lossy)
+    return Coefficients(values, jumps, weights, lossy)
+
+
+def _state_count(bands: Bands, filters: Filters | None) -> int:
+    """Return the rows that each part of the field has beside its iterates."""
+    if filters is not None:
+        return int(filters.states[-1])
+    return 1 if bands.form == VISCOUS else 0
+
+
+def _complex_pairs(states: int) -> list[tuple[int, int]]:
+    """Return the rows of a complex field that are the real and the imaginary part of one quantity."""
+    iterates = [(row, ITERATES + row) for row in range(ITERATES)]
+    first = 2 * ITERATES
+    return iterates + [(row, row + states) for row in range(first, first + states)]
+
+
+def _describe(bands: Bands, filters: Filters | None, parts: int) -> str:
+    stencil = bands.stencil
+    size = " x ".join(str(length) for length in stencil.shape if length > 1)
+    words = [
+        _NAMES[bands.form],
+        f"{len(stencil.slots) + 1} points",
+        f"grid {size}",
+        f"{bands.patch.steps} steps a pass",
+    ]
+    if stencil.phases.any():
+        words.append("periodic")
+    if filters is not None:
+        words.append("filtered PML")
+    if parts == 1:
+        words.append("one real field")
+    return ", ".join(words)
 
 
 class StencilWave:
@@ -86,40 +98,44 @@ class StencilWave:
     width = 1
 
     def __init__(
-        self, operator: Operator, bands: Bands, theta: float, unit: float, execution: Execution, real: bool,
+        self,
+        operator: Operator,
+        bands: Bands,
+        theta: float,
+        unit: float,
+        execution: Execution,
+        real: bool,
         filters: Filters | None = None,
-    ) -> None:  # fmt: skip
-        self._operator, self._execution, self._filters = operator, execution, filters
-        self._patch, self._gain, self._rows = bands.patch, bands.gain, len(bands.coefficients)
-        stencil, patch, coefficients, dtype = bands.stencil, bands.patch, bands.coefficients, execution.real
-        self._theta, self._unit, self._lanes = theta, unit, vector_width(dtype)
-        self._parts = 1 if real and bands.form != COMPLEX and not stencil.is_bloch else 2
-        self.cost = (
-            self._parts * (0.1 if bands.form == CONSTANT else 0.2) * (2 if filters or bands.form >= COMPLEX else 1)
-        )
-        self._packed = (0,) * (real and execution.single)
-        states = int(filters.states[-1]) if filters is not None else bands.form == VISCOUS
-        self._fields = aligned_zeros(self._parts * (2 + states), patch.length, dtype)
-        self._source = aligned_zeros(1 if self._packed else 2, patch.length, dtype)
-        rows = [0, 1, *range(4, 4 + states)], [2, 3, *range(4 + states, 4 + 2 * states)]
-        self._pairs = list(zip(*rows, strict=True)) if self._parts == 2 else []
-        count, lossy = len(stencil.slots), np.zeros(0, bool)
-        if bands.form >= COMPLEX:
-            lossy = coefficients[2 + count :].any(axis=0).reshape(-1, len(self._lanes)).any(axis=1)
-        weights = stencil.weights if bands.form == CONSTANT and stencil.weights is not None else np.zeros(count)
-        if bands.form != CONSTANT:
-            vectors = coefficients.reshape(self._rows, -1, len(self._lanes)).swapaxes(0, 1)
-            coefficients = aligned_zeros(1, vectors.size, dtype)[0, : vectors.size].reshape(len(vectors), -1)
-            coefficients.reshape(vectors.shape)[:] = vectors
-        jumps, weights = stencil.moves @ patch.strides, weights.astype(dtype)
-        unrolled = (tuple(jumps.tolist()), tuple(weights)) if count in (4, 6) else (jumps, weights)
-        self._stencil = kernels.Stencil(coefficients, unrolled[0], unrolled[1], lossy, (0,) * bands.form)
-        size = " x ".join(str(length) for length in stencil.shape if length > 1)
-        remarks = ["periodic"] * bool(stencil.phases.any()) + ["filtered PML"] * (filters is not None)
-        remarks += ["one real field"] * (self._parts == 1)
-        self.name = ", ".join(
-            [_NAMES[bands.form], f"{count + 1} points", f"grid {size}", f"{patch.steps} steps a pass", *remarks]
-        )
+    ) -> None:
+        self._operator = operator
+        self._execution = execution
+        self._theta = theta
+        self._unit = unit
+        self._filters = filters
+        self._patch = bands.patch
+        self._gain = bands.gain
+        self._lanes = vector_width(execution.real)
+
+        # The fields and the source.
+        coupled = bands.form == COMPLEX or bands.stencil.is_bloch
+        self._parts = 1 if real and not coupled else 2
+        self._packed = real and execution.single
+        states = _state_count(bands, filters)
+        self._fields = aligned_zeros(self._parts * (ITERATES + states), self._patch.length, execution.real)
+        self._source = aligned_zeros(1 if self._packed else 2, self._patch.length, execution.real)
+        self._pairs = [] if self._parts == 1 else _complex_pairs(states)
+
+        # The coefficients, and the division of the work.
+        self._form = bands.form
+        self._coefficients = _for_kernel(bands, len(self._lanes))
+        self._coefficient_rows = len(bands.coefficients)
+        self._stages = self._patch.stages(execution.threads)
+
+        self.name = _describe(bands, filters, self._parts)
+        self.threads = len(self._stages[0])
+        self.cost = self._parts * (_CONSTANT_COST if bands.form == CONSTANT else _BANDS_COST)
+        if filters is not None or bands.form >= COMPLEX:
+            self.cost *= _ABSORBING_FACTOR
 
     @classmethod
     def create(cls, system: Shifted, leapfrog: Leapfrog, execution: Execution, real: bool) -> "StencilWave | None":
@@ -127,7 +143,8 @@ class StencilWave:
         operator = system.operator
         viscous = real and operator.reciprocal
         recurrence = leapfrog.recurrence(operator.majorant if viscous else operator.damping, system.shift)
-        if (bands := Bands.store(operator, recurrence, execution.real)) is None:
+        bands = Bands.store(operator, recurrence, execution.real)
+        if bands is None:
             return None
         del recurrence  # Its arrays would lie beside the fields, at the peak of the memory.
         if viscous and bands.form == COMPLEX:
@@ -135,45 +152,93 @@ class StencilWave:
         return cls(operator, bands, leapfrog.theta, leapfrog.mass, execution, real)
 
     def run(self, source: np.ndarray, block: Block) -> None:
-        fields, patch, last = self._fields, self._patch, len(source) % 2
         for f in block:
             scale = self._execution.gauge(self._operator.ranks, f)
-            parts = fields[:2] if self._packed else self._source
-            to_parts(f, self._gain, scale, patch.places, *parts)
-            patch.exchange_waves(parts, [(0, 1)])
-            if self._packed:
-                pack_halves(*parts.view(np.uint32), self._source[0].view(np.uint32))
-            fields[:] = 0
+            self._load(f, scale)
             self._advance(source)
-            other, (a, b) = (2 + last, (1, 1j)) if self._parts == 2 else (1 - last, phasor_weights(self._theta))
-            factor = complex(scale and 1 / scale / self._unit)
-            from_parts(fields[last], fields[other], patch.places, a * factor, b * factor, f)
-            self._operator.matrix.count(len(source), 2 * self._parts)
+            self._store(len(source) % ITERATES, scale, f)
+            self._operator.matrix.count(len(source), _FLOPS * self._parts)
+
+    def _load(self, f: np.ndarray, scale: float) -> None:
+        """Make a right-hand side the source, and put the fields at rest."""
+        parts = self._fields[:2] if self._packed else self._source  # The fields are free to serve as work space.
+        to_parts(f, self._gain, scale, self._patch.places, *parts)
+        self._patch.exchange_waves(parts, [(0, 1)])
+        if self._packed:
+            pack_halves(*parts.view(np.uint32), self._source[0].view(np.uint32))
+        self._fields[:] = 0
+
+    def _store(self, last: int, scale: float, y: np.ndarray) -> None:
+        """Read the solution from the last iterate: from its two parts, or from it and the one before."""
+        if self._parts == 1:
+            other = 1 - last
+            a, b = phasor_weights(self._theta)
+        else:
+            other = ITERATES + last
+            a, b = 1, 1j
+        factor = complex(undo_gauge(scale) / self._unit)
+        from_parts(self._fields[last], self._fields[other], self._patch.places, a * factor, b * factor, y)
+
+    def _drive(self, source: np.ndarray) -> np.ndarray:
+        """Return the kernel's factors, by step and by part."""
+        one = np.ones(len(source))
+        real_part = [source.real, -source.imag, -one]
+        imag_part = [source.imag, source.real, one]
+        drive = np.array([real_part, imag_part][: self._parts], self._fields.dtype)
+        return np.ascontiguousarray(drive.transpose(2, 0, 1))
+
+    def _tile(self) -> int:
+        """Return how many lines a wavefront can be wide, and stay in cache."""
+        _, line, _ = self._patch.strides.tolist()
+        _, _, reach_z = self._patch.reach.tolist()
+        rows = min(len(self._fields), _BUSY_ROWS * self._parts) + len(self._source) + self._coefficient_rows
+        planes = (self._patch.steps + 2) * max(reach_z, 1)
+        line_bytes = rows * planes * line * self._fields.itemsize
+        sharers = min(_CACHE_SHARERS, self._operator.ranks.size * self._execution.threads)
+        return max(_FEWEST_LINES, WAVEFRONT_BYTES // (sharers * line_bytes))
 
     def _advance(self, source: np.ndarray) -> None:
-        patch, fields, threads = self._patch, self._fields, self._execution.threads
-        one = np.ones(len(source))
-        drive = np.array(
-            [[source.real, -source.imag, -one], [source.imag, source.real, one]][: self._parts], fields.dtype
-        )
-        drive = np.ascontiguousarray(drive.transpose(2, 0, 1))
-        _, line, plane = patch.strides.tolist()
-        _, reach_y, reach_z = patch.reach.tolist()
-        rows = min(len(fields), 4 * self._parts) + len(self._source) + self._rows
-        sharing = min(2, self._operator.ranks.size * threads)  # Neighbours use that cache too.
-        line_bytes = rows * line * fields.itemsize * (patch.steps + 2) * max(reach_z, 1)
-        tile = max(4, WAVEFRONT_BYTES // (sharing * line_bytes))
-        geometry = (reach_y, plane // line - reach_y), tile, (reach_y, reach_z), (line, plane)
-        data = FLOOR[fields.dtype], fields, self._source, self._stencil, self._filters, self._packed, self._lanes
+        """Take a step for each entry of the source, in passes of as many as the ghost layers allow."""
+        steps = self._patch.steps
+        drive = self._drive(source)
+        tile = self._tile()
+        _, line, plane = self._patch.strides.tolist()
+        _, reach_y, reach_z = self._patch.reach.tolist()
+        lines = (reach_y, plane // line - reach_y)
+        floor = FLOOR[self._fields.dtype]
 
-        def sweep(start: int, planes: tuple[int, int, int, int]) -> None:
-            kernels.wave_steps(planes, *geometry, start % 2, drive[start : start + patch.steps], *data)
+        # The kernel is compiled for the lengths of these tuples.
+        form = (0,) * self._form
+        packed = (0,) if self._packed else ()
 
-        stages = patch.stages(threads)
-        for start in range(0, len(source), patch.steps):
-            if patch.steps == 1:  # No ghost is stepped, so only the latest iterate is read there.
-                patch.exchange_waves(fields[start % 2 : 2 * self._parts : 2], [(0, 1)] * (self._parts - 1))
-            elif start:
-                patch.exchange_waves(fields, self._pairs)
-            for stage in stages:
-                self._execution.each(partial(sweep, start), stage)
+        def take_pass(start: int, planes: Planes) -> None:
+            wave_steps(
+                planes,
+                lines,
+                tile,
+                (reach_y, reach_z),
+                (line, plane),
+                start % ITERATES,
+                drive[start : start + steps],
+                floor,
+                self._fields,
+                self._source,
+                self._coefficients,
+                form,
+                self._filters,
+                packed,
+                self._lanes,
+            )
+
+        for start in range(0, len(source), steps):
+            self._exchange(start)
+            for stage in self._stages:
+                self._execution.each(partial(take_pass, start), stage)
+
+    def _exchange(self, step: int) -> None:
+        """Update the ghosts for the pass that starts with this step."""
+        if self._patch.steps == 1:  # No ghost is stepped, so only the latest iterate is read there.
+            latest = self._fields[step % ITERATES : ITERATES * self._parts : ITERATES]
+            self._patch.exchange_waves(latest, [] if self._parts == 1 else [(0, 1)])
+        elif step > 0:
+            self._patch.exchange_waves(self._fields, self._pairs)

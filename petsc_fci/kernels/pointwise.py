@@ -1,10 +1,16 @@
-"""Loops over vectors: copies between PETSc's arrays and the kernels' fields, and the Born update."""
-
-from typing import Any
+"""Copies between PETSc's arrays and the kernels' fields."""
 
 import numpy as np
 
-from .simd import add, complex_mul, fma, kernel, load, reduction, splat, store
+from .jit import kernel
+
+# The bits of a single-precision number. Its leading half is a number of the same range, with fewer digits.
+_HALF_BITS = 16
+_SIGN = 0x80000000
+_MODULUS = 0x7FFFFFFF
+_LEADING_MODULUS = 0x7FFF0000
+_HALF_UNIT = 0x8000  # In the last place of the leading half: adding it rounds to nearest.
+_SMALLEST_NORMAL = 0x800000
 
 
 @kernel
@@ -28,7 +34,8 @@ def rotate(real: np.ndarray, imag: np.ndarray, places: np.ndarray, phases: np.nd
     """Multiply some entries of a complex field, given by its parts."""
     for k in range(len(places)):
         value = complex(real[places[k]], imag[places[k]]) * phases[k]
-        real[places[k]], imag[places[k]] = value.real, value.imag
+        real[places[k]] = value.real
+        imag[places[k]] = value.imag
 
 
 @kernel
@@ -38,16 +45,19 @@ def to_parts(
     """``(real + i imag)[places] <- factor gain x``."""
     for i in range(len(x)):
         value = x[i] * factor * gain[i]
-        real[places[i]], imag[places[i]] = value.real, value.imag
+        real[places[i]] = value.real
+        imag[places[i]] = value.imag
 
 
 @kernel
 def pack_halves(real: np.ndarray, imag: np.ndarray, out: np.ndarray) -> None:
     """Round the bits of two arrays of floats into one. Read as a float it is ``real``; its low half is ``imag``."""
     for i in range(len(out)):
-        low = (imag[i] + 0x8000) >> 16
-        size = max(int(real[i] & 0x7FFFFFFF) + 0x8000 - int(low), 0x800000)  # Never denormal.
-        out[i] = (real[i] & 0x80000000) | (size & 0x7FFF0000) | low
+        low = (imag[i] + _HALF_UNIT) >> _HALF_BITS
+        # The low half stays in the float as trailing digits, so the leading half is rounded to allow for it.
+        size = int(real[i] & _MODULUS) + _HALF_UNIT - int(low)
+        size = max(size, _SMALLEST_NORMAL)
+        out[i] = (real[i] & _SIGN) | (size & _LEADING_MODULUS) | low
 
 
 @kernel
@@ -56,37 +66,6 @@ def from_parts(
 ) -> None:
     """``x <- (a first + b second)[places]``."""
     for i in range(len(x)):
-        p, q = first[places[i]], second[places[i]]
+        p = first[places[i]]
+        q = second[places[i]]
         x[i] = complex(a.real * p + b.real * q, a.imag * p + b.imag * q)
-
-
-@kernel
-def born_update(work: np.ndarray, p: np.ndarray, reflection: np.ndarray, source: np.ndarray, keep: Any) -> None:
-    """``p <- keep p + reflection work + source`` and ``work <- p``, on real views of complex arrays."""
-    width = (0, 0, 0, 0, 0, 0, 0, 0)
-    keeps, whole = splat(keep, width), len(p) // 8 * 8
-    for i in range(0, whole, 8):
-        new = fma(
-            keeps,
-            load(p, i, width),
-            add(complex_mul(load(reflection, i, width), load(work, i, width)), load(source, i, width)),
-        )
-        store(p, i, new)
-        store(work, i, new)
-    for i in range(whole, len(p), 2):
-        real = reflection[i] * work[i] - reflection[i + 1] * work[i + 1] + source[i] + keep * p[i]
-        imag = reflection[i] * work[i + 1] + reflection[i + 1] * work[i] + source[i + 1] + keep * p[i + 1]
-        p[i], p[i + 1], work[i], work[i + 1] = real, imag, real, imag
-
-
-@reduction
-def cayley(first: np.ndarray, eta: Any, factor: Any, others: np.ndarray, values: np.ndarray) -> None:
-    """Multiply complex entry ``(i, j)`` by ``factor (i eta + x) / (i eta - x)``, with ``x = first[i] + others[j]``."""
-    for i in range(len(first)):
-        line = values[i]
-        for j in range(len(others)):
-            x = first[i] + others[j]
-            scale = factor / (x * x + eta * eta)
-            real, imag = (eta * eta - x * x) * scale, -(x + x) * eta * scale
-            a, b = line[2 * j], line[2 * j + 1]
-            line[2 * j], line[2 * j + 1] = real * a - imag * b, real * b + imag * a

@@ -1,11 +1,29 @@
-"""Passes over the rows that one rank owns, read in place from PETSc's storage."""
+"""Passes over the rows that one rank owns, read in place from PETSc's storage.
+
+An unsigned index spares Numba's check for a negative one, which matters in the innermost loops.
+"""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .simd import kernel
+from .jit import helper, inlined, kernel
+
+# The two parts of a rank's rows, for loops that treat them alike.
+OWN = 0
+FAR = 1
+PARTS = 2
+
+ROUNDING = 1e-15  # In a row whose size is near 1, an entry this small is rounding error.
+REAL_ENTRY = 1e-13  # An entry is real if its imaginary part is at most this share of its real part.
+_REAL_ROW = 1e-12  # The same, with more room, where it decides whether a matrix has complex couplings.
+_CANCELLED = 1e-12  # A product of mirrored entries below this share of their diagonals' is a sum that cancelled.
+
+# Mirrored imaginary parts prove indefiniteness only if their product is well above that of the diagonals' imaginary
+# parts, and above rounding beside the diagonals themselves.
+_INDEFINITE_MARGIN = 1.5
+_INDEFINITE_FLOOR = 1e-8
 
 
 class Csr(NamedTuple):
@@ -25,8 +43,11 @@ class Rows(NamedTuple):
 
     def with_values(self, make: Callable[[np.ndarray], np.ndarray]) -> "Rows":
         """Return a copy of the pattern, with values made from these."""
-        own, far = (Csr(part.starts.copy(), part.columns.copy(), make(part.values)) for part in (self.own, self.far))
-        return Rows(own, far, self.ghosts.copy())
+
+        def copied(part: Csr) -> Csr:
+            return Csr(part.starts.copy(), part.columns.copy(), make(part.values))
+
+        return Rows(copied(self.own), copied(self.far), self.ghosts.copy())
 
 
 class RowSums(NamedTuple):
@@ -37,48 +58,74 @@ class RowSums(NamedTuple):
     real_abs: np.ndarray
 
 
+@inlined
+def row_factor(factors: np.ndarray, i: int) -> Any:
+    """Return the factor of a row, from an array that has one for all rows or one for each."""
+    return factors[i if len(factors) > 1 else 0]
+
+
+@inlined
+def magnitude(value: complex) -> float:
+    """Return the modulus to within a factor of ``sqrt(2)``, without a square root."""
+    return abs(value.real) + abs(value.imag)
+
+
+@helper
+def _entry(own: Csr, i: int, j: int) -> complex:
+    for k in range(own.starts[i], own.starts[i + 1]):
+        if own.columns[k] == j:
+            return own.values[k]
+    return 0j
+
+
 @kernel
 def row_sums(rows: Rows, phases: np.ndarray, out: RowSums) -> bool:
     """Fill ``out`` for the rows times ``phases`` (one for all, or one each).
 
     Return whether any entry off the diagonal has an imaginary part.
     """
-    own, far = rows.own, rows.far
     coupled = False
     for i in range(len(out.real)):
-        phase = phases[i if len(phases) > 1 else 0]
-        diagonal, real, real_abs, imag_abs = 0j, 0.0, 0.0, 0.0
-        for part in range(2):
-            csr = far if part else own
+        phase = row_factor(phases, i)
+        diagonal = 0j
+        real = real_abs = imag_abs = 0.0
+        for part in range(PARTS):
+            csr = rows.far if part == FAR else rows.own
             for k in range(csr.starts[i], csr.starts[i + 1]):
                 value = phase * csr.values[k]
-                if part == 0 and csr.columns[k] == i:
+                if part == OWN and csr.columns[k] == i:
                     diagonal = value
                 else:
                     real += value.real
                     real_abs += abs(value.real)
                     imag_abs += abs(value.imag)
-        out.diagonal[i], out.real[i], out.real_abs[i] = diagonal, real, real_abs
-        coupled |= not imag_abs <= 1e-12 * real_abs
+        out.diagonal[i] = diagonal
+        out.real[i] = real
+        out.real_abs[i] = real_abs
+        coupled |= not imag_abs <= _REAL_ROW * real_abs
     return coupled
 
 
 @kernel
 def off_diagonal_imag(rows: Rows, phases: np.ndarray, out: np.ndarray) -> None:
-    """Fill in, off the diagonal of the rows times ``phases``: the sum and the absolute sum of the imaginary parts, and
-    what they add to the absolute sum of the real ones."""
+    """Fill in three sums over the entries off the diagonal of the rows times ``phases``.
+
+    They are the sum and the absolute sum of the imaginary parts, and what these add to the absolute sum of the real.
+    """
     for i in range(out.shape[1]):
-        phase = phases[i if len(phases) > 1 else 0]
+        phase = row_factor(phases, i)
         total = total_abs = excess = 0.0
-        for part in range(2):
-            csr = rows.far if part else rows.own
+        for part in range(PARTS):
+            csr = rows.far if part == FAR else rows.own
             for k in range(csr.starts[i], csr.starts[i + 1]):
                 value = phase * csr.values[k]
-                if value.imag != 0 and (part == 1 or csr.columns[k] != i):
+                if value.imag != 0 and (part == FAR or csr.columns[k] != i):
                     total += value.imag
                     total_abs += abs(value.imag)
                     excess += np.sqrt(value.real**2 + value.imag**2) - abs(value.real)
-        out[0, i], out[1, i], out[2, i] = total, total_abs, excess
+        out[0, i] = total
+        out[1, i] = total_abs
+        out[2, i] = excess
 
 
 @kernel
@@ -89,19 +136,28 @@ def mirror_signs(rows: Rows, mirrored: np.ndarray, phase: complex, sample: np.nd
     """
     own = rows.own
     for i in sample:
-        for part in range(2):
-            csr = rows.far if part else own
+        for part in range(PARTS):
+            csr = rows.far if part == FAR else own
             for k in range(csr.starts[i], csr.starts[i + 1]):
-                value, j = phase * csr.values[k], csr.columns[k]
-                if abs(value.imag) <= 1e-12 * abs(value.real) or (part == 0 and j == i):
+                j = np.int64(csr.columns[k])
+                value = phase * csr.values[k]
+                if abs(value.imag) <= _REAL_ROW * abs(value.real) or (part == OWN and j == i):
                     continue
-                mirror = mirrored[k] if part else _entry(own, j, i)
-                agreement = np.sign(value.imag) * np.sign((phase * mirror).imag)
-                counts[0], counts[1] = counts[0] + (agreement > 0), counts[1] + (agreement < 0)
-                if part == 0 and agreement > 0:
-                    diagonals = (phase * _entry(own, i, i)).imag * (phase * _entry(own, j, j)).imag
-                    excess = value.imag * (phase * mirror).imag - 1.5 * diagonals
-                    counts[2] += excess > 1e-8 * abs(_entry(own, i, i) * _entry(own, j, j))
+
+                mirror = phase * (mirrored[k] if part == FAR else _entry(own, j, i))
+                agreement = np.sign(value.imag) * np.sign(mirror.imag)
+                if agreement > 0:
+                    counts[0] += 1
+                elif agreement < 0:
+                    counts[1] += 1
+
+                if part == OWN and agreement > 0:
+                    first = _entry(own, i, i)
+                    second = _entry(own, j, j)
+                    diagonals = (phase * first).imag * (phase * second).imag
+                    excess = value.imag * mirror.imag - _INDEFINITE_MARGIN * diagonals
+                    if excess > _INDEFINITE_FLOOR * abs(first * second):
+                        counts[2] += 1
 
 
 @kernel
@@ -109,16 +165,29 @@ def row_phases(rows: Rows, out: np.ndarray) -> None:
     """Fill in the unit factor that makes each row real off the diagonal: 0 if there is none, NaN if any will do."""
     for i in range(len(out)):
         phase = complex(np.nan)
-        for part in range(2):
-            csr = rows.far if part else rows.own
+        for part in range(PARTS):
+            csr = rows.far if part == FAR else rows.own
             for k in range(csr.starts[i], csr.starts[i + 1]):
                 value = csr.values[k]
-                if value != 0 and (part == 1 or csr.columns[k] != i):
-                    if np.isnan(phase.real):
-                        phase = value.conjugate() / abs(value)
-                    elif abs((phase * value).imag) > 1e-13 * abs((phase * value).real):
-                        phase = 0j
+                if value == 0 or (part == OWN and csr.columns[k] == i):
+                    continue
+                turned = phase * value
+                if np.isnan(phase.real):
+                    phase = value.conjugate() / abs(value)
+                elif abs(turned.imag) > REAL_ENTRY * abs(turned.real):
+                    phase = 0j
         out[i] = phase
+
+
+@inlined
+def _append(out: Csr, count: int, column: int, value: float, write: bool) -> int:
+    """Add an entry after the first ``count``, unless it is rounding error, and return the new count."""
+    if not abs(value) > ROUNDING:
+        return count
+    if write:
+        out.columns[count] = column
+        out.values[count] = value
+    return count + 1
 
 
 @kernel
@@ -129,34 +198,30 @@ def split(rows: Rows, scale: np.ndarray, shift: np.ndarray, real: Csr, imag: Csr
     starts are filled in, so that the caller can allocate the rest.
     """
     size = len(scale)
-    reals, imags = 0, 0
+    reals = imags = 0
     for i in range(size):
         diagonal = shift[i] + 0j
-        for part in range(3):
-            csr = rows.far if part == 1 else rows.own
-            for k in range(csr.starts[i], csr.starts[i + 1] if part < 2 else csr.starts[i] + 1):
-                if part == 2:
-                    column, value = np.int64(i), diagonal
+        for part in range(PARTS):
+            csr = rows.far if part == FAR else rows.own
+            first_column = size if part == FAR else 0
+            for k in range(csr.starts[i], csr.starts[i + 1]):
+                column = first_column + csr.columns[k]
+                value = scale[i] * csr.values[k]
+                if column == i:
+                    diagonal += value
                 else:
-                    column, value = np.int64(csr.columns[k] + part * size), scale[i] * csr.values[k]
-                    if column == i:
-                        diagonal += value
-                        continue
-                if abs(value.real) > 1e-15:
-                    if write:
-                        real.columns[reals], real.values[reals] = column, value.real
-                    reals += 1
-                if abs(value.imag) > 1e-15:
-                    if write:
-                        imag.columns[imags], imag.values[imags] = column, value.imag
-                    imags += 1
-        real.starts[i + 1], imag.starts[i + 1] = reals, imags
+                    reals = _append(real, reals, column, value.real, write)
+                    imags = _append(imag, imags, column, value.imag, write)
+        reals = _append(real, reals, i, diagonal.real, write)
+        imags = _append(imag, imags, i, diagonal.imag, write)
+        real.starts[i + 1] = reals
+        imag.starts[i + 1] = imags
 
 
 @kernel
 def multiply(rows: Rows, x: np.ndarray, ghosts: np.ndarray, y: np.ndarray) -> None:
     """``y <- A x``, given the entries of ``x`` at the ghosts."""
-    own, far = rows.own, rows.far
+    own, far, _ = rows
     for i in range(len(y)):
         total = 0j
         for k in range(np.uint64(own.starts[i]), np.uint64(own.starts[i + 1])):
@@ -173,7 +238,7 @@ def absolute_sums(rows: Rows, scale: np.ndarray, ghost_scale: np.ndarray, out: n
         total = 0.0
         for csr, factors in ((rows.own, scale), (rows.far, ghost_scale)):
             for k in range(np.uint64(csr.starts[i]), np.uint64(csr.starts[i + 1])):
-                total += (abs(csr.values[k].real) + abs(csr.values[k].imag)) * factors[np.uint64(csr.columns[k])]
+                total += magnitude(csr.values[k]) * factors[np.uint64(csr.columns[k])]
         out[i] = total
 
 
@@ -195,24 +260,19 @@ def find_diagonal(own: Csr, out: np.ndarray) -> None:
                 out[i] = own.values[k]
 
 
-@kernel
-def _entry(own: Csr, i: int, j: int) -> complex:
-    for k in range(own.starts[i], own.starts[i + 1]):
-        if own.columns[k] == j:
-            return own.values[k]
-    return 0j
-
-
-@kernel
+@inlined
 def _is_sound(a: complex, b: complex, first: float, second: float) -> bool:
     """Return whether mirrored entries are more than the rounding of a sum that cancelled, in whatever units."""
-    return (abs(a.real) + abs(a.imag)) * (abs(b.real) + abs(b.imag)) > 1e-12 * first * second
+    return magnitude(a) * magnitude(b) > _CANCELLED * first * second
 
 
-@kernel
+@helper
 def _ratio(a: complex, b: complex, least: float) -> complex:
+    """Return ``a / b``, or 1 if its modulus is within a factor ``least`` of that."""
     ratio = a / b
-    return 1 + 0j if least > 1 and 1 / least < abs(ratio) < least else ratio
+    if least > 1 and 1 / least < abs(ratio) < least:
+        return 1 + 0j
+    return ratio
 
 
 @kernel
@@ -232,30 +292,35 @@ def spread_ratios(
     It starts from the ghosts that are ``known``, for which ``mirrored`` holds ``a[j, i]``. With ``seed`` it starts
     from a 1 in each part of the graph, up to the first that touches another rank.
     """
-    own, far = rows.own, rows.far
+    own, far, _ = rows
     head = tail = 0
     touched = False
     for start in range(len(d)):
         if d[start] != 0 or touched:
             continue
+
+        # Give the row a value to start from.
         for k in range(far.starts[start], far.starts[start + 1]):
-            if known[far.columns[k]] != 0 and _is_sound(
-                far.values[k], mirrored[k], pivots[start], pivots[len(d) + far.columns[k]]
-            ):
-                d[start] = known[far.columns[k]] * _ratio(mirrored[k], far.values[k], least)
+            ghost = far.columns[k]
+            if known[ghost] != 0 and _is_sound(far.values[k], mirrored[k], pivots[start], pivots[len(d) + ghost]):
+                d[start] = known[ghost] * _ratio(mirrored[k], far.values[k], least)
         if seed:
             d[start] = 1
         if d[start] != 0:
             queue[tail] = start
             tail += 1
+
+        # Spread it, breadth first.
         while head < tail:
-            i = queue[head]
+            i = np.int64(queue[head])
             head += 1
             touched |= seed and far.starts[i] < far.starts[i + 1]
             for k in range(own.starts[i], own.starts[i + 1]):
-                j, value = own.columns[k], own.values[k]
+                j = np.int64(own.columns[k])
+                value = own.values[k]
                 mirror = _entry(own, j, i) if d[j] == 0 else 0j
                 if _is_sound(value, mirror, pivots[i], pivots[j]):
-                    d[j], queue[tail] = d[i] * _ratio(value, mirror, least), j
+                    d[j] = d[i] * _ratio(value, mirror, least)
+                    queue[tail] = j
                     tail += 1
     return tail

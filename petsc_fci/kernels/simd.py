@@ -5,16 +5,22 @@ shifted views of one array. LLVM splits a vector into whatever registers the CPU
 that length, which makes it part of a kernel's signature. Loads and stores check no bounds.
 """
 
-from collections.abc import Callable
+import math
 from typing import Any
 
 import numpy as np
 from llvmlite import binding, ir
-from numba import njit, types
+from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
+from .jit import inlined
+
 LINE_BYTES = 64
+_CACHE_SETS = 64  # Of a first-level cache. Addresses this many lines apart compete for one set.
+_STAGGER_LINES = 5  # Odd, so that successive rows start in different sets until all have been used.
+_ALIGNMENT = 4  # Bytes. A vector may start at any single-precision entry.
+_HALF_BITS = 16
 _VECTOR_BYTES = 64 if binding.get_host_cpu_features().get("avx512f") else 32
 
 # Added to every single-precision source, which is scaled to a largest entry near 1. It keeps the fields ahead of a
@@ -24,32 +30,21 @@ FLOOR = {np.dtype(np.float32): np.float32(1e-20), np.dtype(np.float64): np.float
 Width = tuple[int, ...]
 
 
-def kernel(function: Callable[..., Any], **options: Any) -> Any:
-    """Compile a function on first use and cache the result, unless no cache directory can be written.
-
-    Numba's memory management is off: a kernel cannot allocate, and does not pay atomic reference counts in its loops.
-    """
-    options |= {"nogil": True, "error_model": "numpy", "_nrt": False}
-    try:
-        return njit(cache=True, **options)(function)
-    except RuntimeError:
-        return njit(**options)(function)
-
-
-def reduction(function: Callable[..., Any]) -> Any:
-    """Compile a kernel whose sums may be reordered, which lets LLVM vectorise them."""
-    return kernel(function, fastmath={"reassoc", "contract", "nsz"})
+def width_of(lanes: int) -> Width:
+    """Return the width of a vector with so many lanes."""
+    return (0,) * lanes
 
 
 def vector_width(dtype: Any) -> Width:
     """Return the width of a register with AVX-512, and otherwise that of one with AVX2."""
-    return (0,) * (_VECTOR_BYTES // np.dtype(dtype).itemsize)
+    return width_of(_VECTOR_BYTES // np.dtype(dtype).itemsize)
 
 
 def aligned_zeros(rows: int, length: int, dtype: Any) -> np.ndarray:
     """Return zeros of at least this shape, with rows that start on cache lines but fall in different cache sets."""
     per_line = LINE_BYTES // np.dtype(dtype).itemsize
-    length = (-(-length // (64 * per_line)) * 64 + 5) * per_line
+    rounds = math.ceil(length / (_CACHE_SETS * per_line))
+    length = (rounds * _CACHE_SETS + _STAGGER_LINES) * per_line
     raw = np.zeros(rows * length + per_line, dtype)
     start = -raw.ctypes.data % LINE_BYTES // raw.itemsize
     return raw[start : start + rows * length].reshape(rows, length)
@@ -57,22 +52,29 @@ def aligned_zeros(rows: int, length: int, dtype: Any) -> np.ndarray:
 
 class _Lanes(types.Type):
     def __init__(self, dtype: Any, count: int) -> None:
-        self.dtype, self.count = dtype, count
+        self.dtype = dtype
+        self.count = count
         super().__init__(f"Lanes({dtype}, {count})")
 
 
 @register_model(_Lanes)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, lanes: _Lanes) -> None:
-        super().__init__(manager, lanes, ir.VectorType(manager.lookup(lanes.dtype).get_value_type(), lanes.count))
+        entry = manager.lookup(lanes.dtype).get_value_type()
+        super().__init__(manager, lanes, ir.VectorType(entry, lanes.count))
 
 
 def _evens_first(count: int) -> list[int]:
     return [*range(0, count, 2), *range(1, count, 2)]
 
 
+def _data(context: Any, builder: Any, array_type: Any, array: Any) -> Any:
+    """Return the pointer to an array's first entry."""
+    return cgutils.create_struct_proxy(array_type)(context, builder, array).data
+
+
 def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any, lanes: _Lanes) -> Any:
-    data = cgutils.create_struct_proxy(array_type)(context, builder, array).data
+    data = _data(context, builder, array_type, array)
     return builder.bitcast(builder.gep(data, [index]), context.get_value_type(lanes).as_pointer())
 
 
@@ -86,7 +88,8 @@ def load(_: Any, array: Any, index: Any, width: Any) -> Any:
     lanes = _Lanes(array.dtype, len(width))
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_address(context, builder, array, values[0], values[1], lanes), align=4)
+        address = _address(context, builder, array, values[0], values[1], lanes)
+        return builder.load(address, align=_ALIGNMENT)
 
     return lanes(array, types.intp, width), build
 
@@ -97,10 +100,12 @@ def load_twice(_: Any, array: Any, index: Any, width: Any) -> Any:
 
     The even entries come first, as from `gather_pairs`, which needs no shuffle across registers.
     """
-    lanes, half = _Lanes(array.dtype, len(width)), _Lanes(array.dtype, len(width) // 2)
+    lanes = _Lanes(array.dtype, len(width))
+    half = _Lanes(array.dtype, len(width) // 2)
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        entries = builder.load(_address(context, builder, array, values[0], values[1], half), align=4)
+        address = _address(context, builder, array, values[0], values[1], half)
+        entries = builder.load(address, align=_ALIGNMENT)
         return _shuffle(builder, entries, [entry for entry in _evens_first(half.count) for _ in range(2)])
 
     return lanes(array, types.intp, width), build
@@ -116,22 +121,22 @@ def _gatherer(group: int) -> Any:
         lanes = _Lanes(array.dtype, len(width))
 
         def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            item, word = ir.IntType(group * array.dtype.bitwidth), ir.IntType(64)
-            data, offsets = (
-                cgutils.create_struct_proxy(kind)(context, builder, value).data
-                for kind, value in ((array, values[0]), (indices, values[2]))
-            )
-            item = {32: ir.FloatType(), 64: ir.DoubleType()}.get(item.width, item)
-            data, offsets = (
-                builder.gep(builder.bitcast(data, item.as_pointer()), [values[1]]),
-                builder.gep(offsets, [values[3]]),
-            )
-            vector = ir.VectorType(item, lanes.count // group)(ir.Undefined)
-            for lane, entry in enumerate(range(lanes.count) if group == 1 else _evens_first(lanes.count // 2)):
-                offset = builder.zext(builder.load(builder.gep(offsets, [word(entry)])), word)
-                vector = builder.insert_element(
-                    vector, builder.load(builder.gep(data, [offset]), align=4), ir.IntType(32)(lane)
-                )
+            # A group is loaded as one item: a floating-point number, if there is one of its size.
+            bits = group * array.dtype.bitwidth
+            item = {32: ir.FloatType(), 64: ir.DoubleType()}.get(bits, ir.IntType(bits))
+            items = builder.bitcast(_data(context, builder, array, values[0]), item.as_pointer())
+            items = builder.gep(items, [values[1]])
+            offsets = builder.gep(_data(context, builder, indices, values[2]), [values[3]])
+
+            word = ir.IntType(64)
+            count = lanes.count // group
+            order = range(count) if group == 1 else _evens_first(count)
+            vector = ir.VectorType(item, count)(ir.Undefined)
+            for lane, entry in enumerate(order):
+                offset = builder.load(builder.gep(offsets, [word(entry)]))
+                address = builder.gep(items, [builder.zext(offset, word)])
+                value = builder.load(address, align=_ALIGNMENT)
+                vector = builder.insert_element(vector, value, ir.IntType(32)(lane))
             return builder.bitcast(vector, context.get_value_type(lanes))
 
         return lanes(array, types.intp, indices, types.intp, width), build
@@ -140,7 +145,8 @@ def _gatherer(group: int) -> Any:
     return intrinsic(typer)
 
 
-gather, gather_pairs = _gatherer(1), _gatherer(2)
+gather = _gatherer(1)
+gather_pairs = _gatherer(2)
 
 
 @intrinsic
@@ -171,7 +177,7 @@ def low_half(_: Any, lanes: Any) -> Any:
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         bits = ir.VectorType(ir.IntType(lanes.dtype.bitwidth), lanes.count)
-        shifted = builder.shl(builder.bitcast(values[0], bits), ir.Constant(bits, [16] * lanes.count))
+        shifted = builder.shl(builder.bitcast(values[0], bits), ir.Constant(bits, [_HALF_BITS] * lanes.count))
         return builder.bitcast(shifted, values[0].type)
 
     return lanes(lanes), build
@@ -182,7 +188,8 @@ def store(_: Any, array: Any, index: Any, lanes: Any) -> Any:
     """Write a vector into a contiguous array at a flat index."""
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        builder.store(values[2], _address(context, builder, array, values[0], values[1], lanes), align=4)
+        address = _address(context, builder, array, values[0], values[1], lanes)
+        builder.store(values[2], address, align=_ALIGNMENT)
         return context.get_dummy_value()
 
     return types.void(array, types.intp, lanes), build
@@ -194,7 +201,8 @@ def splat(_: Any, scalar: Any, width: Any) -> Any:
     lanes = _Lanes(scalar, len(width))
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        first = builder.insert_element(context.get_value_type(lanes)(ir.Undefined), values[0], ir.IntType(32)(0))
+        empty = context.get_value_type(lanes)(ir.Undefined)
+        first = builder.insert_element(empty, values[0], ir.IntType(32)(0))
         return _shuffle(builder, first, [0] * lanes.count)
 
     return lanes(scalar, width), build
@@ -211,7 +219,9 @@ def _arithmetic(instruction: str) -> Any:
     return intrinsic(typer)
 
 
-add, sub, mul = _arithmetic("fadd"), _arithmetic("fsub"), _arithmetic("fmul")
+add = _arithmetic("fadd")
+sub = _arithmetic("fsub")
+mul = _arithmetic("fmul")
 
 
 @intrinsic
@@ -219,7 +229,8 @@ def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
     """Return ``a * b + c``."""
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.fadd(builder.fmul(values[0], values[1], flags=("contract",)), values[2], flags=("contract",))
+        product = builder.fmul(values[0], values[1], flags=("contract",))
+        return builder.fadd(product, values[2], flags=("contract",))
 
     return a(a, a, a), build
 
@@ -235,25 +246,31 @@ def times_i(_: Any, lanes: Any) -> Any:
     return lanes(lanes), build
 
 
-@intrinsic
-def _repeat(_: Any, lanes: Any, part: Any) -> Any:
-    """Return the real (0) or imaginary (1) parts of interleaved complex numbers, each twice."""
-    if not isinstance(part, types.IntegerLiteral):
-        return None
+def _repeater(part: int) -> Any:
+    """Return an intrinsic that gives the real (0) or imaginary (1) parts of interleaved complex numbers, each twice."""
 
-    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return _shuffle(builder, values[0], [lane & ~1 | part.literal_value for lane in range(lanes.count)])
+    def typer(_: Any, lanes: Any) -> Any:
+        def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            return _shuffle(builder, values[0], [lane // 2 * 2 + part for lane in range(lanes.count)])
 
-    return lanes(lanes, part), build
+        return lanes(lanes), build
+
+    typer.__name__ = f"repeat{part}"
+    return intrinsic(typer)
 
 
-@njit(inline="always")
+_real_parts = _repeater(0)
+_imag_parts = _repeater(1)
+
+
+@inlined
 def complex_mul(a: Any, b: Any) -> Any:
     """Multiply two vectors of interleaved complex numbers."""
-    return fma(_repeat(a, 0), b, mul(_repeat(a, 1), times_i(b)))
+    return fma(_real_parts(a), b, mul(_imag_parts(a), times_i(b)))
 
 
-@njit(inline="always")
+@inlined
 def axpy(scalar: Any, x: Any, y: Any, width: Width) -> Any:
     """Return ``scalar x + y``, for a complex scalar given as a pair."""
-    return fma(splat(scalar[0], width), x, fma(splat(scalar[1], width), times_i(x), y))
+    total = fma(splat(scalar[1], width), times_i(x), y)
+    return fma(splat(scalar[0], width), x, total)

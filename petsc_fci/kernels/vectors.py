@@ -1,10 +1,13 @@
 """Passes over the vectors of a Krylov solve. Complex vectors arrive as real views; sums are always in double."""
 
+import math
+
 import numpy as np
 
-from .simd import kernel, reduction
+from .jit import kernel, reduction
 
 _PIECE = 2048  # Entries of one vector that stay in the first-level cache while a basis streams past.
+_MODULUS = 0x7FFFFFFFFFFFFFFF  # All bits of a double but its sign.
 
 
 @reduction
@@ -19,7 +22,7 @@ def squares(x: np.ndarray) -> float:
 def _largest_bits(x: np.ndarray) -> int:
     top = 0
     for i in range(len(x)):
-        top = max(top, x[i] & 0x7FFFFFFFFFFFFFFF)
+        top = max(top, x[i] & _MODULUS)
     return top
 
 
@@ -28,13 +31,14 @@ def largest(x: np.ndarray) -> float:
 
     Their bit patterns are ordered like the moduli, with NaN on top, and a maximum of integers vectorises.
     """
-    top = float(np.int64(_largest_bits(x.view(np.int64))).view(float))
-    return top if top == top else np.inf
+    bits = _largest_bits(x.view(np.int64))
+    top = float(np.int64(bits).view(float))
+    return math.inf if math.isnan(top) else top
 
 
 @reduction
 def _dot(a: np.ndarray, x: np.ndarray) -> complex:
-    real, imag = 0.0, 0.0
+    real = imag = 0.0
     for i in range(len(x) // 2):
         real += a[2 * i] * x[2 * i] + a[2 * i + 1] * x[2 * i + 1]
         imag += a[2 * i] * x[2 * i + 1] - a[2 * i + 1] * x[2 * i]
@@ -44,7 +48,8 @@ def _dot(a: np.ndarray, x: np.ndarray) -> complex:
 @reduction
 def _axpy(real: float, imag: float, a: np.ndarray, x: np.ndarray) -> None:
     for i in range(len(x) // 2):
-        first, second = a[2 * i], a[2 * i + 1]
+        first = a[2 * i]
+        second = a[2 * i + 1]
         x[2 * i] += real * first - imag * second
         x[2 * i + 1] += real * second + imag * first
 
