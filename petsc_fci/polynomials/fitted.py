@@ -1,14 +1,12 @@
 """The ``arnoldi`` polynomial, which needs no bounds and so can act on a preconditioned operator."""
 
-import copy
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from ..analysis.operator import Operator
-from ..engines.execution import Execution
+from ..engines.execution import Block, Execution
 from ..engines.ilu import IluHorner
 from ..engines.reference import ReferenceHorner
 from ..engines.shifted import Shifted
@@ -17,9 +15,11 @@ from ..linalg.matrix import to_aij
 from ..numerics import cycles
 from ..options_table import names_under
 from ..runtime import IS_REAL, PC, PETSc, as_scalars
-from .inverses import CycleInverse, HornerEngine, PolynomialInverse
+from .inverses import UNBOUNDED_GAIN, HornerEngine, PolynomialInverse, create_horner, describe_cycle
 
-_ONE_STEP = cycles.Cycle(np.ones(1, complex), np.inf)
+_ONE_STEP = cycles.Cycle(np.ones(1, complex), np.inf)  # With it, a sweep is the preconditioner alone.
+_ABSORBING = 1e-3  # A row absorbs if the imaginary part of its sum is more than this share of the mass term.
+_SEED = 6  # Of the vector that the polynomial is fitted to. Any will do that stays the same.
 
 
 def mass_term(operator: Operator) -> tuple[float, int]:
@@ -27,9 +27,13 @@ def mass_term(operator: Operator) -> tuple[float, int]:
 
     A typical row adds up to its mass term, and most absorbing rows show the time convention.
     """
-    ranks, sums = operator.ranks, operator.times(np.ones(operator.matrix.local_size))
+    ranks = operator.ranks
+    sums = operator.times(np.ones(operator.matrix.local_size))
     mass = ranks.max(np.median(np.abs(sums)) if len(sums) else 0)
-    return mass, -1 if ranks.sum(np.sign(sums.imag[np.abs(sums.imag) > 1e-3 * mass])) > 0 else 1
+    absorbing = np.abs(sums.imag) > _ABSORBING * mass
+    votes_above = ranks.sum(np.sign(sums.imag[absorbing]))
+    side = -1 if votes_above > 0 else 1
+    return mass, side
 
 
 @dataclass(frozen=True)
@@ -47,15 +51,24 @@ class Factorisation:
     def of(cls, operator: Operator, fill: int, lift: complex, prefix: str) -> "Factorisation":
         """Take ``lift`` in units of the mass term, for a spectrum below the real axis."""
         mass, side = mass_term(operator)
-        return cls(fill, mass * (lift if side > 0 else lift.conjugate()), prefix)
+        if side < 0:
+            lift = lift.conjugate()
+        return cls(fill, mass * lift, prefix)
+
+    def needs_petsc(self, execution: Execution) -> bool:
+        """Return whether it takes a PC. The compiled kernel is ILU(0), and has no options."""
+        return self.fill > 0 or execution.kernel == "petsc" or bool(names_under(self.prefix + "pc_"))
 
     def create_pc(self, system: Shifted) -> PC:
         comm = system.operator.ranks.comm
-        mat = to_aij(replace(system, shift=system.shift - self.lift).csr(), comm)
-        pc = block = PETSc.PC().create(comm)
+        lifted = replace(system, shift=system.shift - self.lift)
+        mat = to_aij(lifted.csr(), comm)
+        pc = PETSc.PC().create(comm)
         pc.setOptionsPrefix(self.prefix)
         pc.setOperators(mat)
         mat.destroy()
+
+        block = pc
         if comm.getSize() > 1:
             pc.setType("asm")
             pc.setASMOverlap(self.fill)
@@ -73,7 +86,9 @@ def apply_pc(pc: PC, transposed: bool, size: int, values: np.ndarray) -> None:
     x, y = pc.getOperators()[1].createVecs()
     try:
         solve = pc.applyTranspose if transposed else pc.apply
-        for part in (values.real, values.imag) if IS_REAL and x.getSize() == size else (as_scalars(values),):
+        by_parts = IS_REAL and x.getSize() == size
+        parts = [values.real, values.imag] if by_parts else [as_scalars(values)]
+        for part in parts:
             x.setArray(part)
             solve(x, y)
             part[:] = y.array_r
@@ -82,7 +97,7 @@ def apply_pc(pc: PC, transposed: bool, size: int, values: np.ndarray) -> None:
         y.destroy()
 
 
-class FittedInverse(CycleInverse):
+class FittedInverse(PolynomialInverse[HornerEngine]):
     """The residual polynomial that GMRES finds for a random vector, frozen, so that it is a linear map.
 
     It acts on the operator preconditioned by a PC, a factorisation or nothing. ``goal`` is a cycle to adopt, or the
@@ -90,49 +105,71 @@ class FittedInverse(CycleInverse):
     """
 
     def __init__(
-        self, system: Shifted, execution: Execution, preconditioner: PC | Factorisation | None,
+        self,
+        system: Shifted,
+        execution: Execution,
+        preconditioner: PC | Factorisation | None,
         goal: cycles.Cycle | tuple[int, float],
-    ) -> None:  # fmt: skip
-        self._pc, self._lift, self._owned, self._transposed = preconditioner, None, None, False
-        if isinstance(preconditioner, Factorisation):
-            if preconditioner.fill or execution.kernel == "petsc" or names_under(preconditioner.prefix + "pc_"):
-                self._pc = self._owned = preconditioner.create_pc(system)
-            else:
-                self._pc, self._lift = None, preconditioner.lift
-        super().__init__("arnoldi", system, execution if self._pc is None else Execution(kernel="petsc"), _ONE_STEP)
+    ) -> None:
+        self._pc: PC | None = None
+        self._owns_pc = False
+        self._lift: complex | None = None  # That of the compiled ILU(0), if it takes the place of a PC.
+        self._is_transposed = False
+        if not isinstance(preconditioner, Factorisation):
+            self._pc = preconditioner
+        elif preconditioner.needs_petsc(execution):
+            self._pc = preconditioner.create_pc(system)
+            self._owns_pc = True
+        else:
+            self._lift = preconditioner.lift
+        if self._pc is not None:
+            execution = Execution(kernel="petsc")
+
+        # The fit runs on the engine, so that comes first.
+        self.cycle = _ONE_STEP
+        super().__init__("arnoldi", system, execution, self.cycle.degree)
         self.cycle = goal if isinstance(goal, cycles.Cycle) else self._fit(*goal)
-        self.degree, self.gain = self.cycle.degree, 1e300
+        self.degree = self.cycle.degree
+        self.gain = UNBOUNDED_GAIN
 
     def _fit(self, degree: int, reduction: float) -> cycles.Cycle:
-        system, matrix = self.system, self.system.operator.matrix
+        system = self.system
+        matrix = system.operator.matrix
 
-        def product(x: np.ndarray) -> np.ndarray:
+        def preconditioned_product(x: np.ndarray) -> np.ndarray:
             y = system.times(x)
-            self._run([y], 1, 1)  # So far a sweep is the preconditioner alone.
+            self.engine.run(system, _ONE_STEP.steps, _ONE_STEP.steps, [y])
             return y
 
-        start = np.concatenate([matrix.noise(6 + block) for block in range(system.blocks)])
-        with suppress(
-            np.linalg.LinAlgError, ValueError, IndexError
-        ):  # The preconditioner failed, as a solve will show.
-            for hessenberg in arnoldi(matrix.ranks, product, start, degree):
+        start = np.concatenate([matrix.noise(_SEED + block) for block in range(system.blocks)])
+        try:
+            for hessenberg in arnoldi(matrix.ranks, preconditioned_product, start, degree):
                 if not cycles.arnoldi_reduction(hessenberg) > reduction:
                     break
             return cycles.harmonic_ritz(hessenberg)
-        return _ONE_STEP
+        except (np.linalg.LinAlgError, ValueError, IndexError):  # The preconditioner failed, as a solve will show.
+            return _ONE_STEP
 
     def _create(self) -> HornerEngine:
         if self._pc is not None:
-            return ReferenceHorner(
-                partial(apply_pc, self._pc, self._transposed, self.system.blocks * self.system.operator.matrix.size)
-            )
-        return super()._create() if self._lift is None else IluHorner(self.system, self._lift, self.execution)
+            size = self.system.blocks * self.system.operator.matrix.size
+            return ReferenceHorner(partial(apply_pc, self._pc, self._is_transposed, size))
+        if self._lift is not None:
+            return IluHorner(self.system, self._lift, self.execution)
+        return create_horner(self.system, self.execution, self.cycle)
 
-    def transposed(self) -> PolynomialInverse:
-        twin = copy.copy(self)
-        twin._transposed, twin._owned = True, None
-        return PolynomialInverse.transposed(twin)
+    def _run(self, block: Block, sweeps: int, length: float) -> None:
+        steps = np.tile(self.cycle.steps, sweeps)
+        self.engine.run(self.system, steps, steps, block)
+
+    def become_transpose(self) -> None:
+        self._is_transposed = True
+        self._owns_pc = False  # It is shared with the original, which frees it.
+        super().become_transpose()
+
+    def describe(self) -> str:
+        return describe_cycle(self.kind, self.cycle)
 
     def destroy(self) -> None:
-        if self._owned is not None:
-            self._owned.destroy()
+        if self._pc is not None and self._owns_pc:
+            self._pc.destroy()

@@ -16,14 +16,23 @@ from ..engines.reference import ReferenceHorner, ReferenceWave
 from ..engines.shifted import Shifted
 from ..engines.sliced import SlicedWave
 from ..engines.stencil import StencilWave
+from ..linalg.matrix import Matrix
 from ..numerics import cycles
 from ..numerics.leapfrog import Leapfrog, drive, period
 from ..numerics.rectangle import Rectangle
 from ..runtime import event
 
+UNBOUNDED_GAIN = 1e300  # Of a polynomial for which no bound is known. It is finite, so that it can be divided by.
+_GAIN_A_DEGREE = 30.0  # A stable recurrence magnifies at most in proportion to its steps. This leaves ample room.
+_REAL_FIELD_PERIODS = 3  # A real field needs some periods to tell its frequency from the opposite one.
+_FEWEST_BORN_STEPS = 5  # That a Born series is shortened to.
+
 
 class Engine(Protocol):
-    """Runs a recurrence in place, on up to ``width`` right-hand sides at once. See `Route` for its ``cost``."""
+    """Runs a recurrence in place, on up to ``width`` right-hand sides at once, and on ``threads`` threads.
+
+    Its ``cost`` is the time of one of its products, roughly, over that of the sliced complex kernel.
+    """
 
     @property
     def name(self) -> str: ...
@@ -33,6 +42,9 @@ class Engine(Protocol):
 
     @property
     def cost(self) -> float: ...
+
+    @property
+    def threads(self) -> int: ...
 
 
 class WaveEngine(Engine, Protocol):
@@ -53,10 +65,13 @@ class PolynomialInverse(ABC, Generic[AnyEngine]):
         matrix = system.operator.matrix
         if execution.kernel == "petsc":  # Products read the entries at every step, so they get their own.
             system = replace(system, operator=system.operator.frozen())
-        if execution.kernel == "petsc" or not (matrix.entries or kind == "born"):
+        if execution.kernel == "petsc" or not self._has_kernel(matrix):
             execution = Execution(kernel="petsc")
-        self.kind, self.system, self.execution, self.degree = kind, system, execution, degree
-        self.gain = 30.0 * degree
+        self.kind = kind
+        self.system = system
+        self.execution = execution
+        self.degree = degree
+        self.gain = _GAIN_A_DEGREE * degree
         with event("FCIKernelSetUp"):
             self.engine = self._create()
 
@@ -65,23 +80,33 @@ class PolynomialInverse(ABC, Generic[AnyEngine]):
 
         A polynomial that can stop at any step runs for ``length`` times its degree.
         """
+        width = self.engine.width
         with event("FCIPolynomial"):
-            for start in range(0, len(block), self.engine.width):
-                self._run(block[start : start + self.engine.width], sweeps, length)
+            for start in range(0, len(block), width):
+                self._run(block[start : start + width], sweeps, length)
 
     def transposed(self) -> "PolynomialInverse":
         """Return the same polynomial of the transposed system."""
         twin = copy.copy(self)
-        twin.system = replace(self.system, operator=self.system.operator.transposed())
-        twin.engine = twin._create()
+        twin.become_transpose()
         return twin
+
+    def become_transpose(self) -> None:
+        """Turn a shallow copy into the polynomial of the transposed system, with an engine of its own."""
+        self.system = replace(self.system, operator=self.system.operator.transposed())
+        self.engine = self._create()
 
     def summary(self) -> list[str]:
         """Return lines for a viewer."""
-        return [f"polynomial: {self.describe()}", self.execution.describe(self.engine.name)]
+        used = replace(self.execution, threads=self.engine.threads)
+        return [f"polynomial: {self.describe()}", used.describe(self.engine.name)]
 
     def destroy(self) -> None:  # noqa: B027
         """Free any PETSc objects."""
+
+    def _has_kernel(self, matrix: Matrix) -> bool:
+        """Return whether a compiled kernel can run this polynomial on a matrix."""
+        return matrix.entries
 
     @abstractmethod
     def _create(self) -> AnyEngine: ...
@@ -96,6 +121,23 @@ class PolynomialInverse(ABC, Generic[AnyEngine]):
 _HORNERS: WeakValueDictionary[tuple, CsrHorner] = WeakValueDictionary()  # The nodes of a contour share one.
 
 
+def create_horner(system: Shifted, execution: Execution, cycle: cycles.Cycle) -> HornerEngine:
+    """Return an engine for a cycle with no preconditioner."""
+    if execution.kernel == "petsc":
+        return ReferenceHorner()
+    key = (system.operator, execution)
+    engine = _HORNERS.get(key)
+    if engine is None:
+        size = abs(system.shift) + float(np.abs(1 / cycle.steps).max())  # The roots are about as large as the spectrum.
+        engine = CsrHorner(system.operator, size, execution)
+        _HORNERS[key] = engine
+    return engine
+
+
+def describe_cycle(kind: str, cycle: cycles.Cycle, details: str = "") -> str:
+    return f"{kind}, q = {cycle.degree}{details}, nu = {cycle.rate:.4g}"
+
+
 class CycleInverse(PolynomialInverse[HornerEngine]):
     """A ``richardson`` or ``taylor`` cycle."""
 
@@ -104,13 +146,7 @@ class CycleInverse(PolynomialInverse[HornerEngine]):
         super().__init__(kind, system, execution, cycle.degree)
 
     def _create(self) -> HornerEngine:
-        if self.execution.kernel == "petsc":
-            return ReferenceHorner()
-        key = (self.system.operator, self.execution)
-        if (engine := _HORNERS.get(key)) is None:
-            size = abs(self.system.shift) + float(np.abs(1 / self.cycle.steps).max())
-            engine = _HORNERS[key] = CsrHorner(self.system.operator, size, self.execution)
-        return engine
+        return create_horner(self.system, self.execution, self.cycle)
 
     def _run(self, block: Block, sweeps: int, length: float) -> None:
         steps = np.tile(self.cycle.steps, sweeps)
@@ -120,15 +156,15 @@ class CycleInverse(PolynomialInverse[HornerEngine]):
         """Return a weighted sum of the solutions for several further shifts, for the products of one."""
         steps = np.tile(self.cycle.steps, sweeps)
         with event("FCIPolynomial"):
+            weights = cycles.source_weights(steps, offsets, factors)
             for f in block:
-                self.engine.run(self.system, steps, cycles.source_weights(steps, offsets, factors), [f])
+                self.engine.run(self.system, steps, weights, [f])
 
     def describe(self) -> str:
         cycle = self.cycle
-        tuned = "" if cycle.delta is None else f", delta = {cycle.delta:.4g}, z0 = {cycle.centre:.4g}"
-        if self.kind == "richardson":
-            tuned = f", step = {cycle.steps[0]:.4g}"
-        return f"{self.kind}, q = {cycle.degree}{tuned}, nu = {cycle.rate:.4g}"
+        if cycle.delta is None:  # A stationary step.
+            return describe_cycle(self.kind, cycle, f", step = {cycle.steps[0]:.4g}")
+        return describe_cycle(self.kind, cycle, f", delta = {cycle.delta:.4g}, z0 = {cycle.centre:.4g}")
 
 
 class LeapfrogInverse(PolynomialInverse[WaveEngine]):
@@ -139,21 +175,29 @@ class LeapfrogInverse(PolynomialInverse[WaveEngine]):
         super().__init__("leapfrog", system, execution, steps)
 
     def _create(self) -> WaveEngine:
-        system, execution = self.system, self.execution
+        system = self.system
+        execution = self.execution
         if execution.kernel == "petsc":
             return ReferenceWave(system, self.leapfrog)
-        # A real field needs some periods to tell its frequency from the opposite one.
-        real = execution.flexible and self.degree >= 3 * period(self.leapfrog.theta)
-        wave = StencilWave.create(system, self.leapfrog, execution, real) if execution.kernel == "auto" else None
-        return wave or (SlicedWave if real and system.operator.reciprocal else CsrWave)(
-            system, self.leapfrog, execution
-        )
+        real = execution.flexible and self.degree >= _REAL_FIELD_PERIODS * period(self.leapfrog.theta)
+        if execution.kernel == "auto":
+            on_grid = StencilWave.create(system, self.leapfrog, execution, real)
+            if on_grid is not None:
+                return on_grid
+        if real and system.operator.reciprocal:
+            return SlicedWave(system, self.leapfrog, execution)
+        return CsrWave(system, self.leapfrog, execution)
 
     def _run(self, block: Block, sweeps: int, length: float) -> None:
         source = drive(self.leapfrog.theta, self.degree, length)
-        wanted = [f.copy() for f in block] if sweeps > 1 else []
+        if sweeps <= 1:
+            self.engine.run(source, block)
+            return
+
+        # Each further sweep starts from rest again, driven by the residual.
+        right_hand_sides = [f.copy() for f in block]
         self.engine.run(source, block)
-        for f, y in zip(wanted, block, strict=False):
+        for f, y in zip(right_hand_sides, block, strict=True):
             for _ in range(sweeps - 1):
                 residual = f - self.system.times(y)
                 self.engine.run(source, [residual])
@@ -169,13 +213,18 @@ class BornInverse(PolynomialInverse[BornSeries]):
     def __init__(self, system: Shifted, execution: Execution, box: Rectangle, steps: int) -> None:
         self._side = box.side
         super().__init__("born", system, execution, steps)
-        self.gain = 1e300
+        self.gain = UNBOUNDED_GAIN
+
+    def _has_kernel(self, matrix: Matrix) -> bool:
+        return True  # The series needs the symbol and the potential, and no entries.
 
     def _create(self) -> BornSeries:
         return BornSeries(self.system, self._side, self.execution)
 
     def _run(self, block: Block, sweeps: int, length: float) -> None:
-        self.engine.run(sweeps * max(min(5, self.degree), math.ceil(length * self.degree)), block)
+        fewest = min(_FEWEST_BORN_STEPS, self.degree)
+        steps = max(fewest, math.ceil(length * self.degree))
+        self.engine.run(sweeps * steps, block)
 
     def describe(self) -> str:
         return f"born, q = {self.degree}, c = {self.engine.centre:.4g}, eta = {self.engine.radius:.4g}"

@@ -17,20 +17,48 @@ from .inverses import BornInverse, CycleInverse, LeapfrogInverse, PolynomialInve
 
 REDUCTION = 0.2  # Of the residual, in each shifted and inner solve.
 MAX_ARNOLDI_DEGREE = 64
-_ARNOLDI_DEGREE = 20
+_DEGREE_LIMITS = {"taylor": cycles.MAX_TAYLOR_DEGREE, "richardson": 1, "arnoldi": MAX_ARNOLDI_DEGREE}
+
+# The fit of an arnoldi polynomial.
+_ARNOLDI_DEGREE = 20  # The highest, unless one is given.
+_FIT_MARGIN = 20  # It is fitted to one vector, so it aims this much lower than it has to reach on others.
+_EXHAUSTED = 1e-10  # Even with a degree given, it stops here: further steps would be fitted to rounding.
 
 # A solve takes a number of steps proportional to the extent N of the domain. Short polynomials waste outer
 # iterations, each of which costs as much as many compiled steps, and long ones overshoot the tolerance. The sum of the
 # two is least at a multiple of sqrt(N), which is larger the cheaper a step is.
-_STEPS_BY_ROOT_EXTENT = {"stencil": 18, "csr": 9, "born": 3}
+_STENCIL_STEPS_BY_ROOT = 18
+_CSR_STEPS_BY_ROOT = 9
+_BORN_STEPS_BY_ROOT = 3
+
+# The fewest steps, however small the domain. Leapfrog needs some periods to single out its frequency.
+_FEWEST_PERIODS = 4
+_FEWEST_DEFINITE_STEPS = 20
+_FEWEST_BORN_STEPS = 10
+
+# The fewest steps, however soon the waves die out.
+_FEWEST_DAMPED_PERIODS = 2
+_FEWEST_DAMPED_BORN_STEPS = 3
+_DECAY_MARGIN = 1.5  # Over the steps that the decay alone would take: the source is switched on during some of them.
+
+# Waves that nothing absorbs form resonances, and the outer solver can only deal with a few of them unresolved. The
+# steps that resolve them grow with the unknowns and with a power of the frequency.
+_RESOLVING_FACTOR = 0.4
+_RESOLVING_POWER = 1.5
+_MOST_RESOLVING_STEPS = 4000
+_BLURRING_DECAY = 0.2  # Once absorption has damped a wave by this exponent, further steps resolve little more.
+
+# A spectrum still lies to one side of the real axis if it crosses it by these shares of its height and its width.
+_CROSSING_OF_HEIGHT = 0.05  # An estimate's margin.
+_CROSSING_OF_WIDTH = 1e-12  # Rounding.
 
 
 @dataclass(frozen=True)
 class Recipe:
     """What to make a polynomial from. The options of a `Polynomial` override it.
 
-    ``factorisation`` preconditions an ``arnoldi`` polynomial, and ``cycle`` is one
-    already fitted to the transposed system.
+    ``factorisation`` preconditions an ``arnoldi`` polynomial, and ``cycle`` is one already fitted to the transposed
+    system.
     """
 
     kind: str
@@ -48,67 +76,105 @@ def _gap(box: Rectangle) -> float:
 
 def crossing_steps(operator: Operator, theta: float) -> int:
     """Return enough leapfrog steps for waves to cross part of the domain."""
-    return int(
-        max(4 * period(theta), _STEPS_BY_ROOT_EXTENT["stencil" if operator.stencil else "csr"] * operator.extent**0.5)
-    )
+    by_root = _CSR_STEPS_BY_ROOT if operator.stencil is None else _STENCIL_STEPS_BY_ROOT
+    return int(max(_FEWEST_PERIODS * period(theta), by_root * operator.extent**0.5))
+
+
+def _resolving_steps(system: Shifted, leapfrog: Leapfrog) -> float:
+    """Return enough leapfrog steps to tell resonances apart, as far as absorption leaves any."""
+    operator = system.operator
+    size = operator.matrix.size
+    steps = min(_RESOLVING_FACTOR * size * abs(leapfrog.theta) ** _RESOLVING_POWER, _MOST_RESOLVING_STEPS)
+    mean_damping = operator.ranks.sum(operator.damping) / size + system.shift.imag
+    absorption = leapfrog.decay(mean_damping)
+    if absorption > 0:
+        steps = min(steps, _BLURRING_DECAY / absorption)
+    return steps
 
 
 def leapfrog_steps(system: Shifted, box: Rectangle, recipe: Recipe) -> int:
     """Return enough steps for waves to cross part of the domain, or to die out if they do so sooner."""
-    operator, leapfrog = system.operator, Leapfrog.on(box)
+    operator = system.operator
     if recipe.definite:
-        return int(min(MAX_STEPS, max(20, operator.extent)))
-    steps: float = crossing_steps(operator, leapfrog.theta)
-    # Waves that nothing absorbs form resonances, and the outer solver can only deal with a few of them unresolved.
-    absorption = leapfrog.decay(operator.ranks.sum(operator.damping) / operator.matrix.size + system.shift.imag)
-    resolving = min(0.4 * operator.matrix.size * abs(leapfrog.theta) ** 1.5, 4000)
-    steps = max(steps, min(resolving, 0.2 / absorption if absorption else math.inf))
-    if _gap(box):
-        steps = min(
-            steps, max(2 * period(leapfrog.theta), -1.5 * math.log(recipe.reduction) / leapfrog.decay(_gap(box)))
-        )
+        return int(min(MAX_STEPS, max(_FEWEST_DEFINITE_STEPS, operator.extent)))
+    leapfrog = Leapfrog.on(box)
+    steps = max(crossing_steps(operator, leapfrog.theta), _resolving_steps(system, leapfrog))
+    gap = _gap(box)
+    if gap > 0:
+        dying = -_DECAY_MARGIN * math.log(recipe.reduction) / leapfrog.decay(gap)
+        steps = min(steps, max(_FEWEST_DAMPED_PERIODS * period(leapfrog.theta), dying))
     return int(min(MAX_STEPS, steps))
 
 
 def born_steps(system: Shifted, box: Rectangle, recipe: Recipe) -> int:
     """Return enough steps for waves to cross part of the domain, or to die out if they do so sooner."""
-    steps = max(10, _STEPS_BY_ROOT_EXTENT["born"] * system.operator.extent**0.5)
-    if _gap(box):
-        steps = min(steps, max(3, -math.log(recipe.reduction) * max(abs(box.re_min), box.height) / _gap(box)))
+    steps = max(_FEWEST_BORN_STEPS, _BORN_STEPS_BY_ROOT * system.operator.extent**0.5)
+    gap = _gap(box)
+    if gap > 0:
+        dying = -math.log(recipe.reduction) * max(abs(box.re_min), box.height) / gap
+        steps = min(steps, max(_FEWEST_DAMPED_BORN_STEPS, dying))
     return int(min(MAX_STEPS, steps))
 
 
 def tuned_cycle(kind: str, box: Rectangle, degree: int | None = None, delta: float | None = None) -> cycles.Cycle:
-    return cycles.richardson(box) if kind == "richardson" else cycles.taylor(box, degree, delta)
+    if kind == "richardson":
+        return cycles.richardson(box)
+    return cycles.taylor(box, degree, delta)
 
 
 def create_inverse(system: Shifted, recipe: Recipe, settings: Settings, pc: PC | None = None) -> PolynomialInverse:
     """Return a polynomial, with whatever the options leave open tuned."""
-    kind, execution, degree, box = recipe.kind, recipe.execution, settings["degree"], system.box
-    limit = {"taylor": cycles.MAX_TAYLOR_DEGREE, "richardson": 1, "arnoldi": MAX_ARNOLDI_DEGREE}.get(kind, MAX_STEPS)
+    kind = recipe.kind
+    degree = settings["degree"]
+    limit = _DEGREE_LIMITS.get(kind, MAX_STEPS)
     if degree is not None and degree > limit:
         raise FCIError(f"{settings.flag('degree')} {degree} is beyond the limit of {limit} for the {kind} polynomial")
     if kind == "arnoldi":
-        longest = degree or _ARNOLDI_DEGREE
-        goal = recipe.cycle or (longest, 1e-10 if degree else recipe.reduction / 20)
-        return FittedInverse(system, execution, pc or recipe.factorisation, goal)
+        return _fitted_inverse(system, recipe, degree, pc)
+
+    box = system.box
     assert box is not None
     if kind in ("taylor", "richardson"):
-        if 0 in box:
-            raise FCIError(
-                f"the {kind} polynomial needs a spectrum to one side of the origin, but {box} contains it: "
-                f"shift the operator, or give {settings.flag('rectangle')}"
-            )
-        cycle = tuned_cycle(kind, box, degree, settings["delta"])
-        if cycle.rate >= 1 and "delta" not in settings:
-            raise FCIError(f"no {kind} polynomial converges on {box}: it is too close to the origin")
-        return CycleInverse(kind, system, execution, cycle)
-    if system.blocks > 1:
-        raise FCIError(f"{settings.flag('type')} {kind} works only on the direct form, not on the doubled one")
-    if min(-box.im_min, box.im_max) > 0.05 * box.height + 1e-12 * box.width and not box.re_min > 0:
-        raise FCIError(f"{settings.flag('type')} {kind} needs a spectrum to one side of the real axis, not {box}")
+        return _cycle_inverse(system, box, recipe, settings)
+
+    _require_absorbed_waves(system, box, kind, settings)
     if kind == "leapfrog":
-        return LeapfrogInverse(system, execution, box, degree or leapfrog_steps(system, box, recipe))
+        return LeapfrogInverse(system, recipe.execution, box, degree or leapfrog_steps(system, box, recipe))
     if system.operator.matrix.fourier is None:
         raise FCIError(f"{settings.flag('type')} born needs a matrix from petsc_fci.create_fourier_matrix")
-    return BornInverse(system, execution, box, degree or born_steps(system, box, recipe))
+    return BornInverse(system, recipe.execution, box, degree or born_steps(system, box, recipe))
+
+
+def _fitted_inverse(system: Shifted, recipe: Recipe, degree: int | None, pc: PC | None) -> FittedInverse:
+    goal: cycles.Cycle | tuple[int, float]
+    if recipe.cycle is not None:
+        goal = recipe.cycle
+    elif degree:
+        goal = (degree, _EXHAUSTED)
+    else:
+        goal = (_ARNOLDI_DEGREE, recipe.reduction / _FIT_MARGIN)
+    return FittedInverse(system, recipe.execution, pc or recipe.factorisation, goal)
+
+
+def _cycle_inverse(system: Shifted, box: Rectangle, recipe: Recipe, settings: Settings) -> CycleInverse:
+    kind = recipe.kind
+    if 0 in box:
+        raise FCIError(
+            f"the {kind} polynomial needs a spectrum to one side of the origin, but {box} contains it: "
+            f"shift the operator, or give {settings.flag('rectangle')}"
+        )
+    cycle = tuned_cycle(kind, box, settings["degree"], settings["delta"])
+    if cycle.rate >= 1 and "delta" not in settings:
+        raise FCIError(f"no {kind} polynomial converges on {box}: it is too close to the origin")
+    return CycleInverse(kind, system, recipe.execution, cycle)
+
+
+def _require_absorbed_waves(system: Shifted, box: Rectangle, kind: str, settings: Settings) -> None:
+    """Refuse a system on which leapfrog steps or the Born series would grow."""
+    if system.blocks > 1:
+        raise FCIError(f"{settings.flag('type')} {kind} works only on the direct form, not on the doubled one")
+    crossing = min(-box.im_min, box.im_max)
+    allowed = _CROSSING_OF_HEIGHT * box.height + _CROSSING_OF_WIDTH * box.width
+    definite = box.re_min > 0
+    if crossing > allowed and not definite:
+        raise FCIError(f"{settings.flag('type')} {kind} needs a spectrum to one side of the real axis, not {box}")
