@@ -36,7 +36,7 @@ def displacements(slots: np.ndarray) -> np.ndarray:
     return np.stack([slots % SPAN, slots // SPAN % SPAN, slots // SPAN**2], axis=-1) - REACH
 
 
-@helper
+@kernel
 def box_of(firsts: np.ndarray, index: int) -> int:
     """Return the box that holds a global index, by bisection."""
     low = 0
@@ -50,7 +50,7 @@ def box_of(firsts: np.ndarray, index: int) -> int:
     return low
 
 
-@helper
+@kernel
 def locate(numbering: Numbering, index: int) -> Triple:
     """Return the grid point of a global index."""
     firsts, origins, sizes = numbering
@@ -70,7 +70,7 @@ def _shorter_way(move: int, length: int) -> tuple[int, int]:
     return move, 0
 
 
-@helper
+@kernel
 def slot_of(numbering: Numbering, shape: np.ndarray, point: Triple, column: int) -> tuple[int, Triple]:
     """Return the slot of a global column as seen from a point, or -1 if it is out of reach.
 

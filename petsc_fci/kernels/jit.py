@@ -36,4 +36,4 @@ def inlined(function: Callable[..., Any]) -> Any:
 
 def helper(function: Callable[..., Any]) -> Any:
     """Like `inlined`, for a function that is large or seldom reached. LLVM may leave it as a call."""
-    return register_jitable(**_OPTIONS)(function)
+    return register_jitable(forceinline=False, **_OPTIONS)(function)  # Or it would take after its caller.

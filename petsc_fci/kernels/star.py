@@ -6,7 +6,7 @@ Direction ``2 axis`` points down an axis and ``2 axis + 1`` up, so ``direction ^
 import numpy as np
 
 from .grid import CENTRE, SPAN, Numbering, Triple, locate, slot_of
-from .jit import helper, inlined, kernel
+from .jit import inlined, kernel
 from .rows import FAR, PARTS, Rows, magnitude
 
 _DIRECTIONS = 6
@@ -16,20 +16,29 @@ _TINY = 1e-300  # Keeps a divisor positive.
 _NO_STAR = 1.0  # The largest sine: the misfit of a matrix that has other entries, or lacks a diagonal one.
 
 
-@helper
+@inlined
+def _position(point: Triple, direction: int) -> int:
+    """Return a point's coordinate along the axis of a direction."""
+    if direction < 2:
+        return point[0]
+    return point[1] if direction < 4 else point[2]
+
+
+@inlined
 def _direction(numbering: Numbering, shape: np.ndarray, point: Triple, column: int) -> tuple[int, bool]:
     """Return the direction of a column, or -1 if it has none, and whether it lies across a periodic end."""
     slot, wrap = slot_of(numbering, shape, point, column)
     wraps = wrap[0] != 0 or wrap[1] != 0 or wrap[2] != 0
-    if slot == CENTRE:
+    distance = abs(slot - CENTRE)
+    upwards = 1 if slot > CENTRE else 0
+    if distance == 0:
         return _DIAGONAL, wraps
-    stride = 1
-    for axis in range(3):
-        if slot == CENTRE - stride:
-            return 2 * axis, wraps
-        if slot == CENTRE + stride:
-            return 2 * axis + 1, wraps
-        stride *= SPAN
+    if distance == 1:
+        return upwards, wraps
+    if distance == SPAN:
+        return 2 + upwards, wraps
+    if distance == SPAN * SPAN:
+        return 4 + upwards, wraps
     return -1, wraps
 
 
@@ -93,7 +102,7 @@ def _read_row(
             if direction < 0:
                 return False, total, wrapped
             where[direction] = PARTS * k + part
-            work[direction] = value * -stretch[direction, point[direction // 2]]
+            work[direction] = value * -stretch[direction, _position(point, direction)]
             if wraps:
                 wrapped |= 1 << direction
             else:
@@ -164,7 +173,7 @@ def unstretch(
         mass = work[_DIAGONAL] * factors[i]
         stiffness = 0.0
         for direction in range(_DIRECTIONS):
-            position = point[direction // 2]
+            position = _position(point, direction)
             unscaled = work[direction].real or ghosts[direction, position] * work[direction ^ 1].real
             coupling = float(np.float32(unscaled / size))  # Rounding makes couplings that should be equal exactly so.
             divisor = stretch[direction, position]
