@@ -1,5 +1,7 @@
 """Every compiled kernel against the PETSc-only path."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -8,9 +10,15 @@ from scipy.sparse.csgraph import breadth_first_order
 from support import FLAGS, WORLD, apply_pc, create_ksp, error_of, gathered, noise, solve
 
 from petsc_fci import solve_many
+from petsc_fci.analysis.operator import Operator
+from petsc_fci.analysis.scalings import Scaling
 from petsc_fci.driver.problems.helmholtz import Problem
+from petsc_fci.engines.execution import Execution
+from petsc_fci.engines.krylov import KrylovEngine
+from petsc_fci.engines.shifted import Doubled, Shifted
 from petsc_fci.engines.sliced import SlicedWave
 from petsc_fci.kernels.pointwise import pack_halves
+from petsc_fci.linalg.matrix import HostMatrix, ProductCounter
 from petsc_fci.runtime import PETSc
 
 pytestmark = pytest.mark.parallel
@@ -61,31 +69,84 @@ CASES = {
 }
 
 
+@cache
+def matrix_of(case):
+    """Return the matrix of a case, which tests share and must not change."""
+    return CASES[case]()
+
+
+@cache
+def banded_elements():
+    matrix = finite_elements(40, 2, 2, 8)[0]
+    order = breadth_first_order(abs(matrix), 0)[0]  # The band of Cuthill and McKee depends on how NumPy sorts ties.
+    return matrix[order][:, order]
+
+
 @pytest.mark.parametrize("kernel", CASES)
 def test_leapfrog(kernel):
-    check(to_petsc(CASES[kernel]()), FIXED, kernel)
+    check(to_petsc(matrix_of(kernel)), FIXED, kernel)
 
 
 @pytest.mark.parametrize("kernel", CASES)
 def test_one_real_field_settles_to_the_solution(kernel):
-    matrix = CASES[kernel]()
+    matrix = matrix_of(kernel)
     matrix = matrix - 0.02j * sp.diags(abs(matrix.diagonal()))
     options = f"{FLAGS} -ksp_type fgmres -ksp_max_it 1 -ksp_rtol 1e-9 -fci_shifted_ksp_poly_degree 1500"
     result = solve(matrix, options)
     assert "one real field" in result.view and result.residual < 5e-3
 
 
-@pytest.mark.parametrize("kernel", ["constant stencil, 5 points", "real bands, 7 points", "CSR, real"])
+THREADED = {  # Long enough for three threads on one rank.
+    "constant stencil": lambda: finite_differences((301, 11)),
+    "real bands": lambda: finite_differences((200, 7, 6), density=2),
+    "CSR": lambda: matrix_of("CSR, real"),
+}
+
+
+@pytest.mark.parametrize("kernel", THREADED)
 def test_threads_change_nothing(kernel):
-    mat = to_petsc(
-        finite_differences((301, 11))
-        if "5" in kernel
-        else finite_differences((150, 7, 6), density=2)
-        if "7" in kernel
-        else CASES[kernel]()
-    )
+    mat = to_petsc(THREADED[kernel]())
     f = noise(mat.getSize()[0])
-    assert np.array_equal(apply_pc(mat, FIXED, f)[0], apply_pc(mat, f"{FIXED} -pc_fci_threads 3", f)[0])
+    alone, _ = apply_pc(mat, FIXED, f)
+    threaded, text = apply_pc(mat, f"{FIXED} -pc_fci_threads 3", f)
+    assert kernel in text and np.array_equal(alone, threaded)
+    assert "threads: 3" in text or WORLD.size > 1
+
+
+@pytest.mark.parametrize(
+    "case, options",
+    [("CSR, real", "-pc_fci_kernel petsc"), ("constant stencil, 27 points", "")],
+    ids=["reference", "short grid"],
+)
+def test_the_view_gives_the_threads_that_are_used(case, options):
+    mat = to_petsc(matrix_of(case))
+    _, text = apply_pc(mat, f"{FIXED} -pc_fci_threads 3 {options}", noise(mat.getSize()[0]))
+    assert "threads: 1" in text and "threads: 3" not in text
+
+
+def test_the_krylov_engine_runs_on_one_thread():
+    operator = Operator(HostMatrix(to_petsc(matrix_of("CSR, real")), ProductCounter()))
+    ones = np.ones(operator.matrix.local_size)
+    engine = KrylovEngine(operator, Scaling(ones, ones), None, Execution(single=True, threads=3))
+    assert engine.execution == Execution(single=True, threads=1)
+
+
+@pytest.mark.parametrize("form", [Shifted, Doubled])
+def test_shifted_rows_take_no_memory_for_other_ranks_columns(form):
+    class MiddleRank:
+        """Two unsorted rows of a matrix so large that no array of its size could be allocated."""
+
+        size = 2**58
+        first = size // 2
+        local_size = 2
+        ranges = np.array([0, first, first + local_size, size])
+
+        def csr(self):
+            columns = self.first + np.array([0, -7, 9, 1])
+            return sp.csr_matrix((np.full(4, 2 + 1j), columns, [0, 2, 4]), (self.local_size, self.size))
+
+    rows = form(Operator(MiddleRank()), 1j).csr()
+    assert rows.shape == (2 * form.blocks, MiddleRank.size * form.blocks)
 
 
 def test_tiles_cover_the_grid(monkeypatch):
@@ -93,26 +154,33 @@ def test_tiles_cover_the_grid(monkeypatch):
     check(to_petsc(box_stencil((19, 23, 7))), FIXED, "27 points")
 
 
-@pytest.mark.parametrize("sources, front", [(1, 180_000), (1, 450_000), (5, 600_000), (11, 900_000)])
-def test_a_wavefront_of_slices_changes_nothing(monkeypatch, sources, front):
-    matrix = finite_elements(40, 2, 2, 8)[0]
-    order = breadth_first_order(abs(matrix), 0)[0]  # The band of Cuthill and McKee depends on how NumPy sorts ties.
-    mat, fields, depths, stages = to_petsc(matrix[order][:, order]), [], [], SlicedWave._stages
-    values = np.stack([noise(len(order), seed) for seed in range(sources)], axis=1)
+@pytest.mark.parametrize("sources, caches", [(1, [180_000, 450_000]), (5, [600_000]), (11, [900_000])])
+def test_a_wavefront_of_slices_changes_nothing(monkeypatch, sources, caches):
+    mat = to_petsc(banded_elements())
+    values = np.stack([noise(mat.getSize()[0], seed) for seed in range(sources)], axis=1)
+    stages = SlicedWave._stages
+    depths = []
 
     def watched(*arguments):
         found = stages(*arguments)
-        depths.append(found[-1][0])
+        depths.append(found[-1].step)
         return found
 
-    monkeypatch.setattr(SlicedWave, "_stages", watched)
-    for room in (2**40, front):
-        monkeypatch.setattr("petsc_fci.engines.sliced.WAVEFRONT_BYTES", room)
-        ksp, x = create_ksp(mat, f"{FLAGS} -ksp_rtol 1e-2"), to_dense(mat, 0 * values)
+    def solution(cache_bytes):
+        monkeypatch.setattr("petsc_fci.engines.sliced.WAVEFRONT_BYTES", cache_bytes)
+        depths.clear()
+        ksp = create_ksp(mat, f"{FLAGS} -ksp_rtol 0.3")
+        x = to_dense(mat, 0 * values)
         solve_many(ksp, to_dense(mat, values), x)
-        fields.append(x.getDenseArray().copy())
         ksp.destroy()
-    assert any(depths) == (WORLD.size == 1) and np.array_equal(*fields)
+        return x.getDenseArray().copy()
+
+    monkeypatch.setattr(SlicedWave, "_stages", watched)
+    wanted = solution(2**40)
+    assert depths and not any(depths)
+    for cache_bytes in caches:
+        assert np.array_equal(solution(cache_bytes), wanted)
+        assert any(depths) == (WORLD.size == 1)
 
 
 @pytest.mark.parametrize("entry, kernel", [((9001, 9002), "real bands"), ((9001, 17), "CSR")])
@@ -143,7 +211,7 @@ def test_dmda_ordering(shape, axis):
 @pytest.mark.parametrize("case", ["CSR, real", "CSR, complex"])
 def test_cycles(case, form, kind):
     options = f"{FLAGS} -pc_fci_form {form} -pc_fci_nodes 3 -pc_fci_inner off -fci_shifted_ksp_poly_type {kind}"
-    check(to_petsc(CASES[case]()), f"{options} -fci_shifted_ksp_max_it 9", "CSR")
+    check(to_petsc(matrix_of(case)), f"{options} -fci_shifted_ksp_max_it 9", "CSR")
 
 
 @pytest.mark.parametrize("shape", [(15, 9, 11), (33, 14)])
@@ -152,21 +220,18 @@ def test_born(shape):
 
 
 def test_ilu():  # The polynomial is fitted in single precision on one side, so the two differ at that level.
-    mat, options = (
-        to_petsc(finite_differences_pml((15, 13, 11), True, width=3)),
-        f"{FLAGS} -fci_shifted_ksp_poly_degree 5",
-    )
+    mat = to_petsc(finite_differences_pml((15, 13, 11), True, width=3))
+    options = f"{FLAGS} -fci_shifted_ksp_poly_degree 5"
     f = noise(mat.getSize()[0])
-    found, text = apply_pc(mat, options, f)
-    assert (
-        "fused with ILU(0)" in text and error_of(found, apply_pc(mat, f"{options} -pc_fci_kernel petsc", f)[0]) < 1e-4
-    )
+    wanted, _ = apply_pc(mat, f"{options} -pc_fci_kernel petsc", f)
+    found, text = apply_pc(mat, f"{options} -pc_fci_threads 3", f)
+    assert "fused with ILU(0); threads: 1" in text and error_of(found, wanted) < 1e-4
 
 
 @pytest.mark.parametrize("columns", [3, 19])
 @pytest.mark.parametrize("case", ["CSR, complex", "constant stencil, 5 points"])
 def test_block_application(case, columns):
-    mat = to_petsc(CASES[case]())
+    mat = to_petsc(matrix_of(case))
     values = noise(mat.getSize()[0] * columns).reshape(-1, columns) * np.logspace(-50, 50, columns)
     block = to_dense(mat, values)
     images = block.duplicate()
@@ -212,7 +277,7 @@ def test_source_halves_are_packed_to_three_digits():
 
 
 def test_scipy_serves_when_ducc_is_absent(monkeypatch):
-    problem, f = Problem.paper("spectral", (15, 9, 11)), noise(15 * 99)
+    problem, f = Problem.paper("spectral", (7, 5, 9)), noise(7 * 5 * 9)
     wanted = apply_pc(problem.matrix(PETSc.COMM_WORLD), FIXED, f)[0]
     monkeypatch.setattr("petsc_fci.linalg.fft.find_spec", lambda _: None)
     found, text = apply_pc(problem.matrix(PETSc.COMM_WORLD), FIXED, f)
