@@ -101,8 +101,9 @@ class PolynomialInverse(ABC, Generic[AnyEngine]):
         used = replace(self.execution, threads=self.engine.threads)
         return [f"polynomial: {self.describe()}", used.describe(self.engine.name)]
 
-    def destroy(self) -> None:  # noqa: B027
-        """Free any PETSc objects."""
+    def destroy(self) -> None:
+        """Free any PETSc objects. Most polynomials have none."""
+        return
 
     def _has_kernel(self, matrix: Matrix) -> bool:
         """Return whether a compiled kernel can run this polynomial on a matrix."""
