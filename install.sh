@@ -3,14 +3,14 @@
 #
 #   install.sh [DIRECTORY [ROUTE]]
 #
-# ROUTE is existing, wheel, debian or source; by default the first of these that this machine allows.
-# debian-real takes Debian's real-scalar PETSc.
+# ROUTE is existing, wheel, debian, conda or source; by default the first of these that this machine allows.
+# debian-real and conda-real take a PETSc with real scalars. An active conda environment counts as existing.
 # PYTHON names the interpreter to look for an existing PETSc in. docs/install.md explains the routes.
 set -euo pipefail
 project=$(cd "$(dirname "$0")" && pwd)
 venv=$(realpath -m "${1:-$project/.venv}")
 route=${2:-auto}
-python=${PYTHON:-python3}
+python=${PYTHON:-${CONDA_PREFIX:+$CONDA_PREFIX/bin/}python3}
 scalars=complex
 
 say() { echo "==> $*"; }
@@ -58,7 +58,7 @@ route_existing() {
   create_venv "$python" || return 1
   "$python" -c 'import os, sys; print(*("import site; site.addsitedir(%r)" % p for p in sys.path if os.path.isabs(p)), sep="\n")' \
     >"$(site_packages)/host_petsc.pth"
-  # An MPI that is installed in that environment is found only from its prefix.
+  # An MPI that is installed in that environment, as in conda's, is found only from its prefix.
   local prefix
   prefix=$("$python" -c 'import sys; print(sys.prefix)')
   if [ -x "$prefix/bin/mpiexec" ] && compgen -G "$prefix/lib/libmpi.so*" >/dev/null; then
@@ -87,6 +87,19 @@ route_debian() {
   pins=("$(numpy_of /usr/bin/python3)")
 }
 
+route_conda() {
+  local manager version=""
+  manager=$(command -v micromamba mamba conda | head -n 1)
+  [ -n "$manager" ] || return 1
+  # Without a version the solver may settle for an old PETSc. conda-forge's complex builds lag behind its real ones.
+  [ "$scalars" = complex ] || version=">=3.26"
+  say "creating a conda environment with conda-forge's $scalars PETSc and SLEPc"
+  rm -rf "$venv"
+  "$manager" create --quiet --yes --prefix "$venv" --override-channels --channel conda-forge \
+    "petsc[version='${version:-*}',build='$scalars*']" petsc4py slepc4py mpi4py pip "python>=3.10,<3.14" >/dev/null || return 1
+  pins=("$(numpy_of "$venv/bin/python")")
+}
+
 route_source() {
   say "building complex PETSc and SLEPc from source; this needs compilers, MPI and LAPACK, and takes half an hour"
   create_venv "$python" && pip_install numpy mpi4py patchelf &&
@@ -97,13 +110,13 @@ if [ -e "$venv" ] && [ -n "$(ls -A "$venv")" ] && [ ! -e "$venv/.petsc_fci" ]; t
   fail "$venv exists and was not made by this script; name another directory"
 fi
 case $route in
-  auto) routes=(existing wheel debian source) ;;
-  existing | wheel | debian | source) routes=("$route") ;;
-  debian-real) routes=(debian) scalars=real ;;
-  *) fail "the route must be existing, wheel, debian, debian-real or source, not $route" ;;
+  auto) routes=(existing wheel debian conda source) ;;
+  existing | wheel | debian | conda | source) routes=("$route") ;;
+  debian-real | conda-real) routes=("${route%-real}") scalars=real ;;
+  *) fail "the route must be existing, wheel, debian, debian-real, conda, conda-real or source, not $route" ;;
 esac
 if [ "$route" = auto ] && [ "$(debian_bindings | wc -l)" = 2 ]; then
-  routes=(existing debian wheel source)
+  routes=(existing debian wheel conda source)
 fi
 
 trap '[ ! -d "$venv" ] || touch "$venv/.petsc_fci"' EXIT

@@ -139,4 +139,4 @@ class KrylovRoute(Route):
         return self._method
 
     def view(self, viewer: Viewer) -> None:
-        show(viewer, [f"method: {self._method}", self._engine._execution.describe(self._engine.name)])
+        show(viewer, [f"method: {self._method}", self._engine.execution.describe(self._engine.name)])

@@ -12,10 +12,9 @@ from ..engines.execution import Block, Execution
 from ..hooks import show
 from ..numerics.contours import Contour
 from ..options_table import Settings
-from ..polynomials.inverses import PolynomialInverse
+from ..polynomials.inverses import UNBOUNDED_GAIN, PolynomialInverse
 from ..runtime import Mat, Viewer, event
 
-UNBOUNDED = 1e300  # The gain of a route of which nothing is known.
 _BRIEF_PRODUCTS = 200  # An iteration that nobody paces stops after a digit, or after about as many as a polynomial.
 
 
@@ -172,7 +171,7 @@ class Route(ABC):
     """
 
     width = 1
-    gain = UNBOUNDED
+    gain = UNBOUNDED_GAIN
     bounded = True
     cost = 1.0
     iterates = False

@@ -16,10 +16,10 @@ from ...numerics.contours import Contour
 from ...numerics.cycles import shared_rate
 from ...options_table import given
 from ...polynomials.fitted import Factorisation, FittedInverse
-from ...polynomials.inverses import CycleInverse, PolynomialInverse
+from ...polynomials.inverses import UNBOUNDED_GAIN, CycleInverse, PolynomialInverse
 from ...polynomials.tuning import REDUCTION, Recipe
 from ...runtime import IS_REAL, KSP, Mat, PETSc, Vec, as_scalars, event
-from ..route import UNBOUNDED, RouteContext
+from ..route import RouteContext
 from .plan import Plan
 
 _POLYNOMIAL = "petsc_fci.Polynomial"
@@ -83,13 +83,11 @@ class Node:
     @property
     def fixed_cycle(self) -> CycleInverse | None:
         """Its Taylor or Richardson polynomial, if it applies that a fixed number of times."""
-        if isinstance(self.inverse, CycleInverse) and not isinstance(self.inverse, FittedInverse):
-            return self.inverse if is_linear(self.ksp) else None
-        return None
+        return self.inverse if isinstance(self.inverse, CycleInverse) and is_linear(self.ksp) else None
 
     @property
     def gain(self) -> float:
-        return self.inverse.gain * self.ksp.max_it if self.inverse else UNBOUNDED
+        return self.inverse.gain * self.ksp.max_it if self.inverse else UNBOUNDED_GAIN
 
     def take_on(self, shift: complex, factor: complex) -> bool:
         """Add a node, if the polynomial solves for it at least as accurately as for its own."""
@@ -163,7 +161,7 @@ class ShiftedSolves:
         widening = max(1, float(np.abs(self._contour.factors).sum()))
         if self._contour.doubled:
             widening = max(widening, self._contour.box.width)
-        return min(widening * sum(node.gain for node in self.nodes), UNBOUNDED)
+        return min(widening * sum(node.gain for node in self.nodes), UNBOUNDED_GAIN)
 
     @property
     def nonlinear(self) -> str:

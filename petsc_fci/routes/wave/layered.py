@@ -41,9 +41,9 @@ class _LayeredWave(Route):
         transposed = context.analysis.flipped
         if transposed and not analysis.symmetry.exact:
             raise Unsuitable("no scaling of the rows makes the matrix symmetric, as its transpose needs")
-        self._execution = context.execution
         with event("FCIKernelSetUp"):
             self._engine, self._theta, self._before = self._create(analysis, context.execution)
+        self._execution = replace(context.execution, threads=self._engine.threads)
         self._degree = crossing_steps(analysis.operator, self._theta)
         self.cost = self._engine.cost
         self.gain = _GAIN_PER_STEP * self._degree
