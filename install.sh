@@ -88,15 +88,15 @@ route_debian() {
 }
 
 route_conda() {
-  local manager version=""
+  local manager oldest=3.24
   manager=$(command -v micromamba mamba conda | head -n 1)
   [ -n "$manager" ] || return 1
   # Without a version the solver may settle for an old PETSc. conda-forge's complex builds lag behind its real ones.
-  [ "$scalars" = complex ] || version=">=3.26"
+  [ "$scalars" = complex ] || oldest=3.26
   say "creating a conda environment with conda-forge's $scalars PETSc and SLEPc"
   rm -rf "$venv"
   "$manager" create --quiet --yes --prefix "$venv" --override-channels --channel conda-forge \
-    "petsc[version='${version:-*}',build='$scalars*']" petsc4py slepc4py mpi4py pip "python>=3.10,<3.14" >/dev/null || return 1
+    "petsc[version='>=$oldest',build='$scalars*']" petsc4py slepc4py mpi4py pip "python>=3.10,<3.14" >/dev/null || return 1
   pins=("$(numpy_of "$venv/bin/python")")
 }
 
