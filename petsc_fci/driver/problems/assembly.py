@@ -1,56 +1,107 @@
 """Assemble a star-shaped stencil on a box of points in C order, a few planes at a time."""
 
+import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from ...linalg.fft import slab
 from ...runtime import IS_REAL, SPAN, Comm, Mat, PETSc
 
-Planes = Callable[[slice], tuple[np.ndarray, np.ndarray, np.ndarray]]
+_BATCH_SIZE = 2**18  # Points times the stencil's reach in one insertion, which bounds the temporary arrays.
 
 
-def assemble(shape: Sequence[int], reach: int, planes: Planes, comm: Comm, full: bool = False) -> Mat:
+class Stencil(NamedTuple):
+    """The coefficients on some planes: the diagonal, the couplings by axis and by move, and those moves ascending."""
+
+    diagonal: np.ndarray
+    couplings: np.ndarray
+    moves: np.ndarray
+
+
+class _Band(NamedTuple):
+    """One diagonal of the matrix: its distance from the main one, its values, and which of them are in the box."""
+
+    offset: int
+    values: np.ndarray
+    inside: np.ndarray | bool
+
+
+def owned_planes(shape: Sequence[int], comm: Comm) -> slice:
+    """Return the slab of the first axis that this rank owns."""
+    return slab(shape[0], comm.getSize(), comm.getRank())
+
+
+def assemble(
+    shape: Sequence[int], reach: int, stencil: Callable[[slice], Stencil], comm: Comm, complex_couplings: bool = False
+) -> Mat:
     """Return the matrix, in slabs along the first axis. Couplings to points outside the box are dropped.
 
-    ``planes`` gives, for a slice of that axis: the diagonal, the couplings by axis and by move, and those moves in
-    ascending order. Unless it is ``full``, only the diagonal is complex.
+    ``stencil`` gives the coefficients for a slice of that axis. Without ``complex_couplings``, only the diagonal is
+    complex.
     """
-    dimension, own, plane = len(shape), slab(shape[0], comm.getSize(), comm.getRank()), int(np.prod(shape[1:]))
-    sizes, depths = (SPAN * (own.stop - own.start) * plane, SPAN * shape[0] * plane), np.arange(own.start, own.stop)
-    far = np.clip(own.start - depths + reach, 0, own.start) + np.clip(
-        depths + reach + 1 - own.stop, 0, shape[0] - own.stop
-    )
-    each = SPAN if full else 1
-    counts = min(each * 2 * reach * dimension + SPAN, sizes[0]), (each * far).astype(PETSc.IntType).repeat(SPAN * plane)
-    mat = PETSc.Mat().createAIJ((sizes, sizes), nnz=counts, comm=comm)
-    strides, step = [int(np.prod(shape[axis + 1 :])) for axis in range(dimension)], max(1, 2**18 // (plane * reach))
-    for start in range(own.start, own.stop, step):
-        rows = slice(start, min(start + step, own.stop))
-        diagonal, couplings, moves = planes(rows)
-        index = np.arange(rows.start * plane, rows.stop * plane, dtype=PETSc.IntType).reshape(-1, *shape[1:])
-        positions = np.ix_(np.arange(rows.start, rows.stop), *map(np.arange, shape[1:]))
-        bands = sorted(
-            [(0, -1, 0), *((int(m) * strides[axis], axis, k) for axis in range(dimension) for k, m in enumerate(moves))]
-        )
-        columns, values = (
-            np.empty((*index.shape, len(bands)), PETSc.IntType),
-            np.empty((*index.shape, len(bands)), complex),
-        )
-        for band, (jump, axis, k) in enumerate(bands):
-            inside = axis < 0 or (positions[axis] + moves[k] >= 0) & (positions[axis] + moves[k] < shape[axis])
-            columns[..., band] = np.where(inside, index + jump, -1)  # PETSc skips negative columns.
-            values[..., band] = diagonal if axis < 0 else couplings[axis, k]
-        _insert(mat, index.reshape(-1, 1), columns.reshape(-1, len(bands)), values.reshape(-1, len(bands)))
+    mat = _preallocate(shape, reach, comm, complex_couplings)
+    owned = owned_planes(shape, comm)
+    batch = max(1, _BATCH_SIZE // (math.prod(shape[1:]) * reach))
+    for start in range(owned.start, owned.stop, batch):
+        planes = slice(start, min(start + batch, owned.stop))
+        _insert_planes(mat, shape, planes, stencil(planes))
     mat.assemble()
     return mat
 
 
-def _insert(mat: Mat, index: np.ndarray, columns: np.ndarray, values: np.ndarray) -> None:
+def _preallocate(shape: Sequence[int], reach: int, comm: Comm, complex_couplings: bool) -> Mat:
+    owned = owned_planes(shape, comm)
+    rows_per_plane = SPAN * math.prod(shape[1:])
+    local_rows = (owned.stop - owned.start) * rows_per_plane
+    sizes = (local_rows, shape[0] * rows_per_plane)
+    entries_per_coupling = SPAN if complex_couplings else 1
+
+    couplings = 2 * reach * len(shape)
+    local_entries = min(entries_per_coupling * couplings + SPAN, local_rows)
+
+    planes = np.arange(owned.start, owned.stop)
+    remote_before = np.clip(owned.start - planes + reach, 0, owned.start)
+    remote_after = np.clip(planes + reach + 1 - owned.stop, 0, shape[0] - owned.stop)
+    remote_by_plane = entries_per_coupling * (remote_before + remote_after)
+    remote_entries = remote_by_plane.astype(PETSc.IntType).repeat(rows_per_plane)
+    return PETSc.Mat().createAIJ((sizes, sizes), nnz=(local_entries, remote_entries), comm=comm)
+
+
+def _bands(shape: Sequence[int], planes: slice, stencil: Stencil) -> list[_Band]:
+    """Return the matrix's diagonals on some planes, from left to right."""
+    positions = np.ix_(np.arange(planes.start, planes.stop), *map(np.arange, shape[1:]))
+    bands = [_Band(0, stencil.diagonal, inside=True)]
+    for axis, length in enumerate(shape):
+        stride = math.prod(shape[axis + 1 :])
+        for move, values in zip(stencil.moves.tolist(), stencil.couplings[axis], strict=True):
+            neighbours = positions[axis] + move
+            inside = (neighbours >= 0) & (neighbours < length)
+            bands.append(_Band(move * stride, values, inside))
+    return sorted(bands, key=lambda band: band.offset)
+
+
+def _insert_planes(mat: Mat, shape: Sequence[int], planes: slice, stencil: Stencil) -> None:
+    plane_size = math.prod(shape[1:])
+    rows = np.arange(planes.start * plane_size, planes.stop * plane_size, dtype=PETSc.IntType)
+    rows = rows.reshape(-1, *shape[1:])
+    bands = _bands(shape, planes, stencil)
+    columns = np.empty((*rows.shape, len(bands)), PETSc.IntType)
+    values = np.empty((*rows.shape, len(bands)), complex)
+    for k, band in enumerate(bands):
+        columns[..., k] = np.where(band.inside, rows + band.offset, -1)  # PETSc skips negative columns.
+        values[..., k] = band.values
+    _set_values(mat, rows.reshape(-1, 1), columns.reshape(-1, len(bands)), values.reshape(-1, len(bands)))
+
+
+def _set_values(mat: Mat, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> None:
+    """In a real PETSc, ``a + ib`` becomes the block ``[[a, -b], [b, a]]``, whose zero ``b`` is not stored."""
     if not IS_REAL:
-        mat.setValuesRCV(index, columns, values)
+        mat.setValuesRCV(rows, columns, values)
         return
-    lossy = np.where(values.imag != 0, columns, -1)
-    for part, sign in enumerate((-1, 1)):
-        mat.setValuesRCV(2 * index + part, 2 * columns + part, values.real)
-        mat.setValuesRCV(2 * index + part, 2 * lossy + 1 - part, sign * values.imag)
+    complex_columns = np.where(values.imag != 0, columns, -1)
+    mat.setValuesRCV(2 * rows, 2 * columns, values.real)
+    mat.setValuesRCV(2 * rows, 2 * complex_columns + 1, -values.imag)
+    mat.setValuesRCV(2 * rows + 1, 2 * columns + 1, values.real)
+    mat.setValuesRCV(2 * rows + 1, 2 * complex_columns, values.imag)

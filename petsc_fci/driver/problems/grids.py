@@ -1,20 +1,57 @@
-"""Choose the grid and the absorbing layers for one frequency, and say what error to expect of them."""
+"""Choose the grid and the absorbing layers for one frequency, and say what error to expect of them.
+
+The constants of the rules are fitted to analytic fields.
+"""
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
+from ..dimensions import DIM_2D, DIM_3D
 from .helmholtz import POINTS_PER_WAVELENGTH, SPONGE_WIDTH
 from .medium import Model
-from .stretched import MEAN_STRETCH, fitted_weights
+from .stretched import MEAN_STRETCH, wavenumber_error
 
 REACH = 20  # Wavelengths from the source, up to which the accuracy holds.
 DEFAULT_ACCURACY = 0.03
-_VARYING = {
-    2: 8,
-    3: 6,
-}  # Points per wavelength by dimension. Six are enough but where waves cancel; 2D can afford more.
+NYQUIST_PPW = 2  # With fewer points per wavelength, a wave is aliased.
+
+# Points per wavelength for the default accuracy, and the powers of the gain in accuracy by which they grow.
+_FOURIER_UNIFORM_PPW = 4.5
+_FOURIER_VARYING_PPW = 6  # Interfaces scatter into shorter waves.
+_FOURIER_REFINING_POWER = 0.3
+_FOURIER_COARSENING_POWER = 0.15
+_FOURIER_MIN_PPW = 3.5
+
+# The same in a PML. Interpolation, interfaces and, most of all, steps in the density each need points of their own.
+_PML_UNIFORM_PPW = 4
+_PML_UNIFORM_POWER = 0.2
+_PML_VARYING_PPW = {DIM_2D: 8, DIM_3D: 6}  # Six are enough but where waves cancel; 2D can afford more.
+_PML_VARYING_POWER = 0.33
+_PML_DENSITY_PPW = 12
+_PML_DENSITY_POWER = 0.5
+_PML_MIN_PPW = 3
+
+# The search for a grid on which the error of the phase, across the whole model, is well within the accuracy.
+_PHASE_MARGIN = 3
+_MIN_PATH_WAVELENGTHS = 5
+_SEARCH_RATIO = 1.03
+_SEARCH_STEPS = 40
+_MAX_REFINEMENT = 3.2  # About where the search ends.
+
+_KEPT_STEP_RATIO = 0.8  # A model whose spacing is from this much of fd's step up to all of it is not resampled.
+
+# The absorbing layers.
+_REFLECTION_MARGIN = 5  # What comes back from a layer is so many times smaller than the accuracy.
+_SPONGE_FRESNEL_ZONES = 0.28  # The thickness of a gentle sponge, for each neper.
+_SPONGE_MIN_PATH_WAVELENGTHS = 8
+_PML_MIN_PATH_WAVELENGTHS = 6
+_MIN_LAYER_POINTS = 10
+_MIN_PAPER_SPONGE_POINTS = 4
+# Under a free surface the field is the small difference of two waves, so the layers have to do more.
+_FREE_SURFACE_MIN_LAYER_POINTS = 16
+_FREE_SURFACE_EXTRA_LOSS = 10
 
 
 @dataclass(frozen=True)
@@ -45,70 +82,133 @@ class Grid:
     loss: float | None
 
 
-def _fourier_points(model: Model) -> float:
-    """Return the points per wavelength for the default accuracy. Interfaces scatter into shorter waves."""
-    return 4.5 if np.ptp(model.speed) == 0 else 6
+def _default_fourier_ppw(model: Model) -> float:
+    return _FOURIER_UNIFORM_PPW if model.has_uniform_speed else _FOURIER_VARYING_PPW
+
+
+def _fourier_ppw(model: Model, accuracy: float) -> float:
+    gain = DEFAULT_ACCURACY / accuracy
+    power = _FOURIER_REFINING_POWER if gain > 1 else _FOURIER_COARSENING_POWER
+    return max(_FOURIER_MIN_PPW, _default_fourier_ppw(model) * gain**power)
+
+
+def _least_pml_ppw(model: Model, accuracy: float) -> float:
+    """Return the points that the medium needs, however short the paths in it."""
+    gain = DEFAULT_ACCURACY / accuracy
+    if model.density is not None:
+        ppw = _PML_DENSITY_PPW * gain**_PML_DENSITY_POWER
+    elif model.has_uniform_speed:
+        ppw = _PML_UNIFORM_PPW * gain**_PML_UNIFORM_POWER
+    else:
+        ppw = _PML_VARYING_PPW[model.speed.ndim] * gain**_PML_VARYING_POWER
+    return max(ppw, _PML_MIN_PPW)
+
+
+def _pml_ppw(model: Model, accuracy: float, wavelength: float) -> float:
+    least = _least_pml_ppw(model, accuracy)
+    diagonal = float(np.linalg.norm(model.lengths))
+    phase = 2 * np.pi * max(diagonal / wavelength, _MIN_PATH_WAVELENGTHS)
+    for ppw in least * _SEARCH_RATIO ** np.arange(_SEARCH_STEPS):
+        if phase * wavenumber_error(ppw) < accuracy / _PHASE_MARGIN:
+            return ppw
+    return least * _MAX_REFINEMENT
 
 
 def _points_per_wavelength(model: Model, choices: Choices, wavelength: float) -> float:
+    if choices.ppw is not None:
+        return choices.ppw
     if choices.method == "fd":
         return POINTS_PER_WAVELENGTH["fd"]
-    finer = DEFAULT_ACCURACY / choices.accuracy
     if choices.method == "spectral":
-        return max(3.5, _fourier_points(model) * finer ** (0.3 if finer > 1 else 0.15))
-    # Interpolation, interfaces and, most of all, steps in the density each need some points of their own.
-    least = 4 * finer**0.2 if np.ptp(model.speed) == 0 else _VARYING[model.speed.ndim] * finer**0.33
-    least = max(least if model.density is None else 12 * finer**0.5, 3)
-    phase = 2 * np.pi * max(float(np.linalg.norm(model.lengths)) / wavelength, 5)
-    return next(
-        (ppw for ppw in least * 1.03 ** np.arange(40) if phase * fitted_weights(ppw)[1] < choices.accuracy / 3),
-        least * 3.2,
-    )
+        return _fourier_ppw(model, choices.accuracy)
+    return _pml_ppw(model, choices.accuracy, wavelength)
 
 
-def _layer(model: Model, choices: Choices, frequency: float, axis: int, end: int) -> float:
+def _step(model: Model, choices: Choices, wavelength: float) -> float:
+    """A model that has about the points that ``fd`` needs keeps its own grid, as does any without ``resample``."""
+    own = min(model.spacing)
+    step = wavelength / _points_per_wavelength(model, choices, wavelength)
+    if not choices.resample:
+        return own
+    default_fd = choices.method == "fd" and choices.ppw is None
+    isotropic = own == max(model.spacing)
+    if default_fd and isotropic and _KEPT_STEP_RATIO * step <= own <= step:
+        return own
+    return step
+
+
+def _layer_thickness(model: Model, choices: Choices, frequency: float, axis: int, end: int) -> float:
     """Return the metres of layer that absorb even the waves that run along a face.
 
     After a distance ``L``, what comes back from a depth ``d`` has met the face at the cosine ``2 d / L``. A PML has
     to take enough of it at that angle. A sponge has to stay clear of the first Fresnel zone, and so is thicker.
     """
-    wavelength = float(np.take(model.speed, end, axis).max()) / frequency
-    along = min(REACH * wavelength, float(np.linalg.norm(np.delete(model.lengths, axis))))
-    nepers = math.log(5 / choices.accuracy)
+    fastest = float(np.take(model.speed, end, axis).max())
+    wavelength = fastest / frequency
+    face_diagonal = float(np.linalg.norm(np.delete(model.lengths, axis)))
+    path = min(REACH * wavelength, face_diagonal)
+    nepers = math.log(_REFLECTION_MARGIN / choices.accuracy)
     if choices.method == "spectral":
-        return 0.28 * nepers * math.sqrt(wavelength * max(along, 8 * wavelength))
-    return math.sqrt(nepers * wavelength * max(along, 6 * wavelength) / (8 * np.pi * MEAN_STRETCH))
+        path = max(path, _SPONGE_MIN_PATH_WAVELENGTHS * wavelength)
+        return _SPONGE_FRESNEL_ZONES * nepers * math.sqrt(wavelength * path)
+    path = max(path, _PML_MIN_PATH_WAVELENGTHS * wavelength)
+    return math.sqrt(nepers * wavelength * path / (8 * np.pi * MEAN_STRETCH))
 
 
 def sponge_width(model: Model, method: str, ppw: float) -> int:
     """Return as many wavelengths of sponge as the paper's, and more where the waves are longer."""
-    stretch = math.sqrt(model.speed.max() / model.speed.min()) * ppw / POINTS_PER_WAVELENGTH[method]
-    return max(4, math.ceil(SPONGE_WIDTH[method] * stretch))
+    contrast = model.speed.max() / model.speed.min()
+    stretch = math.sqrt(contrast) * ppw / POINTS_PER_WAVELENGTH[method]
+    return max(_MIN_PAPER_SPONGE_POINTS, math.ceil(SPONGE_WIDTH[method] * stretch))
+
+
+def _layer_widths(
+    model: Model, choices: Choices, ppw: float, needed: list[tuple[float, float]]
+) -> list[tuple[int, int]]:
+    """Return the points of layer at both ends of each axis: the user's, the paper's, or those ``needed``."""
+    width = choices.width
+    if width is None and choices.method == "fd":
+        width = sponge_width(model, "fd", ppw)
+    if width is not None:
+        return [(width, width) for _ in needed]
+    least = _FREE_SURFACE_MIN_LAYER_POINTS if choices.free_surface else _MIN_LAYER_POINTS
+    return [(max(math.ceil(first), least), max(math.ceil(last), least)) for first, last in needed]
+
+
+def _gentle_sponge_loss(choices: Choices) -> float | None:
+    """Only a Fourier grid whose width the user has left open gets a gentle sponge."""
+    if choices.method != "spectral" or choices.width is not None:
+        return None
+    extra = _FREE_SURFACE_EXTRA_LOSS if choices.free_surface else 1
+    return extra / choices.accuracy
+
+
+def _expected_error(model: Model, choices: Choices, ppw: float) -> float:
+    phase = 2 * np.pi * REACH
+    if choices.method == "fd":
+        kh = 2 * np.pi / ppw
+        return phase * kh**2 / 24  # The dispersion of second-order differences.
+    if choices.method == "spectral":
+        coarsening = _default_fourier_ppw(model) / ppw
+        power = _FOURIER_COARSENING_POWER if coarsening > 1 else _FOURIER_REFINING_POWER
+        return DEFAULT_ACCURACY * coarsening ** (1 / power)
+    return phase * wavenumber_error(ppw) + choices.accuracy / 2  # Half of the goal goes to errors other than the phase.
 
 
 def choose_grid(model: Model, frequency: float, choices: Choices) -> Grid:
-    """A model that has about the points that ``fd`` needs keeps its own grid, as does any without ``resample``."""
-    method, slowest, own = choices.method, float(model.speed.min()), min(model.spacing)
-    wavelength = slowest / frequency
-    step = wavelength / (choices.ppw or _points_per_wavelength(model, choices, wavelength))
-    fitting = method == "fd" and choices.ppw is None and own == max(model.spacing) and 0.8 * step <= own <= step
-    step = own if fitting or not choices.resample else step
-    ppw, width, axes = wavelength / step, choices.width, range(model.speed.ndim)
-    needed = [[_layer(model, choices, frequency, axis, end) / step for end in (0, -1)] for axis in axes]
-    if width is None and method == "fd":
-        width = sponge_width(model, method, ppw)
-    least = 16 if choices.free_surface else 10
-    widths = [
-        (max(math.ceil(low), least), max(math.ceil(high), least)) if width is None else (width, width)
-        for low, high in needed
-    ]
-    if method == "fd":
-        error = 2 * np.pi * REACH * (2 * np.pi / ppw) ** 2 / 24
-    elif method == "spectral":
-        coarser = _fourier_points(model) / ppw
-        error = DEFAULT_ACCURACY * coarser ** (1 / 0.15 if coarser > 1 else 1 / 0.3)
-    else:
-        error = 2 * np.pi * REACH * fitted_weights(ppw)[1] + choices.accuracy / 2
-    loss = (10 if choices.free_surface else 1) / choices.accuracy if method == "spectral" and width is None else None
-    thin = (method != "pml" and loss is None) or bool(np.less(widths, needed).any())
-    return Grid(step, ppw, widths, min(error, 1), thin, loss)
+    wavelength = float(model.speed.min()) / frequency
+    step = _step(model, choices, wavelength)
+    ppw = wavelength / step
+
+    needed = []
+    for axis in range(model.speed.ndim):
+        first = _layer_thickness(model, choices, frequency, axis, end=0)
+        last = _layer_thickness(model, choices, frequency, axis, end=-1)
+        needed.append((first / step, last / step))
+    widths = _layer_widths(model, choices, ppw, needed)
+    loss = _gentle_sponge_loss(choices)
+    papers_sponge = choices.method != "pml" and loss is None
+    thin = papers_sponge or bool(np.less(widths, needed).any())
+
+    error = min(_expected_error(model, choices, ppw), 1)
+    return Grid(step, ppw, widths, error, thin, loss)

@@ -6,17 +6,21 @@ convention is ``exp(-i omega t)``: outgoing waves go as ``exp(+ikr)``.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
-from ...linalg.fft import slab
 from ...linalg.fourier import create_fourier_matrix
 from ...runtime import SPAN, Comm, Mat, Vec
-from .assembly import assemble
+from .assembly import Stencil, assemble, owned_planes
 from .models import eight_boxes
 
+# The paper's grids.
 POINTS_PER_WAVELENGTH = {"spectral": 2.25, "fd": 9.0}
 SPONGE_WIDTH = {"spectral": 10, "fd": 20}
+
+_PAPER_LOSS = 100  # The factor that a wave loses in crossing the paper's sponge.
+_GENTLE_POWER = 6  # Of the depth in a gentle sponge. A high one keeps its first points nearly free of damping.
 
 
 def sponge(length: int, widths: tuple[int, int], ppw: float, loss: float | None = None) -> np.ndarray:
@@ -27,10 +31,12 @@ def sponge(length: int, widths: tuple[int, int], ppw: float, loss: float | None 
     """
     damping = np.zeros(length)
     for width, end in zip(widths, (damping, damping[::-1]), strict=True):
-        if width:
-            inward = np.arange(1, width + 1) / (width + 1)
-            profile = 1 + np.cos(np.pi * inward) if loss is None else (1 - inward) ** 6
-            end[:width] = profile * (ppw * np.log(loss or 100) / np.pi / profile.sum())
+        if width == 0:
+            continue
+        inward = np.arange(1, width + 1) / (width + 1)
+        profile = 1 + np.cos(np.pi * inward) if loss is None else (1 - inward) ** _GENTLE_POWER
+        total = ppw * np.log(loss or _PAPER_LOSS) / np.pi
+        end[:width] = profile * (total / profile.sum())
     return damping
 
 
@@ -56,7 +62,10 @@ class Problem:
     @classmethod
     def paper(cls, method: str, shape: Sequence[int], ppw: float | None = None, width: int | None = None) -> "Problem":
         """Return the paper's test problem. On a small grid the sponge is thinner, to leave half of each axis free."""
-        widths = [(min(SPONGE_WIDTH[method], length // 4) if width is None else width,) * 2 for length in shape]
+        widths = []
+        for length in shape:
+            points = min(SPONGE_WIDTH[method], length // 4) if width is None else width
+            widths.append((points, points))
         ppw = ppw or POINTS_PER_WAVELENGTH[method]
         return cls(method, tuple(shape), ppw, lambda rows: eight_boxes(shape, rows), widths)
 
@@ -70,37 +79,47 @@ class Problem:
 
     def rows(self, comm: Comm) -> slice:
         """Return the slab of the first axis that this rank owns."""
-        return slab(self.shape[0], comm.getSize(), comm.getRank())
+        return owned_planes(self.shape, comm)
 
     def potential(self, rows: slice) -> np.ndarray:
         """Return ``M + iD`` on a slab."""
-        axes = [sponge(*axis, self.ppw, self.loss) for axis in zip(self.shape, self.widths, strict=True)]
-        first, *others = np.ix_(axes[0][rows], *axes[1:])
-        for other in others:
-            first = np.maximum(first, other)
-        return self.slowness(rows) + 1j * first
+        profiles = []
+        for length, widths in zip(self.shape, self.widths, strict=True):
+            profiles.append(sponge(length, widths, self.ppw, self.loss))
+        profiles[0] = profiles[0][rows]
+        damping = reduce(np.maximum.outer, profiles)
+        return self.slowness(rows) + 1j * damping
 
     def matrix(self, comm: Comm) -> Mat:
         if self.method == "spectral":
             symbols = [(self.ppw * np.fft.fftfreq(length)) ** 2 for length in self.shape]
             return create_fourier_matrix(symbols, self.potential, comm)
-        return self._stencil(comm, self.potential)
+        return self._finite_differences(comm, self.potential)
 
     def laplacian(self, comm: Comm) -> Mat:
         """Return the finite-difference ``S`` alone."""
-        return self._stencil(comm, lambda rows: np.zeros((1,) * len(self.shape)))
+        zero = np.zeros((1,) * len(self.shape))
+        return self._finite_differences(comm, lambda rows: zero)
 
-    def _stencil(self, comm: Comm, potential: Callable[[slice], np.ndarray]) -> Mat:
+    def _finite_differences(self, comm: Comm, potential: Callable[[slice], np.ndarray]) -> Mat:
         """Assemble the five- or seven-point matrix, zero just outside the grid."""
-        dimension, unit = len(self.shape), 1 / self.kh**2
-        couplings, moves = np.full((dimension, 2), -unit), np.array([-1, 1])
-        return assemble(self.shape, 1, lambda rows: (2 * dimension * unit - potential(rows), couplings, moves), comm)
+        dimension = len(self.shape)
+        weight = 1 / self.kh**2
+        moves = np.array([-1, 1])
+        couplings = np.full((dimension, len(moves)), -weight)
+
+        def stencil(rows: slice) -> Stencil:
+            return Stencil(2 * dimension * weight - potential(rows), couplings, moves)
+
+        return assemble(self.shape, reach=1, stencil=stencil, comm=comm)
 
     def centre_source(self, mat: Mat) -> Vec:
         """Return a unit point source in the middle of the grid."""
         b = mat.createVecLeft()
         b.set(0)
         if mat.getComm().getRank() == 0:
-            b.setValue(SPAN * int(np.ravel_multi_index([length // 2 for length in self.shape], self.shape)), 1)
+            centre = [length // 2 for length in self.shape]
+            index = int(np.ravel_multi_index(centre, self.shape))
+            b.setValue(SPAN * index, 1)
         b.assemble()
         return b

@@ -11,42 +11,89 @@ from functools import lru_cache
 
 import numpy as np
 
-from ...linalg.fft import slab
 from ...runtime import Comm, Mat
-from .assembly import assemble
+from .assembly import Stencil, assemble, owned_planes
 
 STENCIL_REACH = 4
 MEAN_STRETCH = 1.5  # The imaginary part of s, averaged over a layer.
+
+_MOVES = np.array([*range(-STENCIL_REACH, 0), *range(1, STENCIL_REACH + 1)])
+
+# The band of kh to which the weights are fitted.
+_FIT_POINTS = 60  # Chebyshev points, many more than there are weights.
+_WIDEST_BAND = 3.0  # Short of pi, where the symbol of any stencil is flat.
+_NARROWEST_BAND = 0.3  # On a narrower band the fit is ill-conditioned, and far better than needed.
+
+_PROFILE_POWER = 3  # s - 1 grows as this power of the depth in a layer.
+_EDGE_STRETCH = (_PROFILE_POWER + 1) * MEAN_STRETCH  # The imaginary part of s at a layer's outer edge.
+_MAX_DEPTH = 1.2  # In widths of the layer. Only the points beyond the grid's end lie deeper than 1.
+
+# Real stretching shortens the waves. They must have lost so many nepers before they are down to so few points.
+_NEPERS_BEFORE_UNRESOLVED = 7
+_UNRESOLVED_PPW = 3
+_MAX_REAL_SHARE = 1.2  # For fine grids, on which that rule alone would allow any share.
 
 
 @lru_cache(maxsize=256)
 def fitted_weights(ppw: float) -> tuple[np.ndarray, float]:
     """Return ``w`` for waves of at least so many points, and the largest relative error of their wavenumbers."""
-    kh = min(2 * np.pi / ppw, 3.0) * np.cos(np.linspace(0, np.pi / 2, 60, endpoint=False))
-    kh = kh * max(1, 0.3 / kh[0])  # On a narrower band the fit is ill-conditioned, and far better than needed.
-    symbols = (2 * np.sin(np.outer(kh, np.arange(1, STENCIL_REACH + 1)) / 2) / kh[:, None]) ** 2
+    band = min(2 * np.pi / ppw, _WIDEST_BAND)
+    kh = band * np.cos(np.linspace(0, np.pi / 2, _FIT_POINTS, endpoint=False))
+    kh *= max(1, _NARROWEST_BAND / kh[0])
+    distances = np.arange(1, STENCIL_REACH + 1)
+    symbols = (2 * np.sin(np.outer(kh, distances) / 2) / kh[:, None]) ** 2
     weights = np.linalg.lstsq(symbols, np.ones(len(kh)), rcond=None)[0]
-    return weights, float(np.abs(symbols @ weights - 1).max() / 2)
+    error = np.abs(symbols @ weights - 1).max() / 2
+    return weights, float(error)
+
+
+def wavenumber_error(ppw: float) -> float:
+    """Return the largest relative error in the wavenumber of a wave of at least so many points."""
+    _, error = fitted_weights(ppw)
+    return error
 
 
 def _real_share(width: int, ppw: float) -> float:
     """Return the real part of ``s - 1`` over its imaginary part.
 
     It keeps the layer's stiffness positive, which halves the steps of a solve. But it shortens the waves too, so
-    they must have lost seven nepers by the depth at which they are down to three points.
+    they must have died away by the depth at which the grid no longer resolves them.
     """
-    depth = (7 * ppw / (2 * np.pi * MEAN_STRETCH * width)) ** 0.25
-    return float(np.clip((ppw / 3 - 1) / (4 * MEAN_STRETCH * depth**3), 0, 1.2))
+    share_of_loss = _NEPERS_BEFORE_UNRESOLVED * ppw / (2 * np.pi * MEAN_STRETCH * width)
+    depth = share_of_loss ** (1 / (_PROFILE_POWER + 1))
+    real_part = ppw / _UNRESOLVED_PPW - 1
+    imaginary_part = _EDGE_STRETCH * depth**_PROFILE_POWER
+    return float(np.clip(real_part / imaginary_part, 0, _MAX_REAL_SHARE))
 
 
 def stretching(length: int, widths: tuple[int, int], ppw: float) -> np.ndarray:
     """Return ``s`` along an axis, from `STENCIL_REACH` points before its start to as many after its end."""
     index = np.arange(-STENCIL_REACH, length + STENCIL_REACH)
+    into_first_layer = widths[0] - index
+    into_last_layer = index - length + 1 + widths[1]
     values = np.ones(len(index), complex)
-    for beyond, width in zip((widths[0] - index, index - length + 1 + widths[1]), widths, strict=True):
-        if width:
-            values += 4 * MEAN_STRETCH * (_real_share(width, ppw) + 1j) * np.clip(beyond / width, 0, 1.2) ** 3
+    for points, width in zip((into_first_layer, into_last_layer), widths, strict=True):
+        if width == 0:
+            continue
+        depth = np.clip(points / width, 0, _MAX_DEPTH)
+        values += _EDGE_STRETCH * (_real_share(width, ppw) + 1j) * depth**_PROFILE_POWER
     return values
+
+
+def _fold_at_free_surface(diagonal: np.ndarray, vertical: np.ndarray, rows: slice) -> None:
+    """Move each coupling to a point above the surface, at plane -1, to its mirror image, whose negative it is."""
+    moves = _MOVES.tolist()
+    for plane in range(rows.start, min(rows.stop, STENCIL_REACH)):
+        local = plane - rows.start
+        for slot, move in enumerate(moves):
+            neighbour = plane + move
+            if neighbour >= -1:
+                continue
+            image = -2 - neighbour
+            if image == plane:
+                diagonal[local] -= vertical[slot, local]
+            else:
+                vertical[moves.index(image - plane), local] -= vertical[slot, local]
 
 
 @dataclass(frozen=True)
@@ -78,32 +125,34 @@ class StretchedProblem:
 
     def rows(self, comm: Comm) -> slice:
         """Return the slab of the first axis that this rank owns."""
-        return slab(self.shape[0], comm.getSize(), comm.getRank())
+        return owned_planes(self.shape, comm)
 
     def matrix(self, comm: Comm) -> Mat:
-        return assemble(self.shape, STENCIL_REACH, self._planes, comm, full=True)
+        return assemble(self.shape, STENCIL_REACH, self._stencil, comm, complex_couplings=True)
 
-    def _planes(self, rows: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        diagonal, weights = (
-            -self.mass(rows).astype(complex),
-            fitted_weights(self.ppw)[0] * (self.ppw / (2 * np.pi)) ** 2,
-        )
-        couplings = np.empty((len(self.shape), 2 * STENCIL_REACH, *diagonal.shape), complex)
-        moves = np.array([*range(-STENCIL_REACH, 0), *range(1, STENCIL_REACH + 1)])
-        for axis, (length, widths) in enumerate(zip(self.shape, self.widths, strict=True)):
-            own = np.arange(length)[rows if axis == 0 else slice(None)]
-            root, lines = np.sqrt(stretching(length, widths, self.ppw)), np.moveaxis(couplings[axis], 1 + axis, -1)
-            steps = None if self.density is None else np.moveaxis(self.density(rows, axis), axis, -1)
-            for line, move in zip(lines, moves, strict=True):
-                line[:] = -weights[abs(move) - 1] / (root[own + STENCIL_REACH] ** 3 * root[own + STENCIL_REACH + move])
-                if steps is not None:
-                    starts = STENCIL_REACH + np.arange(min(move, 0), max(move, 0))
-                    line /= np.mean([steps[..., start : start + len(own)] for start in starts], axis=0)
+    def _stencil(self, rows: slice) -> Stencil:
+        diagonal = -self.mass(rows).astype(complex)
+        couplings = np.empty((len(self.shape), len(_MOVES), *diagonal.shape), complex)
+        for axis in range(len(self.shape)):
+            self._fill_couplings(couplings[axis], rows, axis)
         diagonal -= couplings.sum(axis=(0, 1))
-        for plane in range(rows.start, min(rows.stop, STENCIL_REACH)) if self.free_surface else ():
-            at = couplings[0, :, plane - rows.start]
-            for slot in np.flatnonzero(plane + moves < -1):  # The neighbour is the negative of its mirror image.
-                image = -2 - 2 * plane - moves[slot]
-                target = diagonal[plane - rows.start] if image == 0 else at[np.flatnonzero(moves == image)[0]]
-                target -= at[slot]
-        return diagonal, couplings, moves
+        if self.free_surface:
+            _fold_at_free_surface(diagonal, couplings[0], rows)
+        return Stencil(diagonal, couplings, _MOVES)
+
+    def _fill_couplings(self, couplings: np.ndarray, rows: slice, axis: int) -> None:
+        """Set the couplings along one axis, for each move."""
+        weights, _ = fitted_weights(self.ppw)
+        weights = weights * (self.ppw / (2 * np.pi)) ** 2
+        root = np.sqrt(stretching(self.shape[axis], self.widths[axis], self.ppw))
+        points = STENCIL_REACH + np.arange(self.shape[axis])  # As indices into the stretching.
+        if axis == 0:
+            points = points[rows]
+        densities = None if self.density is None else np.moveaxis(self.density(rows, axis), axis, -1)
+        lines = np.moveaxis(couplings, 1 + axis, -1)
+        for line, move in zip(lines, _MOVES, strict=True):
+            line[:] = -weights[abs(move) - 1] / (root[points] ** 3 * root[points + move])
+            if densities is not None:
+                steps = STENCIL_REACH + np.arange(min(move, 0), max(move, 0))
+                crossed = [densities[..., step : step + len(points)] for step in steps]
+                line /= np.mean(crossed, axis=0)

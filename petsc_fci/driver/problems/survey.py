@@ -7,23 +7,48 @@ first sample, depth first.
 import math
 from collections.abc import Sequence
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 
 from ...runtime import Mat, Vec, as_scalars
 from .grids import Choices, choose_grid
 from .helmholtz import Problem
-from .medium import Model, averaging, contract, windowed_sinc
+from .medium import Model
+from .resampling import Kernel, averaging, contract, reached_samples, windowed_sinc
 from .stretched import STENCIL_REACH, StretchedProblem
 
-_GAP = 2  # Points between the model and a PML, which the interpolation of a source on the edge reaches into.
+_PML_GAP = 2  # Points between the model and a PML, which the interpolation of a source on the edge reaches into.
+_ROUNDING = 1e-9  # A length that is a whole number of steps gets no further point.
+
+_FAST_FFT_FACTORS = (2, 3, 5, 7, 11)
+_MAX_PADDED_INDEX = 10**6  # A longer axis is not padded, since the search for a fast length would be slow.
+
+# The paper's grids have no room above the waves' own band, to filter the medium or a source in.
+_MIN_FILTERED_PPW = 3.4
+_NYQUIST = 0.5  # In cycles a point.
+_MAX_UNFADED = 0.49  # Leaves some band to fade over.
 
 
-def _smooth_length(length: int) -> int:
-    """Return the next length with no prime factor above 11, on which an FFT is fast."""
-    while pow(2 * 3 * 5 * 7 * 11, 64, length):
+def _has_only_fast_factors(length: int) -> bool:
+    for factor in _FAST_FFT_FACTORS:
+        while length % factor == 0:
+            length //= factor
+    return length == 1
+
+
+def _fast_fft_length(length: int) -> int:
+    while not _has_only_fast_factors(length):
         length += 1
     return length
+
+
+class _GridAxis(NamedTuple):
+    """The index of an axis's first point, counted from the model's first sample; its points; and those of layer."""
+
+    first: int
+    points: int
+    widths: tuple[int, int]
 
 
 class Survey:
@@ -34,107 +59,140 @@ class Survey:
     """
 
     def __init__(self, model: Model, frequency: float, choices: Choices) -> None:
-        self.model, self._method, self._free_surface = model, choices.method, choices.free_surface
-        self._slowest, self.grid = float(model.speed.min()), choose_grid(model, frequency, choices)
-        self.wavelength, self.step = self._slowest / frequency, self.grid.step
-        # The paper's grids have no room above the waves' own band, to filter the medium or a source in.
-        self._filtered = self._method == "pml" or (self._method == "spectral" and self.grid.ppw > 3.4)
-        self._firsts, shape, widths = [], [], []
-        fourier, gap = self._method == "spectral", _GAP * (self._method == "pml")
-        for axis, (length, (low, high)) in enumerate(zip(model.lengths, self.grid.widths, strict=True)):
-            last = math.ceil(length / self.step - 1e-9) + high + gap
-            surface = self._free_surface and axis == 0
-            first = -low - gap if not surface else -last if fourier else 1
-            count = _smooth_length(last - first + 1) if fourier and last < 10**6 else last - first + 1
-            self._firsts.append(-(count // 2) if surface and fourier else first)
-            shape.append(count)
-            widths.append((low if not surface else high * fourier, high))
-        self.problem: Problem | StretchedProblem = Problem(
-            self._method, tuple(shape), self.grid.ppw, self._mass, widths, self.grid.loss
-        )
-        if self._method == "pml":
-            density = None if model.density is None else self._density
-            self.problem = StretchedProblem(
-                tuple(shape), self.grid.ppw, self._mass, density, widths, self._free_surface
-            )
+        self.model = model
+        self.grid = choose_grid(model, frequency, choices)
+        self._slowest = float(model.speed.min())
+        self.wavelength = self._slowest / frequency
+        self._fourier = choices.method == "spectral"
+        self._pml = choices.method == "pml"
+        self._free_surface = choices.free_surface
+        self._filtered = self._pml or (self._fourier and self.grid.ppw > _MIN_FILTERED_PPW)
+        self._axes = [self._lay_out(axis) for axis in range(model.speed.ndim)]
+        self.problem = self._discretise(choices.method)
+
+    def _has_surface(self, axis: int) -> bool:
+        return self._free_surface and axis == 0
+
+    def _lay_out(self, axis: int) -> _GridAxis:
+        first_width, last_width = self.grid.widths[axis]
+        gap = _PML_GAP if self._pml else 0
+        last = math.ceil(self.model.lengths[axis] / self.grid.step - _ROUNDING) + last_width + gap
+        if not self._has_surface(axis):
+            first = -first_width - gap
+            return _GridAxis(first, self._points(first, last), (first_width, last_width))
+        if self._fourier:
+            points = self._points(-last, last)
+            return _GridAxis(-(points // 2), points, (last_width, last_width))
+        return _GridAxis(1, self._points(1, last), (0, last_width))
+
+    def _points(self, first: int, last: int) -> int:
+        """Return the points of an axis that holds these indices."""
+        points = last - first + 1
+        if self._fourier and last < _MAX_PADDED_INDEX:
+            return _fast_fft_length(points)
+        return points
+
+    def _discretise(self, method: str) -> Problem | StretchedProblem:
+        shape = tuple(axis.points for axis in self._axes)
+        widths = [axis.widths for axis in self._axes]
+        if not self._pml:
+            return Problem(method, shape, self.grid.ppw, self._mass, widths, self.grid.loss)
+        density = None if self.model.density is None else self._density
+        return StretchedProblem(shape, self.grid.ppw, self._mass, density, widths, self._free_surface)
 
     def _positions(self, axis: int) -> np.ndarray:
-        return self.step * (self._firsts[axis] + np.arange(self.problem.shape[axis]))
+        first, points, _ = self._axes[axis]
+        return self.grid.step * (first + np.arange(points))
 
-    def _averaging(self, axes: Sequence[np.ndarray], kernel: str) -> list[np.ndarray]:
-        """Return, for each axis, the matrix from the model's samples to these positions."""
-        model = self.model
-        return [
-            averaging(
-                positions,
-                self.step,
-                model.speed.shape[axis],
-                model.spacing[axis],
-                self._free_surface and axis == 0,
-                kernel,
-            )
-            for axis, positions in enumerate(axes)
-        ]
+    def _slab_positions(self, rows: slice) -> list[np.ndarray]:
+        positions = [self._positions(axis) for axis in range(len(self._axes))]
+        positions[0] = positions[0][rows]
+        return positions
 
-    def _slab(self, rows: slice) -> list[np.ndarray]:
-        return [self._positions(axis)[rows if axis == 0 else slice(None)] for axis in range(len(self._firsts))]
+    def _averaging(self, positions: Sequence[np.ndarray], kernel: Kernel) -> tuple[np.ndarray, list[np.ndarray]]:
+        """Return the model's planes that these positions need, and for each axis the matrix from those samples."""
+        matrices = []
+        for axis, targets in enumerate(positions):
+            count = self.model.speed.shape[axis]
+            spacing = self.model.spacing[axis]
+            matrices.append(averaging(targets, self.grid.step, count, spacing, self._has_surface(axis), kernel))
+        planes = reached_samples(matrices[0])
+        matrices[0] = matrices[0][:, planes]
+        return planes, matrices
 
     def _mass(self, rows: slice) -> np.ndarray:
-        first, *others = self._averaging(self._slab(rows), "sinc" if self._filtered else "tent")
-        used = np.flatnonzero(first.any(axis=0))
-        values = self.model.slowness(self._slowest, used)
-        return contract(
-            values if self.model.density is None else values / self.model.density[used], [first[:, used], *others]
-        )
+        kernel = Kernel.SINC if self._filtered else Kernel.TENT
+        planes, matrices = self._averaging(self._slab_positions(rows), kernel)
+        values = self.model.slowness(self._slowest, planes)
+        if self.model.density is not None:
+            values = values / self.model.density[planes]
+        return contract(values, matrices)
 
     def _density(self, rows: slice, axis: int) -> np.ndarray:
         """Along a step the layers are in series, and their densities add. Across it they are in parallel."""
         assert self.model.density is not None
-        axes = self._slab(rows)
-        axes[axis] = axes[axis][0] + self.step * (np.arange(-STENCIL_REACH, len(axes[axis]) + STENCIL_REACH - 1) + 0.5)
-        matrices, density = self._averaging(axes, "box"), self.model.density
-        used = np.flatnonzero(matrices[0].any(axis=0))
-        matrices[0] = matrices[0][:, used]
-        series = np.moveaxis(np.tensordot(matrices[axis], density[used], (1, axis)), 0, axis)
+        positions = self._slab_positions(rows)
+        midpoints = np.arange(-STENCIL_REACH, len(positions[axis]) + STENCIL_REACH - 1) + 0.5
+        positions[axis] = positions[axis][0] + self.grid.step * midpoints
+        planes, matrices = self._averaging(positions, Kernel.BOX)
+        series = np.tensordot(matrices[axis], self.model.density[planes], (1, axis))
+        series = np.moveaxis(series, 0, axis)
         matrices[axis] = np.eye(series.shape[axis])
         return 1 / contract(1 / series, matrices)
 
-    def _weights(self, axis: int, points: np.ndarray) -> np.ndarray:
-        """Return the matrix that interpolates the field at points of an axis."""
-
-        def kernel(targets: np.ndarray) -> np.ndarray:
-            x, count = (targets - self._positions(axis)[0]) / self.step, self.problem.shape[axis]
-            if self._method != "spectral":
-                return windowed_sinc(x[:, None] - np.arange(count))
+    def _interpolant(self, axis: int, targets: np.ndarray) -> np.ndarray:
+        """Return the matrix that interpolates at positions along an axis, regardless of any free surface."""
+        points = self._axes[axis].points
+        x = (targets - self._positions(axis)[0]) / self.grid.step
+        if not self._fourier:
+            return windowed_sinc(x[:, None] - np.arange(points))
+        cycles = np.fft.rfftfreq(points)
+        spectrum = np.exp(-2j * np.pi * np.outer(x, cycles))
+        if self._filtered:
             # Wavenumbers beyond those of any wave are faded out, or they would ring along the grid's lines.
-            cycles, kept = np.fft.rfftfreq(count), min(1 / self.grid.ppw, 0.49)
-            fade = np.clip((cycles - kept) / (0.5 - kept), 0, 1) * self._filtered
-            spectrum = (1 - fade**2) * np.exp(-2j * np.pi * np.outer(x, cycles))
-            return np.fft.irfft(spectrum, count)
+            unfaded = min(1 / self.grid.ppw, _MAX_UNFADED)
+            fade = np.clip((cycles - unfaded) / (_NYQUIST - unfaded), 0, 1)
+            spectrum *= 1 - fade**2
+        return np.fft.irfft(spectrum, points)
 
-        if self._free_surface and axis == 0:
-            return (kernel(points) - kernel(-points)) / (2 if self._method == "spectral" else 1)
-        return kernel(points)
+    def _interpolation(self, rows: slice, positions: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """Return, for each axis, the matrix from a slab of the field to these positions."""
+        matrices = []
+        for axis, coordinates in enumerate(positions):
+            targets = np.asarray(coordinates, float)
+            matrix = self._interpolant(axis, targets)
+            if self._has_surface(axis):
+                matrix = matrix - self._interpolant(axis, -targets)
+                if self._fourier:
+                    matrix /= 2  # The mean of the field and the negative of its image.
+            matrices.append(matrix)
+        matrices[0] = matrices[0][:, rows]
+        return matrices
 
-    def _at(self, rows: slice, axes: Sequence[np.ndarray]) -> list[np.ndarray]:
-        first, *others = (self._weights(axis, np.asarray(points, float)) for axis, points in enumerate(axes))
-        return [first[:, rows], *others]
+    def _density_at(self, position: np.ndarray) -> float:
+        density = self.model.density
+        if density is None:
+            return 1.0
+        matrices = []
+        for coordinate, count, spacing in zip(position[:, None], density.shape, self.model.spacing, strict=True):
+            matrices.append(averaging(coordinate, 0, count, spacing, mirrored=False, kernel=Kernel.TENT))
+        return contract(density, matrices).item()
 
     def source(self, mat: Mat, position: np.ndarray) -> Vec:
         """Return the right-hand side of a unit point source."""
-        weights = [matrix[0] for matrix in self._at(self.problem.rows(mat.getComm()), list(position[:, None]))]
-        strength = 2.0 if self._free_surface and self._method == "spectral" else 1.0
-        if (density := self.model.density) is not None:
-            axes = zip(position[:, None], density.shape, self.model.spacing, strict=True)
-            strength /= contract(
-                density, [averaging(at, 0, count, spacing, False, "tent") for at, count, spacing in axes]
-            ).item()
-        b, volume = mat.createVecLeft(), self.step ** len(weights) * (2 * np.pi / self.wavelength) ** 2
-        b.setArray(as_scalars(reduce(np.multiply.outer, weights).ravel() * (strength / volume)))
+        rows = self.problem.rows(mat.getComm())
+        weights = [matrix[0] for matrix in self._interpolation(rows, list(position[:, None]))]
+        strength = 2.0 if self._free_surface and self._fourier else 1.0  # The weights are halved between the images.
+        strength /= self._density_at(position)
+        wavenumber = 2 * np.pi / self.wavelength
+        scale = self.grid.step ** len(weights) * wavenumber**2
+        values = reduce(np.multiply.outer, weights).ravel() * (strength / scale)
+        b = mat.createVecLeft()
+        b.setArray(as_scalars(values))
         return b
 
-    def sample(self, x: Vec, axes: Sequence[np.ndarray]) -> np.ndarray:
+    def sample(self, x: Vec, positions: Sequence[np.ndarray]) -> np.ndarray:
         """Return this rank's share of the field on a tensor grid of positions. The shares add up to the field."""
         rows = self.problem.rows(x.getComm())
         field = x.array_r.view(complex).reshape(rows.stop - rows.start, *self.problem.shape[1:])
-        return contract(field, self._at(rows, axes))
+        return contract(field, self._interpolation(rows, positions))
