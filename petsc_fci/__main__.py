@@ -2,13 +2,14 @@
 
 import sys
 
+from .driver import HELP_WORDS
 from .driver.signals import on_interruption
 from .errors import FCIError
 
 if __name__ == "__main__":
     on_interruption()
     words = sys.argv[1:]
-    sys.argv[1:] = [word for word in words if word not in ("-help", "-h", "--help")]  # Or PETSc's own would come first.
+    sys.argv[1:] = [word for word in words if word not in HELP_WORDS]  # Or PETSc's own help would come first.
     try:
         from .runtime import untrapped
     except FCIError as error:  # No usable PETSc.

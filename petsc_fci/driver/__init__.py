@@ -1,1 +1,3 @@
 """The command line, `python -m petsc_fci`."""
+
+HELP_WORDS = ("-help", "-h", "--help")

@@ -7,17 +7,23 @@ from itertools import product
 from time import perf_counter
 
 from ..analysis.normalised import Known, analyse
-from ..analysis.pairing import PairingHints, find_layout
+from ..analysis.pairing import find_layout
 from ..engines.shifted import diagonal_rows
 from ..linalg.aij import has_entries
 from ..linalg.collectives import Collectives
 from ..linalg.matrix import ProductCounter, to_aij
-from ..linalg.paired import Paired, Pairing
-from ..plugin.fci import FCI
-from ..runtime import IS_REAL, KSP, Mat, PETSc, Vec
+from ..runtime import IS_REAL, KSP, Comm, Mat, PETSc, Vec
+from ..solvers.fci import FCI
 from .solve import relative_residual
 
 _SHIFT = 0.5  # Of the shifted Laplacian, in units of the largest squared wavenumber.
+_STOCK_METHODS = {"bcgs": "BiCGStab", "gmres": "GMRES(30)"}
+_MAX_ITERATIONS = 100_000  # So many that it is the clock that stops a solver.
+_RESIDUAL_SLACK = 1.001  # The recomputed residual differs from the KSP's own by rounding.
+
+# A stock solver gets so many times FCI's time, and at least so many seconds.
+_TIME_FACTOR = 5
+_MIN_SECONDS = 5
 
 
 @dataclass
@@ -31,23 +37,30 @@ class Run:
 
 def timed(name: str, ksp: KSP, b: Vec, rtol: float, seconds: float = math.inf) -> Run:
     """Solve from zero with a KSP that works on the true residual, for at most so long, and destroy it."""
-    ranks, x, target, start = Collectives(b.getComm()), b.duplicate(), rtol * b.norm(), perf_counter()
+    ranks = Collectives(b.getComm())
+    x = b.duplicate()
+    target = rtol * b.norm()
+    start = perf_counter()
 
     def test(ksp: KSP, its: int, norm: float) -> int:
         if norm <= target:
             return PETSc.KSP.ConvergedReason.CONVERGED_RTOL
-        hopeless = ranks.any(perf_counter() - start > seconds) or not norm < math.inf
-        return PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT if hopeless else 0
+        out_of_time = ranks.any(perf_counter() - start > seconds)
+        if out_of_time or not math.isfinite(norm):
+            return PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
+        return PETSc.KSP.ConvergedReason.ITERATING
 
-    ksp.setTolerances(rtol=rtol, max_it=100_000)
+    ksp.setTolerances(rtol=rtol, max_it=_MAX_ITERATIONS)
     if seconds < math.inf:
         ksp.setConvergenceTest(test)
     try:
         ksp.solve(b, x)
     except PETSc.Error:  # ILU needs every diagonal entry, for one.
         x.set(math.nan)
-    elapsed, residual = ranks.max(perf_counter() - start), relative_residual(ksp.getOperators()[0], b, x)
-    run = Run(name, elapsed, ksp.getIterationNumber(), residual, residual <= 1.001 * rtol)
+    elapsed = ranks.max(perf_counter() - start)
+    mat, _ = ksp.getOperators()
+    residual = relative_residual(mat, b, x)
+    run = Run(name, elapsed, ksp.getIterationNumber(), residual, converged=residual <= _RESIDUAL_SLACK * rtol)
     ksp.destroy()
     x.destroy()
     return run
@@ -62,15 +75,30 @@ def fci_solver(mat: Mat, kind: str = "fgmres") -> KSP:
     return ksp
 
 
+def _stock_solver(mat: Mat, kind: str, pmat: Mat | None) -> KSP:
+    """Return a KSP with ILU(0) of ``pmat`` on the right, by blocks on several ranks, or with no preconditioner."""
+    ksp = PETSc.KSP().create(mat.getComm())
+    ksp.setOperators(mat, mat if pmat is None else pmat)
+    ksp.setType(kind)
+    ksp.setPCSide(PETSc.PC.Side.RIGHT)
+    if pmat is None:
+        ksp.getPC().setType("none")
+    elif mat.getComm().getSize() > 1:
+        ksp.getPC().setType("bjacobi")
+    else:
+        ksp.getPC().setType("ilu")
+    return ksp
+
+
 def _shifted_laplacian(mat: Mat) -> Mat | None:
     """Return the matrix with damping added to its diagonal, in the host's own scaling and time convention.
 
     A real PETSc has such a matrix only if its unknowns are interleaved pairs.
     """
-    layout = find_layout(mat, PairingHints("auto" if IS_REAL else "plain"), ProductCounter())
+    layout = find_layout(mat, "auto" if IS_REAL else "plain")
     matrix = layout.matrix(mat, ProductCounter())
     layout.destroy()
-    if IS_REAL and not (isinstance(layout, Paired) and layout.skew and layout.pairing is Pairing.interleaved):
+    if IS_REAL and not layout.text.endswith("skew form, interleaved"):
         return None
     analysis = analyse(matrix, Known(precise=False), "compare_")
     damping = diagonal_rows(matrix, -1j * analysis.box.side * _SHIFT / (analysis.left * analysis.right))
@@ -86,34 +114,44 @@ def stock_runs(
 
     Each gets so many seconds, and no more than ``slack`` times the best so far. Forming the shifted matrix is free.
     """
-    shifted = _shifted_laplacian(mat) if has_entries(mat) else None
-    pmats = ({"ILU(0)": mat} if has_entries(mat) else {}) | ({"shifted ILU(0)": shifted} if shifted else {})
-    for (label, pmat), kind in product({**pmats, "no preconditioner": None}.items(), ("bcgs", "gmres")):
-        name = f"{'BiCGStab' if kind == 'bcgs' else 'GMRES(30)'}, {label}"
+    pmats: dict[str, Mat | None] = {}
+    shifted = None
+    if has_entries(mat):
+        pmats["ILU(0)"] = mat
+        shifted = _shifted_laplacian(mat)
+    if shifted is not None:
+        pmats["shifted ILU(0)"] = shifted
+    pmats["no preconditioner"] = None
+
+    for preconditioner, kind in product(pmats, _STOCK_METHODS):
+        name = f"{_STOCK_METHODS[kind]}, {preconditioner}"
         if only is not None and name not in only:
             continue
-        ksp = PETSc.KSP().create(mat.getComm())
-        ksp.setOperators(mat, pmat or mat)
-        ksp.setType(kind)
-        ksp.setPCSide(PETSc.PC.Side.RIGHT)
-        ksp.getPC().setType("none" if pmat is None else "bjacobi" if mat.getComm().getSize() > 1 else "ilu")
+        ksp = _stock_solver(mat, kind, pmats[preconditioner])
         run = timed(name, ksp, b, rtol, seconds)
         if run.converged:
             seconds = min(seconds, slack * run.seconds)
         yield run
-    if shifted:
+    if shifted is not None:
         shifted.destroy()
 
 
+def _print_run(run: Run, comm: Comm) -> None:
+    line = f"{run.solver:<30}{run.seconds:>9.3f}{run.iterations:>12}{run.relative_residual:>15.2e}"
+    if not run.converged:
+        line += "  not converged"
+    PETSc.Sys.Print(line, comm=comm)
+
+
 def compare(mat: Mat, b: Vec, rtol: float) -> list[Run]:
-    """Print and return the comparison. A stock solver is stopped at five times FCI's time, or after five seconds."""
-
-    def show(run: Run) -> Run:
-        note = "" if run.converged else "  not converged"
-        line = f"{run.solver:<30}{run.seconds:>9.3f}{run.iterations:>12}{run.relative_residual:>15.2e}{note}"
-        PETSc.Sys.Print(line, comm=mat.getComm())
-        return run
-
-    PETSc.Sys.Print(f"{'solver':<30}{'seconds':>9}{'iterations':>12}{'true residual':>15}", comm=mat.getComm())
-    ours = show(timed("FGMRES, FCI", fci_solver(mat), b, rtol))
-    return [ours, *map(show, stock_runs(mat, b, rtol, max(5, 5 * ours.seconds)))]
+    """Print and return the comparison. Each row is printed as soon as it is known."""
+    comm = mat.getComm()
+    PETSc.Sys.Print(f"{'solver':<30}{'seconds':>9}{'iterations':>12}{'true residual':>15}", comm=comm)
+    ours = timed("FGMRES, FCI", fci_solver(mat), b, rtol)
+    _print_run(ours, comm)
+    runs = [ours]
+    seconds = max(_MIN_SECONDS, _TIME_FACTOR * ours.seconds)
+    for run in stock_runs(mat, b, rtol, seconds):
+        _print_run(run, comm)
+        runs.append(run)
+    return runs

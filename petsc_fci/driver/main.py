@@ -6,19 +6,28 @@ from contextlib import closing
 from ..errors import FCIError, cause_of
 from ..hooks import report, warn
 from ..linalg.collectives import Collectives
+from ..numerics.contours import Contour
 from ..options_table import Settings, given
-from ..plugin.fci import backend_of
 from ..plugin.settings import fci_settings, polynomial_settings
 from ..runtime import PETSc
+from ..solvers.fci import equation_of
+from . import HELP_WORDS
 from .compare import compare
-from .jobs import Job, Operands, create_job
+from .jobs import Job, Operands
+from .matrix_job import MatrixJob
 from .option_checks import refuse_solver_misspellings, refuse_stray_words, unused_options
 from .outputs import Outputs
-from .settings import DRIVER_OPTIONS, read_settings
+from .paper_job import PaperJob
+from .settings import OPTION_NAMES, driver_settings, read_settings
 from .signals import on_interruption
-from .solve import Solver
+from .solve import Outcome, Solver
+from .velocity_job import VelocityJob
 
-_RECEIVERS_SHOWN = 8
+_SUCCESS = 0
+_SOLVE_FAILED = 1
+_BAD_INPUT = 2
+
+_RECEIVERS_SHOWN = 8  # More would bury the rest of the output.
 
 
 def main(words: Sequence[str] = (), handle_signals: bool = False) -> int:
@@ -26,71 +35,111 @@ def main(words: Sequence[str] = (), handle_signals: bool = False) -> int:
     if words and given("", "options_left") is None:
         PETSc.Options().setValue("options_left", False)  # The driver says that itself, and not on top of an error.
     try:
-        refuse_stray_words(words, [option.name for option in DRIVER_OPTIONS])
-        if given("", "help") is not None or {"-help", "-h", "--help"} & set(words):
-            settings = Settings("Driver (python -m petsc_fci)", "", DRIVER_OPTIONS)
-            for table in (settings, fci_settings(), polynomial_settings()):
-                table.print_help(PETSc.COMM_WORLD)
-            PETSc.Sys.Print("Any option of PETSc's KSP works too, such as -ksp_rtol, -ksp_monitor and -ksp_view.")
-            return 0
+        refuse_stray_words(words, OPTION_NAMES)
+        if given("", "help") is not None or any(word in HELP_WORDS for word in words):
+            _print_help()
+            return _SUCCESS
         return _run(read_settings(), Collectives(PETSc.COMM_WORLD), handle_signals)
     except (FCIError, PETSc.Error) as error:
         report(PETSc.COMM_WORLD, cause_of(error) or FCIError(_one_line(error)))
-        return 2
+        return _BAD_INPUT
+
+
+def _print_help() -> None:
+    for settings in (driver_settings(), fci_settings(), polynomial_settings()):
+        settings.print_help(PETSc.COMM_WORLD)
+    PETSc.Sys.Print("Any option of PETSc's KSP works too, such as -ksp_rtol, -ksp_monitor and -ksp_view.")
 
 
 def _one_line(error: Exception) -> str:
-    lines = [line.partition("] ")[2] or line for line in str(error).splitlines() if "() at " not in line]
+    """Return PETSc's message without its stack frames, and without the rank that starts each line."""
+    lines = []
+    for line in str(error).splitlines():
+        is_frame = "() at " in line
+        if not is_frame:
+            _, _, after_rank = line.partition("] ")
+            lines.append(after_rank or line)
     return "PETSc: " + " ".join(lines)
+
+
+def _create_job(settings: Settings, ranks: Collectives) -> Job:
+    if "matrix" in settings:
+        return MatrixJob(settings, ranks)
+    if "velocity" in settings:
+        return VelocityJob(settings, ranks)
+    return PaperJob(settings, ranks)
 
 
 def _run(settings: Settings, ranks: Collectives, handle_signals: bool) -> int:
     with closing(Outputs(settings, ranks)) as outputs:
         if handle_signals:
-            on_interruption(outputs.rescue, ranks.rank == 0)
+            on_interruption(outputs.rescue, first_rank=ranks.rank == 0)
         outputs.open()
-        job = create_job(settings, ranks)
+        job = _create_job(settings, ranks)
         for line in job.summary:
             PETSc.Sys.Print(line)
-        converged = all([_solve(job, operands, settings, outputs) for operands in job.operands()])  # noqa: C419
-        if written := outputs.finish(job, converged):
+        for operands in job.operands():
+            _solve(job, operands, settings, outputs)
+        written = outputs.finish(job)
+        if written:
             print("wrote " + ", ".join(written), flush=True)
-    if unused := unused_options():
+
+    unused = unused_options()
+    if unused:
         warn(ranks.comm, f"nothing used -{', -'.join(unused)}: misspelt, or meant for another solver?")
-    if not converged:
-        warn(ranks.comm, "error: the solve did not converge" + "; no wavefield was written" * ("output" in settings))
-    return 0 if converged else 1
+    if outputs.report.converged:
+        return _SUCCESS
+    message = "error: the solve did not converge"
+    if "output" in settings:
+        message += "; no wavefield was written"
+    warn(ranks.comm, message)
+    return _SOLVE_FAILED
 
 
-def _solve(job: Job, operands: Operands, settings: Settings, outputs: Outputs) -> bool:
+def _solve(job: Job, operands: Operands, settings: Settings, outputs: Outputs) -> None:
     """Solve for every right-hand side of one matrix."""
-    say, mat, converged = PETSc.Sys.Print, operands.mat, True
-    size = f"{mat.getSize()[0] // operands.span} unknowns, up to {operands.budget.gibibytes:.2g} GiB"
-    say(f"{operands.title}: {size}{operands.remark}")
+    mat = operands.mat
+    unknowns = mat.getSize()[0] // operands.span
+    memory = f"up to {operands.budget.gibibytes:.2g} GiB"
+    PETSc.Sys.Print(f"{operands.title}: {unknowns} unknowns, {memory}{operands.remark}")
     solver = Solver(operands)
     refuse_solver_misspellings()
-    for index in range(job.counts[1]):
-        b, x = job.rhs(mat, index), mat.createVecRight()
+    for index in range(job.rhs_count):
+        b = job.rhs(mat, index)
+        x = mat.createVecRight()
         outcome = solver.solve(b, x)
-        converged &= outcome.converged
-        verdict = "converged" if outcome.converged else f"FAILED ({outcome.reason})"
-        say(
-            f"{f'right-hand side {index}: ' * (job.counts[1] > 1)}{verdict} in {outcome.iterations} iterations and "
-            f"{outcome.operator_products} products, true residual {outcome.relative_residual:.2e}; "
-            f"set-up {outcome.setup_seconds:.2f} s, solve {outcome.solve_seconds:.2f} s"
-        )
-        backend = backend_of(solver.ksp.getPC())
-        values = outputs.add(
-            job, operands, index, x, outcome, backend.current.selector.route().contour if backend else None
-        )
-        for point, value in zip(job.receivers[:_RECEIVERS_SHOWN], values if outcome.converged else (), strict=False):
-            say(f"  receiver at ({', '.join(f'{part:g}' for part in point)}): {value:.6e}")
+        _print_outcome(job, index, outcome)
+        values = outputs.add(job, operands, index, x, outcome, _contour(solver))
+        if outcome.converged:
+            _print_receivers(job, values)
         if len(values) > _RECEIVERS_SHOWN and "receiver_output" not in settings:
-            say(f"  and {len(values) - _RECEIVERS_SHOWN} more: -receiver_output FILE.csv saves them all")
-        if settings["compare"] and not outputs.comparison:
-            outputs.comparison = compare(mat, b, solver.ksp.getTolerances()[0])
+            PETSc.Sys.Print(f"  and {len(values) - _RECEIVERS_SHOWN} more: -receiver_output FILE.csv saves them all")
+        if settings["compare"] and not outputs.report.comparison:
+            rtol, _, _, _ = solver.ksp.getTolerances()
+            outputs.report.comparison = compare(mat, b, rtol)
         b.destroy()
         x.destroy()
     solver.destroy()
     mat.destroy()
-    return converged
+
+
+def _contour(solver: Solver) -> Contour | None:
+    """Return the contour of the route in use, if the preconditioner is FCI."""
+    host = equation_of(solver.ksp.getPC())
+    return host.ladder.route(host.ladder.mode).contour if host else None
+
+
+def _print_outcome(job: Job, index: int, outcome: Outcome) -> None:
+    which = f"right-hand side {index}: " if job.rhs_count > 1 else ""
+    verdict = "converged" if outcome.converged else f"FAILED ({outcome.reason})"
+    PETSc.Sys.Print(
+        f"{which}{verdict} in {outcome.iterations} iterations and {outcome.operator_products} products, "
+        f"true residual {outcome.relative_residual:.2e}; "
+        f"set-up {outcome.setup_seconds:.2f} s, solve {outcome.solve_seconds:.2f} s"
+    )
+
+
+def _print_receivers(job: Job, values: list[complex]) -> None:
+    for point, value in zip(job.receivers[:_RECEIVERS_SHOWN], values, strict=False):
+        position = ", ".join(f"{coordinate:g}" for coordinate in point)
+        PETSc.Sys.Print(f"  receiver at ({position}): {value:.6e}")

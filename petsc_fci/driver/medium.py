@@ -1,23 +1,32 @@
-"""The model and the positions that the options describe, as the user gives them and as the solver takes them."""
+"""The model that the options describe, as the user gives it and as the solver takes it."""
 
-from collections.abc import Sequence
-from itertools import product
 from pathlib import Path
 
 import numpy as np
 
 from ..errors import FCIError
 from ..options_table import Settings
-from .files.access import Limit
-from .files.points import read_points
+from .dimensions import axis_names
+from .files.limit import Limit
 from .files.velocity import Layout, read_model, read_velocity
-from .files.volume import METRES, Axis, Volume
+from .files.volume import METRES, Axis
+from .number_lists import listed
 from .problems.medium import Model
-from .settings import number_range
+
+# Speeds that are all above the first of these and reach the second are rare in m/s, and usual in ft/s.
+_SUSPECT_LOWEST_SPEED = 4500
+_SUSPECT_HIGHEST_SPEED = 8500
+_SUSPECT_STEP = 0.5  # Beside speeds in km/s, smaller steps in no unit are more likely kilometres than metres.
+_SAME_SPACING_RTOL = 1e-3  # A file may hold its spacing to few digits.
+
+_NAMED_AXES = {"first": 0, "last": -1}
 
 
-def listed(values: Sequence[float] | np.ndarray, between: str = ", ") -> str:
-    return between.join(f"{value:.7g}" for value in values)
+def _relative_density(density: np.ndarray | float | None) -> np.ndarray | None:
+    """Return the density over its least value. A uniform density changes nothing."""
+    if isinstance(density, np.ndarray) and np.ptp(density) > 0:
+        return density / density.min()
+    return None
 
 
 class Medium:
@@ -27,144 +36,147 @@ class Medium:
     """
 
     def __init__(self, settings: Settings, limit: Limit) -> None:
-        self._settings, self.unit, self._limit = settings, settings["distance_units"], limit
+        self._settings = settings
+        self._limit = limit
+        self.unit: str = settings["distance_units"]
         self.notes: list[str] = []
-        self._speeds = speeds = read_velocity(Path(settings["velocity"]), self._layout("variable"))
-        self.depth_axis = self._find_depth(speeds)
-        self.spacing, self.origin = self._frame(speeds)
-        speed, metres = np.moveaxis(speeds.values, self.depth_axis, 0), tuple(self.spacing * METRES[self.unit])
-        density, quality = self._property("density", "densities"), self._property("quality", "quality factors")
-        self._properties = {"density": density, "Q": quality}
-        varying = isinstance(density, np.ndarray) and np.ptp(density) > 0  # A uniform density changes nothing.
+
+        self._speeds = read_velocity(Path(settings["velocity"]), self._layout("variable"))
+        self.dimension: int = self._speeds.values.ndim
+        self.depth_axis = self._find_depth_axis()
+        self.spacing, self.origin = self._frame()
+        self._density = self._property("density", "densities", may_be_infinite=False)
+        self._quality = self._property("quality", "quality factors", may_be_infinite=True)
         self.model = Model(
-            speed, metres, np.divide(density, np.min(density)) if density is not None and varying else None, quality
+            speed=np.moveaxis(self._speeds.values, self.depth_axis, 0),
+            spacing=tuple(self.spacing * METRES[self.unit]),
+            density=_relative_density(self._density),
+            quality=self._quality,
         )
-        if settings["units"] == "auto" and speeds.unit == "m/s" and speed.min() > 4500 and speed.max() > 8500:
-            self.notes.append(
-                f"speeds of {speed.min():g} to {speed.max():g} are taken for m/s; for feet say -units ft/s"
-            )
+        self._note_if_in_feet()
 
-    def _layout(self, variable: str) -> Layout:
-        settings = self._settings
+    def _layout(self, variable_option: str) -> Layout:
         return Layout(
-            settings["shape"],
-            settings[variable],
-            settings["byte_order"],
-            settings["units"],
-            self._limit,
-            f"-{variable}",
+            shape=self._settings["shape"],
+            variable=self._settings[variable_option],
+            byte_order=self._settings["byte_order"],
+            units=self._settings["units"],
+            limit=self._limit,
+            option=f"-{variable_option}",
         )
 
-    def _find_depth(self, volume: Volume) -> int:
-        chosen, dimension = self._settings["depth_axis"], volume.values.ndim
+    def _note_if_in_feet(self) -> None:
+        if self._settings["units"] != "auto" or self._speeds.unit != "m/s":
+            return
+        low = self.model.speed.min()
+        high = self.model.speed.max()
+        if low > _SUSPECT_LOWEST_SPEED and high > _SUSPECT_HIGHEST_SPEED:
+            self.notes.append(f"speeds of {low:g} to {high:g} are taken for m/s; for feet say -units ft/s")
+
+    def _find_depth_axis(self) -> int:
+        chosen = self._settings["depth_axis"]
         if chosen is not None:
-            if (axis := int({"first": 0, "last": -1}.get(chosen, chosen))) >= dimension:
-                raise FCIError(f"-depth_axis {axis} is not one of the model's {dimension} axes, counted from 0")
-            return axis % dimension
-        axis = next((k for k, each in enumerate(volume.axes) if each.is_depth), 0)
-        if volume.axes and (found := volume.axes[axis]).step is not None and found.origin is not None:
-            below_zero = found.origin + found.step * (volume.values.shape[axis] - 1) <= 0
-            if found.step < 0 or below_zero or found.name.lower() in ("elevation", "height"):
-                raise FCIError(
-                    f"{self._settings['velocity']}: its vertical axis starts at {found.origin:g} in steps of "
-                    f"{found.step:g}, and may point up. If its first sample is the shallowest, say -depth_axis {axis} "
-                    "and give -spacing"
-                )
-        return axis
+            index = int(_NAMED_AXES.get(chosen, chosen))
+            if index >= self.dimension:
+                raise FCIError(f"-depth_axis {index} is not one of the model's {self.dimension} axes, counted from 0")
+            return index % self.dimension
+        axes = self._speeds.axes
+        if not axes:
+            return 0
+        index = next((k for k, axis in enumerate(axes) if axis.is_vertical), 0)
+        vertical = axes[index]
+        if vertical.may_point_up(self._speeds.values.shape[index]):
+            raise FCIError(
+                f"{self._settings['velocity']}: its vertical axis starts at {vertical.origin:g} in steps of "
+                f"{vertical.step:g}, and may point up. If its first sample is the shallowest, say -depth_axis {index} "
+                "and give -spacing"
+            )
+        return index
 
-    def _frame(self, volume: Volume) -> tuple[np.ndarray, np.ndarray]:
-        """Return the spacing and the origin. The file's own serve only if there is no -spacing."""
-        settings, dimension = self._settings, volume.values.ndim
-        axes = volume.axes or [Axis()] * dimension
+    def _files_frame(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the file's own spacing and origin in the user's unit, with zeros for what it does not give."""
+        axes = self._speeds.axes or [Axis()] * self.dimension
         factors = np.array([METRES[axis.unit or self.unit] / METRES[self.unit] for axis in axes])
-        own = np.array([axis.step or 0 for axis in axes]) * factors
-        frame = {"spacing": settings["spacing"], "origin": settings["origin"] or (0,)}
-        if "spacing" not in settings:
-            if not (own > 0).all():
-                raise FCIError(
-                    f"-velocity needs -spacing: {settings['velocity']} does not give an increasing one for each axis"
-                )
-            if volume.unit == "km/s" and own.max() < 0.5 and self.unit == "m" and not all(axis.unit for axis in axes):
-                raise FCIError(
-                    f"{settings['velocity']} gives steps of {listed(own)} in no unit: "
-                    "say -distance_units km, or -spacing"
-                )
-            frame = {"spacing": own, "origin": settings["origin"] or [axis.origin or 0 for axis in axes] * factors}
-        for name, values in frame.items():
-            if len(values) not in (1, dimension):
-                raise FCIError(f"-{name} has {len(values)} values, but the model has {dimension} axes")
-        if "spacing" in settings and (own > 0).all() and not np.allclose(own, frame["spacing"], 1e-3):
-            self.notes.append(f"-spacing {listed(frame['spacing'], ',')} overrides the file's own, {listed(own, ',')}")
-        order = [self.depth_axis, *(k for k in range(dimension) if k != self.depth_axis)]
-        spacing, origin = (np.broadcast_to(np.array(values, float), dimension)[order] for values in frame.values())
-        return spacing, origin
+        spacing = np.array([axis.step or 0 for axis in axes])
+        origin = np.array([axis.origin or 0 for axis in axes])
+        return spacing * factors, origin * factors
 
-    def _property(self, name: str, what: str) -> np.ndarray | float | None:
-        """Return a number, or the contents of a file that is laid out like the model's."""
-        if (text := self._settings[name]) is None:
+    def _check_files_spacing(self, spacing: np.ndarray) -> None:
+        path = self._settings["velocity"]
+        if not (spacing > 0).all():
+            raise FCIError(f"-velocity needs -spacing: {path} does not give an increasing one for each axis")
+        unit_is_assumed = self.unit == "m" and not all(axis.unit for axis in self._speeds.axes)
+        if unit_is_assumed and self._speeds.unit == "km/s" and spacing.max() < _SUSPECT_STEP:
+            raise FCIError(f"{path} gives steps of {listed(spacing)} in no unit: say -distance_units km, or -spacing")
+
+    def _frame(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the spacing and the origin. The file's own serve only if there is no -spacing."""
+        files_spacing, files_origin = self._files_frame()
+        spacing = self._settings["spacing"]
+        origin = self._settings["origin"]
+        if spacing is None:
+            self._check_files_spacing(files_spacing)
+            spacing = files_spacing
+            origin = origin or files_origin
+        else:
+            origin = origin or (0,)
+        depth_first_spacing = self._depth_first("spacing", np.array(spacing, float))
+        depth_first_origin = self._depth_first("origin", np.array(origin, float))
+        if (files_spacing > 0).all() and not np.allclose(files_spacing, spacing, rtol=_SAME_SPACING_RTOL):
+            self.notes.append(f"-spacing {listed(spacing, ',')} overrides the file's own, {listed(files_spacing, ',')}")
+        return depth_first_spacing, depth_first_origin
+
+    def _depth_first(self, name: str, values: np.ndarray) -> np.ndarray:
+        """Return an option's value for each axis, given one for all or one for each of the file's."""
+        if len(values) not in (1, self.dimension):
+            raise FCIError(f"-{name} has {len(values)} values, but the model has {self.dimension} axes")
+        horizontal = [axis for axis in range(self.dimension) if axis != self.depth_axis]
+        return np.broadcast_to(values, self.dimension)[[self.depth_axis, *horizontal]]
+
+    def _property(self, name: str, what: str, may_be_infinite: bool) -> np.ndarray | float | None:
+        """Return an option's number, or the contents of its file."""
+        text = self._settings[name]
+        if text is None:
             return None
         try:
             number = float(text)
         except ValueError:
-            values = read_model(Path(text), self._layout(f"{name}_variable"), what).values
-            if values.shape != self._speeds.values.shape:
-                raise FCIError(
-                    f"-{name} {text} has the shape {values.shape}, the model {self._speeds.values.shape}"
-                ) from None
-            return np.moveaxis(values, self.depth_axis, 0)
-        if not number > 0 or (name == "density" and number == np.inf):
+            return self._read_property(name, what)
+        if not number > 0 or (number == np.inf and not may_be_infinite):
             raise FCIError(f"-{name} must be a positive number or a file, not {text!r}")
         return number
 
-    def points(self, name: str) -> np.ndarray:
-        """Return the positions under an option. A range in a coordinate makes a line, and several a grid."""
-        text, dimension, ends = self._settings[name], len(self.origin), self.origin + self.lengths
-        try:
-            words = [number_range(word) for word in text.replace(";", ",").split(",")]
-        except ValueError:
-            if ":" in text and not Path(text).exists():
-                raise FCIError(f"-{name} {text} is no file, and a range is first:last:step") from None
-            points = read_points(Path(text), dimension, self.unit)
-        else:
-            groups = [words[k : k + dimension] for k in range(0, len(words), dimension)]
-            if sum(np.prod([len(word) for word in group], dtype=float) for group in groups) > 1e7:
-                raise FCIError(f"-{name} {text} has over ten million points")
-            points = (
-                np.array([point for group in groups for point in product(*group)])
-                if len(words) % dimension == 0
-                else np.zeros((0, 0))
-            )
-        if points.shape[1] != dimension:
-            raise FCIError(f"-{name} needs {dimension} coordinates for each point, depth first")
-        slack = 1e-6 * self.spacing
-        for point in points[~((points >= self.origin - slack) & (points <= ends + slack)).all(axis=1)][:1]:
-            raise FCIError(
-                f"-{name}: ({listed(point)}) is outside the model, which runs from ({listed(self.origin)}) to "
-                f"({listed(ends)}) {self.unit}, depth first"
-            )
-        return points
+    def _read_property(self, name: str, what: str) -> np.ndarray:
+        """Read a file that is laid out like the model's."""
+        path = self._settings[name]
+        values = read_model(Path(path), self._layout(f"{name}_variable"), what).values
+        if values.shape != self._speeds.values.shape:
+            raise FCIError(f"-{name} {path} has the shape {values.shape}, the model {self._speeds.values.shape}")
+        return np.moveaxis(values, self.depth_axis, 0)
 
     @property
     def lengths(self) -> np.ndarray:
         return self.model.lengths / METRES[self.unit]
+
+    @property
+    def far_corner(self) -> np.ndarray:
+        return self.origin + self.lengths
 
     def local(self, points: np.ndarray) -> np.ndarray:
         """Return positions in metres from the first sample."""
         return np.clip((points - self.origin) * METRES[self.unit], 0, self.model.lengths)
 
     def describe(self) -> list[str]:
-        speed, names = self.model.speed, ["depth", "x"] if len(self.origin) == 2 else ["depth", "y", "x"]
-        spans = zip(names, speed.shape, self.origin, self.origin + self.lengths, self.spacing, strict=True)
+        speed = self.model.speed
         lines = [
             f"model {self._settings['velocity']}: {listed(speed.shape, ' x ')} samples, "
             f"with depth on the file's axis {self.depth_axis}"
         ]
-        lines += [
-            f"  {name}: {count} from {a:g} to {b:g} {self.unit}, spacing {step:g}" for name, count, a, b, step in spans
-        ]
+        for axis, name in enumerate(axis_names(self.dimension)):
+            extent = f"from {self.origin[axis]:g} to {self.far_corner[axis]:g} {self.unit}"
+            lines.append(f"  {name}: {speed.shape[axis]} {extent}, spacing {self.spacing[axis]:g}")
         lines.append(f"  speed: {speed.min():g} to {speed.max():g} m/s, read as {self._speeds.unit}")
-        return lines + [
-            f"  {name}: {np.min(each):g} to {np.max(each):g}"
-            for name, each in self._properties.items()
-            if each is not None
-        ]
+        for name, values in (("density", self._density), ("Q", self._quality)):
+            if values is not None:
+                lines.append(f"  {name}: {np.min(values):g} to {np.max(values):g}")
+        return lines

@@ -3,45 +3,83 @@
 import ctypes
 import difflib
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 from ..errors import FCIError
 from ..runtime import PETSc, call
 
-_COMMON = (
-    *(
-        f"ksp_{name}"
-        for name in ("type", "rtol", "atol", "divtol", "max_it", "min_it", "monitor", "view", "gmres_restart")
-    ),
-    *(
-        "ksp_converged_reason",
-        "ksp_pc_side",
-        "pc_type",
-        "pc_python_type",
-        "ksp_python_type",
-        "options_file",
-        "log_view",
-    ),
+_COMMON_PETSC_OPTIONS = (
+    "ksp_type",
+    "ksp_rtol",
+    "ksp_atol",
+    "ksp_divtol",
+    "ksp_max_it",
+    "ksp_min_it",
+    "ksp_monitor",
+    "ksp_view",
+    "ksp_gmres_restart",
+    "ksp_converged_reason",
+    "ksp_pc_side",
+    "pc_type",
+    "pc_python_type",
+    "ksp_python_type",
+    "options_file",
+    "log_view",
 )
+_READ_AT_EXIT = ("log_", "options_", "malloc", "memory_view")  # PETSc may not have asked for these yet.
+
+_OPTION = re.compile(r"-+(?!(inf|nan)\b)[a-zA-Z]")
+_PETSC_OBJECT_PREFIX = re.compile(r"(^|_)(ksp|pc|fci|mat|vec)_")
+_INNER_SOLVER_PREFIX = re.compile(r"._(ksp|pc)_")
+
+# How alike two names are, by difflib's ratio, if one is taken for a slip of the other.
+_ANY_SIMILARITY = 0.6  # For a word that is refused anyway.
+_DRIVER_SIMILARITY = 0.75
+_PETSC_SIMILARITY = 0.88  # Higher, since many of PETSc's true options are alike.
+_MIN_ABBREVIATION = 3  # Fewer letters start too many names.
 
 
 def _is_option(word: str) -> bool:
-    return bool(re.match(r"-+(?!(inf|nan)\b)[a-zA-Z]", word))
+    return _OPTION.match(word) is not None
 
 
-def refuse_stray_words(words: Sequence[str], names: Iterable[str]) -> None:
+def _normalised(name: str) -> str:
+    return name.lower().replace("-", "_")
+
+
+def _closest(word: str, names: Sequence[str], similarity: float) -> str | None:
+    matches = difflib.get_close_matches(word, names, n=1, cutoff=similarity)
+    return matches[0] if matches else None
+
+
+def _refuse_gnu_form(word: str, names: Sequence[str]) -> None:
+    """Refuse ``--name`` and ``-name=value``."""
+    if word == "--help" or not (word.startswith("--") or "=" in word):
+        return
+    name, _, value = word.lstrip("-").partition("=")
+    known = _closest(name.replace("-", "_"), [*names, *_COMMON_PETSC_OPTIONS], _ANY_SIMILARITY)
+    meant = f"-{known or name} {value}".strip()
+    raise FCIError(f"options have one dash, and a space before a value: did you mean {meant} for {word}?")
+
+
+def _refuse_stray_value(word: str, before: Sequence[str]) -> None:
+    """Refuse a value unless the word before it is an option."""
+    if before and _is_option(before[-1]):
+        return
+    if len(before) > 1 and _is_option(before[-2]):
+        option, value = before[-2:]
+        joined = f"{option} {value.rstrip(',')},{word.lstrip(',')}"
+        raise FCIError(f"no option takes {word!r}; a list has commas and no spaces: did you mean {joined}?")
+    raise FCIError(f"no option takes {word!r}: did you mean -velocity {word}, or -matrix {word}?")
+
+
+def refuse_stray_words(words: Sequence[str], names: Sequence[str]) -> None:
     """Refuse a value that no option takes, and an option that is not in PETSc's form."""
-    for k, word in enumerate(words):
-        if _is_option(word) and (word.startswith("--") or "=" in word) and word != "--help":
-            name, _, value = word.lstrip("-").partition("=")
-            name = (difflib.get_close_matches(name.replace("-", "_"), [*names, *_COMMON], 1) or [name])[0]
-            meant = f"-{name} {value}".strip()
-            raise FCIError(f"options have one dash, and a space before a value: did you mean {meant} for {word}?")
-        if not _is_option(word) and not (k and _is_option(words[k - 1])):
-            if k > 1 and _is_option(words[k - 2]):
-                joined = f"{words[k - 2]} {words[k - 1].rstrip(',')},{word.lstrip(',')}"
-                raise FCIError(f"no option takes {word!r}; a list has commas and no spaces: did you mean {joined}?")
-            raise FCIError(f"no option takes {word!r}: did you mean -velocity {word}, or -matrix {word}?")
+    for index, word in enumerate(words):
+        if _is_option(word):
+            _refuse_gnu_form(word, names)
+        else:
+            _refuse_stray_value(word, words[:index])
 
 
 def unused_options() -> list[str]:
@@ -50,29 +88,40 @@ def unused_options() -> list[str]:
     for name in PETSc.Options().getAll():
         used = ctypes.c_int(0)
         call("PetscOptionsUsed", 0, name.encode(), ctypes.byref(used))
-        if not used.value and not name.startswith(("log_", "options_", "malloc", "memory_view")):
+        if not used.value and not name.startswith(_READ_AT_EXIT):
             unused.append(name)
     return unused
 
 
-def _refuse(name: str, close: Sequence[str]) -> None:
-    if close:
-        raise FCIError(f"there is no option -{name}; did you mean -{close[0]}?")
+def _refuse_if_meant(name: str, meant: str | None) -> None:
+    if meant is not None:
+        raise FCIError(f"there is no option -{name}; did you mean -{meant}?")
+
+
+def _intended_option(word: str, names: Sequence[str]) -> str | None:
+    """Return the option of which a word lacks the prefix ``ksp_``, is the start, or is a near miss."""
+    if f"ksp_{word}" in _COMMON_PETSC_OPTIONS:
+        return f"ksp_{word}"
+    if len(word) >= _MIN_ABBREVIATION:
+        for name in names:
+            if name.startswith(word):
+                return name
+    return _closest(word, names, _DRIVER_SIMILARITY)
 
 
 def refuse_misspellings(names: Sequence[str]) -> None:
     """Refuse an option that is nearly one of the driver's, once those have been read."""
     for name in unused_options():
-        word = name.lower().replace("-", "_")
-        if not re.search(r"(^|_)(ksp|pc|fci|mat|vec)_", word):
-            _refuse(name, [known for known in _COMMON if known == f"ksp_{word}"])
-            _refuse(name, [known for known in names if len(word) > 2 and known.startswith(word)])
-            _refuse(name, difflib.get_close_matches(word, names, 1, 0.75))
+        word = _normalised(name)
+        if not _PETSC_OBJECT_PREFIX.search(word):
+            _refuse_if_meant(name, _intended_option(word, names))
 
 
 def refuse_solver_misspellings() -> None:
     """The same for PETSc's commonest, once the KSP has read its own. Those of inner solvers are read later."""
     for name in unused_options():
-        if not name.startswith(_COMMON) or name[:-1] in _COMMON:
-            inner = re.search(r"._(ksp|pc)_", name)
-            _refuse(name, [] if inner else difflib.get_close_matches(name.lower().replace("-", "_"), _COMMON, 1, 0.88))
+        one_letter_too_many = name[:-1] in _COMMON_PETSC_OPTIONS
+        is_variant = name.startswith(_COMMON_PETSC_OPTIONS) and not one_letter_too_many  # As -ksp_monitor_short is.
+        if is_variant or _INNER_SOLVER_PREFIX.search(name):
+            continue
+        _refuse_if_meant(name, _closest(_normalised(name), _COMMON_PETSC_OPTIONS, _PETSC_SIMILARITY))

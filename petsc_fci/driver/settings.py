@@ -1,56 +1,67 @@
 """The driver's options."""
 
-import math
 from pathlib import Path
 
 from ..errors import FCIError
 from ..options_table import FLAG, POSITIVE, REAL, TEXT, Kind, Option, Settings, choice, given, integer, real, several
 from ..runtime import PETSc
-from .files.matrices import SCALARS
+from .dimensions import DIM_2D, DIM_3D, MODEL_DIMENSIONS
+from .files.petsc_binary import SCALARS
+from .number_lists import number_range
 from .option_checks import refuse_misspellings
-from .problems.grids import DEFAULT_ACCURACY
+from .problems.grids import DEFAULT_ACCURACY, NYQUIST_PPW
+
+# Larger sizes are slips.
+_MAX_AXIS_POINTS = 10**6
+_MAX_SPONGE_POINTS = 10**4
+
+# The goals for which the rules that choose a grid are meant.
+_FINEST_ACCURACY = 0.001
+_COARSEST_ACCURACY = 0.5
 
 
-def number_range(text: str) -> list[float]:
-    """Return one number, or those of ``first:last:step``, which includes the last."""
-    if len(numbers := [REAL.convert(word) for word in text.split(":")]) == 1:
-        return numbers
-    first, last, step = numbers
-    if not (step and 0 <= (last - first) / step < 1e6):
-        raise ValueError
-    return [float(f"{first + k * step:.14g}") for k in range(math.floor((last - first) / step + 1e-9) + 1)]
+def _frequencies(text: str) -> tuple[float, ...]:
+    numbers = []
+    for word in text.split(","):
+        numbers += number_range(word)
+    return tuple(POSITIVE.convert(number) for number in numbers)
 
 
-_FREQUENCIES = Kind(
-    "positive numbers or ranges first:last:step",
-    lambda raw: tuple(POSITIVE.convert(value) for word in raw.split(",") for value in number_range(word)),
+_FREQUENCIES = Kind("positive numbers or ranges first:last:step", _frequencies)
+_SPACINGS = several(POSITIVE, "positive numbers")
+_PPW = real(f"a number of at least {NYQUIST_PPW}", lambda ppw: ppw >= NYQUIST_PPW)
+_ACCURACY = real(
+    f"from {_FINEST_ACCURACY} to {_COARSEST_ACCURACY}",
+    lambda accuracy: _FINEST_ACCURACY <= accuracy <= _COARSEST_ACCURACY,
 )
-_COUNT = integer(1, 10**6)
-_SIZES = several(integer(2, 10**6), "one to three integers of at least 2", lambda sizes: 1 <= len(sizes) <= 3)
+_SIZES = several(
+    integer(2, _MAX_AXIS_POINTS),
+    "one to three integers of at least 2",
+    lambda sizes: 1 <= len(sizes) <= DIM_3D,
+)
+_SHAPE = several(
+    integer(1, _MAX_AXIS_POINTS),
+    "two or three positive integers",
+    lambda shape: len(shape) in MODEL_DIMENSIONS,
+)
 
 DRIVER_OPTIONS = (
     Option("problem", choice("fd", "spectral", "pml"), None, "the discretisation; by default pml for a model"),
     Option("n", _SIZES, (40,), "grid points of the paper's test problem, for all axes or for each"),
-    Option("dim", integer(2, 3), 3, "dimensions of the paper's test problem"),
-    Option("ppw", real("a number of at least 2", lambda x: x >= 2), None, "points in the shortest wavelength"),
-    Option("sponge", integer(0, 10**4), None, "points of absorbing layer at each face"),
+    Option("dim", integer(DIM_2D, DIM_3D), 3, "dimensions of the paper's test problem"),
+    Option("ppw", _PPW, None, "points in the shortest wavelength"),
+    Option("sponge", integer(0, _MAX_SPONGE_POINTS), None, "points of absorbing layer at each face"),
     Option("velocity", TEXT, None, "file with a wavespeed model"),
-    Option(
-        "spacing", several(POSITIVE, "positive numbers"), None, "distance between samples, for all axes or for each"
-    ),
+    Option("spacing", _SPACINGS, None, "distance between samples, for all axes or for each"),
     Option("origin", several(REAL, "numbers"), None, "position of the first sample, for all axes or for each"),
     Option("distance_units", choice("m", "km", "ft"), "m", "of the spacing, the origin, sources and receivers"),
     Option("frequency", _FREQUENCIES, None, "hertz"),
-    Option(
-        "accuracy", real("from 0.001 to 0.5", lambda x: 1e-3 <= x <= 0.5), DEFAULT_ACCURACY, "relative error to aim for"
-    ),
+    Option("accuracy", _ACCURACY, DEFAULT_ACCURACY, "relative error to aim for"),
     Option("density", TEXT, None, "a number, or a file like the model's"),
     Option("quality", TEXT, None, "the quality factor Q: a number, or a file like the model's"),
     Option("density_variable", TEXT, None, "its name in a file that holds several arrays"),
     Option("quality_variable", TEXT, None, "its name in a file that holds several arrays"),
-    Option(
-        "shape", several(_COUNT, "two or three positive integers", lambda s: len(s) in (2, 3)), None, "of a raw file"
-    ),
+    Option("shape", _SHAPE, None, "of a raw file"),
     Option("variable", TEXT, None, "name of the model or the matrix in a file that holds several arrays"),
     Option("depth_axis", choice("first", "last", "0", "1", "2", "-1"), None, "the file's axis that points down"),
     Option("units", choice("auto", "m/s", "km/s", "ft/s"), "auto", "of the speeds"),
@@ -71,32 +82,55 @@ DRIVER_OPTIONS = (
     Option("plot", TEXT, None, ".png file for a picture"),
     Option("report", TEXT, None, "JSON file for counts, times and residuals"),
 )
+OPTION_NAMES = tuple(option.name for option in DRIVER_OPTIONS)
 
-_BELONGS_TO = {
-    ("velocity",): (
-        *("spacing", "origin", "distance_units", "frequency", "accuracy", "density", "quality", "shape", "depth_axis"),
-        *("units", "byte_order", "resample", "free_surface", "sources", "receivers"),
+# Each option, and those that mean nothing without it.
+_DEPENDENTS = {
+    "velocity": (
+        "spacing",
+        "origin",
+        "distance_units",
+        "frequency",
+        "accuracy",
+        "density",
+        "quality",
+        "shape",
+        "depth_axis",
+        "units",
+        "byte_order",
+        "resample",
+        "free_surface",
+        "sources",
+        "receivers",
+        "receiver_output",
     ),
-    ("velocity", "receivers"): ("receiver_output",),
-    ("density",): ("density_variable",),
-    ("quality",): ("quality_variable",),
-    ("matrix",): ("rhs", "rhs_variable", "scalars"),
+    "receivers": ("receiver_output",),
+    "density": ("density_variable",),
+    "quality": ("quality_variable",),
+    "matrix": ("rhs", "rhs_variable", "scalars"),
 }
+# Each option, and those that it rules out.
+_CONFLICTS = {
+    "velocity": ("matrix", "n", "dim"),
+    "matrix": ("problem", "n", "dim", "ppw", "sponge"),
+}
+# These only spell out what is taken anyway, so they pass where their option has no use.
+_USUAL_DEPTH_AXIS = "first"
+_USUAL_PROBLEM = "fd"
+
+
+def driver_settings() -> Settings:
+    """Return the driver's options at their defaults."""
+    return Settings("Driver (python -m petsc_fci)", "", DRIVER_OPTIONS)
 
 
 def read_settings() -> Settings:
     """Read the options, and refuse those that would be ignored."""
-    settings = Settings("Driver (python -m petsc_fci)", "", DRIVER_OPTIONS)
+    settings = driver_settings()
     settings.read("", PETSc.COMM_WORLD)
-    refuse_misspellings([option.name for option in DRIVER_OPTIONS])
-    for owners, names in _BELONGS_TO.items():
-        for name, owner in ((name, owner) for name in names for owner in owners):
-            if name in settings and owner not in settings and settings[name] != "first":
-                raise FCIError(f"-{name} needs -{owner}")
-    for owner, names in (("velocity", ("matrix", "n", "dim")), ("matrix", ("problem", "n", "dim", "ppw", "sponge"))):
-        for name in names:
-            if owner in settings and name in settings and settings[name] != "fd":
-                raise FCIError(f"-{name} does not go with -{owner}")
+    refuse_misspellings(OPTION_NAMES)
+    _refuse_orphans(settings)
+    _refuse_conflicts(settings)
     if "velocity" in settings and "frequency" not in settings:
         raise FCIError("-velocity needs -frequency in hertz")
     if settings["problem"] == "pml" and "velocity" not in settings:
@@ -106,10 +140,34 @@ def read_settings() -> Settings:
     return settings
 
 
+def _refuse_orphans(settings: Settings) -> None:
+    for owner, names in _DEPENDENTS.items():
+        if owner in settings:
+            continue
+        for name in names:
+            if name in settings and settings[name] != _USUAL_DEPTH_AXIS:
+                raise FCIError(f"-{name} needs -{owner}")
+
+
+def _refuse_conflicts(settings: Settings) -> None:
+    for owner, names in _CONFLICTS.items():
+        if owner not in settings:
+            continue
+        for name in names:
+            if name in settings and settings[name] != _USUAL_PROBLEM:
+                raise FCIError(f"-{name} does not go with -{owner}")
+
+
+def _preset_folder() -> Path:
+    """The presets are inside an installed package, and beside it in a checkout."""
+    package = Path(__file__).parents[1]
+    installed = package / "options"
+    return installed if installed.is_dir() else package.parent / "options"
+
+
 def _load_preset(name: str) -> None:
     """Add a preset's options, below those already given."""
-    package = Path(__file__).parents[1]
-    folder = next(place for place in (package / "options", package.parent / "options") if place.is_dir())
-    for line in (folder / f"{name}.opts").read_text().splitlines():
-        if (words := line.partition("#")[0].split()) and given("", words[0][1:]) is None:
+    for line in (_preset_folder() / f"{name}.opts").read_text().splitlines():
+        words = line.partition("#")[0].split()
+        if words and given("", words[0].removeprefix("-")) is None:
             PETSc.Options().setValue(*words)

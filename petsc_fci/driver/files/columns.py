@@ -1,11 +1,14 @@
 """What the columns of a table are: coordinates, labels or values."""
 
 import re
+from typing import NamedTuple
 
 import numpy as np
 
 from ...errors import FCIError
-from .text import Table, is_number
+from ..dimensions import DIM_2D, DIM_3D, MODEL_DIMENSIONS, axis_names
+from .tables import Table
+from .text import is_number
 from .volume import Axis, Volume, length_unit
 
 _OWNER = r"(s|g|r|src|source|shot|rec|rcv|recv|receiver|geophone|station|cdp|pos|position|coord)"
@@ -15,93 +18,171 @@ _AXES = {
     "x": "x|offset|distance|easting",
     "elevation": "elev(ation)?|height",
 }
+_CAMEL_CASE_JOINT = re.compile(r"(?<=[a-z])(?=[A-Z])")
+_BRACKETED_UNIT = re.compile(r"[(\[](.*)[)\]]")
+
+_SMALLEST_GRID_POINTS = 4  # So few rows of a model's own values can fill a grid by chance.
 
 
-def axis_names(dimension: int) -> list[str]:
-    return ["depth", "x"] if dimension == 2 else ["depth", "y", "x"]
+class Column(NamedTuple):
+    """Where a coordinate is in a table, and its unit of length if the titles give one."""
+
+    position: int
+    unit: str | None
 
 
-def axis_of(title: str) -> tuple[str, str | None]:
+class _GridLine(NamedTuple):
+    """The distinct coordinates along an axis, and the index in them of each row of a table."""
+
+    coordinates: np.ndarray
+    indices: np.ndarray
+
+
+def _axis_of(title: str) -> tuple[str, str | None]:
     """Return which coordinate a column's title names, as ``sx``, ``X (km)`` or ``rec_depth_ft`` do, and its unit."""
-    words = re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", title).lower())
-    unit = next(filter(None, map(length_unit, words[1:])), None)
-    text = "".join(word for word in words if not (length_unit(word) and unit) and word != "in")
-    return next((axis for axis, names in _AXES.items() if re.fullmatch(f"{_OWNER}?({names}){_OWNER}?", text)), ""), unit
+    words = re.findall(r"[a-z]+", _CAMEL_CASE_JOINT.sub(" ", title).lower())
+    units = [length_unit(word) for word in words[1:]]
+    unit = next(filter(None, units), None)
+    if unit:
+        words = [word for word in words if not length_unit(word)]
+    text = "".join(word for word in words if word != "in")
+    for axis, names in _AXES.items():
+        if re.fullmatch(f"{_OWNER}?({names}){_OWNER}?", text):
+            return axis, unit
+    return "", unit
 
 
 def _naming_row(table: Table) -> list[str]:
     """Return the lowest titles that name a coordinate."""
-    return next((titles for titles in reversed(table.titles) if any(axis_of(title)[0] for title in titles)), [])
+    for titles in reversed(table.titles):
+        if any(name for name, _ in map(_axis_of, titles)):
+            return titles
+    return []
 
 
-def named_axes(table: Table) -> dict[str, tuple[int, str | None]]:
+def _units_row(table: Table) -> dict[int, str | None]:
+    """Return the units of length in the last row of titles, by column."""
+    if not table.titles:
+        return {}
+    return {index: length_unit(cell.strip("()[]")) for index, cell in enumerate(table.titles[-1])}
+
+
+def named_axes(table: Table) -> dict[str, Column]:
     """Return the column and the unit of each coordinate that the titles name. A further row may hold units."""
-    found = [axis_of(title) for title in _naming_row(table)]
-    names, listing = [name for name, _ in found if name], ", ".join(_naming_row(table))
+    titles = _naming_row(table)
+    listing = ", ".join(titles)
+    found = [_axis_of(title) for title in titles]
+    names = [name for name, _ in found if name]
     if "elevation" in names and "depth" not in names:
         raise FCIError(f"its columns are {listing}: give depth, which points down, and not elevation")
-    if twice := [name for name in names if names.count(name) > 1]:
-        raise FCIError(f"its columns are {listing}, of which two are {twice[0]}: keep one set")
-    units = dict(enumerate(length_unit(cell.strip("()[]")) for titles in table.titles[-1:] for cell in titles))
-    return {name: (k, unit or units.get(k)) for k, (name, unit) in enumerate(found) if name}
+    for name in names:
+        if names.count(name) > 1:
+            raise FCIError(f"its columns are {listing}, of which two are {name}: keep one set")
+    units = _units_row(table)
+    columns = {}
+    for index, (name, unit) in enumerate(found):
+        if name:
+            columns[name] = Column(index, unit or units.get(index))
+    return columns
+
+
+def _holds_a_number(table: Table, column: int) -> bool:
+    return any(column < len(cells) and is_number(cells[column]) for _, cells in table.rows)
 
 
 def without_remarks(table: Table) -> Table:
     """Take the columns that hold no number out of a table of coordinates."""
-    if len(named := [k for k, _ in named_axes(table).values()]) < 2:
+    coordinates = [column.position for column in named_axes(table).values()]
+    if len(coordinates) < DIM_2D:
         return table
     columns = range(len(_naming_row(table)))
-    return table.only(
-        [k for k in columns if k in named or any(is_number("".join(row[k : k + 1])) for _, row in table.rows)]
-    )
+    return table.only([k for k in columns if k in coordinates or _holds_a_number(table, k)])
 
 
-def _gridded(points: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]] | None:
-    """Return the coordinates along each axis and each row's index in them, if the points fill a grid."""
-    lines = [np.unique(column) for column in points.T]
-    if min(shape := list(map(len, lines))) < 2 or np.prod(shape, dtype=float) != len(points):
+def _grid_lines(points: np.ndarray) -> list[_GridLine] | None:
+    """Return the line of each axis, if the points fill a grid."""
+    distinct = [np.unique(column) for column in points.T]
+    shape = [len(coordinates) for coordinates in distinct]
+    if min(shape) <= 1 or np.prod(shape, dtype=float) != len(points):
         return None
-    places = [np.asarray(np.searchsorted(line, column)) for line, column in zip(lines, points.T, strict=True)]
+    lines = []
+    for coordinates, column in zip(distinct, points.T, strict=True):
+        indices = np.asarray(np.searchsorted(coordinates, column))
+        lines.append(_GridLine(coordinates, indices))
     filled = np.zeros(shape, bool)
-    filled[tuple(places)] = True
-    return list(zip(lines, places, strict=True)) if filled.all() else None
+    filled[tuple(line.indices for line in lines)] = True
+    return lines if filled.all() else None
 
 
-def _from_points(
-    table: Table, values: np.ndarray, named: dict[str, tuple[int, str | None]], variable: str | None
-) -> Volume:
-    order, titles = [name for name in axis_names(3) if name in named], _naming_row(table)[: values.shape[1]]
-    taken = [named[name][0] for name in order]
-    others = [
-        k
-        for k, title in enumerate(titles)
-        if k not in taken and title and (variable in (None, title, title.split()[0]))
-    ]
-    if "depth" not in named or len(order) < 2 or len(others) != 1:
+def _value_columns(titles: list[str], coordinates: list[int], variable: str | None) -> list[int]:
+    """Return the columns that could hold the model. ``variable`` may be a whole title or its first word."""
+    columns = []
+    for index, title in enumerate(titles):
+        if index in coordinates or not title:
+            continue
+        if variable in (None, title, title.split()[0]):
+            columns.append(index)
+    return columns
+
+
+def _from_points(table: Table, values: np.ndarray, named: dict[str, Column], variable: str | None) -> Volume:
+    """Put a table of coordinates and values on its grid."""
+    names = [name for name in axis_names(DIM_3D) if name in named]
+    titles = _naming_row(table)[: values.shape[1]]
+    coordinates = [named[name].position for name in names]
+    candidates = _value_columns(titles, coordinates, variable)
+    if "depth" not in named or len(names) < DIM_2D or len(candidates) != 1:
         raise FCIError(
             f"its columns are {', '.join(titles)}: it needs depth, x, and one value or -variable to choose it"
         )
-    if (axes := _gridded(values[:, taken])) is None:
-        raise FCIError(f"its {len(values)} points do not fill a grid in {', '.join(order)}")
-    grid = np.empty([len(coordinates) for coordinates, _ in axes])
-    grid[tuple(at for _, at in axes)] = values[:, others[0]]
-    found = [Axis.of(name, coordinates, named[name][1]) for name, (coordinates, _) in zip(order, axes, strict=True)]
-    return Volume(grid, found, "".join(re.findall(r"[(\[](.*)[)\]]", titles[others[0]])))
+    (column,) = candidates
+    lines = _grid_lines(values[:, coordinates])
+    if lines is None:
+        raise FCIError(f"its {len(values)} points do not fill a grid in {', '.join(names)}")
+    grid = np.empty([len(line.coordinates) for line in lines])
+    grid[tuple(line.indices for line in lines)] = values[:, column]
+    axes = [Axis.of(name, line.coordinates, named[name].unit) for name, line in zip(names, lines, strict=True)]
+    unit = "".join(_BRACKETED_UNIT.findall(titles[column]))
+    return Volume(grid, axes, unit)
+
+
+def _looks_like_points(values: np.ndarray) -> bool:
+    """Whether all columns but the last are the coordinates of a grid."""
+    points = values[:, :-1]
+    if points.shape[1] not in MODEL_DIMENSIONS or len(points) <= _SMALLEST_GRID_POINTS:
+        return False
+    return _grid_lines(points) is not None
+
+
+def _counts_from_zero(labels: np.ndarray) -> bool:
+    """Whether rows or columns are numbered, as pandas numbers them."""
+    return np.array_equal(labels, np.arange(len(labels)))
+
+
+def _from_labelled(values: np.ndarray, column_labels: np.ndarray) -> Volume:
+    """Take a table whose first column labels its rows. The labels are coordinates, unless they just count."""
+    row_labels = values[:, 0]
+    if _counts_from_zero(row_labels) or _counts_from_zero(column_labels):
+        return Volume(values[:, 1:])
+    return Volume(values[:, 1:], [Axis.of("", row_labels), Axis.of("", column_labels)])
 
 
 def table_as_volume(table: Table, values: np.ndarray, variable: str | None) -> Volume:
     """Return a table of values without its labels, or one of coordinates and values as a grid."""
-    if values.ndim != 2 or min(values.shape) < 2:
+    if values.ndim != DIM_2D or min(values.shape) <= 1:
         return Volume(values)
-    if len(named := named_axes(table)) > 1:
+    named = named_axes(table)
+    if len(named) > 1:
         return _from_points(table, values, named, variable)
-    if values.shape[1] in (3, 4) and len(values) > 4 and _gridded(values[:, :-1]):
+    if _looks_like_points(values):
         raise FCIError("it looks like coordinates and values: name its columns in a first line, such as x,z,vp")
     if table.labels is not None:
-        plain = [np.array_equal(labels, np.arange(len(labels))) for labels in (values[:, 0], table.labels)]
-        return Volume(values[:, 1:], () if any(plain) else [Axis.of("", values[:, 0]), Axis.of("", table.labels)])
-    values = values[1:] if np.array_equal(values[0], np.arange(values.shape[1])) else values  # As pandas numbers them.
-    indexed = named or (table.titles and not table.titles[0][0]) or np.array_equal(values[:, 0], np.arange(len(values)))
-    if named and next(iter(named.values()))[0] != 0:
+        return _from_labelled(values, table.labels)
+    if _counts_from_zero(values[0]):
+        values = values[1:]
+    if any(column.position != 0 for column in named.values()):
         raise FCIError(f"its columns are {', '.join(_naming_row(table))}: a model needs a value for each depth and x")
-    return Volume(values[:, 1:] if indexed else values)
+    blank_corner = bool(table.titles) and not table.titles[0][0]
+    if named or blank_corner or _counts_from_zero(values[:, 0]):
+        values = values[:, 1:]
+    return Volume(values)

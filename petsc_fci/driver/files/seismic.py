@@ -1,5 +1,6 @@
 """The formats of seismic processing: SEG-Y, Seismic Unix and Madagascar's RSF. A trace runs along the first axis."""
 
+import math
 import os
 import re
 from pathlib import Path
@@ -7,95 +8,147 @@ from pathlib import Path
 import numpy as np
 
 from ...errors import FCIError
-from .access import Limit, optional
+from ..dimensions import DIM_3D
+from .extras import import_extra
+from .limit import Limit
+from .raw import BYTE_ORDERS, count_plausible
 from .text import decode
-from .volume import Axis, Volume, length_unit
+from .volume import Axis, Volume, commas, length_unit
+
+_SEGY_FORMAT_OFFSET = 3224  # Of the two bytes that give the sample format.
+
+# In the header of each trace of Seismic Unix.
+_SU_HEADER_BYTES = 240
+_SU_SAMPLE_COUNT = slice(114, 116)
+_SU_AXES = slice(180, 196)  # d1, f1, d2, f2
+_SU_SAMPLE_BYTES = 4
 
 _RSF_TYPES = {"float": "f4", "double": "f8", "int": "i4", "short": "i2"}
-
-
-def commas(shape: tuple[int, ...]) -> str:
-    return ",".join(map(str, shape))
+_RSF_AXES = range(1, 10)
+_RSF_END_OF_HEADER = b"\x0c\x0c\x04"
+_RSF_MAX_HEADER_BYTES = 2**20  # Spares reading the data, where that follows.
+_RSF_KEY = re.compile(r"(\w+)=(\"[^\"]*\"|\S+)")
 
 
 def _as_cube(traces: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    if shape[0] != traces.shape[1] or shape[1] * shape[2] != len(traces):
-        raise FCIError(f"it has {len(traces)} traces of {traces.shape[1]} samples, not -shape {commas(shape)}")
+    count, samples = traces.shape
+    if shape[0] != samples or shape[1] * shape[2] != count:
+        raise FCIError(f"it has {count} traces of {samples} samples, not -shape {commas(shape)}")
     return traces.T.reshape(shape)
+
+
+def _segy_byte_order(path: Path) -> str:
+    """The sample format is a small number, so its first byte is zero if the file is big-endian."""
+    with path.open("rb") as file:
+        file.seek(_SEGY_FORMAT_OFFSET)
+        return "big" if file.read(1) == b"\0" else "little"
 
 
 def read_segy(path: Path, shape: tuple[int, ...] | None, byte_order: str, limit: Limit) -> Volume:
     """Its headers have no agreed place for a step in depth, so they give no spacing."""
-    segyio = optional("segyio", "files", "a SEG-Y file")
-    with path.open("rb") as file:
-        code = file.read(3226)[3224:]  # The sample format is a small number, which shows the byte order.
-    order = byte_order if byte_order != "auto" else "little" if code[:1] != b"\0" else "big"
-    with segyio.open(str(path), ignore_geometry=True, endian=order) as file:
+    segyio = import_extra("segyio", "files", "a SEG-Y file")
+    if byte_order == "auto":
+        byte_order = _segy_byte_order(path)
+    with segyio.open(str(path), ignore_geometry=True, endian=byte_order) as file:
         limit.check((file.tracecount, len(file.samples)))
         traces = np.atleast_2d(file.trace.raw[:])
-        numbers = [file.attributes(field)[:] for field in (segyio.su.iline, segyio.su.xline)]
-    (inlines, row), (crosslines, column) = (np.unique(values, return_inverse=True) for values in numbers)
-    if shape is not None and len(shape) == 3 and min(len(inlines), len(crosslines)) == 1:
+        inlines, rows = np.unique(file.attributes(segyio.su.iline)[:], return_inverse=True)
+        crosslines, columns = np.unique(file.attributes(segyio.su.xline)[:], return_inverse=True)
+    count, samples = traces.shape
+    on_one_line = min(len(inlines), len(crosslines)) == 1
+    on_a_diagonal = len(inlines) == len(crosslines) == count
+    if on_one_line and shape is not None and len(shape) == DIM_3D:
         return Volume(_as_cube(traces, shape))
-    if min(len(inlines), len(crosslines)) == 1 or len(inlines) == len(crosslines) == len(traces):
+    if on_one_line or on_a_diagonal:
         return Volume(traces.T)
-    if len(set(zip(row, column, strict=True))) != len(traces) or len(inlines) * len(crosslines) != len(traces):
-        raise FCIError(f"its {len(traces)} traces do not fill {len(inlines)} inlines by {len(crosslines)} crosslines")
-    cube = np.empty((traces.shape[1], len(inlines), len(crosslines)), traces.dtype)
-    cube[:, row, column] = traces.T
+    places = set(zip(rows, columns, strict=True))
+    if len(places) != count or len(inlines) * len(crosslines) != count:
+        raise FCIError(f"its {count} traces do not fill {len(inlines)} inlines by {len(crosslines)} crosslines")
+    cube = np.empty((samples, len(inlines), len(crosslines)), traces.dtype)
+    cube[:, rows, columns] = traces.T
     return Volume(cube)
 
 
+def _su_traces(data: np.ndarray, mark: str) -> np.ndarray | None:
+    """Return the samples in one byte order, if that makes the file a whole number of traces of the same length."""
+    if len(data) <= _SU_HEADER_BYTES:
+        return None
+    samples = int(data[_SU_SAMPLE_COUNT].view(f"{mark}u2")[0])
+    trace_bytes = _SU_HEADER_BYTES + _SU_SAMPLE_BYTES * samples
+    if samples == 0 or len(data) % trace_bytes:
+        return None
+    records = data.reshape(-1, trace_bytes)
+    if (records[:, _SU_SAMPLE_COUNT] != data[_SU_SAMPLE_COUNT]).any():
+        return None
+    return records[:, _SU_HEADER_BYTES:].view(f"{mark}f4")
+
+
 def read_su(path: Path, shape: tuple[int, ...] | None, byte_order: str, limit: Limit) -> Volume:
-    """Each trace has 240 bytes of header, with its samples at byte 114 and ``d1, f1, d2, f2`` from byte 180."""
-    data, found = np.memmap(path, np.uint8, "r"), []
-    for order in {"little": "<", "big": ">"}.get(byte_order, "<>") if len(data) > 240 else ():
-        length = 240 + 4 * int(data[114:116].view(f"{order}u2")[0])
-        if length > 240 and len(data) % length == 0:
-            traces = data.reshape(-1, length)
-            if (traces[:, 114:116] == data[114:116]).all():
-                found.append((traces[:, 240:].view(f"{order}f4"), data[180:196].view(f"{order}f4").tolist()))
-    if not found:
+    """If both byte orders fit the file's length, the values of the first trace decide."""
+    data = np.memmap(path, np.uint8, "r")
+    marks = list(BYTE_ORDERS.values()) if byte_order == "auto" else [BYTE_ORDERS[byte_order]]
+    readings = [_su_traces(data, mark) for mark in marks]
+    possible = [reading for reading in readings if reading is not None]
+    if not possible:
         raise FCIError("truncated or damaged: its length is no whole number of Seismic Unix traces")
-    traces, (d1, f1, d2, f2) = max(found, key=lambda each: np.count_nonzero((each[0][0] > 0.01) & (each[0][0] < 1e5)))
+    traces = max(possible, key=lambda reading: count_plausible(reading[0]))
     limit.check(traces.shape)
-    if shape is not None and len(shape) == 3:
+    if shape is not None and len(shape) == DIM_3D:
         return Volume(_as_cube(traces, shape))
-    return Volume(traces.T, [Axis("", f1, d1), Axis("", f2, d2)] if d1 > 0 and d2 > 0 else ())
+    d1, f1, d2, f2 = data[_SU_AXES].view(traces.dtype).tolist()
+    if d1 > 0 and d2 > 0:
+        return Volume(traces.T, [Axis(origin=f1, step=d1), Axis(origin=f2, step=d2)])
+    return Volume(traces.T)
+
+
+def _rsf_data_file(named: Path, home: Path) -> Path:
+    """Find the data where the header says, beside the header, or in Madagascar's ``DATAPATH``."""
+    datapath = Path(os.environ.get("DATAPATH", "."))
+    for place in (home / named, home / named.name, datapath / named.name):
+        if place.is_file():
+            return place
+    raise FCIError(f"its data should be in {named}, which is neither there nor beside it")
+
+
+def _rsf_values(source: Path, start: int, data_format: str) -> np.ndarray:
+    form, _, kind = data_format.partition("_")
+    if kind not in _RSF_TYPES:
+        raise FCIError(f"data_format={data_format} does not hold real numbers")
+    if form == "ascii":
+        return np.array(source.read_bytes()[start:].split(), float)
+    mark = ">" if form == "xdr" else "="
+    return np.memmap(source, mark + _RSF_TYPES[kind], "r", start)
+
+
+def _rsf_axis(keys: dict[str, str], number: int) -> Axis:
+    return Axis(
+        name=keys.get(f"label{number}", ""),
+        origin=float(keys.get(f"o{number}", 0)),
+        step=float(keys.get(f"d{number}", 0)) or None,
+        unit=length_unit(keys.get(f"unit{number}")),
+    )
 
 
 def read_rsf(path: Path, home: Path, limit: Limit) -> Volume:
     """The header lists ``key=value``, of which the last counts. The data follows, or is in a file that it names."""
     with path.open("rb") as file:
-        text, mark, _ = file.read(2**20).partition(b"\x0c\x0c\x04")
-    keys = {key: value.strip("\"'") for key, value in re.findall(r"(\w+)=(\"[^\"]*\"|\S+)", decode(text))}
-    if "n1" not in keys or not (mark or "in" in keys):
+        header, end_mark, _ = file.read(_RSF_MAX_HEADER_BYTES).partition(_RSF_END_OF_HEADER)
+    keys = {key: value.strip("\"'") for key, value in _RSF_KEY.findall(decode(header))}
+    if "n1" not in keys or not (end_mark or "in" in keys):
         raise FCIError("this is no RSF header: it needs n1= and in=")
-    numbers = [k for k in range(1, 10) if int(keys.get(f"n{k}", 1)) > 1]
-    limit.check(shape := tuple(int(keys[f"n{k}"]) for k in numbers))
-    named = Path(keys.get("in", ""))
-    places = [path] if mark else [home / named, home / named.name, Path(os.environ.get("DATAPATH", "."), named.name)]
-    if (source := next((place for place in places if place.is_file()), None)) is None:
-        raise FCIError(f"its data should be in {named}, which is neither there nor beside it")
-    form, _, kind = keys.get("data_format", "native_float").partition("_")
-    if kind not in _RSF_TYPES:
-        raise FCIError(f"data_format={keys['data_format']} does not hold real numbers")
-    start = len(text) + len(mark) if mark else 0
-    if form == "ascii":
-        values = np.array(source.read_bytes()[start:].split(), float)
+    numbers = [number for number in _RSF_AXES if int(keys.get(f"n{number}", 1)) > 1]
+    shape = tuple(int(keys[f"n{number}"]) for number in numbers)
+    limit.check(shape)
+    if end_mark:
+        source = path
+        start = len(header) + len(end_mark)
     else:
-        values = np.memmap(source, (">" if form == "xdr" else "=") + _RSF_TYPES[kind], "r", start)
-    if len(values) != np.prod(shape, dtype=object):
+        source = _rsf_data_file(Path(keys["in"]), home)
+        start = 0
+    values = _rsf_values(source, start, keys.get("data_format", "native_float"))
+    if len(values) != math.prod(shape):
         raise FCIError(
             f"truncated or damaged: {source.name} has {len(values)} values, and the header says {commas(shape)}"
         )
-    axes = [
-        Axis(
-            keys.get(f"label{k}", ""),
-            float(keys.get(f"o{k}", 0)),
-            float(keys.get(f"d{k}", 0)) or None,
-            length_unit(keys.get(f"unit{k}")),
-        )
-        for k in numbers
-    ]
+    axes = [_rsf_axis(keys, number) for number in numbers]
     return Volume(values.reshape(shape, order="F"), axes, keys.get("unit", ""))

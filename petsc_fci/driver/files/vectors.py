@@ -1,58 +1,103 @@
 """Real and complex vectors in text."""
 
 import re
-from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
 from ...errors import FCIError
-from .text import COMMENT, decode, load_plain, parse_number, split_table, to_numbers
+from .tables import COMMENT, Line, Table, load_plain, split_table, to_numbers
+from .text import decode, parse_complex
 
-
-def parse_complex(cell: str) -> complex:
-    """Read a number as NumPy, MATLAB, Octave, Julia or Fortran write it, with a decimal point or comma."""
-    if (pair := re.fullmatch(r"\(([^,()]+),([^,()]+)\)", cell)) and not pair[2].endswith(("i", "j")):
-        return complex(parse_number(pair[1]), parse_number(pair[2]))
-    return complex(re.sub(r"\*?(im|[ijI])(?=\)?$)", "j", cell.replace(",", ".").replace("+-", "-").replace("_", "?")))
+_STARTS_WITH_NUMBER = re.compile(r'["(\s]*[-+]?[.,]?\d')
+_COMPLEX_NUMBER = re.compile(r"[\d.]\s?\*?(im|[ijI])\b|\(.*,.*\)")
+_PARENTHESES = re.compile(r"\([^()]*\)")
+_SPACED_IMAGINARY_SIGN = re.compile(r"(?<=[\d.])\s+([-+])\s+(?=[\d.,eE+-]+\s?\*?[ijI])")
+_COMPLEX_SEPARATOR = re.compile(r"(?<=[ijIm)]),\s*|,?[;\s]+")
+_AFTER_RE_OR_IM = re.compile(r"[^a-z].*|(?<=re)al|(?<=im)ag(inary)?")
+_NUMBER_WITH_DECIMAL_COMMA = re.compile(r"[-+]?\d+(,\d+)?([eE][-+]?\d+)?")
 
 
 def read_vectors(path: Path) -> np.ndarray:
     """Return the columns of a table of real or complex numbers. Two that are named as its parts are one."""
-    for dtype in (float, complex):
-        with suppress(ValueError):
-            if (values := load_plain(path, dtype=dtype)).shape[1] == 1:
-                return values
-            break
-    lines = [
-        (n, COMMENT.sub("", line).strip().rstrip(",;"))
-        for n, line in enumerate(decode(path.read_bytes()).splitlines(), 1)
-    ]
-    lines = [(n, line) for n, line in lines if line]
-    lines = lines[next((k for k, (_, line) in enumerate(lines) if re.match(r'["(\s]*[-+]?[.,]?\d', line)), 0) :]
-    if any(re.search(r"[\d.]\s?\*?(im|[ijI])\b|\(.*,.*\)", line) for _, line in lines):
-        rows = []
-        for n, line in lines:
-            line = re.sub(r"\([^()]*\)", lambda cell: cell[0].replace(" ", ""), line.replace('"', ""))
-            line = re.sub(r"(?<=[\d.])\s+([-+])\s+(?=[\d.,eE+-]+\s?\*?[ijI])", r"\1", line)
-            try:
-                rows.append([parse_complex(cell) for cell in re.split(r"(?<=[ijIm)]),\s*|,?[;\s]+", line)])
-            except ValueError:
-                raise FCIError(f"line {n}: {line!r} is not a row of complex numbers") from None
-            if len(rows[-1]) != len(rows[0]):
-                raise FCIError(f"line {n} has {len(rows[-1])} numbers, but line {lines[0][0]} has {len(rows[0])}")
-        return np.array(rows)
-    table, fractions = split_table(path.read_bytes()), {line.partition(",")[2] for _, line in lines}
-    for titles in table.titles:
-        names = [re.sub(r"[^a-z].*|(?<=re)al|(?<=im)ag(inary)?", "", title.lower()) for title in titles]
-        if names.count("re") == names.count("im") == 1:
-            return to_numbers(table.only([names.index("re"), names.index("im")]).rows) @ [[1], [1j]]
-    if (
-        len(lines) > 1
-        and fractions != {"0", "1"}
-        and all(re.fullmatch(r"[-+]?\d+(,\d+)?([eE][-+]?\d+)?", line) for _, line in lines)
-    ):
-        return to_numbers([(n, [line]) for n, line in lines])  # One column, with decimal commas.
-    if min((values := to_numbers(table.rows)).shape) > 1:
+    values = _read_plain_column(path)
+    if values is not None:
+        return values
+    data = path.read_bytes()
+    lines = _numeric_lines(decode(data))
+    if any(_COMPLEX_NUMBER.search(line) for _, line in lines):
+        return _complex_rows(lines)
+    table = split_table(data)
+    values = _from_named_parts(table)
+    if values is not None:
+        return values
+    if _is_column_with_decimal_commas(lines):
+        return to_numbers([(number, [line]) for number, line in lines])
+    values = to_numbers(table.rows)
+    if min(values.shape) > 1:
         raise FCIError("its columns could be several vectors or the parts of one: name them real and imag, or use .npy")
     return values
+
+
+def _read_plain_column(path: Path) -> np.ndarray | None:
+    """Return a single column that NumPy can read by itself, which is fast."""
+    for dtype in (float, complex):
+        try:
+            values = load_plain(path, dtype=dtype)
+        except ValueError:
+            continue
+        return values if values.shape[1] == 1 else None
+    return None
+
+
+def _numeric_lines(text: str) -> list[Line]:
+    """Return the lines from the first that starts with a number, without comments and empty ones."""
+    lines = []
+    for number, line in enumerate(text.splitlines(), 1):
+        bare = COMMENT.sub("", line).strip().rstrip(",;")
+        if bare:
+            lines.append((number, bare))
+    for start, (_, line) in enumerate(lines):
+        if _STARTS_WITH_NUMBER.match(line):
+            return lines[start:]
+    return lines
+
+
+def _without_inner_spaces(line: str) -> str:
+    """Close up ``(1, 2)`` and ``1 + 2i``, so that white space is left only between numbers."""
+    line = line.replace('"', "")
+    line = _PARENTHESES.sub(lambda cell: cell[0].replace(" ", ""), line)
+    return _SPACED_IMAGINARY_SIGN.sub(r"\1", line)
+
+
+def _complex_rows(lines: list[Line]) -> np.ndarray:
+    first_number, _ = lines[0]
+    rows = []
+    for number, spaced in lines:
+        line = _without_inner_spaces(spaced)
+        try:
+            row = [parse_complex(cell) for cell in _COMPLEX_SEPARATOR.split(line)]
+        except ValueError:
+            raise FCIError(f"line {number}: {line!r} is not a row of complex numbers") from None
+        rows.append(row)
+        if len(row) != len(rows[0]):
+            raise FCIError(f"line {number} has {len(row)} numbers, but line {first_number} has {len(rows[0])}")
+    return np.array(rows)
+
+
+def _from_named_parts(table: Table) -> np.ndarray | None:
+    """Return the vector whose real and imaginary parts the titles name, if they do."""
+    for titles in table.titles:
+        names = [_AFTER_RE_OR_IM.sub("", title.lower()) for title in titles]
+        if names.count("re") == names.count("im") == 1:
+            parts = table.only([names.index("re"), names.index("im")])
+            return to_numbers(parts.rows) @ [[1], [1j]]
+    return None
+
+
+def _is_column_with_decimal_commas(lines: list[Line]) -> bool:
+    """Whether each line is one number. If only 0 and 1 follow the commas, those are taken for a second column."""
+    fractions = {line.partition(",")[2] for _, line in lines}
+    if len(lines) <= 1 or fractions == {"0", "1"}:
+        return False
+    return all(_NUMBER_WITH_DECIMAL_COMMA.fullmatch(line) for _, line in lines)

@@ -8,16 +8,28 @@ from pathlib import Path
 import numpy as np
 
 from ...errors import FCIError
-from .access import Limit, reading
+from ..dimensions import MODEL_DIMENSIONS
+from .access import reading
 from .columns import table_as_volume, without_remarks
-from .containers import Wanted, is_container, read_array
-from .seismic import commas, read_rsf, read_segy, read_su
-from .text import is_text, read_table
-from .volume import METRES, Volume
+from .containers import is_container, read_array
+from .limit import UNLIMITED, Limit
+from .raw import is_printable_raw, read_raw
+from .seismic import read_rsf, read_segy, read_su
+from .tables import read_table
+from .text import is_text
+from .volume import METRES, Volume, as_dense, commas
+from .wanted import Wanted
 
 _RAW_SUFFIXES = (".bin", ".raw", ".f32", ".f64", ".rsf@")
 _TEXT_SUFFIXES = (".txt", ".csv", ".tsv")
-_MAX_CONTRAST = 100
+_TEXT_BYTES_PER_VALUE = 6  # A short number and its separator, to estimate the values in a table from its size.
+
+_MAX_CONTRAST = 100  # A wider range of speeds is more likely a mistake than a medium.
+# The speeds of sound in gases, liquids and solids lie within these, so their size shows their unit.
+_MAX_KM_PER_SECOND = 20
+_MIN_METRES_PER_SECOND = 50
+_MAX_METRES_PER_SECOND = 2e4
+_SPEED_UNIT = re.compile(r"\s*(m|km|ft)\s*(/\s*s(ec)?|[ .]s\^?-1)\s*")
 
 
 @dataclass(frozen=True)
@@ -28,113 +40,123 @@ class Layout:
     variable: str | None = None
     byte_order: str = "auto"
     units: str = "auto"
-    limit: Limit = Limit()
+    limit: Limit = UNLIMITED
     option: str = "-variable"
 
 
 def read_velocity(path: Path, layout: Layout) -> Volume:
     """Return speeds in m/s, with the ``unit`` that they were in."""
-    return read_model(path, layout, "speeds")
+    # "1,500" is the same speed whether it means 1.5 km/s or 1500 m/s.
+    decimal_commas = layout.units in ("auto", "km/s")
+    with reading(path, layout.limit) as (source, head):
+        volume = _read(source, head, path.parent, layout, decimal_commas)
+        volume = _as_model(volume, layout, "speeds")
+        return _in_metres_per_second(volume, layout.units)
 
 
 def read_model(path: Path, layout: Layout, what: str) -> Volume:
-    """Return positive numbers in 2D or 3D, with the file's axes."""
+    """Return positive numbers in 2D or 3D, with the file's axes. Messages call them ``what``."""
     with reading(path, layout.limit) as (source, head):
-        volume = _shaped(_read(source, head, path.parent, layout, what == "speeds"), layout, what)
-        values = np.ascontiguousarray(volume.values, np.float64)
-        if not (values.min() > 0 and values.max() < math.inf):
-            index = tuple(map(int, np.unravel_index(np.argmin((values > 0) & np.isfinite(values)), values.shape)))
-            raise FCIError(f"{what} must be positive and finite, but the one at index {index} is {values[index]:g}")
-        volume = replace(volume, values=values if values.flags.writeable else values.copy())
-        return _in_metres(volume, layout.units) if what == "speeds" else volume
+        volume = _read(source, head, path.parent, layout, decimal_commas=False)
+        return _as_model(volume, layout, what)
 
 
-def _read(path: Path, head: bytes, home: Path, layout: Layout, speeds: bool) -> Volume:
-    suffix, limit = path.suffix.lower(), layout.limit
+def _read(path: Path, head: bytes, home: Path, layout: Layout, decimal_commas: bool) -> Volume:
+    """Read a file by its format. ``home`` is the folder that the user's file is in, even if this is a copy."""
+    suffix = path.suffix.lower()
     if is_container(path, head):
-        dimensions = (1, 2, 3) if layout.shape else (2, 3)
-        return read_array(
-            path, head, Wanted(layout.variable, lambda s: sum(n > 1 for n in s) in dimensions, layout.option, limit)
-        )
-    if suffix in (".sgy", ".segy", ".su"):
-        return (read_su if suffix == ".su" else read_segy)(path, layout.shape, layout.byte_order, limit)
+        return _read_container(path, head, layout)
+    if suffix in (".sgy", ".segy"):
+        return read_segy(path, layout.shape, layout.byte_order, layout.limit)
+    if suffix == ".su":
+        return read_su(path, layout.shape, layout.byte_order, layout.limit)
     if suffix == ".rsf":
-        return read_rsf(path, home, limit)
-    if suffix not in _TEXT_SUFFIXES and (suffix in _RAW_SUFFIXES or not is_text(head) or _fills(path, layout)):
-        return Volume(_read_raw(path, layout))
-    limit.check((path.stat().st_size // 6,))
-    # "1,500" is the same speed whether it means 1.5 km/s or 1500 m/s.
-    table, values = read_table(
-        path, without_remarks, layout.shape is not None, speeds and layout.units in ("auto", "km/s")
-    )
-    if layout.shape is not None and values.size == math.prod(layout.shape):
-        return Volume(values if values.shape == layout.shape[::-1] else values.ravel())  # Its lines may be wrapped.
-    return table_as_volume(table, values, layout.variable)
+        return read_rsf(path, home, layout.limit)
+    if _is_raw(path, head, layout):
+        return Volume(read_raw(path, layout.shape, layout.byte_order, layout.limit))
+    return _read_text(path, layout, decimal_commas)
 
 
-def _fills(path: Path, layout: Layout) -> bool:
-    """Whether a file is raw data whose bytes happen to be printable: the right size for that, and not all digits."""
-    right_size = layout.shape is not None and path.stat().st_size in (
-        4 * math.prod(layout.shape),
-        8 * math.prod(layout.shape),
-    )
-    return right_size and not set(path.read_bytes()[-64:]) <= set(b"0123456789+-.,;eE \t\r\n")
+def _is_raw(path: Path, head: bytes, layout: Layout) -> bool:
+    suffix = path.suffix.lower()
+    if suffix in _TEXT_SUFFIXES:
+        return False
+    return suffix in _RAW_SUFFIXES or not is_text(head) or is_printable_raw(path, layout.shape)
 
 
-def _plausible(values: np.ndarray) -> int:
-    return int(np.count_nonzero((values > 0.01) & (values < 1e5)))
+def _read_container(path: Path, head: bytes, layout: Layout) -> Volume:
+    dimensions = (1, *MODEL_DIMENSIONS) if layout.shape else MODEL_DIMENSIONS
+
+    def fits(shape: tuple[int, ...]) -> bool:
+        long_axes = [length for length in shape if length > 1]
+        return len(long_axes) in dimensions
+
+    return read_array(path, head, Wanted(layout.variable, fits, layout.option, layout.limit))
 
 
-def _read_raw(path: Path, layout: Layout) -> np.ndarray:
-    if layout.shape is None:
-        raise FCIError("this is in no format that is known; if it is raw float32 or float64, give -shape")
-    count, size = math.prod(layout.shape), path.stat().st_size
-    if size not in (4 * count, 8 * count):
-        raise FCIError(
-            f"it has {size} bytes, but -shape {commas(layout.shape)} takes {4 * count} in float32 "
-            f"or {8 * count} in float64"
-        )
-    layout.limit.check(layout.shape)
-    orders = {name: np.memmap(path, f"{mark}f{size // count}", "r") for name, mark in (("little", "<"), ("big", ">"))}
-    if layout.byte_order == "auto":
-        if min(map(_plausible, orders.values())) == count and (orders["little"] != orders["big"]).any():
-            raise FCIError("both byte orders give plausible values: choose with -byte_order little or big")
-        values = max(orders.values(), key=_plausible)
-    else:
-        values = orders[layout.byte_order]
-    if size == 8 * count and _plausible(values.view(f"{values.dtype.str[0]}f4")) == 2 * count:
-        raise FCIError(
-            f"it seems to hold {2 * count} values in float32, twice as many as -shape {commas(layout.shape)}"
-        )
-    return values
+def _read_text(path: Path, layout: Layout, decimal_commas: bool) -> Volume:
+    shape = layout.shape
+    layout.limit.check((path.stat().st_size // _TEXT_BYTES_PER_VALUE,))
+    table, values = read_table(path, without_remarks, ragged=shape is not None, decimal_commas=decimal_commas)
+    if shape is None or values.size != math.prod(shape):
+        return table_as_volume(table, values, layout.variable)
+    if values.shape == shape[::-1]:
+        return Volume(values)
+    return Volume(values.ravel())  # Its lines may be wrapped.
+
+
+def _as_model(volume: Volume, layout: Layout, what: str) -> Volume:
+    """Return a writable array of positive doubles in 2D or 3D."""
+    volume = _shaped(volume, layout, what)
+    values = np.ascontiguousarray(volume.values, np.float64)
+    if not (values.min() > 0 and values.max() < math.inf):
+        valid = (values > 0) & np.isfinite(values)
+        first_invalid = np.unravel_index(np.argmin(valid), values.shape)
+        index = tuple(map(int, first_invalid))
+        raise FCIError(f"{what} must be positive and finite, but the one at index {index} is {values[index]:g}")
+    if not values.flags.writeable:
+        values = values.copy()
+    return replace(volume, values=values)
 
 
 def _shaped(volume: Volume, layout: Layout, what: str) -> Volume:
-    array, shape = volume.values, layout.shape
+    """Drop the axes of one sample, and apply ``-shape``."""
+    array = volume.values
+    shape = layout.shape
     if array.dtype.kind not in "iuf":
         raise FCIError(f"{what} must be real numbers, not {array.dtype}")
     layout.limit.check(array.shape)
     axes = [axis for axis, length in zip(volume.axes, array.shape, strict=False) if length > 1]
-    array = np.squeeze(array.toarray() if hasattr(array, "toarray") else array)
+    array = np.squeeze(as_dense(array))
     if shape is not None:
-        if array.size != math.prod(shape) or (array.ndim > 1 and array.shape != shape):
+        shaped_otherwise = array.ndim > 1 and array.shape != shape
+        if array.size != math.prod(shape) or shaped_otherwise:
             raise FCIError(f"it holds {' x '.join(map(str, array.shape))} values, which is not -shape {commas(shape)}")
         array = np.squeeze(array.reshape(shape))
-    if array.ndim not in (2, 3) or not array.size:
+    if array.ndim not in MODEL_DIMENSIONS or not array.size:
         raise FCIError(f"a model has 2 or 3 axes, but this has the shape {array.shape}; a flat list needs -shape")
     return Volume(array, axes if len(axes) == array.ndim else (), volume.unit)
 
 
-def _in_metres(volume: Volume, units: str) -> Volume:
+def _speed_unit(stated: str, low: float, high: float) -> str:
+    """Return the unit that the file states, or else the one that the range of its speeds suggests."""
+    match = _SPEED_UNIT.fullmatch(stated.lower())
+    if match:
+        return f"{match[1]}/s"
+    if high <= _MAX_KM_PER_SECOND:
+        return "km/s"
+    if low >= _MIN_METRES_PER_SECOND and high <= _MAX_METRES_PER_SECOND:
+        return "m/s"
+    raise FCIError(f"speeds from {low:g} to {high:g} suggest neither m/s nor km/s: choose with -units")
+
+
+def _in_metres_per_second(volume: Volume, units: str) -> Volume:
     speed = volume.values
-    low, high = speed.min(), speed.max()
+    low = speed.min()
+    high = speed.max()
     if high > _MAX_CONTRAST * low:
         raise FCIError(f"speeds run from {low:g} to {high:g}: is it mixing units, or holding coordinates or a header?")
-    if units == "auto" and (stated := re.fullmatch(r"\s*(m|km|ft)\s*(/\s*s(ec)?|[ .]s\^?-1)\s*", volume.unit.lower())):
-        units = f"{stated[1]}/s"
     if units == "auto":
-        if not (high <= 20 or (low >= 50 and high <= 2e4)):
-            raise FCIError(f"speeds from {low:g} to {high:g} suggest neither m/s nor km/s: choose with -units")
-        units = "km/s" if high <= 20 else "m/s"
+        units = _speed_unit(volume.unit, low, high)
     speed *= METRES[units.removesuffix("/s")]
     return replace(volume, unit=units)

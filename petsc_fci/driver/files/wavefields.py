@@ -1,21 +1,32 @@
 """Wavefields, written one at a time as they are solved."""
 
+import math
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from ..dimensions import DIM_3D
+
 SUFFIXES = (".npy", ".vtk")
+
+_NPY_DTYPE = np.dtype("<c16")
+_NPY_PREAMBLE_BYTES = 10  # The magic string, the version and the header's length.
+
+
+def _npy_header(shape: Sequence[int]) -> dict[str, Any]:
+    return {"descr": _NPY_DTYPE.str, "fortran_order": False, "shape": tuple(shape)}
 
 
 def start_npy(path: Path, shape: Sequence[int]) -> None:
     with path.open("wb") as file:
-        np.lib.format.write_array_header_1_0(file, {"descr": "<c16", "fortran_order": False, "shape": tuple(shape)})
+        np.lib.format.write_array_header_1_0(file, _npy_header(shape))
 
 
 def append_npy(path: Path, field: np.ndarray) -> None:
     with path.open("ab") as file:
-        np.ascontiguousarray(field, "<c16").tofile(file)
+        np.ascontiguousarray(field, _NPY_DTYPE).tofile(file)
 
 
 def shorten_npy(path: Path, shape: Sequence[int]) -> None:
@@ -23,31 +34,31 @@ def shorten_npy(path: Path, shape: Sequence[int]) -> None:
     with path.open("r+b") as file:
         np.lib.format.read_magic(file)
         np.lib.format.read_array_header_1_0(file)
-        start = file.tell()
-        file.seek(10)
-        file.write(
-            repr({"descr": "<c16", "fortran_order": False, "shape": tuple(shape)}).ljust(start - 11).encode() + b"\n"
-        )
-        file.truncate(start + 16 * int(np.prod(shape)))
+        data_start = file.tell()
+        header_length = data_start - _NPY_PREAMBLE_BYTES
+        header = repr(_npy_header(shape)).ljust(header_length - 1) + "\n"
+        file.seek(_NPY_PREAMBLE_BYTES)
+        file.write(header.encode())
+        file.truncate(data_start + _NPY_DTYPE.itemsize * math.prod(shape))
+
+
+def _xyz(values: Sequence[float], default_y: float) -> str:
+    """Return values that have depth first in VTK's order."""
+    y = values[1] if len(values) == DIM_3D else default_y
+    return f"{values[-1]:.12g} {y:.12g} {values[0]:.12g}"
 
 
 def start_vtk(path: Path, shape: Sequence[int], spacing: Sequence[float], origin: Sequence[float]) -> None:
     """Begin a legacy VTK image of arrays with depth first, which is its z. A section lies in the plane y = 0."""
-
-    def triple(values: Sequence[float], missing: float) -> str:
-        return " ".join(
-            f"{value:.12g}" for value in (values[-1], values[1] if len(values) == 3 else missing, values[0])
-        )
-
     lines = (
         "# vtk DataFile Version 3.0",
         "petsc_fci wavefield",
         "BINARY",
         "DATASET STRUCTURED_POINTS",
-        f"DIMENSIONS {triple(shape, 1)}",
-        f"ORIGIN {triple(origin, 0)}",
-        f"SPACING {triple(spacing, 1)}",
-        f"POINT_DATA {np.prod(shape)}",
+        f"DIMENSIONS {_xyz(shape, default_y=1)}",
+        f"ORIGIN {_xyz(origin, default_y=0)}",
+        f"SPACING {_xyz(spacing, default_y=1)}",
+        f"POINT_DATA {math.prod(shape)}",
     )
     path.write_text("\n".join(lines) + "\n")
 

@@ -1,0 +1,281 @@
+"""Tables of numbers, as editors and spreadsheets save them."""
+
+import csv
+import re
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from itertools import chain, islice
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...errors import FCIError
+from .text import decode, is_number, parse_number
+from .volume import EVEN_STEP_RTOL
+
+COMMENT = re.compile(r"^\s*\"?(%|!|//).*|\"?#(?![A-Z/0]+[!?]|N/A).*")  # #N/A and #DIV/0! are bad cells, not comments.
+
+_FILLER = ' \t,;|"`'  # A line of nothing else is an empty row.
+_QUOTED_CELL = re.compile(r'"[^"]*"')
+_QUOTED_COMMENT = re.compile(r'"[#%][^"]*"$')
+_TITLE_PREFIX = re.compile(r"^\s*([#%!]+|//)\s*(columns?\s*[:=])?", re.IGNORECASE)
+_SPACE_BEFORE_UNIT = re.compile(r"(?<=\w)\s+(?=[(\[])")
+_NUMBER_WITH_DECIMAL_COMMA = re.compile(r"[-+\d.eE]+(,[-+\deE]+)?")
+_INNER_THOUSANDS_MARK = re.compile(r"(?<=\d)[.,](?=\d{3}[.,])")
+_AMBIGUOUS_COMMA = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+
+# The numbers start at the first line that is mostly numbers or, failing that, at the first that has any.
+_NUMERIC_ROW_SHARES = (0.5, 0)
+_INDEX_SAMPLE_ROWS = 8  # Enough to see whether the first column goes on evenly.
+
+# The start of a file that shows its layout: so many bytes, and some lines more in case the lines are long.
+_LAYOUT_BYTES = 2**14
+_LAYOUT_EXTRA_LINES = 3
+
+Line = tuple[int, str]  # A line's number and its text.
+Row = tuple[int, list[str]]  # A line's number and its cells.
+
+
+class Table(NamedTuple):
+    """The rows of numbers, and the lines above them that have a title for each column.
+
+    ``labels`` are the numbers of a first row that marks the columns, as a spreadsheet's or a data frame's does.
+    """
+
+    titles: list[list[str]]
+    labels: np.ndarray | None
+    rows: list[Row]
+    delimiter: str | None
+
+    def only(self, columns: Sequence[int]) -> "Table":
+        """Return these columns. A cell that a row lacks is empty."""
+
+        def pick(cells: list[str]) -> list[str]:
+            return [cells[k] if k < len(cells) else "" for k in columns]
+
+        titles = [pick(cells) for cells in self.titles]
+        rows = [(number, pick(cells)) for number, cells in self.rows]
+        return Table(titles, self.labels, rows, self.delimiter)
+
+    @property
+    def lines_above(self) -> int:
+        """The lines of the file before the first row of numbers."""
+        number, _ = self.rows[0]
+        return number - 1
+
+
+def _delimiter(line: str) -> str | None:
+    """Return what separates the cells of a line of numbers; None for white space."""
+    bare = _QUOTED_CELL.sub("0", line).strip()
+    for delimiter in ";|":
+        if delimiter in bare:
+            return delimiter
+    if "\t" in bare and ",\t" not in bare:
+        return "\t"
+    if "," not in bare:
+        return None
+    words = bare.split()
+    if len(words) > 1 and all(_NUMBER_WITH_DECIMAL_COMMA.fullmatch(word) for word in words):
+        return None
+    return ","
+
+
+def _cells(line: str, delimiter: str | None) -> list[str]:
+    """Split a line, and drop the empty cells at its end."""
+    if delimiter is None:
+        return line.replace('"', " ").split()
+    if '"' in line:
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    else:
+        cells = line.split(delimiter)
+    cells = [cell.strip() for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _share_of_numbers(line: str) -> float:
+    cells = [cell for cell in _cells(line, _delimiter(line)) if cell]
+    numbers = [cell for cell in cells if is_number(_INNER_THOUSANDS_MARK.sub("", cell))]
+    return len(numbers) / max(len(cells), 1)
+
+
+def _first_numeric_line(lines: list[Line]) -> int:
+    for share in _NUMERIC_ROW_SHARES:
+        for index, (_, line) in enumerate(lines):
+            if _share_of_numbers(line) > share:
+                return index
+    raise FCIError("no row of numbers was found")
+
+
+def _with_bad_rows_above(rows: list[Row], start: int) -> int:
+    """Move the start up past rows that are as long and have some numbers: they are no titles, but have bad cells."""
+    _, first = rows[start]
+    while start > 0:
+        _, above = rows[start - 1]
+        if len(above) != len(first) or not any(map(is_number, above)):
+            break
+        start -= 1
+    return start
+
+
+def _titles(line: str, delimiter: str | None) -> list[str]:
+    """Split titles, even in a comment or with other separators than the numbers. Units stay with their names."""
+    if _QUOTED_COMMENT.match(line):
+        line = line.strip('"')
+    line = _TITLE_PREFIX.sub("", line)
+    for mark in (delimiter, ";", "\t", ","):
+        if mark and mark in line:
+            return _cells(line, mark)
+    return _cells(_SPACE_BEFORE_UNIT.sub("", line), None)
+
+
+def _goes_on_evenly(values: list[float]) -> bool:
+    steps = np.diff(values)
+    if len(steps) == 0 or steps[0] == 0:
+        return False
+    return np.allclose(steps, steps[0], rtol=EVEN_STEP_RTOL)
+
+
+def _labels(rows: list[Row]) -> np.ndarray | None:
+    """Return the first row, if its corner is no number and it goes on evenly, as the first column does."""
+    try:
+        _, first = rows[0]
+        corner = first[0]
+        labels = [parse_number(cell) for cell in first[1:]]
+        index = [parse_number(cells[0]) for _, cells in rows[1 : 1 + _INDEX_SAMPLE_ROWS]]
+    except (ValueError, IndexError):
+        return None
+    if _goes_on_evenly(labels) and _goes_on_evenly(index) and not is_number(corner):
+        return np.array(labels)
+    return None
+
+
+def split_table(data: bytes) -> Table:
+    """Return a table without its comments, titles and empty rows."""
+    all_lines = decode(data).splitlines()
+    lines = [(number, COMMENT.sub("", line)) for number, line in enumerate(all_lines, 1)]
+    lines = [(number, line) for number, line in lines if line.strip(_FILLER)]
+
+    start = _first_numeric_line(lines)
+    delimiter = _delimiter(lines[start][1])
+    rows = [(number, _cells(line, delimiter)) for number, line in lines]
+    rows = rows[_with_bad_rows_above(rows, start) :]
+
+    first_number, first_cells = rows[0]
+    fewest = len(first_cells)
+    most = fewest
+    if delimiter:
+        _, first_line = lines[-len(rows)]
+        most = max(fewest, first_line.count(delimiter) + 1)  # With any empty last cells.
+    above = [_titles(line, delimiter) for line in all_lines[: first_number - 1] if line.strip(_FILLER)]
+    titles = [cells for cells in above if fewest <= len(cells) <= most]
+
+    labels = _labels(rows)
+    if labels is not None:
+        rows = rows[1:]
+    return Table(titles, labels, rows, delimiter)
+
+
+def _without_thousands_mark(rows: list[Row], mark: str) -> list[Row]:
+    pattern = re.compile(rf"[{mark}](?=\d{{3}}\b)")
+    cleaned = []
+    for number, cells in rows:
+        cleaned.append((number, [pattern.sub("", cell) for cell in cells]))
+    return cleaned
+
+
+def _without_grouping(rows: list[Row], decimal_commas: bool) -> list[Row]:
+    """Remove thousands separators where some cell shows which mark that is. Otherwise a comma marks decimals."""
+    with_comma = [(number, cell) for number, cells in rows for cell in cells if "," in cell]
+    for thousands, decimal in ((",", "."), (".", ",")):
+        grouped = re.compile(rf"[-+]?\d{{1,3}}([{thousands}]\d{{3}})+[{decimal}]\d*")
+        if any(grouped.fullmatch(cell) for _, cell in with_comma):
+            return _without_thousands_mark(rows, thousands)
+    if decimal_commas or not with_comma:
+        return rows
+    if all(_AMBIGUOUS_COMMA.fullmatch(cell) for _, cell in with_comma):
+        number, cell = with_comma[0]
+        raise FCIError(
+            f"line {number}: in {cell!r} the comma could mark decimals or thousands; save the numbers without it"
+        )
+    return rows
+
+
+def _parse_row(number: int, cells: list[str]) -> np.ndarray:
+    try:
+        return np.array([parse_number(cell) for cell in cells])
+    except ValueError:
+        column = [is_number(cell) for cell in cells].index(False)
+        what = repr(cells[column]) if cells[column] else "an empty cell"
+        raise FCIError(f"line {number}, column {column + 1}: {what} is not a number") from None
+
+
+def to_numbers(rows: list[Row], ragged: bool = False, decimal_commas: bool = False) -> np.ndarray:
+    """Return rows as an array. With ``ragged``, lines of unequal length come as one sequence.
+
+    If every comma could be a decimal or a thousands mark, that is an error unless ``decimal_commas`` settles it.
+    """
+    parsed = []
+    for number, cells in _without_grouping(rows, decimal_commas):
+        parsed.append(_parse_row(number, cells))
+        if not ragged and len(cells) != len(parsed[0]):
+            first_number, _ = rows[0]
+            raise FCIError(f"line {number} has {len(cells)} numbers, but line {first_number} has {len(parsed[0])}")
+    lengths = {len(row) for row in parsed}
+    return np.concatenate(parsed) if len(lengths) > 1 else np.array(parsed)
+
+
+def load_plain(lines: Any, **layout: Any) -> np.ndarray:
+    """Read a path or lines that hold nothing but numbers, with NumPy."""
+    return np.loadtxt(lines, comments=None, ndmin=2, encoding="utf-8-sig", **layout)
+
+
+def _plain_lines(path: Path, table: Table) -> Iterator[str]:
+    """Yield the rows of a file without empty last cells, and skip empty rows and lines of comment."""
+    padding = " \t\r\n" + (table.delimiter or "")
+    with path.open(encoding="utf-8-sig", errors="replace") as file:
+        for padded in islice(file, table.lines_above, None):
+            line = padded.rstrip(padding)
+            if not line:
+                continue
+            is_comment = line[0] in "#%" and COMMENT.fullmatch(line)
+            if not is_comment:
+                yield line
+
+
+def _read_plain(path: Path, table: Table, ragged: bool) -> np.ndarray | None:
+    """Return the numbers of a file that starts as a table does, by the fastest way that can read them, or None."""
+    with suppress(ValueError):
+        return load_plain(path, skiprows=table.lines_above, delimiter=table.delimiter, quotechar='"')
+    with suppress(ValueError):
+        return load_plain(_plain_lines(path, table), delimiter=table.delimiter, quotechar='"')
+    if ragged:
+        rows = (line.replace("_", "?").split(table.delimiter) for line in _plain_lines(path, table))
+        with suppress(ValueError):
+            return np.fromiter(map(float, chain.from_iterable(rows)), float)
+    return None
+
+
+def read_table(
+    path: Path, tidy: Callable[[Table], Table], ragged: bool, decimal_commas: bool
+) -> tuple[Table, np.ndarray]:
+    """Return how a text table starts, and all its numbers; see `to_numbers`.
+
+    Its first lines show its layout. If the rest is plain numbers NumPy reads them, which is many times faster.
+    Otherwise ``tidy`` may first take out what is not meant as a number.
+    """
+    with path.open("rb") as file:
+        head = b"".join(file.readlines(_LAYOUT_BYTES))
+        head += b"".join(islice(file, _LAYOUT_EXTRA_LINES))
+    is_long = len(head) < path.stat().st_size
+    has_wide_encoding = b"\0" in head
+    if is_long and not has_wide_encoding:
+        with suppress(FCIError, IndexError):
+            table = split_table(head)
+            values = _read_plain(path, table, ragged)
+            if values is not None:
+                return table, values
+    table = tidy(split_table(path.read_bytes()))
+    return table, to_numbers(table.rows, ragged, decimal_commas)

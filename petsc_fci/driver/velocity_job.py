@@ -1,0 +1,168 @@
+"""A wavespeed model, at some frequencies and with some sources."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..errors import FCIError
+from ..hooks import warn
+from ..linalg.collectives import Collectives
+from ..options_table import Settings
+from ..runtime import Mat, Vec
+from .jobs import Job, Operands, is_too_coarse
+from .medium import Medium
+from .memory import Budget
+from .number_lists import listed
+from .positions import read_positions
+from .problems.grids import NYQUIST_PPW, REACH, Choices, Grid, sponge_width
+from .problems.helmholtz import POINTS_PER_WAVELENGTH
+from .problems.survey import Survey
+
+_NEEDED_MODEL_PPW = POINTS_PER_WAVELENGTH | {"pml": 4}  # A coarser model gets a warning that it is refined.
+_DEFAULT_SOURCE_DEPTH_DIVISOR = 10  # Without -sources, the one source is at a tenth of the depth.
+
+
+class _Plan(NamedTuple):
+    frequency: float
+    survey: Survey
+    budget: Budget
+
+
+def _default_source(medium: Medium) -> np.ndarray:
+    offset = medium.lengths / 2
+    offset[0] = medium.lengths[0] / _DEFAULT_SOURCE_DEPTH_DIVISOR
+    return medium.origin + offset
+
+
+def _describe_points(name: str, points: np.ndarray) -> str:
+    where = f"({listed(points[0])})"
+    if len(points) > 1:
+        where += f" to ({listed(points[-1])})"
+    return f"  {name}: {len(points)}, at {where}, depth first"
+
+
+def _describe_error(grid: Grid) -> str:
+    percent = float(f"{100 * grid.error:.2g}")  # Two digits, without an exponent for 100.
+    remark = f"; expected error up to {percent:g}% at {REACH} wavelengths"
+    if grid.thin:
+        remark += ", and more along the edges"
+    return remark
+
+
+class VelocityJob(Job):
+    """One matrix for each frequency. All their grids are held against the memory before the first is built."""
+
+    speed_unit = "m/s"
+
+    def __init__(self, settings: Settings, ranks: Collectives) -> None:
+        super().__init__(settings, ranks)
+        with ranks.agreement():
+            medium = Medium(settings, self._limit)
+            self.sources = np.array([_default_source(medium)])
+            self.receivers = np.zeros((0, medium.dimension))
+            if "sources" in settings:
+                self.sources = read_positions("sources", settings["sources"], medium)
+            if "receivers" in settings:
+                self.receivers = read_positions("receivers", settings["receivers"], medium)
+        self._medium = medium
+        self.model = medium.model
+        self.shape = medium.model.speed.shape
+        self.depth_axis = medium.depth_axis
+        self.origin = medium.origin
+        self.spacing = medium.spacing
+        self.unit = medium.unit
+        self._refuse_cancelled_sources()
+
+        choices = self._choices()
+        self._plans = [self._plan(frequency, choices) for frequency in settings["frequency"]]
+        self.matrix_count = len(self._plans)
+        self.rhs_count = len(self.sources)
+
+        self.summary = medium.describe()
+        for name, points in (("sources", self.sources), ("receivers", self.receivers)):
+            if len(points):
+                self.summary.append(_describe_points(name, points))
+        for note in medium.notes:
+            warn(ranks.comm, note)
+
+    def _refuse_cancelled_sources(self) -> None:
+        depths = self._medium.local(self.sources)[:, 0]
+        if self._settings["free_surface"] and (depths == 0).any():
+            raise FCIError(
+                f"-sources has one at depth {self.origin[0]:g}, where -free_surface cancels it: move it down"
+            )
+
+    def _choices(self) -> Choices:
+        """The user's own grid or sponge is one for the seven-point stencil, unless something else is asked for."""
+        settings = self._settings
+        density_varies = self._medium.model.density is not None
+        own_grid = any(name in settings for name in ("ppw", "sponge", "resample"))
+        needs_accuracy = density_varies or "accuracy" in settings
+        default_method = "fd" if own_grid and not needs_accuracy else "pml"
+        method = settings["problem"] or default_method
+        if density_varies and method != "pml":
+            raise FCIError(f"-density that varies needs -problem pml, not {method}")
+        if "accuracy" in settings and method == "fd":
+            raise FCIError("-accuracy does not go with -problem fd, whose grid -ppw sets")
+        return Choices(
+            method=method,
+            accuracy=settings["accuracy"],
+            ppw=settings["ppw"],
+            width=settings["sponge"],
+            free_surface=settings["free_surface"],
+            resample=settings["resample"],
+        )
+
+    def _plan_as_chosen(self, frequency: float, choices: Choices) -> _Plan:
+        survey = Survey(self._medium.model, frequency, choices)
+        return _Plan(frequency, survey, self._budget(survey.problem))
+
+    def _plan(self, frequency: float, choices: Choices) -> _Plan:
+        """A Fourier grid that is too large to be accurate falls back on the paper's, with a warning."""
+        may_fall_back = choices.method == "spectral" and choices.width is None and "accuracy" not in self._settings
+        try:
+            return self._plan_as_chosen(frequency, choices)
+        except FCIError:
+            if not may_fall_back:
+                raise
+        ppw = choices.ppw or POINTS_PER_WAVELENGTH["spectral"]
+        width = sponge_width(self._medium.model, "spectral", ppw)
+        plan = self._plan_as_chosen(frequency, replace(choices, ppw=ppw, width=width))
+        warn(self._ranks.comm, f"at {frequency:g} Hz an accurate grid does not fit in memory, so the paper's is used")
+        return plan
+
+    def _warn_if_refined(self, frequency: float, survey: Survey) -> None:
+        model_ppw = survey.wavelength / max(survey.model.spacing)
+        needed = _NEEDED_MODEL_PPW[survey.problem.method]
+        if not is_too_coarse(model_ppw, needed) or is_too_coarse(survey.problem.ppw, needed):
+            return
+        text = (
+            f"at {frequency:g} Hz the model's grid is too coarse, with {model_ppw:.3g} points per wavelength, "
+            "so it is refined for the solve"
+        )
+        if model_ppw < NYQUIST_PPW:
+            text += "; a field on the model's own grid is aliased"
+        warn(self._ranks.comm, text)
+
+    def operands(self) -> Iterator[Operands]:
+        for frequency, survey, budget in self._plans:
+            self._warn_if_refined(frequency, survey)
+            self._survey = survey
+            operands = self._discretise(survey.problem, budget, frequency)
+            yield replace(operands, expected_error=survey.grid.error, remark=_describe_error(survey.grid))
+
+    def rhs(self, mat: Mat, index: int) -> Vec:
+        return self._survey.source(mat, self._medium.local(self.sources[index]))
+
+    def field(self, x: Vec) -> np.ndarray | None:
+        share = self._survey.sample(x, self._survey.model.axes)
+        return share if self._ranks.mpi is None else self._ranks.mpi.reduce(share)
+
+    def record(self, x: Vec) -> list[complex]:
+        shares = []
+        for point in self._medium.local(self.receivers):
+            grid_of_one = list(point[:, None])
+            shares.append(self._survey.sample(x, grid_of_one).item())
+        return np.sum(self._ranks.gather(shares), axis=0).tolist()
