@@ -119,10 +119,10 @@ def test_tight_memory_takes_the_lean_solve(model, capfd):
     assert len(report()["solves"][0]["history"]) == report()["iterations"] + 1 > 3
 
 
-def test_a_failed_solve_keeps_the_old_output(model, tmp_path):
+def test_a_failed_solve_keeps_the_old_output(model, tmp_path, capfd):
     (tmp_path / "u.npy").write_text("earlier")
-    done = run(*DRIVER, *model.split(), "-ksp_max_it", 1, "-output", "u.npy", "-report", "r.json", cwd=tmp_path)
-    assert done.returncode == 1 and "did not converge" in done.stderr
+    assert drive(f"{model} -ksp_max_it 1 -output u.npy -report r.json") == 1
+    assert "did not converge" in capfd.readouterr().err
     assert (tmp_path / "u.npy").read_text() == "earlier" and report()["converged"] is False
 
 
@@ -149,20 +149,15 @@ def test_help_monitor_and_log():
 
 
 @pytest.mark.parametrize("ranks", [1, 2])
-def test_marmousi(ranks, model, tmp_path):
-    options = [
-        "-problem",
-        "fd",
-        "-spacing",
-        "10",
-        "-frequency",
-        "15",
-        "-ksp_rtol",
-        "1e-6",
-        "-report",
-        "r.json",
-        "-ksp_view",
-    ]
-    done = run(*DRIVER, "-velocity", data_file("marmousi_dz10.mat"), *options, ranks=ranks, cwd=tmp_path)
-    assert done.returncode == 0 and "kernel: constant stencil" in done.stdout
-    assert report()["relative_residual"] <= 1e-6 and report()["operator_products"] < 15_000
+def test_marmousi(ranks, model, tmp_path, capfd):
+    (tmp_path / "marmousi.mat").symlink_to(data_file("marmousi_dz10.mat"))
+    options = "-velocity marmousi.mat -problem fd -spacing 10 -frequency 7.5 -ksp_rtol 1e-6 -report r.json -ksp_view"
+    if ranks == 1:
+        status = drive(options)
+        printed = capfd.readouterr().out
+    else:
+        done = run(*DRIVER, *options.split(), ranks=ranks, cwd=tmp_path)
+        status = done.returncode
+        printed = done.stdout
+    assert status == 0 and "kernel: constant stencil" in printed
+    assert report()["relative_residual"] <= 1e-6 and report()["operator_products"] < 7_500

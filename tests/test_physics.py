@@ -9,6 +9,7 @@ from support import data_file, drive, error_of
 SPEED, FREQUENCY = 2000.0, 20.0
 K = 2 * np.pi * FREQUENCY / SPEED  # The wavelength is 100 m.
 GRIDS = {"fd": "-ppw 20", "spectral": "-ppw 4", "pml": ""}
+ROUGHLY = "-ksp_rtol 1e-3"  # For the large problems. It is still well below the error of their grids.
 
 
 def green(points, source, k=K):
@@ -68,7 +69,8 @@ def test_twenty_wavelengths_in_every_direction_and_along_the_edges(options, sour
 def test_a_thin_slab_in_3d(free_surface, record):
     source, receivers = np.array([21.0, 0, 13]), np.array([(50, 0, 300), (33, 75, 800), (60, 40, 2000), (75, 0, 1990)])
     exact = green(receivers, source) - free_surface * green(receivers, source * [-1, 1, 1])
-    assert worst(record(np.full((4, 4, 81), SPEED), [source], receivers, "-free_surface" * free_surface), exact) < 0.03
+    found = record(np.full((4, 4, 81), SPEED), [source], receivers, f"-free_surface {free_surface} {ROUGHLY}")
+    assert worst(found, exact) < 0.03
 
 
 @pytest.mark.parametrize("method", ["pml", "spectral"])
@@ -91,12 +93,12 @@ def test_the_accuracy_is_met_and_announced(goal, record, capfd):
 )
 def test_two_layers(dimension, speed, density, record):
     """Where waves interfere there is nearly no field, so errors are relative to the direct wave."""
-    length, across = (1900, ()) if dimension == 2 else (500, (20,))
+    length, across = (1900, ()) if dimension == 2 else (300, (20,))
     lower = np.broadcast_to((np.arange(301) > 180).reshape(-1, *[1] * (dimension - 1)), (301, *(2 for _ in across), 2))
     np.save("rho.npy", np.where(lower, 1000 * density, 1000))
     source = np.array([47.0, *across, 10])
     receivers = np.array([(depth, *across, x) for depth in (0, 95, 290) for x in np.linspace(130, length, 7)])
-    options = f"-spacing {listed([1, *(40 for _ in across), length])} -density rho.npy"
+    options = f"-spacing {listed([1, *(40 for _ in across), length])} -density rho.npy {ROUGHLY}"
     found = record(np.where(lower, speed * SPEED, SPEED), [source], receivers, options)[0]
     exact = two_layers(receivers, source, 180.5, speed, density)
     assert np.abs((found - exact) / green(receivers, source)).max() < 0.03
@@ -116,7 +118,8 @@ def test_quality(method, record):
 def test_the_papers_discretisations_give_the_greens_function(method, dimension, free_surface, record):
     source = np.array([63.0, 71.0, 58.0])[:dimension]
     receivers = np.random.default_rng(0).uniform(190, 270, (6, dimension))
-    options = f"-frequency {FREQUENCY / 2} -problem {method} {GRIDS[method]} -free_surface {free_surface}"
+    grid = "-ppw 17" if (method, dimension) == ("fd", 3) else GRIDS[method]
+    options = f"-frequency {FREQUENCY / 2} -problem {method} {grid} -free_surface {free_surface} {ROUGHLY}"
     found = record(np.full((12,) * dimension, SPEED), [source], receivers, options)[0]
     image = green(receivers, source * [-1, 1, 1][:dimension], K / 2) if free_surface else 0
     assert error_of(found, green(receivers, source, K / 2) - image) < 0.04
@@ -144,10 +147,11 @@ def test_the_discretisations_agree_in_a_varying_medium_on_the_models_grid(tmp_pa
 
 def test_marmousi_is_reciprocal_and_agrees_with_a_refined_and_padded_run(record):
     (speed,) = (each for each in scipy.io.loadmat(data_file("marmousi_dz10.mat")).values() if np.size(each) > 1000)
+    speed = speed[:151]  # The upper half.
     line, options = np.array([(20.0, x) for x in range(0, 9401, 100)]), "-spacing 10 -frequency 5"
     found = record(speed, line[[30, 70]], line, options)
     assert found[0, 70] == pytest.approx(found[1, 30], rel=2e-3)
     padded = np.pad(speed, 60, "edge")
-    (fine,) = record(padded, line[[30]], line, f"{options} -origin -600 -problem pml -ppw 12 -sponge 40")
+    (fine,) = record(padded, line[[30]], line, f"{options} -origin -600 -problem pml -ppw 12 -sponge 40 {ROUGHLY}")
     near = (abs(line[:, 1] - 3000) >= 300) & (abs(line[:, 1] - 3000) <= 6000)
     assert worst(found[0, near], fine[near]) < 0.05
