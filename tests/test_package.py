@@ -1,6 +1,8 @@
 """Installation, imports, and other builds of PETSc."""
 
 import ast
+import graphlib
+import re
 import shutil
 import sys
 from pathlib import Path
@@ -11,25 +13,63 @@ from support import ROOT, run
 
 from petsc_fci.runtime import IS_REAL
 
+PACKAGE = ROOT / "petsc_fci"
 LAYERS = [
-    {"numerics", "kernels"},
-    {"operators"},
+    {"errors", "numerics", "kernels"},
+    {"runtime", "options_table", "hooks", "shutdown"},
+    {"linalg"},
+    {"analysis"},
+    {"engines"},
     {"polynomials"},
     {"routes"},
-    {"solvers"},
-    {"problems", "files"},
+    {"solve"},
+    {"plugin"},
     {"driver"},
+    {"__init__", "__main__"},
 ]
+DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}
+
+
+def imports():
+    """Map each module of the package, as the parts of its name, to those that it imports."""
+    paths = {path.relative_to(PACKAGE).with_suffix("").parts: path for path in PACKAGE.rglob("*.py")}
+    graph = {module: set() for module in paths}
+    for module, path in paths.items():
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.level:
+                base = (*module[: -node.level], *filter(None, (node.module or "").split(".")))
+                for alias in node.names:
+                    guesses = (*base, alias.name), (*base, alias.name, "__init__"), base, (*base, "__init__")
+                    graph[module].add(next(guess for guess in guesses if guess in paths))
+    return graph
 
 
 def test_imports_run_one_way():
-    for depth, layer in enumerate(LAYERS):
-        above = set().union(*LAYERS[depth + 1 :], {"runtime"} if depth == 0 else ())
-        for path in (path for name in layer for path in (ROOT / "petsc_fci" / name).glob("*.py")):
-            nodes = [node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)]
-            assert (
-                not {(node.module or node.names[0].name).split(".")[0] for node in nodes if node.level == 2} & above
-            ), path
+    graph = imports()
+    graphlib.TopologicalSorter(graph).prepare()  # It raises if there is a cycle.
+    upwards = [(module, used) for module in graph for used in graph[module] if DEPTH[used[0]] > DEPTH[module[0]]]
+    assert not [pair for pair in upwards if pair[1] != ("__init__",)]
+
+
+def test_routes_do_not_know_one_another():
+    for module, used in imports().items():
+        if module[0] == "routes" and module[1] != "__init__":
+            assert {name[1] for name in used if name[0] == "routes"} <= {module[1], "route"}
+
+
+def test_no_object_reads_anothers_private_attributes():
+    found = []
+    for path in PACKAGE.rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            private = isinstance(node, ast.Attribute) and node.attr.startswith("_") and not node.attr.endswith("__")
+            if private and ast.unparse(node.value) not in ("self", "cls", "super()"):
+                found.append(node.attr)
+    assert set(found) <= {"_replace", "_asdict", "_pre_finalize"}  # Those of named tuples are public.
+
+
+def test_the_wheel_lists_every_folder():
+    listed = set(re.findall(r'"(petsc_fci[\w.]*)",', (ROOT / "pyproject.toml").read_text()))
+    assert {".".join(path.parent.relative_to(ROOT).parts) for path in PACKAGE.rglob("__init__.py")} <= listed
 
 
 def test_the_plugin_loads_no_extras():

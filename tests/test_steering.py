@@ -132,7 +132,7 @@ FCI_VALUES = {
     "layout": ("plain", ""),
     "precision": ("double", ""),
     "kernel": ("csr", ""),
-    "threads": (2, ""),
+    "threads": (2, "-pc_fci_kernel csr"),
     "exact": (False, ""),
     "restart": (1, ""),
     "verify": (False, ""),

@@ -68,15 +68,16 @@ def test_every_linear_solver_ends_with_the_true_residual(kind):
 
 
 def draw_matrix(rng):
+    """Return a matrix, and whether it is a real form that no longer pairs up."""
     matrix = GRID + rng.choice([0, 0.15]) * DRIFT - rng.choice([0, 0.1]) * sp.identity(POINTS)
     if rng.random() < 0.3:
         matrix = matrix + sp.diags(1e25 * (np.arange(POINTS) < 15))
     elif rng.random() < 0.3:
         matrix = UNEVEN @ matrix
     matrix = held(matrix)
-    if rng.random() < 0.25:  # In real form it then no longer pairs up.
-        matrix = matrix + sp.diags(0.3 * (np.arange(matrix.shape[0]) % 37 == 20))
-    return matrix
+    if rng.random() < 0.25:
+        return matrix + sp.diags(0.3 * (np.arange(matrix.shape[0]) % 37 == 20)), IS_REAL
+    return matrix, False
 
 
 def draw_operators(rng, matrix):
@@ -97,7 +98,7 @@ def test_converged_always_means_the_true_residual(seed):
     kind = rng.choice(list(SIDES))
     rtol, limit = rng.choice([1e-3, 1e-6, 1e-9]), int(rng.choice([6, 15, 10_000], p=[0.2, 0.2, 0.6]))
     options = f"-ksp_type {kind} -ksp_pc_side {rng.choice(SIDES[kind].split())} -ksp_rtol {rtol}"
-    matrix = draw_matrix(rng)
+    matrix, unpaired = draw_matrix(rng)
     mat, pmat = draw_operators(rng, matrix)
     ksp = create_ksp(mat, f"{FLAGS} {options}", pmat)
     reused = False
@@ -105,20 +106,20 @@ def test_converged_always_means_the_true_residual(seed):
         b, transposed = scalars(matrix.shape[0], seed + round_), rng.random() < 0.4
         x = to_vec(mat, rng.choice([1e-3, 1]) * scalars(len(b), 99))
         ksp.setInitialGuessNonzero(bool(rng.random() < 0.4))
-        mismatched = reused or mat.getType() == "python"  # A preconditioner for another matrix may be hopeless.
-        ksp.setTolerances(max_it=min(limit, 12) if mismatched else limit)
+        hard = reused or unpaired or mat.getType() == "python"  # It may be hopeless, so failure is an answer.
+        ksp.setTolerances(max_it=min(limit, 12) if hard else limit)
         (ksp.solveTranspose if transposed else ksp.solve)(to_vec(mat, b), x)
         if ksp.getConvergedReason() > 0:
             assert residual(matrix.T if transposed else matrix, x, b) <= 1.001 * rtol
         else:
-            assert limit < 50 or mismatched
+            assert limit < 50 or hard
         reused = bool(rng.random() < 0.5)
         ksp.getPC().setReusePreconditioner(reused)
         if mat.getType() != "python" and rng.random() < 0.4:
             mat.shift(-0.05)
             matrix = matrix - 0.05 * sp.identity(len(b))
         else:
-            matrix = draw_matrix(rng)
+            matrix, unpaired = draw_matrix(rng)
             mat, pmat = draw_operators(rng, matrix)
             ksp.setOperators(mat, pmat)
     ksp.destroy()

@@ -7,19 +7,19 @@ from itertools import product
 from time import perf_counter
 
 from ..analysis.normalised import Known, analyse
-from ..analysis.pairing import find_layout
+from ..analysis.pairing import PairingHints, find_layout
 from ..engines.shifted import diagonal_rows
 from ..linalg.aij import has_entries
 from ..linalg.collectives import Collectives
 from ..linalg.matrix import ProductCounter, to_aij
+from ..linalg.paired import Paired, Pairing
+from ..plugin.fci import FCI
 from ..runtime import IS_REAL, KSP, Comm, Mat, PETSc, Vec
-from ..solvers.fci import FCI
-from .solve import relative_residual
+from .solve import RESIDUAL_SLACK, relative_residual
 
 _SHIFT = 0.5  # Of the shifted Laplacian, in units of the largest squared wavenumber.
 _STOCK_METHODS = {"bcgs": "BiCGStab", "gmres": "GMRES(30)"}
 _MAX_ITERATIONS = 100_000  # So many that it is the clock that stops a solver.
-_RESIDUAL_SLACK = 1.001  # The recomputed residual differs from the KSP's own by rounding.
 
 # A stock solver gets so many times FCI's time, and at least so many seconds.
 _TIME_FACTOR = 5
@@ -60,7 +60,7 @@ def timed(name: str, ksp: KSP, b: Vec, rtol: float, seconds: float = math.inf) -
     elapsed = ranks.max(perf_counter() - start)
     mat, _ = ksp.getOperators()
     residual = relative_residual(mat, b, x)
-    run = Run(name, elapsed, ksp.getIterationNumber(), residual, converged=residual <= _RESIDUAL_SLACK * rtol)
+    run = Run(name, elapsed, ksp.getIterationNumber(), residual, converged=residual <= RESIDUAL_SLACK * rtol)
     ksp.destroy()
     x.destroy()
     return run
@@ -95,10 +95,11 @@ def _shifted_laplacian(mat: Mat) -> Mat | None:
 
     A real PETSc has such a matrix only if its unknowns are interleaved pairs.
     """
-    layout = find_layout(mat, "auto" if IS_REAL else "plain")
+    layout = find_layout(mat, PairingHints("auto" if IS_REAL else "plain"), ProductCounter())
     matrix = layout.matrix(mat, ProductCounter())
     layout.destroy()
-    if IS_REAL and not layout.text.endswith("skew form, interleaved"):
+    interleaved = isinstance(layout, Paired) and layout.skew and layout.pairing is Pairing.interleaved
+    if IS_REAL and not interleaved:
         return None
     analysis = analyse(matrix, Known(precise=False), "compare_")
     damping = diagonal_rows(matrix, -1j * analysis.box.side * _SHIFT / (analysis.left * analysis.right))

@@ -8,9 +8,9 @@ from ..hooks import report, warn
 from ..linalg.collectives import Collectives
 from ..numerics.contours import Contour
 from ..options_table import Settings, given
+from ..plugin.fci import backend_of
 from ..plugin.settings import fci_settings, polynomial_settings
 from ..runtime import PETSc
-from ..solvers.fci import equation_of
 from . import HELP_WORDS
 from .compare import compare
 from .jobs import Job, Operands
@@ -125,8 +125,10 @@ def _solve(job: Job, operands: Operands, settings: Settings, outputs: Outputs) -
 
 def _contour(solver: Solver) -> Contour | None:
     """Return the contour of the route in use, if the preconditioner is FCI."""
-    host = equation_of(solver.ksp.getPC())
-    return host.ladder.route(host.ladder.mode).contour if host else None
+    backend = backend_of(solver.ksp.getPC())
+    if backend is None or backend.preconditioner is None:
+        return None
+    return backend.preconditioner.selector.contour
 
 
 def _print_outcome(job: Job, index: int, outcome: Outcome) -> None:

@@ -1,24 +1,33 @@
 """Run a KSP as the options describe it, and measure it."""
 
+from contextlib import ExitStack
 from dataclasses import dataclass
 from time import perf_counter
-from typing import Any
+from typing import NamedTuple
 
 from ..options_table import given, names_under
 from ..plugin.fci import FCI
 from ..plugin.polynomial import Polynomial
 from ..runtime import KSP, Mat, PETSc, Vec
+from ..solve.statistics import Sample
 from .jobs import Operands
+from .memory import Budget
 from .problems.helmholtz import Problem
 
-_PROGRESS_SECONDS = 1.0
+RESIDUAL_SLACK = 1.001  # The recomputed residual differs from the KSP's own by rounding.
+
+_PROGRESS_SECONDS = 1.0  # Between two lines of progress.
+_DEFAULT_RTOL = 1e-5  # PETSc's.
+_LEAN_DIRECTIONS_IN_ONE = 4  # A direction of FGMRES takes about the room of this many in FCI's leanest solve.
+_SHORTEST_RESTART = 2
 
 
 class _Counted:
     """The matrix as the KSP sees it, so that the products of any solver are counted alike."""
 
     def __init__(self, mat: Mat) -> None:
-        self._mat, self.products = mat, 0
+        self._mat = mat
+        self.products = 0
 
     def mult(self, _: Mat, x: Vec, y: Vec) -> None:
         self.products += 1
@@ -64,99 +73,141 @@ def relative_residual(mat: Mat, b: Vec, x: Vec) -> float:
     return norm / (b.norm() or 1)
 
 
+class _Totals(NamedTuple):
+    """The work so far. ``outer_products`` are those that the KSP has made itself."""
+
+    products: int
+    outer_products: int
+    setup_products: int
+    setup_seconds: float
+
+
 class Solver:
-    """FGMRES and FCI, or FCI's own solve where memory is tight, unless the options say otherwise."""
+    """FGMRES and FCI, or FCI alone where memory is tight, unless the options say otherwise."""
 
     def __init__(self, operands: Operands) -> None:
         self._mat = mat = operands.mat
         self._span = operands.span
-        self._counted, self._shown = _Counted(mat), perf_counter()
-        self._history: list[float] = []
-        self._times: list[float] = []
-        self._products: list[int] = []
-        self.ksp = ksp = PETSc.KSP().create(mat.getComm())
-        pc, polynomial, (restart, tight, _) = ksp.getPC(), given("", "ksp_type") == "python", operands.budget
-        default = given("", "pc_type") is None and not polynomial
-        self._lean, self._owned = tight and default and given("", "ksp_type") is None, []
-        if not (polynomial or self._lean):
-            self._owned.append(PETSc.Mat().createPython(mat.getSizes(), self._counted, comm=mat.getComm()))
-            self._owned[0].setUp()
-        ksp.setOperators(self._owned[0] if self._owned else mat, mat)
-        ksp.setType("preonly" if self._lean else "fgmres")
-        ksp.setGMRESRestart(max(2, restart // 4) if tight else restart)
-        if default:
-            pc.setType("python")
-            pc.setPythonContext(fci := FCI())
-            if self._lean:
-                fci.setExact()
-                fci.setRestart(restart)
-                fci.setMonitor()
-                ksp.setTolerances(rtol=PETSc.Options().getReal("ksp_rtol", 1e-5))
-        ksp.setFromOptions()
+        self._counted = _Counted(mat)
+        self._shown = perf_counter()
+        self._size = 1.0
+        self._history: list[Sample] = []
+        self._cleanup = ExitStack()
+        self.ksp = PETSc.KSP().create(mat.getComm())
+        self._counts_outer = False
+        self._set_defaults(operands.budget)
+        self.ksp.setFromOptions()
+
+        pc = self.ksp.getPC()
         context = pc.getPythonContext() if pc.getType() == "python" else None
         self._fci = context if isinstance(context, FCI) else None
-        problem = operands.problem
-        if self._fci and isinstance(problem, Problem) and problem.method == "fd" and names_under("fci_inner_"):
-            self._owned.append(problem.laplacian(mat.getComm()))
-            self._fci.setLaplacian(self._owned[-1])
-        if (
-            not self._fci
-            and ksp.getType() in ("gmres", "bcgs")
-            and not names_under("ksp_pc_side") + names_under("ksp_norm")
-        ):
-            ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)  # Or they would stop on another residual.
-        ksp.setMonitor(self._monitor)
+        if self._fci is None:
+            self._test_true_residual()
+        elif isinstance(operands.problem, Problem) and operands.problem.method == "fd" and names_under("fci_inner_"):
+            laplacian = operands.problem.laplacian(mat.getComm())
+            self._cleanup.callback(laplacian.destroy)
+            self._fci.setLaplacian(laplacian)
+        self.ksp.setMonitor(self._monitor)
+
+    def _set_defaults(self, budget: Budget) -> None:
+        ksp = self.ksp
+        polynomial = given("", "ksp_type") == "python"
+        uses_fci = given("", "pc_type") is None and not polynomial
+        lean = budget.tight and uses_fci and given("", "ksp_type") is None
+        operator = self._mat
+        self._counts_outer = not (polynomial or lean)
+        if self._counts_outer:
+            operator = PETSc.Mat().createPython(self._mat.getSizes(), self._counted, comm=self._mat.getComm())
+            operator.setUp()
+            self._cleanup.callback(operator.destroy)
+        ksp.setOperators(operator, self._mat)
+        ksp.setType("preonly" if lean else "fgmres")
+        restart = budget.restart
+        if budget.tight:
+            restart = max(_SHORTEST_RESTART, restart // _LEAN_DIRECTIONS_IN_ONE)
+        ksp.setGMRESRestart(restart)
+        if uses_fci:
+            fci = FCI()
+            ksp.getPC().setType("python")
+            ksp.getPC().setPythonContext(fci)
+            if lean:
+                fci.setExact()
+                fci.setRestart(budget.restart)
+                ksp.setTolerances(rtol=PETSc.Options().getReal("ksp_rtol", _DEFAULT_RTOL))
+
+    def _test_true_residual(self) -> None:
+        """With another PC, these methods would stop on a preconditioned residual."""
+        chosen = names_under("ksp_pc_side") or names_under("ksp_norm")
+        if self.ksp.getType() in ("gmres", "bcgs") and not chosen:
+            self.ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
 
     def _monitor(self, ksp: KSP, its: int, norm: float) -> None:
-        self._history.append(norm)
-        self._times.append(perf_counter())
-        self._products.append(sum(self._statistics()[key] for key in ("products", "outer")))
+        totals = self._totals()
+        self._history.append((norm, perf_counter(), totals.products + totals.outer_products))
         if its and perf_counter() - self._shown > _PROGRESS_SECONDS and ksp.getComm().getRank() == 0:
             self._shown = perf_counter()
-            print(f"  iteration {its}: residual {norm / (self._history[0] or 1):.2e}", flush=True)
+            print(f"  iteration {its}: residual {norm / self._size:.2e}", flush=True)
 
-    def _statistics(self) -> dict[str, Any]:
-        totals = {"products": 0, "setup_products": 0, "setup_seconds": 0.0, "residual_products": 0}
-        context = self._fci or (self.ksp.getPythonContext() if self.ksp.getType() == "python" else None)
-        totals |= context.getStatistics() if isinstance(context, FCI | Polynomial) else {}
-        return totals | {"outer": self._counted.products - totals["residual_products"] * bool(self._owned)}
+    def _totals(self) -> _Totals:
+        context = self.ksp.getPythonContext() if self.ksp.getType() == "python" else None
+        context = self._fci or context
+        statistics = context.getStatistics() if isinstance(context, FCI | Polynomial) else {}
+        outer_products = 0
+        if self._counts_outer:
+            outer_products = self._counted.products - statistics.get("residual_products", 0)
+        return _Totals(
+            products=statistics.get("products", 0),
+            outer_products=outer_products,
+            setup_products=statistics.get("setup_products", 0),
+            setup_seconds=statistics.get("setup_seconds", 0.0),
+        )
+
+    def _own_history(self) -> list[Sample]:
+        """Return the history of FCI's latest solve."""
+        return self._fci.getStatistics()["history"] if self._fci else []
 
     def solve(self, b: Vec, x: Vec) -> Outcome:
-        ksp, first = self.ksp, self._statistics()
-        self._history, self._times, self._products = [], [], []
+        ksp = self.ksp
+        self._size = b.norm() or 1.0
+        self._history = []
+        earlier_history = self._own_history()
+        at_start = self._totals()
         start = perf_counter()
         ksp.setUp()
-        ready, second = perf_counter(), self._statistics()
+        ready = perf_counter()
+        when_ready = self._totals()
         ksp.solve(b, x)
-        end, last = perf_counter(), self._statistics()
-        own = (
-            last.get("history", [])
-            if last.get("history") is not first.get("history") and ksp.getIterationNumber() <= 1
-            else []
-        )
-        if own:
-            self._history, self._times, self._products = map(list, zip(*own, strict=True))
-        late = last["setup_seconds"] - second["setup_seconds"]  # FCI's kernels wait until it has seen the KSP.
-        residual, reason, (rtol, atol, _, _) = (
-            relative_residual(self._mat, b, x),
-            ksp.getConvergedReason(),
-            ksp.getTolerances(),
-        )
+        end = perf_counter()
+        at_end = self._totals()
+
+        history = self._history
+        iterations = ksp.getIterationNumber()
+        own_history = self._own_history()
+        if ksp.getType() in ("preonly", "none") and own_history and own_history is not earlier_history:
+            history = own_history
+            iterations = len(history) - 1
+        first_norm, _, first_products = history[0] if history else (1.0, 0.0, 0)
+
+        late_setup = at_end.setup_seconds - when_ready.setup_seconds  # FCI's kernels wait until it has seen the KSP.
+        outer_in_setup = when_ready.outer_products - at_start.outer_products
+        outer_in_solve = at_end.outer_products - when_ready.outer_products
+        residual = relative_residual(self._mat, b, x)
+        tolerance = max(ksp.rtol, ksp.atol / self._size)
         return Outcome(
             unknowns=b.getSize() // self._span,
-            converged=bool(reason > 0 and residual <= 1.001 * max(rtol, atol / (b.norm() or 1))),
-            reason=reason_name(reason),
-            iterations=len(own) - 1 if own else ksp.getIterationNumber(),
+            converged=bool(ksp.getConvergedReason() > 0 and residual <= RESIDUAL_SLACK * tolerance),
+            reason=reason_name(ksp.getConvergedReason()),
+            iterations=iterations,
             relative_residual=residual,
-            operator_products=last["products"] - first["products"] + last["outer"] - second["outer"],
-            setup_products=last["setup_products"] - first["setup_products"] + second["outer"] - first["outer"],
-            setup_seconds=ready - start + late,
-            solve_seconds=end - ready - late,
-            history=[norm / (self._history[0] or 1) for norm in self._history],
-            history_seconds=[time - start for time in self._times],
-            history_products=[count - self._products[0] for count in self._products],
+            operator_products=at_end.products - at_start.products + outer_in_solve,
+            setup_products=at_end.setup_products - at_start.setup_products + outer_in_setup,
+            setup_seconds=ready - start + late_setup,
+            solve_seconds=end - ready - late_setup,
+            history=[norm / (first_norm or 1) for norm, _, _ in history],
+            history_seconds=[time - start for _, time, _ in history],
+            history_products=[products - first_products for _, _, products in history],
         )
 
     def destroy(self) -> None:
-        for thing in (self.ksp, *self._owned):
-            thing.destroy()
+        self.ksp.destroy()
+        self._cleanup.close()

@@ -9,7 +9,7 @@ from ..analysis.operator import Operator
 from ..engines.execution import Block, Execution
 from ..engines.ilu import IluHorner
 from ..engines.reference import ReferenceHorner
-from ..engines.shifted import Shifted
+from ..engines.shifted import Shifted, diagonal_rows
 from ..linalg.basis import arnoldi
 from ..linalg.matrix import to_aij
 from ..numerics import cycles
@@ -17,6 +17,7 @@ from ..options_table import names_under
 from ..runtime import IS_REAL, PC, PETSc, as_scalars
 from .inverses import UNBOUNDED_GAIN, HornerEngine, PolynomialInverse, create_horner, describe_cycle
 
+_KEEPS_DIAGONAL = 1e-30  # SciPy drops zeros, and PETSc's ILU needs every diagonal entry to be there.
 _ONE_STEP = cycles.Cycle(np.ones(1, complex), np.inf)  # With it, a sweep is the preconditioner alone.
 _ABSORBING = 1e-3  # A row absorbs if the imaginary part of its sum is more than this share of the mass term.
 _SEED = 6  # Of the vector that the polynomial is fitted to. Any will do that stays the same.
@@ -62,7 +63,7 @@ class Factorisation:
     def create_pc(self, system: Shifted) -> PC:
         comm = system.operator.ranks.comm
         lifted = replace(system, shift=system.shift - self.lift)
-        mat = to_aij(lifted.csr(), comm)
+        mat = to_aij(lifted.csr() + diagonal_rows(system.operator.matrix, _KEEPS_DIAGONAL), comm)
         pc = PETSc.PC().create(comm)
         pc.setOptionsPrefix(self.prefix)
         pc.setOperators(mat)

@@ -8,6 +8,7 @@ from ..analysis.normalised import Analysis, Known, analyse
 from ..errors import FCIError
 from ..hooks import show, warn
 from ..linalg.matrix import Matrix
+from ..numerics.contours import Contour
 from ..options_table import Settings, restored
 from ..routes import ROUTES, contour
 from ..routes.route import Candidate, Route, RouteContext, RouteMode, Unsuitable
@@ -85,6 +86,13 @@ class RouteSelector:
     def facing(self, transposed: bool) -> Analysis:
         """Return the analysis for one direction."""
         return self.analysis.transposed() if transposed else self.analysis
+
+    @property
+    def contour(self) -> Contour:
+        """That of the route in use. Most have shrunk theirs to the origin."""
+        for route in self._built.values():
+            return route.contour
+        return Contour.unshifted(self.analysis.box)
 
     def set_mode(self, mode: RouteMode) -> None:
         if mode != self.mode:
