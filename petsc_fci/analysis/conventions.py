@@ -6,15 +6,20 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import FCIError
-from ..kernels.rows import Rows, RowSums, mirror_signs, off_diagonal_imag, row_phases, row_sums
 from ..linalg.collectives import Collectives
+from ..linalg.fourier import FourierOperator
 from ..linalg.matrix import Matrix
+from .obstacles import Obstacle
 from .operator import Operator
+from .row_scaling import row_factors
+from .survey import Coupling, Survey, survey_matrix
 
-DERIVATIVES = "the imaginary part contains derivatives, as in a PML"
-LOSSY = "the damping is not diagonal, as in a lossy material or at a port"
 _PINNED = 1e-8  # A row whose other entries are this small beside its diagonal is a Dirichlet condition.
-_EVEN = 1.5  # Rows whose sizes differ by less than this factor are scaled together, as in the paper.
+_DIAGONAL = 1e-12  # What rounding may leave of a shell's imaginary product, once its diagonal is taken away.
+_NEGLIGIBLE = 1e-9  # An entry of the wrong sign that is this small beside the largest does not count.
+_FEW_ROWS = 0.25  # Bloch phases touch only the faces. On more than this share of the rows they loosen the discs.
+_MASS_LIKE = 0.8  # The entries of a mass matrix add up to more than its trace, and those of a stiffness to nothing.
+_STIFFNESS_LIKE = -1e-6  # Nothing, but for rounding. In a symmetric PML mass and stiffness absorb with opposite signs.
 
 
 class Penalties(NamedTuple):
@@ -37,7 +42,7 @@ class Findings:
     penalties
         None if no rank has any.
     obstacle
-        Why the imaginary part is not a damping term, or empty.
+        Why the imaginary part is not a damping term, if it is not.
     """
 
     operator: Operator
@@ -46,17 +51,18 @@ class Findings:
     by_rows: bool = False
     free: np.ndarray | bool = True
     penalties: Penalties | None = None
-    obstacle: str = ""
+    obstacle: Obstacle | None = None
 
 
 def inspect(matrix: Matrix, scaling: str) -> Findings:
     """Check the matrix, scale its rows and find its damping. With ``scaling`` empty the rows stay as they are."""
+    if not matrix.size:
+        raise FCIError("the matrix is empty")
     if matrix.fourier is not None:
-        return _inspect_fourier(matrix)
+        return _inspect_fourier(matrix, matrix.fourier)
     if not matrix.entries:
         return _inspect_shell(matrix)
-    with matrix.rows() as rows:
-        return _inspect_rows(matrix, rows, scaling)
+    return _inspect_rows(matrix, scaling)
 
 
 def _require_usable(ranks: Collectives, sizes: np.ndarray) -> None:
@@ -67,35 +73,70 @@ def _require_usable(ranks: Collectives, sizes: np.ndarray) -> None:
         raise FCIError("the matrix is zero")
 
 
-def _inspect_fourier(matrix: Matrix) -> Findings:
-    assert matrix.fourier is not None
-    symbols, potential, ranks = matrix.fourier.symbols, matrix.fourier.potential.ravel(), matrix.ranks
-    low = sum(symbol.min() for symbol in symbols) - ranks.max(potential.real)
-    high = sum(symbol.max() for symbol in symbols) - ranks.min(potential.real)
+def _inspect_fourier(matrix: Matrix, fourier: FourierOperator) -> Findings:
+    ranks = matrix.ranks
+    potential = fourier.potential.ravel()
+    low = sum(symbol.min() for symbol in fourier.symbols) - ranks.max(potential.real)
+    high = sum(symbol.max() for symbol in fourier.symbols) - ranks.min(potential.real)
     _require_usable(ranks, np.abs([low, high, ranks.largest(potential)]))
-    return Findings(Operator(matrix, damping=potential.imag, exact_damping=True), (low, high), sharp=True)
+    operator = Operator(matrix, damping=potential.imag, exact_damping=True)
+    return Findings(operator, (low, high), sharp=True)
 
 
 def _inspect_shell(matrix: Matrix) -> Findings:
-    ranks, probe = matrix.ranks, matrix.noise(5)
+    ranks = matrix.ranks
+    probe = matrix.noise(5)
     image = matrix.times(probe)
     _require_usable(ranks, np.abs(image))
     damping = -matrix.times(np.ones(matrix.local_size)).imag
-    exact = ranks.max(np.abs(image.imag + damping * probe)) <= 1e-12 * ranks.max(np.abs(image))
+    misfit = ranks.max(np.abs(image.imag + damping * probe))
+    exact = misfit <= _DIAGONAL * ranks.max(np.abs(image))
     return Findings(Operator(matrix, damping=damping, exact_damping=exact))
 
 
-def _common_phase(ranks: Collectives, phases: np.ndarray) -> complex:
-    """Return the phase that makes most rows real, up to sign, or 1 if they have none in common."""
-    squares = np.nan_to_num(phases) ** 2
-    median = complex(np.median(squares.real), np.median(squares.imag)) if len(squares) else 0j
-    _, square = max(ranks.gather((len(squares), median)), key=lambda vote: vote[0])
-    return complex(np.sqrt(square)) if abs(abs(square) - 1) < 1e-9 and abs(square - 1) > 1e-12 else 1
+def _inspect_rows(matrix: Matrix, scaling: str) -> Findings:
+    ranks = matrix.ranks
+    survey = survey_matrix(matrix, scaling)
+    coupling = survey.coupling
+
+    # Scale the equations, and bound their spectrum.
+    pinned = _pinned_rows(matrix, survey)
+    has_pinned = scaling not in ("", "none") and ranks.any(pinned) and not ranks.all(pinned)
+    free = ~pinned if has_pinned else True
+    factor = np.ones(1)
+    by_rows = False
+    if scaling:
+        factor, by_rows = row_factors(ranks, survey, free, scaling)
+    if has_pinned:
+        factor = np.where(pinned, 0.0, factor)
+    enclosure, sharp = _gershgorin(matrix, survey, factor)
+
+    # Move the eigenvalue of the Dirichlet rows to the middle of the spectrum.
+    left = survey.phases * factor
+    penalties = None
+    if has_pinned:
+        middle = enclosure[1] / 2
+        left[pinned] = np.broadcast_to(survey.phases, len(pinned))[pinned] * middle / survey.sums.diagonal[pinned]
+        penalties = _penalties(ranks, survey, pinned)
+
+    # Pick out the damping.
+    damping = survey.sums.diagonal.imag * -factor
+    exact = coupling.hermitian or not coupling.present
+    operator = Operator(matrix, left, damping, exact, hermitian=coupling.opposite_signs)
+    obstacle = None
+    if not exact:
+        operator, obstacle = _with_lumped_damping(operator, coupling, factor)
+    elif scaling and not sharp and not coupling.present and _is_first_order(operator, free):
+        obstacle = Obstacle.FIRST_ORDER
+    return Findings(operator, enclosure, sharp, by_rows, free, penalties, obstacle)
 
 
-def _pinned_rows(matrix: Matrix, pivots: np.ndarray, others: np.ndarray) -> np.ndarray:
+def _pinned_rows(matrix: Matrix, survey: Survey) -> np.ndarray:
     """Return which rows are Dirichlet conditions, by the sizes of their entries. Refuse a row that is zero."""
-    ranks, sizes = matrix.ranks, pivots + others
+    ranks = matrix.ranks
+    pivots = np.abs(survey.sums.diagonal)
+    others = survey.sums.real_abs + survey.coupling.sizes
+    sizes = pivots + others
     _require_usable(ranks, sizes)
     if ranks.min(sizes) == 0:
         row = ranks.min(np.flatnonzero(sizes == 0) + matrix.first)
@@ -103,99 +144,62 @@ def _pinned_rows(matrix: Matrix, pivots: np.ndarray, others: np.ndarray) -> np.n
     return others <= _PINNED * pivots
 
 
-def _inspect_rows(matrix: Matrix, rows: Rows, scaling: str) -> Findings:
-    ranks, count = matrix.ranks, matrix.local_size
-    sums = RowSums(np.empty(count, complex), np.empty(count), np.empty(count))
-    phases = np.ones(1, complex)
-    coupled, turned = ranks.any(row_sums(rows, phases, sums)), False
-    if coupled and scaling:
-        each = np.empty(count, complex)
-        row_phases(rows, each)
-        turned = ranks.all(each != 0) and scaling != "none"
-        phases = np.where(np.isnan(each), 1, each) if turned else np.array([_common_phase(ranks, each)], complex)
-        if turned or phases[0] != 1:
-            coupled = ranks.any(row_sums(rows, phases, sums))
-    diagonal, others, spread = sums
-    imag, imag_abs, excess = imaginary = np.zeros((3, count if coupled else 1))
-    same = opposite = indefinite = 0
-    if coupled:
-        off_diagonal_imag(rows, phases, imaginary)
-        sample, counts = np.flatnonzero(imag_abs > 1e-12 * spread), np.zeros(3, np.int64)
-        mirror_signs(rows, matrix.far_mirror(), phases[0], sample[:: len(sample) // 2000 | 1].copy(), counts)
-        same, opposite, indefinite = ranks.total(counts)
-    if opposite:  # A Hermitian imaginary part moves eigenvalues along the real axis.
-        spread += excess
-    if hermitian := bool(opposite and not same):
-        others[imag_abs > 0] = -np.sign(diagonal.real[imag_abs > 0]) * spread[imag_abs > 0]
-    pinned = _pinned_rows(matrix, np.abs(diagonal), spread + imag_abs)
-    if not scaling or scaling == "none" or ranks.all(pinned):
-        pinned[:] = False
-    has_pinned = ranks.any(pinned)
-    free = ~pinned if has_pinned else True
-    factor, by_rows = _row_factors(ranks, sums, free, scaling, turned) if scaling else (np.ones(1), False)
-    if has_pinned:
-        factor = np.where(pinned, 0.0, factor)
-    centres, radii = diagonal.real * factor, spread * np.abs(factor)
-    low, high = ranks.min(centres - radii), ranks.max(centres + radii)
-    sharp = ranks.max(others * factor + radii) <= 1e-9 * (high - low)  # No positive entry off the diagonal.
-    sharp &= not opposite or (hermitian and 4 * ranks.sum(imag_abs > 0) < matrix.size)
-    left, penalties = phases * factor, None
-    if has_pinned:  # Their eigenvalue goes to the middle of the spectrum.
-        left[pinned] = np.broadcast_to(phases, count)[pinned] * (high / 2) / diagonal[pinned]
-        if ranks.any(with_neighbours := pinned & (spread + imag_abs > 0)):
-            penalties = Penalties(np.flatnonzero(with_neighbours), (diagonal / phases)[with_neighbours])
-    operator = Operator(matrix, left, diagonal.imag * -factor, hermitian or not coupled, hermitian=bool(opposite))
-    found = Findings(operator, (low, high), sharp, by_rows, free, penalties)
-    if not (sharp or opposite or coupled or not scaling or operator.symmetric):
-        factors = matrix.symmetry.factors / left
-        if matrix.symmetry.exact and ranks.min(factors.real[~pinned]) < 0 < ranks.max(factors.real[~pinned]):
-            return replace(
-                found, obstacle="its rows are symmetric only with opposite signs, as in a first-order system"
-            )
-    if operator.exact_damping:
-        return found
-    if indefinite:
-        return replace(found, obstacle=DERIVATIVES)
-    if not opposite:
-        losses = np.sign(ranks.sum(operator.damping)) * (np.abs(operator.damping) + imag_abs * np.abs(factor))
-        found = replace(found, operator=replace(operator, losses=losses))
-    return _lump_damping(found, -imag * factor)
+def _penalties(ranks: Collectives, survey: Survey, pinned: np.ndarray) -> Penalties | None:
+    with_neighbours = pinned & (survey.sums.real_abs + survey.coupling.sizes > 0)
+    if not ranks.any(with_neighbours):
+        return None
+    pivots = (survey.sums.diagonal / survey.phases)[with_neighbours]
+    return Penalties(np.flatnonzero(with_neighbours), pivots)
 
 
-def _row_factors(
-    ranks: Collectives, sums: RowSums, free: np.ndarray | bool, scaling: str, turned: bool
-) -> tuple[np.ndarray, bool]:
-    """Return real factors that make the stiffness positive and the rows about equally large, and if they vary."""
-    diagonal, others, spread = sums.diagonal.real, sums.real, sums.real_abs
-    sizes = np.abs(diagonal)
-    sizes += spread
-    if isinstance(free, np.ndarray):
-        sizes[~free] = ranks.max(sizes[free])
-    uneven = ranks.max(sizes) > _EVEN * ranks.min(sizes) > 0 and ranks.any(spread)
-    by_rows = turned or (scaling == "rows" and ranks.min(sizes) > 0) or (scaling == "auto" and uneven)
-    # A stiffness matrix has a diagonal that opposes the rest of its row. That gives each row's sign, if it holds.
-    if by_rows and (turned or ranks.all((diagonal * others <= 0) | ~np.asarray(free))):
-        factor = np.where(np.where(others != 0, others < 0, diagonal > 0), 1.0, -1.0)
-    else:
-        trace = ranks.sum(np.sum(diagonal / sizes if by_rows else diagonal, where=free))
-        factor = np.full(1, 1.0 if trace >= 0 else -1.0)
-    if by_rows:
-        return factor / np.where(sizes > 0, sizes, 1), True
-    if scaling == "auto" and ranks.all(diagonal * others < 0) and ranks.min(diagonal) < 0 < ranks.max(diagonal):
-        factor = np.sign(diagonal)
-    return factor / (ranks.max(sizes) or 1), False
+def _gershgorin(matrix: Matrix, survey: Survey, factor: np.ndarray) -> tuple[tuple[float, float], bool]:
+    """Return the range of the discs of the scaled rows, and whether it is sharp.
+
+    It is if no entry off the diagonal is positive, and few are Hermitian.
+    """
+    ranks = matrix.ranks
+    centres = survey.sums.diagonal.real * factor
+    radii = survey.sums.real_abs * np.abs(factor)
+    low = ranks.min(centres - radii)
+    high = ranks.max(centres + radii)
+    positive_entries = ranks.max(survey.sums.real * factor + radii)
+    sharp = positive_entries <= _NEGLIGIBLE * (high - low)
+    if sharp and survey.coupling.opposite_signs:
+        complex_rows = int(ranks.sum(survey.coupling.sizes > 0))
+        sharp = survey.coupling.hermitian and complex_rows < _FEW_ROWS * matrix.size
+    return (low, high), sharp
 
 
-def _lump_damping(found: Findings, others: np.ndarray) -> Findings:
-    """Scale the diagonal of the damping so that it absorbs as much as the whole matrix does."""
-    ranks, diagonal = found.operator.ranks, found.operator.damping
+def _is_first_order(operator: Operator, free: np.ndarray | bool) -> bool:
+    """Return whether it takes factors of both signs to make the free rows symmetric."""
+    if operator.symmetric:
+        return False
+    symmetry = operator.matrix_symmetry
+    if not symmetry.exact:
+        return False
+    factors = (symmetry.factors / operator.left).real[free]
+    return operator.ranks.min(factors) < 0 < operator.ranks.max(factors)
+
+
+def _with_lumped_damping(
+    operator: Operator, coupling: Coupling, factor: np.ndarray
+) -> tuple[Operator, Obstacle | None]:
+    """Scale the diagonal of the damping so that it absorbs as much as the whole matrix does, and say what it is."""
+    if coupling.indefinite:
+        return operator, Obstacle.DERIVATIVES
+    ranks = operator.ranks
+    diagonal = operator.damping
     trace = ranks.sum(diagonal)
-    ratio = 1 + ranks.sum(others) / trace if trace else 0
-    # The entries of a mass matrix add up to more than its trace, and those of a stiffness to nothing.
-    # In a symmetric PML the mass and the stiffness absorb with opposite signs.
-    found = replace(found, operator=replace(found.operator, damping=diagonal * max(ratio, 1)))
-    if ratio >= 0.8:
-        return found
-    one_sign = min(-ranks.min(diagonal), ranks.max(diagonal)) <= 1e-9 * ranks.max(np.abs(diagonal))
-    lossy = ratio > -1e-6 and one_sign and found.operator.losses is not None and found.operator.symmetric
-    return replace(found, obstacle=LOSSY if lossy else DERIVATIVES)
+    losses = None
+    if not coupling.opposite_signs:
+        losses = np.sign(trace) * (np.abs(diagonal) + coupling.sizes * np.abs(factor))
+    ratio = 1 - ranks.sum(coupling.sums * factor) / trace if trace else 0  # Of the sum of all entries to the trace.
+    operator = replace(operator, damping=diagonal * max(ratio, 1), losses=losses)
+    if ratio >= _MASS_LIKE:
+        return operator, None
+
+    lesser_side = min(-ranks.min(diagonal), ranks.max(diagonal))
+    has_one_sign = lesser_side <= _NEGLIGIBLE * ranks.max(np.abs(diagonal))
+    if ratio > _STIFFNESS_LIKE and has_one_sign and losses is not None and operator.symmetric:
+        return operator, Obstacle.LOSSY
+    return operator, Obstacle.DERIVATIVES

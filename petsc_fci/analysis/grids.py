@@ -1,19 +1,18 @@
-"""Find the grid behind an assembled matrix, from its pattern alone."""
+"""Find the stencil that an assembled matrix has on a grid."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
-from itertools import product
 
 import numpy as np
 
-from ..kernels.grid import REACH, SLOTS, Numbering, displacements, survey
+from ..kernels.grid import SLOTS, Numbering, displacements, survey
 from ..kernels.rows import Rows
 from ..linalg.matrix import Matrix
+from .numberings import MAX_POINTS
 
-MAX_POINTS = 27
 _SAMPLE = 4000  # Rows looked at first. Storing the coefficients checks all of them.
-
-Shape = tuple[int, int, int]
+_RANDOM_SAMPLE = 1000  # More rows, to have some on every face, whatever the stride has in common with the grid.
+_REAL_PHASE = 1e-14  # A Bloch factor's imaginary part below this is rounding.
 
 
 @dataclass(frozen=True)
@@ -35,106 +34,70 @@ class Stencil:
 
     @property
     def shape(self) -> np.ndarray:
-        return (self.numbering.origins + self.numbering.sizes).max(axis=0)
-
-    def indices(self, points: np.ndarray) -> np.ndarray:
-        """Return the global index of each (x, y, z) point."""
-        firsts, origins, sizes = self.numbering
-        inside = points[:, None] - origins
-        box = ((inside >= 0) & (inside < sizes)).all(axis=2).argmax(axis=1)
-        x, y, z = (points - origins[box]).T
-        return firsts[box] + x + sizes[box, 0] * (y + sizes[box, 1] * z)
+        return _shape(self.numbering)
 
     @property
     def moves(self) -> np.ndarray:
         return displacements(self.slots)
 
+    def indices(self, points: np.ndarray) -> np.ndarray:
+        """Return the global index of each (x, y, z) point."""
+        firsts, origins, sizes = self.numbering
+        box = np.zeros(len(points), np.int64)
+        for axis in (2, 1, 0):  # The boxes form a grid too, with x fastest.
+            cuts = np.unique(origins[:, axis])
+            box = box * len(cuts) + np.searchsorted(cuts[1:], points[:, axis], side="right")
+        x, y, z = (points - origins[box]).T
+        return firsts[box] + x + sizes[box, 0] * (y + sizes[box, 1] * z)
 
-def find_stencil(matrix: Matrix, left: np.ndarray) -> Stencil | None:
-    """Return the stencil that a sample of the rows of ``diag(left) A`` shows, if any."""
-    if not matrix.entries:
-        return None
+
+def _shape(numbering: Numbering) -> np.ndarray:
+    return (numbering.origins + numbering.sizes).max(axis=0)
+
+
+def find_stencil(matrix: Matrix, left: np.ndarray, numberings: Iterable[Numbering]) -> Stencil | None:
+    """Return the stencil that a sample of the rows of ``diag(left) A`` shows under the first numbering that suits."""
+    stride = matrix.local_size // _SAMPLE | 1
     with matrix.rows() as rows:
-        stride = matrix.local_size // _SAMPLE | 1
-        found = (examine(matrix, left, rows, numbering, stride) for numbering in _numberings(matrix, rows))
-        return next(filter(None, found), None)
+        for numbering in numberings:
+            stencil = examine(matrix, left, rows, numbering, stride)
+            if stencil is not None:
+                return stencil
+    return None
 
 
 def examine(matrix: Matrix, left: np.ndarray, rows: Rows, numbering: Numbering, stride: int) -> Stencil | None:
     """Return the stencil of every ``stride``-th row under a numbering."""
-    used, longest, wraps, count = np.zeros(SLOTS, bool), np.zeros(SLOTS), np.zeros(3, complex), matrix.local_size
-    shape, sample = (numbering.origins + numbering.sizes).max(axis=0), np.arange(0, count, stride)
-    if stride > 1:  # Rows on every face, whatever the stride has in common with the grid.
-        sample = np.append(sample, np.random.default_rng(0).integers(count, size=_SAMPLE // 4))
+    ranks = matrix.ranks
+    shape = _shape(numbering)
+    sample = np.arange(0, matrix.local_size, stride)
+    if stride > 1:
+        sample = np.append(sample, np.random.default_rng(0).integers(matrix.local_size, size=_RANDOM_SAMPLE))
+    used = np.zeros(SLOTS, bool)
+    longest = np.zeros(SLOTS)
+    wraps = np.zeros(3, complex)
     kind = survey(rows, left, matrix.first, numbering, shape, sample, used, longest, wraps, np.zeros(SLOTS))
-    kinds, everywhere, templates, crossings = zip(*matrix.ranks.gather((kind, used, longest, wraps)), strict=True)
-    wraps = np.array(crossings)[np.abs(crossings).argmax(axis=0), range(3)]
-    phases = np.where(
-        wraps == 0, 0, np.exp(1j * np.angle(-wraps))
-    )  # The strongest coupling of a stiffness is negative.
-    phases.imag[np.abs(phases.imag) < 1e-14] = 0
-    slots = np.flatnonzero(np.any(everywhere, axis=0))
-    if min(kinds) < 0 or not 0 < len(slots) < MAX_POINTS:
+
+    all_kinds, all_used, all_longest, all_wraps = zip(*ranks.gather((kind, used, longest, wraps)), strict=True)
+    slots = np.flatnonzero(np.any(all_used, axis=0))
+    if min(all_kinds) < 0 or not 0 < len(slots) < MAX_POINTS:
         return None
-    template = max(templates, key=np.count_nonzero)[slots]
-    weights = template / np.abs(template).max() if template.all() and not max(kinds) else None
-    stencil = Stencil(numbering, slots, weights, max(kinds) > 0, phases)
-    # On a narrower grid a row could pass for a stencil by wrapping around the end of a line.
-    return stencil if (2 * np.abs(stencil.moves).max(axis=0) < shape).all() else None
+    reach = np.abs(displacements(slots)).max(axis=0)
+    if (2 * reach >= shape).any():  # On so narrow a grid a row could pass for a stencil by wrapping around a line.
+        return None
+
+    is_complex = max(all_kinds) > 0
+    template = max(all_longest, key=np.count_nonzero)[slots]
+    weights = None
+    if template.all() and not is_complex:
+        weights = template / np.abs(template).max()
+    return Stencil(numbering, slots, weights, is_complex, _bloch_phases(np.array(all_wraps)))
 
 
-def _numberings(matrix: Matrix, rows: Rows) -> Iterator[Numbering]:
-    """Yield likely numberings, the same on every rank: natural ones, and those of a DMDA."""
-    ranks, ranges = matrix.ranks, matrix.ranges
-    own, far = _offsets(rows, matrix.first)
-    for shape in _shapes(max(ranks.gather(own | far), key=len), matrix.size)[:3]:
-        yield Numbering(ranges[:1].copy(), np.zeros((1, 3), np.int64), np.array([shape], np.int64))
-    boxes = ranks.gather(_shapes(own, matrix.local_size)[:1])
-    if ranks.size == 1 or not all(boxes):
-        return
-    sizes = np.array(boxes, np.int64)[:, 0]
-    divisors = [count for count in range(1, ranks.size + 1) if ranks.size % count == 0]
-    for across, deep in product(divisors, repeat=2):
-        if ranks.size % (across * deep) == 0:
-            table = sizes.reshape(-1, deep, across, 3)  # A DMDA numbers its ranks with x fastest.
-            lengths = table[:1, :1, :, 0], table[:1, :, :1, 1], table[:, :1, :1, 2]
-            if all((table[..., axis] == lengths[axis]).all() for axis in range(3)):
-                origins = np.stack([table[..., axis].cumsum(axis=2 - axis) for axis in range(3)], axis=-1) - table
-                yield Numbering(ranges[:-1].copy(), origins.reshape(-1, 3), sizes)
-
-
-def _offsets(rows: Rows, first: int) -> tuple[set[int], set[int]]:
-    """Return how far from the diagonal a long row has entries, in this rank's columns and in the others."""
-    count = len(rows.own.starts) - 1
-    if not count:
-        return set(), set()
-    sample = np.random.default_rng(0).integers(count, size=_SAMPLE) if count > _SAMPLE else np.arange(count)
-    lengths = rows.own.starts[sample + 1] - rows.own.starts[sample]
-    longest = sample[lengths == lengths.max()]
-    longest = longest[: 1 + _SAMPLE * MAX_POINTS // (lengths.max() + 1), None]
-    distances = np.abs(rows.own.columns[rows.own.starts[longest] + np.arange(lengths.max())] - longest).sum(axis=1)
-    row = int(longest[distances.argmin(), 0])  # It does not wrap around a periodic grid.
-    own, far = (csr.columns[csr.starts[row] : csr.starts[row + 1]].astype(np.int64) for csr in (rows.own, rows.far))
-    return set(np.abs(own - row).tolist()) - {0}, set(np.abs(rows.ghosts[far] - first - row).tolist())
-
-
-def _shapes(offsets: set[int], points: int) -> list[Shape]:
-    """Return the grids of so many points on which these offsets are short moves.
-
-    The straightest moves come first, and then the shortest: folding an axis into two shortens a wide stencil's.
-    """
-    if not 0 < len(offsets) < MAX_POINTS:
-        return []
-    near = {offset + miss for offset in offsets for miss in range(-REACH, REACH + 1)}
-    strides = sorted(stride for stride in near if 3 <= stride < points and points % stride == 0)
-    jumps, ranked = np.array(sorted(offsets)), []
-    for line, plane in product(strides, repeat=2):
-        if plane % line == 0:
-            z = np.rint(jumps / plane)
-            y = np.rint((jumps - z * plane) / line)
-            moves = np.abs([jumps - z * plane - y * line, y, z])
-            shape = (line, plane // line, points // plane)
-            reach = moves.max(axis=1)
-            if reach.max() <= REACH and (2 * reach < shape).all():
-                ranked.append((np.count_nonzero(moves), moves.sum(), -line, shape))
-    return [shape for *_, shape in sorted(ranked)]
+def _bloch_phases(wraps: np.ndarray) -> np.ndarray:
+    """Return the phase of each axis, given by rank the largest entry that wraps around it."""
+    strongest = wraps[np.abs(wraps).argmax(axis=0), range(3)]
+    phases = np.exp(1j * np.angle(-strongest))  # The strongest coupling of a stiffness is negative.
+    phases[strongest == 0] = 0
+    phases.imag[np.abs(phases.imag) < _REAL_PHASE] = 0
+    return phases

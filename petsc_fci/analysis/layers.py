@@ -14,11 +14,23 @@ from ..linalg.matrix import Matrix
 from ..linalg.stored import StoredMatrix
 from ..numerics.rectangle import Rectangle
 from .grids import Stencil
+from .numberings import sample_rows
 from .operator import Operator
 
-_STEEPEST = np.radians(89.7)
+_STEEPEST = np.radians(89.7)  # At a right angle the stretching would be infinite.
 _FLAT = 1e-9  # A phase below this is rounding.
+_WEAKEST = 1e-3  # Radians. A stretching that never turns further absorbs too little to be a layer.
 _MISFIT = 0.1  # Radians. A match that is only close still gives a preconditioner.
+_WRONG_SIDE = 0.05  # Radians by which the phases of a staggered stencil may stray to the side of gain.
+_SAMPLE = 8000  # Rows among which unstretched ones are looked for.
+_CANDIDATES = 500  # Of those, how many compete to be the most central.
+_NEIGHBOURS = 6  # A row is laid out as the lower and the upper coupling along each axis, and then the diagonal.
+_FEWEST_NEIGHBOURS = 4  # A line is read against the couplings across it, so there must be a second axis.
+_LEAST_GHOST = 0.1  # A missing coupling below this share of the opposite one is taken for a Neumann end.
+_LARGEST_GHOST = 2.0  # That of a wall half a step away.
+_LOSSLESS = 1e-5  # A mass whose imaginary part is below this share of its real one is outside the layers.
+_MASS_MARGIN = 1.2  # How far a mass in the layers may exceed the largest outside them.
+_LEAST_HEIGHT = 1e-12  # Even without damping, the box must show on which side of the real axis it lies.
 
 
 @dataclass(frozen=True)
@@ -39,8 +51,43 @@ class Layers:
     side: int
 
 
+def find_layers(matrix: Matrix, stencil: Stencil | None) -> Layers | None:
+    """Return the stretching that the lines through one point show, if they show any."""
+    if stencil is None or not _is_star(stencil):
+        return None
+    point = _unstretched_point(matrix, stencil)
+    if point is None:
+        return None
+
+    longest = int(stencil.shape.max())
+    nodes = np.zeros((3, longest))
+    middles = np.zeros((3, 2, longest))
+    ghosts = np.full((3, 2, longest), np.nan)
+    bounded_axes = np.flatnonzero((stencil.shape > 1) & (stencil.phases == 0))
+    for axis in bounded_axes.tolist():
+        line = _line(matrix, stencil, point, axis)
+        part = slice(len(line))
+        nodes[axis, part], middles[axis, :, part], ghosts[axis, :, part] = _profile(line, axis, point[axis])
+
+    side = 1 if nodes.sum() + middles.sum() > 0 else -1
+    phases = side * np.concatenate([nodes, middles.reshape(_NEIGHBOURS, -1)])
+    is_layer = _WEAKEST < phases.max() < _STEEPEST + _MISFIT and phases.min() > -_MISFIT
+    if not is_layer:
+        return None
+    phases = np.where(phases > _FLAT, np.minimum(phases, _STEEPEST), 0)
+    stretch = 1 + 1j * side * np.tan(phases)
+    return Layers(stretch[:3], stretch[3:], ghosts.reshape(_NEIGHBOURS, -1), side)
+
+
+def _is_star(stencil: Stencil) -> bool:
+    """Return whether the stencil has five or seven points, all on the axes."""
+    return np.abs(stencil.moves).sum(axis=1).max() <= 1 and len(stencil.slots) >= _FEWEST_NEIGHBOURS
+
+
 def _rows_at(matrix: Matrix, stencil: Stencil, sample: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    points, entries = np.zeros((len(sample), 3), np.int64), np.zeros((len(sample), 7), complex)
+    """Return the grid points of some local rows, and their entries."""
+    points = np.zeros((len(sample), 3), np.int64)
+    entries = np.zeros((len(sample), _NEIGHBOURS + 1), complex)
     with matrix.rows() as rows:
         extract(rows, matrix.first, stencil.numbering, stencil.shape, sample, points, entries)
     return points, entries
@@ -48,68 +95,70 @@ def _rows_at(matrix: Matrix, stencil: Stencil, sample: np.ndarray) -> tuple[np.n
 
 def _unstretched_point(matrix: Matrix, stencil: Stencil) -> np.ndarray | None:
     """Return the most central point, of a sample, all of whose couplings have one phase."""
-    count, present = matrix.local_size, np.repeat(stencil.shape > 1, 2)
-    sample = np.random.default_rng(0).integers(count, size=8000) if count > 8000 else np.arange(count)
-    points, entries = _rows_at(matrix, stencil, sample)
-    couplings = entries[:, :6][:, present]
-    plain = couplings.all(axis=1) & (np.abs(np.angle(couplings * couplings[:, :1].conj())) < _FLAT).all(axis=1)
-    ranked = sorted((float(np.abs((p + 0.5) / stencil.shape - 0.5).max()), *p.tolist()) for p in points[plain][:500])
-    found = [best for each in matrix.ranks.gather(ranked[:1]) for best in each]
-    return np.array(min(found)[1:]) if found else None
+    shape = stencil.shape
+    points, entries = _rows_at(matrix, stencil, sample_rows(matrix.local_size, _SAMPLE))
+    couplings = entries[:, :_NEIGHBOURS][:, np.repeat(shape > 1, 2)]
+    turns = np.abs(np.angle(couplings * couplings[:, :1].conj()))
+    unstretched = couplings.all(axis=1) & (turns < _FLAT).all(axis=1)
+    points = points[unstretched][:_CANDIDATES]
+
+    distances = np.abs((points + 0.5) / shape - 0.5).max(axis=1)
+    own_best = min(zip(distances.tolist(), points.tolist(), strict=True), default=None)
+    found = [best for best in matrix.ranks.gather(own_best) if best is not None]
+    if not found:
+        return None
+    _, point = min(found)
+    return np.array(point)
 
 
 def _line(matrix: Matrix, stencil: Stencil, point: np.ndarray, axis: int) -> np.ndarray:
     """Return the rows along an axis through a point, divided so that their couplings across it average -1."""
     points = np.tile(point, (stencil.shape[axis], 1))
     points[:, axis] = np.arange(len(points))
-    local, entries = stencil.indices(points) - matrix.first, np.zeros((len(points), 7), complex)
+    local = stencil.indices(points) - matrix.first
     mine = (local >= 0) & (local < matrix.local_size)
-    entries[mine] = _rows_at(matrix, stencil, local[mine])[1]
+    entries = np.zeros((len(points), _NEIGHBOURS + 1), complex)
+    _, entries[mine] = _rows_at(matrix, stencil, local[mine])
     entries = matrix.ranks.total(entries)
-    across = -np.delete(entries[:, :6], [2 * axis, 2 * axis + 1], axis=1).sum(axis=1, keepdims=True)
-    return np.where(across != 0, entries / np.where(across != 0, across, 1), 0)
+
+    couplings_across = np.delete(entries[:, :_NEIGHBOURS], [2 * axis, 2 * axis + 1], axis=1)
+    across = -couplings_across.sum(axis=1, keepdims=True)
+    return np.divide(entries, across, out=np.zeros_like(entries), where=across != 0)
 
 
 def _profile(line: np.ndarray, axis: int, start: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the phases of ``s`` at the nodes and at the midpoints below and above them, and the ghosts."""
-    couplings, ghosts = -line[:, 2 * axis : 2 * axis + 2].T, np.full((2, len(line)), np.nan)
-    sums = np.where(couplings != 0, -np.angle(couplings), 0)
-    nodes = np.append(0, np.cumsum((sums[0, 1:] - sums[1, :-1]) * (couplings[0, 1:] * couplings[1, :-1] != 0)))
-    nodes = (nodes - nodes[start]) * couplings.any(axis=0)
+    couplings = -line[:, 2 * axis : 2 * axis + 2].T
+    sums = np.where(couplings != 0, -np.angle(couplings), 0)  # Each is the phase at a node plus that at a midpoint.
     side = np.sign(sums.sum())
-    if (
-        min((side * nodes).min(), (side * (sums - nodes))[couplings != 0].min()) < -0.05
-        or np.abs(nodes).max() > _STEEPEST
-    ):
-        nodes = sums.sum(axis=0) / np.maximum(2 * np.count_nonzero(couplings, axis=0), 1)  # Not a staggered stencil.
+    nodes = _node_phases(couplings, sums, side, start)
     middles = np.where(couplings != 0, sums - nodes, 0)
-    for end, step in ((0, 1), (1, -1)):
-        for i in np.flatnonzero((couplings[end] == 0) & (np.abs(sums[1 - end]) > _FLAT)):
-            missing = line[i].sum() - line[i + step].sum()  # The mass is taken to be that of the neighbour.
-            middles[end, i] = side * np.clip(side * (-np.angle(missing) - nodes[i]), side * nodes[i], _STEEPEST)
-            ratio = abs(missing / couplings[1 - end, i]) * np.cos(middles[1 - end, i]) / np.cos(middles[end, i])
-            ghosts[end, i] = min(ratio, 2.0) if ratio > 0.1 else 0
+
+    ghosts = np.full((2, len(line)), np.nan)
+    for end, inwards in ((0, 1), (1, -1)):
+        opposite = 1 - end
+        layer_ends = np.flatnonzero((couplings[end] == 0) & (np.abs(sums[opposite]) > _FLAT))
+        for i in layer_ends:
+            missing = line[i].sum() - line[i + inwards].sum()  # The mass is taken to be that of the neighbour.
+            phase = -np.angle(missing) - nodes[i]
+            middles[end, i] = side * np.clip(side * phase, side * nodes[i], _STEEPEST)
+            ratio = abs(missing / couplings[opposite, i]) * np.cos(middles[opposite, i]) / np.cos(middles[end, i])
+            ghosts[end, i] = min(ratio, _LARGEST_GHOST) if ratio > _LEAST_GHOST else 0
     return nodes, middles, ghosts
 
 
-def find_layers(matrix: Matrix, stencil: Stencil | None) -> Layers | None:
-    """Return the stretching that the lines through one point show, if they show any."""
-    if stencil is None or np.abs(stencil.moves).sum(axis=1).max() > 1 or len(stencil.slots) < 4:
-        return None
-    if (point := _unstretched_point(matrix, stencil)) is None:
-        return None
-    length = int(stencil.shape.max())
-    nodes, middles, ghosts = np.zeros((3, length)), np.zeros((3, 2, length)), np.full((3, 2, length), np.nan)
-    for axis in np.flatnonzero((stencil.shape > 1) & (stencil.phases == 0)).tolist():
-        found = _profile(_line(matrix, stencil, point, axis), axis, point[axis])
-        for table, values in zip((nodes, middles, ghosts), found, strict=True):
-            table[axis, ..., : stencil.shape[axis]] = values
-    side = 1 if nodes.sum() + middles.sum() > 0 else -1
-    phases = np.concatenate([nodes, middles.reshape(6, -1)]) * side
-    if not (phases.max() > 1e-3 and phases.min() > -_MISFIT and phases.max() < _STEEPEST + _MISFIT):
-        return None
-    stretch = 1 + 1j * side * np.tan(np.where(phases > _FLAT, np.minimum(phases, _STEEPEST), 0))
-    return Layers(stretch[:3], stretch[3:], ghosts.reshape(6, -1), side)
+def _node_phases(couplings: np.ndarray, sums: np.ndarray, side: float, start: int) -> np.ndarray:
+    """Return the phases at the nodes. On a staggered stencil neighbours share a midpoint, which gives their step."""
+    present = couplings != 0
+    joined = present[0, 1:] & present[1, :-1]
+    steps = np.where(joined, sums[0, 1:] - sums[1, :-1], 0)
+    nodes = np.append(0, np.cumsum(steps))
+    nodes = np.where(present.any(axis=0), nodes - nodes[start], 0)
+
+    least = min((side * nodes).min(), (side * (sums - nodes))[present].min())
+    if least < -_WRONG_SIDE or np.abs(nodes).max() > _STEEPEST:  # Not a staggered stencil.
+        return sums.sum(axis=0) / np.maximum(2 * np.count_nonzero(present, axis=0), 1)
+    return nodes
 
 
 def without_layers(matrix: Matrix, stencil: Stencil, layers: Layers) -> tuple[Operator, np.ndarray, Rectangle] | None:
@@ -117,27 +166,30 @@ def without_layers(matrix: Matrix, stencil: Stencil, layers: Layers) -> tuple[Op
 
     Return None if some coupling does not follow the layers.
     """
-    ranks, count = matrix.ranks, matrix.local_size
-    factors, masses, diagonals = np.empty(count, complex), np.empty(count, complex), np.empty(count, np.int64)
+    ranks = matrix.ranks
+    factors = np.empty(matrix.local_size, complex)
+    masses = np.empty(matrix.local_size, complex)
+    diagonals = np.empty(matrix.local_size, np.int64)
+    stretches = np.repeat(layers.nodes, 2, axis=0) * layers.midpoints
+    ghosts = np.nan_to_num(layers.ghosts)
+    grid = (matrix.first, stencil.numbering, stencil.shape)
+    work = (np.zeros(_NEIGHBOURS + 1, complex), np.zeros(_NEIGHBOURS + 1, int))
     with matrix.rows() as rows:
         plain = rows.with_values(lambda values: np.zeros(len(values), complex))
-        misfit = unstretch(
-            rows, matrix.first, stencil.numbering, stencil.shape, np.repeat(layers.nodes, 2, axis=0) * layers.midpoints,
-            np.nan_to_num(layers.ghosts), plain, factors, masses, diagonals, np.zeros(7, complex), np.zeros(7, int),
-        )  # fmt: skip
+        misfit = unstretch(rows, *grid, stretches, ghosts, plain, factors, masses, diagonals, *work)
     if not ranks.max(misfit) < _MISFIT:
         return None
+
     # What the ends of the layers leave over must neither set the frequency nor feed the waves.
-    stiffness = plain.own.values[diagonals].real
-    inner = np.abs(masses.imag) <= 1e-5 * np.abs(masses.real)
-    low = min(ranks.min(masses.real[inner] if ranks.any(inner) else masses.real), 0)
-    np.maximum(masses.real, low * 1.2, out=masses.real)
+    inner = np.abs(masses.imag) <= _LOSSLESS * np.abs(masses.real)
+    lowest = ranks.min(masses.real[inner] if ranks.any(inner) else masses.real)
+    np.maximum(masses.real, _MASS_MARGIN * min(lowest, 0), out=masses.real)
     damping = layers.side * np.maximum(-layers.side * masses.imag, 0)
+    stiffness = plain.own.values[diagonals].real
     plain.own.values[diagonals] = stiffness + masses.real - 1j * damping
-    height = max(ranks.max(np.abs(damping)), 1e-12)
-    box = Rectangle(ranks.min(masses.real), ranks.max(2 * stiffness + masses.real), *sorted((0, -layers.side * height)))
-    return (
-        Operator(StoredMatrix(ranks, matrix.ranges, matrix.counter, plain), damping=damping, exact_damping=True),
-        factors,
-        box,
-    )
+
+    height = max(ranks.max(np.abs(damping)), _LEAST_HEIGHT)
+    im_min, im_max = sorted((0, -layers.side * height))
+    box = Rectangle(ranks.min(masses.real), ranks.max(2 * stiffness + masses.real), im_min, im_max)
+    stored = StoredMatrix(ranks, matrix.ranges, matrix.counter, plain)
+    return Operator(stored, damping=damping, exact_damping=True), factors, box

@@ -7,26 +7,16 @@ import numpy as np
 
 from ..linalg.matrix import Matrix
 from ..numerics.rectangle import Rectangle
-from .bounds import Estimator
-from .conventions import DERIVATIVES, LOSSY, Findings, Penalties, inspect
+from .conventions import Penalties, inspect
 from .layers import Layers, find_layers
+from .obstacles import Obstacle, breaks_theory
 from .operator import Operator
+from .pattern import Pattern
+from .spectrum import BoundsRule, Known
 from .symmetry import Symmetry, lone_rows
 
-_ESTIMATE_BELOW = 10_000  # Unknowns. On larger problems sharp proven bounds replace the estimate.
 _UNEVEN = 1e3  # Rows whose sizes differ by more than this are weighed, or the small ones would not be solved for.
 _MAX_RHO1 = 1e4  # A definite operator has no lower end to normalise by.
-
-
-@dataclass(frozen=True)
-class Known:
-    """What the user has said about the matrix. ``precise`` asks for estimates even outside the theory."""
-
-    scaling: str = "auto"
-    scale: float | None = None
-    rho1: float | None = None
-    rho2: float | None = None
-    precise: bool = True
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,17 +25,20 @@ class Analysis:
 
     Attributes
     ----------
+    pattern
+        That of ``matrix``, to pass to the analysis of the next matrix that fits it.
     box, sources, proven
         What encloses the operator's spectrum, where its width and its height come from, and whether neither is a guess.
     definite
         Whether the real part is positive, so that there are no waves.
     obstacle
-        Why the operator is outside the contour theory, or empty.
+        Why the operator is outside the contour theory, if it is.
     flipped
         Whether ``A`` is the transpose of ``matrix``.
     """
 
     matrix: Matrix
+    pattern: Pattern
     operator: Operator
     left: np.ndarray
     right: np.ndarray
@@ -55,13 +48,13 @@ class Analysis:
     definite: bool
     by_rows: bool
     penalties: Penalties | None
-    obstacle: str
+    obstacle: Obstacle | None
     flipped: bool = False
 
     @property
     def lossy(self) -> bool:
         """Whether the only obstacle is to leapfrog on a complex field, which needs a nearly diagonal damping."""
-        return self.obstacle == LOSSY
+        return self.obstacle is Obstacle.LOSSY
 
     def transposed(self) -> "Analysis":
         """Return the analysis of the transposed matrix."""
@@ -74,128 +67,103 @@ class Analysis:
     @cached_property
     def layers(self) -> Layers | None:
         """The stretching of a PML on a grid, if it can be recovered."""
-        return find_layers(self.operator.matrix, self.operator.stencil) if self.obstacle else None
+        if self.obstacle is None:
+            return None
+        return find_layers(self.operator.matrix, self.operator.stencil)
 
     @cached_property
     def symmetry(self) -> Symmetry:
         """The factors of the rows that make the operator symmetric, or nearly so. It must have entries."""
         operator = self.operator
         if operator.symmetric:
-            return Symmetry(
-                np.broadcast_to(1 / operator.left, operator.matrix.local_size), True, lone_rows(operator.matrix)
-            )
-        return operator.matrix.symmetry._replace(factors=operator.matrix.symmetry.factors / operator.left)
+            factors = np.broadcast_to(1 / operator.left, operator.matrix.local_size)
+            return Symmetry(factors, True, lone_rows(operator.matrix))
+        unscaled = operator.matrix_symmetry
+        return unscaled._replace(factors=unscaled.factors / operator.left)
 
     @cached_property
     def weights(self) -> np.ndarray | None:
-        """What makes the equations of ``A`` count alike, if they are far from it.
+        """What makes the equations of ``A`` count alike, if they are far from it."""
+        sizes = np.abs(self.left)
+        if self.penalties is None and self._are_uneven(sizes):
+            sizes = self._in_common_units(sizes)
+        elif self.penalties is not None and self.flipped:
+            sizes = self._with_penalty_columns(sizes, self.penalties.rows)
+        if not self._are_uneven(sizes):
+            return None
+        return sizes / self.matrix.ranks.max(sizes)
 
-        The size of a row says little if the unknowns have different units too, so the symmetry is asked first.
-        """
-        ranks, sizes = self.matrix.ranks, np.abs(self.left)
-        if self.flipped and self.penalties is not None:  # A penalty is as large in its column as in its row.
-            sizes, rows = np.array(np.broadcast_to(sizes, self.matrix.local_size)), self.penalties.rows
-            sizes[rows] *= np.abs(self.right[rows]) / ranks.max(np.abs(self.right))
-        elif self.penalties is None and ranks.max(sizes) > _UNEVEN * ranks.min(sizes):
-            diagonal, (factors, _, lone) = np.abs(self.operator.matrix.diagonal() * self.operator.left), self.symmetry
-            if ranks.all(diagonal > 0) and not ranks.all(lone):
-                pivots = np.sqrt(np.abs(factors) * diagonal)
-                sizes = sizes * np.where(lone, ranks.max(pivots[~lone]), pivots) / diagonal
-        top = ranks.max(sizes)
-        return sizes / top if top > _UNEVEN * ranks.min(sizes) else None
+    def _are_uneven(self, sizes: np.ndarray) -> bool:
+        return self.matrix.ranks.max(sizes) > _UNEVEN * self.matrix.ranks.min(sizes)
+
+    def _in_common_units(self, sizes: np.ndarray) -> np.ndarray:
+        """The size of a row says little if the unknowns have different units too, so the symmetry is asked first."""
+        ranks = self.matrix.ranks
+        diagonal = np.abs(self.operator.matrix.diagonal() * self.operator.left)
+        factors, _, lone = self.symmetry
+        if not ranks.all(diagonal > 0) or ranks.all(lone):
+            return sizes
+        pivots = np.sqrt(np.abs(factors) * diagonal)
+        pivots[lone] = ranks.max(pivots[~lone])
+        return sizes * pivots / diagonal
+
+    def _with_penalty_columns(self, sizes: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """A penalty is as large in its column as in its row."""
+        sizes = np.array(np.broadcast_to(sizes, self.matrix.local_size))
+        sizes[rows] *= np.abs(self.right[rows]) / self.matrix.ranks.max(np.abs(self.right))
+        return sizes
 
     def describe(self) -> list[str]:
         """Return lines for a viewer."""
-        box, scale = self.box, 1 / self.matrix.ranks.max(np.abs(self.left))
-        return [
-            f"normalised {'each row by its size' if self.by_rows else f'by {scale:.6g}'}; spectrum in {box}",
+        box = self.box
+        scale = 1 / self.matrix.ranks.max(np.abs(self.left))
+        how = "each row by its size" if self.by_rows else f"by {scale:.6g}"
+        lines = [
+            f"normalised {how}; spectrum in {box}",
             f"rho1 = {box.width:.6g} ({self.sources[0]})",
             f"rho2 = {max(-box.im_min, box.im_max):.6g} ({self.sources[1]})",
-            *([f"outside the contour theory: {self.obstacle}"] if self.obstacle and not self.lossy else []),
         ]
+        if breaks_theory(self.obstacle):
+            lines.append(f"outside the contour theory: {self.obstacle}")
+        return lines
 
 
-def analyse(matrix: Matrix, known: Known, prefix: str, cautious: bool = False) -> Analysis:
-    """Scale a matrix and bound its spectrum. If ``cautious``, trust no bound that is given, and widen the margins."""
+def analyse(
+    matrix: Matrix, known: Known, prefix: str, cautious: bool = False, pattern: Pattern | None = None
+) -> Analysis:
+    """Scale a matrix and bound its spectrum.
+
+    If ``cautious``, trust no bound that is given, and widen the margins. A ``pattern`` must be known to fit the matrix.
+    """
     if cautious:
         known = replace(known, scale=None, rho1=None, rho2=None)
-    found = inspect(matrix, "none" if known.scale and known.scaling == "auto" else known.scaling)
-    operator, rough = (
-        found.operator,
-        found.enclosure is not None and found.obstacle not in ("", LOSSY) and not known.precise,
-    )
-    low, high, source = _real_range(found, known, prefix, cautious, rough)
-    size = max(abs(low), abs(high)) or matrix.ranks.max(np.abs(operator.damping)) or 1.0
-    sign = -1 if -low > high and (not matrix.entries or low < high <= 0) else 1
-    low, high = sorted((sign * low, sign * high))
+    scaling = "none" if known.scale and known.scaling == "auto" else known.scaling
+    found = inspect(matrix, scaling)
+    pattern = pattern or Pattern(matrix)
+    found = replace(found, operator=replace(found.operator, pattern=pattern))
+    rule = BoundsRule(found, known, prefix, cautious)
+
+    # Move the low end of the real part to -1. The sign of a shell shows only in its spectrum.
+    real = rule.real_range()
+    is_negated = -real.low > real.high and (not matrix.entries or real.low < real.high <= 0)
+    sign = -1 if is_negated else 1
+    low, high = sorted((sign * real.low, sign * real.high))
+    size = max(abs(low), abs(high)) or matrix.ranks.max(np.abs(found.operator.damping)) or 1.0
     unit = max(-low, size / _MAX_RHO1)
-    operator = operator.scaled(sign / unit)
-    im_min, im_max, other_source, obstacle = _imaginary_range(
-        replace(found, operator=operator), known, prefix, cautious, rough
-    )
+    operator = found.operator.scaled(sign / unit)
+
+    imag, obstacle = rule.imaginary_range(operator)
     return Analysis(
-        matrix, operator, operator.left, np.ones(1, complex), Rectangle(-1, max(high / unit, 0), im_min, im_max),
-        sources=(source, other_source), proven=source.startswith("from") and other_source.startswith("from"),
-        definite=low >= 0, by_rows=found.by_rows, penalties=found.penalties, obstacle=obstacle,
-    )  # fmt: skip
-
-
-def _real_range(found: Findings, known: Known, prefix: str, cautious: bool, rough: bool) -> tuple[float, float, str]:
-    estimator = Estimator(f"{prefix}fci_rho1_", f"-{prefix}pc_fci_rho1", 48 if cautious else 24)
-    operator, matrix, proven = found.operator, found.operator.matrix, found.enclosure
-    unit = None if known.scale is None else known.scale * operator.ranks.max(np.abs(operator.left))
-    if known.rho1 is not None:
-        if unit is None and proven is not None:
-            unit = -proven[0] if found.sharp and proven[0] < 0 else proven[1] / (known.rho1 - 1)
-        unit = unit or 1.0
-        return -unit, unit * (known.rho1 - 1), "given"
-    large = matrix.size >= _ESTIMATE_BELOW or matrix.fourier is not None
-    if proven is not None and (
-        rough or matrix.size < 3 or (found.sharp and (cautious or large and not estimator.requested))
-    ):
-        low, high = proven
-        source = "from the symbol" if matrix.fourier else "from Gershgorin's discs"
-    else:
-        low, high = estimator.interval(operator, "real", found.free)
-        negated = proven is None and -low > high
-        low, high = estimator.widened(-high if negated else low, -low if negated else high, 1 + 4 * cautious)
-        low, high = (-high, -low) if negated else (low, high)
-        if proven is not None:
-            low, high = max(low, proven[0]), min(high, proven[1])
-        source = f"by {estimator.summary}"
-    return low if unit is None else -unit, high, source
-
-
-def _imaginary_range(
-    found: Findings, known: Known, prefix: str, cautious: bool, rough: bool
-) -> tuple[float, float, str, str]:
-    """Return the range, where it comes from, and any obstacle to the theory."""
-    operator, obstacle = found.operator, found.obstacle
-    estimator = Estimator(f"{prefix}fci_rho2_", f"-{prefix}pc_fci_rho2", 8)
-    low, high, source = (
-        -operator.ranks.max(operator.damping),
-        -operator.ranks.min(operator.damping),
-        "from the diagonal",
+        matrix=matrix,
+        pattern=pattern,
+        operator=operator,
+        left=operator.left,
+        right=np.ones(1, complex),
+        box=Rectangle(-1, max(high / unit, 0), imag.low, imag.high),
+        sources=(real.source, imag.source),
+        proven=real.proven and imag.proven,
+        definite=low >= 0,
+        by_rows=found.by_rows,
+        penalties=found.penalties,
+        obstacle=obstacle,
     )
-    lumped = max(-low, high)
-    if operator.losses is not None and not (known.precise or obstacle or estimator.requested):
-        low, high = min(low, -operator.ranks.max(operator.losses)), max(high, -operator.ranks.min(operator.losses))
-        source = "from Gershgorin's discs"
-    elif known.rho2 is None and not rough and (estimator.requested or not operator.exact_damping):
-        ends = estimator.interval(operator, "imag", found.free)
-        margin = 1.1 + 0.4 * cautious
-        if not operator.exact_damping:
-            low, high = min(low, 0), max(high, 0)
-            if not operator.matrix.entries and lumped < 0.2 * max(-ends[0], ends[1]):
-                obstacle = DERIVATIVES
-        low, high, source = min(margin * ends[0], low), max(margin * ends[1], high), f"by {estimator.summary or 'EPS'}"
-    rho2 = max(-low, high)
-    if min(-low, high) > max(0.02 * rho2, 1e-9):
-        obstacle = (
-            obstacle if obstacle not in ("", LOSSY) else "the imaginary part is indefinite, as with a PML or with gain"
-        )
-    elif obstacle in ("", LOSSY):
-        low, high = (-rho2, 0.0) if -low >= high else (0.0, rho2)
-    if known.rho2 is not None:
-        low, high, source = (-known.rho2, 0.0, "given") if -low >= high else (0.0, known.rho2, "given")
-    return low, high, source, obstacle

@@ -1,5 +1,6 @@
 """A matrix as the polynomials see it: with its rows scaled, and a damping term picked out."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -9,6 +10,16 @@ from ..linalg.collectives import Collectives
 from ..linalg.matrix import Matrix
 from ..linalg.sliced import SlicedMatrix
 from .grids import Stencil, find_stencil
+from .pattern import Pattern
+from .symmetry import Symmetry, find_symmetry, is_symmetric
+
+
+@dataclass
+class Symmetries:
+    """The results of the tests for symmetry that have been made. They do not depend on the scaling of the rows."""
+
+    as_given: bool | None = None
+    by_scaling: Symmetry | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +38,8 @@ class Operator:
         Whether ``A`` is the transpose of ``matrix``, which is how one without entries is transposed.
     spare
         A sliced copy, at some real scale, that the estimate of the bounds has left for the first route to take.
+    pattern, symmetries
+        What is remembered of ``matrix``, and shared with rescaled operators. Another matrix needs its own.
     """
 
     matrix: Matrix
@@ -37,6 +50,8 @@ class Operator:
     hermitian: bool = False
     flipped: bool = False
     spare: dict[np.dtype, SlicedMatrix] = field(default_factory=dict)
+    pattern: Pattern | None = None
+    symmetries: Symmetries = field(default_factory=Symmetries)
 
     @property
     def ranks(self) -> Collectives:
@@ -53,39 +68,69 @@ class Operator:
         return self.damping if self.losses is None else self.losses
 
     def times(self, x: np.ndarray) -> np.ndarray:
+        """Return the product as a new array."""
         y = self.matrix.times(x, self.flipped)
         y *= self.left
         return y
 
-    def part_times(self, part: str, values: np.ndarray) -> np.ndarray:
-        """Return the product with the ``"real"`` or ``"imag"`` part of the operator, entry by entry.
+    def real_times(self, x: np.ndarray) -> np.ndarray:
+        """Return the product with the real part of the operator, entry by entry.
 
-        For a complex symmetric matrix these are the Hermitian and skew parts, with no need of a transpose.
-        For a `hermitian` one, those parts are returned.
+        For a complex symmetric matrix that is the Hermitian part, with no need of a transpose. For a `hermitian` one,
+        the Hermitian part is taken instead.
         """
-        if self.hermitian and not self.exact_damping:
-            adjoint = self.left * self.matrix.times(values.conj(), not self.flipped).conj()
-            return (self.times(values) + adjoint) / 2 if part == "real" else (self.times(values) - adjoint) / 2j
-        if self.hermitian:
-            return self.times(values) + 1j * self.damping * values if part == "real" else -self.damping * values
-        out = getattr(self.times(values.real), part)
-        return out + 1j * getattr(self.times(values.imag), part) if self.ranks.any(values.imag) else out
+        if not self.hermitian:
+            return self._part_times(np.real, x)
+        if self.exact_damping:
+            return self.times(x) + 1j * self.damping * x
+        return (self.times(x) + self._adjoint_times(x)) / 2
+
+    def imag_times(self, x: np.ndarray) -> np.ndarray:
+        """Return the product with the imaginary or the skew part, like `real_times`."""
+        if self.exact_damping:
+            return -self.damping * x
+        if not self.hermitian:
+            return self._part_times(np.imag, x)
+        return (self.times(x) - self._adjoint_times(x)) / 2j
+
+    def _part_times(self, part: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> np.ndarray:
+        if np.iscomplexobj(x) and self.ranks.any(x.imag):
+            return part(self.times(x.real)) + 1j * part(self.times(x.imag))
+        return part(self.times(x))
+
+    def _adjoint_times(self, x: np.ndarray) -> np.ndarray:
+        """Return the product with ``diag(left) A^H``."""
+        return self.left * self.matrix.times(x.conj(), not self.flipped).conj()
+
+    @property
+    def symmetric(self) -> bool:
+        """Whether ``A`` equals its transpose."""
+        if self.symmetries.as_given is None:
+            self.symmetries.as_given = is_symmetric(self.matrix, self.left, self.flipped)
+        return self.symmetries.as_given
+
+    @property
+    def matrix_symmetry(self) -> Symmetry:
+        """How near to symmetric a scaling of its rows brings ``A``, without ``left``. It must have entries."""
+        if self.symmetries.by_scaling is None:
+            self.symmetries.by_scaling = find_symmetry(self.matrix)
+        return self.symmetries.by_scaling
 
     @cached_property
-    def symmetric(self) -> bool:
-        """Whether ``A`` equals its transpose, by a random test in which all rows weigh the same."""
-        matrix = self.matrix
-        if matrix.fourier is not None:
-            return True
-        weight = np.sqrt(np.abs(self.left))
-        x, y = matrix.noise(1) * weight, matrix.noise(2) * weight
-        forward, backward = y * matrix.times(x, self.flipped), x * matrix.times(y, self.flipped)
-        return bool(abs(self.ranks.sum(forward - backward)) <= 1e-11 * self.ranks.norm(forward))
+    def _pattern(self) -> Pattern:
+        return self.pattern or Pattern(self.matrix)
 
     @cached_property
     def stencil(self) -> Stencil | None:
         """The grid and the stencil that a sample of the rows shows, if any."""
-        return find_stencil(self.matrix, self.left)
+        if not self.matrix.entries:
+            return None
+        return find_stencil(self.matrix, self.left, self._pattern.numberings(self.matrix))
+
+    @property
+    def order(self) -> np.ndarray | None:
+        """An order of this rank's rows in which neighbours are close, or None if the given one will do."""
+        return self._pattern.order(self.matrix)
 
     @cached_property
     def extent(self) -> float:
@@ -99,9 +144,13 @@ class Operator:
         return float(np.sqrt(np.mean(shape**2.0)))
 
     def sliced(self, dtype: np.dtype) -> SlicedMatrix:
-        return self.spare.pop(dtype, None) or SlicedMatrix(self.matrix, self.left, dtype)
+        """Take the spare sliced copy, or make one."""
+        if dtype in self.spare:
+            return self.spare.pop(dtype)
+        return SlicedMatrix(self.matrix, self.left, dtype, reorder=False, order=self.order)
 
     def scaled(self, factor: float) -> "Operator":
+        """Return the operator times a real factor."""
         losses = None if self.losses is None else self.losses * factor
         return replace(self, left=self.left * factor, damping=self.damping * factor, losses=losses)
 
@@ -113,4 +162,5 @@ class Operator:
         """Return the transpose of the scaled operator, which has the same spectrum and damping."""
         if not self.matrix.entries:
             return replace(self, flipped=not self.symmetric)
-        return replace(self, matrix=self.matrix.transposed(self.left), left=np.ones(1, complex), spare={})
+        matrix = self.matrix.transposed(self.left)
+        return replace(self, matrix=matrix, left=np.ones(1, complex), spare={}, pattern=None, symmetries=Symmetries())

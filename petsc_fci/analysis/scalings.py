@@ -5,7 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .operator import Operator
-from .symmetry import Symmetry
+from .symmetry import Symmetry, are_lone
+
+_LEAST_PIVOT = 0.03  # As a share of its row. To divide by a smaller diagonal entry would make that row large.
+_LOSSLESS = 0.05  # A diagonal entry whose imaginary part is below this share of its real one is outside the layers.
+_LARGE_ROW = 2  # A row is large if it is more than this many times the size of the lossless ones.
+_LONE_EIGENVALUE = 0.5  # Inside the spectrum of the other rows, which are cut down to a size of 1.
 
 
 class Scaling(NamedTuple):
@@ -23,15 +28,24 @@ def by_diagonal(operator: Operator, symmetry: Symmetry) -> Scaling:
     The symmetry gives the units of the columns, so the result does not depend on those of equations or unknowns.
     A diagonal entry that is small beside its row would make that row large, and stays small.
     """
-    matrix, ranks, (d, exact, lone) = operator.matrix, operator.ranks, symmetry
-    diagonal, left = matrix.diagonal() * operator.left, np.abs(operator.left)
-    sizes = np.abs(d) * np.where(diagonal != 0, np.abs(diagonal), matrix.row_sizes() * left)
-    columns = np.where(lone, 1, np.sqrt(ranks.max(sizes if ranks.all(lone) else sizes[~lone]) / sizes))
-    phases = np.exp(1j * np.angle(np.where(diagonal != 0, diagonal, d.conj())))
-    pivots = phases * np.maximum(np.abs(diagonal) * columns, 0.03 * matrix.row_sizes(columns) * left)
-    weights = np.where(lone, 0, d * pivots * columns)
-    weights /= ranks.max(np.abs(weights)) or 1
-    return Scaling(1 / pivots, columns, weights if exact else None, lone if ranks.any(lone) else None)
+    matrix = operator.matrix
+    ranks = operator.ranks
+    factors, exact, lone = symmetry
+    diagonal = matrix.diagonal() * operator.left
+    left = np.abs(operator.left)
+
+    sizes = np.abs(factors) * np.where(diagonal != 0, np.abs(diagonal), matrix.row_sizes() * left)
+    largest = ranks.max(sizes if ranks.all(lone) else sizes[~lone])
+    columns = np.where(lone, 1, np.sqrt(largest / sizes))
+
+    pivots = np.exp(1j * np.angle(np.where(diagonal != 0, diagonal, factors.conj())))
+    pivots *= np.maximum(np.abs(diagonal) * columns, _LEAST_PIVOT * matrix.row_sizes(columns) * left)
+
+    weights = None
+    if exact:
+        weights = np.where(lone, 0, factors * pivots * columns)
+        weights /= ranks.max(np.abs(weights)) or 1
+    return Scaling(1 / pivots, columns, weights, lone if ranks.any(lone) else None)
 
 
 def as_assembled(operator: Operator) -> Scaling | None:
@@ -40,13 +54,19 @@ def as_assembled(operator: Operator) -> Scaling | None:
     That is so in a PML that was divided through by its stretching. Its spectrum then lies to one side of the real
     axis, which any scaling by the diagonal spoils. If it was multiplied through, the complex rows are the largest.
     """
-    matrix, ranks = operator.matrix, operator.ranks
-    diagonal, sizes = matrix.diagonal(), matrix.row_sizes()
-    lone = sizes == np.abs(diagonal.real) + np.abs(diagonal.imag)
-    lossless = (np.abs(diagonal.imag) < 0.05 * np.abs(diagonal.real)) & ~lone
-    if not ranks.any(lossless) or ranks.max(sizes[~lone]) > 2 * ranks.max(sizes[lossless]):
+    ranks = operator.ranks
+    diagonal = operator.matrix.diagonal()
+    sizes = operator.matrix.row_sizes()
+    lone = are_lone(diagonal, sizes)
+    lossless = (np.abs(diagonal.imag) < _LOSSLESS * np.abs(diagonal.real)) & ~lone
+    if not ranks.any(lossless):
         return None
-    typical = float(np.exp(ranks.sum(np.log(sizes[lossless])) / ranks.sum(lossless)))
+    if ranks.max(sizes[~lone]) > _LARGE_ROW * ranks.max(sizes[lossless]):
+        return None
+
+    mean_logarithm = ranks.sum(np.log(sizes[lossless])) / ranks.sum(lossless)
+    typical = float(np.exp(mean_logarithm))
     sign = np.sign(ranks.sum(np.sign(diagonal.real[lossless]))) or 1
-    rows = np.where(lone, 0.5 / np.where(lone, diagonal, 1), sign / np.maximum(sizes, 2 * typical))
+    rows = (sign / np.maximum(sizes, _LARGE_ROW * typical)).astype(complex)
+    rows[lone] = _LONE_EIGENVALUE / diagonal[lone]
     return Scaling(rows / operator.left, np.ones(len(rows)))

@@ -101,7 +101,7 @@ def _shifted_laplacian(mat: Mat) -> Mat | None:
     interleaved = isinstance(layout, Paired) and layout.skew and layout.pairing is Pairing.interleaved
     if IS_REAL and not interleaved:
         return None
-    analysis = analyse(matrix, Known(precise=False), "compare_")
+    analysis = analyse(matrix, Known(), "compare_")
     damping = diagonal_rows(matrix, -1j * analysis.box.side * _SHIFT / (analysis.left * analysis.right))
     shifted = to_aij(matrix.csr() + damping, mat.getComm())
     matrix.destroy()

@@ -31,12 +31,16 @@ class Collectives:
 
     def max(self, values: Any) -> float:
         """Return the largest of all ranks' values, or NaN if there is one among them."""
-        return float(np.max(self.gather(np.max(np.asarray(values, float), initial=-np.inf))))
+        local = np.max(np.asarray(values, float), initial=-np.inf)
+        return float(np.max(self.gather(local)))
 
     def min(self, values: Any) -> float:
-        return float(np.min(self.gather(np.min(np.asarray(values, float), initial=np.inf))))
+        """Return the smallest of all ranks' values, or NaN if there is one among them."""
+        local = np.min(np.asarray(values, float), initial=np.inf)
+        return float(np.min(self.gather(local)))
 
     def sum(self, values: Any) -> Any:
+        """Return the sum of all ranks' values."""
         return sum(self.gather(np.sum(values)))
 
     def total(self, values: np.ndarray) -> np.ndarray:
@@ -49,20 +53,24 @@ class Collectives:
 
     def norm(self, values: np.ndarray) -> float:
         """Return the 2-norm of a complex vector."""
-        return float(np.sqrt(self.total(np.array([squares(values.view(float))]))[0]))
+        local = np.array([squares(values.view(float))])
+        return float(np.sqrt(self.total(local)[0]))
 
     def dot(self, x: np.ndarray, y: np.ndarray) -> complex:
         """Return ``x^H y``."""
-        return complex(self.total(np.array([np.vdot(x, y)]))[0])
+        local = np.array([np.vdot(x, y)])
+        return complex(self.total(local)[0])
 
     def largest(self, values: np.ndarray) -> float:
         """Return the largest real or imaginary part of a complex vector, or infinity if one is not finite."""
         return max(self.gather(largest(values.view(float))))
 
     def any(self, flags: Any) -> bool:
+        """Return whether any flag is set on any rank."""
         return any(self.gather(bool(np.any(flags))))
 
     def all(self, flags: Any) -> bool:
+        """Return whether all flags are set on all ranks."""
         return all(self.gather(bool(np.all(flags))))
 
     @contextmanager

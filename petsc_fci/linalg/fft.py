@@ -10,6 +10,7 @@ import numpy as np
 from .collectives import Collectives
 
 _CHUNK_BYTES = 1 << 21  # What is transformed at a time, so that the passes over it stay in cache.
+_LINE_GROUP = 16  # Lines are taken in groups and a half, so that their stride is never a power of two.
 
 Transform = Callable[[np.ndarray, np.ndarray, tuple[int, ...], bool, int], None]
 
@@ -22,47 +23,60 @@ def _scipy(x: np.ndarray, out: np.ndarray, axes: tuple[int, ...], forward: bool,
     fft = import_module("scipy.fft")
     if out is not x:
         out[...] = x
-    transform, norm = (fft.fftn, "backward") if forward else (fft.ifftn, "forward")
-    result = transform(out, axes=axes, norm=norm, overwrite_x=True, workers=threads)
+    if forward:
+        result = fft.fftn(out, axes=axes, norm="backward", overwrite_x=True, workers=threads)
+    else:
+        result = fft.ifftn(out, axes=axes, norm="forward", overwrite_x=True, workers=threads)
     if not np.may_share_memory(result, out):
         out[...] = result
 
 
 def fastest_fft() -> tuple[str, Transform]:
     """Return the name of the best library that is installed, and its transform, which does not normalise."""
-    return ("ducc0", _ducc) if find_spec("ducc0") else ("SciPy", _scipy)
+    if find_spec("ducc0"):
+        return "ducc0", _ducc
+    return "SciPy", _scipy
 
 
 def slab(length: int, ranks: int, rank: int) -> slice:
     """Return the part of an axis that a rank owns. It is PETSc's own split."""
     share, extra = divmod(length, ranks)
-    return slice(rank * share + min(rank, extra), (rank + 1) * share + min(rank + 1, extra))
+    start = rank * share + min(rank, extra)
+    stop = (rank + 1) * share + min(rank + 1, extra)
+    return slice(start, stop)
 
 
-def _chunks(length: int, bytes_each: int) -> list[slice]:
-    step = max(1, _CHUNK_BYTES // max(bytes_each, 1))
+def _pieces(length: int, step: int) -> list[slice]:
     return [slice(start, start + step) for start in range(0, length, step)]
+
+
+def _length(part: slice) -> int:
+    return part.stop - part.start
 
 
 class SlabFFT:
     """The stages of a convolution. In Fourier space a rank owns a slab along the second axis."""
 
     def __init__(self, ranks: Collectives, shape: Sequence[int]) -> None:
-        self.ranks, self.shape = ranks, tuple(shape)
+        self.ranks = ranks
+        self.shape = tuple(shape)
         self._rows = [slab(shape[0], ranks.size, rank) for rank in range(ranks.size)]
         self._columns = [slab(shape[1], ranks.size, rank) for rank in range(ranks.size)]
-        self.rows, self.columns = self._rows[ranks.rank], self._columns[ranks.rank]
-        self.local_shape = (self.rows.stop - self.rows.start, *shape[1:])
+        self.rows = self._rows[ranks.rank]
+        self.columns = self._columns[ranks.rank]
+        self.local_shape = (_length(self.rows), *shape[1:])
         self.library, self._transform = fastest_fft()
         self._across = tuple(range(1, len(shape)))
 
     def split_symbol(self, axes: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """Return the first axis's symbol, and the sum of the others' on each of this rank's lines along it."""
-        return axes[0], reduce(np.add.outer, [axes[1][self.columns], *axes[2:]]).ravel()
+        others = reduce(np.add.outer, [axes[1][self.columns], *axes[2:]])
+        return axes[0], others.ravel()
 
     def chunks(self, work: np.ndarray, threads: int = 1) -> list[slice]:
         """Cut a slab into pieces that fit in cache."""
-        return _chunks(len(work), work[:1].nbytes // threads)
+        plane_bytes = max(work[:1].nbytes // threads, 1)
+        return _pieces(len(work), max(1, _CHUNK_BYTES // plane_bytes))
 
     def across(self, piece: np.ndarray, forward: bool, threads: int = 1) -> None:
         """Transform in place along every axis but the first, without normalising."""
@@ -72,9 +86,11 @@ class SlabFFT:
         """Transform along the first axis and back, in place. In between, ``multiply`` gets some lines at a time."""
         turned = self._to_columns(work)
         lines = turned.reshape(len(turned), turned[0].size)
-        count = max(1, _CHUNK_BYTES * threads // max(lines[:, :1].nbytes, 1) // 16) * 16 + 8  # Never a power of two.
+        line_bytes = max(lines[:, :1].nbytes, 1)
+        groups = max(1, _CHUNK_BYTES * threads // line_bytes // _LINE_GROUP)
+        count = groups * _LINE_GROUP + _LINE_GROUP // 2
         scratch = np.empty(len(lines) * count, work.dtype)
-        for chunk in (slice(start, start + count) for start in range(0, lines.shape[1], count)):
+        for chunk in _pieces(lines.shape[1], count):
             piece = scratch[: lines[:, chunk].size].reshape(len(lines), -1)
             self._transform(lines[:, chunk], piece, (0,), True, threads)
             multiply(piece, chunk)
@@ -85,7 +101,8 @@ class SlabFFT:
         self, x: np.ndarray, axes: Sequence[np.ndarray], function: Callable[[np.ndarray], np.ndarray], out: np.ndarray
     ) -> None:
         """Apply to a slab a function of the operator that has these symbols."""
-        (first, others), size = self.split_symbol(axes), np.prod(self.shape, dtype=float)
+        first, others = self.split_symbol(axes)
+        size = np.prod(self.shape, dtype=float)
 
         def multiply(piece: np.ndarray, lines: slice) -> None:
             piece *= function(first[:, None] + others[lines]) * (1 / size)
@@ -97,19 +114,21 @@ class SlabFFT:
             self.across(out[chunk], False)
 
     def _counts(self) -> tuple[list[int], list[int]]:
-        def area(rows: slice, columns: slice) -> int:
-            return (rows.stop - rows.start) * (columns.stop - columns.start) * int(np.prod(self.shape[2:]))
-
-        return [area(self.rows, part) for part in self._columns], [area(part, self.columns) for part in self._rows]
+        """Return the entries that each rank shares with this one's slab of rows, and with its slab of columns."""
+        depth = int(np.prod(self.shape[2:]))
+        by_rows = [_length(self.rows) * _length(columns) * depth for columns in self._columns]
+        by_columns = [_length(rows) * _length(self.columns) * depth for rows in self._rows]
+        return by_rows, by_columns
 
     def _to_columns(self, work: np.ndarray) -> np.ndarray:
         if self.ranks.size == 1:
             return work
         by_rows, by_columns = self._counts()
         packed = np.empty(work.size, work.dtype)
-        for part, piece in zip(self._columns, np.split(packed, np.cumsum(by_rows)[:-1]), strict=True):
+        pieces = np.split(packed, np.cumsum(by_rows)[:-1])
+        for part, piece in zip(self._columns, pieces, strict=True):
             piece.reshape(work[:, part].shape)[...] = work[:, part]
-        turned = np.empty((self.shape[0], self.columns.stop - self.columns.start, *self.shape[2:]), work.dtype)
+        turned = np.empty((self.shape[0], _length(self.columns), *self.shape[2:]), work.dtype)
         self.ranks.mpi.Alltoallv([packed, by_rows], [turned, by_columns])
         return turned
 
@@ -119,5 +138,6 @@ class SlabFFT:
         by_rows, by_columns = self._counts()
         packed = np.empty(work.size, work.dtype)
         self.ranks.mpi.Alltoallv([turned, by_columns], [packed, by_rows])
-        for part, piece in zip(self._columns, np.split(packed, np.cumsum(by_rows)[:-1]), strict=True):
+        pieces = np.split(packed, np.cumsum(by_rows)[:-1])
+        for part, piece in zip(self._columns, pieces, strict=True):
             work[:, part] = piece.reshape(work[:, part].shape)

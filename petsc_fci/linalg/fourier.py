@@ -8,16 +8,23 @@ from ..errors import FCIError
 from ..runtime import IS_REAL, SPAN, Comm, Mat, PETSc, Vec, as_scalars, untrapped
 from ..shutdown import forget, watch
 from .collectives import Collectives
+from .creation import create_python_matrix
 from .fft import SlabFFT
+
+_DIMENSIONS = (2, 3)  # Slabs need a second axis, and space has no fourth.
+_EVEN_RTOL = 1e-12  # Opposite frequencies may have symbols that differ by rounding.
 
 
 class FourierOperator:
     """The Python context of ``S - V``."""
 
     def __init__(self, fft: SlabFFT, symbols: Sequence[np.ndarray], potential: np.ndarray) -> None:
-        self.fft, self.symbols, self.potential = fft, symbols, potential
+        self.fft = fft
+        self.symbols = symbols
+        self.potential = potential
 
-    create, destroy = staticmethod(watch), staticmethod(forget)
+    create = staticmethod(watch)
+    destroy = staticmethod(forget)
 
     def mult(self, mat: Mat, x: Vec, y: Vec) -> None:
         with untrapped():
@@ -25,7 +32,9 @@ class FourierOperator:
         y.stateIncrease()
 
     def apply(self, x: np.ndarray, y: np.ndarray) -> None:
-        field, out = x.reshape(self.potential.shape), y.reshape(self.potential.shape)
+        """``y <- (S - V) x``, for this rank's complex arrays."""
+        field = x.reshape(self.potential.shape)
+        out = y.reshape(self.potential.shape)
         self.fft.convolve(field, self.symbols, lambda symbol: symbol, out)
         for chunk in self.fft.chunks(out):
             out[chunk] -= self.potential[chunk] * field[chunk]
@@ -35,7 +44,8 @@ class FourierOperator:
         if not IS_REAL:
             self.mult(mat, x, y)
             return
-        self.apply(x.array_r.view(complex).conj(), image := np.empty(self.potential.size, complex))
+        image = np.empty(self.potential.size, complex)
+        self.apply(x.array_r.view(complex).conj(), image)
         y.setArray(as_scalars(image.conj()))
 
     def getDiagonal(self, mat: Mat, diagonal: Vec) -> None:
@@ -68,18 +78,32 @@ def create_fourier_matrix(
     """
     ranks = Collectives(PETSc.COMM_WORLD if comm is None else PETSc.Comm(comm))
     axes = [np.asarray(symbol) for symbol in symbols]
-    if len(axes) not in (2, 3) or any(axis.ndim != 1 or not axis.size for axis in axes):
+    if len(axes) not in _DIMENSIONS or any(axis.ndim != 1 or not axis.size for axis in axes):
         raise FCIError("create_fourier_matrix needs a one-dimensional symbol for each of two or three axes")
-    if not all(np.isrealobj(axis) and np.allclose(axis[1:], axis[:0:-1], rtol=1e-12, atol=0) for axis in axes):
+    if not all(_is_real_and_even(axis) for axis in axes):
         raise FCIError("create_fourier_matrix needs real symbols that are even in the frequency, in fftfreq's order")
     fft = SlabFFT(ranks, [len(axis) for axis in axes])
     with ranks.agreement():
-        found = potential(fft.rows) if callable(potential) else potential
-        wanted = fft.local_shape if callable(potential) else fft.shape
-        if np.shape(found) != wanted:
-            raise FCIError(f"create_fourier_matrix needs a potential of shape {wanted}, not {np.shape(found)}")
-        local = np.array(found if callable(potential) else found[fft.rows], complex, order="C")
+        local = _own_slab(potential, fft)
     sizes = (SPAN * local.size, SPAN * int(np.prod(fft.shape)))
-    mat = PETSc.Mat().createPython((sizes, sizes), FourierOperator(fft, axes, local), comm=ranks.comm)
-    mat.setUp()
-    return mat
+    return create_python_matrix(sizes, FourierOperator(fft, axes, local), ranks.comm)
+
+
+def _is_real_and_even(symbol: np.ndarray) -> bool:
+    return np.isrealobj(symbol) and np.allclose(symbol[1:], symbol[:0:-1], rtol=_EVEN_RTOL, atol=0)
+
+
+def _own_slab(potential: np.ndarray | Callable[[slice], np.ndarray], fft: SlabFFT) -> np.ndarray:
+    """Return a copy of this rank's part of the potential."""
+    if callable(potential):
+        slab = potential(fft.rows)
+        _require_shape(slab, fft.local_shape)
+    else:
+        _require_shape(potential, fft.shape)
+        slab = potential[fft.rows]
+    return np.array(slab, complex, order="C")
+
+
+def _require_shape(potential: np.ndarray, shape: tuple[int, ...]) -> None:
+    if np.shape(potential) != shape:
+        raise FCIError(f"create_fourier_matrix needs a potential of shape {shape}, not {np.shape(potential)}")

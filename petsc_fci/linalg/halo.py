@@ -1,6 +1,6 @@
 """Exchange of ghost values between the ranks that share them."""
 
-from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,21 +10,37 @@ from .collectives import Collectives
 _TAG = 7  # PETSc takes its own tags from the top of the range.
 
 
-@dataclass
+class _Request(NamedTuple):
+    """The owner's local indices that a rank needs. If it can take a whole span, ``gaps`` lie between their places."""
+
+    indices: np.ndarray
+    gaps: np.ndarray | None
+
+
 class _Link:
     """The places that go to or come from one rank. With ``whole``, the span that they cover travels unpacked."""
 
-    rank: int
-    places: np.ndarray
-    whole: bool = False
-    _packed: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
+    def __init__(self, rank: int, places: np.ndarray) -> None:
+        self.rank = rank
+        self.places = places.astype(np.uint32)
+        self.whole = False
+        self._packed = np.zeros((0, 0))
+
+    def packed(self, fields: np.ndarray) -> np.ndarray:
+        """Return a buffer for these places of the fields."""
+        if len(self._packed) != len(fields) or self._packed.dtype != fields.dtype:
+            self._packed = np.empty((len(fields), len(self.places)), fields.dtype)
+        return self._packed
 
     def messages(self, fields: np.ndarray) -> list[np.ndarray]:
+        """Return the arrays that travel."""
         if self.whole:
             return list(fields[:, self.places[0] : self.places[-1] + 1])
-        if (len(self._packed), self._packed.dtype) != (len(fields), fields.dtype):
-            self._packed = np.empty((len(fields), len(self.places)), fields.dtype)
-        return [self._packed]
+        return [self.packed(fields)]
+
+    def spans_any(self, places: np.ndarray) -> bool:
+        """Return whether any of these places lies between the link's first and its last."""
+        return bool(((self.places[0] < places) & (places < self.places[-1])).any())
 
 
 class Halo:
@@ -54,47 +70,71 @@ class Halo:
         self._mpi = ranks.mpi
         self._receives: list[_Link] = []
         self._sends: list[_Link] = []
-        mine = (ranges[ranks.rank] <= ghosts) & (ghosts < ranges[ranks.rank + 1])  # As on a periodic grid.
-        sources = ghosts[mine] - ranges[ranks.rank]
-        self._copies = [
-            _Link(ranks.rank, at.astype(np.uint32))
-            for at in (sources if own_places is None else own_places[sources], ghost_places[mine])
-        ]
+        owners = np.searchsorted(ranges, ghosts, side="right") - 1  # Past any ranks without rows.
+        mine = owners == ranks.rank  # As on a periodic grid.
+        self._copied_from = _Link(ranks.rank, _places_of(ghosts[mine] - ranges[ranks.rank], own_places))
+        self._copied_to = _Link(ranks.rank, ghost_places[mine])
         if ranks.mpi is None:
             return
-        owners = np.searchsorted(ranges, ghosts, side="right") - 1  # Past any ranks without rows.
-        requests: list[tuple | None] = [None] * ranks.size
+
+        requests: list[_Request | None] = [None] * ranks.size
         for owner in np.unique(owners[~mine]).tolist():
             theirs = owners == owner
-            places = ghost_places[theirs].astype(np.uint32)
-            others = () if own_places is None or not padded else (own_places, ghost_places[~theirs])
-            alone = bool(others) and not any(((places[0] < at) & (at < places[-1])).any() for at in others)
-            requests[owner] = ghosts[theirs] - ranges[owner], np.diff(places) if alone else None
-            self._receives.append(_Link(owner, places))
-        whole = [False] * ranks.size
-        for rank, request in enumerate(ranks.mpi.alltoall(requests)):
-            if request is not None:
-                places = (request[0] if own_places is None else own_places[request[0]]).astype(np.uint32)
-                whole[rank] = request[1] is not None and np.array_equal(np.diff(places), request[1])
-                self._sends.append(_Link(rank, places, whole[rank]))
-        agreed = ranks.mpi.alltoall(whole)
+            link = _Link(owner, ghost_places[theirs])
+            gaps = None
+            if padded and own_places is not None:
+                shares_its_span = link.spans_any(own_places) or link.spans_any(ghost_places[~theirs])
+                gaps = None if shares_its_span else np.diff(link.places)
+            requests[owner] = _Request(ghosts[theirs] - ranges[owner], gaps)
+            self._receives.append(link)
+        self._answer(ranks.mpi.alltoall(requests), own_places)
+
+    def _answer(self, requests: list[_Request | None], own_places: np.ndarray | None) -> None:
+        """Plan what each rank has asked for, and agree with it on whether whole spans travel."""
+        whole = [False] * len(requests)
+        for rank, request in enumerate(requests):
+            if request is None:
+                continue
+            link = _Link(rank, _places_of(request.indices, own_places))
+            link.whole = request.gaps is not None and np.array_equal(np.diff(link.places), request.gaps)
+            whole[rank] = link.whole
+            self._sends.append(link)
+        agreed = self._mpi.alltoall(whole)
         for link in self._receives:
             link.whole = agreed[link.rank]
 
     def exchange(self, fields: np.ndarray) -> None:
         """Update the ghost entries of each row of ``fields``."""
-        if not (self._receives or self._sends or len(self._copies[0].places)):
-            return
-        requests = [self._mpi.Irecv(data, link.rank, _TAG) for link in self._receives for data in link.messages(fields)]
-        for link in self._sends:
-            if not link.whole:
-                gather(fields, link.places, *link.messages(fields))
-            requests += [self._mpi.Isend(data, link.rank, _TAG) for data in link.messages(fields)]
-        if len(self._copies[0].places):
-            gather(fields, self._copies[0].places, *self._copies[0].messages(fields))
-            scatter(*self._copies[0].messages(fields), self._copies[1].places, fields)
+        requests = self._start(fields)
+        if len(self._copied_from.places):
+            buffer = self._copied_from.packed(fields)
+            gather(fields, self._copied_from.places, buffer)
+            scatter(buffer, self._copied_to.places, fields)
         for request in requests:
             request.Wait()
         for link in self._receives:
             if not link.whole:
-                scatter(*link.messages(fields), link.places, fields)
+                scatter(link.packed(fields), link.places, fields)
+
+    def _start(self, fields: np.ndarray) -> list[Any]:
+        """Post all receives and sends, and return MPI's requests."""
+        requests = []
+        for link in self._receives:
+            for message in link.messages(fields):
+                requests.append(self._mpi.Irecv(message, link.rank, _TAG))
+        for link in self._sends:
+            if not link.whole:
+                gather(fields, link.places, link.packed(fields))
+            for message in link.messages(fields):
+                requests.append(self._mpi.Isend(message, link.rank, _TAG))
+        return requests
+
+
+def ghost_halo(ranks: Collectives, ranges: np.ndarray, ghosts: np.ndarray) -> Halo:
+    """Return the halo of fields that hold a rank's own entries in order, and then these ghosts."""
+    count = ranges[ranks.rank + 1] - ranges[ranks.rank]
+    return Halo(ranks, ranges, ghosts.astype(np.int64), count + np.arange(len(ghosts)))
+
+
+def _places_of(indices: np.ndarray, own_places: np.ndarray | None) -> np.ndarray:
+    return indices if own_places is None else own_places[indices]

@@ -11,14 +11,19 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..analysis.symmetry import Symmetry, find_symmetry
 from ..errors import FCIError
-from ..kernels.rows import Rows, absolute_sums, find_diagonal
-from ..runtime import IS_REAL, SPAN, Comm, Mat, PETSc, Vec, call
-from .aij import aij_copy, has_entries, is_aij, local_rows
+from ..kernels.rows import Csr, Rows, absolute_sums, find_diagonal
+from ..runtime import SPAN, Mat, PETSc, Vec, call
+from .aij import has_entries, is_aij, local_rows
 from .collectives import Collectives
+from .conversion import aij_copy
+from .creation import to_aij
 from .fourier import FourierOperator, fourier_context
-from .halo import Halo
+from .halo import Halo, ghost_halo
+from .sparse import row_of_each_entry, transposed_far, transposed_own, with_columns
+
+_NOMINAL_ROW_LENGTH = 7  # A matrix without entries is logged as a seven-point stencil.
+_COMPLEX_FLOPS = 8  # Real operations in a complex multiplication and addition.
 
 
 @dataclass
@@ -35,8 +40,11 @@ class Matrix(ABC):
     fourier: FourierOperator | None = None
 
     def __init__(self, ranks: Collectives, ranges: np.ndarray, counter: ProductCounter) -> None:
-        self.ranks, self.ranges, self.counter = ranks, np.asarray(ranges, np.int64), counter
-        self.first, self.size = int(ranges[ranks.rank]), int(ranges[-1])
+        self.ranks = ranks
+        self.ranges = np.asarray(ranges, np.int64)
+        self.counter = counter
+        self.size = int(ranges[-1])
+        self.first = int(ranges[ranks.rank])
         self.local_size = int(ranges[ranks.rank + 1]) - self.first
         self._cleanup = ExitStack()
 
@@ -48,7 +56,7 @@ class Matrix(ABC):
         """Lend this rank's rows. Do not write to them or keep them."""
         raise TypeError("this matrix can only multiply")
 
-    def like(self, rows: Any) -> "Matrix":
+    def like(self, rows: sp.csr_matrix) -> "Matrix":
         """Return a matrix of this layout with other entries: this rank's rows in SciPy's format. The caller owns it."""
         raise TypeError("this matrix can only multiply")
 
@@ -58,26 +66,29 @@ class Matrix(ABC):
         return thing
 
     def destroy(self) -> None:
+        """Free all that it owns. This is collective."""
         self._cleanup.close()
 
     @cached_property
     def nonzeros(self) -> int:
         """This rank's entries; for a matrix without any, as many as a small stencil has."""
         if not self.entries:
-            return 7 * self.local_size
+            return _NOMINAL_ROW_LENGTH * self.local_size
         with self.rows() as rows:
             return len(rows.own.values) + len(rows.far.values)
 
-    def count(self, products: int, flops: float = 8) -> None:
+    def count(self, products: int, flops: float = _COMPLEX_FLOPS) -> None:
         """Record products that a kernel made, with so many operations for each entry."""
         self.counter.products += products
         PETSc.Log.logFlops(products * flops * self.nonzeros)
 
     def noise(self, seed: int) -> np.ndarray:
         """Return this rank's part of a repeatable random real vector, which does not depend on the split."""
-        return np.random.Generator(np.random.PCG64(seed).advance(self.first)).uniform(-1, 1, self.local_size)
+        bits = np.random.PCG64(seed).advance(self.first)
+        return np.random.Generator(bits).uniform(-1, 1, self.local_size)
 
     def times(self, x: np.ndarray, transposed: bool = False) -> np.ndarray:
+        """Return ``A x`` as a new array."""
         y = np.empty(self.local_size, complex)
         self.mult(np.ascontiguousarray(x, complex), y, transposed)
         return y
@@ -85,88 +96,84 @@ class Matrix(ABC):
     @cached_property
     def _halo(self) -> tuple[Halo, int]:
         with self.rows() as rows:
-            ghosts = rows.ghosts.astype(np.int64)
-        return Halo(self.ranks, self.ranges, ghosts, self.local_size + np.arange(len(ghosts))), len(ghosts)
+            return ghost_halo(self.ranks, self.ranges, rows.ghosts), len(rows.ghosts)
 
     def ghost_values(self, x: np.ndarray) -> np.ndarray:
         """Return the entries of a vector at this rank's ghosts."""
         if self.ranks.size == 1:
             return x[:0]
-        halo, count = self._halo
-        halo.exchange((extended := np.concatenate([x, np.zeros(count, x.dtype)]))[None])
+        halo, ghost_count = self._halo
+        extended = np.concatenate([x, np.zeros(ghost_count, x.dtype)])
+        halo.exchange(extended[None])
         return extended[self.local_size :]
 
     def row_sizes(self, columns: np.ndarray | None = None) -> np.ndarray:
         """Return about the absolute sum of each row, after any scaling of the columns."""
-        columns, sizes = np.ones(self.local_size) if columns is None else columns, np.empty(self.local_size)
+        if columns is None:
+            columns = np.ones(self.local_size)
+        sizes = np.empty(self.local_size)
         with self.rows() as rows:
             absolute_sums(rows, columns, self.ghost_values(columns), sizes)
         return sizes
 
     def diagonal(self) -> np.ndarray:
+        """Return this rank's part of the diagonal."""
+        values = np.zeros(self.local_size, complex)
         with self.rows() as rows:
-            find_diagonal(rows.own, values := np.zeros(self.local_size, complex))
+            find_diagonal(rows.own, values)
         return values
-
-    @cached_property
-    def symmetry(self) -> Symmetry:
-        """How near to symmetric a scaling of its rows brings it. It must have entries."""
-        return find_symmetry(self)
 
     def far_mirror(self) -> np.ndarray:
         """Return ``a[j, i]`` for each entry ``a[i, j]`` in another rank's columns."""
         if self.ranks.size == 1:
             return np.zeros(0, complex)
         with self.rows() as (_, far, ghosts):
-            mine = sp.csr_matrix((far.values, ghosts[far.columns], far.starts), (self.local_size, self.size), copy=True)
-        mirror, entries = self._transpose_rows(mine), mine.tocoo()
-        return np.asarray(mirror[entries.row, entries.col], complex).ravel() if entries.nnz else entries.data
+            mirror = transposed_far(self.ranks, self.ranges, far, ghosts)
+            if not len(far.values):
+                return np.zeros(0, complex)
+            values = mirror[row_of_each_entry(far.starts), ghosts[far.columns]]
+        return np.asarray(values, complex).ravel()
 
-    def _transpose_rows(self, rows: Any) -> Any:
-        """Return this rank's rows of the transpose of a matrix of this layout."""
-        columns = rows.T.tocsr()
-        pieces = [columns[start:stop] for start, stop in zip(self.ranges[:-1], self.ranges[1:], strict=True)]
-        return sp.hstack(self.ranks.mpi.alltoall(pieces), "csr") if self.ranks.mpi else columns
-
-    def csr(self) -> Any:
+    def csr(self) -> sp.csr_matrix:
         """Return a copy of this rank's rows in SciPy's format, with global columns."""
-        shape = (self.local_size, self.size)
         with self.rows() as (own, far, ghosts):
-            mine = sp.csr_matrix(
-                (own.values, own.columns + ghosts.dtype.type(self.first), own.starts), shape, copy=True
-            )
-            return mine + sp.csr_matrix((far.values, ghosts[far.columns], far.starts), shape) if len(ghosts) else mine
+            rows = with_columns(own, own.columns + ghosts.dtype.type(self.first), self.size)
+            if len(ghosts):
+                rows += with_columns(far, ghosts[far.columns], self.size)
+        return rows
 
-    @cached_property
+    @property
     def frozen(self) -> "Matrix":
         """A copy that later changes to the host's matrix do not reach, if there are entries to copy."""
-        return self.own(self.like(self.csr())) if self.entries else self
+        return self._copy if self.entries else self
+
+    @cached_property
+    def _copy(self) -> "Matrix":
+        return self.own(self.like(self.csr()))
 
     def transposed(self, left: np.ndarray) -> "Matrix":
         """Return the transpose of ``diag(left) A``, which lives as long as this matrix."""
-        rows = self.csr()
-        rows.data *= np.repeat(np.broadcast_to(left, self.local_size), np.diff(rows.indptr))
-        return self.own(self.like(self._transpose_rows(rows)))
+        with self.rows() as (own, far, ghosts):
+            rows = transposed_own(_scaled(own, left), self.first, self.size)
+            if self.ranks.size > 1:
+                rows += transposed_far(self.ranks, self.ranges, _scaled(far, left), ghosts)
+        return self.own(self.like(rows))
 
 
-def to_aij(rows: Any, comm: Comm) -> Mat:
-    """Return a square AIJ matrix, given each rank's rows in SciPy's format.
-
-    In a real PETSc, one of complex type gets the real and the imaginary part of each unknown side by side.
-    """
-    rows = sp.csr_matrix(rows)
-    if IS_REAL and rows.dtype.kind == "c":
-        rows = sp.csr_matrix(sp.kron(rows.real, np.eye(2), "csr") + sp.kron(rows.imag, [[0, -1], [1, 0]], "csr"))
-    rows = rows.sorted_indices()
-    csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data.astype(PETSc.ScalarType)
-    return PETSc.Mat().createAIJ((rows.shape, rows.shape), csr=csr, comm=comm)
+def _scaled(block: Csr, left: np.ndarray) -> Csr:
+    """Return a block with its rows scaled. It shares the pattern's arrays."""
+    lengths = np.diff(block.starts)
+    values = np.repeat(np.broadcast_to(left, len(lengths)), lengths) * block.values
+    return Csr(block.starts, block.columns, values)
 
 
 def require_square(mat: Mat) -> None:
+    """Refuse a matrix unless it is square on every rank."""
     rows, columns = mat.getSize()
-    if rows != columns or not rows:
-        raise FCIError(f"the matrix must be square and not empty, but it is {rows} x {columns}")
-    if Collectives(mat.getComm()).any(np.subtract(*mat.getLocalSize())):
+    if rows != columns:
+        raise FCIError(f"the matrix must be square, but it is {rows} x {columns}")
+    own_rows, own_columns = mat.getLocalSize()
+    if Collectives(mat.getComm()).any(own_rows != own_columns):
         raise FCIError("the matrix must split its rows and its columns over the ranks in the same way")
 
 
@@ -175,7 +182,8 @@ class HostMatrix(Matrix):
 
     def __init__(self, mat: Mat, counter: ProductCounter) -> None:
         super().__init__(Collectives(mat.getComm()), mat.getOwnershipRanges(), counter)
-        self.mat, self.entries = mat, has_entries(mat)
+        self.mat = mat
+        self.entries = has_entries(mat)
 
     @cached_property
     def _aij(self) -> Mat:
@@ -184,7 +192,7 @@ class HostMatrix(Matrix):
     def rows(self) -> AbstractContextManager[Rows]:
         return local_rows(self._aij)
 
-    def like(self, rows: Any) -> Matrix:
+    def like(self, rows: sp.csr_matrix) -> Matrix:
         matrix = HostMatrix(to_aij(rows, self.ranks.comm), self.counter)
         matrix.own(matrix.mat)
         return matrix
@@ -194,37 +202,43 @@ class HostMatrix(Matrix):
         """Two vectors for products. Those of an AIJ matrix only borrow arrays, so theirs are never touched."""
         if not is_aij(self.mat):
             return [self.own(vec) for vec in self.mat.createVecs()]
-        blank, sizes = np.empty(self.local_size, PETSc.ScalarType), (self.local_size, self.size)
+        blank = np.empty(self.local_size, PETSc.ScalarType)
+        sizes = (self.local_size, self.size)
         return [self.own(PETSc.Vec().createWithArray(blank, sizes, comm=self.ranks.comm)) for _ in range(2)]
 
     def mult(self, x: np.ndarray, y: np.ndarray, transposed: bool = False) -> None:
         self.counter.products += 1
         product = self.mat.multTranspose if transposed else self.mat.mult
+        source, image = self._vecs
         if is_aij(self.mat):
-            with _placed(self._vecs[0], x), _placed(self._vecs[1], y):
-                product(*self._vecs)
+            with _placed(source, x), _placed(image, y):
+                product(source, image)
         else:
-            self._vecs[0].setArray(x)
-            product(*self._vecs)
-            y[:] = self._vecs[1].array_r
+            source.setArray(x)
+            product(source, image)
+            y[:] = image.array_r
 
 
 class FourierMatrix(Matrix):
     """A matrix from `create_fourier_matrix`."""
 
     entries = False
+    fourier: FourierOperator
 
     def __init__(self, mat: Mat, fourier: FourierOperator, counter: ProductCounter) -> None:
         super().__init__(fourier.fft.ranks, np.asarray(mat.getOwnershipRanges()) // SPAN, counter)
-        self.mat, self.fourier, self._apply = mat, fourier, fourier.apply
+        self.mat = mat
+        self.fourier = fourier
 
     @classmethod
     def of(cls, mat: Mat, counter: ProductCounter) -> "FourierMatrix | None":
-        return cls(mat, fourier, counter) if (fourier := fourier_context(mat)) else None
+        """Return None for any other kind of Mat."""
+        fourier = fourier_context(mat)
+        return None if fourier is None else cls(mat, fourier, counter)
 
     def mult(self, x: np.ndarray, y: np.ndarray, transposed: bool = False) -> None:
         self.counter.products += 1
-        self._apply(x, y)
+        self.fourier.apply(x, y)
 
 
 @contextmanager

@@ -7,31 +7,51 @@ from pathlib import Path
 
 from .collectives import Collectives
 
+_KIB = 1024
+_MIB = 1024 * _KIB
+_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")  # Versions 2 and 1.
+_COMMON_CACHE_BYTES = 12 * _MIB  # Assumed where the system does not tell.
+_CACHE_SHARES = 3  # The last cache also holds other data, so a kernel counts on one share of it.
+_MAX_WAVEFRONT_BYTES = 8 * _MIB  # A larger cache is likely to be shared among many cores.
+
 
 def ranks_here(ranks: Collectives) -> int:
     """Return how many ranks share this machine."""
-    return ranks.gather(platform.node()).count(platform.node())
+    machine = platform.node()
+    return ranks.gather(machine).count(machine)
 
 
 def free_bytes(ranks: Collectives) -> float:
     """Return this rank's share of what its machine, or its container, has left."""
-    free = float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with suppress(OSError, ValueError, IndexError):
-        free = 1024 * float(Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0])
+    free = _available_bytes()
     sharing = ranks_here(ranks)
-    for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+    for path in _CGROUP_LIMITS:
         with suppress(OSError, ValueError):
-            resident = int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
-            free = min(free, float(Path(limit).read_text()) - sharing * resident)
+            limit = float(Path(path).read_text())
+            free = min(free, limit - sharing * _resident_bytes())
     return free / sharing
+
+
+def _available_bytes() -> float:
+    """Return what the machine has left or, if it does not tell, all that it has."""
+    with suppress(OSError, ValueError, IndexError):
+        after_label = Path("/proc/meminfo").read_text().split("MemAvailable:")[1]
+        return _KIB * float(after_label.split()[0])
+    return float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+
+
+def _resident_bytes() -> int:
+    pages = int(Path("/proc/self/statm").read_text().split()[1])
+    return pages * os.sysconf("SC_PAGE_SIZE")
 
 
 def _last_cache_bytes() -> int:
     """Return the size of the processor's largest cache, or a common one."""
     with suppress(OSError, ValueError):
-        sizes = Path("/sys/devices/system/cpu/cpu0/cache").glob("index*/size")
-        return 1024 * max(int(size.read_text().strip().removesuffix("K")) for size in sizes)
-    return 12 << 20
+        paths = Path("/sys/devices/system/cpu/cpu0/cache").glob("index*/size")
+        return _KIB * max(int(path.read_text().strip().removesuffix("K")) for path in paths)
+    return _COMMON_CACHE_BYTES
 
 
-WAVEFRONT_BYTES = min(8 << 20, _last_cache_bytes() // 3)  # The data that a kernel may count on finding in cache.
+# The data that a kernel may count on finding in cache.
+WAVEFRONT_BYTES = min(_MAX_WAVEFRONT_BYTES, _last_cache_bytes() // _CACHE_SHARES)

@@ -1,0 +1,56 @@
+"""New PETSc matrices. The caller destroys them, and one that cannot be completed is destroyed here."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..runtime import IS_REAL, Comm, Mat, PETSc
+
+
+@contextmanager
+def new_matrix() -> Iterator[Mat]:
+    """Give a blank Mat to create, and destroy it if that fails. On several ranks Python's collector would not."""
+    mat = PETSc.Mat()
+    try:
+        yield mat
+    except BaseException:
+        mat.destroy()
+        raise
+
+
+def create_python_matrix(sizes: tuple[int, int], context: object, comm: Comm) -> Mat:
+    """Return a square Python matrix, given its local and its global number of rows."""
+    with new_matrix() as mat:
+        mat.createPython((sizes, sizes), context, comm=comm)
+        mat.setUp()
+    return mat
+
+
+def to_aij(rows: Any, comm: Comm) -> Mat:
+    """Return a square AIJ matrix, given each rank's rows in SciPy's format.
+
+    In a real PETSc, one of complex type gets the real and the imaginary part of each unknown side by side.
+    """
+    rows = sp.csr_matrix(rows)
+    if IS_REAL and rows.dtype.kind == "c":
+        rows = _real_form(rows)
+    return create_aij(rows.sorted_indices(), (rows.shape, rows.shape), comm)
+
+
+def create_aij(rows: sp.csr_matrix, sizes: Any, comm: Comm) -> Mat:
+    """Return an AIJ matrix of these sizes, given each rank's rows with sorted global columns."""
+    starts = rows.indptr.astype(PETSc.IntType, copy=False)
+    columns = rows.indices.astype(PETSc.IntType, copy=False)
+    values = rows.data.astype(PETSc.ScalarType, copy=False)
+    with new_matrix() as mat:
+        mat.createAIJ(sizes, csr=(starts, columns, values), comm=comm)
+    return mat
+
+
+def _real_form(rows: sp.csr_matrix) -> sp.csr_matrix:
+    one = np.eye(2)
+    imaginary_unit = [[0, -1], [1, 0]]
+    return sp.csr_matrix(sp.kron(rows.real, one, "csr") + sp.kron(rows.imag, imaginary_unit, "csr"))
