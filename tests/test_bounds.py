@@ -13,9 +13,10 @@ from petsc_fci import create_fourier_matrix
 from petsc_fci.analysis.bounds import estimate_rectangle
 from petsc_fci.analysis.conventions import inspect
 from petsc_fci.analysis.eps import Eigenproblem, Estimator
-from petsc_fci.analysis.normalised import Known, analyse
+from petsc_fci.analysis.normalised import analyse
 from petsc_fci.analysis.obstacles import Obstacle
 from petsc_fci.analysis.pairing import find_layout
+from petsc_fci.analysis.spectrum import Known
 from petsc_fci.errors import FCIError
 from petsc_fci.linalg.matrix import ProductCounter, require_square
 from petsc_fci.runtime import IS_REAL, PETSc
@@ -155,7 +156,7 @@ def test_the_compiled_kernel_finds_the_same_ends_and_leaves_its_storage(scale, m
     units = sp.diags(10 ** np.random.default_rng(0).uniform(-3, 3, MESH.shape[0]))
     with opened(assembled(scale * units @ MESH @ units)) as matrix:
         plain = analyse(matrix, Known(), "")
-        monkeypatch.setattr("petsc_fci.analysis.bounds._LANCZOS_FROM", 1)
+        monkeypatch.setattr("petsc_fci.analysis.bounds._SLICED_FROM", 1)
         compiled = analyse(matrix, Known(), "")
         assert_encloses(compiled.box, np.linalg.eigvals(dense(compiled.operator)))
         (spare,) = compiled.operator.spare.values()

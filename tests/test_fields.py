@@ -108,11 +108,11 @@ def test_a_halted_recurrence_in_single_precision_ends_by_itself():
 @pytest.mark.parametrize("columns", [2, 7, 16])
 def test_a_block_of_sources_on_a_reordered_mesh(columns, monkeypatch):
     monkeypatch.setattr("petsc_fci.linalg.sliced._SHORT", 64)
-    monkeypatch.setattr("petsc_fci.analysis.bounds._LANCZOS_FROM", 100)
+    monkeypatch.setattr("petsc_fci.analysis.bounds._SLICED_FROM", 100)
     matrix = finite_elements(12, 2, 2, 3)[0]
     mat, values = to_petsc(matrix), noise(625 * columns).reshape(625, columns)
     ksp, fields = create_ksp(mat, OPTIONS), to_dense(mat, values)
     assert (petsc_fci.solve_many(ksp, to_dense(mat, values), fields) > 0).all()
     found = np.array([gathered(fields.getColumnVector(k)) for k in range(columns)]).T
-    assert error_of(matrix @ found, values) <= 1e-7 and "by Lanczos" in view(ksp) and "one real field" in view(ksp)
+    assert error_of(matrix @ found, values) <= 1e-7 and "by EPS" in view(ksp) and "one real field" in view(ksp)
     assert ksp.getPC().getPythonContext().getStatistics()["applications"] <= 2 * solve(matrix, OPTIONS).applications

@@ -11,7 +11,7 @@ from ..runtime import IS_REAL
 from .eps import Eigenproblem, Estimator, Product, first_option
 from .operator import Operator
 
-_LANCZOS_FROM = 20_000  # Unknowns from which Lanczos runs on the sliced kernel, whose storage must first be made.
+_SLICED_FROM = 20_000  # Unknowns from which Lanczos runs on the sliced kernel, whose storage must first be made.
 _SEED = 4  # Of the start vector. The tests for symmetry use others.
 _NOISE = 0.2  # The size of the random part of the start vector, beside a smooth part of 1.
 _LOW_MARGIN = 0.03  # Shares of each end's own size, by which it moves outwards.
@@ -53,7 +53,7 @@ def real_interval(
     matrix = operator.matrix
     start = np.where(free, 1 + _NOISE * matrix.noise(_SEED), 0)
     hermitian = _is_symmetrisable(operator, free)
-    suits_kernel = hermitian and matrix.entries and matrix.size >= _LANCZOS_FROM
+    suits_kernel = hermitian and matrix.entries and matrix.size >= _SLICED_FROM
     if sliced and suits_kernel and estimator.one_cycle_will_do:
         # No space is invariant to within double precision under products that are rounded to single.
         return _interval(replace(estimator, refined=False), _sliced_problem(operator, start))

@@ -6,13 +6,15 @@ from dataclasses import dataclass
 from itertools import product
 from time import perf_counter
 
-from ..analysis.normalised import Known, analyse
+from ..analysis.normalised import analyse
 from ..analysis.pairing import PairingHints, find_layout
-from ..engines.shifted import diagonal_rows
+from ..analysis.spectrum import Known
 from ..linalg.aij import has_entries
 from ..linalg.collectives import Collectives
-from ..linalg.matrix import ProductCounter, to_aij
+from ..linalg.creation import to_aij
+from ..linalg.matrix import ProductCounter
 from ..linalg.paired import Paired, Pairing
+from ..linalg.shells import diagonal_rows
 from ..plugin.fci import FCI
 from ..runtime import IS_REAL, KSP, Comm, Mat, PETSc, Vec
 from .solve import RESIDUAL_SLACK, relative_residual

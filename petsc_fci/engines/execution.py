@@ -10,7 +10,6 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ..linalg.collectives import Collectives
-from ..options_table import Settings
 
 Block: TypeAlias = Sequence[np.ndarray]  # Right-hand sides: this rank's part of each, contiguous and complex.
 
@@ -33,12 +32,6 @@ class Execution:
     kernel: str = "auto"
     threads: int = 1
     flexible: bool = False
-
-    @classmethod
-    def chosen(cls, settings: Settings, single: bool, flexible: bool = False) -> "Execution":
-        """Return what the options ask for. ``single`` is the precision if they leave it open."""
-        single = settings["precision"] == "single" if "precision" in settings else single
-        return cls(single, settings["kernel"], settings["threads"], flexible)
 
     @property
     def real(self) -> np.dtype:

@@ -7,24 +7,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..analysis.operator import Operator
-from ..linalg.matrix import Matrix
+from ..linalg.shells import diagonal_rows
 from ..numerics.rectangle import Rectangle
-from ..runtime import SPAN, Mat, PETSc, Vec, as_scalars
-
-
-def create_shell(matrix: Matrix, context: object, blocks: int = 1) -> Mat:
-    """Return a Python matrix, laid out like ``blocks`` copies of a matrix on each rank."""
-    sizes = (SPAN * blocks * matrix.local_size, SPAN * blocks * matrix.size)
-    mat = PETSc.Mat().createPython((sizes, sizes), context, comm=matrix.ranks.comm)
-    mat.setUp()
-    return mat
-
-
-def diagonal_rows(matrix: Matrix, values: Any) -> Any:
-    """Return this rank's rows of a diagonal matrix, in SciPy's format."""
-    count = matrix.local_size
-    parts = np.broadcast_to(values, count).astype(complex), matrix.first + np.arange(count), np.arange(count + 1)
-    return sp.csr_matrix(parts, (count, matrix.size))
+from ..runtime import Mat, Vec, as_scalars
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,8 +2,9 @@
 
 from contextlib import ExitStack
 
+from ..linalg.creation import to_aij
 from ..linalg.layouts import Layout, Native
-from ..linalg.matrix import Matrix, ProductCounter, to_aij
+from ..linalg.matrix import Matrix, ProductCounter
 from ..options_table import Settings
 from ..runtime import Mat, ask
 from ..solve.selector import Experience, RouteSelector

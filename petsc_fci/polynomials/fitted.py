@@ -9,9 +9,10 @@ from ..analysis.operator import Operator
 from ..engines.execution import Block, Execution
 from ..engines.ilu import IluHorner
 from ..engines.reference import ReferenceHorner
-from ..engines.shifted import Shifted, diagonal_rows
+from ..engines.shifted import Shifted
 from ..linalg.basis import arnoldi
-from ..linalg.matrix import to_aij
+from ..linalg.creation import to_aij
+from ..linalg.shells import diagonal_rows
 from ..numerics import cycles
 from ..options_table import names_under
 from ..runtime import IS_REAL, PC, PETSc, as_scalars

@@ -4,7 +4,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
-from ..analysis.normalised import Analysis, Known, analyse
+from ..analysis.normalised import Analysis, analyse
+from ..analysis.pattern import Pattern
+from ..analysis.spectrum import Known
 from ..errors import FCIError
 from ..hooks import show, warn
 from ..linalg.matrix import Matrix
@@ -24,6 +26,7 @@ class Experience:
     """What one matrix leaves to the next of its size, as in a sweep of frequencies."""
 
     rates: Rates = field(default_factory=dict)
+    pattern: Pattern | None = None
 
 
 class RouteSelector:
@@ -76,9 +79,14 @@ class RouteSelector:
                 settings["scale"],
                 settings["rho1"],
                 settings["rho2"],
-                contour.KEY in allowed_routes(settings),
+                contour=contour.KEY in allowed_routes(settings),
+                slepc=settings["bounds"] == "slepc",
             )
-            self.analysis = analyse(self.matrix, known, settings.prefix, self._cautious)
+            pattern = self._experience.pattern
+            if pattern is not None and not pattern.fits(self.matrix):
+                pattern = None
+            self.analysis = analyse(self.matrix, known, settings.prefix, self._cautious, pattern)
+            self._experience.pattern = self.analysis.pattern
             self._shortlist = Shortlist(self.analysis, settings)
         self.bounds_confirmed = self.analysis.proven
         self._rankings.clear()

@@ -3,8 +3,8 @@
 from typing import Any
 
 from ...linalg.collectives import Collectives
+from ...linalg.creation import to_aij
 from ...linalg.fft import slab
-from ...linalg.matrix import to_aij
 from ...runtime import Comm, Mat
 
 

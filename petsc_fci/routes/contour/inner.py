@@ -5,11 +5,13 @@ from contextlib import ExitStack
 import numpy as np
 
 from ...analysis.operator import Operator
-from ...engines.shifted import Shifted, create_shell, diagonal_rows
+from ...engines.shifted import Shifted
 from ...errors import FCIError
 from ...hooks import child_ksp
+from ...linalg.creation import to_aij
 from ...linalg.fourier import fourier_context
-from ...linalg.matrix import FourierMatrix, to_aij
+from ...linalg.matrix import FourierMatrix
+from ...linalg.shells import create_shell, diagonal_rows
 from ...options_table import given
 from ...polynomials.fitted import apply_pc
 from ...polynomials.tuning import REDUCTION

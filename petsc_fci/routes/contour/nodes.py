@@ -8,10 +8,11 @@ import numpy as np
 
 from ...analysis.operator import Operator
 from ...engines.execution import Block
-from ...engines.shifted import Doubled, Shifted, create_shell
+from ...engines.shifted import Doubled, Shifted
 from ...errors import FCIError
 from ...hooks import child_ksp
-from ...linalg.matrix import to_aij
+from ...linalg.creation import to_aij
+from ...linalg.shells import create_shell
 from ...numerics.contours import Contour
 from ...numerics.cycles import shared_rate
 from ...options_table import given
