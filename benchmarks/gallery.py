@@ -75,8 +75,9 @@ def finite_elements(
     import skfem
 
     axis, k = np.linspace(0, 1, cells + 1) ** grading, 2 * np.pi * wavelengths
-    mesh = (skfem.MeshTri if dimension == 2 else skfem.MeshTet).init_tensor(*[axis] * dimension)
-    element = getattr(skfem, f"Element{'Tri' if dimension == 2 else 'Tet'}P{degree}")()
+    cell = {2: "Tri", 3: "Tet"}[dimension]
+    mesh = getattr(skfem, f"Mesh{cell}").init_tensor(*[axis] * dimension)
+    element = getattr(skfem, f"Element{cell}P{degree}")()
     basis = skfem.Basis(mesh, element)
 
     def volume(u: Any, v: Any, w: Any) -> Any:
@@ -166,15 +167,16 @@ def yee_grid(
 
     curl = sp.bmat(
         [
-            [(1 if (b - a) % 3 == 2 else -1) * derivative(3 - a - b, b) if a != b else None for b in range(3)]
+            [(-1 if (b - a) % 3 == 1 else 1) * derivative(3 - a - b, b) if a != b else None for b in range(3)]
             for a in range(3)
         ]
     )
     unit = np.eye(3, dtype=int)
     length, area = (np.concatenate([on([a], steps, p[a]) for a in range(3)]) for p in (unit, 1 - unit))
     faces = np.concatenate([on([b for b in range(3) if b != a], steps, 2 * unit[a] - 1) for a in range(3)])
+    half_block = 0.1
     inside, clear = (
-        np.concatenate([on([a], v) for a in range(3)]) for v in (1.0 * (np.abs(x - 0.56) < 0.1), 1 - depth**2)
+        np.concatenate([on([a], v) for a in range(3)]) for v in (1.0 * (np.abs(x - 0.56) < half_block), 1 - depth**2)
     )
     eps = 1 + (permittivity - 1) * inside + (form == "sponge") * 1.5j * (1 - clear)
     matrix = curl.T @ sp.diags(faces) @ curl - sp.diags(k**2 * eps * area / length)

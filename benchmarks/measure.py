@@ -99,10 +99,9 @@ def ours(mat: Mat, b: Vec, rtol: float, options: str = "") -> dict[str, Any]:
     if not run.converged:
         raise RuntimeError(f"FCI did not converge: {run}")
     statistics = context.getStatistics()
-    products = statistics["products"] + run.iterations  # The KSP makes one for each of its own iterations.
     return {
         **asdict(run),
-        "products": products,
+        "products": statistics["products"],
         "route": ", ".join(map("".join, route)),
         "setup_seconds": statistics["setup_seconds"],
     }

@@ -141,8 +141,9 @@ def kinds() -> Table:
 
 
 def sources() -> Table:
-    found = measure("many", "p2", 29, 1e-4, 16)
-    assert found["relative_residual"] <= 1.001e-4
+    rtol = 1e-4
+    found = measure("many", "p2", 29, rtol, 16)
+    assert found["relative_residual"] <= 1.001 * rtol
     yield ["Problem", "Best stock solver", "Stock, s a source", "`solve_many`, s a source", "Ratio"]
     times = versus(found["stock"], found["fci"])
     yield [title("p2", 29) + ", 16 sources", found["solver"], *times]

@@ -50,7 +50,8 @@ ksp.setFromOptions()
 ksp.solve(b, x)
 
 # E_z of the dyadic Green's function, away from the source and from the layer.
-shell = (r >= 6) & (np.abs(offsets).max(axis=0) <= n / 2 - layer - 1)
+near_field = 6  # Cells.
+shell = (r >= near_field) & (np.abs(offsets).max(axis=0) <= n / 2 - layer - 1)
 kr, cosine = k * r[shell], offsets[2, shell] / r[shell]
 exact = np.exp(1j * kr) / (4 * np.pi * r[shell]) * (1 + 1j / kr - kr**-2 - cosine**2 * (1 + 3j / kr - 3 * kr**-2))
 error = np.linalg.norm(x.array[-len(r) :][shell] - exact) / np.linalg.norm(exact)

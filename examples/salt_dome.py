@@ -24,10 +24,11 @@ def synthetic_dome(shape: tuple[int, ...]) -> np.ndarray:
     depth, y, x = np.ix_(*(np.linspace(0, 1, length, dtype=np.float32) for length in shape))
     radius = np.hypot(1.25 * (y - 0.5), x - 0.5)
     uplift = depth + 0.12 * depth * np.exp(-((radius / 0.3) ** 2))
-    speed = np.where(depth < 0.06, 1500, 1650 + 1900 * np.floor(14 * uplift) / 14).astype(np.float32)
-    cap = (radius / 0.27) ** 2 + ((depth - 0.36 - 0.15 * (x - 0.5)) / 0.13) ** 2 < 1
-    stem = (depth > 0.36) & (radius < 0.07 + 0.5 * (depth - 0.55) ** 2)
-    speed[cap | stem | (depth > 0.93)] = 4500
+    sea_floor, cap_depth, basement = 0.06, 0.36, 0.93
+    speed = np.where(depth < sea_floor, 1500, 1650 + 1900 * np.floor(14 * uplift) / 14).astype(np.float32)
+    cap = (radius / 0.27) ** 2 + ((depth - cap_depth - 0.15 * (x - 0.5)) / 0.13) ** 2 < 1
+    stem = (depth > cap_depth) & (radius < 0.07 + 0.5 * (depth - 0.55) ** 2)
+    speed[cap | stem | (depth > basement)] = 4500
     return speed
 
 
