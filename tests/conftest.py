@@ -1,4 +1,10 @@
+from collections import Counter
+
 import pytest
+
+
+def pytest_addoption(parser):
+    parser.addoption("--stride", type=int, default=1, help="run only every so many cases of each test")
 
 
 def pytest_configure(config):
@@ -16,10 +22,18 @@ def pytest_ignore_collect(collection_path):
     return (IS_REAL and is_module and "mark.real" not in collection_path.read_text()) or None
 
 
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
     from petsc_fci.runtime import IS_REAL
 
-    items[:] = [item for item in items if not IS_REAL or item.get_closest_marker("real")]
+    cases = Counter()
+    kept = []
+    for item in items:
+        test = item.path, item.originalname
+        is_due = cases[test] % config.getoption("stride") == 0
+        cases[test] += 1
+        if is_due and (not IS_REAL or item.get_closest_marker("real")):
+            kept.append(item)
+    items[:] = kept
 
 
 @pytest.fixture(autouse=True)

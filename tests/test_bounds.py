@@ -15,7 +15,7 @@ from petsc_fci.analysis.conventions import inspect
 from petsc_fci.analysis.eps import Eigenproblem, Estimator
 from petsc_fci.analysis.normalised import analyse
 from petsc_fci.analysis.obstacles import Obstacle
-from petsc_fci.analysis.pairing import find_layout
+from petsc_fci.analysis.pairing import PairingHints, find_layout
 from petsc_fci.analysis.spectrum import Known
 from petsc_fci.errors import FCIError
 from petsc_fci.linalg.matrix import ProductCounter, require_square
@@ -52,7 +52,7 @@ def fourier(_):
 
 @contextmanager
 def opened(mat):
-    layout = find_layout(mat, "interleaved" if IS_REAL else "plain")
+    layout = find_layout(mat, PairingHints("interleaved" if IS_REAL else "plain"), ProductCounter())
     matrix = layout.matrix(mat, ProductCounter())
     try:
         yield matrix

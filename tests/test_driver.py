@@ -35,7 +35,7 @@ def test_report(solver, model, capfd):
     assert found["unknowns"] == 1680 and found["relative_residual"] <= 1e-7 and found["converged"]
     assert found["setup_seconds"] > 0 and found["solve_seconds"] > 0 and (found["setup_products"] > 0) == (not solver)
     each = {"": 51, "-ksp_type bcgs -pc_type none": 2}.get(solver, 1)
-    assert found["operator_products"] == pytest.approx(each * found["iterations"], abs=2)
+    assert found["operator_products"] == pytest.approx(each * found["iterations"], abs=3)  # Recomputed residuals.
     assert "converged in" in capfd.readouterr().out
 
 

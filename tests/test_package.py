@@ -64,7 +64,7 @@ def test_no_object_reads_anothers_private_attributes():
             private = isinstance(node, ast.Attribute) and node.attr.startswith("_") and not node.attr.endswith("__")
             if private and ast.unparse(node.value) not in ("self", "cls", "super()"):
                 found.append(node.attr)
-    assert set(found) <= {"_replace", "_asdict", "_pre_finalize"}  # Those of named tuples are public.
+    assert set(found) <= {"_replace", "_asdict", "_exit", "_pre_finalize"}  # The first three are public.
 
 
 def test_the_wheel_lists_every_folder():

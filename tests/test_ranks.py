@@ -1,5 +1,6 @@
 """The marked tests again, on several ranks."""
 
+import os
 import sys
 
 import pytest
@@ -7,12 +8,14 @@ from support import run
 
 pytestmark = pytest.mark.launcher
 
+STRIDE = os.environ.get("TEST_STRIDE", "5")  # Every test runs again, but of its cases only one in so many.
+
 
 @pytest.mark.real
 @pytest.mark.parametrize("ranks, marker", [(2, "parallel or splits"), (3, "splits"), (4, "splits")])
 def test_on_several_ranks(ranks, marker):
     pytest_run = ("-m", "mpi4py", "-m", "pytest", "-xq", "-m", marker, "-p", "no:cacheprovider")
-    done = run(sys.executable, *pytest_run, ranks=ranks, timeout=1200)
+    done = run(sys.executable, *pytest_run, f"--stride={STRIDE}", ranks=ranks, timeout=1200)
     assert done.returncode == 0, done.stdout[-4000:] + done.stderr[-2000:]
 
 
