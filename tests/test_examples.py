@@ -3,7 +3,6 @@
 import importlib.util
 import os
 import re
-import shutil
 import sys
 from pathlib import Path
 
@@ -64,9 +63,9 @@ def test_dolfinx():
 def host(tmp_path_factory):
     """Return a function that builds a host against this petsc4py's own PETSc, and runs it."""
     petsc, folder = Path(petsc4py.get_config()["PETSC_DIR"]), tmp_path_factory.mktemp("hosts")
-    if not (petsc / "include" / "petscksp.h").exists() or not all(
-        map(shutil.which, ["mpicc", "mpifort", "pkg-config"])
-    ):
+    has_headers = (petsc / "include" / "petscksp.h").exists()
+    tools = ["mpicc", "mpifort", "pkg-config"]  # Conda has the wrappers, but no compilers for them to call.
+    if not has_headers or any(run("sh", "-c", f"{tool} --version").returncode for tool in tools):
         pytest.skip("needs PETSc's headers and MPI compilers")
 
     def build_and_run(name, *options, ranks=1):
