@@ -2,10 +2,12 @@
 
 import atexit
 import ctypes
+import re
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from importlib import import_module
+from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -56,10 +58,24 @@ def as_scalars(values: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(values, complex).view(PETSc.ScalarType)
 
 
+def _petsc_behind(package: str) -> Path | None:
+    """Return the installation of PETSc that petsc4py or slepc4py was built on, if it says so and that still exists."""
+    with suppress(OSError):
+        config = Path(str(import_module(package).__file__)).parent / "lib" / f"{package.removesuffix('4py')}.cfg"
+        named = re.search(r"^PETSC_DIR *= *(\S+)", config.read_text(), re.MULTILINE)
+        if named:
+            return Path(named[1]).resolve(strict=True)
+    return None
+
+
 def import_slepc() -> Any:
     """Return ``slepc4py.SLEPc``."""
     first = "slepc4py.SLEPc" not in sys.modules
     try:
+        if first:
+            ours, theirs = _petsc_behind("petsc4py"), _petsc_behind("slepc4py")
+            if ours and theirs and ours != theirs:  # A second PETSc in one process crashes it.
+                raise ImportError(f"it was built on the PETSc in {theirs}, and petsc4py on that in {ours}")
         slepc = import_module("slepc4py.SLEPc")
     except ImportError as error:
         raise FCIError(f"petsc_fci needs slepc4py, which does not import ({error}). {_REMEDY}") from None

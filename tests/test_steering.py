@@ -143,7 +143,7 @@ POLYNOMIAL_VALUES = {
     "degree": (7, ""),
     "delta": (0.05, ""),
     "rectangle": ([-2, 20, -12, -1.5], ""),
-    "layout": ("plain", "-ksp_poly_type arnoldi"),
+    "layout": ("plain", "-ksp_poly_type arnoldi -pc_type none"),
     "precision": ("single", ""),
     "kernel": ("petsc", ""),
     "threads": (2, ""),

@@ -39,7 +39,8 @@ def test_monitors_see_each_iteration_and_can_build_its_solution(outer, guess):
     ksp.solve(b, x)
     its, norms, true_norms = np.array(seen).T
     assert its.tolist() == list(range(statistics(ksp)["applications"] + 1)) and its[-1] == ksp.getIterationNumber() > 2
-    assert norms == pytest.approx(true_norms, rel=1e-3) and norms == pytest.approx(ksp.getConvergenceHistory())
+    assert norms == pytest.approx(true_norms, rel=1e-3)
+    assert norms[1:] == pytest.approx(ksp.getConvergenceHistory()[1 - len(norms) :])  # An older tfqmr omits the first.
     assert ksp.getConvergedReason() > 0 and interception.has_test(ksp, "KSPConvergedDefault")
 
 

@@ -1,5 +1,6 @@
 """Callers that want more than ``A x = b``, that skip ``preSolve``, or whose other ranks FCI cannot see."""
 
+import ctypes
 import weakref
 
 import numpy as np
@@ -26,7 +27,7 @@ from support import (
 
 import petsc_fci
 from petsc_fci import runtime
-from petsc_fci.runtime import IS_REAL, PETSc, import_slepc
+from petsc_fci.runtime import IS_REAL, PETSc, call, import_slepc
 
 pytestmark = [pytest.mark.real, pytest.mark.parallel]
 real_only = pytest.mark.skipif(not IS_REAL, reason="needs real scalars")
@@ -108,7 +109,9 @@ def mat_solve(ksp, transposed=False):
     """Return the relative residual of each column."""
     mat, values = ksp.getOperators()[0], scalars(3 * SIZE).reshape(SIZE, 3)
     fields = to_dense(mat, 0 * values)
-    (ksp.matSolveTranspose if transposed else ksp.matSolve)(to_dense(mat, values), fields)
+    sources = to_dense(mat, values)
+    function = "KSPMatSolveTranspose" if transposed else "KSPMatSolve"  # Older petsc4py binds neither.
+    call(function, ksp.handle, ctypes.c_void_p(sources.handle), ctypes.c_void_p(fields.handle))
     found = np.array([gathered(fields.getColumnVector(k)) for k in range(3)]).T
     return np.linalg.norm((MATRIX.T if transposed else MATRIX) @ found - values, axis=0) / np.linalg.norm(
         values, axis=0
