@@ -81,7 +81,7 @@ def host(tmp_path_factory):
 def test_compiled_hosts(host, name):
     done = host(name, "-ksp_view", "-fci_rho1_eps_ncv", 20, ranks=2)
     assert numbers(done, "relative residual")[0] <= 1e-8
-    assert "constant stencil" in done.stdout and "krylovschur" in done.stdout
+    assert "constant stencil" in done.stdout and "by EPS" in done.stdout
 
 
 @pytest.mark.real
