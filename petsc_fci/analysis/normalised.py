@@ -8,6 +8,7 @@ import numpy as np
 from ..linalg.matrix import Matrix
 from ..numerics.rectangle import Rectangle
 from .conventions import Penalties, inspect
+from .elements import Elements, Kind, classify
 from .layers import Layers, find_layers
 from .obstacles import Obstacle, breaks_theory
 from .operator import Operator
@@ -38,6 +39,7 @@ class Analysis:
     """
 
     matrix: Matrix
+    known: Known
     pattern: Pattern
     operator: Operator
     left: np.ndarray
@@ -70,6 +72,18 @@ class Analysis:
         if self.obstacle is None:
             return None
         return find_layers(self.operator.matrix, self.operator.stencil)
+
+    @cached_property
+    def elements(self) -> Elements:
+        """What the matrix is made of. A stencil counts as linear elements."""
+        if not self.matrix.entries or self.operator.stencil is not None:
+            return Elements(Kind.LINEAR)
+        return classify(self.matrix, self.pattern.vertices(self.matrix))
+
+    @property
+    def seems_symmetric(self) -> bool:
+        """Whether a scaling should make it symmetric. Most can be, and finding that out is not cheap."""
+        return not self.operator.hermitian
 
     @cached_property
     def symmetry(self) -> Symmetry:
@@ -155,6 +169,7 @@ def analyse(
     imag, obstacle = rule.imaginary_range(operator)
     return Analysis(
         matrix=matrix,
+        known=known,
         pattern=pattern,
         operator=operator,
         left=operator.left,

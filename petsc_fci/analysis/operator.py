@@ -9,6 +9,7 @@ import numpy as np
 from ..linalg.collectives import Collectives
 from ..linalg.matrix import Matrix
 from ..linalg.sliced import SlicedMatrix
+from .dissection import Dissection, dissect_grid
 from .grids import Stencil, find_stencil
 from .pattern import Pattern
 from .symmetry import Symmetry, find_symmetry, is_symmetric
@@ -142,6 +143,13 @@ class Operator:
         else:
             return self.matrix.size ** (1 / 3)
         return float(np.sqrt(np.mean(shape**2.0)))
+
+    @cached_property
+    def dissection(self) -> Dissection:
+        """What a factorisation would take. The matrix must have entries."""
+        if self.stencil is not None:
+            return dissect_grid(self.stencil.shape, max(int(np.abs(self.stencil.moves).max()), 1))
+        return self._pattern.dissection(self.matrix)
 
     def sliced(self, dtype: np.dtype) -> SlicedMatrix:
         """Take the spare sliced copy, or make one."""

@@ -1,13 +1,17 @@
 """What depends on where a matrix has entries, and so outlives a change of their values."""
 
 import zlib
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from ..kernels.grid import Numbering
 from ..linalg.matrix import Matrix
 from ..linalg.sliced import locality_order
+from .dissection import Dissection, dissect
 from .numberings import likely_numberings
+from .vertices import find_vertices
 
 _SAMPLE = 4096  # About how many items of each index array enter the checksum.
 
@@ -17,13 +21,17 @@ class Pattern:
 
     The fingerprint is a sample, so two patterns may share one. Hence only what is harmless if stale is kept: a
     numbering is checked against the rows before it is used, and any order of the rows gives the same products.
+    Stale vertices or a stale dissection can only cost time.
     """
 
     def __init__(self, matrix: Matrix) -> None:
         self._fingerprint = _fingerprint(matrix)
-        self._numberings: list[Numbering] | None = None
-        self._order: np.ndarray | None = None
-        self._has_looked_for_order = False
+        self._found: dict[Callable, Any] = {}
+
+    def _remembered(self, find: Callable[[Matrix], Any], matrix: Matrix) -> Any:
+        if find not in self._found:
+            self._found[find] = find(matrix)
+        return self._found[find]
 
     def fits(self, matrix: Matrix) -> bool:
         """Return whether a matrix seems to have this pattern on all ranks. This is collective."""
@@ -31,16 +39,19 @@ class Pattern:
 
     def numberings(self, matrix: Matrix) -> list[Numbering]:
         """Return the `likely_numberings` of a matrix that fits. This is collective."""
-        if self._numberings is None:
-            self._numberings = likely_numberings(matrix)
-        return self._numberings
+        return self._remembered(likely_numberings, matrix)
 
     def order(self, matrix: Matrix) -> np.ndarray | None:
         """Return the `locality_order` of a matrix that fits."""
-        if not self._has_looked_for_order:
-            self._order = locality_order(matrix)
-            self._has_looked_for_order = True
-        return self._order
+        return self._remembered(locality_order, matrix)
+
+    def dissection(self, matrix: Matrix) -> Dissection:
+        """Return what `dissect` makes of a matrix that fits. This is collective."""
+        return self._remembered(dissect, matrix)
+
+    def vertices(self, matrix: Matrix) -> np.ndarray | None:
+        """Return what `find_vertices` makes of a matrix that fits. This is collective."""
+        return self._remembered(find_vertices, matrix)
 
 
 def _fingerprint(matrix: Matrix) -> tuple[int, ...]:

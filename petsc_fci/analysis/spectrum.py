@@ -10,6 +10,7 @@ from .conventions import Findings
 from .eps import Estimator, first_option
 from .obstacles import Obstacle, breaks_theory
 from .operator import Operator
+from .spaces import HostSpaces
 
 _ESTIMATE_BELOW = 10_000  # Unknowns. On larger problems an estimate cannot improve much on sharp proven bounds.
 _TINY = 3  # Unknowns. Fewer are not worth an estimate.
@@ -54,6 +55,7 @@ class Known:
     rho2: float | None = None
     contour: bool = False
     slepc: bool = False
+    spaces: HostSpaces = HostSpaces()
 
 
 class Range(NamedTuple):

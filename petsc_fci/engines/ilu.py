@@ -31,7 +31,7 @@ class Factors:
     """ILU(0) of a rank's diagonal block of ``diag(left) A - shift + lift``, whose rows must be of a size near 1.
 
     ``matrix`` is that of the product, without the lift. Given ``places``, it is left out, and `solve` takes fields in
-    which the rows are there.
+    which the rows are there. With no ``lift`` at all, the factors are those of symmetric Gauss-Seidel.
     """
 
     def __init__(
@@ -39,7 +39,7 @@ class Factors:
         matrix: Matrix,
         left: np.ndarray,
         shift: complex,
-        lift: complex,
+        lift: complex | None,
         execution: Execution,
         places: np.ndarray | None = None,
     ) -> None:
@@ -59,8 +59,11 @@ class Factors:
             self.matrix = Csr(work.starts, work.columns, _as_pairs(work.values[:entries], execution))
 
         # Factorise it in place.
-        work.values[diagonals] += lift
-        ilu.factor_ilu(work, diagonals, np.full(size + len(self.ghosts), -1, np.int32))
+        if lift is None:
+            ilu.factor_sweeps(work, diagonals)
+        else:
+            work.values[diagonals] += lift
+            ilu.factor_ilu(work, diagonals, np.full(size + len(self.ghosts), -1, np.int32))
         pivots = work.values[diagonals]
         self.pivots = _as_pairs(pivots, execution)
 

@@ -73,6 +73,8 @@ def _scaled_matrix(operator: Operator, scaling: Scaling) -> StoredMatrix:
 class KrylovEngine:
     """Iterates on the scaled operator, as it is or preconditioned by ILU(0) after a ``lift`` of the diagonal.
 
+    ``correct`` maps a residual of the operator itself to a further correction, which is added to that of ILU(0).
+
     Attributes
     ----------
     execution
@@ -81,7 +83,15 @@ class KrylovEngine:
         The method and the kernel, for a viewer.
     """
 
-    def __init__(self, operator: Operator, scaling: Scaling, lift: complex | None, execution: Execution) -> None:
+    def __init__(
+        self,
+        operator: Operator,
+        scaling: Scaling,
+        lift: complex | None,
+        execution: Execution,
+        correct: Callable[[np.ndarray], np.ndarray] | None = None,
+    ) -> None:
+        self._correct = correct
         self.execution = replace(execution, threads=1)
         self._operator = operator
         self._ranks = operator.ranks
@@ -228,7 +238,14 @@ class KrylovEngine:
 
     def _precondition(self, x: np.ndarray, space: np.ndarray) -> np.ndarray:
         """Return the preconditioned field, in ``space``. With no factors it is ``x`` itself."""
-        return x if self._factors is None else self._factors.solve(x, space)
+        if self._factors is None:
+            return x
+        self._factors.solve(x, space)
+        if self._correct is not None:
+            places = self._matrix.places
+            correction = self._correct(x.view(self.execution.complex)[places] / self._rows)
+            space.view(self.execution.complex)[places] += correction / self._columns
+        return space
 
     def _pair(self, scalar: complex) -> tuple:
         return self._real(scalar.real), self._real(scalar.imag)

@@ -76,6 +76,16 @@ def factor_ilu(matrix: Csr, diagonals: np.ndarray, where: np.ndarray) -> None:
             where[columns[k]] = -1
 
 
+@kernel
+def factor_sweeps(matrix: Csr, diagonals: np.ndarray) -> None:
+    """Like `factor_ilu`, but with no elimination: these factors are those of symmetric Gauss-Seidel."""
+    starts, columns, values = matrix
+    for i in range(len(diagonals)):
+        for k in range(starts[i], diagonals[i]):
+            values[k] *= values[diagonals[columns[k]]]
+        values[diagonals[i]] = 1 / values[diagonals[i]]
+
+
 @inlined
 def _append_pair(out: Csr, count: int, column: int, value: complex) -> int:
     """Add an entry as a pair of reals, unless it is rounding error, and return the new count."""

@@ -43,6 +43,11 @@ class Collectives:
         """Return the sum of all ranks' values."""
         return sum(self.gather(np.sum(values)))
 
+    def typical(self, values: np.ndarray) -> float:
+        """Return the median on the rank that has the most values, or NaN if none has any."""
+        _, median = max(self.gather((len(values), np.median(values) if len(values) else np.nan)))
+        return float(median)
+
     def total(self, values: np.ndarray) -> np.ndarray:
         """Add up an array over the ranks, entry by entry."""
         if self.mpi is None:

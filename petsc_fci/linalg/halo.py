@@ -116,6 +116,18 @@ class Halo:
             if not link.whole:
                 scatter(link.packed(fields), link.places, fields)
 
+    def add_to_owners(self, field: np.ndarray) -> None:
+        """Add the entries at other ranks' ghosts to this rank's own: the transpose of `exchange`."""
+        outgoing = [field[link.places] for link in self._receives]
+        incoming = [np.empty(len(link.places), field.dtype) for link in self._sends]
+        requests = [self._mpi.Irecv(part, link.rank, _TAG) for link, part in zip(self._sends, incoming, strict=True)]
+        for link, part in zip(self._receives, outgoing, strict=True):
+            requests.append(self._mpi.Isend(part, link.rank, _TAG))
+        for request in requests:
+            request.Wait()
+        for link, part in zip(self._sends, incoming, strict=True):
+            field[link.places] += part
+
     def _start(self, fields: np.ndarray) -> list[Any]:
         """Post all receives and sends, and return MPI's requests."""
         requests = []

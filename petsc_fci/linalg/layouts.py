@@ -37,6 +37,7 @@ class Layout(ABC):
     def __init__(self, mat: Mat) -> None:
         self.ranks = Collectives(mat.getComm())
         self.ranges = np.asarray(mat.getOwnershipRanges(), np.int64)
+        self.real_parts = np.arange(0)  # If it is paired, the host's index of the real part of each own unknown.
 
     @abstractmethod
     def read(self, vec: Vec, space: Space, transposed: bool) -> list[np.ndarray]:

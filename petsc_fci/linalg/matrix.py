@@ -77,6 +77,11 @@ class Matrix(ABC):
         with self.rows() as rows:
             return len(rows.own.values) + len(rows.far.values)
 
+    @cached_property
+    def total_nonzeros(self) -> int:
+        """Those of all ranks."""
+        return int(self.ranks.sum(self.nonzeros))
+
     def count(self, products: int, flops: float = _COMPLEX_FLOPS) -> None:
         """Record products that a kernel made, with so many operations for each entry."""
         self.counter.products += products
@@ -100,12 +105,27 @@ class Matrix(ABC):
 
     def ghost_values(self, x: np.ndarray) -> np.ndarray:
         """Return the entries of a vector at this rank's ghosts."""
+        return self.extended(x)[self.local_size :]
+
+    def extended(self, x: np.ndarray) -> np.ndarray:
+        """Return this rank's entries of a vector, and then those at its ghosts. On one rank that is ``x`` itself."""
         if self.ranks.size == 1:
-            return x[:0]
+            return x
         halo, ghost_count = self._halo
         extended = np.concatenate([x, np.zeros(ghost_count, x.dtype)])
         halo.exchange(extended[None])
-        return extended[self.local_size :]
+        return extended
+
+    @contextmanager
+    def merged_rows(self) -> Iterator[Csr]:
+        """Lend this rank's rows as one block, whose columns index an `extended` vector."""
+        with self.rows() as (own, far, ghosts):
+            if not len(ghosts):
+                yield own
+                return
+            places = np.repeat(own.starts[1:], np.diff(far.starts))
+            columns = np.insert(own.columns, places, far.columns + self.local_size)
+            yield Csr(own.starts + far.starts, columns, np.insert(own.values, places, far.values))
 
     def row_sizes(self, columns: np.ndarray | None = None) -> np.ndarray:
         """Return about the absolute sum of each row, after any scaling of the columns."""

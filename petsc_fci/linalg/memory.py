@@ -2,6 +2,7 @@
 
 import os
 import platform
+import resource
 from contextlib import suppress
 from pathlib import Path
 
@@ -10,6 +11,7 @@ from .collectives import Collectives
 _KIB = 1024
 _MIB = 1024 * _KIB
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")  # Versions 2 and 1.
+_MAPPED, _RESIDENT, _DATA = 0, 1, 5  # Fields of the kernel's account of a process.
 _COMMON_CACHE_BYTES = 12 * _MIB  # Assumed where the system does not tell.
 _CACHE_SHARES = 3  # The last cache also holds other data, so a kernel counts on one share of it.
 _MAX_WAVEFRONT_BYTES = 8 * _MIB  # A larger cache is likely to be shared among many cores.
@@ -22,14 +24,20 @@ def ranks_here(ranks: Collectives) -> int:
 
 
 def free_bytes(ranks: Collectives) -> float:
-    """Return this rank's share of what its machine, or its container, has left."""
+    """Return this rank's share of what its machine, or its container, has left, within its own limits."""
     free = _available_bytes()
     sharing = ranks_here(ranks)
     for path in _CGROUP_LIMITS:
         with suppress(OSError, ValueError):
             limit = float(Path(path).read_text())
-            free = min(free, limit - sharing * _resident_bytes())
-    return free / sharing
+            free = min(free, limit - sharing * _process_bytes(_RESIDENT))
+    free /= sharing
+    for kind, field in ((resource.RLIMIT_AS, _MAPPED), (resource.RLIMIT_DATA, _DATA)):
+        limit = resource.getrlimit(kind)[0]
+        if limit != resource.RLIM_INFINITY:
+            with suppress(OSError):
+                free = min(free, limit - _process_bytes(field))
+    return free
 
 
 def _available_bytes() -> float:
@@ -40,8 +48,8 @@ def _available_bytes() -> float:
     return float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
 
 
-def _resident_bytes() -> int:
-    pages = int(Path("/proc/self/statm").read_text().split()[1])
+def _process_bytes(field: int) -> int:
+    pages = int(Path("/proc/self/statm").read_text().split()[field])
     return pages * os.sysconf("SC_PAGE_SIZE")
 
 

@@ -41,6 +41,7 @@ class Paired(Layout):
         comm = self.ranks.comm
         self.pairing = pairing
         self.skew = True
+        self.real_parts = first
         self.ranges = np.cumsum([0, *self.ranks.gather(len(first))])
         self.size = int(self.ranges[-1])
         self._flat = PETSc.Vec().createMPI(mat.getSizes()[0], comm=comm)

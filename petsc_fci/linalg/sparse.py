@@ -4,6 +4,8 @@ Nothing here takes memory or time in proportion to the number of columns. SciPy 
 selects columns, and when it adds matrices whose columns are not sorted.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -38,9 +40,7 @@ def transposed_far(ranks: Collectives, ranges: np.ndarray, far: Csr, ghosts: np.
     first = ranges[ranks.rank]
     new_rows = ghosts[far.columns]
     new_columns = first + row_of_each_entry(far.starts)
-    sent = [(new_rows[part], new_columns[part], far.values[part]) for part in _by_owner(new_rows, ranges)]
-    received = ranks.mpi.alltoall(sent)
-    rows, columns, values = (np.concatenate(parts) for parts in zip(*received, strict=True))
+    rows, columns, values = sent_by_owner(ranks, ranges, new_rows, (new_rows, new_columns, far.values))
     shape = (ranges[ranks.rank + 1] - first, ranges[-1])
     return sp.csr_matrix((values, (rows - first, columns)), shape)
 
@@ -53,6 +53,52 @@ def sent_to_owners(ranks: Collectives, ranges: np.ndarray, rows: sp.csr_matrix, 
         indices = np.concatenate([part for part, _ in received])
         rows = sp.vstack([part for _, part in received], "csr")
     return rows[np.argsort(indices)]
+
+
+def summed_at_owners(ranks: Collectives, ranges: np.ndarray, rows: sp.csr_matrix, indices: np.ndarray) -> sp.csr_matrix:
+    """Return this rank's rows, given any number of terms of any rows, and their global indices."""
+    first = ranges[ranks.rank]
+    shape = (ranges[ranks.rank + 1] - first, rows.shape[1])
+    if ranks.size == 1 and np.array_equal(indices, np.arange(shape[0])):
+        return rows
+    targets = indices[row_of_each_entry(rows.indptr)]
+    targets, columns, values = sent_by_owner(ranks, ranges, targets, (targets, rows.indices, rows.data))
+    return sp.csr_matrix((values, (targets - first, columns)), shape)
+
+
+def fetched_rows(ranks: Collectives, ranges: np.ndarray, rows: sp.csr_matrix, wanted: np.ndarray) -> sp.csr_matrix:
+    """Return the rows with the ``wanted`` global indices, given this rank's own."""
+    if ranks.size == 1:
+        return rows[wanted]
+    parts = _by_owner(wanted, ranges)
+    requests = ranks.mpi.alltoall([wanted[part] for part in parts])
+    received = ranks.mpi.alltoall([rows[indices - ranges[ranks.rank]] for indices in requests])
+    return sp.vstack(received, "csr")[np.argsort(np.concatenate(parts))]
+
+
+def sent_by_owner(
+    ranks: Collectives, ranges: np.ndarray, indices: np.ndarray, fields: Sequence[np.ndarray]
+) -> Sequence[np.ndarray]:
+    """Send each record, an item of each of some ``fields``, to the owner of its global index. Return what arrives."""
+    if ranks.size == 1:
+        return fields
+    received = ranks.mpi.alltoall([[field[part] for field in fields] for part in _by_owner(indices, ranges)])
+    return [np.concatenate(parts) for parts in zip(*received, strict=True)]
+
+
+def totals_by_key(
+    ranks: Collectives, ranges: np.ndarray, indices: np.ndarray, keys: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
+    """Return, for each record, the weight of all ranks' records with its key. Equal keys have equal global indices."""
+    parts = _by_owner(indices, ranges)
+    exchange = list if ranks.size == 1 else ranks.mpi.alltoall
+    received_keys, received_weights = zip(*exchange([(keys[part], weights[part]) for part in parts]), strict=True)
+    _, group = np.unique(np.concatenate(received_keys), return_inverse=True)
+    sums = np.bincount(group, np.concatenate(received_weights))[group]
+    cuts = np.cumsum([len(each) for each in received_keys])[:-1]
+    totals = np.empty(len(keys))
+    totals[np.concatenate(parts)] = np.concatenate(exchange(np.split(sums, cuts)))
+    return totals
 
 
 def _by_owner(indices: np.ndarray, ranges: np.ndarray) -> list[np.ndarray]:

@@ -1,8 +1,10 @@
 """Which matrix FCI is built from, and when it is built again."""
 
 from dataclasses import replace
+from functools import partial
 
 from ..analysis.pairing import PairingHints, find_layout, is_real
+from ..analysis.spaces import HostSpaces
 from ..errors import FCIError
 from ..hooks import warn
 from ..linalg.aij import has_entries
@@ -12,11 +14,15 @@ from ..linalg.layouts import Layout
 from ..linalg.matrix import require_square
 from ..linalg.paired import Paired
 from ..options_table import Settings
+from ..routes.route import Supplies
 from ..runtime import PC, Mat, ask
+from ..solve.nested import NestedSolver
 from ..solve.selector import Experience
 from ..solve.statistics import Statistics
 from .preconditioner import Preconditioner, state_of
 from .setters import Supplied
+from .settings import coarse_settings
+from .spaces import HostSpace
 
 NEARLY_PAIRED = 1e-4  # The misfit of a pair of equations that still counts as none: a difference quotient has some.
 _FEW_MISFITS = 0.1  # With this share of pairs that are no complex equation, the rest is still worth pairing.
@@ -159,12 +165,28 @@ class Backend:
         if setting != self._setting:
             self._experience = Experience()
             self._setting = setting
-        laplacian = self._supplied.laplacian or pc.getOperators()[1].query("fci_laplacian")
-        self.preconditioner = Preconditioner(
-            mat, layout, laplacian, self.settings, self.statistics, self._experience, pc.getTabLevel()
-        )
+        try:
+            supplies = self._supplies(pc, layout)
+        except FCIError:
+            layout.destroy()
+            raise
+        self.preconditioner = Preconditioner(mat, layout, supplies, self.settings, self.statistics, self._experience)
         self.statistics.setups += 1
         return self.preconditioner
+
+    def _supplies(self, pc: PC, layout: Layout) -> Supplies:
+        supplied = self._supplied
+        pmat = pc.getOperators()[1]
+        gradient = supplied.gradient or HostSpace.composed(pmat, "fci_discrete_gradient")
+        coarse = supplied.coarse_space or HostSpace.composed(pmat, "fci_coarse_space")
+        size = pmat.getSize()[0]
+        spaces = HostSpaces(*(None if each is None else each.in_layout(layout, size) for each in (gradient, coarse)))
+        return Supplies(
+            laplacian=supplied.laplacian or pmat.query("fci_laplacian"),
+            spaces=spaces,
+            coarse_solver=partial(NestedSolver, coarse_settings(self.settings)),
+            tab_level=pc.getTabLevel(),
+        )
 
     def reset(self) -> None:
         if self.preconditioner is not None:

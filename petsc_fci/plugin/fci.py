@@ -49,8 +49,10 @@ class FCI(FCISetters):
         """Return totals since creation: ``setups``, ``setup_products``, ``setup_seconds``, ``applications`` of a route,
         and ``products``, those outside the set-up. The outer KSP's own products are not among them. FCI's with the
         KSP's operator are, and also stand alone as ``residual_products``. ``history`` has the relative residual, the
-        clock and a count of products at each iteration of FCI's latest solve of its own."""
+        clock and a count of products at each iteration of FCI's latest solve of its own. Other work is counted as
+        ``factorisations``, ``factor_solves``, ``coarse_solves``, ``coarse_products`` and ``smoothings``."""
         statistics = self.backend.statistics
+        effort = statistics.effort
         residual_products = statistics.residual_counter.products
         return {
             "setups": statistics.setups,
@@ -60,6 +62,11 @@ class FCI(FCISetters):
             "history": statistics.history,
             "products": statistics.route_products + residual_products,
             "residual_products": residual_products,
+            "factorisations": effort.factorisations,
+            "factor_solves": effort.factor_solves,
+            "coarse_solves": effort.coarse_solves,
+            "coarse_products": effort.coarse_counter.products,
+            "smoothings": effort.smoothings,
         }
 
     def create(self, pc: PC) -> None:
@@ -152,9 +159,7 @@ class FCI(FCISetters):
         self._part = Part.INVERSE
         tolerance = self._tolerance_without_ksp(pc, block)
         statistics = self.backend.statistics
-        return SolveEachApply(
-            self.backend, lambda: Watcher(tolerance, IterationCounter.unlimited(statistics.route_products))
-        )
+        return SolveEachApply(self.backend, lambda: Watcher(tolerance, IterationCounter.unlimited(statistics.steps)))
 
     def _tolerance_without_ksp(self, pc: PC, block: bool) -> Tolerance:
         """KSPMatSolve skips ``preSolve``, so behind a ``block`` there may be a KSP that has never been seen."""

@@ -23,6 +23,12 @@ _SAME_NORM = 1 + 1e-6  # Two norms of one residual differ by rounding.
 _INEXACT_RTOL = 1e-5  # The most that the errors of a difference quotient can excuse.
 _BACKWARD_ERROR = 1e-13  # About that of a factorisation.
 
+_GRADIENT_ADVICE = (
+    "these seem to be edge elements, which are much faster with their discrete gradient and, above first order, the "
+    "embedding of that order: call setDiscreteGradient and setCoarseSpace on the PC's Python context, or compose them "
+    "on the preconditioning matrix as fci_discrete_gradient and fci_coarse_space"
+)
+
 
 class NotConverged(Exception):
     """FCI cannot do what was asked. The PC fails, with this text."""
@@ -66,6 +72,8 @@ class HostSolve:
             flat = [system for parts in systems for system in parts]
             result = solve(preconditioner.selector, equation, flat, self._limits, monitor)
         self._backend.statistics.history += result.history
+        if preconditioner.selector.misses_gradient:
+            self._backend.say_once(self._pc, "gradient", _GRADIENT_ADVICE)
         for column, parts in zip(columns, systems, strict=True):
             layout.write([system.x for system in parts], column.x, Space.of_solution(transposed), transposed)
         return result.end
@@ -154,7 +162,7 @@ class HostSolve:
         """Return the reason for the ``norm`` of a true residual."""
         answer = self._answer
         if answer is None:  # No iteration has ended since the last verdict.
-            watcher.iterations.advance(self._backend.statistics.route_products)
+            watcher.iterations.advance(self._backend.statistics.steps)
             watcher.show(norm)
         elif answer.reason < 0 or (answer.reason > 0 and norm <= _SAME_NORM * answer.norm):
             return answer.reason

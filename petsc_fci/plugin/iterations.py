@@ -22,8 +22,8 @@ _LONGEST_STINT = 50_000
 class IterationCounter:
     """Counts up to ``limit``, from the routes' running total of ``products``.
 
-    With ``each_application``, as under a flexible KSP, no application goes uncounted. A limit of a few iterations is
-    meant for a smoother, and says nothing of a solve: that then counts as one iteration.
+    With ``each_application``, as under a flexible KSP, no application of a polynomial goes uncounted. A limit of a few
+    iterations is meant for a smoother, and says nothing of a solve: that then counts as one iteration.
     """
 
     def __init__(self, limit: float, products: int, each_application: bool = False) -> None:
@@ -49,9 +49,11 @@ class IterationCounter:
         if self._limit < FEW_ITERATIONS:
             return False
         between_applications = progress.solutions is not None
-        if between_applications and (self._each_application or self.count < self._plain):
+        done = progress.products - self._latest
+        is_whole = self._each_application and not (progress.brief and done < _LEAST_STINT)
+        if between_applications and (is_whole or self.count < self._plain):
             return True
-        return progress.products - self._latest >= self._stint()
+        return done >= self._stint()
 
     def _stint(self) -> float:
         if self.count < self._plain:

@@ -95,7 +95,7 @@ class KSPSolve:
 
     def _watcher_of_application(self, ksp: KSP) -> Watcher:
         tolerance = tolerance_under(self.outer)
-        products = self._backend.statistics.route_products
+        products = self._backend.statistics.steps
         if self.outer.applies_once:
             return PreonlyWatcher(tolerance, IterationCounter(self.outer.limit, products), ksp, self.outer)
         return Watcher(tolerance, IterationCounter.unlimited(products))
@@ -118,7 +118,7 @@ class KSPSolve:
         preconditioner = self._backend.current
         plain = not preconditioner.layout.paired and preconditioner.selector.analysis.weights is None
         each_application = self.outer.minimises and plain and self._backend.settings["exact"] is not True
-        return IterationCounter(self.outer.limit, self._backend.statistics.route_products, each_application)
+        return IterationCounter(self.outer.limit, self._backend.statistics.steps, each_application)
 
     def _held_back(self) -> Vec | None:
         """Return the guess if the KSP has set it aside, as some do when they precondition on the right."""
@@ -176,7 +176,7 @@ class KSPSolve:
         reason = PC_FAILED
         with contained(pc):
             self._backend.in_operators_scalars(pc)
-            iterations = IterationCounter(0, self._backend.statistics.route_products)
+            iterations = IterationCounter(0, self._backend.statistics.steps)
             reason = self._solve(ksp, iterations, self._owned(self._x.copy()))
         ksp.setIterationNumber(taken)
         ksp.setConvergedReason(reason)

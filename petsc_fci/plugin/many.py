@@ -39,7 +39,7 @@ def solve_many(ksp: KSP, B: Mat, X: Mat, *, memory: float = 2**31) -> np.ndarray
     """
     _check(ksp.getOperators()[0], B, X)
     count = B.getSize()[1]
-    width = _batch_width(ksp, memory) if count > 1 else 1
+    width = _batch_width(ksp, count, memory) if count > 1 else 1
     reasons = []
     iterations = []
     for first in range(0, count, width):
@@ -59,7 +59,7 @@ def solve_many(ksp: KSP, B: Mat, X: Mat, *, memory: float = 2**31) -> np.ndarray
     return np.array(reasons, int)
 
 
-def _batch_width(ksp: KSP, memory: float) -> int:
+def _batch_width(ksp: KSP, count: int, memory: float) -> int:
     """Return how many columns to solve together.
 
     That is one if KSPSolve would change the system or its start, would not have FCI solve it, or may be stopped by
@@ -79,6 +79,7 @@ def _batch_width(ksp: KSP, memory: float) -> int:
     with untrapped(), contained(pc):
         selector = backend.for_solver(pc).selector
         selector.set_mode(FLEXIBLE)
+        selector.expect(count, transposed=False)
         column_bytes = _VECTORS * np.dtype(complex).itemsize * selector.matrix.ranks.max(selector.matrix.local_size)
         return int(max(1, min(selector.route().width, memory // column_bytes)))
     return 1
@@ -93,7 +94,7 @@ def _starts_composed(ksp: KSP, bs: Sequence[Vec], xs: Sequence[Vec]) -> Iterator
         if backend is not None and len(bs) > 1:
             outer = OuterKSP.read(ksp, backend.settings)
             guesses = xs if ksp.getInitialGuessNonzero() else None
-            iterations = IterationCounter(outer.limit, backend.statistics.route_products)
+            iterations = IterationCounter(outer.limit, backend.statistics.steps)
             with untrapped(), contained(pc):
                 backend.for_solver(pc)
                 solver = HostSolve(backend, pc, False, Limits())

@@ -1,11 +1,13 @@
 """All that is built from one of the host's matrices."""
 
 from contextlib import ExitStack
+from dataclasses import replace
 
 from ..linalg.creation import to_aij
 from ..linalg.layouts import Layout, Native
 from ..linalg.matrix import Matrix, ProductCounter
 from ..options_table import Settings
+from ..routes.route import Supplies
 from ..runtime import Mat, ask
 from ..solve.selector import Experience, RouteSelector
 from ..solve.statistics import Statistics
@@ -27,11 +29,10 @@ class Preconditioner:
         self,
         mat: Mat,
         layout: Layout,
-        laplacian: Mat | None,
+        supplies: Supplies,
         settings: Settings,
         statistics: Statistics,
         experience: Experience,
-        tab_level: int,
     ) -> None:
         self.layout = layout
         self.state = state_of(mat)
@@ -41,10 +42,12 @@ class Preconditioner:
             with statistics.setting_up():
                 matrix = layout.matrix(mat, statistics.counter)
             stack.callback(matrix.destroy)
+            laplacian = supplies.laplacian
             if laplacian and not isinstance(layout, Native) and matrix.entries and laplacian.getSize() == mat.getSize():
                 laplacian = self._complex_form(laplacian)
                 stack.callback(laplacian.destroy)
-            self.selector = RouteSelector(matrix, settings, statistics, experience, laplacian, tab_level)
+                supplies = replace(supplies, laplacian=laplacian)
+            self.selector = RouteSelector(matrix, settings, statistics, experience, supplies)
             stack.callback(self.selector.discard)
             self._cleanup = stack.pop_all()
 

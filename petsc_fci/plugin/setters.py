@@ -7,6 +7,7 @@ from typing import Any
 from ..options_table import Settings
 from ..runtime import Mat
 from .settings import fci_settings, polynomial_settings
+from .spaces import HostSpace
 
 
 @dataclass
@@ -15,6 +16,8 @@ class Supplied:
 
     fields: tuple[Any, ...] = ()
     laplacian: Mat | None = None
+    gradient: HostSpace | None = None
+    coarse_space: HostSpace | None = None
 
 
 class ExecutionSetters:
@@ -68,6 +71,24 @@ class FCISetters(ExecutionSetters):
         A C or Fortran host composes it on the preconditioning matrix, under the name ``fci_laplacian``.
         """
         self._supplied.laplacian = laplacian
+        self._settings.version += 1
+
+    def setDiscreteGradient(self, gradient: Mat | None) -> None:
+        """Supply the matrix that maps nodal elements to their gradients in the edge elements, Dirichlet rows and all.
+
+        It is copied, and this is collective. A C or Fortran host composes it on the preconditioning matrix, under the
+        name ``fci_discrete_gradient``.
+        """
+        self._supplied.gradient = None if gradient is None else HostSpace.copied(gradient, "setDiscreteGradient")
+        self._settings.version += 1
+
+    def setCoarseSpace(self, embedding: Mat | None) -> None:
+        """Supply the matrix that embeds a coarse space, such as the elements of lowest order, Dirichlet rows and all.
+
+        It is copied, and this is collective. A C or Fortran host composes it on the preconditioning matrix, under the
+        name ``fci_coarse_space``.
+        """
+        self._supplied.coarse_space = None if embedding is None else HostSpace.copied(embedding, "setCoarseSpace")
         self._settings.version += 1
 
     def setContour(self, contour: str) -> None:

@@ -16,7 +16,7 @@ from ..options_table import (
     real,
     several,
 )
-from ..routes import ROUTES
+from ..routes import ROUTES, factorised, krylov, wave
 from ..solve.shortlist import AUTO
 
 POLYNOMIALS = ("taylor", "richardson", "leapfrog", "born", "arnoldi")
@@ -94,6 +94,16 @@ POLYNOMIAL_OPTIONS = (
 
 def fci_settings() -> Settings:
     return Settings("FCI preconditioner", "pc_fci_", FCI_OPTIONS)
+
+
+def coarse_settings(outer: Settings) -> Settings:
+    """Return those for a coarse level that cannot be factorised."""
+    settings = fci_settings()
+    settings.prefix = outer.prefix + "fci_coarse_"
+    settings.set("route", (wave.KEY, krylov.KEY, factorised.KEY))
+    for name in ("precision", "kernel", "threads"):
+        settings.set(name, outer[name])
+    return settings
 
 
 def polynomial_settings() -> Settings:

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from ..analysis.elements import Kind
 from ..analysis.normalised import Analysis
 from ..analysis.operator import Operator
 from ..analysis.scalings import Scaling, as_assembled, by_diagonal
@@ -64,6 +65,7 @@ _ON_LONG_ROWS = {
     Preconditioning.NONE: 5.9,
     Preconditioning.MIRRORED_ILU: 6.0,
 }
+_SLOWNESS = {Kind.EDGES: 3, Kind.HIGH_EDGES: 30}  # Times that work. Nothing here deals with their gradients.
 _SETUP = 100
 _BYTES_PER_ROW = 250  # Nine fields, and the scalings.
 _BYTES_PER_ENTRY = 40  # A scaled copy, and its slices.
@@ -76,14 +78,15 @@ def candidates(analysis: Analysis, settings: Settings) -> list[Candidate]:
         raise Unsuitable("it needs the entries, and this matrix can only multiply")
     if settings["kernel"] == "petsc":
         raise Unsuitable(f"it runs only on compiled kernels, which {settings.flag('kernel')} petsc rules out")
-    long_rows = matrix.ranks.sum(matrix.nonzeros) > _LONG_ROWS * matrix.size
+    long_rows = matrix.total_nonzeros > _LONG_ROWS * matrix.size
     has_pml = bool(analysis.obstacle) and not analysis.lossy
+    slowness = _SLOWNESS.get(analysis.elements.kind, 1)
     found = []
     for kind, work in (_ON_LONG_ROWS if long_rows else _ON_SHORT_ROWS).items():
         if kind is Preconditioning.NONE and not has_pml:
             continue
         per_entry = _BYTES_PER_ENTRY + (_ILU_BYTES_PER_ENTRY if kind.factorises else 0)
-        prediction = CostModel(_SETUP, work, _BYTES_PER_ROW, per_entry).predict(analysis)
+        prediction = CostModel(_SETUP, work, _BYTES_PER_ROW, per_entry).predict(analysis, slowness)
         reserve = kind is Preconditioning.MIRRORED_ILU and not has_pml
         build = partial(KrylovRoute, kind)
         found.append(Candidate(KEY, kind.value, _REASONS[kind], prediction, build, varies=True, reserve=reserve))

@@ -3,19 +3,27 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Protocol
 
 import numpy as np
 
 from ..analysis.normalised import Analysis
+from ..analysis.spaces import HostSpaces
 from ..engines.execution import Block, Execution
 from ..hooks import show
+from ..linalg.matrix import Matrix, ProductCounter
 from ..numerics.contours import Contour
 from ..options_table import Settings
 from ..polynomials.inverses import UNBOUNDED_GAIN, PolynomialInverse
 from ..runtime import Mat, Viewer, event
 
 _BRIEF_PRODUCTS = 200  # An iteration that nobody paces stops after a digit, or after about as many as a polynomial.
+
+# The time of a sliced product beyond that of its entries, in that of one entry: about half a nanosecond.
+_ROW_TIME = 3
+_CALL_TIME = 30_000
+_TUNING_TIME = 2e7  # What Python takes to set up a polynomial or a recurrence, however small the matrix.
 
 
 @dataclass(frozen=True)
@@ -34,6 +42,38 @@ class RouteMode:
 FLEXIBLE = RouteMode(flexible=True, single=True)
 
 
+class Inverse(Protocol):
+    """What solves a coarse level."""
+
+    def solve(self, block: Block) -> None:
+        """Turn right-hand sides into solutions, in place."""
+
+    def describe(self) -> str: ...
+
+    def destroy(self) -> None: ...
+
+
+@dataclass(frozen=True)
+class Supplies:
+    """What a route may need from above: the host's Laplacian, its spaces, and a whole solver for a coarse level."""
+
+    laplacian: Mat | None = None
+    spaces: HostSpaces = HostSpaces()
+    coarse_solver: Callable[[Matrix], Inverse] | None = None
+    tab_level: int = 0
+
+
+@dataclass
+class Effort:
+    """The routes' work so far, other than products with the operator."""
+
+    factorisations: int = 0
+    factor_solves: int = 0
+    coarse_solves: int = 0
+    smoothings: int = 0
+    coarse_counter: ProductCounter = field(default_factory=ProductCounter)
+
+
 @dataclass(frozen=True)
 class RouteContext:
     """What a route is built from.
@@ -50,8 +90,8 @@ class RouteContext:
     original: Analysis
     settings: Settings
     mode: RouteMode
-    laplacian: Mat | None = None
-    tab_level: int = 0
+    supplies: Supplies
+    effort: Effort
     forward: "Route | None" = None
 
     @property
@@ -101,6 +141,11 @@ class Prediction:
         return self.setup + digits * self.work_per_digit
 
 
+def product_time(matrix: Matrix) -> float:
+    """Return the time of a sliced product over all ranks, in that of one of its entries."""
+    return matrix.total_nonzeros + _ROW_TIME * matrix.size + _CALL_TIME * matrix.ranks.size
+
+
 @dataclass(frozen=True)
 class CostModel:
     """A `Prediction` for any size. A method with no coarse level takes steps in proportion to the domain's extent."""
@@ -110,12 +155,16 @@ class CostModel:
     bytes_per_row: float
     bytes_per_entry: float = 0
 
-    def predict(self, analysis: Analysis) -> Prediction:
+    def predict(self, analysis: Analysis, slowness: float = 1) -> Prediction:
+        """``slowness`` is how many times the usual steps this matrix should take."""
         matrix = analysis.matrix
-        entries = matrix.ranks.sum(matrix.nonzeros) if matrix.entries else 0
+        entries = matrix.total_nonzeros if matrix.entries else 0
+        extent = analysis.operator.extent
+        if matrix.entries and analysis.operator.stencil is None:  # It may be flat, or long.
+            extent = max(extent, analysis.operator.dissection.depth)
         return Prediction(
-            setup=self.setup,
-            work_per_digit=self.work_per_digit_and_extent * analysis.operator.extent,
+            setup=self.setup + _TUNING_TIME / product_time(matrix),
+            work_per_digit=slowness * self.work_per_digit_and_extent * extent,
             memory=self.bytes_per_row * matrix.size + self.bytes_per_entry * entries,
         )
 
@@ -132,6 +181,10 @@ class Candidate:
         Whether it is no fixed map with an exact transpose, and so needs a flexible caller.
     reserve
         Whether it is tried only after others have failed, and never for speed.
+    floor
+        Whether its cost is known so well that it bounds what may be spent on the others.
+    trial
+        The work that it gets before another iteration is tried, if more than usual.
     """
 
     key: str
@@ -141,6 +194,8 @@ class Candidate:
     build: Callable[[RouteContext], "Route"]
     varies: bool = False
     reserve: bool = False
+    floor: bool = False
+    trial: float = 0
 
     @property
     def identity(self) -> tuple[str, str]:
@@ -164,6 +219,10 @@ class Route(ABC):
         Whether it rests on those bounds.
     cost
         The work of one of its products.
+    other_work
+        That of an application to one vector, besides products with the operator.
+    strong
+        Whether it resolves the lowest modes at once, so that its corrections must not be rounded to single precision.
     iterates
         Whether it is an iteration that watches a residual of its own.
     nonlinear
@@ -174,6 +233,8 @@ class Route(ABC):
     gain = UNBOUNDED_GAIN
     bounded = True
     cost = 1.0
+    other_work = 0.0
+    strong = False
     iterates = False
     nonlinear = ""
 

@@ -34,6 +34,7 @@ def apply_route(selector: RouteSelector, fs: Block, ys: Block, transposed: bool,
             selector.bounds_confirmed = True
     selector.applied = True
     statistics.applications += 1
+    statistics.other_work += round(route.other_work) * len(ys)
     words = [f"{selector.ranking(transposed).current.key} route", f"{statistics.route_products - products} products"]
     print_monitor(selector, f"FCI {statistics.applications}: {', '.join(filter(None, [*words, remark]))}")
     return stable

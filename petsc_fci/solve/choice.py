@@ -2,6 +2,7 @@
 
 Start with the route whose predicted work is least. Once it has had a trial, what it gains replaces its prediction.
 Leave it when it has stalled, or when another would finish sooner. A *rate* is a gain for each unit of work.
+A factorisation is the *floor*: its cost is known, so it bounds what may be spent on anything else.
 """
 
 import math
@@ -31,6 +32,11 @@ STALL_PRODUCTS = 6000
 STALL_CROSSINGS = 200
 STALL_APPLICATIONS = 300  # An iteration that breaks down at once uses these up long before the products.
 
+# Other routes get this share of the floor's work to show their rate. A factorisation here takes about half the time of
+# an LU, which is what makes that affordable.
+FLOOR_PATIENCE = 0.25
+FLOOR_STALL_POINTS = 8  # Solves with factors gain at once, or never.
+
 # With nothing to fall back on, even a crawl is worth going on with.
 LONE_STALL_POINTS = 400
 LONE_STALL_GAIN = 0.02
@@ -41,6 +47,7 @@ class Verdict(Enum):
 
     SLOW = "it was slow"
     STALLED = "it stalled"
+    DEARER = "a factorisation was cheaper"
     GREW = "it grew"
 
 
@@ -60,6 +67,14 @@ class Situation:
         The prediction of the next route that deserves a trial, if any.
     best_other_rate
         The best that another route has shown.
+    floor
+        The work of a solve by the next factorisation, if one is allowed, for each of the systems to come.
+    on_floor
+        Whether this route is a factorisation itself.
+    spent
+        The work of this solve on other routes.
+    trial
+        The least work for which this route is left alone.
     """
 
     extent: float
@@ -67,6 +82,10 @@ class Situation:
     visits: int = 0
     untried: Prediction | None = None
     best_other_rate: float = 0.0
+    floor: float = math.inf
+    on_floor: bool = False
+    spent: float = 0.0
+    trial: float = 0.0
 
 
 def cheapest_first(candidates: Iterable[Candidate]) -> list[Candidate]:
@@ -76,13 +95,25 @@ def cheapest_first(candidates: Iterable[Candidate]) -> list[Candidate]:
 
 def verdict(history: RouteHistory, needed: float, situation: Situation) -> Verdict | None:
     """Return why to leave a route that still has to gain what is ``needed``, if there is a reason."""
-    if history.work < TRIAL_WORK or len(history.products) < TRIAL_POINTS:
+    if len(history.products) < TRIAL_POINTS:
+        return None
+    if _is_dearer_than_floor(history, needed, situation):
+        return Verdict.DEARER
+    if situation.on_floor:
+        has_stalled = len(history.products) > FLOOR_STALL_POINTS and history.recent_gain() < math.log(2)
+        return Verdict.STALLED if has_stalled else None
+    if history.work < TRIAL_WORK:
         return None
     if _has_stalled(history, situation):
         return Verdict.STALLED
-    if history.work >= _stint(situation.visits) and _is_outrun(history, needed, situation):
+    if history.work >= max(_stint(situation.visits), situation.trial) and _is_outrun(history, needed, situation):
         return Verdict.SLOW
     return None
+
+
+def floor_repays(floor: Prediction, work: float, solves: float) -> bool:
+    """Return whether to factorise for so many more solves, each of which would otherwise take this work."""
+    return solves * (work - USUAL_DIGITS * floor.work_per_digit) > floor.setup
 
 
 def expected_rate(history: RouteHistory, needed: float, visits: int) -> float:
@@ -114,10 +145,21 @@ def _has_stalled(history: RouteHistory, situation: Situation) -> bool:
     return (waited or breaking_down) and not halved
 
 
-def _is_outrun(history: RouteHistory, needed: float, situation: Situation) -> bool:
-    rate = history.recent_rate()
+def _rate(history: RouteHistory) -> float:
     if history.iterates:  # Its residual falls by fits and starts.
-        rate = max(rate, history.mean_rate())
+        return max(history.recent_rate(), history.mean_rate())
+    return history.recent_rate()
+
+
+def _is_dearer_than_floor(history: RouteHistory, needed: float, situation: Situation) -> bool:
+    """Return whether the whole solve would cost more than the floor, and is not nearly done."""
+    spent = situation.spent + history.work
+    patience = FLOOR_PATIENCE * situation.floor
+    return spent >= patience and needed / _rate(history) > max(situation.floor - spent, patience)
+
+
+def _is_outrun(history: RouteHistory, needed: float, situation: Situation) -> bool:
+    rate = _rate(history)
     remaining = needed / rate
     if remaining < NEARLY_DONE_WORK:
         return False

@@ -50,18 +50,25 @@ def solve(
     Each system is left with its best solution. The monitor is called after each application, and during a long one.
     """
     transposed = equation.transposed
+    selector.expect(len(systems), transposed)
     turn = RouteTurn(selector, transposed, monitor)
     iterations = _start(selector, equation, systems, limits)
     history = [selector.statistics.sample(_worst_relative_residual(iterations))]
     interruption = None
     while interruption is None and any(each.end is None for each in iterations):
         if turn.verdict is not None:
+            setup = selector.ranking(transposed).current.prediction.setup / len(systems)
             if turn.hand_over(iterations):
-                turn = RouteTurn(selector, transposed, monitor)
+                turn = RouteTurn(selector, transposed, monitor, turn.spent + setup)
             else:
                 interruption = End.STALLED
             continue
+        if turn.strong:
+            for each in iterations:
+                each.keep_double_precision()
         active = turn.next_systems(iterations)
+        if not active:
+            continue
         corrections = [each.correction for each in active]
         if apply_route(selector, turn.sources(active), corrections, transposed, turn.budget(active, iterations)):
             gains = [each.absorb() for each in active]
@@ -72,6 +79,7 @@ def solve(
             turn.record_growth()
         if turn.stopped:
             interruption = End.STOPPED
+    selector.note_solves(len(systems), turn.work)
     return Result(_finish(selector, transposed, iterations, interruption), history)
 
 

@@ -103,8 +103,8 @@ class Iteration:
         self._system = system
         self._weighing = weighing
         self._ranks = equation.matrix.ranks
-        self._pairs = Pairs(self._ranks, len(system.b), restart, single, real=not equation.complex_linear)
-        self._trusted = _TRUSTED_SINGLE if single else _TRUSTED_DOUBLE
+        self._restart = restart
+        self._create_basis(single)
         self._components: list[complex] = []
         self._image: np.ndarray | None = None  # The latest, kept only if the residual hardly moved.
         self._fruitless = 0
@@ -122,6 +122,20 @@ class Iteration:
             self._measure(self._weighed_size)
         self._least_excess = self.excess
         self._start_cycle()
+
+    def _create_basis(self, single: bool) -> None:
+        real = not self._equation.complex_linear
+        self._pairs = Pairs(self._ranks, len(self._system.b), self._restart, single, real)
+        self._single = single
+        self._trusted = _TRUSTED_SINGLE if single else _TRUSTED_DOUBLE
+
+    def keep_double_precision(self) -> None:
+        """Store the directions in double precision from now on."""
+        if self._single and self.end is None:
+            if self._components:
+                self.end_cycle()
+            self._fruitless = 0
+            self._create_basis(single=False)
 
     def _weighed(self, values: np.ndarray) -> np.ndarray:
         if self._weighing is not None:

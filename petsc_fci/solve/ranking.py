@@ -40,8 +40,19 @@ class RouteRanking:
 
     def next_untried(self) -> Candidate | None:
         """Return the first route that deserves a trial. Those in reserve wait until the others have failed."""
-        untried = (each for each in self._others() if each.identity not in self._rates and not each.reserve)
-        return next(untried, None)
+        untried = (each for each in self._others() if each.identity not in self._rates)
+        return next((each for each in untried if not each.reserve and not each.floor), None)
+
+    def floor(self, digits: float) -> Candidate | None:
+        """Return the other factorisation that is cheapest for so many digits in all, if any may be taken for speed."""
+        floors = [each for each in self._others() if each.floor and not each.reserve]
+        return min(floors, key=lambda each: each.prediction.work(digits), default=None)
+
+    def leave_for(self, floor: Candidate) -> None:
+        """Move on to a factorisation. There is no way back from one to another."""
+        if self.current.floor:
+            self._failed.add(self.current.identity)
+        self.current = floor
 
     def best_other_rate(self) -> float:
         return max(map(self._rate, self._others()), default=0.0)

@@ -1,9 +1,11 @@
 """The routes for one matrix, and the one in use."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
+from ..analysis.elements import Kind
 from ..analysis.normalised import Analysis, analyse
 from ..analysis.pattern import Pattern
 from ..analysis.spectrum import Known
@@ -13,12 +15,14 @@ from ..linalg.matrix import Matrix
 from ..numerics.contours import Contour
 from ..options_table import Settings, restored
 from ..routes import ROUTES, contour
-from ..routes.route import Candidate, Route, RouteContext, RouteMode, Unsuitable
-from ..runtime import Mat, Viewer
-from .choice import Situation, Verdict
+from ..routes.route import Candidate, Route, RouteContext, RouteMode, Supplies, Unsuitable
+from ..runtime import Viewer
+from .choice import USUAL_DIGITS, Situation, Verdict, floor_repays
 from .ranking import Rates, RouteRanking
 from .shortlist import Shortlist, allowed_routes
 from .statistics import Statistics
+
+_SLOW_OPERATIONS = 2e4  # For each row. A factorisation with fewer is as quick as any iteration.
 
 
 @dataclass
@@ -48,18 +52,20 @@ class RouteSelector:
         settings: Settings,
         statistics: Statistics,
         experience: Experience,
-        laplacian: Mat | None = None,
-        tab_level: int = 0,
+        supplies: Supplies,
     ) -> None:
         self.matrix = matrix
         self.settings = settings
         self.statistics = statistics
-        self.tab_level = tab_level
+        self.tab_level = supplies.tab_level
         self.mode = RouteMode()
         self.applied = False
         self.left_behind: dict[tuple[str, str], str] = {}
         self._experience = experience
-        self._laplacian = laplacian
+        self._supplies = supplies
+        self._solves = 0  # So far, with this matrix.
+        self._announced = 0  # Those that are known to be coming.
+        self._latest_work: float | None = None  # Of one solve on the route in use.
         self._cautious = False
         self._built: dict[bool, Route] = {}  # By whether it is for a transpose that differs from the matrix.
         self._rankings: dict[tuple[bool, bool], RouteRanking] = {}
@@ -81,6 +87,7 @@ class RouteSelector:
                 settings["rho2"],
                 contour=contour.KEY in allowed_routes(settings),
                 slepc=settings["bounds"] == "slepc",
+                spaces=self._supplies.spaces,
             )
             pattern = self._experience.pattern
             if pattern is not None and not pattern.fits(self.matrix):
@@ -102,6 +109,16 @@ class RouteSelector:
             return route.contour
         return Contour.unshifted(self.analysis.box)
 
+    @property
+    def misses_gradient(self) -> bool:
+        """Whether solves have been slow that the discrete gradient should have made quick. In 2D it would not."""
+        analysis = self.analysis
+        if analysis.known.spaces.gradient is not None or not self.applied or "route" in self.settings:
+            return False
+        if analysis.elements.kind not in (Kind.EDGES, Kind.HIGH_EDGES):
+            return False
+        return analysis.operator.dissection.operations > _SLOW_OPERATIONS * self.matrix.size
+
     def set_mode(self, mode: RouteMode) -> None:
         if mode != self.mode:
             self.discard()
@@ -112,12 +129,41 @@ class RouteSelector:
         flexible = self.mode.flexible
         flipped = flexible and self.facing(transposed).flipped
         if (flexible, flipped) not in self._rankings:
-            rates = self._experience.rates if flexible and not flipped else {}
+            rates = self._experience.rates if flexible else {}
+            if flipped:  # It starts from the forward winner, and may find another.
+                rates = dict(rates)
             self._rankings[flexible, flipped] = RouteRanking(self._shortlist.usable(self.mode, flipped), rates)
         return self._rankings[flexible, flipped]
 
-    def situation(self, transposed: bool) -> Situation:
+    def expect(self, solves: int, transposed: bool) -> None:
+        """Prepare for some solves, and go to the floor if that repays itself. As many may come as have been."""
+        self._announced = max(self._announced, solves)
+        coming = max(self._announced, self._solves)
         ranking = self.ranking(transposed)
+        floor = ranking.floor(USUAL_DIGITS * coming)
+        if floor is None or coming == 1:
+            return
+        work = self._latest_work
+        if work is None:
+            prediction = ranking.current.prediction
+            work = USUAL_DIGITS * prediction.work_per_digit + (0 if self._built else prediction.setup / coming)
+        if floor_repays(floor.prediction, work, coming):
+            self.leave(transposed, Verdict.DEARER)
+
+    def note_solves(self, solves: int, work: float) -> None:
+        """Take in some solves, and the work of each on the route that ended them."""
+        if work:
+            self._solves += solves
+            self._announced = max(self._announced - solves, 0)
+            self._latest_work = work
+
+    def _floor(self, transposed: bool) -> Candidate | None:
+        return self.ranking(transposed).floor(USUAL_DIGITS * max(self._announced, self._solves, 1))
+
+    def situation(self, transposed: bool, spent: float) -> Situation:
+        ranking = self.ranking(transposed)
+        floor = self._floor(transposed)
+        sharing = max(self._announced, 1)
         untried = ranking.next_untried()
         return Situation(
             extent=self.analysis.operator.extent,
@@ -125,6 +171,10 @@ class RouteSelector:
             visits=ranking.visits,
             untried=untried.prediction if untried else None,
             best_other_rate=ranking.best_other_rate(),
+            floor=floor.prediction.work(USUAL_DIGITS * sharing) / sharing if floor else math.inf,
+            on_floor=ranking.current.floor,
+            spent=spent,
+            trial=ranking.current.trial,
         )
 
     def route(self, transposed: bool = False) -> Route:
@@ -156,7 +206,9 @@ class RouteSelector:
         analysis = self.facing(transposed)
         twinned = analysis.flipped and not candidate.varies and candidate is self.ranking(False).current
         forward = self.route() if twinned else None
-        return RouteContext(analysis, self.analysis, self.settings, self.mode, self._laplacian, self.tab_level, forward)
+        return RouteContext(
+            analysis, self.analysis, self.settings, self.mode, self._supplies, self.statistics.effort, forward
+        )
 
     def widen_bounds(self, transposed: bool) -> bool:
         """Answer a route that grew with wider bounds. Return False if they are not to blame."""
@@ -171,9 +223,16 @@ class RouteSelector:
     def leave(self, transposed: bool, verdict: Verdict, rate: float = 0.0) -> bool:
         """Change the route. A slow one is expected to keep ``rate``. Return False, and start over, if none is left."""
         ranking = self.ranking(transposed)
-        self.left_behind[ranking.current.identity] = f"{ranking.current} ({verdict.value})"
+        if self._built:
+            self.left_behind[ranking.current.identity] = f"{ranking.current} ({verdict.value})"
         self.discard()
-        moved = ranking.leave_slow(rate) if verdict is Verdict.SLOW else ranking.leave_failed()
+        self._latest_work = None
+        floor = self._floor(transposed)
+        if verdict is Verdict.DEARER and floor is not None:
+            ranking.leave_for(floor)
+            moved = True
+        else:
+            moved = ranking.leave_slow(rate) if verdict is Verdict.SLOW else ranking.leave_failed()
         if moved and self._build(transposed):
             return True
         self._rankings.clear()

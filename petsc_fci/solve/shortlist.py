@@ -2,16 +2,18 @@
 
 from dataclasses import replace
 
+from ..analysis.eps import first_option
 from ..analysis.normalised import Analysis
 from ..errors import FCIError
 from ..linalg.memory import free_bytes
 from ..options_table import Settings
 from ..routes import ROUTES, contour
 from ..routes.route import FLEXIBLE, Candidate, RouteMode, Unsuitable
-from .choice import cheapest_first
+from .choice import USUAL_DIGITS, cheapest_first
 
 AUTO = ("auto",)
 
+_ITERATION_OPTIONS = ("kernel", "rho1", "rho2", "scale", "bounds")
 _SMALL_BYTES = 2**28  # On a rank. For less, it is not worth asking the system what is free.
 
 
@@ -27,6 +29,12 @@ def allowed_routes(settings: Settings) -> tuple[str, ...]:
             f"which {settings.flag('route')} {','.join(named)} rules out"
         )
     return named
+
+
+def _tunes_an_iteration(settings: Settings) -> bool:
+    """Return whether an option is given that a factorisation would have no use for. That is a choice of route too."""
+    estimators = first_option(f"{settings.prefix}fci_rho1_", f"{settings.prefix}fci_rho2_")
+    return estimators is not None or any(name in settings for name in _ITERATION_OPTIONS)
 
 
 class Shortlist:
@@ -46,6 +54,8 @@ class Shortlist:
                     self._objections[key] = str(objection)
         if "route" in settings and all(candidate.reserve for candidate in found):
             found = [replace(candidate, reserve=False) for candidate in found]
+        if "route" not in settings and _tunes_an_iteration(settings):
+            found = [replace(each, reserve=each.reserve or each.floor) for each in found]
         self._candidates = self._that_fit(analysis, cheapest_first(found))
         self.usable(FLEXIBLE, flipped=False)  # Refuses at once if no caller could be served.
 
@@ -77,7 +87,11 @@ class Shortlist:
 
     def _usable(self, mode: RouteMode, flipped: bool) -> list[Candidate]:
         standing = [each for each in self._candidates if (each.identity, flipped) not in self._struck]
-        return [each for each in standing if mode.flexible or not each.varies]
+        return [each for each in standing if mode.flexible or self._may_be_fixed_map(each)]
+
+    def _may_be_fixed_map(self, candidate: Candidate) -> bool:
+        """A fixed map is one part of a solver, and whoever wanted a factorisation there would have asked for one."""
+        return not candidate.varies and (not candidate.floor or "route" in self._settings)
 
     def objection(self, key: str, mode: RouteMode, flipped: bool) -> str:
         """Return why a route is not the one in use, unless it has been tried."""
@@ -89,7 +103,10 @@ class Shortlist:
         if usable:
             if usable[0].reserve:
                 return "it is kept in reserve"
-            return f"it is predicted to take the work of {usable[0].prediction.work_per_digit:.3g} products a digit"
+            work = usable[0].prediction.work(USUAL_DIGITS)
+            return f"it is predicted to take the work of {work:.3g} products for {USUAL_DIGITS} digits"
+        if not mode.flexible and any(each.key == key and each.floor for each in self._candidates):
+            return self._objections.get(key, f"a fixed map takes it only if {self._settings.flag('route')} names it")
         if not mode.flexible and any(each.key == key and each.varies for each in self._candidates):
             return "it is no fixed linear map, as this caller needs; -ksp_type fgmres would allow it"
         return self._objections[key]

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from time import perf_counter
 
 from ..linalg.matrix import ProductCounter
+from ..routes.route import Effort
 from ..runtime import event
 
 Sample = tuple[float, float, int]  # A relative residual, the clock, and a count of products.
@@ -16,11 +17,13 @@ class Statistics:
     """Totals over the life of a preconditioner.
 
     ``counter`` has the products with its own matrix, and ``residual_counter`` those with the KSP's operator.
-    ``history`` is that of the latest solve.
+    ``other_work`` is what the applications have done besides, in products. ``history`` is that of the latest solve.
     """
 
     counter: ProductCounter = field(default_factory=ProductCounter)
     residual_counter: ProductCounter = field(default_factory=ProductCounter)
+    effort: Effort = field(default_factory=Effort)
+    other_work: int = 0
     setups: int = 0
     setup_products: int = 0
     setup_seconds: float = 0.0
@@ -31,6 +34,11 @@ class Statistics:
     def route_products(self) -> int:
         """The products of the routes' applications."""
         return self.counter.products - self.setup_products
+
+    @property
+    def steps(self) -> int:
+        """What measures the progress of a solve: the routes' products, or what stands for them."""
+        return self.route_products + self.other_work
 
     def sample(self, relative_residual: float) -> Sample:
         return relative_residual, perf_counter(), self.counter.products + self.residual_counter.products

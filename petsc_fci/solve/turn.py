@@ -32,12 +32,15 @@ class Progress:
         Whether every system has met its target, by a recomputed residual.
     solutions
         Returns the solutions so far. It is None while an application is under way.
+    brief
+        Whether an application is far less work than a polynomial's.
     """
 
     norm: float
     products: int
     converged: bool = False
     solutions: Callable[[], Block] | None = None
+    brief: bool = False
 
 
 Monitor = Callable[[Progress], bool]  # It returns whether to go on.
@@ -48,19 +51,33 @@ def _needed_gain(iterations: Sequence[Iteration]) -> float:
 
 
 class RouteTurn:
-    """It lasts until there is a ``verdict`` on the route in use, or the monitor has ``stopped`` the solve."""
+    """It lasts until there is a ``verdict`` on the route in use, or the monitor has ``stopped`` the solve.
 
-    def __init__(self, selector: RouteSelector, transposed: bool, monitor: Monitor) -> None:
+    ``spent`` is the work of the turns before it in the solve, for each system.
+    """
+
+    def __init__(self, selector: RouteSelector, transposed: bool, monitor: Monitor, spent: float = 0) -> None:
         route = selector.route(transposed)
+        self.strong = route.strong
         self._selector = selector
         self._transposed = transposed
         self._monitor = monitor
-        self._situation = selector.situation(transposed)
+        self._situation = selector.situation(transposed, spent)
         self._history = RouteHistory(route.cost, route.iterates)
         self._pacing = Pacing()
         self._products = 0  # The running total when the latest application began.
         self.verdict: Verdict | None = None
         self.stopped = False
+
+    @property
+    def work(self) -> float:
+        """The work of this turn, for each system."""
+        return self._history.work
+
+    @property
+    def spent(self) -> float:
+        """The work of this turn and of those before it."""
+        return self._situation.spent + self.work
 
     def next_systems(self, iterations: Sequence[Iteration]) -> list[Iteration]:
         """Return those that share the next application. An iteration can watch only one."""
@@ -74,7 +91,7 @@ class RouteTurn:
     def budget(self, active: Sequence[Iteration], iterations: Sequence[Iteration]) -> WorkBudget:
         """Return how much work the next application should take."""
         needed = _needed_gain(active)
-        self._products = self._selector.statistics.route_products
+        self._products = self._selector.statistics.steps
 
         def go_on(gain: float, products: int) -> bool:
             self._history.note(gain, products)
@@ -97,7 +114,7 @@ class RouteTurn:
     def record(self, gains: Sequence[float], iterations: Sequence[Iteration]) -> None:
         """Take in what an application has gained for each of its systems, and tell the monitor."""
         gain = float(np.mean(gains))
-        products = self._selector.statistics.route_products
+        products = self._selector.statistics.steps
         self._history.record(gain, (products - self._products) // len(gains))
         self._pacing.record(gain)
         self.verdict = self.verdict or choice.verdict(self._history, _needed_gain(iterations), self._situation)
@@ -107,6 +124,7 @@ class RouteTurn:
                 products=products,
                 converged=all(each.end is End.CONVERGED for each in iterations),
                 solutions=lambda: [each.solution() for each in iterations],
+                brief=self.strong,
             )
             self.stopped = not self._monitor(progress)
 

@@ -54,7 +54,7 @@ class InnerSolve:
         self._left = context.analysis.left
         self._right = context.analysis.right
         self._size = operator.matrix.size
-        self.ksp = ksp = child_ksp(operator.ranks.comm, prefix, context.tab_level)
+        self.ksp = ksp = child_ksp(operator.ranks.comm, prefix, context.supplies.tab_level)
         stack.callback(ksp.destroy)
         shell = create_shell(operator.matrix, _InHostUnits(operator, self._left, self._right))
         stack.callback(shell.destroy)
@@ -74,7 +74,7 @@ class InnerSolve:
 
     def _laplacian(self, context: RouteContext, operator: Operator, shell: Mat, stack: ExitStack) -> Mat:
         """Return the host's Laplacian, or else what the matrix gives. ``stack`` frees one that is made here."""
-        laplacian = context.laplacian
+        laplacian = context.supplies.laplacian
         matrix = context.analysis.matrix
         if laplacian is None and not matrix.entries:
             return matrix.mat if isinstance(matrix, FourierMatrix) else shell

@@ -195,7 +195,7 @@ class ShiftedSolves:
 
     def _create_node(self, context: NodeSystem, factor: complex) -> Node:
         operators = self._operators(context)
-        ksp = self._owned(child_ksp(context.system.operator.ranks.comm, self._prefix, self._context.tab_level))
+        ksp = self._owned(child_ksp(context.system.operator.ranks.comm, self._prefix, self._context.supplies.tab_level))
         ksp.setOperators(*operators)
         ksp.setType("python")
         ksp.setPythonType(_POLYNOMIAL)

@@ -1,8 +1,11 @@
 """The wave route: leapfrog steps of a wave equation, driven until it is steady."""
 
+import math
+
+from ...analysis.elements import Kind
 from ...analysis.normalised import Analysis
 from ...options_table import Settings
-from ..route import Candidate, CostModel, Unsuitable
+from ..route import Candidate, CostModel, Prediction, Unsuitable
 from .damped import DampedWave
 from .layered import FilteredWave, ViscousWave
 
@@ -15,11 +18,15 @@ _FILTERED = CostModel(setup=40, work_per_digit_and_extent=0.4, bytes_per_row=150
 # A viscosity takes three times less than this on a coarse grid, but on a fine one is no better than a Krylov method.
 _VISCOUS = CostModel(setup=60, work_per_digit_and_extent=5.7, bytes_per_row=250, bytes_per_entry=16)
 
+_DECAY_WORK = 0.2  # For a digit, over the radians in a cell, where the mean damping is as large as the spectrum.
+_MOST_RINGING = 6  # Times the usual work. The outer iteration resolves the modes that ring longest.
+_ON_EDGES = 30  # Likewise. Gradients do not travel, so only their mass term moves them.
+
 
 def candidates(analysis: Analysis, settings: Settings) -> list[Candidate]:
     if analysis.obstacle and not analysis.lossy:
         return _with_layers(analysis, settings)
-    prediction = (_ON_GRID if analysis.operator.stencil else _ON_MESH).predict(analysis)
+    prediction = _ON_GRID.predict(analysis) if analysis.operator.stencil else _on_mesh(analysis)
     if not analysis.obstacle:
         reason = "the imaginary part is a damping term"
         unfused = analysis.matrix.fourier is not None  # Each step would be a whole product in double precision.
@@ -29,6 +36,19 @@ def candidates(analysis: Analysis, settings: Settings) -> list[Candidate]:
     if settings["kernel"] == "petsc":
         raise Unsuitable(f"{analysis.obstacle}, which {settings.flag('kernel')} petsc cannot step")
     return [Candidate(KEY, "", f"{analysis.obstacle}, and acts as a viscosity", prediction, DampedWave, varies=True)]
+
+
+def _on_mesh(analysis: Analysis) -> Prediction:
+    """A wave has to die away, which takes long where it rings."""
+    elements = analysis.elements
+    if elements.kind in (Kind.EDGES, Kind.HIGH_EDGES):
+        return _ON_MESH.predict(analysis, _ON_EDGES)
+    usual = _ON_MESH.predict(analysis)
+    if not elements.phase:
+        return usual
+    damping = abs(analysis.matrix.ranks.sum(analysis.operator.damping)) / analysis.matrix.size
+    decay_work = _DECAY_WORK * analysis.box.re_max * elements.phase / damping if damping else math.inf
+    return _ON_MESH.predict(analysis, min(max(decay_work / usual.work_per_digit, 1), _MOST_RINGING))
 
 
 def _with_layers(analysis: Analysis, settings: Settings) -> list[Candidate]:

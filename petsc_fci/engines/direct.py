@@ -1,0 +1,153 @@
+"""An inverse by the host's factorisation: the scaling that goes before it, and what it should cost."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..analysis.dissection import Dissection
+from ..analysis.operator import Operator
+from ..analysis.scalings import by_diagonal
+from ..analysis.symmetry import Symmetry
+from ..linalg.factors import Factors, Method, best_package, has_single_precision
+from ..linalg.sparse import row_of_each_entry
+from ..runtime import IS_REAL
+from .execution import Block, Execution, undo_gauge
+
+# What MUMPS takes for a complex symmetric matrix in single precision, in the time of one entry of a sliced product.
+_PER_OPERATION = 0.22
+_PER_FACTOR_ENTRY = 80
+_PER_ROW = 2500
+_PER_MATRIX_ENTRY = 100
+_ORDERING_PER_ROW = 20_000  # Nested dissection.
+_QUICK_PENALTY = 0.5  # The operations that an ordering by minimum fill adds, as a share.
+_SOLVE_PER_FACTOR_ENTRY = 6
+_SOLVE_PER_ROW = 300
+
+# Factors on those times.
+_DOUBLE = 1.35
+_UNSYMMETRIC = 1.4
+_REAL_FORM = 1.6
+
+_WORKSPACE = 1.55  # The peak memory of a factorisation, over that of its factors.
+_COPY_BYTES = 70  # For each entry of the matrix: the scaled copy, the Mat, and the package's own.
+_DENSE_ROW = 10  # Times the root of the size. Minimum fill takes quadratic time with such a row.
+
+
+class FactorCost(NamedTuple):
+    """Of the factorisation and of one solve, in the time of one entry of a sliced product, and the bytes."""
+
+    setup: float
+    solve: float
+    memory: float
+
+
+def _operations_cost(dissection: Dissection) -> float:
+    return _PER_OPERATION * dissection.operations
+
+
+def _is_quick_enough(dissection: Dissection) -> bool:
+    return _QUICK_PENALTY * _operations_cost(dissection) < _ORDERING_PER_ROW * dissection.rows
+
+
+def predict_factors(dissection: Dissection, entries: float, symmetric: bool, single: bool) -> FactorCost:
+    """Return the cost for a matrix with so many entries."""
+    operations = _operations_cost(dissection)
+    ordering = min(_QUICK_PENALTY * operations, _ORDERING_PER_ROW * dissection.rows)
+    setup = operations + ordering + _PER_FACTOR_ENTRY * dissection.entries
+    setup += _PER_ROW * dissection.rows + _PER_MATRIX_ENTRY * entries
+    solve = _SOLVE_PER_FACTOR_ENTRY * dissection.entries + _SOLVE_PER_ROW * dissection.rows
+    factor_bytes = np.dtype(np.complex64 if single else complex).itemsize * dissection.entries
+    if not single:
+        setup *= _DOUBLE
+        solve *= _DOUBLE
+    if not symmetric:
+        setup *= _UNSYMMETRIC
+        factor_bytes *= 2
+    if IS_REAL:
+        setup *= _REAL_FORM
+        solve *= _REAL_FORM
+        factor_bytes *= 2
+    return FactorCost(setup, solve, _WORKSPACE * factor_bytes + _COPY_BYTES * entries)
+
+
+class DirectInverse:
+    """The inverse of an operator with entries, which is first scaled to a unit diagonal and, if it can be, to symmetry.
+
+    Rows that hold only their diagonal are solved apart, since their columns need not be symmetric. The ``dissection``
+    chooses the ordering.
+    """
+
+    def __init__(
+        self, operator: Operator, symmetry: Symmetry, dissection: Dissection, single: bool, prefix: str
+    ) -> None:
+        ranks = operator.ranks
+        package = best_package(ranks)
+        assert package is not None
+        self._operator = operator
+        self._execution = Execution(single=single and has_single_precision())
+
+        self._lone = symmetry.lone
+        self._lone_pivots = (operator.matrix.diagonal() * operator.left)[self._lone]
+        self._has_lone_columns = ranks.any(self._lone) and not operator.symmetric
+        scaling = by_diagonal(operator, symmetry)
+        self._columns = np.where(self._lone, 0, scaling.columns)
+        self._rows = np.where(
+            self._lone, 0, scaling.rows if scaling.weights is None else scaling.rows * scaling.weights
+        )
+
+        rows = self._scaled_rows()
+        has_dense_row = ranks.max(np.diff(rows.indptr)) > _DENSE_ROW * operator.matrix.size**0.5
+        method = Method(
+            package,
+            symmetric=symmetry.exact and package == "mumps",  # The others have no symmetric form that pivots.
+            single=self._execution.single,
+            quick=_is_quick_enough(dissection) and not has_dense_row,
+        )
+        self._factors = Factors(ranks, rows, method, prefix)
+
+    def _scaled_rows(self) -> sp.csr_matrix:
+        matrix = self._operator.matrix
+        names = matrix.extended(matrix.first + np.arange(matrix.local_size))
+        with matrix.merged_rows() as (starts, columns, values):
+            values = values * matrix.extended(self._columns)[columns]
+            values *= np.repeat(self._rows * self._operator.left, np.diff(starts))
+            if self._lone.any():
+                rows = row_of_each_entry(starts)
+                values[self._lone[rows] & (columns == rows)] = 1
+            names = names.astype(columns.dtype)
+            scaled = sp.csr_matrix((values, names[columns], starts.copy()), (matrix.local_size, matrix.size))
+        scaled.sort_indices()
+        return scaled
+
+    def describe(self) -> str:
+        return f"{self._factors.describe()}, in {'single' if self._execution.single else 'double'} precision"
+
+    def solve(self, block: Block, transposed: bool = False) -> None:
+        """Turn right-hand sides into solutions, in place."""
+        before, after = (self._columns, self._rows) if transposed else (self._rows, self._columns)
+        lone_values = [f[self._lone] / self._lone_pivots for f in block]
+        gauges = []
+        for f, known in zip(block, lone_values, strict=True):
+            if self._has_lone_columns and not transposed:
+                f -= self._operator.times(self._at_lone_rows(known))
+            f *= before
+            gauges.append(self._execution.gauge(self._operator.ranks, f))
+            f *= gauges[-1]
+
+        self._factors.solve(block, transposed)
+
+        for y, known, gauge in zip(block, lone_values, gauges, strict=True):
+            y *= after * undo_gauge(gauge)
+            if self._has_lone_columns and transposed:
+                image = self._operator.matrix.times(self._operator.left * y, transposed=True)
+                known -= image[self._lone] / self._lone_pivots
+            y[self._lone] = known
+
+    def _at_lone_rows(self, values: np.ndarray) -> np.ndarray:
+        field = np.zeros(len(self._lone), complex)
+        field[self._lone] = values
+        return field
+
+    def destroy(self) -> None:
+        self._factors.destroy()

@@ -1,0 +1,194 @@
+"""The host's best sparse factorisation, on complex arrays."""
+
+import ctypes
+from collections.abc import Sequence
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..options_table import restored
+from ..runtime import IS_REAL, PC, Mat, PETSc, call
+from .collectives import Collectives
+from .creation import create_aij
+from .memory import free_bytes
+
+_MEGABYTE = 1e6  # MUMPS's unit.
+_FACTOR_INFO_REALS = 32  # More than a MatFactorInfo has. MUMPS reads none of them.
+
+# MUMPS's controls and results, by the numbers of its manual.
+_ORDERING = 7
+_MINIMUM_FILL = 2
+_SPARE_WORKSPACE = 14  # In per cent.
+_FIND_NULL_PIVOTS = 24
+_PREDICTED_MEGABYTES = 15
+_STATUS = 1
+_WORKSPACE_TOO_SMALL = (-8, -9, -14, -15, -17, -20)
+_SPARE_SHARES = (20, 100, 400)  # Delayed pivots can take more room than the analysis foresees.
+
+
+class NoFactors(Exception):
+    """A factorisation has failed, or would not fit. The text says which. It is raised on every rank."""
+
+
+def best_package(ranks: Collectives) -> str | None:
+    """Return the name of the best factorisation that this PETSc has for these ranks, if any."""
+    for package in ("mumps", "superlu_dist"):
+        if PETSc.Sys.hasExternalPackage(package):
+            return package
+    return "petsc" if ranks.size == 1 else None
+
+
+@cache
+def has_single_precision() -> bool:
+    """Return whether MUMPS can work in single precision. A PETSc that cannot may ignore the option, so try it."""
+    if not PETSc.Sys.hasExternalPackage("mumps"):
+        return False
+    three = sp.csr_matrix([[3 + 0j]])
+    x = np.ones(1, complex)
+    with suppress(NoFactors):
+        factors = Factors(Collectives(PETSc.COMM_SELF), three, Method("mumps", single=True), "fci_probe_")
+        factors.solve([x])
+        factors.destroy()
+        return bool(x[0].real == np.float32(x[0].real))
+    return False
+
+
+@dataclass(frozen=True)
+class Method:
+    """How to factorise. A ``quick`` ordering leaves more fill, but nested dissection can cost more than it saves."""
+
+    package: str
+    symmetric: bool = False
+    single: bool = False
+    quick: bool = False
+
+
+def _as_real(rows: sp.csr_matrix) -> sp.csr_matrix:
+    """Return the real form ``[[Re, -Im], [-Im, -Re]]``, which keeps a symmetry. It maps ``x`` to ``conj(A x)``."""
+    values = rows.data
+    blocks = np.stack([values.real, -values.imag, -values.imag, -values.real], axis=1).reshape(-1, 2, 2)
+    return sp.bsr_matrix((blocks, rows.indices, rows.indptr), (2 * rows.shape[0], 2 * rows.shape[1])).tocsr()
+
+
+class Factors:
+    """Those of a matrix, given this rank's sorted ``rows`` with global columns. A PC's options under ``prefix`` apply.
+
+    A real PETSc factorises the real form, or the matrix itself if it is real.
+    """
+
+    def __init__(self, ranks: Collectives, rows: sp.csr_matrix, method: Method, prefix: str) -> None:
+        self._ranks = ranks
+        self._by_parts = IS_REAL and not ranks.any(rows.data.imag)
+        if IS_REAL:
+            rows = rows.real if self._by_parts else _as_real(rows)
+        with ExitStack() as stack:
+            mat = create_aij(rows, (rows.shape, rows.shape), ranks.comm)
+            stack.callback(mat.destroy)
+            del rows
+            self.pc = PETSc.PC().create(ranks.comm)
+            stack.callback(self.pc.destroy)
+            try:
+                with restored(_default_options(method, prefix)):
+                    self._factors = self._configure(self.pc, mat, method, prefix)
+                    stack.callback(self._factors.destroy)
+                    self._factorise(self.pc, mat)
+            except PETSc.Error as error:
+                raise NoFactors(f"the factorisation has failed with PETSc's error {error.ierr}") from None
+            self._sizes = mat.getSizes()[0]
+            self._vecs = mat.createVecs()
+            for vec in self._vecs:
+                stack.callback(vec.destroy)
+            self._cleanup = stack.pop_all()
+
+    def _configure(self, pc: PC, mat: Mat, method: Method, prefix: str) -> Mat:
+        """Return the matrix that is to hold the factors."""
+        mat.setOption(PETSc.Mat.Option.SYMMETRIC, method.symmetric)
+        pc.setOptionsPrefix(prefix)
+        pc.setOperators(mat)
+        pc.setType("cholesky" if method.symmetric else "lu")
+        pc.setFactorSolverType(method.package)
+        pc.setFromOptions()
+        pc.setFactorSetUpSolverType()
+        factors = pc.getFactorMatrix()
+        factors.setOptionsPrefix(prefix)
+        return factors
+
+    def _factorise(self, pc: PC, mat: Mat) -> None:
+        if pc.getFactorSolverType() == "mumps":
+            self._factorise_by_mumps(pc, mat)
+            return
+        pc.setUp()
+        if self._ranks.any(pc.getFailedReason()):
+            raise NoFactors("the factorisation has met a zero pivot, or run out of memory")
+
+    def _factorise_by_mumps(self, pc: PC, mat: Mat) -> None:
+        """Its analysis tells what memory it needs, so the two phases are called apart."""
+        factors = self._factors
+        kind, orderings = ("Cholesky", [None]) if pc.getType() == "cholesky" else ("LU", [None, None])
+        handle = ctypes.c_void_p(mat.handle)
+        info = (ctypes.c_double * _FACTOR_INFO_REALS)()
+        call(f"Mat{kind}FactorSymbolic", factors.handle, handle, *orderings, info)
+        need = _MEGABYTE * factors.getMumpsInfo(_PREDICTED_MEGABYTES)
+        free = free_bytes(self._ranks)
+        spare = factors.getMumpsIcntl(_SPARE_WORKSPACE)
+        for share in sorted({max(share, spare) for share in _SPARE_SHARES}):
+            if self._ranks.any(need * (100 + share) / (100 + spare) > free):
+                raise NoFactors(f"its factors would need {self._ranks.sum(need) / 2**30:.3g} GiB, which is not free")
+            factors.setMumpsIcntl(_SPARE_WORKSPACE, share)
+            call("MatFactorClearError", factors.handle)
+            call(f"Mat{kind}FactorNumeric", factors.handle, handle, info)
+            if factors.getMumpsInfog(_STATUS) not in _WORKSPACE_TOO_SMALL:
+                break
+        if factors.getMumpsInfog(_STATUS) < 0:
+            raise NoFactors(f"MUMPS has failed with INFOG(1) = {factors.getMumpsInfog(_STATUS)}")
+
+    def describe(self) -> str:
+        return f"{'LDL^T' if self.pc.getType() == 'cholesky' else 'LU'} by {self.pc.getFactorSolverType()}"
+
+    def solve(self, block: Sequence[np.ndarray], transposed: bool = False) -> None:
+        """Turn finite right-hand sides into solutions, in place."""
+        if self._by_parts:
+            columns = [part for f in block for part in (f.real, f.imag) if self._ranks.any(part)]
+        elif IS_REAL:
+            columns = [np.conjugate(f, out=f).view(float) for f in block]
+        else:
+            columns = list(block)
+        if len(columns) > 1 and not transposed:
+            self._solve_together(columns)
+            return
+        solution, rhs = self._vecs
+        for column in columns:
+            rhs.array_w[:] = column
+            (self._factors.solveTranspose if transposed else self._factors.solve)(rhs, solution)
+            column[:] = solution.array_r
+
+    def _solve_together(self, columns: list[np.ndarray]) -> None:
+        with ExitStack() as stack:
+            rhs = PETSc.Mat().createDense((self._sizes, (None, len(columns))), comm=self._ranks.comm)
+            stack.callback(rhs.destroy)
+            rhs.setUp()
+            rhs.getDenseArray()[:] = np.transpose(columns)
+            rhs.assemble()
+            solutions = rhs.duplicate()
+            stack.callback(solutions.destroy)
+            self._factors.matSolve(rhs, solutions)
+            for column, solution in zip(columns, solutions.getDenseArray().T.copy(), strict=True):
+                column[:] = solution
+
+    def destroy(self) -> None:
+        self._cleanup.close()
+
+
+def _default_options(method: Method, prefix: str) -> dict[str, str | None]:
+    """Return what can only be set through the database. The user's own options come first."""
+    if method.package != "mumps":
+        return {}
+    options = {f"mat_mumps_icntl_{_FIND_NULL_PIVOTS}": "1"}
+    if method.quick:
+        options[f"mat_mumps_icntl_{_ORDERING}"] = str(_MINIMUM_FILL)
+    if method.single:
+        options["pc_precision"] = "single"
+    return {prefix + name: value for name, value in options.items()}

@@ -1,0 +1,97 @@
+"""One cycle on two levels: solve in the coarse space, smooth the gradients if there are any, and smooth the rest."""
+
+import numpy as np
+
+from ...analysis.dissection import Dissection
+from ...analysis.operator import Operator
+from ...analysis.spaces import vertex_space
+from ...engines.direct import DirectInverse, predict_factors
+from ...engines.execution import Block
+from ...engines.smoother import Smoother
+from ...hooks import show
+from ...linalg.factors import NoFactors, best_package, has_single_precision
+from ...linalg.matrix import Matrix
+from ...linalg.memory import free_bytes
+from ...runtime import Viewer, event
+from ..route import Inverse, Route, RouteContext, Unsuitable, WorkBudget
+from .levels import pinned_rows, require_diagonal, subspace
+
+_BLOCK = 16  # Right-hand sides that share a pass over the coarse factors.
+
+
+class CycleRoute(Route):
+    """``dissection`` is that of the coarse level, and ``work`` that of a cycle."""
+
+    width = _BLOCK
+    bounded = False
+    strong = True
+
+    def __init__(self, dissection: Dissection, work: float, context: RouteContext) -> None:
+        super().__init__(context)
+        self.other_work = work
+        self._effort = context.effort
+        self._execution = context.execution
+        operator = context.analysis.operator
+        original = context.original
+        spaces = original.known.spaces
+        require_diagonal(operator.matrix, "the matrix")
+
+        space = spaces.coarse
+        if space is None:
+            factors = original.symmetry.factors * original.operator.left
+            space = vertex_space(original.operator.matrix, original.elements, factors, pinned_rows(original))
+        self._coarse = subspace(context, space, "the coarse space")
+
+        self._gradients = None
+        if spaces.gradient is not None:
+            gradients = subspace(context, spaces.gradient, "the discrete gradient")
+            self._gradients = gradients, Smoother(gradients.matrix, np.ones(1), self._execution)
+        self._smoother = Smoother(operator.matrix, operator.left, self._execution)
+        self._inverse = _coarse_inverse(self._coarse.matrix, dissection, context)
+
+    def apply(self, block: Block, budget: WorkBudget) -> str:
+        with event("FCICoarse"):
+            solutions = [self._coarse.restrict(f) for f in block]
+            self._inverse.solve(solutions)
+        with event("FCISmooth"):
+            for residual, solution in zip(block, solutions, strict=True):
+                correction = self._coarse.prolong(solution)
+                residual -= self._coarse.image(solution)
+                if self._gradients is not None:
+                    gradients, smoother = self._gradients
+                    potential = smoother.apply(gradients.restrict(residual))
+                    correction += gradients.prolong(potential)
+                    residual -= gradients.image(potential)
+                np.add(correction, self._smoother.apply(residual), out=residual)
+        self._effort.coarse_solves += len(block)
+        self._effort.smoothings += len(block)
+        return ""
+
+    def view(self, viewer: Viewer) -> None:
+        lines = [f"coarse space: {self._coarse.matrix.size} unknowns; {self._inverse.describe()}"]
+        if self._gradients is not None:
+            lines.append(f"gradients: {self._gradients[0].matrix.size} unknowns")
+        show(viewer, [*lines, "smoother: symmetric Gauss-Seidel on each rank"])
+
+    def destroy(self) -> None:
+        self._inverse.destroy()
+
+
+def _coarse_inverse(matrix: Matrix, dissection: Dissection, context: RouteContext) -> Inverse:
+    """Return a factorisation or, if none fits, a solver on the other routes."""
+    ranks = matrix.ranks
+    operator = Operator(matrix)
+    symmetry = operator.matrix_symmetry
+    single = context.execution.single and has_single_precision()
+    memory = predict_factors(dissection, matrix.total_nonzeros, symmetry.exact, single).memory
+    if best_package(ranks) is not None and memory < ranks.size * ranks.min(free_bytes(ranks)):
+        try:
+            with event("FCIFactorise"):
+                inverse = DirectInverse(operator, symmetry, dissection, single, context.settings.prefix + "fci_coarse_")
+            context.effort.factorisations += 1
+            return inverse
+        except NoFactors:
+            pass
+    if context.supplies.coarse_solver is None:
+        raise Unsuitable("the coarse level cannot be factorised")
+    return context.supplies.coarse_solver(matrix)
