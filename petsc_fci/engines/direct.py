@@ -9,14 +9,14 @@ from ..analysis.dissection import Dissection
 from ..analysis.operator import Operator
 from ..analysis.scalings import by_diagonal
 from ..analysis.symmetry import Symmetry
-from ..linalg.factors import Factors, Method, best_package, has_single_precision
+from ..linalg.factors import QUICK_OPERATIONS, Factors, Method, best_package, has_single_precision
 from ..linalg.sparse import row_of_each_entry
 from ..runtime import IS_REAL
 from .execution import Block, Execution, undo_gauge
 
 # What MUMPS takes for a complex symmetric matrix in single precision, in the time of one entry of a sliced product.
-_PER_OPERATION = 0.22
-_PER_FACTOR_ENTRY = 80
+_PER_OPERATION = 0.18
+_PER_FACTOR_ENTRY = 70
 _PER_ROW = 2500
 _PER_MATRIX_ENTRY = 100
 _ORDERING_PER_ROW = 20_000  # Nested dissection.
@@ -25,13 +25,14 @@ _SOLVE_PER_FACTOR_ENTRY = 6
 _SOLVE_PER_ROW = 300
 
 # Factors on those times.
-_DOUBLE = 1.35
+_DOUBLE = 1.5  # With pivoting.
 _UNSYMMETRIC = 1.4
 _REAL_FORM = 1.6
 
 _WORKSPACE = 1.55  # The peak memory of a factorisation, over that of its factors.
 _COPY_BYTES = 70  # For each entry of the matrix: the scaled copy, the Mat, and the package's own.
 _DENSE_ROW = 10  # Times the root of the size. Minimum fill takes quadratic time with such a row.
+_SMALL_PIVOT = 1e-3  # Of the largest. A saddle point needs pivoting, and so does the last resort, in double precision.
 
 
 class FactorCost(NamedTuple):
@@ -42,17 +43,16 @@ class FactorCost(NamedTuple):
     memory: float
 
 
-def _operations_cost(dissection: Dissection) -> float:
-    return _PER_OPERATION * dissection.operations
-
-
-def _is_quick_enough(dissection: Dissection) -> bool:
-    return _QUICK_PENALTY * _operations_cost(dissection) < _ORDERING_PER_ROW * dissection.rows
+def _has_small_pivots(operator: Operator, factors: np.ndarray) -> bool:
+    """Return whether a diagonal entry is small, once it is multiplied by its factor. Zero leaves it out."""
+    pivots = (operator.matrix.diagonal() * operator.left * factors)[factors != 0]
+    sizes = np.abs(pivots.real if IS_REAL else pivots)
+    return operator.ranks.min(sizes) < _SMALL_PIVOT * operator.ranks.max(sizes)
 
 
 def predict_factors(dissection: Dissection, entries: float, symmetric: bool, single: bool) -> FactorCost:
     """Return the cost for a matrix with so many entries."""
-    operations = _operations_cost(dissection)
+    operations = _PER_OPERATION * dissection.operations
     ordering = min(_QUICK_PENALTY * operations, _ORDERING_PER_ROW * dissection.rows)
     setup = operations + ordering + _PER_FACTOR_ENTRY * dissection.entries
     setup += _PER_ROW * dissection.rows + _PER_MATRIX_ENTRY * entries
@@ -102,7 +102,8 @@ class DirectInverse:
             package,
             symmetric=symmetry.exact and package == "mumps",  # The others have no symmetric form that pivots.
             single=self._execution.single,
-            quick=_is_quick_enough(dissection) and not has_dense_row,
+            quick=dissection.operations < QUICK_OPERATIONS * dissection.rows and not has_dense_row,
+            pivoting=not self._execution.single or _has_small_pivots(operator, self._rows * self._columns),
         )
         self._factors = Factors(ranks, rows, method, prefix)
 
@@ -121,7 +122,7 @@ class DirectInverse:
         return scaled
 
     def describe(self) -> str:
-        return f"{self._factors.describe()}, in {'single' if self._execution.single else 'double'} precision"
+        return f"{self._factors.summary}, in {'single' if self._execution.single else 'double'} precision"
 
     def solve(self, block: Block, transposed: bool = False) -> None:
         """Turn right-hand sides into solutions, in place."""

@@ -35,7 +35,7 @@ class SlicedWave:
     """Leapfrog steps in sliced ELLPACK format. The imaginary part acts as a viscosity."""
 
     width = BLOCK
-    cost = 0.6
+    cost = 0.9
 
     def __init__(self, system: Shifted, leapfrog: Leapfrog, execution: Execution) -> None:
         operator = system.operator

@@ -3,7 +3,7 @@
 import ctypes
 from collections.abc import Sequence
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -23,14 +23,22 @@ _ORDERING = 7
 _MINIMUM_FILL = 2
 _SPARE_WORKSPACE = 14  # In per cent.
 _FIND_NULL_PIVOTS = 24
+_PIVOT_THRESHOLD = 1
+_PREDICTED_OPERATIONS = 1
 _PREDICTED_MEGABYTES = 15
 _STATUS = 1
 _WORKSPACE_TOO_SMALL = (-8, -9, -14, -15, -17, -20)
 _SPARE_SHARES = (20, 100, 400)  # Delayed pivots can take more room than the analysis foresees.
+QUICK_OPERATIONS = 1.3e5  # For each row. With more, nested dissection saves what it costs.
+_REAL_FORM_OPERATIONS = 4  # Eight times as many, against twice the time for an ordering.
 
 
 class NoFactors(Exception):
     """A factorisation has failed, or would not fit. The text says which. It is raised on every rank."""
+
+
+class _TooMuchFill(Exception):
+    """A quick ordering has turned out to be a poor one."""
 
 
 def best_package(ranks: Collectives) -> str | None:
@@ -58,12 +66,17 @@ def has_single_precision() -> bool:
 
 @dataclass(frozen=True)
 class Method:
-    """How to factorise. A ``quick`` ordering leaves more fill, but nested dissection can cost more than it saves."""
+    """How to factorise.
+
+    A ``quick`` ordering is tried first if nested dissection may cost more than it saves. Without ``pivoting`` MUMPS
+    takes a fifth less time, and its factors can be poor.
+    """
 
     package: str
     symmetric: bool = False
     single: bool = False
     quick: bool = False
+    pivoting: bool = True
 
 
 def _as_real(rows: sp.csr_matrix) -> sp.csr_matrix:
@@ -82,26 +95,43 @@ class Factors:
     def __init__(self, ranks: Collectives, rows: sp.csr_matrix, method: Method, prefix: str) -> None:
         self._ranks = ranks
         self._by_parts = IS_REAL and not ranks.any(rows.data.imag)
+        self._most_quick_operations = QUICK_OPERATIONS * rows.shape[1]
+        if IS_REAL and not self._by_parts:
+            self._most_quick_operations *= _REAL_FORM_OPERATIONS
         if IS_REAL:
             rows = rows.real if self._by_parts else _as_real(rows)
         with ExitStack() as stack:
             mat = create_aij(rows, (rows.shape, rows.shape), ranks.comm)
             stack.callback(mat.destroy)
             del rows
-            self.pc = PETSc.PC().create(ranks.comm)
-            stack.callback(self.pc.destroy)
             try:
-                with restored(_default_options(method, prefix)):
-                    self._factors = self._configure(self.pc, mat, method, prefix)
-                    stack.callback(self._factors.destroy)
-                    self._factorise(self.pc, mat)
-            except PETSc.Error as error:
-                raise NoFactors(f"the factorisation has failed with PETSc's error {error.ierr}") from None
+                stack.enter_context(self._attempt(mat, method, prefix))
+            except _TooMuchFill:
+                stack.enter_context(self._attempt(mat, replace(method, quick=False), prefix))
             self._sizes = mat.getSizes()[0]
             self._vecs = mat.createVecs()
             for vec in self._vecs:
                 stack.callback(vec.destroy)
             self._cleanup = stack.pop_all()
+
+    def _attempt(self, mat: Mat, method: Method, prefix: str) -> ExitStack:
+        """Factorise, and return what frees the factors."""
+        with ExitStack() as stack, restored(_default_options(method, prefix)):
+            pc = PETSc.PC().create(self._ranks.comm)
+            stack.callback(pc.destroy)
+            try:
+                self._factors = self._configure(pc, mat, method, prefix)
+                stack.callback(self._factors.destroy)
+                if pc.getFactorSolverType() == "mumps":
+                    self._factorise_by_mumps(pc, mat, method.quick)
+                else:
+                    pc.setUp()
+            except PETSc.Error as error:
+                raise NoFactors(f"the factorisation has failed with PETSc's error {error.ierr}") from None
+            if self._ranks.any(pc.getFailedReason()):
+                raise NoFactors("the factorisation has met a zero pivot, or run out of memory")
+            self.summary = f"{'LDL^T' if pc.getType() == 'cholesky' else 'LU'} by {pc.getFactorSolverType()}"
+            return stack.pop_all()
 
     def _configure(self, pc: PC, mat: Mat, method: Method, prefix: str) -> Mat:
         """Return the matrix that is to hold the factors."""
@@ -116,21 +146,15 @@ class Factors:
         factors.setOptionsPrefix(prefix)
         return factors
 
-    def _factorise(self, pc: PC, mat: Mat) -> None:
-        if pc.getFactorSolverType() == "mumps":
-            self._factorise_by_mumps(pc, mat)
-            return
-        pc.setUp()
-        if self._ranks.any(pc.getFailedReason()):
-            raise NoFactors("the factorisation has met a zero pivot, or run out of memory")
-
-    def _factorise_by_mumps(self, pc: PC, mat: Mat) -> None:
+    def _factorise_by_mumps(self, pc: PC, mat: Mat, quick: bool) -> None:
         """Its analysis tells what memory it needs, so the two phases are called apart."""
         factors = self._factors
         kind, orderings = ("Cholesky", [None]) if pc.getType() == "cholesky" else ("LU", [None, None])
         handle = ctypes.c_void_p(mat.handle)
         info = (ctypes.c_double * _FACTOR_INFO_REALS)()
         call(f"Mat{kind}FactorSymbolic", factors.handle, handle, *orderings, info)
+        if quick and factors.getMumpsRinfog(_PREDICTED_OPERATIONS) > self._most_quick_operations:
+            raise _TooMuchFill
         need = _MEGABYTE * factors.getMumpsInfo(_PREDICTED_MEGABYTES)
         free = free_bytes(self._ranks)
         spare = factors.getMumpsIcntl(_SPARE_WORKSPACE)
@@ -144,9 +168,6 @@ class Factors:
                 break
         if factors.getMumpsInfog(_STATUS) < 0:
             raise NoFactors(f"MUMPS has failed with INFOG(1) = {factors.getMumpsInfog(_STATUS)}")
-
-    def describe(self) -> str:
-        return f"{'LDL^T' if self.pc.getType() == 'cholesky' else 'LU'} by {self.pc.getFactorSolverType()}"
 
     def solve(self, block: Sequence[np.ndarray], transposed: bool = False) -> None:
         """Turn finite right-hand sides into solutions, in place."""
@@ -186,7 +207,11 @@ def _default_options(method: Method, prefix: str) -> dict[str, str | None]:
     """Return what can only be set through the database. The user's own options come first."""
     if method.package != "mumps":
         return {}
-    options = {f"mat_mumps_icntl_{_FIND_NULL_PIVOTS}": "1"}
+    options = {}
+    if method.pivoting:
+        options[f"mat_mumps_icntl_{_FIND_NULL_PIVOTS}"] = "1"
+    else:
+        options[f"mat_mumps_cntl_{_PIVOT_THRESHOLD}"] = "0"
     if method.quick:
         options[f"mat_mumps_icntl_{_ORDERING}"] = str(_MINIMUM_FILL)
     if method.single:

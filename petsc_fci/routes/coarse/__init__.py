@@ -10,6 +10,7 @@ from ...options_table import Settings
 from ..route import Candidate, CostModel, Prediction, Route, RouteContext, Unsuitable, product_time
 from .cycle import CycleRoute
 from .gradients import GradientRoute
+from .levels import has_layers
 
 KEY = "coarse"
 
@@ -24,6 +25,9 @@ _TRIAL_DIGITS = 10  # It may start on a plateau, and is still the best hope unti
 # The cycles for a digit grow with the square of the phase that the linear elements lose across the domain.
 _LEAST_CYCLES = 2.8
 _PHASE_ERROR = 0.0065  # For each cell, over the cube of the radians in it.
+_RESOLVED_PHASE = 1.35  # Radians in a cell. Beyond these, the smoother fails too, and abruptly.
+_UNRESOLVED_POWER = 8
+_LAYER_CYCLES = 1.5  # Times as many, with a PML.
 
 _WITH_GRADIENTS = CostModel(setup=200, work_per_digit_and_extent=12, bytes_per_row=400, bytes_per_entry=90)
 
@@ -61,8 +65,11 @@ def _cycle(analysis: Analysis, coarse_size: float, reason: str) -> Candidate:
     work = _CYCLE_WORK + factors.solve / unit
     if analysis.known.spaces.gradient is not None:
         work += _GRADIENT_WORK
-    lost_phase = _PHASE_ERROR * dissection.depth * analysis.elements.phase**3
-    cycles = _LEAST_CYCLES * (1 + lost_phase**2)
+    phase = analysis.elements.phase
+    lost_phase = _PHASE_ERROR * dissection.depth * phase**3
+    cycles = _LEAST_CYCLES * (1 + lost_phase**2 + (phase / _RESOLVED_PHASE) ** _UNRESOLVED_POWER)
+    if has_layers(analysis):
+        cycles *= _LAYER_CYCLES
     memory = _BYTES_PER_ROW * matrix.size + _BYTES_PER_ENTRY * matrix.total_nonzeros
     prediction = Prediction(_SETUP + factors.setup / unit, cycles * work, memory)
     return _candidate("", reason, prediction, partial(CycleRoute, coarse, work))

@@ -1,5 +1,7 @@
 """One cycle on two levels: solve in the coarse space, smooth the gradients if there are any, and smooth the rest."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from ...analysis.dissection import Dissection
@@ -14,9 +16,10 @@ from ...linalg.matrix import Matrix
 from ...linalg.memory import free_bytes
 from ...runtime import Viewer, event
 from ..route import Inverse, Route, RouteContext, Unsuitable, WorkBudget
-from .levels import pinned_rows, require_diagonal, subspace
+from .levels import has_layers, loss_side, pinned_rows, require_diagonal, subspace
 
 _BLOCK = 16  # Right-hand sides that share a pass over the coarse factors.
+_LIFT = 0.05 + 0.15j  # Of the diagonal, in the direction of the losses. In a PML, ILU(0) needs it to be stable.
 
 
 class CycleRoute(Route):
@@ -42,11 +45,15 @@ class CycleRoute(Route):
             space = vertex_space(original.operator.matrix, original.elements, factors, pinned_rows(original))
         self._coarse = subspace(context, space, "the coarse space")
 
+        gradients = None if spaces.gradient is None else subspace(context, spaces.gradient, "the discrete gradient")
+        self._lift = None
+        if has_layers(context.analysis):
+            side = loss_side(operator, context.analysis.symmetry, gradients)
+            self._lift = _LIFT if side < 0 else _LIFT.conjugate()
         self._gradients = None
-        if spaces.gradient is not None:
-            gradients = subspace(context, spaces.gradient, "the discrete gradient")
-            self._gradients = gradients, Smoother(gradients.matrix, np.ones(1), self._execution)
-        self._smoother = Smoother(operator.matrix, operator.left, self._execution)
+        if gradients is not None:
+            self._gradients = gradients, Smoother(gradients.matrix, np.ones(1), self._execution, self._lift)
+        self._smoother = Smoother(operator.matrix, operator.left, self._execution, self._lift)
         self._inverse = _coarse_inverse(self._coarse.matrix, dissection, context)
 
     def apply(self, block: Block, budget: WorkBudget) -> str:
@@ -71,7 +78,8 @@ class CycleRoute(Route):
         lines = [f"coarse space: {self._coarse.matrix.size} unknowns; {self._inverse.describe()}"]
         if self._gradients is not None:
             lines.append(f"gradients: {self._gradients[0].matrix.size} unknowns")
-        show(viewer, [*lines, "smoother: symmetric Gauss-Seidel on each rank"])
+        smoother = "symmetric Gauss-Seidel" if self._lift is None else "shifted ILU(0)"
+        show(viewer, [*lines, f"smoother: {smoother} on each rank"])
 
     def destroy(self) -> None:
         self._inverse.destroy()
@@ -82,16 +90,15 @@ def _coarse_inverse(matrix: Matrix, dissection: Dissection, context: RouteContex
     ranks = matrix.ranks
     operator = Operator(matrix)
     symmetry = operator.matrix_symmetry
-    single = context.execution.single and has_single_precision()
-    memory = predict_factors(dissection, matrix.total_nonzeros, symmetry.exact, single).memory
-    if best_package(ranks) is not None and memory < ranks.size * ranks.min(free_bytes(ranks)):
-        try:
-            with event("FCIFactorise"):
-                inverse = DirectInverse(operator, symmetry, dissection, single, context.settings.prefix + "fci_coarse_")
-            context.effort.factorisations += 1
-            return inverse
-        except NoFactors:
-            pass
+    free = ranks.size * ranks.min(free_bytes(ranks))
+    prefix = context.settings.prefix + "fci_coarse_"
+    for single in (True, False) if context.execution.single and has_single_precision() else (False,):
+        memory = predict_factors(dissection, matrix.total_nonzeros, symmetry.exact, single).memory
+        if best_package(ranks) is not None and memory < free:
+            with suppress(NoFactors), event("FCIFactorise"):
+                inverse = DirectInverse(operator, symmetry, dissection, single, prefix)
+                context.effort.factorisations += 1
+                return inverse
     if context.supplies.coarse_solver is None:
         raise Unsuitable("the coarse level cannot be factorised")
     return context.supplies.coarse_solver(matrix)

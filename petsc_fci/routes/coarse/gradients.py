@@ -11,7 +11,7 @@ from ...engines.smoother import Smoother
 from ...hooks import show
 from ...runtime import Viewer, event
 from ..route import Route, RouteContext, WorkBudget
-from .levels import subspace
+from .levels import loss_side, subspace
 
 _LIFT = 0.1  # Of the diagonal, and as much again in the direction of the losses. ILU(0) is unstable without it.
 _GRADIENT_WEIGHT = 0.6
@@ -31,16 +31,10 @@ class GradientRoute(Route):
         self._effort = context.effort
         execution = replace(context.execution, single=False)  # Single precision would lose the mass term of a gradient.
         self._gradients = subspace(context, gradient, "the discrete gradient")
-        nodal = self._gradients.matrix
-        self._smoother = Smoother(nodal, np.ones(1), execution, lift=0j)
-
-        # On gradients only the mass term is left, whose real part is negative.
-        diagonal = nodal.diagonal()
+        self._smoother = Smoother(self._gradients.matrix, np.ones(1), execution, lift=0j)
         scaling = by_diagonal(analysis.operator, analysis.symmetry)
-        turn = nodal.ranks.sum(analysis.operator.matrix.diagonal() * analysis.operator.left * analysis.symmetry.factors)
-        side = np.sign(nodal.ranks.sum((diagonal / np.abs(diagonal) / turn).imag)) or 1
+        lift = _LIFT * (1 - 1j * loss_side(analysis.operator, analysis.symmetry, self._gradients))
         with event("FCIKernelSetUp"):
-            lift = _LIFT * (1 + 1j * side)
             self._engine = KrylovEngine(analysis.operator, scaling, lift, execution, self._correct)
 
     def _correct(self, residual: np.ndarray) -> np.ndarray:

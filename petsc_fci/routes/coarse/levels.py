@@ -3,10 +3,17 @@
 import numpy as np
 
 from ...analysis.normalised import Analysis
+from ...analysis.obstacles import breaks_theory
+from ...analysis.operator import Operator
+from ...analysis.symmetry import Symmetry
 from ...engines.subspace import Subspace
 from ...linalg.matrix import Matrix
 from ...linalg.tall import TallMatrix
+from ...polynomials.fitted import mass_term
 from ..route import RouteContext, Unsuitable
+
+_TURNED = 0.2  # The sine of a diagonal entry's phase. A material's losses are less.
+_LAYER_ROWS = 0.05  # As a share of all.
 
 
 def pinned_rows(analysis: Analysis) -> np.ndarray:
@@ -20,6 +27,25 @@ def pinned_rows(analysis: Analysis) -> np.ndarray:
 def require_diagonal(matrix: Matrix, name: str) -> None:
     if not matrix.ranks.all(matrix.diagonal() != 0):
         raise Unsuitable(f"its smoother needs a diagonal without zeros, and {name} has some")
+
+
+def has_layers(analysis: Analysis) -> bool:
+    """Return whether a PML has turned many rows, so that Gauss-Seidel would hardly smooth them."""
+    if not breaks_theory(analysis.obstacle):
+        return False
+    operator = analysis.operator
+    sines = np.sin(np.angle(operator.matrix.diagonal() * operator.left))
+    return operator.ranks.sum(np.abs(sines) > _TURNED) > _LAYER_ROWS * operator.matrix.size
+
+
+def loss_side(operator: Operator, symmetry: Symmetry, gradients: Subspace | None) -> int:
+    """Return 1 or -1, for losses below or above the real axis. With edge elements, only gradients show the mass."""
+    if gradients is None:
+        return mass_term(operator)[1]
+    ranks = operator.ranks
+    stiffness = ranks.sum(operator.matrix.diagonal() * operator.left * symmetry.factors)
+    masses = gradients.matrix.diagonal()
+    return -1 if ranks.sum((masses / np.abs(masses) / stiffness).imag) > 0 else 1
 
 
 def subspace(context: RouteContext, space: TallMatrix, name: str) -> Subspace:

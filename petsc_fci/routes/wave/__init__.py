@@ -13,29 +13,38 @@ KEY = "wave"
 
 # A digit takes 1.5 to 4 steps for each unknown along the domain. On a grid a step costs a fraction of a product.
 _ON_GRID = CostModel(setup=15, work_per_digit_and_extent=0.4, bytes_per_row=70)
-_ON_MESH = CostModel(setup=40, work_per_digit_and_extent=1.5, bytes_per_row=80, bytes_per_entry=10)
+_ON_MESH = CostModel(setup=40, work_per_digit_and_extent=2, bytes_per_row=80, bytes_per_entry=10)
 _FILTERED = CostModel(setup=40, work_per_digit_and_extent=0.4, bytes_per_row=150, bytes_per_entry=25)
 # A viscosity takes three times less than this on a coarse grid, but on a fine one is no better than a Krylov method.
 _VISCOUS = CostModel(setup=60, work_per_digit_and_extent=5.7, bytes_per_row=250, bytes_per_entry=16)
 
 _DECAY_WORK = 0.2  # For a digit, over the radians in a cell, where the mean damping is as large as the spectrum.
 _MOST_RINGING = 6  # Times the usual work. The outer iteration resolves the modes that ring longest.
+_HIGH_ORDER = 7  # Likewise, since the time step is short.
+_GRID_ELEMENTS = 2  # Likewise.
 _ON_EDGES = 30  # Likewise. Gradients do not travel, so only their mass term moves them.
 
 
 def candidates(analysis: Analysis, settings: Settings) -> list[Candidate]:
     if analysis.obstacle and not analysis.lossy:
         return _with_layers(analysis, settings)
-    prediction = _ON_GRID.predict(analysis) if analysis.operator.stencil else _on_mesh(analysis)
+    prediction = _on_grid(analysis) if analysis.operator.stencil else _on_mesh(analysis)
+    on_edges = analysis.elements.kind in (Kind.EDGES, Kind.HIGH_EDGES)
     if not analysis.obstacle:
         reason = "the imaginary part is a damping term"
         unfused = analysis.matrix.fourier is not None  # Each step would be a whole product in double precision.
-        return [Candidate(KEY, "", reason, prediction, DampedWave, reserve=unfused)]
+        return [Candidate(KEY, "", reason, prediction, DampedWave, reserve=unfused or on_edges)]
     if analysis.definite:
         raise Unsuitable(f"{analysis.obstacle}, and there are no waves")
     if settings["kernel"] == "petsc":
         raise Unsuitable(f"{analysis.obstacle}, which {settings.flag('kernel')} petsc cannot step")
-    return [Candidate(KEY, "", f"{analysis.obstacle}, and acts as a viscosity", prediction, DampedWave, varies=True)]
+    reason = f"{analysis.obstacle}, and acts as a viscosity"
+    return [Candidate(KEY, "", reason, prediction, DampedWave, varies=True, reserve=on_edges)]
+
+
+def _on_grid(analysis: Analysis) -> Prediction:
+    """Elements on a grid have more entries, and as a rule absorb less than a sponge."""
+    return _ON_GRID.predict(analysis, 1 if analysis.operator.exact_damping else _GRID_ELEMENTS)
 
 
 def _on_mesh(analysis: Analysis) -> Prediction:
@@ -43,6 +52,8 @@ def _on_mesh(analysis: Analysis) -> Prediction:
     elements = analysis.elements
     if elements.kind in (Kind.EDGES, Kind.HIGH_EDGES):
         return _ON_MESH.predict(analysis, _ON_EDGES)
+    if elements.kind is Kind.HIGH_NODAL:
+        return _ON_MESH.predict(analysis, _HIGH_ORDER)
     usual = _ON_MESH.predict(analysis)
     if not elements.phase:
         return usual
