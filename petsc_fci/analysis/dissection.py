@@ -18,6 +18,7 @@ _WIDTH_POWER = -0.4
 _OPERATIONS = 0.45
 _FILL_POWER = 2.3
 _THINNEST = 1 / 3  # A section is at least this share of a square's width across, though a search may not get far in it.
+_GRID_WIDTH = 1.2  # Of a grid's section, over its longer side.
 
 
 class Dissection(NamedTuple):
@@ -43,7 +44,7 @@ class Dissection(NamedTuple):
 def dissect_grid(shape: np.ndarray, reach: int) -> Dissection:
     """Return the prediction for a stencil."""
     short, middle, long = np.sort(shape).tolist()
-    return Dissection.of(short * middle * long, reach * short * middle, 2 * middle / reach, long / reach)
+    return Dissection.of(short * middle * long, reach * short * middle, _GRID_WIDTH * middle / reach, long / reach)
 
 
 class _Search:

@@ -78,6 +78,9 @@ class Analysis:
         """What the matrix is made of. A stencil counts as linear elements."""
         if not self.matrix.entries or self.operator.stencil is not None:
             return Elements(Kind.LINEAR)
+        spaces = self.known.spaces
+        if spaces.gradient is not None:
+            return Elements(Kind.EDGES if spaces.coarse is None else Kind.HIGH_EDGES)
         return classify(self.matrix, self.pattern.vertices(self.matrix))
 
     @property

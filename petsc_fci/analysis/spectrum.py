@@ -47,6 +47,8 @@ class Known:
     contour, slepc
         Whether the contour route is in use, and whether SLEPc has been asked for. With either, it estimates each
         bound that is not given.
+    needs_bounds
+        Whether any route is in prospect that rests on them.
     """
 
     scaling: str = "auto"
@@ -55,6 +57,7 @@ class Known:
     rho2: float | None = None
     contour: bool = False
     slepc: bool = False
+    needs_bounds: bool = True
     spaces: HostSpaces = HostSpaces()
 
 
@@ -80,7 +83,8 @@ class BoundsRule:
             self._demanded_by = f"-{prefix}pc_fci_bounds slepc"
         self._must_estimate = known.contour or self._demanded_by is not None
         # Outside the theory only the contour route has a use for close bounds.
-        self._rough_will_do = breaks_theory(found.obstacle) and not self._must_estimate
+        unused = breaks_theory(found.obstacle) or not known.needs_bounds
+        self._rough_will_do = unused and not self._must_estimate
 
     def _estimator(self, name: str, basis: int) -> Estimator:
         return Estimator(

@@ -65,7 +65,7 @@ _ON_LONG_ROWS = {
     Preconditioning.NONE: 5.9,
     Preconditioning.MIRRORED_ILU: 6.0,
 }
-_SLOWNESS = {Kind.EDGES: 3, Kind.HIGH_EDGES: 30, Kind.HIGH_NODAL: 2}  # Times that work.
+_SLOWNESS = {Kind.EDGES: 3, Kind.HIGH_EDGES: 30, Kind.HIGH_NODAL: 3}  # Times that work.
 _SETUP = 100
 _BYTES_PER_ROW = 250  # Nine fields, and the scalings.
 _BYTES_PER_ENTRY = 40  # A scaled copy, and its slices.

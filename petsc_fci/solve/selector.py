@@ -19,7 +19,7 @@ from ..routes.route import Candidate, Route, RouteContext, RouteMode, Supplies, 
 from ..runtime import Viewer
 from .choice import USUAL_DIGITS, Situation, Verdict, floor_repays
 from .ranking import Rates, RouteRanking
-from .shortlist import Shortlist, allowed_routes
+from .shortlist import Shortlist, allowed_routes, may_need_bounds
 from .statistics import Statistics
 
 _SLOW_OPERATIONS = 2e4  # For each row. A factorisation with fewer is as quick as any iteration.
@@ -87,6 +87,7 @@ class RouteSelector:
                 settings["rho2"],
                 contour=contour.KEY in allowed_routes(settings),
                 slepc=settings["bounds"] == "slepc",
+                needs_bounds=may_need_bounds(settings, self._supplies.spaces),
                 spaces=self._supplies.spaces,
             )
             pattern = self._experience.pattern

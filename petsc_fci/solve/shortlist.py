@@ -4,10 +4,11 @@ from dataclasses import replace
 
 from ..analysis.eps import first_option
 from ..analysis.normalised import Analysis
+from ..analysis.spaces import HostSpaces
 from ..errors import FCIError
 from ..linalg.memory import free_bytes
 from ..options_table import Settings
-from ..routes import ROUTES, contour
+from ..routes import ROUTES, born, contour, wave
 from ..routes.route import FLEXIBLE, Candidate, RouteMode, Unsuitable
 from .choice import USUAL_DIGITS, cheapest_first
 
@@ -29,6 +30,13 @@ def allowed_routes(settings: Settings) -> tuple[str, ...]:
             f"which {settings.flag('route')} {','.join(named)} rules out"
         )
     return named
+
+
+def may_need_bounds(settings: Settings, spaces: HostSpaces) -> bool:
+    """Return whether a route that rests on the bounds is likely. On edge elements it is only a last resort."""
+    if settings["route"] == AUTO:
+        return spaces.gradient is None
+    return any(key in settings["route"] for key in (contour.KEY, wave.KEY, born.KEY))
 
 
 def _tunes_an_iteration(settings: Settings) -> bool:

@@ -20,7 +20,7 @@ _VISCOUS = CostModel(setup=60, work_per_digit_and_extent=5.7, bytes_per_row=250,
 
 _DECAY_WORK = 0.2  # For a digit, over the radians in a cell, where the mean damping is as large as the spectrum.
 _MOST_RINGING = 6  # Times the usual work. The outer iteration resolves the modes that ring longest.
-_HIGH_ORDER = 7  # Likewise, since the time step is short.
+_HIGH_ORDER = 8  # Likewise, since the time step is short.
 _GRID_ELEMENTS = 2  # Likewise.
 _ON_EDGES = 30  # Likewise. Gradients do not travel, so only their mass term moves them.
 
