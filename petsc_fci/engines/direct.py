@@ -98,12 +98,13 @@ class DirectInverse:
 
         rows = self._scaled_rows()
         has_dense_row = ranks.max(np.diff(rows.indptr)) > _DENSE_ROW * operator.matrix.size**0.5
+        is_light = dissection.operations < QUICK_OPERATIONS * dissection.rows  # Then further solves would cost more.
         method = Method(
             package,
             symmetric=symmetry.exact and package == "mumps",  # The others have no symmetric form that pivots.
             single=self._execution.single,
-            quick=dissection.operations < QUICK_OPERATIONS * dissection.rows and not has_dense_row,
-            pivoting=not self._execution.single or _has_small_pivots(operator, self._rows * self._columns),
+            quick=is_light and not has_dense_row,
+            pivoting=is_light or not self._execution.single or _has_small_pivots(operator, self._rows * self._columns),
         )
         self._factors = Factors(ranks, rows, method, prefix)
 

@@ -34,7 +34,8 @@ STALL_APPLICATIONS = 300  # An iteration that breaks down at once uses these up 
 
 # Other routes get this share of the floor's work to show their rate. A factorisation here takes about half the time of
 # an LU, which is what makes that affordable.
-FLOOR_PATIENCE = 0.25
+FLOOR_PATIENCE = 0.4
+FLOOR_NEARLY_DONE = 0.5  # A route that needs no more than this share of it may always finish.
 FLOOR_STALL_POINTS = 8  # Solves with factors gain at once, or never.
 
 # With nothing to fall back on, even a crawl is worth going on with.
@@ -154,8 +155,8 @@ def _rate(history: RouteHistory) -> float:
 def _is_dearer_than_floor(history: RouteHistory, needed: float, situation: Situation) -> bool:
     """Return whether the whole solve would cost more than the floor, and is not nearly done."""
     spent = situation.spent + history.work
-    patience = FLOOR_PATIENCE * situation.floor
-    return spent >= patience and needed / _rate(history) > max(situation.floor - spent, patience)
+    affordable = max(situation.floor - spent, FLOOR_NEARLY_DONE * situation.floor)
+    return spent >= FLOOR_PATIENCE * situation.floor and needed / _rate(history) > affordable
 
 
 def _is_outrun(history: RouteHistory, needed: float, situation: Situation) -> bool:

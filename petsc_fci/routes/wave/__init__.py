@@ -12,7 +12,7 @@ from .layered import FilteredWave, ViscousWave
 KEY = "wave"
 
 # A digit takes 1.5 to 4 steps for each unknown along the domain. On a grid a step costs a fraction of a product.
-_ON_GRID = CostModel(setup=15, work_per_digit_and_extent=0.4, bytes_per_row=70)
+_ON_GRID = CostModel(setup=15, work_per_digit_and_extent=0.27, bytes_per_row=70)
 _ON_MESH = CostModel(setup=40, work_per_digit_and_extent=2, bytes_per_row=80, bytes_per_entry=10)
 _FILTERED = CostModel(setup=40, work_per_digit_and_extent=0.4, bytes_per_row=150, bytes_per_entry=25)
 # A viscosity takes three times less than this on a coarse grid, but on a fine one is no better than a Krylov method.
@@ -21,7 +21,7 @@ _VISCOUS = CostModel(setup=60, work_per_digit_and_extent=5.7, bytes_per_row=250,
 _DECAY_WORK = 0.2  # For a digit, over the radians in a cell, where the mean damping is as large as the spectrum.
 _MOST_RINGING = 6  # Times the usual work. The outer iteration resolves the modes that ring longest.
 _HIGH_ORDER = 8  # Likewise, since the time step is short.
-_GRID_ELEMENTS = 2  # Likewise.
+_GRID_ELEMENTS = 3  # Likewise.
 _ON_EDGES = 30  # Likewise. Gradients do not travel, so only their mass term moves them.
 
 
