@@ -5,7 +5,7 @@ import math
 import pytest
 
 from petsc_fci.routes.route import Candidate, Prediction
-from petsc_fci.solve.choice import Situation, Verdict, cheapest_first, expected_rate, verdict
+from petsc_fci.solve.choice import Situation, Verdict, cheapest_first, expected_rate, floor_repays, verdict
 from petsc_fci.solve.history import RouteHistory
 from petsc_fci.solve.pacing import Pacing
 from petsc_fci.solve.ranking import RouteRanking
@@ -121,3 +121,25 @@ def test_applications_lengthen_towards_two_digits_and_the_last_is_short():
         needed -= lengths[-1]
     assert lengths == pytest.approx([1, 3, 4.5, 4.5, 4.75])
     assert pacing.shorten() and pacing.next_length(100) <= 4.5
+
+
+@pytest.mark.parametrize(
+    "history, situation, wanted",
+    [
+        (recorded((0.1, 100), (0.1, 100)), Situation(30, floor=1000), None),
+        (recorded((0.1, 100), (0.1, 100)), Situation(30, floor=1000, spent=300), Verdict.DEARER),
+        (recorded((0.1, 250), (0.1, 250)), Situation(30, floor=1000, untried=RIVAL), Verdict.DEARER),
+        (recorded((9, 900), (30, 900)), Situation(30, floor=1000), None),
+        (recorded((3, 100), (0.1, 100)), Situation(30, untried=RIVAL, trial=500), None),
+        (recorded((3, 100), (0.1, 100)), Situation(30, untried=RIVAL, on_floor=True), None),
+        (recorded(*[(0.01, 100)] * 10), Situation(30, on_floor=True), Verdict.STALLED),
+    ],
+    ids=["patience", "spent elsewhere", "dearer", "nearly done", "owed a trial", "poor factors", "useless factors"],
+)
+def test_verdicts_with_a_floor(history, situation, wanted):
+    assert verdict(history, SIX_DIGITS, situation) is wanted
+
+
+def test_a_floor_repays_itself_only_if_its_solves_are_cheaper():
+    floor = Prediction(setup=1000, work_per_digit=10, memory=0)
+    assert floor_repays(floor, 300, 5) and not floor_repays(floor, 300, 4) and not floor_repays(floor, 50, 1e6)

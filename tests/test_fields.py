@@ -52,7 +52,7 @@ def test_transposed(kind):
 @pytest.mark.parametrize("kind", ["porous", "port"])
 def test_losses_are_not_taken_for_a_pml(kind):
     matrix, load = bricks((14, 12, 11), kind)
-    ksp = create_ksp(to_petsc(matrix), f"{FLAGS} -ksp_type fgmres -ksp_max_it 1")
+    ksp = create_ksp(to_petsc(matrix), f"{FLAGS} -ksp_type fgmres -ksp_max_it 1 -pc_fci_route wave")
     ksp.solve(to_vec(ksp.getOperators()[0], load), ksp.getOperators()[0].createVecRight())
     assert "route: wave, because the damping is not diagonal" in view(ksp) and "PML" not in view(ksp)
     assert solve(matrix, OPTIONS, load).reached(1e-7)

@@ -122,8 +122,8 @@ def test_a_pattern_remembers_without_holding_the_matrix(monkeypatch):
     gc.collect()
     assert matrix() is None
 
-    monkeypatch.delattr(pattern_module, "likely_numberings")
-    monkeypatch.delattr(pattern_module, "locality_order")
+    monkeypatch.setattr(pattern_module.likely_numberings, "__code__", (lambda matrix: 1 / 0).__code__)
+    monkeypatch.setattr(pattern_module.locality_order, "__code__", (lambda matrix: 1 / 0).__code__)
     second = analyse(stored(2 * entries), Known(), "", pattern=pattern)
     second.operator.sliced(SINGLE)
     assert second.pattern is pattern and np.array_equal(second.operator.stencil.shape, shape)

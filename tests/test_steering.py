@@ -58,9 +58,12 @@ def test_a_list_limits_the_choice(name, routes, taken):
     assert result.reached(1e-5) and result.route == taken
 
 
+@pytest.mark.all_routes
 def test_the_view_says_why_each_other_route_was_not_taken():
-    reasons = dict(re.findall(r"not taken: (\w+), because (.*)", solved("grid", "").view))
+    reasons = dict(re.findall(r"not taken: (\w+), because (.*)", solved("grid", "-pc_fci_kernel csr").view))
     wanted = {
+        "coarse": "setCoarseSpace",
+        "direct": "reserve",
         "contour": "not asked for",
         "born": "create_fourier_matrix",
         "krylov": "predicted",

@@ -8,13 +8,15 @@ import scipy.sparse as sp
 
 from ..kernels.rows import Csr
 from ..linalg.matrix import Matrix
+from ..linalg.sparse import row_of_each_entry
 
 _SAMPLE = 2000  # About how many of a rank's rows are summed.
 _STIFF = 0.02  # A field is no constant if it leaves more than this share of a row, with the sign of a stiffness.
 _VERTEX_ROW = 0.15  # Or this, at the vertices of a nodal basis, whose mass has that sign.
 _HARDLY_STIFF = 0.002  # Or this, where so many rows are uncovered as with edge elements.
 _EDGE_SHARE = 0.3
-_MESH_ROW = 14  # Entries. A staggered grid has fewer, and edge elements on tetrahedra more.
+_EDGE_ROWS = 13, 36  # Mean entries. A staggered grid has fewer than edge elements, and a solid has more.
+_EDGE_COUPLING = 2.2  # The rest of a row over its diagonal: about 1 for a Laplacian, and 3 for a curl of a curl.
 _QUADRATIC_SHARE = 0.11  # Of vertices among the rows: at least 1/8 at second order, and at most 1/9 at third.
 
 # The square of the wavenumber times the size of a cell, over the share that the mass term has of a row.
@@ -48,7 +50,7 @@ def classify(matrix: Matrix, vertices: np.ndarray | None) -> Elements:
     everywhere = np.ones(matrix.local_size, bool)
     with matrix.merged_rows() as graph:
         if vertices is None:
-            return _first_order(matrix, _remainder(matrix, graph, everywhere, everywhere))
+            return _first_order(matrix, graph)
         nodal = _remainder(matrix, graph, ~vertices, everywhere)
         nodal_at_vertices = _remainder(matrix, graph, vertices, everywhere)
         hierarchical = _remainder(matrix, graph, vertices, vertices)
@@ -62,11 +64,31 @@ def classify(matrix: Matrix, vertices: np.ndarray | None) -> Elements:
     return Elements(Kind.HIGH_EDGES, vertices)
 
 
-def _first_order(matrix: Matrix, remainder: float) -> Elements:
-    if remainder < _STIFF:
-        return Elements(Kind.LINEAR, phase=_phase(remainder, _LINEAR_MASS))
-    is_mesh = matrix.ranks.sum(matrix.nonzeros) > _MESH_ROW * matrix.size
-    return Elements(Kind.EDGES if is_mesh else Kind.OTHER)
+def _first_order(matrix: Matrix, graph: Csr) -> Elements:
+    everywhere = np.ones(matrix.local_size, bool)
+    _, sample, diagonal = _sample(matrix, graph, everywhere)
+    pivots = np.abs(diagonal)
+    others = np.asarray(abs(sample).sum(axis=1)).ravel() - pivots
+    usable = (others > 0) & (pivots > 0)
+    fewest, most = _EDGE_ROWS
+    has_edge_rows = fewest < matrix.total_nonzeros / matrix.size < most
+    if has_edge_rows and matrix.ranks.typical(others[usable] / pivots[usable]) > _EDGE_COUPLING:
+        return Elements(Kind.EDGES)
+    remainder = _remainder(matrix, graph, everywhere, everywhere)
+    return Elements(Kind.LINEAR, phase=_phase(remainder, _LINEAR_MASS)) if remainder < _STIFF else Elements(Kind.OTHER)
+
+
+def _sample(matrix: Matrix, graph: Csr, rows: np.ndarray) -> tuple[np.ndarray, sp.csr_matrix, np.ndarray]:
+    """Return some of the marked rows: their indices, their entries and their diagonal."""
+    chosen = np.flatnonzero(rows)
+    chosen = chosen[:: len(chosen) // _SAMPLE | 1]
+    shape = (matrix.local_size, len(matrix.extended(rows)))
+    sample = sp.csr_matrix((graph.values, graph.columns, graph.starts), shape)[chosen]
+    owners = row_of_each_entry(sample.indptr)
+    diagonal = np.zeros(len(chosen), complex)
+    on_diagonal = sample.indices == chosen[owners]
+    diagonal[owners[on_diagonal]] = sample.data[on_diagonal]
+    return chosen, sample, diagonal
 
 
 def _phase(remainder: float, factor: float) -> float:
@@ -78,11 +100,8 @@ def _remainder(matrix: Matrix, graph: Csr, rows: np.ndarray, field: np.ndarray) 
 
     It is a share of their size, and positive if it has the sign of the diagonal. A mass term makes it negative.
     """
-    chosen = np.flatnonzero(rows)
-    chosen = chosen[:: len(chosen) // _SAMPLE | 1]
+    chosen, sample, diagonal = _sample(matrix, graph, rows)
     values = matrix.extended(field.astype(float))
-    sample = sp.csr_matrix((graph.values, graph.columns, graph.starts), (matrix.local_size, len(values)))[chosen]
-    diagonal = np.asarray(sample[np.arange(len(chosen)), chosen]).ravel() if len(chosen) else np.zeros(0)
     sizes = abs(sample) @ values
     coupled = sizes > np.abs(diagonal) * values[chosen]
     sums = (sample @ values) * np.exp(-1j * np.angle(diagonal))

@@ -1,8 +1,9 @@
 """Interpolate nodal quadratic elements from their vertices.
 
 A *node* is the unknowns with one pattern, such as the three of a displacement. That on an edge is the mean of the
-edge's ends. On the boundary other vertices may cover it too, but two vertices have only one edge between them, which
-usually tells. A node whose ends are in doubt joins the coarse space: that costs little, and a wrong end costs much.
+edge's ends. On the boundary other vertices may cover it too, but of all the nodes that two vertices cover, the one
+on their edge has the longest row. A node whose ends are in doubt joins the coarse space: that costs little, and a wrong
+end costs much.
 """
 
 from itertools import permutations
@@ -13,7 +14,7 @@ import scipy.sparse as sp
 
 from ..kernels.graph import find_nodes, list_covers
 from ..linalg.matrix import Matrix
-from ..linalg.sparse import sent_by_owner, summed_at_owners, totals_by_key
+from ..linalg.sparse import are_greatest, sent_by_owner, summed_at_owners
 from .vertices import row_signatures
 
 _ENDS = 2
@@ -38,6 +39,7 @@ class _Covers(NamedTuple):
     vertex_component: np.ndarray
     vertex_size: np.ndarray
     value: np.ndarray
+    length: np.ndarray
     near_fixed: np.ndarray
 
     def where(self, chosen: np.ndarray) -> "_Covers":
@@ -51,12 +53,12 @@ def quadratic_interpolation(
     ranks = matrix.ranks
     covers = _find_covers(matrix, vertices, factors, free)
     covers = _Covers(*sent_by_owner(ranks, matrix.ranges, covers.node, covers))
-
-    # A vertex with other components belongs to another field, or has had some of its own fixed.
-    alike = covers.size == covers.vertex_size
-    covers.near_fixed[np.isin(covers.node, covers.node[~alike])] = False
+    weights = _weights(matrix, covers)
     sizes = {size for found in ranks.gather(np.unique(covers.size).tolist()) for size in found}
-    parts = [_means(matrix, covers.where(alike & (covers.size == size)), size) for size in sorted(sizes | {1})]
+    parts = []
+    for size in sorted(sizes | {1}):
+        chosen = (weights > 0) & (covers.size == size)
+        parts.append(_means(matrix, covers.where(chosen), weights[chosen], size))
     rows, columns, weights = (np.concatenate(each) for each in zip(*parts, strict=True))
     names, places = np.unique(rows, return_inverse=True)
     means = sp.csr_matrix((weights, (places, columns)), (len(names), matrix.size))
@@ -83,56 +85,66 @@ def _find_covers(matrix: Matrix, vertices: np.ndarray, factors: np.ndarray, free
         rows, entries = found[:, :count]
         columns = graph.columns[entries]
         values = graph.values[entries] * factors[rows]
+        lengths = np.diff(graph.starts)[rows]
     nodes = np.stack([matrix.extended(field) for field in nodes])
 
     shares = np.abs(matrix.times(free)) / matrix.row_sizes()
     near_fixed = shares > 2 * matrix.ranks.typical(shares[free]) + _UNBALANCED
-    fields = [names[rows], *nodes[:, rows], names[columns], *nodes[:, columns], values, near_fixed[rows]]
+    fields = [names[rows], *nodes[:, rows], names[columns], *nodes[:, columns], values, lengths, near_fixed[rows]]
     return _Covers(*fields)
 
 
-def _means(matrix: Matrix, covers: _Covers, size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the rows, the columns and the weights for the nodes with so many components."""
-    # Gather the block between each node and each vertex that covers it.
+def _links(matrix: Matrix, covers: _Covers) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A *link* is a node and a vertex. Return each one's first entry, each entry's link, and each link's node."""
     _, first, link = np.unique(covers.node * matrix.size + covers.vertex, return_index=True, return_inverse=True)
+    _, node = np.unique(covers.node[first], return_inverse=True)
+    return first, link, node
+
+
+def _weights(matrix: Matrix, covers: _Covers) -> np.ndarray:
+    """Return the weight of each entry's vertex in its node."""
+    first, link, node = _links(matrix, covers)
+    links = covers.where(first)
+    counts = np.bincount(node)
+    alike = links.size == links.vertex_size  # If not, the vertex is of another field, or has lost a component.
+    if matrix.ranks.sum(alike) > _BRICK_COVERS * matrix.ranks.sum(np.bincount(node, alike) > 0):
+        return (alike / np.maximum(np.bincount(node, alike), 1)[node])[link]
+    has_lost_an_end = (counts[node] == 1) & links.near_fixed
+    ends = has_lost_an_end | _are_ends(matrix, links)
+    is_doubtful = np.bincount(node, ends & ~alike) > 0
+    return (ends & ~is_doubtful[node])[link] / _ENDS
+
+
+def _are_ends(matrix: Matrix, links: _Covers) -> np.ndarray:
+    """Return which links lead to the ends of their node's edge. They are sorted by node, and then by vertex."""
+    node, vertex = links.node, links.vertex
+    starts = [np.flatnonzero(node[:-gap] == node[gap:]) for gap in range(1, _CELL_VERTICES)]
+    one = np.concatenate(starts)
+    other = np.concatenate([each + gap for gap, each in enumerate(starts, 1)])
+    pairs = vertex[one] * matrix.size + vertex[other]
+    longest = are_greatest(matrix.ranks, matrix.ranges, vertex[one], pairs, links.length[one])
+    _, group = np.unique(node[one], return_inverse=True)
+    certain = longest & (np.bincount(group, longest)[group] == 1)
+    ends = np.zeros(len(node), bool)
+    ends[one[certain]] = True
+    ends[other[certain]] = True
+    return ends
+
+
+def _means(matrix: Matrix, covers: _Covers, weights: np.ndarray, size: int) -> tuple[np.ndarray, ...]:
+    """Return the rows, the columns and the weights, for nodes and vertices with so many components."""
+    first, link, node = _links(matrix, covers)
     rows, columns = np.full((2, len(first), size), -1)
     rows[link, covers.component] = covers.row
     columns[link, covers.vertex_component] = covers.column
     blocks = np.zeros((len(first), size, size), complex)
     blocks[link, covers.component, covers.vertex_component] = covers.value
-    _, node, counts = np.unique(covers.node[first], return_inverse=True, return_counts=True)
-
-    # Weigh the vertices. An edge that has only one has lost its other end to a Dirichlet condition, or to a corner.
-    if matrix.ranks.sum(counts) > _BRICK_COVERS * matrix.ranks.sum(len(counts)):
-        weights = 1 / counts[node]
-    else:
-        halved = (counts[node] == 1) & covers.near_fixed[first]
-        weights = (halved | _are_ends(matrix, node, covers.vertex[first])) / _ENDS
 
     orders, is_clear = _match_components(matrix, blocks)
-    is_doubtful = np.bincount(node, (weights > 0) & ~is_clear) > 0
     columns = np.take_along_axis(columns, orders, axis=1)
-    used = ((weights > 0) & ~is_doubtful[node])[:, None] & (rows >= 0) & (columns >= 0)
-    return rows[used], columns[used], np.repeat(weights, used.sum(axis=1))
-
-
-def _are_ends(matrix: Matrix, node: np.ndarray, vertex: np.ndarray) -> np.ndarray:
-    """Return which links lead to the ends of their node's edge. They are sorted by node, and then by vertex.
-
-    A node that just two vertices cover claims them. It is theirs if no other does. Any other node's ends are the only
-    two that none claims.
-    """
-    starts = [np.flatnonzero(node[:-gap] == node[gap:]) for gap in range(1, _CELL_VERTICES)]
-    one = np.concatenate(starts)
-    other = np.concatenate([each + gap for gap, each in enumerate(starts, 1)])
-    claims = np.bincount(node)[node[one]] == _ENDS
-    pairs = vertex[one] * matrix.size + vertex[other]
-    possible = totals_by_key(matrix.ranks, matrix.ranges, vertex[one], pairs, claims) == claims
-    certain = possible & (np.bincount(node[one], possible)[node[one]] == 1)
-    ends = np.zeros(len(node), bool)
-    ends[one[certain]] = True
-    ends[other[certain]] = True
-    return ends
+    is_doubtful = np.bincount(node, ~is_clear) > 0
+    used = ~is_doubtful[node, None] & (rows >= 0) & (columns >= 0)
+    return rows[used], columns[used], np.repeat(weights[first], used.sum(axis=1))
 
 
 def _match_components(matrix: Matrix, blocks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

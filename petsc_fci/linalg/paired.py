@@ -155,15 +155,11 @@ class Paired(Layout):
         own_labels = labels.astype(np.int64)
         kept = np.flatnonzero(own_labels % 2 == 0)
         kept = kept[np.argsort(own_labels[kept], kind="stable")]
-        far_labels = host.ghost_values(labels).astype(np.int64)
-        blocks = []
-        with host.rows() as (own, far, _):
-            for part, column_labels in ((own, own_labels), (far, far_labels)):
-                shape = (host.local_size, len(column_labels))
-                picked = sp.csr_matrix((part.values, part.columns, part.starts), shape)[kept]
-                picked_labels = column_labels[picked.indices]
-                values = picked.data * np.array([1, -1j])[picked_labels & 1]
-                block = sp.csr_matrix((values, picked_labels >> 1, picked.indptr), (len(kept), self.size))
-                block.sum_duplicates()  # SciPy would add rows that are not sorted in work space of the global size.
-                blocks.append(block)
-        return own_labels[kept] >> 1, blocks[0] + blocks[1]
+        column_labels = host.extended(labels).astype(np.int64)
+        with host.merged_rows() as (starts, columns, values):
+            picked = sp.csr_matrix((values, columns, starts), (host.local_size, len(column_labels)))[kept]
+        picked_labels = column_labels[picked.indices]
+        values = picked.data * np.array([1, -1j])[picked_labels & 1]
+        rows = sp.csr_matrix((values, picked_labels >> 1, picked.indptr), (len(kept), self.size))
+        rows.sum_duplicates()
+        return own_labels[kept] >> 1, rows

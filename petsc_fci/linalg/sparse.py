@@ -86,19 +86,27 @@ def sent_by_owner(
     return [np.concatenate(parts) for parts in zip(*received, strict=True)]
 
 
-def totals_by_key(
-    ranks: Collectives, ranges: np.ndarray, indices: np.ndarray, keys: np.ndarray, weights: np.ndarray
+def are_greatest(
+    ranks: Collectives, ranges: np.ndarray, indices: np.ndarray, keys: np.ndarray, values: np.ndarray
 ) -> np.ndarray:
-    """Return, for each record, the weight of all ranks' records with its key. Equal keys have equal global indices."""
+    """Mark the records whose value is above that of all others with their key, on any rank.
+
+    Records with equal keys must have equal global indices, whose owner compares them.
+    """
     parts = _by_owner(indices, ranges)
     exchange = list if ranks.size == 1 else ranks.mpi.alltoall
-    received_keys, received_weights = zip(*exchange([(keys[part], weights[part]) for part in parts]), strict=True)
-    _, group = np.unique(np.concatenate(received_keys), return_inverse=True)
-    sums = np.bincount(group, np.concatenate(received_weights))[group]
-    cuts = np.cumsum([len(each) for each in received_keys])[:-1]
-    totals = np.empty(len(keys))
-    totals[np.concatenate(parts)] = np.concatenate(exchange(np.split(sums, cuts)))
-    return totals
+    received = exchange([(keys[part], values[part]) for part in parts])
+    all_keys, all_values = (np.concatenate(each) for each in zip(*received, strict=True))
+    distinct, group = np.unique(all_keys, return_inverse=True)
+    greatest = np.zeros(len(distinct), all_values.dtype)
+    np.maximum.at(greatest, group, all_values)
+    winning = all_values == greatest[group]
+    winning &= np.bincount(group, winning)[group] == 1
+
+    cuts = np.cumsum([len(each) for each, _ in received])[:-1]
+    marks = np.empty(len(keys), bool)
+    marks[np.concatenate(parts)] = np.concatenate(exchange(np.split(winning, cuts)))
+    return marks
 
 
 def _by_owner(indices: np.ndarray, ranges: np.ndarray) -> list[np.ndarray]:

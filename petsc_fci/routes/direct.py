@@ -60,12 +60,13 @@ class DirectRoute(Route):
             self.inverse = context.forward.inverse
             return
         analysis = context.analysis
+        operator = analysis.operator if context.mode.flexible else analysis.operator.frozen()
         prefix = context.settings.prefix + "fci_direct_"
         dissection = context.original.operator.dissection
         try:
             with event("FCIFactorise"):
                 single = single and context.execution.single
-                self.inverse = DirectInverse(analysis.operator, analysis.symmetry, dissection, single, prefix)
+                self.inverse = DirectInverse(operator, analysis.symmetry, dissection, single, prefix)
         except NoFactors as failure:
             raise Unsuitable(str(failure)) from None
         self._effort.factorisations += 1
