@@ -1,5 +1,6 @@
 """One measurement in a process of its own: python measure.py FUNCTION JSON_ARGUMENTS. It prints a line of JSON."""
 
+import ctypes
 import json
 import re
 import sys
@@ -12,13 +13,15 @@ from typing import Any
 
 import gallery
 import numpy as np
+import scipy.sparse as sp
 from multigrid import multigrid
 
 from petsc_fci import solve_many
 from petsc_fci.driver.compare import fci_solver, stock_runs, timed
 from petsc_fci.driver.problems.helmholtz import Problem
+from petsc_fci.linalg.creation import create_aij
 from petsc_fci.linalg.fft import fastest_fft
-from petsc_fci.runtime import KSP, Mat, PETSc, Vec
+from petsc_fci.runtime import KSP, Mat, PETSc, Vec, call
 
 
 def _shot(matrix: Any, shape: tuple[int, ...]) -> tuple[Any, np.ndarray]:
@@ -169,10 +172,11 @@ def race(kind: str, n: int, rtol: float, rounds: int, patience: float, only: lis
         if not patience:
             continue
         runs = [asdict(run) for run in stock_runs(mat, b, rtol, seconds, 1, only)]
-        runs = [run for run in runs if run["converged"]] or [min(runs, key=lambda run: run["relative_residual"])]
-        found["stock"] += runs
-        only = [quickest(runs)["solver"]]
-    return {"unknowns": b.getSize(), **{name: quickest(runs) for name, runs in found.items() if runs}}
+        runs.sort(key=lambda run: (0, run["seconds"]) if run["converged"] else (1, run["relative_residual"]))
+        found["stock"].append(runs[0])
+        only = [run["solver"] for run in runs[:2]]
+    bests = {name: quickest(runs) for name, runs in found.items() if runs}
+    return {"unknowns": b.getSize(), "best_stock": only, **bests}
 
 
 def many(kind: str, n: int, rtol: float, sources: int) -> dict[str, Any]:
@@ -212,6 +216,46 @@ def alone(kind: str, n: int, rtol: float, options: str = "", rounds: int = 1) ->
     else:
         run = quickest([ours(mat, b, rtol, options) for _ in range(rounds)])
     return {**run, "peak_bytes": status("VmHWM")}
+
+
+def make_mesh(name: str, n: int, folder: str) -> int:
+    """Assemble in a process of its own, so that this does not count towards a solver's memory. Return the rows."""
+    import meshes
+
+    case = getattr(meshes, name)(n)
+    spaces = {key: space for key, space in case.spaces.items() if key.startswith("fci_")}
+    for key, matrix in {"matrix": case.matrix, **spaces}.items():
+        sp.save_npz(Path(folder, key), matrix.sorted_indices(), compressed=False)
+    np.save(Path(folder, "load"), case.load)
+    return len(case.load)
+
+
+def _stored_mesh(folder: str, with_spaces: bool) -> tuple[Mat, Vec]:
+    mat = gallery.to_petsc(sp.load_npz(Path(folder, "matrix.npz")))
+    for path in Path(folder).glob("fci_*.npz") if with_spaces else ():
+        space = sp.load_npz(path)
+        mat.compose(path.stem, create_aij(space, space.shape, mat.getComm()))
+    return mat, gallery.to_vec(mat, np.load(Path(folder, "load.npy")))
+
+
+def on_mesh(folder: str, options: str, with_spaces: bool, seconds: float) -> dict[str, Any]:
+    """One solver's time to 1e-6, and the process's peak memory. With no ``options`` it is FCI."""
+    mat, b = _stored_mesh(folder, with_spaces)
+    if options:
+        run = asdict(timed(options, configured(mat, options), b, 1e-6, seconds))
+    else:
+        run = quickest([ours(mat, b, 1e-6) for _ in range(2)])  # The first also loads the kernels.
+    return {**run, "peak_bytes": status("VmHWM")}
+
+
+def predicted_lu_bytes(folder: str) -> float:
+    """What MUMPS's analysis says that an LU would need."""
+    mat, _ = _stored_mesh(folder, with_spaces=False)
+    pc = configured(mat, "-pc_type lu -pc_factor_mat_solver_type mumps").getPC()
+    pc.setFactorSetUpSolverType()
+    factors = pc.getFactorMatrix()
+    call("MatLUFactorSymbolic", factors.handle, ctypes.c_void_p(mat.handle), None, None, (ctypes.c_double * 32)())
+    return 1e6 * factors.getMumpsInfog(17)
 
 
 def own_memory(n: int) -> float:

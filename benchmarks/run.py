@@ -2,15 +2,17 @@
 
     python benchmarks/run.py [SECTION ...]
 
-All sections take about half an hour and 10 GiB. Run nothing else meanwhile.
+All sections take about three quarters of an hour and 10 GiB. Run nothing else meanwhile.
 """
 
 import json
+import math
 import os
 import re
 import shutil
 import subprocess
 import sys
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -54,6 +56,26 @@ NAMES = {
     "graded": "P1 tetrahedra, very thin cells",
 }
 MUMPS = "-ksp_type preonly -pc_type cholesky -pc_factor_mat_solver_type mumps"
+LU = "-ksp_type preonly -pc_type lu -pc_factor_mat_solver_type mumps"
+GAMG = "-ksp_type gmres -ksp_gmres_restart 100 -ksp_pc_side right -pc_type gamg"
+GAMG_PATIENCE = 3  # Times FCI's time.
+
+# A name, the builder in meshes.py and its size, and whether the host supplies its spaces.
+MESHES = (
+    ("cabin, quadratic", "cabin", 17, False),
+    ("cabin, linear", "linear_cabin", 26, False),
+    ("cabin, cubic", "cubic_cabin", 8, False),
+    ("open ball, quadratic", "antenna", 30, False),
+    ("flange, quadratic", "flange", 15, False),
+    ("flange, quadratic, small", "flange", 4, False),
+    ("flange, hierarchical", "hierarchical_flange", 13, False),
+    ("guides, edges of order 2, with spaces", "tee", 12, True),
+    ("guides, edges of order 2", "tee", 12, False),
+    ("lens, edges of order 1, with gradient", "lens", 18, True),
+    ("lens, edges of order 1", "lens", 18, False),
+    ("harbour, quadratic, 2D", "harbour", 120, False),
+)
+BEYOND_LU = ("cabin, quadratic", "cabin", 34, False)
 
 Table = Iterator[list[Any]]
 
@@ -85,13 +107,13 @@ def versus(peer: float, ours: float) -> list[str]:
 
 
 def race_rows(*cases: tuple[str, float, dict[int, int], float]) -> Table:
-    """Race at each size, for so many rounds. Only the best stock solver of one size runs at the next."""
+    """Race at each size, for so many rounds. Only the best two stock solvers of one size run at the next."""
     yield ["Problem", "Residual", "Peer", "Peer, s", "FCI, s", "Ratio", "Products", "Set-up"]
     for kind, rtol, sizes, patience in cases:
         only = None
         for n, rounds in sizes.items():
             found = measure("race", kind, n, rtol, rounds, patience, only)
-            ours, only = found["fci"], [found["stock"]["solver"]] if patience else None
+            ours, only = found["fci"], found["best_stock"]
             first, last = (
                 [title(kind, n), f"{rtol:.0e}".replace("-0", "-")],
                 [ours["products"], f"{ours['setup_seconds'] / ours['seconds']:.0%}"],
@@ -173,6 +195,26 @@ def direct() -> Table:
         yield [title(kind, n), *times, *(f"{run['peak_bytes'] / 2**30:.2f}" for run in (peer, ours))]
 
 
+def meshes() -> Table:
+    """It needs gmsh and a complex DOLFINx."""
+    yield ["Problem", "Rows", "Route", "FCI, s", "LU, s", "Ratio", "GAMG, s", "FCI, GiB", "LU, GiB"]
+    for case in (*MESHES, BEYOND_LU):
+        name, builder, n, with_spaces = case
+        with tempfile.TemporaryDirectory() as folder:
+            rows = measure("make_mesh", builder, n, folder)
+            ours = measure("on_mesh", folder, "", with_spaces, math.inf)
+            gamg = measure("on_mesh", folder, GAMG, False, GAMG_PATIENCE * ours["seconds"])
+            if case is BEYOND_LU:
+                lu_cells = ["", ""], f"{measure('predicted_lu_bytes', folder) / 2**30:.0f} predicted"
+            else:
+                lu = measure("on_mesh", folder, LU, False, math.inf)
+                assert lu["converged"]
+                lu_cells = versus(lu["seconds"], ours["seconds"])[::2], f"{lu['peak_bytes'] / 2**30:.1f}"
+        gamg_cell = f"{'' if gamg['converged'] else '> '}{gamg['seconds']:.3g}"
+        own_cells = ours["route"].split(",")[0], f"{ours['seconds']:.3g}"
+        yield [name, f"{rows:,}", *own_cells, *lu_cells[0], gamg_cell, f"{ours['peak_bytes'] / 2**30:.1f}", lu_cells[1]]
+
+
 def drive(*options: str) -> dict:
     """Return the driver's report."""
     path = ROOT / "benchmarks" / "report.json"
@@ -214,7 +256,8 @@ def scaling() -> Table:
 
 
 SECTIONS = {
-    f.__name__: f for f in (grids, fourier, elements, kinds, real, sources, ranks, memory, direct, presets, scaling)
+    f.__name__: f
+    for f in (grids, fourier, elements, meshes, kinds, real, sources, ranks, memory, direct, presets, scaling)
 }
 
 if __name__ == "__main__":

@@ -130,11 +130,21 @@ def test_applications_lengthen_towards_two_digits_and_the_last_is_short():
         (recorded((0.1, 100), (0.1, 100)), Situation(30, floor=1000, spent=300), Verdict.DEARER),
         (recorded((0.1, 250), (0.1, 250)), Situation(30, floor=1000, untried=RIVAL), Verdict.DEARER),
         (recorded((9, 900), (30, 900)), Situation(30, floor=1000), None),
+        (recorded((3, 100), (0.5, 100)), Situation(30, untried=Prediction(900, 50, 0, firm=True)), Verdict.SLOW),
         (recorded((3, 100), (0.1, 100)), Situation(30, untried=RIVAL, trial=500), None),
         (recorded((3, 100), (0.1, 100)), Situation(30, untried=RIVAL, on_floor=True), None),
         (recorded(*[(0.01, 100)] * 10), Situation(30, on_floor=True), Verdict.STALLED),
     ],
-    ids=["patience", "spent elsewhere", "dearer", "nearly done", "owed a trial", "poor factors", "useless factors"],
+    ids=[
+        "patience",
+        "spent elsewhere",
+        "dearer",
+        "nearly done",
+        "firm",
+        "owed a trial",
+        "poor factors",
+        "useless factors",
+    ],
 )
 def test_verdicts_with_a_floor(history, situation, wanted):
     assert verdict(history, SIX_DIGITS, situation) is wanted

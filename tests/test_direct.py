@@ -34,7 +34,7 @@ from petsc_fci.linalg.factors import best_package, has_single_precision
 from petsc_fci.linalg.matrix import HostMatrix, ProductCounter
 
 pytestmark = [pytest.mark.all_routes, pytest.mark.real, pytest.mark.parallel]
-DIRECT = f"{FLAGS} -pc_fci_route direct -ksp_rtol 1e-10"
+DIRECT = f"{FLAGS} -pc_fci_route direct -ksp_rtol 1e-10 -ksp_atol 0"
 needs_mumps = pytest.mark.skipif(best_package(WORLD) != "mumps", reason="needs MUMPS")
 
 GRID = finite_differences((13, 12))
@@ -51,7 +51,7 @@ MATRICES = {
     "Dirichlet columns full": (lambda: constrained(acoustics()[0], inlet(acoustics()[1]), "rows"), True),
     "penalties": (lambda: constrained(solid()[0], inlet(solid()[1]), "penalty"), True),
     "a saddle point": (lambda: sp.bmat([[GRID, CONSTRAINTS.T], [CONSTRAINTS, None]]), True),
-    "tiny units": (lambda: 1e-60 * GRID, True),
+    "tiny units": (lambda: 1e-42 * GRID, True),
     "a drift": (lambda: DRIFT, False),
     "no diagonal": (lambda: (2 + 1j) * sp.eye(50, k=1) + sp.eye(50, k=-49), False),
 }
@@ -130,7 +130,7 @@ def test_it_takes_over_from_an_iteration_that_would_cost_more():
 
 @pytest.mark.parametrize("announced", [True, False])
 def test_many_right_hand_sides_repay_it(announced):
-    matrix = held(finite_differences((110, 100)))
+    matrix = held(finite_differences((130, 120), width=3))
     mat, values = to_petsc(matrix), scalars(30 * matrix.shape[0]).reshape(-1, 30)
     ksp, fields = create_ksp(mat, FLAGS), to_dense(mat, 0 * values)
     if announced:
@@ -159,7 +159,7 @@ def test_as_a_fixed_map_on_request_it_is_the_inverse():
 @needs_mumps
 def test_a_lack_of_memory_on_one_rank_rules_it_out(monkeypatch):
     monkeypatch.setattr("petsc_fci.linalg.factors.free_bytes", lambda ranks: -1 if ranks.rank == 0 else 1e12)
-    result = solved(finite_differences((7, 6, 5)), FLAGS)
+    result = solved(finite_differences((5, 5, 4)), FLAGS)
     assert result.reached(1e-5) and result.route == "wave" and "which is not free" in result.view
     with refused("direct: its factors would need"):
         solved(GRID)

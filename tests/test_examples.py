@@ -59,6 +59,12 @@ def test_dolfinx():
     assert numbers(run(sys.executable, EXAMPLES / "dolfinx_plane_wave.py", 6, ranks=2), "L2 error")[0] < 0.03
 
 
+@pytest.mark.skipif(importlib.util.find_spec("dolfinx") is None, reason="needs DOLFINx")
+def test_edge_elements_of_second_order_with_the_hosts_spaces():
+    done = run(sys.executable, EXAMPLES / "dolfinx_maxwell.py", 8, 2, ranks=2)
+    assert numbers(done, "L2 error")[0] < 0.02 and 0 < int(done.stdout.split()[0]) < 40
+
+
 @pytest.fixture(scope="module")
 def host(tmp_path_factory):
     """Return a function that builds a host against this petsc4py's own PETSc, and runs it."""

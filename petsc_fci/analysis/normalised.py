@@ -83,11 +83,6 @@ class Analysis:
             return Elements(Kind.EDGES if spaces.coarse is None else Kind.HIGH_EDGES)
         return classify(self.matrix, self.pattern.vertices(self.matrix))
 
-    @property
-    def seems_symmetric(self) -> bool:
-        """Whether a scaling should make it symmetric. Most can be, and finding that out is not cheap."""
-        return not self.operator.hermitian
-
     @cached_property
     def symmetry(self) -> Symmetry:
         """The factors of the rows that make the operator symmetric, or nearly so. It must have entries."""

@@ -28,6 +28,7 @@ _SOLVE_PER_ROW = 300
 _DOUBLE = 1.5  # With pivoting.
 _UNSYMMETRIC = 1.4
 _REAL_FORM = 1.6
+_REAL = 0.45
 
 _WORKSPACE = 1.55  # The peak memory of a factorisation, over that of its factors.
 _COPY_BYTES = 70  # For each entry of the matrix: the scaled copy, the Mat, and the package's own.
@@ -50,8 +51,8 @@ def _has_small_pivots(operator: Operator, factors: np.ndarray) -> bool:
     return operator.ranks.min(sizes) < _SMALL_PIVOT * operator.ranks.max(sizes)
 
 
-def predict_factors(dissection: Dissection, entries: float, symmetric: bool, single: bool) -> FactorCost:
-    """Return the cost for a matrix with so many entries."""
+def predict_factors(dissection: Dissection, entries: float, operator: Operator, single: bool) -> FactorCost:
+    """Return the cost for a matrix with so many entries, of the same kind as an operator."""
     operations = _PER_OPERATION * dissection.operations
     ordering = min(_QUICK_PENALTY * operations, _ORDERING_PER_ROW * dissection.rows)
     setup = operations + ordering + _PER_FACTOR_ENTRY * dissection.entries
@@ -61,13 +62,14 @@ def predict_factors(dissection: Dissection, entries: float, symmetric: bool, sin
     if not single:
         setup *= _DOUBLE
         solve *= _DOUBLE
-    if not symmetric:
+    if operator.hermitian or best_package(operator.ranks) != "mumps":  # Most others turn out to be symmetric.
         setup *= _UNSYMMETRIC
         factor_bytes *= 2
     if IS_REAL:
-        setup *= _REAL_FORM
-        solve *= _REAL_FORM
-        factor_bytes *= 2
+        is_real = operator.exact_damping and not operator.hermitian and not operator.ranks.any(operator.damping)
+        setup *= _REAL if is_real else _REAL_FORM
+        solve *= _REAL if is_real else _REAL_FORM
+        factor_bytes *= 0.5 if is_real else 2
     return FactorCost(setup, solve, _WORKSPACE * factor_bytes + _COPY_BYTES * entries)
 
 

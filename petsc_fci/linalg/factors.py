@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..options_table import restored
-from ..runtime import IS_REAL, PC, Mat, PETSc, call
+from ..runtime import IS_REAL, PC, Mat, PETSc, ask, call
 from .collectives import Collectives
 from .creation import create_aij
 from .memory import free_bytes
@@ -128,7 +128,7 @@ class Factors:
                     pc.setUp()
             except PETSc.Error as error:
                 raise NoFactors(f"the factorisation has failed with PETSc's error {error.ierr}") from None
-            if self._ranks.any(pc.getFailedReason()):
+            if self._ranks.any(ask("PCGetFailedReason", pc)):
                 raise NoFactors("the factorisation has met a zero pivot, or run out of memory")
             self.summary = f"{'LDL^T' if pc.getType() == 'cholesky' else 'LU'} by {pc.getFactorSolverType()}"
             return stack.pop_all()

@@ -23,18 +23,16 @@ _BLOCK = 16
 def candidates(analysis: Analysis, settings: Settings) -> list[Candidate]:
     if not analysis.matrix.entries:
         raise Unsuitable("it needs the entries, and this matrix can only multiply")
-    package = best_package(analysis.matrix.ranks)
-    if package is None:
+    if best_package(analysis.matrix.ranks) is None:
         raise Unsuitable("on several ranks it needs a PETSc with MUMPS or SuperLU_DIST")
-    found = [_candidate(analysis, package, single=False)]
+    found = [_candidate(analysis, single=False)]
     if settings["precision"] != "double" and has_single_precision():
-        found.append(_candidate(analysis, package, single=True))
+        found.append(_candidate(analysis, single=True))
     return found
 
 
-def _candidate(analysis: Analysis, package: str, single: bool) -> Candidate:
-    symmetric = package == "mumps" and analysis.seems_symmetric
-    cost = predict_factors(analysis.operator.dissection, analysis.matrix.total_nonzeros, symmetric, single)
+def _candidate(analysis: Analysis, single: bool) -> Candidate:
+    cost = predict_factors(analysis.operator.dissection, analysis.matrix.total_nonzeros, analysis.operator, single)
     unit = product_time(analysis.matrix)
     solve = cost.solve / unit + _OUTER_WORK
     prediction = Prediction(cost.setup / unit, solve / (_SINGLE_DIGITS if single else _DOUBLE_DIGITS), cost.memory)

@@ -129,12 +129,13 @@ class Prediction:
     """What a route should cost.
 
     Work is in products of the sliced complex kernel, and never by the clock, so that all ranks agree and a run can be
-    repeated. ``memory`` is in bytes, over all ranks.
+    repeated. ``memory`` is in bytes, over all ranks. A ``firm`` one hardly depends on how long the waves ring.
     """
 
     setup: float
     work_per_digit: float
     memory: float
+    firm: bool = False
 
     def work(self, digits: float) -> float:
         """Return the work of a solve to so many digits, set-up included."""

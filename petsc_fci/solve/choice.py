@@ -23,6 +23,7 @@ ALIVE_GAIN = 0.3  # An iteration that has gained less in a long stint is not on 
 # Predictions are rough, so another route gets a trial only if that is a small part of the work that is left.
 TRIALS_IF_PREDICTED_FASTER = 4
 TRIALS_IF_PREDICTED_SLOWER = 20
+FIRM_LEAD = 2  # A firm prediction needs only this.
 NEARLY_DONE_WORK = 500  # About two trials with their set-up: no change of route could repay itself.
 CLEAR_LEAD = 1.5  # Measured rates are noisy too.
 
@@ -167,6 +168,8 @@ def _is_outrun(history: RouteHistory, needed: float, situation: Situation) -> bo
     rival = situation.untried
     if rival is None:
         return situation.best_other_rate > CLEAR_LEAD * rate
+    if rival.firm and remaining > FIRM_LEAD * rival.work(needed / math.log(10)):
+        return True
     predicted_faster = rival.work_per_digit < math.log(10) / rate
     trials = TRIALS_IF_PREDICTED_FASTER if predicted_faster else TRIALS_IF_PREDICTED_SLOWER
     return remaining > trials * (rival.setup + TRIAL_WORK)

@@ -6,6 +6,7 @@ from functools import partial
 from ...analysis.elements import Kind
 from ...analysis.normalised import Analysis
 from ...engines.direct import predict_factors
+from ...linalg.factors import has_single_precision
 from ...options_table import Settings
 from ..route import Candidate, CostModel, Prediction, Route, RouteContext, Unsuitable, product_time
 from .cycle import CycleRoute
@@ -59,7 +60,7 @@ def _cycle(analysis: Analysis, coarse_size: float, reason: str) -> Candidate:
     dissection = analysis.operator.dissection
     share = min(coarse_size / matrix.size, 1)
     coarse = dissection.coarsened(share)
-    factors = predict_factors(coarse, share * matrix.total_nonzeros, symmetric=True, single=True)
+    factors = predict_factors(coarse, share * matrix.total_nonzeros, analysis.operator, has_single_precision())
     unit = product_time(matrix)
 
     work = _CYCLE_WORK + factors.solve / unit
@@ -71,7 +72,7 @@ def _cycle(analysis: Analysis, coarse_size: float, reason: str) -> Candidate:
     if has_layers(analysis):
         cycles *= _LAYER_CYCLES
     memory = _BYTES_PER_ROW * matrix.size + _BYTES_PER_ENTRY * matrix.total_nonzeros
-    prediction = Prediction(_SETUP + factors.setup / unit, cycles * work, memory)
+    prediction = Prediction(_SETUP + factors.setup / unit, cycles * work, memory, firm=True)
     return _candidate("", reason, prediction, partial(CycleRoute, coarse, work))
 
 

@@ -93,7 +93,7 @@ def _coarse_inverse(matrix: Matrix, dissection: Dissection, context: RouteContex
     free = ranks.size * ranks.min(free_bytes(ranks))
     prefix = context.settings.prefix + "fci_coarse_"
     for single in (True, False) if context.execution.single and has_single_precision() else (False,):
-        memory = predict_factors(dissection, matrix.total_nonzeros, symmetry.exact, single).memory
+        memory = predict_factors(dissection, matrix.total_nonzeros, context.analysis.operator, single).memory
         if best_package(ranks) is not None and memory < free:
             with suppress(NoFactors), event("FCIFactorise"):
                 inverse = DirectInverse(operator, symmetry, dissection, single, prefix)
