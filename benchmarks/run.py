@@ -75,7 +75,7 @@ MESHES = (
     ("lens, edges of order 1", "lens", 18, False),
     ("harbour, quadratic, 2D", "harbour", 120, False),
 )
-BEYOND_LU = ("cabin, quadratic", "cabin", 34, False)
+BEYOND_LU = ("flange, quadratic", "flange", 30, False)
 
 Table = Iterator[list[Any]]
 

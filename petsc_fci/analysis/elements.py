@@ -17,7 +17,7 @@ _HARDLY_STIFF = 0.002  # Or this, where so many rows are uncovered as with edge 
 _EDGE_SHARE = 0.3
 _EDGE_ROWS = 13, 36  # Mean entries. A staggered grid has fewer than edge elements, and a solid has more.
 _EDGE_COUPLING = 2.2  # The rest of a row over its diagonal: about 1 for a Laplacian, and 3 for a curl of a curl.
-_QUADRATIC_SHARE = 0.11  # Of vertices among the rows: at least 1/8 at second order, and at most 1/9 at third.
+_QUADRATIC_SHARE = 0.075  # Of vertices among the rows, in 3D: about 1/8 at second order, and 1/27 at third.
 
 # The square of the wavenumber times the size of a cell, over the share that the mass term has of a row.
 _LINEAR_MASS = 12

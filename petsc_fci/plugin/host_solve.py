@@ -16,18 +16,13 @@ from ..solve.iteration import End, System
 from ..solve.turn import Monitor, Progress
 from .backend import NEARLY_PAIRED, Backend, is_built_from
 from .host_system import HostSystem
+from .spaces import GRADIENT_ADVICE, misses_gradient
 from .watchers import ITERATING, Reason, Watcher
 
 _FURTHER = 0.01  # By how much to reduce the residual when the host's test asks for more than its tolerance.
 _SAME_NORM = 1 + 1e-6  # Two norms of one residual differ by rounding.
 _INEXACT_RTOL = 1e-5  # The most that the errors of a difference quotient can excuse.
 _BACKWARD_ERROR = 1e-13  # About that of a factorisation.
-
-_GRADIENT_ADVICE = (
-    "these seem to be edge elements, which are much faster with their discrete gradient and, above first order, the "
-    "embedding of that order: call setDiscreteGradient and setCoarseSpace on the PC's Python context, or compose them "
-    "on the preconditioning matrix as fci_discrete_gradient and fci_coarse_space"
-)
 
 
 class NotConverged(Exception):
@@ -72,8 +67,8 @@ class HostSolve:
             flat = [system for parts in systems for system in parts]
             result = solve(preconditioner.selector, equation, flat, self._limits, monitor)
         self._backend.statistics.history += result.history
-        if preconditioner.selector.misses_gradient:
-            self._backend.say_once(self._pc, "gradient", _GRADIENT_ADVICE)
+        if misses_gradient(preconditioner.selector):
+            self._backend.say_once(self._pc, "gradient", GRADIENT_ADVICE)
         for column, parts in zip(columns, systems, strict=True):
             layout.write([system.x for system in parts], column.x, Space.of_solution(transposed), transposed)
         return result.end

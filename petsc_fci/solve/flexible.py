@@ -16,7 +16,8 @@ from .selector import RouteSelector
 from .statistics import Sample
 from .turn import Monitor, RouteTurn
 
-_DIRECTIONS = 40  # Kept for one system. Several keep half as many each.
+_DIRECTIONS = 40  # Kept for one system. Several share them, but keep at least half as many each.
+_STRONG_DIRECTIONS = 240  # A coarse space misplaces each resonance a little, and a restart would forget them all.
 _FEWEST_DIRECTIONS = 3
 _SINGLE_RTOL = 5e-6  # A basis in single precision reaches this in one cycle.
 
@@ -55,6 +56,7 @@ def solve(
     iterations = _start(selector, equation, systems, limits)
     history = [selector.statistics.sample(_worst_relative_residual(iterations))]
     interruption = None
+    widened = False
     while interruption is None and any(each.end is None for each in iterations):
         if turn.verdict is not None:
             setup = selector.ranking(transposed).current.prediction.setup / len(systems)
@@ -63,12 +65,13 @@ def solve(
             else:
                 interruption = End.STALLED
             continue
-        if turn.strong:
+        if turn.strong and not widened:
+            widened = True
+            directions = _directions(selector, systems, limits, _STRONG_DIRECTIONS, _room(selector, systems) / 2)
             for each in iterations:
-                each.keep_double_precision()
-        active = turn.next_systems(iterations)
-        if not active:
+                each.widen_basis(directions)
             continue
+        active = turn.next_systems(iterations)
         corrections = [each.correction for each in active]
         if apply_route(selector, turn.sources(active), corrections, transposed, turn.budget(active, iterations)):
             gains = [each.absorb() for each in active]
@@ -79,7 +82,7 @@ def solve(
             turn.record_growth()
         if turn.stopped:
             interruption = End.STOPPED
-    selector.note_solves(len(systems), turn.work)
+    selector.demand.record(len(systems), turn.work)
     return Result(_finish(selector, transposed, iterations, interruption), history)
 
 
@@ -116,20 +119,28 @@ def _basis(selector: RouteSelector, systems: Sequence[System], limits: Limits) -
 
     That halves the memory and the traffic, and costs a restart for every five digits.
     """
-    matrix = selector.matrix
     settings = selector.settings
-    room = math.inf  # In double vectors. A direction takes two.
-    if matrix.size * len(systems) > _SMALL:
-        vector_bytes = np.dtype(complex).itemsize * len(systems) * max(matrix.local_size, 1)
-        room = matrix.ranks.min(_USABLE_MEMORY * free_bytes(matrix.ranks) / vector_bytes) - _WORK_VECTORS
+    room = _room(selector, systems)
     tight = "restart" in settings or len(systems) > 1 or room < 2 * _DIRECTIONS
-    loose = systems[0].target > _SINGLE_RTOL * matrix.ranks.norm(systems[0].b)
+    loose = systems[0].target > _SINGLE_RTOL * selector.matrix.ranks.norm(systems[0].b)
     single = (tight or loose) and settings["precision"] != "double" and selector.analysis.penalties is None
-    if "restart" in settings:
-        return settings["restart"], single
-    wanted = limits.directions or (_DIRECTIONS if len(systems) == 1 else _DIRECTIONS // 2)
-    fitting = max(room if single else room / 2, _FEWEST_DIRECTIONS)
-    return int(min(wanted, fitting)), single
+    return _directions(selector, systems, limits, _DIRECTIONS, room if single else room / 2), single
+
+
+def _room(selector: RouteSelector, systems: Sequence[System]) -> float:
+    """Return how many vectors in double precision fit for each system. A direction takes two."""
+    matrix = selector.matrix
+    if matrix.size * len(systems) <= _SMALL:
+        return math.inf
+    vector_bytes = np.dtype(complex).itemsize * len(systems) * max(matrix.local_size, 1)
+    return matrix.ranks.min(_USABLE_MEMORY * free_bytes(matrix.ranks) / vector_bytes) - _WORK_VECTORS
+
+
+def _directions(selector: RouteSelector, systems: Sequence[System], limits: Limits, usual: int, fitting: float) -> int:
+    if "restart" in selector.settings:
+        return selector.settings["restart"]
+    wanted = limits.directions or max(usual // len(systems), _DIRECTIONS // 2)
+    return int(min(wanted, max(fitting, _FEWEST_DIRECTIONS)))
 
 
 def _worst_relative_residual(iterations: Sequence[Iteration]) -> float:

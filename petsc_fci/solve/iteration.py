@@ -129,13 +129,15 @@ class Iteration:
         self._single = single
         self._trusted = _TRUSTED_SINGLE if single else _TRUSTED_DOUBLE
 
-    def keep_double_precision(self) -> None:
-        """Store the directions in double precision from now on."""
-        if self._single and self.end is None:
-            if self._components:
-                self.end_cycle()
-            self._fruitless = 0
-            self._create_basis(single=False)
+    def widen_basis(self, restart: int) -> None:
+        """Store so many directions from now on, in double precision."""
+        if self.end is not None or (restart == self._restart and not self._single):
+            return
+        if self._components:
+            self.end_cycle()
+        self._fruitless = 0
+        self._restart = restart
+        self._create_basis(single=False)
 
     def _weighed(self, values: np.ndarray) -> np.ndarray:
         if self._weighing is not None:

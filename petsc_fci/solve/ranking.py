@@ -49,7 +49,9 @@ class RouteRanking:
         return min(floors, key=lambda each: each.prediction.work(digits), default=None)
 
     def leave_for(self, floor: Candidate) -> None:
-        """Move on to a factorisation. There is no way back from one to another."""
+        """Move on to a factorisation, unless it has failed. There is no way back from one to another."""
+        if floor not in self._others():
+            return
         if self.current.floor:
             self._failed.add(self.current.identity)
         self.current = floor

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
-from ..analysis.elements import Kind
 from ..analysis.normalised import Analysis, analyse
 from ..analysis.pattern import Pattern
 from ..analysis.spectrum import Known
@@ -18,11 +17,10 @@ from ..routes import ROUTES, contour
 from ..routes.route import Candidate, Route, RouteContext, RouteMode, Supplies, Unsuitable
 from ..runtime import Viewer
 from .choice import USUAL_DIGITS, Situation, Verdict, floor_repays
+from .demand import Demand
 from .ranking import Rates, RouteRanking
 from .shortlist import Shortlist, allowed_routes, may_need_bounds
 from .statistics import Statistics
-
-_SLOW_OPERATIONS = 2e4  # For each row. A factorisation with fewer is as quick as any iteration.
 
 
 @dataclass
@@ -60,12 +58,10 @@ class RouteSelector:
         self.tab_level = supplies.tab_level
         self.mode = RouteMode()
         self.applied = False
+        self.demand = Demand()
         self.left_behind: dict[tuple[str, str], str] = {}
         self._experience = experience
         self._supplies = supplies
-        self._solves = 0  # So far, with this matrix.
-        self._announced = 0  # Those that are known to be coming.
-        self._latest_work: float | None = None  # Of one solve on the route in use.
         self._cautious = False
         self._built: dict[bool, Route] = {}  # By whether it is for a transpose that differs from the matrix.
         self._rankings: dict[tuple[bool, bool], RouteRanking] = {}
@@ -110,16 +106,6 @@ class RouteSelector:
             return route.contour
         return Contour.unshifted(self.analysis.box)
 
-    @property
-    def misses_gradient(self) -> bool:
-        """Whether solves have been slow that the discrete gradient should have made quick. In 2D it would not."""
-        analysis = self.analysis
-        if analysis.known.spaces.gradient is not None or not self.applied or "route" in self.settings:
-            return False
-        if analysis.elements.kind not in (Kind.EDGES, Kind.HIGH_EDGES):
-            return False
-        return analysis.operator.dissection.operations > _SLOW_OPERATIONS * self.matrix.size
-
     def set_mode(self, mode: RouteMode) -> None:
         if mode != self.mode:
             self.discard()
@@ -137,34 +123,22 @@ class RouteSelector:
         return self._rankings[flexible, flipped]
 
     def expect(self, solves: int, transposed: bool) -> None:
-        """Prepare for some solves, and go to the floor if that repays itself. As many may come as have been."""
-        self._announced = max(self._announced, solves)
-        coming = max(self._announced, self._solves)
-        ranking = self.ranking(transposed)
-        floor = ranking.floor(USUAL_DIGITS * coming)
-        if floor is None or coming == 1:
+        """Prepare for some solves, and go to the floor if that repays itself."""
+        demand = self.demand
+        demand.announce(solves)
+        floor = self._floor(transposed)
+        if floor is None or demand.likely == 1:
             return
-        work = self._latest_work
-        if work is None:
-            prediction = ranking.current.prediction
-            work = USUAL_DIGITS * prediction.work_per_digit + (0 if self._built else prediction.setup / coming)
-        if floor_repays(floor.prediction, work, coming):
+        work = demand.work_of_each(self.ranking(transposed).current.prediction, bool(self._built))
+        if floor_repays(floor.prediction, work, demand.likely):
             self.leave(transposed, Verdict.DEARER)
 
-    def note_solves(self, solves: int, work: float) -> None:
-        """Take in some solves, and the work of each on the route that ended them."""
-        if work:
-            self._solves += solves
-            self._announced = max(self._announced - solves, 0)
-            self._latest_work = work
-
     def _floor(self, transposed: bool) -> Candidate | None:
-        return self.ranking(transposed).floor(USUAL_DIGITS * max(self._announced, self._solves, 1))
+        return self.ranking(transposed).floor(USUAL_DIGITS * self.demand.likely)
 
     def situation(self, transposed: bool, spent: float) -> Situation:
         ranking = self.ranking(transposed)
         floor = self._floor(transposed)
-        sharing = max(self._announced, 1)
         untried = ranking.next_untried()
         return Situation(
             extent=self.analysis.operator.extent,
@@ -172,7 +146,7 @@ class RouteSelector:
             visits=ranking.visits,
             untried=untried.prediction if untried else None,
             best_other_rate=ranking.best_other_rate(),
-            floor=floor.prediction.work(USUAL_DIGITS * sharing) / sharing if floor else math.inf,
+            floor=self.demand.shared(floor.prediction) if floor else math.inf,
             on_floor=ranking.current.floor,
             spent=spent,
             trial=ranking.current.trial,
@@ -227,10 +201,12 @@ class RouteSelector:
         if self._built:
             self.left_behind[ranking.current.identity] = f"{ranking.current} ({verdict.value})"
         self.discard()
-        self._latest_work = None
+        self.demand.latest_work = None
         floor = self._floor(transposed)
         if verdict is Verdict.DEARER and floor is not None:
-            ranking.leave_for(floor)
+            for direction in (False, True):  # One factorisation serves both.
+                if (True, direction) in self._rankings:
+                    self._rankings[True, direction].leave_for(floor)
             moved = True
         else:
             moved = ranking.leave_slow(rate) if verdict is Verdict.SLOW else ranking.leave_failed()

@@ -21,7 +21,7 @@ _BYTES_PER_ROW = 400
 _BYTES_PER_ENTRY = 60
 _CYCLE_WORK = 16  # The smoother, the transfers and the outer iteration.
 _GRADIENT_WORK = 8
-_TRIAL_DIGITS = 10  # It may start on a plateau, and is still the best hope until it has had the work for these.
+_TRIAL_DIGITS = 25  # It may start on a plateau, and is still the best hope until it has had the work for these.
 
 # The cycles for a digit grow with the square of the phase that the linear elements lose across the domain.
 _LEAST_CYCLES = 2.8

@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from ...analysis.elements import Kind
 from ...analysis.normalised import Analysis
 from ...options_table import Settings
@@ -24,22 +26,37 @@ _HIGH_ORDER = 8  # Likewise, since the time step is short.
 _GRID_ELEMENTS = 3  # Likewise.
 _ON_EDGES = 30  # Likewise. Gradients do not travel, so only their mass term moves them.
 
+_THIN = 5  # Times the usual size of a row, either way.
+_MANY = 0.25  # As a share of the rows. Dirichlet rows are fewer.
+
 
 def candidates(analysis: Analysis, settings: Settings) -> list[Candidate]:
     if analysis.obstacle and not analysis.lossy:
         return _with_layers(analysis, settings)
     prediction = _on_grid(analysis) if analysis.operator.stencil else _on_mesh(analysis)
-    on_edges = analysis.elements.kind in (Kind.EDGES, Kind.HIGH_EDGES)
+    hopeless = analysis.elements.kind in (Kind.EDGES, Kind.HIGH_EDGES) or _has_thin_cells(analysis)
     if not analysis.obstacle:
         reason = "the imaginary part is a damping term"
         unfused = analysis.matrix.fourier is not None  # Each step would be a whole product in double precision.
-        return [Candidate(KEY, "", reason, prediction, DampedWave, reserve=unfused or on_edges)]
+        return [Candidate(KEY, "", reason, prediction, DampedWave, reserve=unfused or hopeless)]
     if analysis.definite:
         raise Unsuitable(f"{analysis.obstacle}, and there are no waves")
     if settings["kernel"] == "petsc":
         raise Unsuitable(f"{analysis.obstacle}, which {settings.flag('kernel')} petsc cannot step")
     reason = f"{analysis.obstacle}, and acts as a viscosity"
-    return [Candidate(KEY, "", reason, prediction, DampedWave, varies=True, reserve=on_edges)]
+    return [Candidate(KEY, "", reason, prediction, DampedWave, varies=True, reserve=hopeless)]
+
+
+def _has_thin_cells(analysis: Analysis) -> bool:
+    """Return whether elements on a grid are so graded that many rows hardly couple along some axis."""
+    stencil = analysis.operator.stencil
+    if stencil is None or analysis.operator.exact_damping or not analysis.by_rows:
+        return False
+    ranks = analysis.matrix.ranks
+    sizes = np.abs(analysis.left)
+    usual = ranks.typical(sizes)
+    unusual = (sizes > _THIN * usual) | (sizes < usual / _THIN)
+    return ranks.sum(unusual) > _MANY * analysis.matrix.size
 
 
 def _on_grid(analysis: Analysis) -> Prediction:
