@@ -15,7 +15,9 @@ _STIFF = 0.02  # A field is no constant if it leaves more than this share of a r
 _VERTEX_ROW = 0.15  # Or this, at the vertices of a nodal basis, whose mass has that sign.
 _HARDLY_STIFF = 0.002  # Or this, where so many rows are uncovered as with edge elements.
 _EDGE_SHARE = 0.3
-_EDGE_ROWS = 13, 36  # Mean entries. A staggered grid has fewer than edge elements, and a solid has more.
+_STAGGERED_ROW = 13  # Entries. Edge elements have more on average,
+_SOLID_ROW = 33  # and no more than this,
+_FEW = 0.05  # but in this share of the rows, as at a port.
 _EDGE_COUPLING = 2.2  # The rest of a row over its diagonal: about 1 for a Laplacian, and 3 for a curl of a curl.
 _QUADRATIC_SHARE = 0.075  # Of vertices among the rows, in 3D: about 1/8 at second order, and 1/27 at third.
 
@@ -70,8 +72,8 @@ def _first_order(matrix: Matrix, graph: Csr) -> Elements:
     pivots = np.abs(diagonal)
     others = np.asarray(abs(sample).sum(axis=1)).ravel() - pivots
     usable = (others > 0) & (pivots > 0)
-    fewest, most = _EDGE_ROWS
-    has_edge_rows = fewest < matrix.total_nonzeros / matrix.size < most
+    long_rows = matrix.ranks.sum(np.diff(graph.starts) > _SOLID_ROW)
+    has_edge_rows = matrix.total_nonzeros > _STAGGERED_ROW * matrix.size and long_rows < _FEW * matrix.size
     if has_edge_rows and matrix.ranks.typical(others[usable] / pivots[usable]) > _EDGE_COUPLING:
         return Elements(Kind.EDGES)
     remainder = _remainder(matrix, graph, everywhere, everywhere)
