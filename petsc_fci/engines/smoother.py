@@ -10,10 +10,13 @@ from .ilu import Factors
 class Smoother:
     """An approximate inverse of ``diag(left) A``, whose diagonal has no zero.
 
-    It is one sweep each way, or with a ``lift``, ILU(0) after that share of the diagonal is added.
+    It is one sweep each way, or with a ``lift``, ILU(0) after that share of the diagonal is added. On several
+    ranks it is applied twice, since the first time ignores the entries between them.
     """
 
     def __init__(self, matrix: Matrix, left: np.ndarray, execution: Execution, lift: complex | None = None) -> None:
+        self._matrix = matrix
+        self._left = left
         self._ranks = matrix.ranks
         self._execution = execution
         reciprocals = 1 / matrix.diagonal()
@@ -22,6 +25,12 @@ class Smoother:
         self._factors = Factors(matrix, reciprocals, 0j, lift, execution, places)
 
     def apply(self, residual: np.ndarray) -> np.ndarray:
+        correction = self._within_ranks(residual)
+        if self._ranks.size > 1:
+            correction += self._within_ranks(residual - self._left * self._matrix.times(correction))
+        return correction
+
+    def _within_ranks(self, residual: np.ndarray) -> np.ndarray:
         execution = self._execution
         scaled = residual * self._rows
         gauge = execution.gauge(self._ranks, scaled)
