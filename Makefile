@@ -23,4 +23,5 @@ lint: install
 	$(RUN) -m mypy
 
 benchmark: install
+	$(RUN) -m pip install --quiet --disable-pip-version-check gmsh
 	$(RUN) benchmarks/run.py

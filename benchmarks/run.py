@@ -14,6 +14,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -196,7 +197,8 @@ def direct() -> Table:
 
 
 def meshes() -> Table:
-    """It needs gmsh and a complex DOLFINx."""
+    if not all(map(find_spec, ("gmsh", "dolfinx"))):
+        sys.exit("the section meshes needs gmsh and a complex DOLFINx; name the other sections to go without it")
     yield ["Problem", "Rows", "Route", "FCI, s", "LU, s", "Ratio", "GAMG, s", "FCI, GiB", "LU, GiB"]
     for case in (*MESHES, BEYOND_LU):
         name, builder, n, with_spaces = case
@@ -257,7 +259,7 @@ def scaling() -> Table:
 
 SECTIONS = {
     f.__name__: f
-    for f in (grids, fourier, elements, meshes, kinds, real, sources, ranks, memory, direct, presets, scaling)
+    for f in (grids, fourier, elements, kinds, real, sources, ranks, memory, direct, presets, scaling, meshes)
 }
 
 if __name__ == "__main__":

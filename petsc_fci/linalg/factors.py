@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..options_table import restored
-from ..runtime import IS_REAL, PC, Mat, PETSc, ask, call
+from ..runtime import IS_REAL, PC, Mat, PETSc, ask, call, has_function
 from .collectives import Collectives
 from .creation import create_aij
 from .memory import free_bytes
@@ -51,8 +51,11 @@ def best_package(ranks: Collectives) -> str | None:
 
 @cache
 def has_single_precision() -> bool:
-    """Return whether MUMPS can work in single precision. A PETSc that cannot may ignore the option, so try it."""
-    if not PETSc.Sys.hasExternalPackage("mumps"):
+    """Return whether MUMPS can work in single precision. An older PETSc ignores the option, so try it.
+
+    Without the library it must not be tried: a recent PETSc refuses halfway, and cannot then free what it has made.
+    """
+    if not PETSc.Sys.hasExternalPackage("mumps") or not has_function("smumps_c" if IS_REAL else "cmumps_c"):
         return False
     three = sp.csr_matrix([[3 + 0j]])
     x = np.ones(1, complex)
