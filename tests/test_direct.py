@@ -185,6 +185,12 @@ def test_a_singular_matrix_is_solved_only_if_it_is_consistent():
     assert solve(matrix, DIRECT, scalars(225) + 1).reason < 0
 
 
+@pytest.mark.parametrize("option", ["-fci_direct_pc_type sor", "-fci_direct_pc_factor_mat_solver_type none"])
+def test_an_option_that_is_no_factorisation_is_refused(option):
+    with refused(option.split()[0]):
+        solved(GRID, f"{DIRECT} {option}")
+
+
 def test_a_shell_is_refused():
     with refused("direct: it needs the entries"):
         solve(shell_of(held(GRID)), DIRECT, scalars(SIZE * (1 + IS_REAL)))

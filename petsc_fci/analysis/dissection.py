@@ -9,6 +9,8 @@ from ..kernels.rows import Csr
 from ..linalg.matrix import Matrix
 
 _DENSE_ROW = 10  # Times the mean length. Such a row, as of a port, is a short cut that an ordering leaves to the end.
+_THICKNESSES = (2, 4, 8)  # Levels in a section. One of staggered unknowns falls apart unless it has several.
+_CONNECTED = 0.2  # The share of a section that a search must reach. A domain may have a few branches.
 
 # A fit to MUMPS's analysis of some forty meshes and grids, of one to three dimensions. Two in three are within a
 # quarter of its entries, and within a factor of 1.7 of its operations.
@@ -100,6 +102,10 @@ def dissect(matrix: Matrix) -> Dissection:
         sizes = ranks.total(np.bincount(levels[fronts & reached], minlength=depth))
 
         widest = int(sizes.argmax())
-        across = search.from_an_end((levels == widest) | (levels == widest + 1))
+        for thickness in _THICKNESSES:
+            band = (levels >= widest) & (levels < widest + thickness)
+            across = search.from_an_end(band)
+            if ranks.sum(across != BARRED) > _CONNECTED * ranks.sum(band):
+                break
     section = (sizes**2.0).sum() / max(sizes.sum(), 1)
     return Dissection.of(matrix.size, max(section, 1), ranks.max(across) + 1, depth)

@@ -9,6 +9,7 @@ from functools import cache
 import numpy as np
 import scipy.sparse as sp
 
+from ..errors import FCIError
 from ..options_table import restored
 from ..runtime import IS_REAL, PC, Mat, PETSc, ask, call, has_function
 from .collectives import Collectives
@@ -144,7 +145,13 @@ class Factors:
         pc.setType("cholesky" if method.symmetric else "lu")
         pc.setFactorSolverType(method.package)
         pc.setFromOptions()
-        pc.setFactorSetUpSolverType()
+        if pc.getType() not in ("lu", "cholesky"):
+            raise FCIError(f"-{prefix}pc_type must be lu or cholesky, not {pc.getType()}")
+        try:
+            pc.setFactorSetUpSolverType()
+        except PETSc.Error:
+            package = f"-{prefix}pc_factor_mat_solver_type {pc.getFactorSolverType()}"
+            raise FCIError(f"this PETSc has no {pc.getType()} for {package}") from None
         factors = pc.getFactorMatrix()
         factors.setOptionsPrefix(prefix)
         return factors
