@@ -15,7 +15,7 @@ EXAMPLES = ROOT / "examples"
 
 def numbers(done, label):
     assert done.returncode == 0, done.stdout + done.stderr
-    found = [float(number) for number in re.findall(rf"{label} +([-+.\deE]+)", done.stdout)]
+    found = [float(number) for number in re.findall(rf"{label} [ <]*([-+.\deE]+)", done.stdout)]
     assert found, done.stdout
     return found
 
