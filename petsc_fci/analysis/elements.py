@@ -37,6 +37,10 @@ class Kind(Enum):
     HIGH_EDGES = "these seem to be edge elements above first order"
     OTHER = "the matrix seems to be of no nodal elements"
 
+    @property
+    def on_edges(self) -> bool:
+        return self in (Kind.EDGES, Kind.HIGH_EDGES)
+
 
 @dataclass(frozen=True)
 class Elements:

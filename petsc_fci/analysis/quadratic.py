@@ -71,7 +71,7 @@ def quadratic_interpolation(
 
 
 def _find_covers(matrix: Matrix, vertices: np.ndarray, factors: np.ndarray, free: np.ndarray) -> _Covers:
-    names = matrix.extended(matrix.first + np.arange(matrix.local_size))
+    names = matrix.global_columns()
     is_vertex = matrix.extended(vertices)
     signatures = row_signatures(matrix)
     nodes = np.empty((3, matrix.local_size), np.int64)
@@ -107,12 +107,16 @@ def _weights(matrix: Matrix, covers: _Covers) -> np.ndarray:
     links = covers.where(first)
     counts = np.bincount(node)
     alike = links.size == links.vertex_size  # If not, the vertex is of another field, or has lost a component.
-    if matrix.ranks.sum(alike) > _BRICK_COVERS * matrix.ranks.sum(np.bincount(node, alike) > 0):
-        return (alike / np.maximum(np.bincount(node, alike), 1)[node])[link]
+    alike_counts = np.bincount(node, alike)
+    on_bricks = matrix.ranks.sum(alike) > _BRICK_COVERS * matrix.ranks.sum(alike_counts > 0)
+    if on_bricks:  # A node is the mean of all the vertices that cover it.
+        shares = 1 / np.maximum(alike_counts, 1)
+        return np.where(alike, shares[node], 0.0)[link]
+
     has_lost_an_end = (counts[node] == 1) & links.near_fixed
     ends = has_lost_an_end | _are_ends(matrix, links)
     is_doubtful = np.bincount(node, ends & ~alike) > 0
-    return (ends & ~is_doubtful[node])[link] / _ENDS
+    return np.where(ends & ~is_doubtful[node], 1 / _ENDS, 0.0)[link]
 
 
 def _are_ends(matrix: Matrix, links: _Covers) -> np.ndarray:

@@ -14,7 +14,7 @@ _MOST_VERTICES = 0.45  # As a share of the rows. Quadratic elements have a quart
 
 def row_signatures(matrix: Matrix) -> np.ndarray:
     """Return what stands for the pattern of each of this rank's rows, and then of its ghosts."""
-    names = matrix.extended(matrix.first + np.arange(matrix.local_size))
+    names = matrix.global_columns()
     signatures = np.zeros((matrix.local_size, SIGNATURE_WORDS), np.uint64)
     with matrix.merged_rows() as graph:
         sign_rows(graph, names, signatures)

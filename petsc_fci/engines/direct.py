@@ -9,7 +9,7 @@ from ..analysis.dissection import Dissection
 from ..analysis.operator import Operator
 from ..analysis.scalings import by_diagonal
 from ..analysis.symmetry import Symmetry
-from ..linalg.factors import QUICK_OPERATIONS, Factors, Method, best_package, has_single_precision
+from ..linalg.factors import QUICK_OPERATIONS, Method, SparseFactors, best_package, has_single_precision
 from ..linalg.sparse import row_of_each_entry
 from ..runtime import IS_REAL
 from .execution import Block, Execution, undo_gauge
@@ -94,9 +94,8 @@ class DirectInverse:
         self._has_lone_columns = ranks.any(self._lone) and not operator.symmetric
         scaling = by_diagonal(operator, symmetry)
         self._columns = np.where(self._lone, 0, scaling.columns)
-        self._rows = np.where(
-            self._lone, 0, scaling.rows if scaling.weights is None else scaling.rows * scaling.weights
-        )
+        row_factors = scaling.rows if scaling.weights is None else scaling.rows * scaling.weights
+        self._rows = np.where(self._lone, 0, row_factors)
 
         rows = self._scaled_rows()
         has_dense_row = ranks.max(np.diff(rows.indptr)) > _DENSE_ROW * operator.matrix.size**0.5
@@ -108,11 +107,11 @@ class DirectInverse:
             quick=is_light and not has_dense_row,
             pivoting=is_light or not self._execution.single or _has_small_pivots(operator, self._rows * self._columns),
         )
-        self._factors = Factors(ranks, rows, method, prefix)
+        self._factors = SparseFactors(ranks, rows, method, prefix)
 
     def _scaled_rows(self) -> sp.csr_matrix:
         matrix = self._operator.matrix
-        names = matrix.extended(matrix.first + np.arange(matrix.local_size))
+        names = matrix.global_columns()
         with matrix.merged_rows() as (starts, columns, values):
             values = values * matrix.extended(self._columns)[columns]
             values *= np.repeat(self._rows * self._operator.left, np.diff(starts))

@@ -61,7 +61,7 @@ def has_single_precision() -> bool:
     three = sp.csr_matrix([[3 + 0j]])
     x = np.ones(1, complex)
     with suppress(NoFactors):
-        factors = Factors(Collectives(PETSc.COMM_SELF), three, Method("mumps", single=True), "fci_probe_")
+        factors = SparseFactors(Collectives(PETSc.COMM_SELF), three, Method("mumps", single=True), "fci_probe_")
         factors.solve([x])
         factors.destroy()
         return bool(x[0].real == np.float32(x[0].real))
@@ -90,7 +90,7 @@ def _as_real(rows: sp.csr_matrix) -> sp.csr_matrix:
     return sp.bsr_matrix((blocks, rows.indices, rows.indptr), (2 * rows.shape[0], 2 * rows.shape[1])).tocsr()
 
 
-class Factors:
+class SparseFactors:
     """Those of a matrix, given this rank's sorted ``rows`` with global columns. A PC's options under ``prefix`` apply.
 
     A real PETSc factorises the real form, or the matrix itself if it is real.

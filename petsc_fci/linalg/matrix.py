@@ -116,6 +116,10 @@ class Matrix(ABC):
         halo.exchange(extended[None])
         return extended
 
+    def global_columns(self) -> np.ndarray:
+        """Return the global index of each column of `merged_rows`. This is collective."""
+        return self.extended(self.first + np.arange(self.local_size))
+
     @contextmanager
     def merged_rows(self) -> Iterator[Csr]:
         """Lend this rank's rows as one block, whose columns index an `extended` vector."""

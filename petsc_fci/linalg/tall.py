@@ -66,7 +66,9 @@ class TallMatrix:
         """Return it without the columns that are empty, or that touch a ``pinned`` row."""
         local = self._local
         sizes = sp.csr_matrix((np.abs(local.data), local.indices, local.indptr), local.shape).T
-        kept = (self._collected(sizes @ np.ones(len(pinned))) > 0) & (self._collected(sizes @ (1.0 * pinned)) == 0)
+        has_entries = self._collected(sizes @ np.ones(len(pinned))) > 0
+        is_clear = self._collected(sizes @ pinned.astype(float)) == 0
+        kept = has_entries & is_clear
         ranges = np.cumsum([0, *self.ranks.gather(int(kept.sum()))])
         numbers = self._extended(np.where(kept, ranges[self.ranks.rank] + np.cumsum(kept) - 1, -1))
         columns = numbers[local.indices]

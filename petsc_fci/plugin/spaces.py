@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from ..analysis.elements import Kind
 from ..errors import FCIError
 from ..linalg.aij import has_entries
 from ..linalg.collectives import Collectives
@@ -30,7 +29,7 @@ def misses_gradient(selector: RouteSelector) -> bool:
     analysis = selector.analysis
     if analysis.known.spaces.gradient is not None or not selector.applied or "route" in selector.settings:
         return False
-    if analysis.elements.kind not in (Kind.EDGES, Kind.HIGH_EDGES):
+    if not analysis.elements.kind.on_edges:
         return False
     return analysis.operator.dissection.operations > _SLOW_OPERATIONS * analysis.matrix.size
 

@@ -9,7 +9,7 @@ from ..hooks import show
 from ..linalg.factors import NoFactors, best_package, has_single_precision
 from ..options_table import Settings
 from ..runtime import Viewer, event
-from .route import Candidate, Prediction, Route, RouteContext, Unsuitable, WorkBudget, product_time
+from .route import Candidate, Prediction, Route, RouteContext, Unsuitable, WorkBudget, product_time, require_entries
 
 KEY = "direct"
 
@@ -21,8 +21,7 @@ _BLOCK = 16
 
 
 def candidates(analysis: Analysis, settings: Settings) -> list[Candidate]:
-    if not analysis.matrix.entries:
-        raise Unsuitable("it needs the entries, and this matrix can only multiply")
+    require_entries(analysis.matrix)
     if best_package(analysis.matrix.ranks) is None:
         raise Unsuitable("on several ranks it needs a PETSc with MUMPS or SuperLU_DIST")
     found = [_candidate(analysis, single=False)]

@@ -16,7 +16,7 @@ from ..hooks import show
 from ..options_table import Settings
 from ..polynomials.fitted import mass_term
 from ..runtime import Viewer, event
-from .route import Candidate, CostModel, Route, RouteContext, Unsuitable, WorkBudget
+from .route import Candidate, CostModel, Route, RouteContext, Unsuitable, WorkBudget, require_entries, require_kernels
 
 KEY = "krylov"
 
@@ -74,10 +74,8 @@ _ILU_BYTES_PER_ENTRY = 40
 
 def candidates(analysis: Analysis, settings: Settings) -> list[Candidate]:
     matrix = analysis.matrix
-    if not matrix.entries:
-        raise Unsuitable("it needs the entries, and this matrix can only multiply")
-    if settings["kernel"] == "petsc":
-        raise Unsuitable(f"it runs only on compiled kernels, which {settings.flag('kernel')} petsc rules out")
+    require_entries(matrix)
+    require_kernels(settings)
     long_rows = matrix.total_nonzeros > _LONG_ROWS * matrix.size
     has_pml = bool(analysis.obstacle) and not analysis.lossy
     slowness = _SLOWNESS.get(analysis.elements.kind, 1)

@@ -124,6 +124,16 @@ class Unsuitable(Exception):
     """A route does not suit the matrix. The text says why. It is raised on every rank."""
 
 
+def require_entries(matrix: Matrix) -> None:
+    if not matrix.entries:
+        raise Unsuitable("it needs the entries, and this matrix can only multiply")
+
+
+def require_kernels(settings: Settings) -> None:
+    if settings["kernel"] == "petsc":
+        raise Unsuitable(f"it runs only on compiled kernels, which {settings.flag('kernel')} petsc rules out")
+
+
 @dataclass(frozen=True)
 class Prediction:
     """What a route should cost.

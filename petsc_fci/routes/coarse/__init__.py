@@ -8,7 +8,17 @@ from ...analysis.normalised import Analysis
 from ...engines.direct import predict_factors
 from ...linalg.factors import has_single_precision
 from ...options_table import Settings
-from ..route import Candidate, CostModel, Prediction, Route, RouteContext, Unsuitable, product_time
+from ..route import (
+    Candidate,
+    CostModel,
+    Prediction,
+    Route,
+    RouteContext,
+    Unsuitable,
+    product_time,
+    require_entries,
+    require_kernels,
+)
 from .cycle import CycleRoute
 from .gradients import GradientRoute
 from .levels import has_layers
@@ -34,10 +44,8 @@ _WITH_GRADIENTS = CostModel(setup=200, work_per_digit_and_extent=12, bytes_per_r
 
 
 def candidates(analysis: Analysis, settings: Settings) -> list[Candidate]:
-    if not analysis.matrix.entries:
-        raise Unsuitable("it needs the entries, and this matrix can only multiply")
-    if settings["kernel"] == "petsc":
-        raise Unsuitable(f"it runs only on compiled kernels, which {settings.flag('kernel')} petsc rules out")
+    require_entries(analysis.matrix)
+    require_kernels(settings)
     spaces = analysis.known.spaces
     if spaces.coarse is not None:
         return [_cycle(analysis, spaces.coarse.width, "the host has supplied a coarse space")]
@@ -46,7 +54,7 @@ def candidates(analysis: Analysis, settings: Settings) -> list[Candidate]:
         return [_candidate("gradients", reason, _WITH_GRADIENTS.predict(analysis), GradientRoute)]
 
     elements = analysis.elements
-    if elements.kind in (Kind.EDGES, Kind.HIGH_EDGES):
+    if elements.kind.on_edges:
         raise Unsuitable(f"{elements.kind.value}, which need setDiscreteGradient")
     if elements.kind not in (Kind.QUADRATIC, Kind.HIERARCHICAL):
         raise Unsuitable(f"{elements.kind.value}, so it needs setCoarseSpace")

@@ -92,7 +92,9 @@ def _coarse_inverse(matrix: Matrix, dissection: Dissection, context: RouteContex
     symmetry = operator.matrix_symmetry
     free = ranks.size * ranks.min(free_bytes(ranks))
     prefix = context.settings.prefix + "fci_coarse_"
-    for single in (True, False) if context.execution.single and has_single_precision() else (False,):
+    may_be_single = context.execution.single and has_single_precision()
+    attempts = (True, False) if may_be_single else (False,)
+    for single in attempts:
         memory = predict_factors(dissection, matrix.total_nonzeros, context.analysis.operator, single).memory
         if best_package(ranks) is not None and memory < free:
             with suppress(NoFactors), event("FCIFactorise"):

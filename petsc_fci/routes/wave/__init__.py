@@ -34,7 +34,7 @@ def candidates(analysis: Analysis, settings: Settings) -> list[Candidate]:
     if analysis.obstacle and not analysis.lossy:
         return _with_layers(analysis, settings)
     prediction = _on_grid(analysis) if analysis.operator.stencil else _on_mesh(analysis)
-    hopeless = analysis.elements.kind in (Kind.EDGES, Kind.HIGH_EDGES) or _has_thin_cells(analysis)
+    hopeless = analysis.elements.kind.on_edges or _has_thin_cells(analysis)
     if not analysis.obstacle:
         reason = "the imaginary part is a damping term"
         unfused = analysis.matrix.fourier is not None  # Each step would be a whole product in double precision.
@@ -67,7 +67,7 @@ def _on_grid(analysis: Analysis) -> Prediction:
 def _on_mesh(analysis: Analysis) -> Prediction:
     """A wave has to die away, which takes long where it rings."""
     elements = analysis.elements
-    if elements.kind in (Kind.EDGES, Kind.HIGH_EDGES):
+    if elements.kind.on_edges:
         return _ON_MESH.predict(analysis, _ON_EDGES)
     if elements.kind is Kind.HIGH_NODAL:
         return _ON_MESH.predict(analysis, _HIGH_ORDER)
