@@ -142,51 +142,6 @@ def stretched_grid(
     return matrix
 
 
-def yee_grid(
-    cells: int, form: str, permittivity: complex = 2.25, grading: float = 0, ppw: float = 15
-) -> tuple[Any, np.ndarray]:
-    """Return ``curl curl - k² eps`` around a block of some material, inside a conductor, and the load of a dipole.
-
-    The absorbing layer is a ``sponge``, or a PML that is ``stretched``, ``symmetrised`` or ``uniaxial``. Cells shrink
-    towards the middle by up to ``grading``.
-    """
-    k, width = 2 * np.pi / ppw, min(10, cells // 4)
-    x = np.arange(1, 2 * cells) / (2 * cells)  # Even entries are the middles of cells, odd ones the inner nodes.
-    depth = np.maximum(np.abs(x - 0.5) * cells - (cells / 2 - width), 0) / width
-    steps = (1 - grading * np.exp(-(((x - 0.5) / 0.12) ** 2))) * (
-        1 + (form != "sponge") * 27.6j / (k * width) * depth**3
-    )
-
-    def on(axes: Sequence[int], values: np.ndarray, power: Sequence[int] = (1, 1, 1)) -> np.ndarray:
-        """Multiply out values on the grid that is staggered along these axes."""
-        return reduce(np.multiply.outer, [values[a not in axes :: 2] ** power[a] for a in range(3)]).ravel()
-
-    def derivative(axis: int, component: int) -> Any:
-        shape = [cells - (a != component) for a in range(3)]
-        return _along(shape, axis, _difference(cells - 1))
-
-    curl = sp.bmat(
-        [
-            [(-1 if (b - a) % 3 == 1 else 1) * derivative(3 - a - b, b) if a != b else None for b in range(3)]
-            for a in range(3)
-        ]
-    )
-    unit = np.eye(3, dtype=int)
-    length, area = (np.concatenate([on([a], steps, p[a]) for a in range(3)]) for p in (unit, 1 - unit))
-    faces = np.concatenate([on([b for b in range(3) if b != a], steps, 2 * unit[a] - 1) for a in range(3)])
-    half_block = 0.1
-    inside, clear = (
-        np.concatenate([on([a], v) for a in range(3)]) for v in (1.0 * (np.abs(x - 0.56) < half_block), 1 - depth**2)
-    )
-    eps = 1 + (permittivity - 1) * inside + (form == "sponge") * 1.5j * (1 - clear)
-    matrix = curl.T @ sp.diags(faces) @ curl - sp.diags(k**2 * eps * area / length)
-    root = np.sqrt(length) / np.sqrt(area)
-    left, right = {"stretched": (1 / area, length), "symmetrised": (root, root)}.get(form, (1 + 0 * root,) * 2)
-    load = np.zeros(len(area), complex)
-    load[np.ravel_multi_index((cells // 3, cells // 2, cells // 2), (cells, cells - 1, cells - 1))] = 1
-    return sp.csr_matrix(sp.diags(left) @ matrix @ sp.diags(right)), load
-
-
 def bricks(cells: Sequence[int], kind: str, ppw: float = 12) -> tuple[Any, np.ndarray]:
     """Return trilinear elements, and a point load. The first axis ends in what ``kind`` names.
 

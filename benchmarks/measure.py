@@ -6,7 +6,6 @@ import re
 import sys
 import tempfile
 from dataclasses import asdict, replace
-from functools import partial
 from pathlib import Path
 from time import perf_counter
 from typing import Any
@@ -14,6 +13,7 @@ from typing import Any
 import gallery
 import numpy as np
 import scipy.sparse as sp
+from maxwell import Maxwell, ball, waveguide, wrapped
 from multigrid import multigrid
 
 from petsc_fci import solve_many
@@ -41,11 +41,14 @@ OTHERS = {
         gallery.stretched_grid((2 * n, n, n), [(10, 10), (0, 0), (0, 0)], phases=(0, 1j, np.exp(2j))), (2 * n, n, n)
     ),
     **{
-        f"yee-{form}": partial(gallery.yee_grid, form=form)
+        f"yee-{form}": lambda n, form=form: Maxwell.cube(n, form).problem()
         for form in ("stretched", "symmetrised", "uniaxial", "sponge")
     },
-    "yee-metal": lambda n: gallery.yee_grid(n, "stretched", -12 + 1.2j, ppw=40),
-    "yee-graded": lambda n: gallery.yee_grid(n, "stretched", grading=0.6),
+    "yee-metal": lambda n: Maxwell.cube(n, eps=ball(-12 + 1.2j), wavelength=40).problem(),
+    "yee-graded": lambda n: Maxwell.cube(n, grading=0.6).problem(),
+    "yee-resonant": lambda n: Maxwell.cube(n, eps=ball(12)).problem(),
+    "yee-waveguide": lambda n: waveguide(n).problem(),
+    "yee-wrapped": lambda n: wrapped(n).problem(),
     "first-order": gallery.first_order,
     **{kind: lambda n, kind=kind: gallery.bricks((16 * n, n, n), kind) for kind in ("impedance", "flow", "port")},
     **{kind: lambda n, kind=kind: gallery.bricks((n, n, n), kind) for kind in ("porous", "elastic", "plate")},

@@ -13,6 +13,7 @@ from .obstacles import Obstacle
 from .operator import Operator
 from .row_scaling import row_factors
 from .survey import Coupling, Survey, survey_matrix
+from .yee import YeeGrid, find_yee_grid
 
 _PINNED = 1e-8  # A row whose other entries are this small beside its diagonal is a Dirichlet condition.
 _DIAGONAL = 1e-12  # What rounding may leave of a shell's imaginary product, once its diagonal is taken away.
@@ -43,6 +44,8 @@ class Findings:
         None if no rank has any.
     obstacle
         Why the imaginary part is not a damping term, if it is not.
+    yee
+        The Yee grid of the operator, if it has been looked for and found.
     """
 
     operator: Operator
@@ -52,6 +55,7 @@ class Findings:
     free: np.ndarray | bool = True
     penalties: Penalties | None = None
     obstacle: Obstacle | None = None
+    yee: YeeGrid | None = None
 
 
 def inspect(matrix: Matrix, scaling: str) -> Findings:
@@ -63,6 +67,18 @@ def inspect(matrix: Matrix, scaling: str) -> Findings:
     if not matrix.entries:
         return _inspect_shell(matrix)
     return _inspect_rows(matrix, scaling)
+
+
+def with_yee_grid(found: Findings) -> Findings:
+    """Add the Yee grid, if there is one. Its bounds are sharp, which the discs of a curl of a curl are far from."""
+    operator = found.operator
+    grid = find_yee_grid(operator.matrix, operator.left, found.free) if operator.matrix.entries else None
+    if grid is None:
+        return found
+    enclosure = None if found.obstacle else grid.enclosure(operator.ranks)
+    if enclosure is None:
+        return replace(found, yee=grid)
+    return replace(found, yee=grid, enclosure=enclosure, sharp=True)
 
 
 def _require_usable(ranks: Collectives, sizes: np.ndarray) -> None:

@@ -49,6 +49,12 @@ def dissect_grid(shape: np.ndarray, reach: int) -> Dissection:
     return Dissection.of(short * middle * long, reach * short * middle, _GRID_WIDTH * middle / reach, long / reach)
 
 
+def dissect_yee_grid(shape: np.ndarray) -> Dissection:
+    """Return the prediction for the three edges of each cell, of which two lie in a section."""
+    short, middle, long = np.sort(shape).tolist()
+    return Dissection.of(3 * short * middle * long, 2 * short * middle, _GRID_WIDTH * middle, long)
+
+
 class _Search:
     """Breadth-first searches over all ranks."""
 

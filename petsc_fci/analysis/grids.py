@@ -34,24 +34,25 @@ class Stencil:
 
     @property
     def shape(self) -> np.ndarray:
-        return _shape(self.numbering)
+        return shape_of(self.numbering)
 
     @property
     def moves(self) -> np.ndarray:
         return displacements(self.slots)
 
-    def indices(self, points: np.ndarray) -> np.ndarray:
-        """Return the global index of each (x, y, z) point."""
-        firsts, origins, sizes = self.numbering
-        box = np.zeros(len(points), np.int64)
-        for axis in (2, 1, 0):  # The boxes form a grid too, with x fastest.
-            cuts = np.unique(origins[:, axis])
-            box = box * len(cuts) + np.searchsorted(cuts[1:], points[:, axis], side="right")
-        x, y, z = (points - origins[box]).T
-        return firsts[box] + x + sizes[box, 0] * (y + sizes[box, 1] * z)
+
+def index_of(numbering: Numbering, points: np.ndarray) -> np.ndarray:
+    """Return the global index of each (x, y, z) point."""
+    firsts, origins, sizes = numbering
+    box = np.zeros(len(points), np.int64)
+    for axis in (2, 1, 0):  # The boxes form a grid too, with x fastest.
+        cuts = np.unique(origins[:, axis])
+        box = box * len(cuts) + np.searchsorted(cuts[1:], points[:, axis], side="right")
+    x, y, z = (points - origins[box]).T
+    return firsts[box] + x + sizes[box, 0] * (y + sizes[box, 1] * z)
 
 
-def _shape(numbering: Numbering) -> np.ndarray:
+def shape_of(numbering: Numbering) -> np.ndarray:
     return (numbering.origins + numbering.sizes).max(axis=0)
 
 
@@ -69,7 +70,7 @@ def find_stencil(matrix: Matrix, left: np.ndarray, numberings: Iterable[Numberin
 def examine(matrix: Matrix, left: np.ndarray, rows: Rows, numbering: Numbering, stride: int) -> Stencil | None:
     """Return the stencil of every ``stride``-th row under a numbering."""
     ranks = matrix.ranks
-    shape = _shape(numbering)
+    shape = shape_of(numbering)
     sample = np.arange(0, matrix.local_size, stride)
     if stride > 1:
         sample = np.append(sample, np.random.default_rng(0).integers(matrix.local_size, size=_RANDOM_SAMPLE))

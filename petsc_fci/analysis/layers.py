@@ -13,11 +13,11 @@ from ..kernels.star import extract, unstretch
 from ..linalg.matrix import Matrix
 from ..linalg.stored import StoredMatrix
 from ..numerics.rectangle import Rectangle
-from .grids import Stencil
+from .grids import Stencil, index_of
 from .numberings import sample_rows
 from .operator import Operator
 
-_STEEPEST = np.radians(89.7)  # At a right angle the stretching would be infinite.
+STEEPEST = np.radians(89.7)  # At a right angle the stretching would be infinite.
 _FLAT = 1e-9  # A phase below this is rounding.
 _WEAKEST = 1e-3  # Radians. A stretching that never turns further absorbs too little to be a layer.
 _MISFIT = 0.1  # Radians. A match that is only close still gives a preconditioner.
@@ -71,10 +71,10 @@ def find_layers(matrix: Matrix, stencil: Stencil | None) -> Layers | None:
 
     side = 1 if nodes.sum() + middles.sum() > 0 else -1
     phases = side * np.concatenate([nodes, middles.reshape(_NEIGHBOURS, -1)])
-    is_layer = _WEAKEST < phases.max() < _STEEPEST + _MISFIT and phases.min() > -_MISFIT
+    is_layer = _WEAKEST < phases.max() < STEEPEST + _MISFIT and phases.min() > -_MISFIT
     if not is_layer:
         return None
-    phases = np.where(phases > _FLAT, np.minimum(phases, _STEEPEST), 0)
+    phases = np.where(phases > _FLAT, np.minimum(phases, STEEPEST), 0)
     stretch = 1 + 1j * side * np.tan(phases)
     return Layers(stretch[:3], stretch[3:], ghosts.reshape(_NEIGHBOURS, -1), side)
 
@@ -115,7 +115,7 @@ def _line(matrix: Matrix, stencil: Stencil, point: np.ndarray, axis: int) -> np.
     """Return the rows along an axis through a point, divided so that their couplings across it average -1."""
     points = np.tile(point, (stencil.shape[axis], 1))
     points[:, axis] = np.arange(len(points))
-    local = stencil.indices(points) - matrix.first
+    local = index_of(stencil.numbering, points) - matrix.first
     mine = (local >= 0) & (local < matrix.local_size)
     entries = np.zeros((len(points), _NEIGHBOURS + 1), complex)
     _, entries[mine] = _rows_at(matrix, stencil, local[mine])
@@ -141,7 +141,7 @@ def _profile(line: np.ndarray, axis: int, start: int) -> tuple[np.ndarray, np.nd
         for i in layer_ends:
             missing = line[i].sum() - line[i + inwards].sum()  # The mass is taken to be that of the neighbour.
             phase = -np.angle(missing) - nodes[i]
-            middles[end, i] = side * np.clip(side * phase, side * nodes[i], _STEEPEST)
+            middles[end, i] = side * np.clip(side * phase, side * nodes[i], STEEPEST)
             ratio = abs(missing / couplings[opposite, i]) * np.cos(middles[opposite, i]) / np.cos(middles[end, i])
             ghosts[end, i] = min(ratio, _LARGEST_GHOST) if ratio > _LEAST_GHOST else 0
     return nodes, middles, ghosts
@@ -156,7 +156,7 @@ def _node_phases(couplings: np.ndarray, sums: np.ndarray, side: float, start: in
     nodes = np.where(present.any(axis=0), nodes - nodes[start], 0)
 
     least = min((side * nodes).min(), (side * (sums - nodes))[present].min())
-    if least < -_WRONG_SIDE or np.abs(nodes).max() > _STEEPEST:  # Not a staggered stencil.
+    if least < -_WRONG_SIDE or np.abs(nodes).max() > STEEPEST:  # Not a staggered stencil.
         return sums.sum(axis=0) / np.maximum(2 * np.count_nonzero(present, axis=0), 1)
     return nodes
 

@@ -7,7 +7,8 @@ import numpy as np
 
 from ..linalg.matrix import Matrix
 from ..numerics.rectangle import Rectangle
-from .conventions import Penalties, inspect
+from .conventions import Penalties, inspect, with_yee_grid
+from .dissection import Dissection, dissect_yee_grid
 from .elements import Elements, Kind, classify
 from .layers import Layers, find_layers
 from .obstacles import Obstacle, breaks_theory
@@ -15,6 +16,7 @@ from .operator import Operator
 from .pattern import Pattern
 from .spectrum import BoundsRule, Known
 from .symmetry import Symmetry, lone_rows
+from .yee import YeeGrid
 
 _UNEVEN = 1e3  # Rows whose sizes differ by more than this are weighed, or the small ones would not be solved for.
 _MAX_RHO1 = 1e4  # A definite operator has no lower end to normalise by.
@@ -34,6 +36,8 @@ class Analysis:
         Whether the real part is positive, so that there are no waves.
     obstacle
         Why the operator is outside the contour theory, if it is.
+    yee
+        The Yee grid of the operator before any transposition, if it has one.
     flipped
         Whether ``A`` is the transpose of ``matrix``.
     """
@@ -51,6 +55,7 @@ class Analysis:
     by_rows: bool
     penalties: Penalties | None
     obstacle: Obstacle | None
+    yee: YeeGrid | None
     flipped: bool = False
 
     @property
@@ -75,13 +80,18 @@ class Analysis:
 
     @cached_property
     def elements(self) -> Elements:
-        """What the matrix is made of. A stencil counts as linear elements."""
-        if not self.matrix.entries or self.operator.stencil is not None:
+        """What the matrix is made of. A stencil or a Yee grid counts as linear elements."""
+        if not self.matrix.entries or self.yee is not None or self.operator.stencil is not None:
             return Elements(Kind.LINEAR)
         spaces = self.known.spaces
         if spaces.gradient is not None:
             return Elements(Kind.EDGES if spaces.coarse is None else Kind.HIGH_EDGES)
         return classify(self.matrix, self.pattern.vertices(self.matrix))
+
+    @cached_property
+    def dissection(self) -> Dissection:
+        """What a factorisation would take. The matrix must have entries."""
+        return self.operator.dissection if self.yee is None else dissect_yee_grid(self.yee.shape)
 
     @cached_property
     def symmetry(self) -> Symmetry:
@@ -150,7 +160,7 @@ def analyse(
     if cautious:
         known = replace(known, scale=None, rho1=None, rho2=None)
     scaling = "none" if known.scale and known.scaling == "auto" else known.scaling
-    found = inspect(matrix, scaling)
+    found = with_yee_grid(inspect(matrix, scaling))
     pattern = pattern or Pattern(matrix)
     found = replace(found, operator=replace(found.operator, pattern=pattern))
     rule = BoundsRule(found, known, prefix, cautious)
@@ -179,4 +189,5 @@ def analyse(
         by_rows=found.by_rows,
         penalties=found.penalties,
         obstacle=obstacle,
+        yee=found.yee and found.yee.scaled(sign / unit),
     )

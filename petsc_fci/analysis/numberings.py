@@ -22,23 +22,24 @@ def likely_numberings(matrix: Matrix) -> list[Numbering]:
     with matrix.rows() as rows:
         own, far = _offsets(rows, matrix.first)
     most_offsets = max(ranks.gather(own | far), key=len)
-    numberings = [_natural(shape) for shape in _shapes(most_offsets, matrix.size)[:_GUESSES]]
+    numberings = [natural(shape) for shape in _shapes(most_offsets, matrix.size)[:_GUESSES]]
     if ranks.size > 1:
         boxes = ranks.gather(_shapes(own, matrix.local_size)[:1])
         if all(boxes):
-            numberings += _by_boxes(np.array(boxes, np.int64)[:, 0], matrix.ranges)
+            sizes = np.array(boxes, np.int64)[:, 0]
+            numberings += [Numbering(matrix.ranges[:-1].copy(), origins, sizes) for origins in box_origins(sizes)]
     return numberings
 
 
-def _natural(shape: Shape) -> Numbering:
+def natural(shape: Shape) -> Numbering:
     return Numbering(np.zeros(1, np.int64), np.zeros((1, 3), np.int64), np.array([shape], np.int64))
 
 
-def _by_boxes(sizes: np.ndarray, ranges: np.ndarray) -> list[Numbering]:
-    """Return each way in which the ranks' boxes, of these sizes, make up the grid of a DMDA."""
+def box_origins(sizes: np.ndarray) -> list[np.ndarray]:
+    """Return the origins of the ranks' boxes, for each way in which boxes of these sizes make up the grid of a DMDA."""
     count = len(sizes)
     divisors = [divisor for divisor in range(1, count + 1) if count % divisor == 0]
-    numberings = []
+    found = []
     for across, deep in product(divisors, repeat=2):
         if count % (across * deep):
             continue
@@ -46,9 +47,8 @@ def _by_boxes(sizes: np.ndarray, ranges: np.ndarray) -> list[Numbering]:
         lengths = (table[:1, :1, :, 0], table[:1, :, :1, 1], table[:, :1, :1, 2])
         if all((table[..., axis] == lengths[axis]).all() for axis in range(3)):
             ends = np.stack([table[..., axis].cumsum(axis=2 - axis) for axis in range(3)], axis=-1)
-            origins = (ends - table).reshape(-1, 3)
-            numberings.append(Numbering(ranges[:-1].copy(), origins, sizes))
-    return numberings
+            found.append((ends - table).reshape(-1, 3))
+    return found
 
 
 def _offsets(rows: Rows, first: int) -> tuple[set[int], set[int]]:

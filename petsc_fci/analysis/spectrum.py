@@ -115,6 +115,8 @@ class BoundsRule:
 
     @property
     def _proof(self) -> str:
+        if self._found.yee is not None and self._found.sharp:
+            return "the Yee grid"
         return _DISCS if self._found.operator.matrix.fourier is None else "the symbol"
 
     @property

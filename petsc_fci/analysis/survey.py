@@ -10,7 +10,7 @@ from ..linalg.matrix import Matrix
 
 _REAL_ROW = 1e-12  # An imaginary part below this share of the real one is rounding.
 _SAME_PHASE = 1e-9  # Medians of the parts of unit numbers stay this near the unit circle if most of them agree.
-_SAMPLE = 2000  # About how many complex rows are compared with their columns.
+_SAMPLE = 2000  # About how many rows are asked for their phase, or compared with their columns.
 
 
 @dataclass(frozen=True)
@@ -83,9 +83,9 @@ def _phases(matrix: Matrix, rows: Rows, may_vary: bool) -> tuple[np.ndarray, boo
 
 def _common_phase(ranks: Collectives, phases: np.ndarray) -> complex:
     """Return the phase that makes most rows real, up to sign, or 1 if they have none in common."""
-    squares = np.nan_to_num(phases) ** 2
+    squares = np.nan_to_num(phases[:: len(phases) // _SAMPLE | 1]) ** 2
     median = complex(np.median(squares.real), np.median(squares.imag)) if len(squares) else 0j
-    votes = ranks.gather((len(squares), median))
+    votes = ranks.gather((len(phases), median))
     _, square = max(votes, key=lambda vote: vote[0])
     is_common = abs(abs(square) - 1) < _SAME_PHASE
     is_turned = abs(square - 1) > _REAL_ROW

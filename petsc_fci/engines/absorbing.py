@@ -20,7 +20,7 @@ from ..analysis.operator import Operator
 from ..kernels import pml
 from ..kernels.bands import COMPLEX, CONSTANT, DIAGONAL_ROW, FIRST_BAND_ROW, MEMORY_ROW
 from ..linalg.collectives import Collectives
-from ..numerics.leapfrog import Recurrence
+from ..numerics.leapfrog import Recurrence, one_pole
 from .bands import Bands
 from .patch import Patch
 
@@ -93,20 +93,12 @@ def _add_ghost_couplings(bands: Bands, axis: int, pair: np.ndarray, ghosts: np.n
         np.copyto(missing, ghosts[end, position] * opposite.astype(float), where=missing == 0)
 
 
-def _one_pole(stretch: np.ndarray, theta: float) -> tuple[np.ndarray, np.ndarray]:
-    """Return ``b`` and ``a`` of the filter whose response at ``theta`` is ``1 / stretch``."""
-    t = stretch * (1 - np.exp(1j * theta))
-    b = 1 / (t.real - t.imag / math.tan(theta))
-    a = -b * t.imag / math.sin(theta)
-    return np.where(stretch == 1, 1, b), np.where(stretch == 1, 1, a)
-
-
 def _filter_table(weights: np.ndarray, stretches: np.ndarray, theta: float) -> np.ndarray:
     table = np.empty((pml.FILTER_ROWS, weights.shape[1]))
     table[pml.LOWER_WEIGHT] = weights[0]
     table[pml.UPPER_WEIGHT] = weights[1]
     for row, stretch in zip((pml.LOWER_FILTER, pml.UPPER_FILTER, pml.SUM_FILTER), stretches, strict=True):
-        table[row], table[row + 1] = _one_pole(stretch, theta)
+        table[row], table[row + 1] = one_pole(stretch, theta)
     return table
 
 

@@ -11,7 +11,7 @@ from ..kernels.fill import Layout, fill
 from ..kernels.grid import SLOTS
 from ..kernels.simd import aligned_zeros, vector_width
 from ..numerics.leapfrog import Recurrence, viscosity
-from .patch import Patch
+from .patch import Partition, Patch
 
 _SHORTEST_LINE = 5  # Points along x. Shorter lines would be mostly padding.
 
@@ -81,7 +81,8 @@ def _real_forms(stencil: Stencil, least: int) -> list[int]:
 def _first_fit(
     operator: Operator, stencil: Stencil, recurrence: Recurrence, forms: list[int], dtype: np.dtype
 ) -> Bands | None:
-    patch = Patch(operator.matrix, stencil, len(vector_width(dtype)))
+    partition = Partition(operator.ranks, operator.matrix.ranges, stencil.numbering, stencil.phases)
+    patch = Patch(partition, np.abs(stencil.moves).max(axis=0), len(vector_width(dtype)))
     for form in forms:
         coefficients = _fill(operator, stencil, patch, recurrence, form, dtype)
         if coefficients is not None:

@@ -1,4 +1,4 @@
-"""A rank's part of a grid, padded for the stencil kernel, and the exchange of its ghost layers."""
+"""A rank's part of a grid, padded for the kernels, and the exchange of its ghost layers."""
 
 import math
 from collections.abc import Iterator
@@ -6,16 +6,21 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..analysis.grids import Stencil
+from ..analysis.grids import shape_of
+from ..kernels.grid import Numbering
 from ..kernels.pointwise import rotate
+from ..linalg.collectives import Collectives
 from ..linalg.halo import Halo
-from ..linalg.matrix import Matrix
+from ..linalg.memory import WAVEFRONT_BYTES
 
 STEPS_A_PASS = 32  # The most that share one trip through memory.
 
 # The own points for each ghost layer, along x, y and z. Ghost layers are computed twice, so they must stay thin.
 # Those along z shrink with every step, and cost half as much.
 _POINTS_A_LAYER = (20, 20, 8)
+
+_CACHE_SHARERS = 2  # Neighbouring ranks and threads use the cache too, and at most so many are allowed for.
+_FEWEST_LINES = 4  # Of a wavefront's tile, however little fits in the cache.
 
 Planes: TypeAlias = tuple[int, int, int, int]  # The first plane and its slope, then the end and its slope.
 
@@ -40,22 +45,38 @@ class _Ghosts(NamedTuple):
     phases: np.ndarray
 
 
-def _own_box(matrix: Matrix, stencil: Stencil) -> tuple[np.ndarray, np.ndarray]:
-    """Return the corners of a box around this rank's points: its own of a DMDA, or else whole planes."""
-    numbering = stencil.numbering
-    if len(numbering.firsts) > 1:
-        low = numbering.origins[matrix.ranks.rank]
-        return low, low + numbering.sizes[matrix.ranks.rank]
-    nx, ny, _ = stencil.shape
-    first_plane = matrix.first // (nx * ny)
-    end_plane = math.ceil((matrix.first + matrix.local_size) / (nx * ny))
-    return np.array([0, 0, first_plane]), np.array([nx, ny, end_plane])
+class Partition(NamedTuple):
+    """A numbered grid, the first index of each rank and the size, and the ``phases`` of the axes as in a `Stencil`."""
+
+    ranks: Collectives
+    ranges: np.ndarray
+    numbering: Numbering
+    phases: np.ndarray
+
+    @property
+    def shape(self) -> np.ndarray:
+        return shape_of(self.numbering)
+
+    @property
+    def own_range(self) -> tuple[int, int]:
+        return int(self.ranges[self.ranks.rank]), int(self.ranges[self.ranks.rank + 1])
+
+    def own_box(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the corners of a box around this rank's points: its own of a DMDA, or else whole planes."""
+        firsts, origins, sizes = self.numbering
+        if len(firsts) > 1:
+            low = origins[self.ranks.rank]
+            return low, low + sizes[self.ranks.rank]
+        nx, ny, _ = self.shape
+        first, end = self.own_range
+        return np.array([0, 0, first // (nx * ny)]), np.array([nx, ny, math.ceil(end / (nx * ny))])
 
 
 class Patch:
     """The own points, ghost layers deep enough for ``steps`` steps, and zero padding around them.
 
-    Along a periodic axis the ghost layers go on beyond the grid, as images of its other end.
+    Along a periodic axis the ghost layers go on beyond the grid, as images of its other end. Lines are parted
+    by a ``gap`` of padding, which is the reach unless it is given.
 
     Attributes
     ----------
@@ -66,21 +87,23 @@ class Patch:
     shape
         Of a padded array, as (z, y, x).
     places
-        Where each own row is in it.
+        Where each own point is in it.
+    lines
+        The range of a plane's lines that are no padding.
     """
 
-    def __init__(self, matrix: Matrix, stencil: Stencil, lanes: int) -> None:
-        self._matrix = matrix
-        self._stencil = stencil
-        self.reach = np.abs(stencil.moves).max(axis=0)
-        shape = stencil.shape
-        periodic = stencil.phases != 0
+    def __init__(self, partition: Partition, reach: np.ndarray, lanes: int, gap: int | None = None) -> None:
+        self._partition = partition
+        self.reach = reach
+        shape = partition.shape
+        periodic = partition.phases != 0
+        first, end = partition.own_range
 
         # The thinnest box of any rank, along an axis that needs ghosts, limits the steps of a pass.
-        low, high = _own_box(matrix, stencil)
-        cut = ((high - low < shape) | periodic) & (self.reach > 0) & (matrix.local_size > 0)
+        low, high = partition.own_box()
+        cut = ((high - low < shape) | periodic) & (self.reach > 0) & (end > first)
         layers = (high - low) / _POINTS_A_LAYER
-        affordable = matrix.ranks.min(layers[cut] / self.reach[cut])
+        affordable = partition.ranks.min(layers[cut] / self.reach[cut])
         self.steps = int(max(1, min(STEPS_A_PASS, affordable)))
 
         # Add the ghost layers.
@@ -96,30 +119,37 @@ class Patch:
         padding = np.array([0, reach_y, reach_z + 1])
         self.corner = self.low - padding
         nx, ny, nz = (self.high - self.low + 2 * padding).tolist()
-        line = math.ceil((nx + reach_x) / lanes) * lanes
+        line = math.ceil((nx + (reach_x if gap is None else gap)) / lanes) * lanes
         self.shape = (nz, ny, line)
         self.strides = np.array([1, line, line * ny])
         self.length = line * ny * nz
-        self.places = np.empty(matrix.local_size, np.uint32)
+        self.lines = (int(reach_y), ny - int(reach_y))
+        self.places = np.empty(end - first, np.uint32)
+
+    def place_in_order(self) -> None:
+        """Fill in `places`, on a rank that owns the whole of its box."""
+        low, high = self._partition.own_box()
+        x, y, z = (np.arange(low[axis], high[axis]) - self.corner[axis] for axis in range(3))
+        self.places[:] = (z[:, None, None] * self.strides[2] + y[:, None] * self.strides[1] + x).ravel()
 
     def connect(self) -> None:
         """Plan the exchange, once `places` has been filled in."""
         indices, places, phases = self._ghosts()
-        self._halo = Halo(self._matrix.ranks, self._matrix.ranges, indices, places, self.places, padded=True)
+        self._halo = Halo(self._partition.ranks, self._partition.ranges, indices, places, self.places, padded=True)
         turned = phases != 1
         self._image_places = places[turned].astype(np.uint32)
         self._image_phases = phases[turned]
 
     def _axis(self, axis: int) -> _Axis:
-        laps, points = np.divmod(np.arange(self.low[axis], self.high[axis]), self._stencil.shape[axis])
-        phase = self._stencil.phases[axis] or 1 + 0j
+        laps, points = np.divmod(np.arange(self.low[axis], self.high[axis]), self._partition.shape[axis])
+        phase = self._partition.phases[axis] or 1 + 0j
         return _Axis(points, laps, np.where(laps == 0, 1, phase**laps))
 
     def _ghosts(self) -> _Ghosts:
         """Return every point here that is not this rank's own, in the order of the places."""
         axes = [self._axis(axis) for axis in range(3)]
         found = [_Ghosts(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0, complex))]
-        for start, origin, size in zip(*self._stencil.numbering, strict=True):
+        for start, origin, size in zip(*self._partition.numbering, strict=True):
             found.extend(self._ghosts_in_box(axes, start, origin, size))
         indices, places, phases = map(np.concatenate, zip(*found, strict=True))
         order = np.argsort(places, kind="stable")
@@ -134,8 +164,7 @@ class Patch:
         if wraps.size == 0:
             return
 
-        first = self._matrix.first
-        end = first + self._matrix.local_size
+        first, end = self._partition.own_range
         plane_size = size[0] * size[1]
         low_place = (self.low - self.corner) @ self.strides
         for z in along_z.within(origin[2], size[2]):
@@ -163,6 +192,13 @@ class Patch:
             fields[:, self._image_places] *= -1
         for real, imag in pairs:
             rotate(fields[real], fields[imag], self._image_places, self._image_phases)
+
+    def tile(self, point_bytes: int, threads: int) -> int:
+        """Return how many lines a wavefront can be wide and stay in cache, if it touches so much for each point."""
+        planes = (self.steps + 2) * max(int(self.reach[2]), 1)
+        line_bytes = point_bytes * planes * self.shape[2]
+        sharers = min(_CACHE_SHARERS, self._partition.ranks.size * threads)
+        return max(_FEWEST_LINES, WAVEFRONT_BYTES // (sharers * line_bytes))
 
     def stages(self, threads: int) -> list[list[Planes]]:
         """Return ranges of planes for the kernel: trapezoids that can run at once, and then the wedges between them."""

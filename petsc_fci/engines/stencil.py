@@ -10,8 +10,7 @@ from ..kernels.pml import Filters
 from ..kernels.pointwise import from_parts, pack_halves, to_parts
 from ..kernels.simd import FLOOR, aligned_zeros, vector_width
 from ..kernels.stencil import ITERATES, wave_steps
-from ..linalg.memory import WAVEFRONT_BYTES
-from ..numerics.leapfrog import Leapfrog, phasor_weights
+from ..numerics.leapfrog import Leapfrog, drive_factors, phasor_weights
 from .bands import Bands
 from .execution import Block, Execution, undo_gauge
 from .patch import Planes
@@ -26,10 +25,7 @@ _CONSTANT_COST = 0.1
 _BANDS_COST = 0.2
 _ABSORBING_FACTOR = 2  # For filters or imaginary bands.
 
-# The size of a wavefront's tile.
-_BUSY_ROWS = 4  # The most rows of each part that count: the states of a PML are touched only in its layers.
-_CACHE_SHARERS = 2  # Neighbouring ranks and threads use the cache too, and at most so many are allowed for.
-_FEWEST_LINES = 4  # However little fits in the cache.
+_BUSY_ROWS = 4  # The most of each part that count towards a wavefront's size: a PML's states are seldom touched.
 
 
 def _interleaved(coefficients: np.ndarray, lanes: int) -> np.ndarray:
@@ -179,32 +175,14 @@ class StencilWave:
         factor = complex(undo_gauge(scale) / self._unit)
         from_parts(self._fields[last], self._fields[other], self._patch.places, a * factor, b * factor, y)
 
-    def _drive(self, source: np.ndarray) -> np.ndarray:
-        """Return the kernel's factors, by step and by part."""
-        one = np.ones(len(source))
-        real_part = [source.real, -source.imag, -one]
-        imag_part = [source.imag, source.real, one]
-        drive = np.array([real_part, imag_part][: self._parts], self._fields.dtype)
-        return np.ascontiguousarray(drive.transpose(2, 0, 1))
-
-    def _tile(self) -> int:
-        """Return how many lines a wavefront can be wide, and stay in cache."""
-        _, line, _ = self._patch.strides.tolist()
-        _, _, reach_z = self._patch.reach.tolist()
-        rows = min(len(self._fields), _BUSY_ROWS * self._parts) + len(self._source) + self._coefficient_rows
-        planes = (self._patch.steps + 2) * max(reach_z, 1)
-        line_bytes = rows * planes * line * self._fields.itemsize
-        sharers = min(_CACHE_SHARERS, self._operator.ranks.size * self._execution.threads)
-        return max(_FEWEST_LINES, WAVEFRONT_BYTES // (sharers * line_bytes))
-
     def _advance(self, source: np.ndarray) -> None:
         """Take a step for each entry of the source, in passes of as many as the ghost layers allow."""
         steps = self._patch.steps
-        drive = self._drive(source)
-        tile = self._tile()
+        drive = drive_factors(source, self._parts, self._fields.dtype)
+        rows = min(len(self._fields), _BUSY_ROWS * self._parts) + len(self._source) + self._coefficient_rows
+        tile = self._patch.tile(rows * self._fields.itemsize, self._execution.threads)
         _, line, plane = self._patch.strides.tolist()
         _, reach_y, reach_z = self._patch.reach.tolist()
-        lines = (reach_y, plane // line - reach_y)
         floor = FLOOR[self._fields.dtype]
 
         # The kernel is compiled for the lengths of these tuples.
@@ -214,7 +192,7 @@ class StencilWave:
         def take_pass(start: int, planes: Planes) -> None:
             wave_steps(
                 planes,
-                lines,
+                self._patch.lines,
                 tile,
                 (reach_y, reach_z),
                 (line, plane),

@@ -33,14 +33,19 @@ class Filters(NamedTuple):
 
 
 @inlined
-def _filtered(value: Any, tables: np.ndarray, entry: int, fields: np.ndarray, state: int, width: Width) -> Any:
-    """Pass a value through the filter whose ``b`` is at this entry of the tables, and advance its state."""
-    b = load(tables, entry, width)
-    a = load(tables, entry + tables.shape[2], width)
-    scaled = mul(b, value)
+def filtered(scaled: Any, a: Any, fields: np.ndarray, state: int, width: Width) -> Any:
+    """Return the output of a one-pole filter, given its input times ``b``, and advance its state."""
     out = add(scaled, load(fields, state, width))
     store(fields, state, sub(mul(a, out), scaled))
     return out
+
+
+@inlined
+def _filtered(value: Any, tables: np.ndarray, entry: int, fields: np.ndarray, state: int, width: Width) -> Any:
+    """Pass a value through the filter whose ``b`` is at this entry of the tables."""
+    b = load(tables, entry, width)
+    a = load(tables, entry + tables.shape[2], width)
+    return filtered(mul(b, value), a, fields, state, width)
 
 
 @inlined

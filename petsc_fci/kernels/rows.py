@@ -173,10 +173,11 @@ def row_phases(rows: Rows, out: np.ndarray) -> None:
                     continue
                 turned = phase * value
                 if np.isnan(phase.real):
-                    phase = value.conjugate() / abs(value)
+                    phase = value.conjugate() * (1 / magnitude(value))
                 elif abs(turned.imag) > REAL_ENTRY * abs(turned.real):
                     phase = 0j
-        out[i] = phase
+                    break
+        out[i] = phase * (1 / np.sqrt(phase.real**2 + phase.imag**2)) if phase != 0 else phase
 
 
 @inlined

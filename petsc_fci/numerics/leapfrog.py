@@ -53,6 +53,15 @@ def phasor_weights(theta: float) -> tuple[complex, complex]:
     return 1 + 1j / math.tan(theta), -1j / math.sin(theta)
 
 
+def one_pole(stretch: np.ndarray, theta: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return ``b`` and ``a`` of the filter ``w = b v + psi; psi <- a w - b v``, whose response is ``1 / stretch``."""
+    t = stretch * (1 - np.exp(1j * theta))
+    b = 1 / (t.real - t.imag / math.tan(theta))
+    a = -b * t.imag / math.sin(theta)
+    is_real = stretch.imag == 0
+    return np.where(is_real, 1 / stretch.real, b), np.where(is_real, 1, a)
+
+
 @dataclass(frozen=True)
 class Leapfrog:
     """The constants ``a``, ``s`` and ``theta`` of the recurrence."""
@@ -101,9 +110,21 @@ def drive(theta: float, degree: int, length: float = 1) -> np.ndarray:
     fewest = min(degree, _LEAST_PERIODS * period(theta))
     most = max(degree, _LONGEST)
     steps = math.ceil(min(most, max(fewest, length * degree)))
+    return switched_on(steps, _RISE) * np.exp(1j * theta * np.arange(steps, 0, -1))
 
-    rise = max(1, round(_RISE * steps))
+
+def switched_on(steps: int, share: float) -> np.ndarray:
+    """Return a ramp that reaches 1 in a share of the steps."""
+    rise = max(1, round(share * steps))
     window = np.sin(np.pi * np.arange(1, rise + 1) / (rise + 1)) ** _RISE_POWER
     ramp = np.ones(steps)
     ramp[:rise] = np.cumsum(window) / window.sum()
-    return ramp * np.exp(1j * theta * np.arange(steps, 0, -1))
+    return ramp
+
+
+def drive_factors(source: np.ndarray, parts: int, dtype: np.dtype) -> np.ndarray:
+    """Return by step and by part the factors of ``Re f`` and ``Im f`` in ``c f``, and the other part's sign in ``i u``."""
+    one = np.ones(len(source))
+    real_part = [source.real, -source.imag, -one]
+    imag_part = [source.imag, source.real, one]
+    return np.ascontiguousarray(np.array([real_part, imag_part][:parts], dtype).transpose(2, 0, 1))

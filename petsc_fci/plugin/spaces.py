@@ -31,7 +31,7 @@ def misses_gradient(selector: RouteSelector) -> bool:
         return False
     if not analysis.elements.kind.on_edges:
         return False
-    return analysis.operator.dissection.operations > _SLOW_OPERATIONS * analysis.matrix.size
+    return analysis.dissection.operations > _SLOW_OPERATIONS * analysis.matrix.size
 
 
 @dataclass(frozen=True)

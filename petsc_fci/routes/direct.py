@@ -31,7 +31,7 @@ def candidates(analysis: Analysis, settings: Settings) -> list[Candidate]:
 
 
 def _candidate(analysis: Analysis, single: bool) -> Candidate:
-    cost = predict_factors(analysis.operator.dissection, analysis.matrix.total_nonzeros, analysis.operator, single)
+    cost = predict_factors(analysis.dissection, analysis.matrix.total_nonzeros, analysis.operator, single)
     unit = product_time(analysis.matrix)
     solve = cost.solve / unit + _OUTER_WORK
     prediction = Prediction(cost.setup / unit, solve / (_SINGLE_DIGITS if single else _DOUBLE_DIGITS), cost.memory)
@@ -59,7 +59,7 @@ class DirectRoute(Route):
         analysis = context.analysis
         operator = analysis.operator if context.mode.flexible else analysis.operator.frozen()
         prefix = context.settings.prefix + "fci_direct_"
-        dissection = context.original.operator.dissection
+        dissection = context.original.dissection
         try:
             with event("FCIFactorise"):
                 single = single and context.execution.single

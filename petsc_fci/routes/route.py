@@ -120,6 +120,14 @@ class WorkBudget:
     go_on: Callable[[float, int], bool] = _briefly
 
 
+@dataclass(frozen=True)
+class Pace:
+    """The gain that an application of a polynomial is sized for, and its ``longest`` over its usual steps."""
+
+    aim: float = 4.5  # Two digits.
+    longest: float = 6.0
+
+
 class Unsuitable(Exception):
     """A route does not suit the matrix. The text says why. It is raised on every rank."""
 
@@ -172,7 +180,7 @@ class CostModel:
         entries = matrix.total_nonzeros if matrix.entries else 0
         extent = analysis.operator.extent
         if matrix.entries and analysis.operator.stencil is None:  # It may be flat, or long.
-            extent = max(extent, analysis.operator.dissection.depth)
+            extent = max(extent, analysis.dissection.depth)
         return Prediction(
             setup=self.setup + _TUNING_TIME / product_time(matrix),
             work_per_digit=slowness * self.work_per_digit_and_extent * extent,
@@ -230,6 +238,8 @@ class Route(ABC):
         Whether it rests on those bounds.
     cost
         The work of one of its products.
+    pace
+        How its applications are sized, if they can be.
     other_work
         That of an application to one vector, besides products with the operator.
     strong
@@ -244,6 +254,7 @@ class Route(ABC):
     gain = UNBOUNDED_GAIN
     bounded = True
     cost = 1.0
+    pace = Pace()
     other_work = 0.0
     strong = False
     iterates = False

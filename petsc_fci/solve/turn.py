@@ -64,7 +64,7 @@ class RouteTurn:
         self._monitor = monitor
         self._situation = selector.situation(transposed, spent)
         self._history = RouteHistory(route.cost, route.iterates)
-        self._pacing = Pacing()
+        self._pacing = Pacing(route.pace)
         self._products = 0  # The running total when the latest application began.
         self.verdict: Verdict | None = None
         self.stopped = False

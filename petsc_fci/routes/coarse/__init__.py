@@ -65,7 +65,7 @@ def candidates(analysis: Analysis, settings: Settings) -> list[Candidate]:
 def _cycle(analysis: Analysis, coarse_size: float, reason: str) -> Candidate:
     """The memory leaves out the coarse factors, since the route can do without them."""
     matrix = analysis.matrix
-    dissection = analysis.operator.dissection
+    dissection = analysis.dissection
     share = min(coarse_size / matrix.size, 1)
     coarse = dissection.coarsened(share)
     factors = predict_factors(coarse, share * matrix.total_nonzeros, analysis.operator, has_single_precision())

@@ -1,6 +1,7 @@
 """The wave route: leapfrog steps of a wave equation, driven until it is steady."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from ...options_table import Settings
 from ..route import Candidate, CostModel, Prediction, Unsuitable
 from .damped import DampedWave
 from .layered import FilteredWave, ViscousWave
+from .maxwell import on_yee_grid
 
 KEY = "wave"
 
@@ -31,6 +33,15 @@ _MANY = 0.25  # As a share of the rows. Dirichlet rows are fewer.
 
 
 def candidates(analysis: Analysis, settings: Settings) -> list[Candidate]:
+    fdtd = None if settings["kernel"] != "auto" else on_yee_grid(KEY, analysis)
+    if fdtd is None:
+        return _on_rows(analysis, settings)
+    if analysis.obstacle:
+        return [fdtd]
+    return [fdtd] + [replace(each, reserve=True) for each in _on_rows(analysis, settings)]  # As a fixed map.
+
+
+def _on_rows(analysis: Analysis, settings: Settings) -> list[Candidate]:
     if analysis.obstacle and not analysis.lossy:
         return _with_layers(analysis, settings)
     prediction = _on_grid(analysis) if analysis.operator.stencil else _on_mesh(analysis)

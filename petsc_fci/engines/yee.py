@@ -1,0 +1,120 @@
+"""FDTD on the compiled kernel for a Yee grid."""
+
+from functools import partial
+
+import numpy as np
+
+from ..analysis.yee import YeeGrid
+from ..kernels import yee
+from ..kernels.pointwise import from_parts, to_parts
+from ..kernels.simd import FLOOR, vector_width
+from ..linalg.matrix import Matrix
+from ..numerics.fdtd import quarter_period
+from ..numerics.leapfrog import drive_factors, phasor_weights
+from .cells import COMPONENTS, Cells
+from .execution import Execution, undo_gauge
+from .patch import Planes
+from .yee_medium import create_medium, mark
+
+_FLOPS = 1  # For each entry and each part of the field: differences share much of a product's work.
+_COST = 0.1  # Of a step of one real field, in the units of `Engine`.
+_BUSY_ROWS = 16  # Of each part, that count towards a wavefront's size: most states and materials are seldom touched.
+_E_ROWS = slice(yee.E_ROW, yee.E_ROW + COMPONENTS)
+
+
+class YeeWave:
+    """Steps one real field or, with a Bloch phase, a complex one. The source and the solution are those of the rows."""
+
+    def __init__(self, matrix: Matrix, grid: YeeGrid, theta: float, execution: Execution) -> None:
+        self._matrix = matrix
+        self._execution = execution
+        self._theta = theta
+        self._before = grid.terms.before
+        self._after = grid.terms.after
+        self._cells = Cells(matrix.ranks, grid, execution.real)
+        self._patch = self._cells.patch
+        self._medium, rows = create_medium(matrix.ranks, grid, self._cells, theta, execution.real)
+
+        self._parts = 2 if grid.phases.imag.any() else 1
+        self._fields = self._cells.zeros(self._parts * rows)
+        self._by_part = self._fields.reshape(self._parts, rows, -1)
+        self._source = self._cells.zeros(2 * COMPONENTS)
+        self._stages = self._patch.stages(execution.threads)
+
+        self.name = self._describe(grid)
+        self.threads = len(self._stages[0])
+        self.cost = self._parts * _COST
+
+    def _describe(self, grid: YeeGrid) -> str:
+        words = [f"Yee grid {' x '.join(map(str, grid.shape))}", f"{self._patch.steps} steps a pass"]
+        if grid.phases.any():
+            words.append("periodic")
+        if grid.is_stretched:
+            words.append("filtered PML")
+        if grid.weights is not None:
+            words.append("varying mu")
+        if self._parts == 1:
+            words.append("one real field")
+        return ", ".join(words)
+
+    def run(self, current: np.ndarray, f: np.ndarray) -> None:
+        """Turn a right-hand side into a solution, with a step for each entry of the current."""
+        cells = self._cells
+        f *= self._before
+        scale = self._execution.gauge(self._matrix.ranks, f)
+        buffers = cells.buffers(2)
+        self._load(f, scale, buffers)
+
+        # A real field shows the solution at two moments, and a complex one in its two parts.
+        lag = quarter_period(self._theta) if self._parts == 1 else 0
+        a, b = phasor_weights(lag * self._theta) if lag else (1, 1j)
+        drive = drive_factors(current, self._parts, self._fields.dtype)
+        self._advance(drive[: len(drive) - lag])
+        cells.by_component(buffers[1])[:] = self._by_part[-1, _E_ROWS]
+        self._advance(drive[len(drive) - lag :])
+        cells.by_component(buffers[0])[:] = self._by_part[0, _E_ROWS]
+
+        cells.fetch(buffers)
+        factor = complex(undo_gauge(scale))
+        from_parts(*buffers, cells.places, a * factor, b * factor, f)
+        f *= self._after
+        self._matrix.count(len(current), _FLOPS * self._parts)
+
+    def _load(self, f: np.ndarray, scale: float, buffers: np.ndarray) -> None:
+        """Make a right-hand side the source, and put the fields at rest."""
+        unit = np.broadcast_to(1.0, len(f))
+        to_parts(f, unit, scale, self._cells.places, *buffers)
+        self._source[:COMPONENTS] = self._cells.deliver(buffers[0])
+        self._source[COMPONENTS:] = self._cells.deliver(buffers[1])
+        self._patch.exchange_waves(self._source, [(row, row + COMPONENTS) for row in range(COMPONENTS)])
+        mark(self._medium.flags, yee.DRIVEN, self._source)
+        self._fields[:] = 0
+
+    def _advance(self, drive: np.ndarray) -> None:
+        """Take a step for each entry of the drive, in passes of as many as the ghost layers allow."""
+        patch = self._patch
+        _, line, plane = patch.strides.tolist()
+        tile = patch.tile(self._parts * _BUSY_ROWS * self._fields.itemsize, self._execution.threads)
+        floor = FLOOR[self._fields.dtype]
+        lanes = vector_width(self._fields.dtype)
+
+        def take_pass(steps: np.ndarray, planes: Planes) -> None:
+            yee.yee_steps(
+                planes, patch.lines, tile, (line, plane), steps, floor, self._fields, self._source, self._medium, lanes
+            )
+
+        for start in range(0, len(drive), patch.steps):
+            self._exchange()
+            for stage in self._stages:
+                self._execution.each(partial(take_pass, drive[start : start + patch.steps]), stage)
+
+    def _exchange(self) -> None:
+        """Update the ghosts. With one layer of them, its ``H`` follows from ``E``."""
+        rows = self._by_part.shape[1]
+        if self._patch.steps > 1:
+            self._patch.exchange_waves(self._fields, [(row, row + rows) for row in range(rows * (self._parts - 1))])
+        elif self._parts == 1:
+            self._patch.exchange_waves(self._fields[_E_ROWS], [])
+        else:
+            for row in range(COMPONENTS):
+                self._patch.exchange_waves(self._by_part[:, yee.E_ROW + row], [(0, 1)])

@@ -1,0 +1,98 @@
+"""The coefficients of FDTD on a rank's cells, as the kernel reads them."""
+
+import numpy as np
+
+from ..analysis.yee import YeeGrid
+from ..kernels import yee
+from ..kernels.edges import FACES
+from ..kernels.simd import vector_width
+from ..linalg.collectives import Collectives
+from ..numerics import fdtd
+from ..numerics.leapfrog import one_pole
+from .cells import COMPONENTS, Cells
+
+
+def create_medium(
+    ranks: Collectives, grid: YeeGrid, cells: Cells, theta: float, dtype: np.dtype
+) -> tuple[yee.Medium, int]:
+    """Return the medium, and how many rows each part of the fields has."""
+    lanes = len(vector_width(dtype))
+    flags = np.zeros(cells.length // lanes, np.uint16)
+    tables = _filter_tables(grid, cells, theta, lanes, flags).astype(dtype)
+    electric = fdtd.electric(grid.terms.mass, grid.terms.bound, theta)
+    is_damped = ranks.any(electric.loss)
+    is_metallic = ranks.any(electric.drude)
+
+    if grid.weights is not None:
+        end = yee.H_MEMORY_ROW
+    elif is_metallic:
+        end = yee.DRUDE_ROW
+    else:
+        end = yee.E_MEMORY_ROW if is_damped else yee.E_GAIN_ROW
+    materials = cells.zeros(end + COMPONENTS)
+
+    def rows(first: int) -> np.ndarray:
+        return materials[first : first + COMPONENTS]
+
+    cells.spread(electric.gain, rows(yee.E_GAIN_ROW))
+    if is_damped:
+        cells.spread(electric.loss, rows(yee.E_MEMORY_ROW))
+        mark(flags, yee.DAMPED, rows(yee.E_MEMORY_ROW))
+        np.subtract(1, rows(yee.E_MEMORY_ROW), out=rows(yee.E_MEMORY_ROW))
+    if is_metallic:
+        cells.spread(electric.drude, rows(yee.DRUDE_ROW))
+        mark(flags, yee.METALLIC, rows(yee.DRUDE_ROW))
+    if grid.weights is not None:
+        excess = _on_faces(cells, grid.weights.real) + 1j * _on_faces(cells, grid.weights.imag)
+        mark(flags, yee.MAGNETIC, excess)
+        rows(yee.H_GAIN_ROW)[:], rows(yee.H_MEMORY_ROW)[:] = fdtd.magnetic(1 + excess, theta)
+
+    counts = [*(yee.STATES_AN_AXIS * grid.lengths.imag.any(axis=1)), COMPONENTS * is_metallic]
+    *states, row_count = np.cumsum([yee.FIELD_ROWS, *counts]).tolist()
+    return yee.Medium(flags, materials, tables, tuple(states)), row_count
+
+
+def mark(flags: np.ndarray, flag: int, rows: np.ndarray) -> None:
+    """Set a flag for just those vectors of cells in which some row is not zero."""
+    nonzero = (rows != 0).any(axis=0).reshape(len(flags), -1)
+    present = nonzero.view(np.uint32).any(axis=1)  # Four lanes at a time.
+    flags &= ~np.uint16(flag)
+    flags[present] |= flag
+
+
+def _filter_tables(grid: YeeGrid, cells: Cells, theta: float, lanes: int, flags: np.ndarray) -> np.ndarray:
+    """Return the filter of each length, and flag those that are stretched. ``H`` has the cells', and ``E`` the nodes'."""
+    patch = cells.patch
+    nz, ny, line = patch.shape
+    tables = np.zeros((2, 3, 2, max(line, lanes * ny, lanes * nz)))
+    by_place = flags[: patch.length // lanes].reshape(nz, ny, -1)
+    for axis, count in enumerate(grid.shape):
+        indices = cells.positions(axis)
+        present = (indices >= patch.low[axis]) & (indices < patch.high[axis])
+        for half, offset in ((yee.H, 1), (yee.E, 0)):
+            lengths = np.where(present, grid.lengths[axis, 2 * (indices % count) + offset], 0)
+            filters = np.where(lengths != 0, one_pole(np.where(lengths != 0, lengths, 1), theta), 0)
+            is_stretched = lengths.imag != 0
+            if axis == 0:
+                is_stretched = is_stretched.reshape(-1, lanes).any(axis=1)
+            else:
+                filters = np.repeat(filters, lanes, axis=1)
+            tables[half, axis, :, : filters.shape[1]] = filters
+            by_place.swapaxes(0, 2 - axis)[is_stretched] |= 1 << 3 * half + axis
+    return tables
+
+
+def _on_faces(cells: Cells, values: np.ndarray) -> np.ndarray:
+    """Return by normal and cell a value that each row has for its faces. Any edge of a face may be the one to know it."""
+    faces = cells.zeros(COMPONENTS)
+    edges = cells.zeros(COMPONENTS)
+    for face in range(FACES):
+        cells.spread(values[:, face], edges)
+        turn, is_above = divmod(face, 2)
+        for component, known in enumerate(edges):
+            axis = (component + 1 + turn) % 3
+            normal = (component + 2 - turn) % 3
+            moved = known if is_above else known[cells.patch.strides[axis] :]
+            np.copyto(faces[normal, : len(moved)], moved, where=moved != 0)
+    cells.patch.exchange(faces)
+    return faces

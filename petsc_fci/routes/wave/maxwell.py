@@ -1,0 +1,86 @@
+"""The wave route for Maxwell's equations on a Yee grid: FDTD."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ...analysis.normalised import Analysis
+from ...engines.execution import Block
+from ...engines.yee import YeeWave
+from ...hooks import show
+from ...numerics import fdtd
+from ...runtime import Viewer, event
+from ..route import Candidate, CostModel, Pace, Route, RouteContext, WorkBudget
+
+_SAMPLE = 2000  # About how many of a rank's edges have a say in the frequency.
+_WITH_WAVES = 0.01  # With a positive mass on a smaller share of the edges, nothing is gained by following waves.
+_GAINING = 1e-3  # A mass whose imaginary part is beyond this share of it, on the wrong side, is that of an active medium.
+
+_COSTS = CostModel(setup=10, work_per_digit_and_extent=0, bytes_per_row=110)
+_WORK_A_STEP = 0.07  # For a digit, over the steps of an application.
+
+# In a passive medium FDTD takes at most a few times the products of a Krylov method, at a tenth of the cost, however
+# long it rings. So it is left alone for the work of so many digits.
+_PATIENCE = 200
+
+
+def on_yee_grid(key: str, analysis: Analysis) -> Candidate | None:
+    """Return FDTD as a candidate, if there is a Yee grid with waves on it."""
+    grid = analysis.yee
+    if grid is None:
+        return None
+    sample = slice(None, None, len(grid.points) // _SAMPLE | 1)
+    mass = grid.terms.mass[sample]
+    bound = grid.terms.bound[sample]
+    shares = np.concatenate(analysis.matrix.ranks.gather(mass[bound > 0] / bound[bound > 0]))
+    with_waves = shares.real[shares.real > 0]
+    if len(with_waves) <= _WITH_WAVES * len(shares):
+        return None
+    theta = grid.side * fdtd.frequency(with_waves)
+
+    work = _WORK_A_STEP * fdtd.usual_steps(theta, int(grid.shape.max()))
+    prediction = replace(_COSTS.predict(analysis), work_per_digit=work)
+    is_passive = (grid.side * shares.imag >= -_GAINING * np.abs(shares)).all()
+    trial = _PATIENCE * work if is_passive else 0
+    reason = "the matrix is a curl of a curl on a Yee grid"
+    return Candidate(key, "FDTD", reason, prediction, partial(MaxwellWave, theta), varies=True, trial=trial)
+
+
+class MaxwellWave(Route):
+    """The transpose is the same grid, with the factors of its rows and columns exchanged."""
+
+    bounded = False
+    pace = Pace(aim=6, longest=2)  # Resonances are better left to the outer iteration than waited for.
+
+    def __init__(self, theta: float, context: RouteContext) -> None:
+        super().__init__(context)
+        analysis = context.original
+        grid = analysis.yee
+        assert grid is not None
+        if context.analysis.flipped:
+            grid = grid.transposed()
+        with event("FCIKernelSetUp"):
+            self._engine = YeeWave(analysis.matrix, grid, theta, context.execution)
+        self._execution = replace(context.execution, threads=self._engine.threads)
+        self._theta = theta
+        self._degree = fdtd.usual_steps(theta, int(grid.shape.max()))
+        self.cost = self._engine.cost
+
+        self._fixed = np.flatnonzero(grid.fixed)
+        self._pivots = np.zeros(0)
+        if analysis.matrix.ranks.any(len(self._fixed)):
+            self._pivots = (analysis.matrix.diagonal() * analysis.left)[self._fixed]
+
+    def apply(self, block: Block, budget: WorkBudget) -> str:
+        current = fdtd.current(self._theta, self._degree, budget.length)
+        with event("FCIShifted"), event("FCIPolynomial"):
+            for f in block:
+                prescribed = f[self._fixed] / self._pivots
+                self._engine.run(current, f)
+                f[self._fixed] = prescribed
+        return ""
+
+    def view(self, viewer: Viewer) -> None:
+        polynomial = f"polynomial: FDTD, q = {self._degree}, theta = {self._theta:.4g}"
+        show(viewer, [polynomial, self._execution.describe(self._engine.name)])
