@@ -160,7 +160,7 @@ class Maxwell:
     def problem(self) -> tuple[Any, np.ndarray]:
         return self.matrix(), self.dipole()
 
-    def order(self, by_cell: bool, axes: Sequence[int] = (0, 1, 2), components: Sequence[int] = (0, 1, 2)) -> np.ndarray:
+    def order(self, by_cell: bool, axes: Sequence[int] = range(3), components: Sequence[int] = range(3)) -> np.ndarray:
         """Return the rows in another numbering, whose ``axes`` run from the slowest to the fastest."""
         edges = self.points()
         cells = [(edges[a] - (self.axes[a].ends == "backward")) // 2 for a in reversed(axes)]
@@ -172,10 +172,11 @@ def waveguide(cells: int) -> Maxwell:
     """Return two periods of a toothed silicon strip on glass, in cells that are finest in the core."""
 
     def eps(component: int, at: Sequence[np.ndarray]) -> Any:
-        half_width = np.where(at[0] % 0.5 < 0.25, 0.17, 0.14)  # noqa: PLR2004
-        height = np.abs(at[2] - 0.5)
-        core = (np.abs(at[1] - 0.5) < half_width) & (height < 0.1)  # noqa: PLR2004
-        return np.where(core, 12.1, np.where(at[2] < 0.5, 2.1, 1))  # noqa: PLR2004
+        half_width = np.where(np.sin(4 * np.pi * at[0]) > 0, 0.17, 0.14)
+        half_height = 0.1
+        height = at[2] - 0.5
+        core = (np.abs(at[1] - 0.5) < half_width) & (np.abs(height) < half_height)
+        return np.where(core, 12.1, np.where(height < 0, 2.1, 1))
 
     across = Axis(cells, min(10, cells // 4), grading=0.5)
     return Maxwell([Axis(cells, ends="forward", phase=1, size=0.5), across, across], wavelength=32, eps=eps)

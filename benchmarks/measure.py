@@ -23,6 +23,8 @@ from petsc_fci.linalg.creation import create_aij
 from petsc_fci.linalg.fft import fastest_fft
 from petsc_fci.runtime import KSP, Mat, PETSc, Vec, call
 
+SLOW_SECONDS = 10
+
 
 def _shot(matrix: Any, shape: tuple[int, ...]) -> tuple[Any, np.ndarray]:
     return matrix, np.eye(1, matrix.shape[0], np.ravel_multi_index([2 * n // 5 for n in shape], shape))[0] + 0j
@@ -31,6 +33,11 @@ def _shot(matrix: Any, shape: tuple[int, ...]) -> tuple[Any, np.ndarray]:
 def _in_real_form(matrix: Any, load: np.ndarray) -> tuple[Any, np.ndarray]:
     order = np.arange(2 * len(load)).reshape(2, -1).T.ravel()
     return gallery.real_form(matrix, "skew")[order][:, order], load.view(float)
+
+
+def _cell_by_cell(problem: Maxwell) -> tuple[Any, np.ndarray]:
+    order = problem.order(by_cell=True)
+    return problem.matrix()[order][:, order], problem.dipole()[order]
 
 
 OTHERS = {
@@ -47,6 +54,8 @@ OTHERS = {
     "yee-metal": lambda n: Maxwell.cube(n, eps=ball(-12 + 1.2j), wavelength=40).problem(),
     "yee-graded": lambda n: Maxwell.cube(n, grading=0.6).problem(),
     "yee-resonant": lambda n: Maxwell.cube(n, eps=ball(12)).problem(),
+    "yee-vacuum": lambda n: Maxwell.cube(n, eps=ball(1)).problem(),
+    "yee-cells": lambda n: _cell_by_cell(Maxwell.cube(n)),
     "yee-waveguide": lambda n: waveguide(n).problem(),
     "yee-wrapped": lambda n: wrapped(n).problem(),
     "first-order": gallery.first_order,
@@ -182,6 +191,19 @@ def race(kind: str, n: int, rtol: float, rounds: int, patience: float, only: lis
     return {"unknowns": b.getSize(), "best_stock": only, **bests}
 
 
+def duel(kind: str, n: int, rtol: float, rival: str, rounds: int) -> dict[str, Any]:
+    """FCI with the two flags alone, and with the ``rival`` options, in turns. A slow rival runs only once."""
+    warm_up(kind)
+    ours(*build(kind, 24), 1e-2, rival)
+    mat, b = build(kind, n)
+    own, other = [], []
+    for _ in range(rounds):
+        own.append(ours(mat, b, rtol))
+        if not other or other[0]["seconds"] < SLOW_SECONDS:
+            other.append(ours(mat, b, rtol, rival))
+    return {"unknowns": b.getSize(), "fci": quickest(own), "rival": quickest(other)}
+
+
 def many(kind: str, n: int, rtol: float, sources: int) -> dict[str, Any]:
     """Seconds for each of several point sources: `solve_many`, and the best stock solver with its set-up shared."""
     mat, b = build(kind, n)
@@ -271,6 +293,19 @@ def own_memory(n: int) -> float:
     ksp.getPC().getPythonContext().setPrecision("single")
     ksp.getPC().apply(b, x)
     return (status("VmHWM") - before) / (16 * b.getSize())
+
+
+def solve_memory(kind: str, n: int) -> float:
+    """As `own_memory`, for a whole solve, less what FCI's GMRES has: two vectors a direction, and four to work in."""
+    warm_up(kind)
+    mat, b = build(kind, n)
+    x, ksp = b.copy(), configured(mat, "-ksp_type preonly -pc_fci_exact true -ksp_rtol 1e-6")
+    ctypes.CDLL(None).malloc_trim(0)  # Or what the assembly has freed would be used again unseen.
+    Path("/proc/self/clear_refs").write_text("5")
+    before = status("VmRSS")
+    ksp.solve(b, x)
+    directions = ksp.getPC().getPythonContext().getStatistics()["applications"]
+    return (status("VmHWM") - before) / (16 * b.getSize()) - 2 * directions - 4
 
 
 if __name__ == "__main__":

@@ -47,6 +47,11 @@ NAMES = {
     "yee-sponge": "Maxwell, sponge",
     "yee-metal": "Maxwell, metal",
     "yee-graded": "Maxwell, graded cells",
+    "yee-resonant": "Maxwell, a ball with ε = 12",
+    "yee-waveguide": "Maxwell, periodic silicon waveguide, graded",
+    "yee-wrapped": "Maxwell, PML on axes that wrap around",
+    "yee-vacuum": "Maxwell, vacuum",
+    "yee-cells": "Maxwell, cell by cell",
     "first-order": "pressure and velocity, SI units",
     "impedance": "long duct",
     "flow": "duct with flow",
@@ -154,13 +159,29 @@ def real() -> Table:
 
 def kinds() -> Table:
     yield ["Problem", "Rows", "Route", "Best stock", "Stock, s", "FCI, s", "Ratio"]
-    cases = [("yee-stretched", 48)]
-    cases += [(f"yee-{form}", 24) for form in ("symmetrised", "uniaxial", "sponge", "metal", "graded")]
-    cases += [("first-order", 20), ("bloch", 20), ("impedance", 10), ("flow", 10), ("port", 10), ("porous", 28)]
+    cases = [("first-order", 20), ("bloch", 20), ("impedance", 10), ("flow", 10), ("port", 10), ("porous", 28)]
     cases += [("elastic", 18), ("plate", 22), ("graded", 30), ("graded", 46)]
     for kind, n in cases:
         found = measure("race", kind, n, 1e-6, 1, 5, None)
         yield [NAMES[kind], f"{found['unknowns']:,}", found["fci"]["route"], *against(found["stock"], found["fci"])]
+
+
+def maxwell() -> Table:
+    yield ["Problem", "Rows", "Krylov route, s", "FDTD, s", "Ratio", "Steps", "Set-up"]
+    cases = [(f"yee-{form}", 48) for form in ("stretched", "uniaxial", "sponge", "metal", "graded", "wrapped")]
+    for kind, n in [*cases, ("yee-resonant", 36), ("yee-waveguide", 47)]:
+        found = measure("duel", kind, n, 1e-6, "-pc_fci_route krylov", 3)
+        ours = found["fci"]
+        times = versus(found["rival"]["seconds"], ours["seconds"])
+        setup = f"{ours['setup_seconds'] / ours['seconds']:.0%}"
+        yield [NAMES[kind], f"{found['unknowns']:,}", *times, ours["products"], setup]
+
+
+def maxwell_growth() -> Table:
+    sizes = (30, 60, 120)
+    yield ["Steps", *(f"{n}³ cells" for n in sizes)]
+    for kind in ("yee-vacuum", "yee-stretched"):
+        yield [NAMES[kind], *(measure("alone", kind, n, 1e-6)["products"] for n in sizes)]
 
 
 def sources() -> Table:
@@ -174,18 +195,20 @@ def sources() -> Table:
 
 def ranks() -> Table:
     yield ["Problem", "Two one-rank runs at once, s", "One two-rank run, s", "Throughput"]
-    case, pairs, singles = ("alone", "fd", 160, 1e-3, "", 3), [], []
-    for _ in range(2):
-        pairs.append([result(process)["seconds"] for process in [start(*case), start(*case)]])
-        singles.append(measure(*case, ranks=2)["seconds"])
-    apart, together = min(pairs, key=sum), min(singles)
-    throughput = 1 / together / sum(1 / seconds for seconds in apart)
-    yield [title("fd", 160), f"{apart[0]:.3g} and {apart[1]:.3g}", f"{together:.3g}", f"**{throughput:.0%}**"]
+    for kind, n, rtol in (("fd", 160, 1e-3), ("yee-cells", 80, 1e-6), ("yee-stretched", 80, 1e-6)):
+        case, pairs, singles = ("alone", kind, n, rtol, "", 3), [], []
+        for _ in range(2):
+            pairs.append([result(process)["seconds"] for process in [start(*case), start(*case)]])
+            singles.append(measure(*case, ranks=2)["seconds"])
+        apart, together = min(pairs, key=sum), min(singles)
+        throughput = 1 / together / sum(1 / seconds for seconds in apart)
+        yield [title(kind, n), f"{apart[0]:.3g} and {apart[1]:.3g}", f"{together:.3g}", f"**{throughput:.0%}**"]
 
 
 def memory() -> Table:
     yield ["Problem", "FCI's own peak, in complex double vectors"]
     yield [title("fd", 160), f"**{measure('own_memory', 160):.1f}**"]
+    yield [title("yee-stretched", 70), f"**{measure('solve_memory', 'yee-stretched', 70):.1f}**"]
 
 
 def direct() -> Table:
@@ -259,7 +282,10 @@ def scaling() -> Table:
 
 SECTIONS = {
     f.__name__: f
-    for f in (grids, fourier, elements, kinds, real, sources, ranks, memory, direct, presets, scaling, meshes)
+    for f in (
+        *(grids, fourier, maxwell, maxwell_growth, elements, kinds, real),
+        *(sources, ranks, memory, direct, presets, scaling, meshes),
+    )
 }
 
 if __name__ == "__main__":

@@ -1,4 +1,7 @@
-"""A dipole on a Yee grid, against its analytic field: python maxwell_dipole.py -options_file two_flags.opts"""
+"""A dipole on a Yee grid, against its analytic field: python maxwell_dipole.py -options_file two_flags.opts
+
+FCI finds the grid in the matrix, and steps it in time. Add -ksp_view to see what it has found.
+"""
 
 import sys
 from functools import reduce

@@ -4,7 +4,7 @@ import math
 
 import pytest
 
-from petsc_fci.routes.route import Candidate, Prediction
+from petsc_fci.routes.route import Candidate, Pace, Prediction
 from petsc_fci.solve.choice import Situation, Verdict, cheapest_first, expected_rate, floor_repays, verdict
 from petsc_fci.solve.history import RouteHistory
 from petsc_fci.solve.pacing import Pacing
@@ -114,7 +114,7 @@ def test_the_ranking_tries_the_cheapest_then_the_untried_then_the_best():
 
 
 def test_applications_lengthen_towards_two_digits_and_the_last_is_short():
-    pacing, lengths, needed = Pacing(), [], 17.0
+    pacing, lengths, needed = Pacing(Pace()), [], 17.0
     while needed > 0:
         lengths.append(pacing.next_length(needed))
         pacing.record(lengths[-1])

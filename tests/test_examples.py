@@ -27,7 +27,9 @@ def test_two_flags(name):
 
 
 def test_maxwell_dipole():
-    done = run(sys.executable, "maxwell_dipole.py", "-options_file", "two_flags.opts", "-n", 32, cwd=EXAMPLES)
+    options = ("-options_file", "two_flags.opts", "-n", 32, "-ksp_view")
+    done = run(sys.executable, "maxwell_dipole.py", *options, cwd=EXAMPLES)
+    assert "FDTD" in done.stdout
     assert numbers(done, "relative residual")[0] <= 1e-8 and numbers(done, "analytic field")[0] < 0.06
 
 

@@ -152,7 +152,7 @@ def test_shifted_rows_take_no_memory_for_other_ranks_columns(form):
 
 
 def test_tiles_cover_the_grid(monkeypatch):
-    monkeypatch.setattr("petsc_fci.engines.stencil.WAVEFRONT_BYTES", 1)
+    monkeypatch.setattr("petsc_fci.engines.patch.WAVEFRONT_BYTES", 1)
     check(to_petsc(box_stencil((19, 23, 7))), FIXED, "27 points")
 
 

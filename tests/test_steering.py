@@ -4,7 +4,8 @@ import re
 
 import pytest
 import scipy.sparse as sp
-from gallery import finite_differences, finite_differences_pml, to_petsc, to_vec, yee_grid
+from gallery import finite_differences, finite_differences_pml, to_petsc, to_vec
+from maxwell import Maxwell
 from support import FLAGS, POLYNOMIAL, create_ksp, held, refused, route_in, scalars, shell_of, solve, view
 
 from petsc_fci.driver.problems.helmholtz import Problem
@@ -17,7 +18,7 @@ GRID = finite_differences((18, 17))
 MATRICES = {
     "grid": lambda: to_petsc(held(GRID)),
     "pml": lambda: to_petsc(held(finite_differences_pml((20, 20), True, width=5))),
-    "yee": lambda: to_petsc(held(yee_grid(8, "uniaxial")[0])),
+    "yee": lambda: to_petsc(held(Maxwell.cube(8, "uniaxial").matrix())),
     "shell": lambda: shell_of(GRID.real + sp.identity(306)),
     "fourier": lambda: Problem.paper("spectral", (18, 16)).matrix(PETSc.COMM_WORLD),
 }
@@ -76,7 +77,7 @@ def test_the_view_says_why_each_other_route_was_not_taken():
     "name, options, words",
     [
         ("grid", "-pc_fci_route born", "born: it needs a matrix from petsc_fci.create_fourier_matrix"),
-        ("yee", "-pc_fci_route wave,born", "no scalar stencil"),
+        ("yee", "-pc_fci_route wave,born -pc_fci_kernel csr", "no scalar stencil"),
         ("shell", "-pc_fci_route krylov", "can only multiply"),
         ("grid", "-pc_fci_route krylov -pc_fci_kernel petsc", "-pc_fci_kernel petsc"),
         ("grid", "-pc_fci_route krylov -ksp_type preonly", "no fixed linear map"),

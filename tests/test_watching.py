@@ -5,7 +5,8 @@ import re
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from gallery import finite_differences, to_dense, to_petsc, to_vec, yee_grid
+from gallery import finite_differences, to_dense, to_petsc, to_vec
+from maxwell import Maxwell
 from support import FLAGS, create_ksp, held, neumann, noise, said, scalars, shell_of, solve, statistics
 
 import petsc_fci
@@ -63,7 +64,7 @@ def test_a_test_that_reads_a_residual_which_the_ksp_keeps_is_still_met(outer, ca
 
 
 def test_a_route_that_iterates_is_interrupted_to_report():
-    ksp, b, x = prepared(held(yee_grid(10, "uniaxial")[0]), "-pc_fci_route krylov -ksp_rtol 1e-10")
+    ksp, b, x = prepared(held(Maxwell.cube(10, "uniaxial").matrix()), "-pc_fci_route krylov -ksp_rtol 1e-10")
     ksp.setConvergenceTest(lambda _, its, norm: Reason.CONVERGED_RTOL if norm < 1e-2 * b.norm() else 0)
     ksp.solve(b, x)
     relative = (b - ksp.getOperators()[0] * x).norm() / b.norm()

@@ -13,7 +13,8 @@ from .obstacles import Obstacle
 from .operator import Operator
 from .row_scaling import row_factors
 from .survey import Coupling, Survey, survey_matrix
-from .yee import YeeGrid, find_yee_grid
+from .yee import Yee
+from .yee.grid import find_yee_grid
 
 _PINNED = 1e-8  # A row whose other entries are this small beside its diagonal is a Dirichlet condition.
 _DIAGONAL = 1e-12  # What rounding may leave of a shell's imaginary product, once its diagonal is taken away.
@@ -55,7 +56,7 @@ class Findings:
     free: np.ndarray | bool = True
     penalties: Penalties | None = None
     obstacle: Obstacle | None = None
-    yee: YeeGrid | None = None
+    yee: Yee | None = None
 
 
 def inspect(matrix: Matrix, scaling: str) -> Findings:
@@ -75,10 +76,9 @@ def with_yee_grid(found: Findings) -> Findings:
     grid = find_yee_grid(operator.matrix, operator.left, found.free) if operator.matrix.entries else None
     if grid is None:
         return found
+    found = replace(found, yee=Yee(operator.matrix, operator.left, found.free, grid))
     enclosure = None if found.obstacle else grid.enclosure(operator.ranks)
-    if enclosure is None:
-        return replace(found, yee=grid)
-    return replace(found, yee=grid, enclosure=enclosure, sharp=True)
+    return found if enclosure is None else replace(found, enclosure=enclosure, sharp=True)
 
 
 def _require_usable(ranks: Collectives, sizes: np.ndarray) -> None:

@@ -16,7 +16,7 @@ from .operator import Operator
 from .pattern import Pattern
 from .spectrum import BoundsRule, Known
 from .symmetry import Symmetry, lone_rows
-from .yee import YeeGrid
+from .yee import Yee
 
 _UNEVEN = 1e3  # Rows whose sizes differ by more than this are weighed, or the small ones would not be solved for.
 _MAX_RHO1 = 1e4  # A definite operator has no lower end to normalise by.
@@ -55,7 +55,7 @@ class Analysis:
     by_rows: bool
     penalties: Penalties | None
     obstacle: Obstacle | None
-    yee: YeeGrid | None
+    yee: Yee | None
     flipped: bool = False
 
     @property
@@ -173,6 +173,8 @@ def analyse(
     size = max(abs(low), abs(high)) or matrix.ranks.max(np.abs(found.operator.damping)) or 1.0
     unit = max(-low, size / _MAX_RHO1)
     operator = found.operator.scaled(sign / unit)
+    if found.yee is not None:
+        found.yee.rescale(operator.left, sign / unit)
 
     imag, obstacle = rule.imaginary_range(operator)
     return Analysis(
@@ -189,5 +191,5 @@ def analyse(
         by_rows=found.by_rows,
         penalties=found.penalties,
         obstacle=obstacle,
-        yee=found.yee and found.yee.scaled(sign / unit),
+        yee=found.yee,
     )

@@ -98,10 +98,10 @@ def _coupling(matrix: Matrix, rows: Rows, phases: np.ndarray, real: RowSums) -> 
     sums, sizes, excess = table
 
     complex_rows = np.flatnonzero(sizes > _REAL_ROW * real.real_abs)
-    stride = len(complex_rows) // _SAMPLE | 1
+    sample = complex_rows[:: len(complex_rows) // _SAMPLE | 1].copy()
     phase = phases[0] if len(phases) else 1 + 0j  # A rank may have no rows.
     counts = np.zeros(3, np.int64)
-    mirror_signs(rows, matrix.far_mirror(), phase, complex_rows[::stride].copy(), counts)
+    mirror_signs(rows, matrix.sampled_far_mirror(sample), phase, sample, counts)
     same, opposite, indefinite = (bool(count) for count in matrix.ranks.total(counts))
     return Coupling(True, sums, sizes, excess, same, opposite, indefinite)
 

@@ -3,19 +3,26 @@
 Rows need not belong to the rank that has their cell: numbered component by component, most do not.
 """
 
+import math
+
 import numpy as np
 
 from ..analysis.grids import index_of
 from ..analysis.numberings import natural
-from ..analysis.yee import YeeGrid
+from ..analysis.yee.grid import YeeGrid
 from ..kernels.edges import place_edges
 from ..kernels.grid import Numbering
 from ..kernels.simd import aligned_zeros, vector_width
 from ..linalg.collectives import Collectives
 from ..linalg.halo import Halo
-from .patch import Partition, Patch
+from ..linalg.memory import WAVEFRONT_BYTES
+from .patch import Partition, Patch, cache_sharers
 
 COMPONENTS = 3
+BUSY_ROWS = 16  # About how many rows a step touches: most states and materials are needed only here and there.
+
+_CACHED_BYTES = 2 * WAVEFRONT_BYTES
+_CELLS_A_LAYER = (10, 10, 5)  # As in `Patch`, but a cell has so much data that thicker layers pay.
 
 
 def _partition(ranks: Collectives, grid: YeeGrid) -> Partition:
@@ -36,12 +43,20 @@ def _partition(ranks: Collectives, grid: YeeGrid) -> Partition:
 def _needs_gap(partition: Partition, grid: YeeGrid) -> bool:
     """Return whether lines would feel one another without padding.
 
-    The upper end reads ``E`` at the next line's first node, and the lower end ``H`` in the last cell of the line before.
+    The upper end reads ``E`` at the next line's first node, and the lower end ``H`` in the last cell of the one before.
     """
     if grid.phases[0]:
         return False  # Both ends are ghosts.
     is_cut = partition.numbering.origins[:, 0].any()
     return bool(is_cut or (grid.lengths[0, 0] != 0 and grid.lengths[0, 2 * grid.shape[0] - 1] != 0))
+
+
+def _cells_a_layer(partition: Partition, dtype: np.dtype) -> tuple[float, float, float]:
+    """One layer of ghosts needs only ``E``, a sixth of the rows. That is best where no pass has to leave the cache."""
+    first, end = partition.own_range
+    if (end - first) * BUSY_ROWS * dtype.itemsize * cache_sharers(partition.ranks.size) <= _CACHED_BYTES:
+        return (math.inf, math.inf, math.inf)
+    return _CELLS_A_LAYER
 
 
 class Cells:
@@ -61,7 +76,9 @@ class Cells:
     def __init__(self, ranks: Collectives, grid: YeeGrid, dtype: np.dtype) -> None:
         partition = _partition(ranks, grid)
         self._dtype = dtype
-        self.patch = Patch(partition, np.ones(3, int), len(vector_width(dtype)), gap=int(_needs_gap(partition, grid)))
+        lanes = len(vector_width(dtype))
+        gap = int(_needs_gap(partition, grid))
+        self.patch = Patch(partition, np.ones(3, int), lanes, gap, _cells_a_layer(partition, dtype))
         self.patch.place_in_order()
         self.patch.connect()
         self.length = self.zeros(0).shape[1]
@@ -86,7 +103,7 @@ class Cells:
         return aligned_zeros(rows, self.patch.length, self._dtype)
 
     def buffers(self, count: int) -> np.ndarray:
-        return np.zeros((count, self._size), self._dtype)
+        return aligned_zeros(count, self._size, self._dtype)
 
     def by_component(self, buffer: np.ndarray) -> np.ndarray:
         """Return a view of the rows of the patch in a buffer."""

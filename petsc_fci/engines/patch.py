@@ -19,10 +19,16 @@ STEPS_A_PASS = 32  # The most that share one trip through memory.
 # Those along z shrink with every step, and cost half as much.
 _POINTS_A_LAYER = (20, 20, 8)
 
+_PLANES_A_SHARED_STEP = 6  # Of each thread. Wedges, which keep one thread idle, are then a sixth of the work.
+_FEWEST_SHARED_STEPS = 4  # With fewer steps a pass, threads would only wait for memory and for one another.
 _CACHE_SHARERS = 2  # Neighbouring ranks and threads use the cache too, and at most so many are allowed for.
 _FEWEST_LINES = 4  # Of a wavefront's tile, however little fits in the cache.
 
 Planes: TypeAlias = tuple[int, int, int, int]  # The first plane and its slope, then the end and its slope.
+
+
+def cache_sharers(workers: int) -> int:
+    return min(_CACHE_SHARERS, workers)
 
 
 class _Axis(NamedTuple):
@@ -92,7 +98,14 @@ class Patch:
         The range of a plane's lines that are no padding.
     """
 
-    def __init__(self, partition: Partition, reach: np.ndarray, lanes: int, gap: int | None = None) -> None:
+    def __init__(
+        self,
+        partition: Partition,
+        reach: np.ndarray,
+        lanes: int,
+        gap: int | None = None,
+        points_a_layer: tuple[float, float, float] = _POINTS_A_LAYER,
+    ) -> None:
         self._partition = partition
         self.reach = reach
         shape = partition.shape
@@ -102,7 +115,7 @@ class Patch:
         # The thinnest box of any rank, along an axis that needs ghosts, limits the steps of a pass.
         low, high = partition.own_box()
         cut = ((high - low < shape) | periodic) & (self.reach > 0) & (end > first)
-        layers = (high - low) / _POINTS_A_LAYER
+        layers = (high - low) / points_a_layer
         affordable = partition.ranks.min(layers[cut] / self.reach[cut])
         self.steps = int(max(1, min(STEPS_A_PASS, affordable)))
 
@@ -193,11 +206,18 @@ class Patch:
         for real, imag in pairs:
             rotate(fields[real], fields[imag], self._image_places, self._image_phases)
 
+    def share_among(self, threads: int) -> None:
+        """Take fewer steps a pass, down to a limit, so that each thread has a trapezoid and the wedges are thin."""
+        planes = self._partition.ranks.max(self.high[2] - self.low[2])
+        fitting = int(planes) // (_PLANES_A_SHARED_STEP * threads * max(int(self.reach[2]), 1))
+        if threads > 1:
+            self.steps = min(self.steps, max(fitting, _FEWEST_SHARED_STEPS))
+
     def tile(self, point_bytes: int, threads: int) -> int:
         """Return how many lines a wavefront can be wide and stay in cache, if it touches so much for each point."""
         planes = (self.steps + 2) * max(int(self.reach[2]), 1)
         line_bytes = point_bytes * planes * self.shape[2]
-        sharers = min(_CACHE_SHARERS, self._partition.ranks.size * threads)
+        sharers = cache_sharers(self._partition.ranks.size * threads)
         return max(_FEWEST_LINES, WAVEFRONT_BYTES // (sharers * line_bytes))
 
     def stages(self, threads: int) -> list[list[Planes]]:

@@ -4,21 +4,20 @@ from functools import partial
 
 import numpy as np
 
-from ..analysis.yee import YeeGrid
+from ..analysis.yee.grid import YeeGrid
 from ..kernels import yee
 from ..kernels.pointwise import from_parts, to_parts
 from ..kernels.simd import FLOOR, vector_width
 from ..linalg.matrix import Matrix
 from ..numerics.fdtd import quarter_period
 from ..numerics.leapfrog import drive_factors, phasor_weights
-from .cells import COMPONENTS, Cells
+from .cells import BUSY_ROWS, COMPONENTS, Cells
 from .execution import Execution, undo_gauge
 from .patch import Planes
 from .yee_medium import create_medium, mark
 
 _FLOPS = 1  # For each entry and each part of the field: differences share much of a product's work.
 _COST = 0.1  # Of a step of one real field, in the units of `Engine`.
-_BUSY_ROWS = 16  # Of each part, that count towards a wavefront's size: most states and materials are seldom touched.
 _E_ROWS = slice(yee.E_ROW, yee.E_ROW + COMPONENTS)
 
 
@@ -38,7 +37,8 @@ class YeeWave:
         self._parts = 2 if grid.phases.imag.any() else 1
         self._fields = self._cells.zeros(self._parts * rows)
         self._by_part = self._fields.reshape(self._parts, rows, -1)
-        self._source = self._cells.zeros(2 * COMPONENTS)
+        self._source = self._cells.buffers(2)
+        self._patch.share_among(execution.threads)
         self._stages = self._patch.stages(execution.threads)
 
         self.name = self._describe(grid)
@@ -62,39 +62,41 @@ class YeeWave:
         cells = self._cells
         f *= self._before
         scale = self._execution.gauge(self._matrix.ranks, f)
-        buffers = cells.buffers(2)
-        self._load(f, scale, buffers)
+        self._load(f, scale)
 
         # A real field shows the solution at two moments, and a complex one in its two parts.
         lag = quarter_period(self._theta) if self._parts == 1 else 0
         a, b = phasor_weights(lag * self._theta) if lag else (1, 1j)
         drive = drive_factors(current, self._parts, self._fields.dtype)
         self._advance(drive[: len(drive) - lag])
-        cells.by_component(buffers[1])[:] = self._by_part[-1, _E_ROWS]
+        earlier = self._by_part[-1, _E_ROWS].copy()
         self._advance(drive[len(drive) - lag :])
-        cells.by_component(buffers[0])[:] = self._by_part[0, _E_ROWS]
 
+        buffers = self._source  # It has done its work.
+        cells.by_component(buffers[0])[:] = self._by_part[0, _E_ROWS]
+        cells.by_component(buffers[1])[:] = earlier
         cells.fetch(buffers)
         factor = complex(undo_gauge(scale))
         from_parts(*buffers, cells.places, a * factor, b * factor, f)
         f *= self._after
         self._matrix.count(len(current), _FLOPS * self._parts)
 
-    def _load(self, f: np.ndarray, scale: float, buffers: np.ndarray) -> None:
+    def _load(self, f: np.ndarray, scale: float) -> None:
         """Make a right-hand side the source, and put the fields at rest."""
-        unit = np.broadcast_to(1.0, len(f))
-        to_parts(f, unit, scale, self._cells.places, *buffers)
-        self._source[:COMPONENTS] = self._cells.deliver(buffers[0])
-        self._source[COMPONENTS:] = self._cells.deliver(buffers[1])
-        self._patch.exchange_waves(self._source, [(row, row + COMPONENTS) for row in range(COMPONENTS)])
-        mark(self._medium.flags, yee.DRIVEN, self._source)
+        self._source[:] = 0
+        to_parts(f, np.broadcast_to(1.0, len(f)), scale, self._cells.places, *self._source)
+        real, imag = map(self._cells.deliver, self._source)
+        length = self._cells.length
+        for start in range(0, COMPONENTS * length, length):
+            self._patch.exchange_waves(self._source[:, start : start + length], [(0, 1)])
+        mark(self._medium.flags, yee.DRIVEN, [*real, *imag])
         self._fields[:] = 0
 
     def _advance(self, drive: np.ndarray) -> None:
         """Take a step for each entry of the drive, in passes of as many as the ghost layers allow."""
         patch = self._patch
         _, line, plane = patch.strides.tolist()
-        tile = patch.tile(self._parts * _BUSY_ROWS * self._fields.itemsize, self._execution.threads)
+        tile = patch.tile(self._parts * BUSY_ROWS * self._fields.itemsize, self._execution.threads)
         floor = FLOOR[self._fields.dtype]
         lanes = vector_width(self._fields.dtype)
 

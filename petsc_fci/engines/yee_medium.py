@@ -1,8 +1,11 @@
 """The coefficients of FDTD on a rank's cells, as the kernel reads them."""
 
+from collections.abc import Iterable
+from functools import reduce
+
 import numpy as np
 
-from ..analysis.yee import YeeGrid
+from ..analysis.yee.grid import YeeGrid
 from ..kernels import yee
 from ..kernels.edges import FACES
 from ..kernels.simd import vector_width
@@ -52,16 +55,16 @@ def create_medium(
     return yee.Medium(flags, materials, tables, tuple(states)), row_count
 
 
-def mark(flags: np.ndarray, flag: int, rows: np.ndarray) -> None:
+def mark(flags: np.ndarray, flag: int, rows: Iterable[np.ndarray]) -> None:
     """Set a flag for just those vectors of cells in which some row is not zero."""
-    nonzero = (rows != 0).any(axis=0).reshape(len(flags), -1)
-    present = nonzero.view(np.uint32).any(axis=1)  # Four lanes at a time.
+    nonzero = reduce(np.logical_or, (row != 0 for row in rows))
+    present = nonzero.reshape(len(flags), -1).view(np.uint32).any(axis=1)  # Four lanes at a time.
     flags &= ~np.uint16(flag)
     flags[present] |= flag
 
 
 def _filter_tables(grid: YeeGrid, cells: Cells, theta: float, lanes: int, flags: np.ndarray) -> np.ndarray:
-    """Return the filter of each length, and flag those that are stretched. ``H`` has the cells', and ``E`` the nodes'."""
+    """Return the filter of each length, and flag the stretched ones. ``H`` has the cells', and ``E`` the nodes'."""
     patch = cells.patch
     nz, ny, line = patch.shape
     tables = np.zeros((2, 3, 2, max(line, lanes * ny, lanes * nz)))
@@ -83,7 +86,7 @@ def _filter_tables(grid: YeeGrid, cells: Cells, theta: float, lanes: int, flags:
 
 
 def _on_faces(cells: Cells, values: np.ndarray) -> np.ndarray:
-    """Return by normal and cell a value that each row has for its faces. Any edge of a face may be the one to know it."""
+    """Return by normal and cell a value that each row has for its faces. Maybe only one edge of a face knows it."""
     faces = cells.zeros(COMPONENTS)
     edges = cells.zeros(COMPONENTS)
     for face in range(FACES):

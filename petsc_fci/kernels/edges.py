@@ -119,7 +119,7 @@ def _find_cell(edges: EdgeNumbering, box: int, axis: int, index: int, present: i
         if start < low and (axis == component) == shift:
             lacking += size
     if index >= whole - lacking:
-        cell = np.int64(np.uint64(index + lacking) // np.uint64(whole))
+        cell = (index + lacking) // whole
         index += lacking - cell * whole
         start += 2 * cell
     for component in range(3):
@@ -165,7 +165,7 @@ def _shorter_way(move: int, period: int, axis: int) -> tuple[int, int]:
 
 @inlined
 def _is_near(dx: int, dy: int, dz: int) -> bool:
-    return max(np.uint64(dx + _REACH), np.uint64(dy + _REACH), np.uint64(dz + _REACH)) < np.uint64(_SPAN)
+    return bool(max(np.uint64(dx + _REACH), np.uint64(dy + _REACH), np.uint64(dz + _REACH)) < np.uint64(_SPAN))
 
 
 @inlined

@@ -71,11 +71,26 @@ def _relate_face(row: Row, face: int, forest: Forest, seams: Seams) -> None:
             equate(forest, row.values[plain], j, row.values[slot], k)
 
 
+@inlined
+def _adds_nothing(rows: Rows, points: np.ndarray, periods: np.ndarray, i: int, forest: Forest) -> bool:
+    """Return whether all the columns of a row are in one tree already, and none lies beyond a seam."""
+    own, far, _ = rows
+    for axis in range(3):
+        if periods[axis] and points[i, axis] >= periods[axis] - 2:
+            return False
+    differences = 0
+    for k in range(np.uint64(far.starts[i]), np.uint64(far.starts[i + 1])):
+        differences += forest.parents[np.uint64(far.columns[k] + len(own.starts) - 1)] != forest.parents[i]
+    for k in range(np.uint64(own.starts[i]), np.uint64(own.starts[i + 1])):
+        differences += forest.parents[np.uint64(own.columns[k])] != forest.parents[i]
+    return differences == 0
+
+
 @kernel
 def relate_columns(rows: Rows, points: np.ndarray, periods: np.ndarray, row: Row, forest: Forest, seams: Seams) -> bool:
     """Grow the forest of ``1 / R``, up to any seams. Return False if an entry joins edges that share no face."""
     for i in range(len(rows.own.starts) - 1):
-        if points[i, COMPONENT] == FIXED:
+        if points[i, COMPONENT] == FIXED or _adds_nothing(rows, points, periods, i, forest):
             continue
         fits, _ = read_row(rows, points, periods, i, row)
         if not fits:
@@ -106,7 +121,9 @@ def find_shares(
     for i in range(len(masses)):
         if points[i, COMPONENT] == FIXED:
             continue
-        _, diagonal = read_row(rows, points, periods, i, row)
+        fits, diagonal = read_row(rows, points, periods, i, row)
+        if not fits:
+            return np.inf
         total = -diagonal * columns[i]
         factor = row_factor(left, i)
         for face in range(FACES):
@@ -154,10 +171,8 @@ def relate_rows(rows: Rows, points: np.ndarray, periods: np.ndarray, shares: np.
 
 
 @kernel
-def find_terms(
-    points: np.ndarray, metric: Metric, rows: np.ndarray, columns: np.ndarray, shares: np.ndarray, terms: Terms
-) -> bool:
-    """Fill in the terms from ``1 / L`` and ``1 / R``. ``terms.mass`` comes as ``L M``.
+def find_terms(points: np.ndarray, metric: Metric, shares: np.ndarray, terms: Terms) -> bool:
+    """Turn ``1 / L``, ``1 / R`` and ``L M`` into the first three terms, in place, and fill in the bound.
 
     The shares become the faces' weights over the grid's own, less 1. Return whether any of those is not zero.
     """
@@ -166,12 +181,13 @@ def find_terms(
     for i in range(len(terms.mass)):
         component = points[i, COMPONENT]
         if component == FIXED:
+            terms.before[i] = terms.after[i] = terms.mass[i] = 0
             continue
         along = np.uint64(points[i, component] + 1)
         length = lengths[component, along]
         axes = ((component + 1) % 3, (component + 2) % 3)
         across = (np.uint64(points[i, axes[0]] + 1), np.uint64(points[i, axes[1]] + 1))
-        before = rows[i] * reciprocals[axes[0], across[0]] * reciprocals[axes[1], across[1]]
+        before = terms.before[i] * reciprocals[axes[0], across[0]] * reciprocals[axes[1], across[1]]
         scale = before * length
         bound = bounds[component, along]
 
@@ -193,7 +209,7 @@ def find_terms(
                 bound += FACES * max(lossless - 1, 0) / (node.real * cell.real)
 
         terms.before[i] = before
-        terms.after[i] = columns[i] * length
+        terms.after[i] *= length
         terms.mass[i] *= scale
         terms.bound[i] = bound
     return is_magnetic

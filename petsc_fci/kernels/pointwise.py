@@ -14,19 +14,17 @@ _SMALLEST_NORMAL = 0x800000
 
 
 @kernel
-def gather(fields: np.ndarray, places: np.ndarray, out: np.ndarray) -> None:
-    """``out <- fields[:, places]``."""
-    for field in range(fields.shape[0]):
-        for k in range(len(places)):
-            out[field, k] = fields[field, places[k]]
-
-
-@kernel
-def scatter(values: np.ndarray, places: np.ndarray, fields: np.ndarray) -> None:
-    """``fields[:, places] <- values``."""
-    for field in range(fields.shape[0]):
-        for k in range(len(places)):
-            fields[field, places[k]] = values[field, k]
+def copy_runs(source: np.ndarray, target: np.ndarray, runs: np.ndarray) -> None:
+    """Copy runs of each row. A run is its start in the source, its start in the target, and its length."""
+    for row in range(source.shape[0]):
+        for run in range(len(runs)):
+            start = runs[run, 0]
+            place = runs[run, 1]
+            if runs[run, 2] == 1:  # Spares the checks before a vectorised loop.
+                target[row, place] = source[row, start]
+                continue
+            for k in range(runs[run, 2]):
+                target[row, np.uint64(place + k)] = source[row, np.uint64(start + k)]
 
 
 @kernel

@@ -148,7 +148,7 @@ def _update_e(
     value = load(fields, at, width)
     if flags & DRIVEN:
         push = fma(factors[0], load(source, cell, width), push)
-        push = fma(factors[1], load(source, 3 * length + cell, width), push)
+        push = fma(factors[1], load(source, source.shape[1] + cell, width), push)
     if flags & METALLIC:
         state = part + medium.states[3] * length + cell
         current = fma(load(medium.materials, DRUDE_ROW * length + cell, width), value, load(fields, state, width))
@@ -210,6 +210,8 @@ def yee_steps(
     width: Width,
 ) -> None:
     """Take a step for each entry of ``drive``, as a wavefront like that of `stencil.wave_steps`.
+
+    ``source`` has a row for its real and one for its imaginary part, each of which starts like the three rows of ``E``.
 
     ``planes`` are those of ``E``. Where a range shrinks from below, ``H`` starts a plane earlier, since ``E`` needs it.
     A wedge that grows upwards therefore finds its last plane of ``H`` done.

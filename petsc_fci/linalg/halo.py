@@ -1,10 +1,11 @@
 """Exchange of ghost values between the ranks that share them."""
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..kernels.pointwise import gather, scatter
+from ..kernels.pointwise import copy_runs
 from .collectives import Collectives
 
 _TAG = 7  # PETSc takes its own tags from the top of the range.
@@ -15,6 +16,14 @@ class _Request(NamedTuple):
 
     indices: np.ndarray
     gaps: np.ndarray | None
+
+
+def _runs(sources: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """Return a copy between places as `copy_runs` takes it."""
+    breaks = np.ones(len(sources), bool)
+    breaks[1:] = (np.diff(sources.astype(np.int64)) != 1) | (np.diff(targets.astype(np.int64)) != 1)
+    starts = np.flatnonzero(breaks)
+    return np.stack([sources[starts], targets[starts], np.diff(starts, append=len(sources))], axis=1).astype(np.uint32)
 
 
 class _Link:
@@ -31,6 +40,22 @@ class _Link:
         if len(self._packed) != len(fields) or self._packed.dtype != fields.dtype:
             self._packed = np.empty((len(fields), len(self.places)), fields.dtype)
         return self._packed
+
+    @cached_property
+    def _packing(self) -> np.ndarray:
+        return _runs(self.places, np.arange(len(self.places)))
+
+    @cached_property
+    def _unpacking(self) -> np.ndarray:
+        return _runs(np.arange(len(self.places)), self.places)
+
+    def pack(self, fields: np.ndarray) -> None:
+        if not self.whole:
+            copy_runs(fields, self.packed(fields), self._packing)
+
+    def unpack(self, fields: np.ndarray) -> None:
+        if not self.whole:
+            copy_runs(self.packed(fields), fields, self._unpacking)
 
     def messages(self, fields: np.ndarray) -> list[np.ndarray]:
         """Return the arrays that travel."""
@@ -72,8 +97,7 @@ class Halo:
         self._sends: list[_Link] = []
         owners = np.searchsorted(ranges, ghosts, side="right") - 1  # Past any ranks without rows.
         mine = owners == ranks.rank  # As on a periodic grid.
-        self._copied_from = _Link(ranks.rank, _places_of(ghosts[mine] - ranges[ranks.rank], own_places))
-        self._copied_to = _Link(ranks.rank, ghost_places[mine])
+        self._images = _runs(_places_of(ghosts[mine] - ranges[ranks.rank], own_places), ghost_places[mine])
         if ranks.mpi is None:
             return
 
@@ -106,15 +130,12 @@ class Halo:
     def exchange(self, fields: np.ndarray) -> None:
         """Update the ghost entries of each row of ``fields``."""
         requests = self._start(fields)
-        if len(self._copied_from.places):
-            buffer = self._copied_from.packed(fields)
-            gather(fields, self._copied_from.places, buffer)
-            scatter(buffer, self._copied_to.places, fields)
+        if len(self._images):
+            copy_runs(fields, fields, self._images)
         for request in requests:
             request.Wait()
         for link in self._receives:
-            if not link.whole:
-                scatter(link.packed(fields), link.places, fields)
+            link.unpack(fields)
 
     def add_to_owners(self, field: np.ndarray) -> None:
         """Add the entries at other ranks' ghosts to this rank's own: the transpose of `exchange`."""
@@ -135,8 +156,7 @@ class Halo:
             for message in link.messages(fields):
                 requests.append(self._mpi.Irecv(message, link.rank, _TAG))
         for link in self._sends:
-            if not link.whole:
-                gather(fields, link.places, link.packed(fields))
+            link.pack(fields)
             for message in link.messages(fields):
                 requests.append(self._mpi.Isend(message, link.rank, _TAG))
         return requests

@@ -20,7 +20,7 @@ from .conversion import aij_copy
 from .creation import to_aij
 from .fourier import FourierOperator, fourier_context
 from .halo import Halo, ghost_halo
-from .sparse import row_of_each_entry, transposed_far, transposed_own, with_columns
+from .sparse import entries_of, fetched_rows, row_of_each_entry, transposed_far, transposed_own, with_columns
 
 _NOMINAL_ROW_LENGTH = 7  # A matrix without entries is logged as a seven-point stencil.
 _COMPLEX_FLOPS = 8  # Real operations in a complex multiplication and addition.
@@ -157,6 +157,19 @@ class Matrix(ABC):
                 return np.zeros(0, complex)
             values = mirror[row_of_each_entry(far.starts), ghosts[far.columns]]
         return np.asarray(values, complex).ravel()
+
+    def sampled_far_mirror(self, sample: np.ndarray) -> np.ndarray:
+        """Return `far_mirror` with zeros outside a sample of the rows. Only what is asked for travels."""
+        if self.ranks.size == 1:
+            return np.zeros(0, complex)
+        with self.rows() as (_, far, ghosts):
+            owners, entries = entries_of(far.starts, sample)
+            block = sp.csr_matrix((far.values, ghosts[far.columns], far.starts), (self.local_size, self.size))
+            mirrors = fetched_rows(self.ranks, self.ranges, block, ghosts[far.columns[entries]])
+            values = np.zeros(len(far.values), complex)
+        if len(entries):
+            values[entries] = np.asarray(mirrors[np.arange(len(entries)), self.first + owners]).ravel()
+        return values
 
     def csr(self) -> sp.csr_matrix:
         """Return a copy of this rank's rows in SciPy's format, with global columns."""

@@ -13,6 +13,13 @@ from ..kernels.rows import Csr
 from .collectives import Collectives
 
 
+def entries_of(starts: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the row and the index of each entry in some rows."""
+    lengths = starts[rows + 1] - starts[rows]
+    skips = starts[rows] - (np.cumsum(lengths) - lengths)
+    return np.repeat(rows, lengths), np.repeat(skips, lengths) + np.arange(lengths.sum())
+
+
 def with_columns(block: Csr, columns: np.ndarray, width: int) -> sp.csr_matrix:
     """Return a sorted copy of a block of rows, whose entries are moved to these global columns."""
     shape = (len(block.starts) - 1, width)

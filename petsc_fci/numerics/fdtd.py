@@ -44,7 +44,7 @@ def frequency(shares: np.ndarray) -> float:
 
 
 def electric(mass: np.ndarray, bound: np.ndarray, theta: float) -> Electric:
-    """Return the coefficients of each edge. Those with a ``bound`` of 0 get no gain, and gain in ``mass`` is dropped."""
+    """Return the coefficients of each edge. One with a ``bound`` of 0 stays at rest, and none amplifies."""
     omega = 2 - 2 * math.cos(theta)
     real = mass.real
     inertia = np.maximum(real / omega, (bound - real) * (_HEADROOM / (4 - omega)))

@@ -123,7 +123,7 @@ def switched_on(steps: int, share: float) -> np.ndarray:
 
 
 def drive_factors(source: np.ndarray, parts: int, dtype: np.dtype) -> np.ndarray:
-    """Return by step and by part the factors of ``Re f`` and ``Im f`` in ``c f``, and the other part's sign in ``i u``."""
+    """Return, by step and part, the factors of ``Re f`` and ``Im f`` in ``c f``, and the other's sign in ``i u``."""
     one = np.ones(len(source))
     real_part = [source.real, -source.imag, -one]
     imag_part = [source.imag, source.real, one]

@@ -1,156 +1,44 @@
-"""Find a Yee grid in the entries of a matrix: ``A^-1 = after (curl (1 / mu) curl - mass)^-1 before``.
-
-The curls take differences over stretched lengths, and the other terms are diagonal.
-"""
-
-from dataclasses import dataclass, replace
+"""What is known of a matrix that is a curl of a curl on a Yee grid."""
 
 import numpy as np
 
-from ...kernels.edges import COMPONENT, FACES, FIXED
-from ...kernels.faces import Metric, Terms, find_terms
-from ...linalg.collectives import Collectives
 from ...linalg.matrix import Matrix
-from .factors import Factors, find_factors
-from .lengths import find_lengths
-from .numbering import Edges, find_edges
+from .grid import YeeGrid, find_yee_grid
 
-_SAMPLE = 2000  # About how many rows of a rank show which piece is the largest.
-_REAL = 1e-4  # A factor whose imaginary part is below this share of its real one is real but for rounding.
-_ROUNDING = 1e-4  # By this share single precision may have spoilt a bound.
+_SAMPLE = 2000  # About how many of a rank's edges describe the medium.
 
 
-@dataclass(frozen=True, eq=False)
-class YeeGrid:
-    """A grid, and the terms of this rank's rows.
+class Yee:
+    """The grid of ``diag(left) A``. Its terms are large, so one route takes them, and the next finds them anew.
 
     Attributes
     ----------
-    shape
-        The cells along (x, y, z), counting one for a last node.
-    corners
-        The first cell of each rank's box, or of the one box that holds the rows of all.
-    points
-        As in `kernels.edges`.
-    phases
-        The Bloch factor of each axis: 1 if it is plainly periodic, and 0 if it is not periodic.
-    lengths
-        By axis and position. Zero where the grid has ended.
-    weights
-        For each row's faces, ``1 / mu - 1``. None if that is zero on all ranks.
-    side
-        1 if the losses put the spectrum below the real axis, and otherwise -1.
+    shape, side
+        As in `YeeGrid`.
+    masses
+        For a sample of all ranks' edges, the mass over the bound on the curl of the curl.
     """
 
-    shape: np.ndarray
-    corners: np.ndarray
-    points: np.ndarray
-    phases: np.ndarray
-    lengths: np.ndarray
-    terms: Terms
-    weights: np.ndarray | None
-    side: int
+    def __init__(self, matrix: Matrix, left: np.ndarray, free: np.ndarray | bool, grid: YeeGrid) -> None:
+        self._matrix = matrix
+        self._left = left
+        self._free = free
+        self._spare: YeeGrid | None = grid
+        self.shape = grid.shape
+        self.side = grid.side
 
-    @property
-    def fixed(self) -> np.ndarray:
-        """Which rows are Dirichlet conditions. Their terms are zero."""
-        return self.points[:, COMPONENT] == FIXED
+        sample = slice(None, None, matrix.local_size // _SAMPLE | 1)
+        mass = grid.terms.mass[sample]
+        bound = grid.terms.bound[sample]
+        self.masses = np.concatenate(matrix.ranks.gather(mass[bound > 0] / bound[bound > 0]))
 
-    @property
-    def is_stretched(self) -> bool:
-        return bool(self.lengths.imag.any())
+    def rescale(self, left: np.ndarray, factor: float) -> None:
+        """Become the grid for another ``left``, which is this factor times the last."""
+        self._left = left
+        if self._spare is not None:
+            self._spare.terms.before[:] /= factor
 
-    def volumes(self) -> np.ndarray:
-        """Return the stretched volume of each edge, which makes the curl of the curl symmetric."""
-        lengths = np.where(self.lengths != 0, self.lengths, 1).astype(np.complex64)
-        x, y, z = (lengths[axis].take(self.points[:, axis]) for axis in range(3))
-        return x * y * z
-
-    def scaled(self, factor: float) -> "YeeGrid":
-        """Return the grid of the matrix times a factor."""
-        return replace(self, terms=self.terms._replace(before=self.terms.before / float(factor)))
-
-    def transposed(self) -> "YeeGrid":
-        volumes = self.volumes()
-        terms = self.terms._replace(before=self.terms.after / volumes, after=self.terms.before * volumes)
-        phases = np.divide(1, self.phases, out=np.zeros(3, complex), where=self.phases != 0)
-        return replace(self, terms=terms, phases=phases)
-
-    def enclosure(self, ranks: Collectives) -> tuple[float, float] | None:
-        """Return bounds on the real part of the spectrum, if nothing but the mass is complex."""
-        if self.is_stretched or (self.weights is not None and ranks.max(np.abs(self.weights.imag)) > _REAL):
-            return None
-        free = ~self.fixed
-        before, after, mass, bound = (term[free] for term in self.terms)
-        scales = before * after
-        if not ranks.all(np.abs(scales.imag) < _REAL * scales.real):
-            return None
-        low = ranks.min(-mass.real / scales.real)
-        high = ranks.max((bound - mass.real) / scales.real)
-        return low - _ROUNDING * abs(low), high + _ROUNDING * abs(high)
-
-
-def find_yee_grid(matrix: Matrix, left: np.ndarray, free: np.ndarray | bool) -> YeeGrid | None:
-    """Return the grid of ``diag(left) A``, if it has one. Rows that are not ``free`` are Dirichlet conditions."""
-    ranks = matrix.ranks
-    count = matrix.local_size
-    edges = find_edges(matrix)
-    if edges is None:
-        return None
-    if isinstance(free, np.ndarray):
-        edges.points[~matrix.extended(free), COMPONENT] = FIXED
-    factors = find_factors(matrix, left, edges)
-    if factors is None:
-        return None
-    points = edges.points[:count].copy() if ranks.size > 1 else edges.points
-    main = _main_piece(ranks, points, factors)
-    found = find_lengths(ranks, edges, factors, main)
-    if found is None:
-        return None
-
-    factors.rows[:] /= found.constant
-    _rescale_other_pieces(ranks, points, factors, found.metric, main)
-    terms = Terms(*np.zeros((2, count), np.complex64), factors.masses, np.zeros(count, np.float32))
-    is_magnetic = find_terms(points, found.metric, factors.rows, factors.columns, factors.shares, terms)
-    if not ranks.all([np.isfinite(term.sum()) for term in terms]):
-        return None
-    weights = factors.shares if ranks.any(is_magnetic) else None
-    losses = ranks.sum(terms.mass.imag) - (0 if weights is None else ranks.sum(weights.imag))
-    side = found.side or (1 if losses >= 0 else -1)
-    lengths = found.metric.lengths[:, 1:]
-    return YeeGrid(_shape(edges), edges.numbering.lows >> 1, points, factors.phases, lengths, terms, weights, side)
-
-
-def _shape(edges: Edges) -> np.ndarray:
-    return np.where(edges.periods, edges.periods, edges.numbering.highs.max(axis=0) + 1) // 2
-
-
-def _main_piece(ranks: Collectives, points: np.ndarray, factors: Factors) -> int:
-    """Return the piece that is largest on some rank, going by a sample."""
-    sample = slice(None, None, len(points) // _SAMPLE | 1)
-    names, counts = np.unique(factors.pieces[sample][points[sample, COMPONENT] != FIXED], return_counts=True)
-    _, main = max(ranks.gather(max(zip(counts.tolist(), names.tolist(), strict=True), default=(0, 0))))
-    return main
-
-
-def _rescale_other_pieces(ranks: Collectives, points: np.ndarray, factors: Factors, metric: Metric, main: int) -> None:
-    """Give every other piece the constant that makes its mean ``1 / mu`` 1. A lone unknown becomes a fixed one."""
-    rows = np.flatnonzero(factors.pieces != main)
-    is_lone = ~factors.shares[rows].any(axis=1)
-    points[rows[is_lone], COMPONENT] = FIXED
-    rows = rows[~is_lone]
-    if not ranks.any(len(rows)):
-        return
-    weights = factors.shares[rows]
-    present = weights != 0
-    unused = Terms(*np.zeros((3, len(rows)), np.complex64), np.zeros(len(rows), np.float32))
-    find_terms(points[rows], metric, factors.rows[rows], factors.columns[rows], weights, unused)
-
-    names = np.unique(np.concatenate(ranks.gather(np.unique(factors.pieces[rows]))))
-    piece = np.searchsorted(names, factors.pieces[rows])
-    sums = np.zeros((2, len(names)), complex)
-    for face in range(FACES):
-        np.add.at(sums[0], piece, present[:, face] * (weights[:, face] + 1))
-        np.add.at(sums[1], piece, present[:, face])
-    total, faces = ranks.total(sums)
-    factors.rows[rows] *= (faces / total)[piece]
+    def take(self) -> YeeGrid | None:
+        """Return the grid. It is gone only if the host has changed the entries meanwhile."""
+        grid, self._spare = self._spare, None
+        return grid or find_yee_grid(self._matrix, self._left, self._free)

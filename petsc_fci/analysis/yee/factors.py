@@ -37,13 +37,10 @@ def find_factors(matrix: Matrix, left: np.ndarray, edges: Edges) -> Factors | No
     count = matrix.local_size
     _, points, periods = edges
 
-    forest = lone_trees(len(points))
     seams = Seams(np.full((3, 2), -1), np.zeros((3, 2), complex))
-    with matrix.rows() as rows:
-        fits = relate_columns(rows, points, periods, empty_row(), forest, seams)
-    if not ranks.all(fits):
+    columns = _column_factors(matrix, edges, seams)
+    if columns is None:
         return None
-    columns = _across_ranks(matrix, forest)[0]
     phases = _bloch_phases(matrix, seams, columns)
     if ((phases != 0) != (periods != 0)).any():
         return None
@@ -64,7 +61,15 @@ def find_factors(matrix: Matrix, left: np.ndarray, edges: Edges) -> Factors | No
     if not ranks.max(misfit) < _MISFIT**2:
         return None
     factors, pieces = _across_ranks(matrix, forest)
-    return Factors(factors[:count], columns, shares[:count], masses, phases, pieces)
+    return Factors(factors[:count].astype(np.complex64), columns, shares[:count], masses, phases, pieces)
+
+
+def _column_factors(matrix: Matrix, edges: Edges, seams: Seams) -> np.ndarray | None:
+    """Return ``1 / R`` for the own rows and the ghosts, and fill in the seams."""
+    forest = lone_trees(len(edges.points))
+    with matrix.rows() as rows:
+        fits = relate_columns(rows, edges.points, edges.periods, empty_row(), forest, seams)
+    return _across_ranks(matrix, forest)[0] if matrix.ranks.all(fits) else None
 
 
 def _across_ranks(matrix: Matrix, forest: Forest) -> tuple[np.ndarray, np.ndarray]:

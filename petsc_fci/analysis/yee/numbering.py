@@ -10,6 +10,7 @@ import numpy as np
 from ...kernels.edges import COMPONENT, SLOTS, EdgeNumbering, locate_edges, seams_of
 from ...kernels.rows import Csr, Rows
 from ...linalg.matrix import Matrix
+from ...linalg.sparse import entries_of
 from ..numberings import box_origins, sample_rows
 
 _SAMPLE = 300  # Rows of each rank.
@@ -78,11 +79,9 @@ def _couplings(rows: Rows, sample: np.ndarray) -> _Couplings:
 
 
 def _nonzeros(block: Csr, sample: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    lengths = block.starts[sample + 1] - block.starts[sample]
-    skips = block.starts[sample] - (np.cumsum(lengths) - lengths)
-    entries = np.repeat(skips, lengths) + np.arange(lengths.sum())
+    rows, entries = entries_of(block.starts, sample)
     kept = block.values[entries] != 0
-    return np.repeat(sample, lengths)[kept], block.columns[entries[kept]].astype(np.int64)
+    return rows[kept], block.columns[entries[kept]].astype(np.int64)
 
 
 def _find_numbering(matrix: Matrix, couplings: _Couplings) -> EdgeNumbering | None:

@@ -11,11 +11,10 @@ from ...engines.yee import YeeWave
 from ...hooks import show
 from ...numerics import fdtd
 from ...runtime import Viewer, event
-from ..route import Candidate, CostModel, Pace, Route, RouteContext, WorkBudget
+from ..route import Candidate, CostModel, Pace, Route, RouteContext, Unsuitable, WorkBudget
 
-_SAMPLE = 2000  # About how many of a rank's edges have a say in the frequency.
 _WITH_WAVES = 0.01  # With a positive mass on a smaller share of the edges, nothing is gained by following waves.
-_GAINING = 1e-3  # A mass whose imaginary part is beyond this share of it, on the wrong side, is that of an active medium.
+_GAINING = 1e-3  # A medium is active if the imaginary part of its mass is beyond this share, on the wrong side.
 
 _COSTS = CostModel(setup=10, work_per_digit_and_extent=0, bytes_per_row=110)
 _WORK_A_STEP = 0.07  # For a digit, over the steps of an application.
@@ -30,10 +29,7 @@ def on_yee_grid(key: str, analysis: Analysis) -> Candidate | None:
     grid = analysis.yee
     if grid is None:
         return None
-    sample = slice(None, None, len(grid.points) // _SAMPLE | 1)
-    mass = grid.terms.mass[sample]
-    bound = grid.terms.bound[sample]
-    shares = np.concatenate(analysis.matrix.ranks.gather(mass[bound > 0] / bound[bound > 0]))
+    shares = grid.masses
     with_waves = shares.real[shares.real > 0]
     if len(with_waves) <= _WITH_WAVES * len(shares):
         return None
@@ -51,13 +47,14 @@ class MaxwellWave(Route):
     """The transpose is the same grid, with the factors of its rows and columns exchanged."""
 
     bounded = False
-    pace = Pace(aim=6, longest=2)  # Resonances are better left to the outer iteration than waited for.
+    pace = Pace(aim=5.5, longest=2)  # Resonances are better left to the outer iteration than waited for.
 
     def __init__(self, theta: float, context: RouteContext) -> None:
         super().__init__(context)
         analysis = context.original
-        grid = analysis.yee
-        assert grid is not None
+        grid = analysis.yee.take() if analysis.yee else None
+        if grid is None:
+            raise Unsuitable("the entries no longer fit a Yee grid")
         if context.analysis.flipped:
             grid = grid.transposed()
         with event("FCIKernelSetUp"):
