@@ -14,6 +14,7 @@ from .layers import Layers, find_layers
 from .obstacles import Obstacle, breaks_theory
 from .operator import Operator
 from .pattern import Pattern
+from .separable import Star, find_star
 from .spectrum import BoundsRule, Known
 from .symmetry import Symmetry, lone_rows
 from .yee import Yee
@@ -34,6 +35,8 @@ class Analysis:
         What encloses the operator's spectrum, where its width and its height come from, and whether neither is a guess.
     definite
         Whether the real part is positive, so that there are no waves.
+    free
+        Which rows are equations and not Dirichlet conditions.
     obstacle
         Why the operator is outside the contour theory, if it is.
     yee
@@ -53,6 +56,7 @@ class Analysis:
     proven: bool
     definite: bool
     by_rows: bool
+    free: np.ndarray | bool
     penalties: Penalties | None
     obstacle: Obstacle | None
     yee: Yee | None
@@ -77,6 +81,11 @@ class Analysis:
         if self.obstacle is None:
             return None
         return find_layers(self.operator.matrix, self.operator.stencil)
+
+    @cached_property
+    def star(self) -> Star | None:
+        """The operator along each axis, if the matrix seems to be a star that has one."""
+        return find_star(self.operator.matrix, self.operator.stencil)
 
     @cached_property
     def elements(self) -> Elements:
@@ -189,6 +198,7 @@ def analyse(
         proven=real.proven and imag.proven,
         definite=low >= 0,
         by_rows=found.by_rows,
+        free=found.free,
         penalties=found.penalties,
         obstacle=obstacle,
         yee=found.yee,

@@ -8,7 +8,6 @@ import math
 import numpy as np
 
 from ..analysis.grids import index_of
-from ..analysis.numberings import natural
 from ..analysis.yee.grid import YeeGrid
 from ..kernels.edges import place_edges
 from ..kernels.grid import Numbering
@@ -29,8 +28,7 @@ def _partition(ranks: Collectives, grid: YeeGrid) -> Partition:
     """Keep the host's boxes, or else cut the grid into slabs."""
     shape = grid.shape
     if len(grid.corners) == 1:
-        planes = np.arange(ranks.size + 1) * shape[2] // ranks.size
-        return Partition(ranks, planes * shape[0] * shape[1], natural(tuple(shape)), grid.phases)
+        return Partition.in_slabs(ranks, shape, grid.phases)
     corners = grid.corners.astype(np.int64)
     ends = np.empty_like(corners)
     for axis in range(3):
@@ -124,7 +122,3 @@ class Cells:
         buffer[self.places] = values
         out[:] = self.deliver(buffer)
         self.patch.exchange(out)
-
-    def positions(self, axis: int) -> np.ndarray:
-        """Return the grid's cell at each index of the patch along an axis. It may lie beyond either end."""
-        return self.patch.corner[axis] + np.arange(self.patch.shape[2 - axis])

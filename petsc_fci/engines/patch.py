@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from ..analysis.grids import shape_of
+from ..analysis.numberings import natural
 from ..kernels.grid import Numbering
 from ..kernels.pointwise import rotate
+from ..kernels.simd import vector_width
 from ..linalg.collectives import Collectives
 from ..linalg.halo import Halo
 from ..linalg.memory import WAVEFRONT_BYTES
@@ -59,6 +61,12 @@ class Partition(NamedTuple):
     numbering: Numbering
     phases: np.ndarray
 
+    @classmethod
+    def in_slabs(cls, ranks: Collectives, shape: np.ndarray, phases: np.ndarray) -> "Partition":
+        """Give each rank whole planes."""
+        planes = np.arange(ranks.size + 1) * shape[2] // ranks.size
+        return cls(ranks, planes * shape[0] * shape[1], natural(tuple(shape)), phases)
+
     @property
     def shape(self) -> np.ndarray:
         return shape_of(self.numbering)
@@ -77,6 +85,22 @@ class Partition(NamedTuple):
         first, end = self.own_range
         return np.array([0, 0, first // (nx * ny)]), np.array([nx, ny, math.ceil(end / (nx * ny))])
 
+    def own_part(self, box: np.ndarray) -> slice:
+        """Return where this rank's points are, in a flat array with all those of its box."""
+        first, end = self.own_range
+        skipped = first % (box.shape[1] * box.shape[2]) if len(self.numbering.firsts) == 1 else 0
+        return slice(skipped, skipped + end - first)
+
+    def outer(self, operation: np.ufunc, lines: dict[int, np.ndarray], dtype: Any) -> np.ndarray:
+        """Return for each own point the sum or the product of values that are given along some axes."""
+        low, high = self.own_box()
+        x, y, z = (
+            lines.get(axis, np.full(length, operation.identity))[low[axis] : high[axis]].astype(dtype)
+            for axis, length in enumerate(self.shape)
+        )
+        box = operation.outer(z, operation.outer(y, x))
+        return box.ravel()[self.own_part(box)]
+
 
 class Patch:
     """The own points, ghost layers deep enough for ``steps`` steps, and zero padding around them.
@@ -94,6 +118,8 @@ class Patch:
         Of a padded array, as (z, y, x).
     places
         Where each own point is in it.
+    strangers
+        The places of other ranks' points in its box, where the rows are split inside a plane.
     lines
         The range of a plane's lines that are no padding.
     """
@@ -139,11 +165,31 @@ class Patch:
         self.lines = (int(reach_y), ny - int(reach_y))
         self.places = np.empty(end - first, np.uint32)
 
+    @classmethod
+    def in_order(cls, partition: Partition, reach: int) -> "Patch":
+        """Return a patch for a star in single precision, with its places filled in and its exchange planned."""
+        patch = cls(partition, reach * (partition.shape > 1), len(vector_width(np.float32)))
+        patch.place_in_order()
+        patch.connect()
+        return patch
+
     def place_in_order(self) -> None:
-        """Fill in `places`, on a rank that owns the whole of its box."""
+        """Fill in `places`, and `strangers`."""
         low, high = self._partition.own_box()
-        x, y, z = (np.arange(low[axis], high[axis]) - self.corner[axis] for axis in range(3))
-        self.places[:] = (z[:, None, None] * self.strides[2] + y[:, None] * self.strides[1] + x).ravel()
+        x, y, z = ((np.arange(low[k], high[k]) - self.corner[k]) * self.strides[k] for k in range(3))
+        box = z.astype(np.uint32)[:, None, None] + (y[:, None] + x).astype(np.uint32)
+        own = self._partition.own_part(box)
+        self.places = box.ravel()[own]
+        self.strangers = np.append(box.ravel()[: own.start], box.ravel()[own.stop :])
+
+    def as_grid(self, row: np.ndarray) -> np.ndarray:
+        """Return a view of a padded array that is indexed (z, y, x)."""
+        return row[: self.length].reshape(self.shape)
+
+    def positions(self, axis: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the grid's point at each index along an axis, and whether the patch has one there and no padding."""
+        points = self.corner[axis] + np.arange(self.shape[2 - axis])
+        return points % self._partition.shape[axis], (points >= self.low[axis]) & (points < self.high[axis])
 
     def connect(self) -> None:
         """Plan the exchange, once `places` has been filled in."""

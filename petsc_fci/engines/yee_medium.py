@@ -8,20 +8,20 @@ import numpy as np
 from ..analysis.yee.grid import YeeGrid
 from ..kernels import yee
 from ..kernels.edges import FACES
-from ..kernels.simd import vector_width
 from ..linalg.collectives import Collectives
 from ..numerics import fdtd
 from ..numerics.leapfrog import one_pole
 from .cells import COMPONENTS, Cells
+from .line_tables import LineTables
 
 
 def create_medium(
     ranks: Collectives, grid: YeeGrid, cells: Cells, theta: float, dtype: np.dtype
 ) -> tuple[yee.Medium, int]:
     """Return the medium, and how many rows each part of the fields has."""
-    lanes = len(vector_width(dtype))
-    flags = np.zeros(cells.length // lanes, np.uint16)
-    tables = _filter_tables(grid, cells, theta, lanes, flags).astype(dtype)
+    lines = LineTables(cells.patch, 2 * yee.FILTER_ROWS, dtype)
+    _filter_tables(grid, theta, lines)
+    flags = lines.flags
     electric = fdtd.electric(grid.terms.mass, grid.terms.bound, theta)
     is_damped = ranks.any(electric.loss)
     is_metallic = ranks.any(electric.drude)
@@ -52,7 +52,7 @@ def create_medium(
 
     counts = [*(yee.STATES_AN_AXIS * grid.lengths.imag.any(axis=1)), COMPONENTS * is_metallic]
     *states, row_count = np.cumsum([yee.FIELD_ROWS, *counts]).tolist()
-    return yee.Medium(flags, materials, tables, tuple(states)), row_count
+    return yee.Medium(flags, materials, lines.tables, tuple(states)), row_count
 
 
 def mark(flags: np.ndarray, flag: int, rows: Iterable[np.ndarray]) -> None:
@@ -63,26 +63,14 @@ def mark(flags: np.ndarray, flag: int, rows: Iterable[np.ndarray]) -> None:
     flags[present] |= flag
 
 
-def _filter_tables(grid: YeeGrid, cells: Cells, theta: float, lanes: int, flags: np.ndarray) -> np.ndarray:
-    """Return the filter of each length, and flag the stretched ones. ``H`` has the cells', and ``E`` the nodes'."""
-    patch = cells.patch
-    nz, ny, line = patch.shape
-    tables = np.zeros((2, 3, 2, max(line, lanes * ny, lanes * nz)))
-    by_place = flags[: patch.length // lanes].reshape(nz, ny, -1)
+def _filter_tables(grid: YeeGrid, theta: float, lines: LineTables) -> None:
+    """Store the filter of each length, and flag the stretched ones. ``H`` has the cells', and ``E`` the nodes'."""
     for axis, count in enumerate(grid.shape):
-        indices = cells.positions(axis)
-        present = (indices >= patch.low[axis]) & (indices < patch.high[axis])
         for half, offset in ((yee.H, 1), (yee.E, 0)):
-            lengths = np.where(present, grid.lengths[axis, 2 * (indices % count) + offset], 0)
+            lengths = grid.lengths[axis, offset::2][:count]
             filters = np.where(lengths != 0, one_pole(np.where(lengths != 0, lengths, 1), theta), 0)
-            is_stretched = lengths.imag != 0
-            if axis == 0:
-                is_stretched = is_stretched.reshape(-1, lanes).any(axis=1)
-            else:
-                filters = np.repeat(filters, lanes, axis=1)
-            tables[half, axis, :, : filters.shape[1]] = filters
-            by_place.swapaxes(0, 2 - axis)[is_stretched] |= 1 << 3 * half + axis
-    return tables
+            lines.store(axis, yee.FILTER_ROWS * half, filters)
+            lines.flag(axis, 3 * half + axis, lengths.imag != 0)
 
 
 def _on_faces(cells: Cells, values: np.ndarray) -> np.ndarray:

@@ -25,6 +25,7 @@ E = 1
 E_ROW = 0
 H_ROW = 3
 FIELD_ROWS = 6
+FILTER_ROWS = 2  # Of the tables, for each half.
 STATES_AN_AXIS = 4  # Of a PML: two differences in each half.
 
 # The first of three rows of the materials. Those at the end are left out if no flag asks for them.
@@ -47,7 +48,7 @@ class Medium(NamedTuple):
     Attributes
     ----------
     tables
-        By half, axis, ``b`` or ``a`` of the filter, and position. Along y and z each value fills a vector.
+        By axis, row and position. The rows are ``b`` and ``a`` of the filter, for each half.
     states
         The row of a part at which the states of each axis start, and then ``P``.
     """
@@ -70,7 +71,7 @@ def _derivatives(
     width: Width,
 ) -> tuple[Any, Any]:
     """Return the neighbours ``at`` two places less the ``own`` values, over the stretched length."""
-    span = tables.shape[3]
+    span = tables.shape[2]
     first = sub(load(fields, at[0], width), own[0])
     second = sub(load(fields, at[1], width), own[1])
     b = load(tables, entry, width)
@@ -176,7 +177,7 @@ def _half_step(
     line, plane = strides
     lanes = len(width)
     length = fields.shape[1]
-    table = 2 * medium.tables.shape[3]
+    table = FILTER_ROWS * medium.tables.shape[2]
     factors = (splat(-drive[0], width), splat(-drive[1], width))
     floor = splat(drive[2], width)
     for y in range(lines[0], lines[1]):
@@ -184,7 +185,7 @@ def _half_step(
         for x in range(0, line, lanes):
             i = start + x
             flags = medium.flags[np.uint64(i) // np.uint64(lanes)]
-            entries = (3 * half * table + x, (3 * half + 1) * table + y * lanes, (3 * half + 2) * table + z * lanes)
+            entries = (half * table + x, (2 + half) * table + y * lanes, (4 + half) * table + z * lanes)
             cx, cy, cz = _curl(half, fields, part + i, flags, strides, entries, medium, width)
             if half == H:
                 _update_h(fields, part, i, flags, cx, medium, width)

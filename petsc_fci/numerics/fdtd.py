@@ -37,9 +37,9 @@ class Electric(NamedTuple):
     drude: np.ndarray
 
 
-def frequency(shares: np.ndarray) -> float:
+def frequency(shares: np.ndarray, slowed: float = _SLOWED) -> float:
     """Return ``|theta|``, given for a sample of the edges with waves ``Re m`` over the bound on the curl of a curl."""
-    share = min(float(np.quantile(shares, _SLOWED)), _LARGEST_SHARE)
+    share = min(float(np.quantile(shares, slowed)), _LARGEST_SHARE)
     return 2 * math.asin(math.sqrt(share / _HEADROOM))
 
 

@@ -98,6 +98,14 @@ class RouteContext:
     def execution(self) -> Execution:
         return self.mode.execution(self.settings)
 
+    def symmetriser(self) -> np.ndarray | None:
+        """For a transpose, return the ``D`` that makes its inverse ``D A^-1 D^-1``, for the original operator ``A``."""
+        if not self.analysis.flipped:
+            return None
+        if not self.original.symmetry.exact:
+            raise Unsuitable("no scaling of the rows makes the matrix symmetric, as its transpose needs")
+        return self.original.symmetry.factors
+
 
 def _plain_norm() -> list[np.ndarray]:
     return [np.ones(1)]

@@ -12,6 +12,7 @@ from ..route import Candidate, CostModel, Prediction, Unsuitable
 from .damped import DampedWave
 from .layered import FilteredWave, ViscousWave
 from .maxwell import on_yee_grid
+from .wide import WideStarWave, suits_wide_star
 
 KEY = "wave"
 
@@ -99,6 +100,9 @@ def _with_layers(analysis: Analysis, settings: Settings) -> list[Candidate]:
     if analysis.layers is not None:
         reason = "the stretching of the PML is known, and filters take its place"
         found.append(Candidate(KEY, "filters", reason, _FILTERED.predict(analysis), FilteredWave, varies=True))
+    elif suits_wide_star(analysis):
+        reason = "the star has the same weights throughout, and filters take the place of its PML"
+        found.append(Candidate(KEY, "filters", reason, _FILTERED.predict(analysis), WideStarWave, varies=True))
     reason = "on a grid, a viscosity takes the place of the PML"
     found.append(Candidate(KEY, "a viscosity", reason, _VISCOUS.predict(analysis), ViscousWave, varies=True))
     return found

@@ -38,18 +38,14 @@ class _LayeredWave(Route):
     def __init__(self, context: RouteContext) -> None:
         super().__init__(context)
         analysis = context.original
-        transposed = context.analysis.flipped
-        if transposed and not analysis.symmetry.exact:
-            raise Unsuitable("no scaling of the rows makes the matrix symmetric, as its transpose needs")
+        self._after = context.symmetriser()
         with event("FCIKernelSetUp"):
             self._engine, self._theta, self._before = self._create(analysis, context.execution)
         self._execution = replace(context.execution, threads=self._engine.threads)
         self._degree = crossing_steps(analysis.operator, self._theta)
         self.cost = self._engine.cost
         self.gain = _GAIN_PER_STEP * self._degree
-        self._after: np.ndarray | None = None
-        if transposed:
-            self._after = analysis.symmetry.factors
+        if self._after is not None:
             self._before = self._before / self._after
             self.gain *= _SYMMETRISER_GAIN
 

@@ -11,6 +11,7 @@ from ...engines.yee import YeeWave
 from ...hooks import show
 from ...numerics import fdtd
 from ...runtime import Viewer, event
+from ..fixed_rows import FixedRows
 from ..route import Candidate, CostModel, Pace, Route, RouteContext, Unsuitable, WorkBudget
 
 _WITH_WAVES = 0.01  # With a positive mass on a smaller share of the edges, nothing is gained by following waves.
@@ -64,18 +65,14 @@ class MaxwellWave(Route):
         self._degree = fdtd.usual_steps(theta, int(grid.shape.max()))
         self.cost = self._engine.cost
 
-        self._fixed = np.flatnonzero(grid.fixed)
-        self._pivots = np.zeros(0)
-        if analysis.matrix.ranks.any(len(self._fixed)):
-            self._pivots = (analysis.matrix.diagonal() * analysis.left)[self._fixed]
+        self._fixed = FixedRows(analysis, ~grid.fixed)
 
     def apply(self, block: Block, budget: WorkBudget) -> str:
         current = fdtd.current(self._theta, self._degree, budget.length)
         with event("FCIShifted"), event("FCIPolynomial"):
             for f in block:
-                prescribed = f[self._fixed] / self._pivots
-                self._engine.run(current, f)
-                f[self._fixed] = prescribed
+                with self._fixed.solved(f):
+                    self._engine.run(current, f)
         return ""
 
     def view(self, viewer: Viewer) -> None:

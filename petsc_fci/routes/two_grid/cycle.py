@@ -1,0 +1,112 @@
+"""The cycles of the two-grid route."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ...engines.execution import Block, undo_gauge
+from ...hooks import show
+from ...runtime import Viewer, event
+from ..fixed_rows import FixedRows
+from ..route import Route, RouteContext, WorkBudget
+from .levels import create_levels
+
+_GOOD_GAIN = 1.5  # After a cycle that gains less, the outer iteration takes over: it can remove a resonance.
+_MOST_GAIN = 10  # Of one application, short of where single precision halts it.
+
+# The coarse steps, over their usual number, grow after a cycle that gains less than this.
+_AIM = 2.0
+_GROWTH = 1.4
+_LONGEST = 3.0
+
+# Work, in products.
+_SMOOTHING_STEP = 0.3
+_COARSE_STEP = 0.25  # If it were on the fine grid.
+_TRANSFERS = 2
+
+
+class TwoGridRoute(Route):
+    """Cycles in single precision, each of which corrects and then smooths, for as long as they gain well.
+
+    The transpose goes by way of the symmetriser.
+    """
+
+    bounded = False
+    iterates = True
+
+    def __init__(self, context: RouteContext) -> None:
+        super().__init__(context)
+        analysis = context.original
+        self._matrix = analysis.matrix
+        self._effort = context.effort
+        self._execution = replace(context.execution, single=True)
+        symmetriser = context.symmetriser()
+        with event("FCIKernelSetUp"):
+            self._levels = create_levels(analysis, self._execution)
+        self._fixed = FixedRows(analysis, analysis.free)
+        self._before = self._levels.before
+        self._after = self._levels.after
+        if symmetriser is not None:
+            self._before = self._before / symmetriser
+            self._after = symmetriser if self._after is None else symmetriser * self._after
+        self._length = 1.0
+
+    def apply(self, block: Block, budget: WorkBudget) -> str:
+        self.other_work = 0.0
+        cycles = 0
+        with event("FCIShifted"), event("FCIPolynomial"):
+            for f in block:
+                with self._fixed.solved(f):
+                    cycles += self._iterate(f, budget)
+        self.other_work /= len(block)
+        return f"{cycles} cycles"
+
+    def _iterate(self, f: np.ndarray, budget: WorkBudget) -> int:
+        """Turn a right-hand side into a correction, and return the cycles."""
+        fine = self._levels.fine
+        f *= self._before
+        scale = self._execution.gauge(self._matrix.ranks, f)
+        fine.store(f, fine.source, scale=scale)
+        fine.start()
+        norms = [fine.residual_norm()]
+        while norms[-1] > 0:
+            self._cycle()
+            norms.append(fine.residual_norm())
+            if not 0 < norms[-1] < math.inf:
+                break
+            latest, total = (math.log(earlier / norms[-1]) for earlier in (norms[-2], norms[0]))
+            if __import__("os").environ.get("V"): print("   cycle", round(latest, 2), self._length)
+            if latest < _AIM:
+                self._length = min(_GROWTH * self._length, _LONGEST)
+            if not budget.go_on(total, round(self.other_work) + len(norms) - 1):
+                break
+            if latest < _GOOD_GAIN or total > _MOST_GAIN:
+                break
+        fine.read(fine.solution, undo_gauge(scale), f)
+        if self._after is not None:
+            f *= self._after
+        return len(norms) - 1
+
+    def _cycle(self) -> None:
+        fine, transfer, coarse, steps, _, _, share = self._levels
+        correction = transfer.restrict(fine.residual)
+        coarse_steps = coarse.run(correction, self._length)
+        transfer.add_interpolated(correction, fine.solution)
+        fine.smooth(steps)
+
+        self._matrix.count(1)  # The residual.
+        self._effort.coarse_solves += 1
+        self._effort.coarse_counter.products += coarse_steps
+        self._effort.smoothings += 1
+        self.other_work += _TRANSFERS + _SMOOTHING_STEP * len(steps) + _COARSE_STEP * share * coarse_steps
+
+    def view(self, viewer: Viewer) -> None:
+        levels = self._levels
+        used = replace(self._execution, threads=levels.fine.threads)
+        lines = [
+            f"smoother: Richardson, q = {len(levels.steps)}",
+            f"coarse level: leapfrog, q = {levels.coarse.degree}, theta = {levels.coarse.theta:.4g}",
+            used.describe(levels.coarse.name),
+        ]
+        show(viewer, lines)
