@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..kernels.grid import REACH, SPAN
 from ..kernels.separable import Tables, Terms, read_rows, separate
 from ..linalg.matrix import Matrix
 from ..numerics.lines import Line, seven_point_line, wide_line
@@ -58,38 +59,42 @@ class Star:
         count = matrix.local_size
         marks = matrix.extended(free) if isinstance(free, np.ndarray) else np.ones(1, bool)
         grid = (self.stencil.numbering, self.stencil.shape)
-        arguments = (left, matrix.first, grid, self._usual_entries(matrix.ranks.rank), self._tables(), marks)
-        work = np.zeros(3 * (2 * self.reach + 1), complex)
+        arguments = (left, matrix.first, grid, self._tables(matrix.ranks.rank), marks)
+        work = np.zeros((2, len(self.stencil.moves) + 1), complex)
         for with_bands in (False, True):
             if (with_bands and self.reach > 1) or (not with_bands and self.roughness > _SAME):
                 continue
             bands = np.zeros((count * with_bands, _NEIGHBOURS), np.float32)
             terms = Terms(np.zeros(count, np.complex64), np.zeros(count, np.complex64), bands)
             with matrix.rows() as rows:
-                in_size, in_phase = separate(rows, *arguments, terms, work)
+                in_size, in_phase = separate(rows, *arguments, terms, *work)
             if not matrix.ranks.max(in_phase) < _SAME**2:
                 return None
             if with_bands or matrix.ranks.max(in_size) < _SAME**2:
                 return terms
         return None
 
-    def _tables(self) -> Tables:
-        reach = self.reach
-        couplings = np.zeros((3, self.stencil.shape.max(), 2 * reach + 1), complex)
-        for axis, line in enumerate(self.lines):
-            if line is not None:
-                couplings[axis, : len(line.couplings)] = line.couplings
-        centres = couplings[:, :, reach].copy()
-        couplings[:, :, reach] = 0
-        return Tables(np.divide(1, couplings, out=np.zeros_like(couplings), where=couplings != 0), centres)
-
-    def _usual_entries(self, rank: int) -> np.ndarray:
-        """Return the entries of a row inside a rank's box, in order: the jump of the index, the axis and the move."""
+    def _tables(self, rank: int) -> Tables:
         sizes = self.stencil.numbering.sizes
         nx, ny, _ = sizes[min(rank, len(sizes) - 1)]  # One box may hold the rows of all ranks.
         moves = np.concatenate([np.zeros((1, 3), int), self.stencil.moves])
-        entries = np.stack([moves @ [1, nx, nx * ny], np.abs(moves).argmax(axis=1), self.reach + moves.sum(axis=1)], 1)
-        return entries[np.argsort(entries[:, 0])]
+        usual = np.stack([moves @ [1, nx, nx * ny], np.abs(moves).argmax(axis=1), moves.sum(axis=1)], axis=1)
+        usual = usual[np.lexsort(moves.T)]
+
+        longest = self.stencil.shape.max()
+        entries = np.full((3, SPAN), -1)
+        reciprocals = np.zeros((3, longest, len(usual)), complex)
+        centres = np.zeros((3, longest), complex)
+        for axis, line in enumerate(self.lines):
+            if line is None:
+                continue
+            centres[axis, : len(line.couplings)] = line.couplings[:, self.reach]
+            for entry in np.flatnonzero((usual[:, 1] == axis) & (usual[:, 2] != 0)):
+                move = usual[entry, 2]
+                entries[axis, REACH + move] = entry
+                couplings = line.couplings[:, self.reach + move]
+                np.divide(1, couplings, out=reciprocals[axis, : len(couplings), entry], where=couplings != 0)
+        return Tables(usual, entries, reciprocals, centres)
 
 
 def find_star(matrix: Matrix, stencil: Stencil | None) -> Star | None:

@@ -23,7 +23,7 @@ _SAMPLE = 2000  # About how many of a rank's points have a say in the frequency.
 _SAME = 1e-7  # Of the stiffness. Weights that are this near to the usual ones are those in single precision.
 
 # A wave slows down where the mass is above that which suits the time step, and also where it is below.
-_SLOWED = 0.5
+_SLOWED = 0.3
 
 _PERIODS = 5  # That an application lasts at least,
 _STEPS_A_POINT = 3.5  # and likewise for the extent of the grid.

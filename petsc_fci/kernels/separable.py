@@ -1,7 +1,4 @@
-"""Rows of a star, whose entries all lie on the axes, and their comparison with one table of couplings for each axis.
-
-A row is laid out by axis and by move, from ``-reach`` to ``reach``. Its diagonal is kept apart.
-"""
+"""Rows of a star, whose entries all lie on the axes, and their comparison with one table of couplings for each axis."""
 
 from typing import NamedTuple
 
@@ -12,10 +9,24 @@ from .grid import REACH, SPAN, Numbering, Triple, box_of, locate, slot_of
 from .jit import helper, inlined, kernel
 from .rows import FAR, PARTS, Rows, row_factor
 
+_ROUNDING = 1e-8  # Relative. Far below single precision, and above what the tables gather in double.
+
 
 class Tables(NamedTuple):
-    """By axis, position and move: the reciprocal of each coupling, or 0. By axis and position: the stiffness."""
+    """The operators along the axes, by the entries of a usual row.
 
+    Attributes
+    ----------
+    usual
+        For each entry, in the order of the columns inside a rank's box: the jump of the index, the axis and the move.
+    entries
+        By axis and by move plus `REACH`, which entry that is, or -1.
+    reciprocals, centres
+        By axis and position: the reciprocal of each of that axis's couplings, or 0; and the stiffness.
+    """
+
+    usual: np.ndarray
+    entries: np.ndarray
     reciprocals: np.ndarray
     centres: np.ndarray
 
@@ -51,7 +62,7 @@ def read_rows(
     couplings: np.ndarray,
     diagonals: np.ndarray,
 ) -> None:
-    """Store the points and the entries of some rows. Entries that are out of place are left out."""
+    """Store the points and the entries of some rows. Couplings are by axis and move, and others are left out."""
     reach = couplings.shape[2] // 2
     for row, i in enumerate(sample):
         point = locate(numbering, first + i)
@@ -70,24 +81,23 @@ def read_rows(
 
 @inlined
 def _plain_ratios(
-    rows: Rows, i: int, point: Triple, usual: np.ndarray, tables: Tables, ratios: np.ndarray
+    rows: Rows, i: int, x: int, usual: np.ndarray, along_x: np.ndarray, across: np.ndarray, ratios: np.ndarray
 ) -> tuple[bool, complex]:
-    """As `_ratios`, for a row that has just the ``usual`` entries: each is a jump of the index, an axis and a move."""
+    """As `_ratios`, for a row that has just the ``usual`` entries.
+
+    ``along_x`` has the reciprocals of those along x, by position, and ``across`` those of the others on this line.
+    """
     own = rows.own
+    count = len(usual)
     start = np.uint64(own.starts[i])
-    if own.starts[i + 1] - own.starts[i] != len(usual) or rows.far.starts[i + 1] != rows.far.starts[i]:
+    if own.starts[i + 1] - own.starts[i] != count or rows.far.starts[i + 1] != rows.far.starts[i]:
         return False, 0j
-    width = tables.reciprocals.shape[2]
     fits = True
-    for entry in range(len(usual)):
+    for entry in range(count):
         k = start + np.uint64(entry)
-        axis = usual[entry, 1]
-        move = usual[entry, 2]
-        position = point[0] if axis == 0 else point[1] if axis == 1 else point[2]
-        ratio = own.values[k] * tables.reciprocals[np.uint64(axis), np.uint64(position), np.uint64(move)]
-        fits &= (own.columns[k] - i == usual[entry, 0]) & ((ratio != 0) | (usual[entry, 0] == 0))
-        ratios[np.uint64(axis * width + move)] = ratio
-    return fits, own.values[start + np.uint64(len(usual) // 2)]
+        fits &= own.columns[k] - i == usual[entry, 0]
+        ratios[entry] = own.values[k] * (along_x[np.uint64(x), entry] + across[entry])
+    return fits, own.values[start + np.uint64(count // 2)]
 
 
 @helper
@@ -97,7 +107,6 @@ def _ratios(
     """Store a row's couplings over the tables', or 0. Return whether the tables have them all, and the diagonal."""
     numbering, shape = grid
     count = len(rows.own.starts) - 1
-    width = tables.reciprocals.shape[2]
     ratios.fill(0)
     diagonal = 0j
     for part in range(PARTS):
@@ -109,29 +118,64 @@ def _ratios(
             elif csr.values[k] != 0 and row_factor(free, j):
                 column = rows.ghosts[csr.columns[k]] if part == FAR else first + j
                 axis, move = _move_to(numbering, shape, point, column)
-                if axis < 0 or 2 * abs(move) > width:
+                entry = tables.entries[axis, REACH + move] if axis >= 0 else -1
+                if entry < 0 or tables.reciprocals[axis, point[axis], entry] == 0:
                     return False, diagonal
-                ratio = csr.values[k] * tables.reciprocals[axis, point[axis], width // 2 + move]
-                if ratio == 0:
-                    return False, diagonal
-                ratios[axis * width + width // 2 + move] = ratio
-    for axis in range(3):
-        for move in range(width):
-            if ratios[axis * width + move] == 0 and tables.reciprocals[axis, point[axis], move] != 0:
-                return False, diagonal
+                ratios[entry] = csr.values[k] * tables.reciprocals[axis, point[axis], entry]
+    for entry in range(len(ratios)):
+        axis = tables.usual[entry, 1]
+        if ratios[entry] == 0 and tables.reciprocals[axis, point[axis], entry] != 0:
+            return False, diagonal
     return True, diagonal
 
 
 @inlined
+def _are_equal(ratios: np.ndarray) -> bool:
+    """Return whether a whole row's ratios are the same but for rounding, as nearly all are."""
+    spread = 0.0
+    middle = len(ratios) // 2
+    for entry in range(middle):
+        spread += squared(ratios[entry] - ratios[0]) + squared(ratios[middle + 1 + entry] - ratios[0])
+    return spread < _ROUNDING**2 * squared(ratios[0])
+
+
+@inlined
+def _lacks_any(ratios: np.ndarray) -> bool:
+    zeros = 0
+    for ratio in ratios:
+        zeros += ratio == 0
+    return zeros > 1  # That of the diagonal.
+
+
+@helper
+def _mean_ratio(ratios: np.ndarray) -> tuple[complex, float, float]:
+    """Return the reciprocal of the mean, and the largest squares by which a ratio misses that in size and in phase."""
+    total = 0j
+    count = 0
+    for ratio in ratios:
+        total += ratio
+        count += ratio != 0
+    scale = reciprocal(total) * count
+    in_size = in_phase = 0.0 if total != 0 else np.inf
+    for ratio in ratios:
+        if ratio != 0:
+            relative = ratio * scale
+            in_size = max(in_size, squared(relative - 1))
+            in_phase = max(in_phase, relative.imag**2 if relative.real > 0 else np.inf)
+    return scale, in_size, in_phase
+
+
+@helper
 def _store_bands(ratios: np.ndarray, scale: complex, point: Triple, tables: Tables, bands: np.ndarray) -> complex:
     """Store the couplings of a row of seven points over the tables'. Return what they add to the stiffness."""
     excess = 0j
     for axis in range(3):
         for side in range(2):
-            band = (ratios[3 * axis + 2 * side] * scale).real
-            bands[2 * axis + side] = band
-            if band:
-                excess -= (band - 1) * reciprocal(tables.reciprocals[axis, point[axis], 2 * side])
+            entry = tables.entries[axis, REACH + 2 * side - 1]
+            if entry >= 0 and ratios[entry] != 0:
+                band = (ratios[entry] * scale).real
+                bands[2 * axis + side] = band
+                excess -= (band - 1) * reciprocal(tables.reciprocals[axis, point[axis], entry])
     return excess
 
 
@@ -141,62 +185,54 @@ def separate(
     left: np.ndarray,
     first: int,
     grid: tuple[Numbering, np.ndarray],
-    usual: np.ndarray,
     tables: Tables,
     free: np.ndarray,
     terms: Terms,
     ratios: np.ndarray,
+    across: np.ndarray,
 ) -> tuple[float, float]:
-    """Fill in the terms of ``diag(left) A``, for the rows that are ``free``. ``ratios`` is work space.
+    """Fill in the terms of ``diag(left) A``, for the rows that are ``free``. The last two arrays are work space.
 
-    A row's factor is the mean of its couplings over the tables'. Return the largest squares by which one misses that
-    mean in size and in phase. They are infinite if a row has other couplings than the tables.
+    A row's factor is the mean of its couplings over the tables'. Return the largest misfits of `_mean_ratio`. They are
+    infinite if a row has other couplings than the tables.
     """
     numbering, _ = grid
     box = box_of(numbering.firsts, first)
     x0, y0, _ = locate(numbering, numbering.firsts[box])
     x1 = x0 + numbering.sizes[box, 0]
     y1 = y0 + numbering.sizes[box, 1]
-    reach = tables.reciprocals.shape[2] // 2
-    in_size = in_phase = 0.0
+    reach = tables.usual[-1, 2]
+    along_x = tables.reciprocals[0]
+    worst_size = worst_phase = 0.0
 
-    x, y, z = locate(numbering, first)
-    for i in range(len(terms.mass)):
-        point = (x, y, z)
-        inside = x0 + reach <= x < x1 - reach and (y1 == y0 + 1 or y0 + reach <= y < y1 - reach)
-        x += 1
-        if x == x1:
-            x = x0
-            y += 1
-            if y == y1:
-                y = y0
-                z += 1
-        if not row_factor(free, i):
-            continue
+    start = 0
+    while start < len(terms.mass):
+        first_x, y, z = locate(numbering, first + start)
+        end = min(start + x1 - first_x, len(terms.mass))
+        is_inner_line = y1 == y0 + 1 or y0 + reach <= y < y1 - reach
+        for entry in range(len(across)):
+            across[entry] = tables.reciprocals[1, y, entry] + tables.reciprocals[2, z, entry]
+        line_stiffness = tables.centres[1, y] + tables.centres[2, z]
 
-        fits, diagonal = False, 0j
-        if inside:
-            fits, diagonal = _plain_ratios(rows, i, point, usual, tables, ratios)
-        if not fits:
-            fits, diagonal = _ratios(rows, first, i, point, grid, tables, free, ratios)
-        total = 0j
-        count = 0
-        for ratio in ratios:
-            total += ratio
-            count += ratio != 0
-        if not fits or total == 0:
-            return np.inf, np.inf
+        for i in range(start, end):
+            if not row_factor(free, i):
+                continue
+            x = first_x + i - start
+            fits, diagonal = _plain_ratios(rows, i, x, tables.usual, along_x, across, ratios)
+            fits &= is_inner_line and x0 + reach <= x < x1 - reach
+            if fits and _are_equal(ratios):
+                scale = reciprocal(ratios[0])
+            else:
+                if not fits or _lacks_any(ratios):
+                    fits, diagonal = _ratios(rows, first, i, (x, y, z), grid, tables, free, ratios)
+                scale, in_size, in_phase = _mean_ratio(ratios)
+                worst_size = max(worst_size, in_size)
+                worst_phase = max(worst_phase, in_phase if fits else np.inf)
 
-        scale = reciprocal(total) * count
-        for ratio in ratios:
-            if ratio != 0:
-                relative = ratio * scale
-                in_size = max(in_size, squared(relative - 1))
-                in_phase = max(in_phase, relative.imag**2 if relative.real > 0 else np.inf)
-
-        stiffness = tables.centres[0, point[0]] + tables.centres[1, point[1]] + tables.centres[2, point[2]]
-        if len(terms.bands):
-            stiffness += _store_bands(ratios, scale, point, tables, terms.bands[i])
-        terms.mass[i] = stiffness - diagonal * scale
-        terms.before[i] = scale * reciprocal(row_factor(left, i))
-    return in_size, in_phase
+            stiffness = tables.centres[0, x] + line_stiffness
+            if len(terms.bands):
+                stiffness += _store_bands(ratios, scale, (x, y, z), tables, terms.bands[i])
+            terms.mass[i] = stiffness - diagonal * scale
+            terms.before[i] = scale * reciprocal(row_factor(left, i))
+        start = end
+    return worst_size, worst_phase

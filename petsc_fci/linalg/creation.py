@@ -1,4 +1,4 @@
-"""New PETSc matrices. The caller destroys them, and one that cannot be completed is destroyed here."""
+"""New PETSc matrices and vectors. The caller destroys them, unless one cannot be completed."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..runtime import IS_REAL, Comm, Mat, PETSc
+from ..runtime import IS_REAL, Comm, Mat, PETSc, Vec
 
 
 @contextmanager
@@ -38,6 +38,17 @@ def to_aij(rows: Any, comm: Comm) -> Mat:
     if IS_REAL and rows.dtype.kind == "c":
         rows = _real_form(rows)
     return create_aij(rows.sorted_indices(), (rows.shape, rows.shape), comm)
+
+
+def scratch_like(vec: Vec) -> Vec:
+    """Return a vector of the same layout with any contents, and with no DM.
+
+    Its memory is NumPy's, which asks for huge pages. To touch PETSc's for the first time takes as long as a product.
+    """
+    if vec.getType() not in ("seq", "mpi"):
+        return vec.duplicate()
+    array = np.empty(vec.getLocalSize(), PETSc.ScalarType)
+    return PETSc.Vec().createWithArray(array, vec.getSizes(), vec.getBlockSize(), vec.getComm())
 
 
 def create_aij(rows: sp.csr_matrix, sizes: Any, comm: Comm) -> Mat:

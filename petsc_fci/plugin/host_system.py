@@ -10,7 +10,8 @@ from functools import partial
 
 import numpy as np
 
-from ..linalg.aij import has_entries
+from ..linalg.aij import has_entries, is_aij
+from ..linalg.creation import scratch_like
 from ..linalg.layouts import Layout, Space
 from ..linalg.matrix import ProductCounter
 from ..runtime import IS_REAL, PC, Mat, NullSpace, Vec, call, event
@@ -131,7 +132,7 @@ class HostSystem:
             self._from_residual(residual)
 
     def residual_norm(self, b: Vec, x: Vec) -> float:
-        residual = b.duplicate()
+        residual = scratch_like(b) if is_aij(self.mat) else b.duplicate()
         try:
             with event("FCIVerify"):
                 self.residual(b, x, residual)

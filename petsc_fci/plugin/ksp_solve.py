@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 
 from ..hooks import warn
+from ..linalg.creation import scratch_like
 from ..options_table import given
 from ..routes.route import FLEXIBLE
 from ..runtime import KSP, PC, Vec, call, untrapped
@@ -108,7 +109,7 @@ class KSPSolve:
                 if self._transposed is None:
                     interception.provoke_application(ksp)
                 reason = self._solve(ksp, self._iterations(), self._x.query(START), self._held_back())
-            self._verdict = reason, self._owned(self._x.copy())
+            self._verdict = reason, self._x.copy(self._owned(scratch_like(self._x)))
         except BaseException as error:
             self._error = error
         return reason

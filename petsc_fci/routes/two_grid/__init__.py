@@ -26,7 +26,7 @@ def candidates(analysis: Analysis, settings: Settings) -> list[Candidate]:
         raise Unsuitable("it runs only on its own kernels, in single precision")
     star = analysis.star
     if star is None or star.reach > 1:
-        raise Unsuitable("the matrix is no five- or seven-point stencil with the same ends all over each face")
+        raise Unsuitable("the matrix is no five- or seven-point stencil, or has a Bloch phase or uneven ends")
     largest = star.masses.real.max()
     if not largest > 0:
         raise Unsuitable("the rows show no waves")

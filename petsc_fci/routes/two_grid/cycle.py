@@ -19,6 +19,7 @@ _MOST_GAIN = 10  # Of one application, short of where single precision halts it.
 _AIM = 2.0
 _GROWTH = 1.4
 _LONGEST = 3.0
+_LONGEST_AT_FIRST = 2.0
 
 # Work, in products.
 _SMOOTHING_STEP = 0.3
@@ -50,7 +51,11 @@ class TwoGridRoute(Route):
         if symmetriser is not None:
             self._before = self._before / symmetriser
             self._after = symmetriser if self._after is None else symmetriser * self._after
-        self._length = 1.0
+
+        # A coarse solve that costs less than the rest of a cycle may as well be longer.
+        self._fine_work = _TRANSFERS + _SMOOTHING_STEP * len(self._levels.steps)
+        self._step_work = _COARSE_STEP * self._levels.share
+        self._length = min(max(self._fine_work / (self._step_work * self._levels.coarse.degree), 1), _LONGEST_AT_FIRST)
 
     def apply(self, block: Block, budget: WorkBudget) -> str:
         self.other_work = 0.0
@@ -76,7 +81,6 @@ class TwoGridRoute(Route):
             if not 0 < norms[-1] < math.inf:
                 break
             latest, total = (math.log(earlier / norms[-1]) for earlier in (norms[-2], norms[0]))
-            if __import__("os").environ.get("V"): print("   cycle", round(latest, 2), self._length)
             if latest < _AIM:
                 self._length = min(_GROWTH * self._length, _LONGEST)
             if not budget.go_on(total, round(self.other_work) + len(norms) - 1):
@@ -89,7 +93,7 @@ class TwoGridRoute(Route):
         return len(norms) - 1
 
     def _cycle(self) -> None:
-        fine, transfer, coarse, steps, _, _, share = self._levels
+        fine, transfer, coarse, steps, *_ = self._levels
         correction = transfer.restrict(fine.residual)
         coarse_steps = coarse.run(correction, self._length)
         transfer.add_interpolated(correction, fine.solution)
@@ -99,7 +103,7 @@ class TwoGridRoute(Route):
         self._effort.coarse_solves += 1
         self._effort.coarse_counter.products += coarse_steps
         self._effort.smoothings += 1
-        self.other_work += _TRANSFERS + _SMOOTHING_STEP * len(steps) + _COARSE_STEP * share * coarse_steps
+        self.other_work += self._fine_work + self._step_work * coarse_steps
 
     def view(self, viewer: Viewer) -> None:
         levels = self._levels

@@ -17,7 +17,7 @@ from ...numerics.coarsening import coarsen, radians
 from ...numerics.smoothing import richardson_steps
 from ..route import Unsuitable
 
-_COARSE_POINTS = 4.2  # To the shortest wavelength.
+_COARSE_POINTS = 3.8  # To the shortest wavelength.
 _LARGEST_RATIO = 5  # The smoother's degree grows with it, and the coarse grid is nearly free long before.
 _FEWEST_POINTS = 8  # Along an axis of the coarse grid.
 _UNSAMPLED = 1.5  # How far a mass may exceed those of the sample. Beyond, it is rather what a wall has left over.
@@ -72,7 +72,8 @@ def create_levels(analysis: Analysis, execution: Execution) -> Levels:
     if not coarse.theta:
         raise Unsuitable("the coarse grid shows no waves")
     pairs = [(given, line) for given, line in zip(star.lines, lines, strict=True) if given and line]
-    return Levels(fine, transfer, coarse, richardson_steps(pairs, star.masses), terms.before, after, shape.prod() / matrix.size)
+    steps = richardson_steps(pairs, star.masses)
+    return Levels(fine, transfer, coarse, steps, terms.before, after, shape.prod() / matrix.size)
 
 
 def _require_no_obstacles(analysis: Analysis, star: Star, partition: Partition) -> None:
