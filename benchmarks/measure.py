@@ -77,8 +77,9 @@ def build(kind: str, n: int) -> tuple[Mat, Vec]:
         matrix, load = OTHERS[kind](n)
         mat = gallery.to_petsc(matrix)
         return mat, gallery.to_vec(mat, load)
-    problem = Problem.paper("spectral" if kind == "spectral" else "fd", (n,) * (2 if kind == "fd-2d" else 3))
-    if kind == "layers":
+    shape = (n,) * (2 if kind == "fd-2d" else 3)
+    problem = Problem.paper("spectral" if kind == "spectral" else "fd", shape, 16 if kind == "layers-fine" else None)
+    if kind.startswith("layers"):
         speed = gallery.layers(problem.shape)
         problem = replace(problem, slowness=lambda rows: (speed.min() / speed[rows]) ** 2)
     if kind == "fd-pml":
@@ -117,6 +118,8 @@ def ours(mat: Mat, b: Vec, rtol: float, options: str = "") -> dict[str, Any]:
     return {
         **asdict(run),
         "products": statistics["products"],
+        "cycles": statistics["coarse_solves"],
+        "applications": statistics["applications"],
         "route": ", ".join(map("".join, route)),
         "setup_seconds": statistics["setup_seconds"],
     }
@@ -125,6 +128,8 @@ def ours(mat: Mat, b: Vec, rtol: float, options: str = "") -> dict[str, Any]:
 def warm_up(kind: str) -> None:
     """Load the kernels, or compile them."""
     ours(*build(kind, 4 if "p2" in kind else 10 if kind in ("impedance", "flow", "port") else 24), 1e-2)
+    if kind.startswith(("fd", "layers")):  # Which a small grid would not take.
+        ours(*build(kind, 40), 1e-2, "-pc_fci_route two_grid")
 
 
 def quickest(runs: list[dict[str, Any]]) -> dict[str, Any]:
@@ -194,7 +199,7 @@ def race(kind: str, n: int, rtol: float, rounds: int, patience: float, only: lis
 def duel(kind: str, n: int, rtol: float, rival: str, rounds: int) -> dict[str, Any]:
     """FCI with the two flags alone, and with the ``rival`` options, in turns. A slow rival runs only once."""
     warm_up(kind)
-    ours(*build(kind, 24), 1e-2, rival)
+    ours(*build(kind, 40), 1e-2, rival)
     mat, b = build(kind, n)
     own, other = [], []
     for _ in range(rounds):
@@ -283,20 +288,8 @@ def predicted_lu_bytes(folder: str) -> float:
     return 1e6 * factors.getMumpsInfog(17)
 
 
-def own_memory(n: int) -> float:
-    """The peak that FCI adds to the matrix and its two vectors, set-up included, in complex double vectors."""
-    warm_up("fd")
-    mat, b = build("fd", n)
-    x, ksp = b.copy(), configured(mat, "")
-    Path("/proc/self/clear_refs").write_text("5")  # Resets the peak.
-    before = status("VmRSS")
-    ksp.getPC().getPythonContext().setPrecision("single")
-    ksp.getPC().apply(b, x)
-    return (status("VmHWM") - before) / (16 * b.getSize())
-
-
-def solve_memory(kind: str, n: int) -> float:
-    """As `own_memory`, for a whole solve, less what FCI's GMRES has: two vectors a direction, and four to work in."""
+def own_memory(kind: str, n: int) -> float:
+    """The peak of a solve in complex double vectors, less FCI's GMRES: two for each direction, and four to work in."""
     warm_up(kind)
     mat, b = build(kind, n)
     x, ksp = b.copy(), configured(mat, "-ksp_type preonly -pc_fci_exact true -ksp_rtol 1e-6")

@@ -33,6 +33,7 @@ NAMES = {
     "fd": "seven-point",
     "fd-2d": "five-point",
     "layers": "seven-point, layered",
+    "layers-fine": "seven-point, layered, 16 points a wavelength",
     "spectral": "Fourier",
     "fd-pml": "seven-point, PML",
     "p2": "P2 tetrahedra, impedance",
@@ -114,7 +115,7 @@ def versus(peer: float, ours: float) -> list[str]:
 
 def race_rows(*cases: tuple[str, float, dict[int, int], float]) -> Table:
     """Race at each size, for so many rounds. Only the best two stock solvers of one size run at the next."""
-    yield ["Problem", "Residual", "Peer", "Peer, s", "FCI, s", "Ratio", "Products", "Set-up"]
+    yield ["Problem", "Residual", "Peer", "Peer, s", "FCI, s", "Ratio", "Route", "Set-up"]
     for kind, rtol, sizes, patience in cases:
         only = None
         for n, rounds in sizes.items():
@@ -122,7 +123,7 @@ def race_rows(*cases: tuple[str, float, dict[int, int], float]) -> Table:
             ours, only = found["fci"], found["best_stock"]
             first, last = (
                 [title(kind, n), f"{rtol:.0e}".replace("-0", "-")],
-                [ours["products"], f"{ours['setup_seconds'] / ours['seconds']:.0%}"],
+                [ours["route"].split(",")[0], f"{ours['setup_seconds'] / ours['seconds']:.0%}"],
             )
             for peer in filter(None, map(found.get, ("stock", "multigrid", "born"))):
                 yield [*first, *against(peer, ours), *last]
@@ -142,6 +143,18 @@ def grids() -> Table:
         ("fd-pml", 1e-4, {48: 1, 96: 1}, 40),
         ("compact", 1e-6, {32: 1, 64: 1}, 10),
     )
+
+
+def two_grid() -> Table:
+    yield ["Problem", "Wave route, s", "Two grids, s", "Ratio", "Cycles", "Outer iterations", "Set-up"]
+    layered = [("layers", n) for n in (64, 128, 200, 256)]
+    for kind, n in [*layered, ("layers-fine", 160), ("fd", 128), ("fd-pml", 144), ("fd-2d", 1500)]:
+        found = measure("duel", kind, n, 1e-4, "-pc_fci_route wave", 2)
+        ours = found["fci"]
+        assert "two_grid" in ours["route"]
+        times = versus(found["rival"]["seconds"], ours["seconds"])
+        counts = ours["cycles"], ours["applications"]
+        yield [title(kind, n), *times, *counts, f"{ours['setup_seconds'] / ours['seconds']:.0%}"]
 
 
 def fourier() -> Table:
@@ -207,8 +220,8 @@ def ranks() -> Table:
 
 def memory() -> Table:
     yield ["Problem", "FCI's own peak, in complex double vectors"]
-    yield [title("fd", 160), f"**{measure('own_memory', 160):.1f}**"]
-    yield [title("yee-stretched", 70), f"**{measure('solve_memory', 'yee-stretched', 70):.1f}**"]
+    for kind, n in (("fd", 160), ("yee-stretched", 70)):
+        yield [title(kind, n), f"**{measure('own_memory', kind, n):.1f}**"]
 
 
 def direct() -> Table:
@@ -283,7 +296,7 @@ def scaling() -> Table:
 SECTIONS = {
     f.__name__: f
     for f in (
-        *(grids, fourier, maxwell, maxwell_growth, elements, kinds, real),
+        *(grids, two_grid, fourier, maxwell, maxwell_growth, elements, kinds, real),
         *(sources, ranks, memory, direct, presets, scaling, meshes),
     )
 }

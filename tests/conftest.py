@@ -11,7 +11,7 @@ def pytest_configure(config):
     config.addinivalue_line("markers", "parallel: also runs on two ranks, through test_ranks.py")
     config.addinivalue_line("markers", "splits: also runs on three and on four ranks, likewise")
     config.addinivalue_line("markers", "launcher: starts several ranks, so it should have the cores to itself")
-    config.addinivalue_line("markers", "all_routes: may take the direct, the coarse and the two-grid route, as no other test may")
+    config.addinivalue_line("markers", "all_routes: may take direct, coarse and two_grid, as no other test may")
     config.addinivalue_line("markers", "real: also runs in a real PETSc, as no other test does")
 
 
@@ -48,8 +48,8 @@ def empty_options():
 
 
 @pytest.fixture(autouse=True)
-def without_factorisations(request, monkeypatch):
-    """On problems as small as these, a factorisation or a coarse grid would stand in for whatever route a test is about."""
+def without_coarse_or_direct_routes(request, monkeypatch):
+    """On problems this small, these would stand in for whatever route a test is about."""
     from petsc_fci.routes import ROUTES
     from petsc_fci.routes.route import Unsuitable
 

@@ -56,6 +56,12 @@ def neumann(n):
     return sp.kronsum(line, line)
 
 
+def all_but_the_first(size):
+    """Return this rank's rows, in a split that leaves none to the first of several."""
+    others = max(WORLD.size - 1, 1)
+    return len(range(WORLD.rank - 1, size, others)) if WORLD.rank else size * (WORLD.size == 1)
+
+
 def gathered(vec):
     return np.concatenate(Collectives(vec.getComm()).gather(vec.array_r.copy()))
 

@@ -152,6 +152,7 @@ def test_help_monitor_and_log():
 def test_marmousi(ranks, model, tmp_path, capfd):
     (tmp_path / "marmousi.mat").symlink_to(data_file("marmousi_dz10.mat"))
     options = "-velocity marmousi.mat -problem fd -spacing 10 -frequency 7.5 -ksp_rtol 1e-6 -report r.json -ksp_view"
+    options += " -pc_fci_route wave"
     if ranks == 1:
         status = drive(options)
         printed = capfd.readouterr().out

@@ -54,7 +54,7 @@ def test_imports_run_one_way():
 def test_routes_do_not_know_one_another():
     for module, used in imports().items():
         if module[0] == "routes" and module[1] != "__init__":
-            assert {name[1] for name in used if name[0] == "routes"} <= {module[1], "route"}
+            assert {name[1] for name in used if name[0] == "routes"} <= {module[1], "route", "fixed_rows"}
 
 
 def test_no_object_reads_anothers_private_attributes():

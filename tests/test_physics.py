@@ -152,6 +152,6 @@ def test_marmousi_is_reciprocal_and_agrees_with_a_refined_and_padded_run(record)
     found = record(speed, line[[30, 70]], line, options)
     assert found[0, 70] == pytest.approx(found[1, 30], rel=2e-3)
     padded = np.pad(speed, 60, "edge")
-    (fine,) = record(padded, line[[30]], line, f"{options} -origin -600 -problem pml -ppw 12 -sponge 40 {ROUGHLY}")
+    (fine,) = record(padded, line[[30]], line, f"{options} -origin -600 -problem pml -ppw 12 -sponge 40")
     near = (abs(line[:, 1] - 3000) >= 300) & (abs(line[:, 1] - 3000) <= 6000)
     assert worst(found[0, near], fine[near]) < 0.05

@@ -63,6 +63,7 @@ def test_a_list_limits_the_choice(name, routes, taken):
 def test_the_view_says_why_each_other_route_was_not_taken():
     reasons = dict(re.findall(r"not taken: (\w+), because (.*)", solved("grid", "-pc_fci_kernel csr").view))
     wanted = {
+        "two_grid": "its own kernels",
         "coarse": "setCoarseSpace",
         "direct": "reserve",
         "contour": "not asked for",

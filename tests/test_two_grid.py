@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from gallery import finite_differences, finite_differences_pml, layers, stretched_grid, to_petsc
-from support import FLAGS, WORLD, PETSc, error_of, held, noise, refused, solve
+from support import FLAGS, WORLD, PETSc, all_but_the_first, error_of, held, noise, refused, solve
 
 from petsc_fci.analysis.operator import Operator
 from petsc_fci.analysis.separable import find_star
@@ -149,6 +149,12 @@ def test_boxes_of_a_dmda(cut):
     by_two_grids(to_petsc(matrix, local=da.createGlobalVec().getLocalSize()), 12)
 
 
+@pytest.mark.splits
+def test_a_rank_may_have_no_rows():
+    matrix = finite_differences_pml(BOX, symmetric=False)
+    by_two_grids(to_petsc(matrix, local=all_but_the_first(matrix.shape[0])), 9)
+
+
 def test_the_cycles_do_not_grow_with_the_grid():
     small, large = (by_two_grids(finite_differences((n,) * 3, width=12), 7) for n in (32, 64))
     assert large.statistics["coarse_solves"] <= small.statistics["coarse_solves"] + 1
@@ -158,9 +164,9 @@ def test_the_cycles_do_not_grow_with_the_grid():
 @pytest.mark.parametrize(
     "build, route",
     [
-        (lambda: finite_differences((56, 56, 56)), "two_grid"),
-        (lambda: finite_differences((56, 56, 56), ppw=5), "wave"),
-        (lambda: with_density(lambda speed: np.where(speed % 1000, 1.0, 8), (56, 56, 56)), "wave"),
+        (lambda: finite_differences((64, 64, 64)), "two_grid"),
+        (lambda: finite_differences((64, 64, 64), ppw=5), "wave"),
+        (lambda: with_density(lambda speed: np.where(speed % 1000, 1.0, 8), (64, 64, 64)), "wave"),
     ],
 )
 def test_the_choice(build, route):
@@ -178,6 +184,7 @@ def with_obstacle():
     "build, words",
     [
         (lambda: finite_differences(BOX, ppw=4), "too few points"),
+        (lambda: box(BOX, ["soft soft"] * 3, ppw=1e6), "no waves"),
         (lambda: stretched_grid(BOX, [(8, 8)] * 3, average=1 / 12), "no five- or seven-point"),
         (lambda: stretched_grid(BOX, [(8, 8), (0, 0), (8, 8)], phases=(0, 1j, 0)), "Bloch"),
         (with_obstacle, "Dirichlet rows inside"),

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from gallery import to_petsc
+from gallery import to_petsc, to_vec
 from maxwell import Axis, Maxwell, ball, uniform, waveguide, wrapped
-from support import FLAGS, WORLD, PETSc, apply_pc, error_of, held, noise, solve
+from support import FLAGS, WORLD, PETSc, all_but_the_first, apply_pc, create_ksp, error_of, held, noise, solve, view
 
 from petsc_fci.analysis.yee.grid import find_yee_grid
 from petsc_fci.engines.execution import Execution
@@ -81,6 +81,19 @@ def grid_of(matrix):
 def test_kinds(kind):
     problem, words = KINDS[kind]
     assert words in by_fdtd(problem.matrix()).view
+
+
+def test_double_precision_is_honoured():
+    assert "precision: double" in by_fdtd(Maxwell(BOX).matrix(), options="-pc_fci_precision double").view
+
+
+def test_a_route_that_is_built_again_finds_the_grid_again():
+    mat = to_petsc(Maxwell(BOX).matrix())
+    ksp, b, x = create_ksp(mat, OPTIONS), to_vec(mat, noise(mat.getSize()[0])), mat.createVecRight()
+    for solver, product in ((ksp.solve, mat.mult), (ksp.solveTranspose, mat.multTranspose)):
+        solver(b, x)
+        product(x, image := b.duplicate())
+        assert (b - image).norm() <= 1e-7 * b.norm() and "FDTD" in view(ksp)
 
 
 @pytest.mark.parametrize("kind", ["Bloch", "stretched", "kept walls", "magnetic"])
@@ -160,6 +173,13 @@ def test_dirichlet_rows_may_keep_their_columns_or_be_penalties():
     by_fdtd(whole + sp.diags(1e30 * fixed), problem.dipole())
 
 
+@pytest.mark.splits
+def test_a_rank_may_have_no_rows():
+    problem = Maxwell(BOX, mu=ball(2), conductor=sheet)
+    matrix = problem.matrix()
+    by_fdtd(to_petsc(matrix, local=all_but_the_first(matrix.shape[0])))
+
+
 def test_a_resonant_guide_stays_with_fdtd():
     by_fdtd(*waveguide(16).problem(), most=40)
 
@@ -192,8 +212,9 @@ def test_what_does_not_fit_is_declined(kind):
     assert result.reached(1e-7) and result.route == "krylov"
 
 
-def test_without_waves_there_is_no_fdtd():
-    result = solve(Maxwell([Axis(9)] * 3, eps=uniform(-5)).matrix(), OPTIONS)
+@pytest.mark.parametrize("eps", [-5, 1e-8 + 3j])
+def test_without_waves_there_is_no_fdtd(eps):
+    result = solve(Maxwell([Axis(9)] * 3, eps=uniform(eps)).matrix(), OPTIONS)
     assert result.reached(1e-7) and "FDTD" not in result.view
 
 

@@ -42,7 +42,7 @@ class Star:
     masses
         Those of the sample, over all ranks.
     roughness
-        How far its couplings are from the lines': the root of the mean square, as a share.
+        The largest share by which one of its couplings differs from the lines'.
     """
 
     stencil: Stencil
@@ -120,7 +120,7 @@ def find_star(matrix: Matrix, stencil: Stencil | None) -> Star | None:
     present = sample.couplings[0] != 0
     deviations = sample.couplings.real[:, present] / weights[present] - 1
     masses = -sample.diagonals - sample.couplings.sum(axis=(1, 2))
-    return Star(stencil, lines, masses, float(np.sqrt(np.mean(deviations**2))))
+    return Star(stencil, lines, masses, float(np.abs(deviations).max()))
 
 
 def _is_whole_star(stencil: Stencil) -> bool:

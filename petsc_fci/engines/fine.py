@@ -40,7 +40,8 @@ class FineGrid:
                 band[patch.places] = values
                 axis, side = divmod(row, 2)
                 if axis in lines:
-                    diagonal -= (values - 1) * partition.outer(np.add, {axis: lines[axis].couplings[:, 2 * side]}, complex)
+                    couplings = partition.outer(np.add, {axis: lines[axis].couplings[:, 2 * side]}, np.complex64)
+                    diagonal -= (values - 1) * couplings
             patch.exchange(self._bands)
         self.store(diagonal, self._rows(seven_point.DIAGONAL_ROW))
         patch.exchange(self._rows(seven_point.DIAGONAL_ROW))
@@ -59,7 +60,7 @@ class FineGrid:
             weights[axis] = line.weights[0]
             lower, _, upper = line.couplings.T
             tables.store(axis, 0, np.array([lower.real, lower.imag, upper.real, upper.imag]))
-            is_usual = np.isin(lower, (0, line.weights[0])) & np.isin(upper, (0, line.weights[0])) & (lower + upper != 0)
+            is_usual = np.isin([lower, upper], (0, line.weights[0])).all(axis=0) & (lower + upper != 0)
             tables.flag(axis, axis, ~is_usual, padding=True)
         return seven_point.Operator(tables.flags, tuple(weights), tables.tables)
 

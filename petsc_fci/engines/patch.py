@@ -15,7 +15,7 @@ from ..linalg.collectives import Collectives
 from ..linalg.halo import Halo
 from ..linalg.memory import WAVEFRONT_BYTES
 
-STEPS_A_PASS = 32  # The most that share one trip through memory.
+STEPS_A_PASS = 32  # The most that share one trip through memory, for a reach of 1. A wider one skews a tile more.
 
 # The own points for each ghost layer, along x, y and z. Ghost layers are computed twice, so they must stay thin.
 # Those along z shrink with every step, and cost half as much.
@@ -143,7 +143,7 @@ class Patch:
         cut = ((high - low < shape) | periodic) & (self.reach > 0) & (end > first)
         layers = (high - low) / points_a_layer
         affordable = partition.ranks.min(layers[cut] / self.reach[cut])
-        self.steps = int(max(1, min(STEPS_A_PASS, affordable)))
+        self.steps = int(max(1, min(STEPS_A_PASS // max(self.reach.max(), 1), affordable)))
 
         # Add the ghost layers.
         low = low - self.steps * self.reach

@@ -24,6 +24,7 @@ _SAME = 1e-7  # Of the stiffness. Weights that are this near to the usual ones a
 
 # A wave slows down where the mass is above that which suits the time step, and also where it is below.
 _SLOWED = 0.3
+_LONGEST_PERIOD = 20  # Steps for each point of the longest axis. Most of a medium may have next to no mass.
 
 _PERIODS = 5  # That an application lasts at least,
 _STEPS_A_POINT = 3.5  # and likewise for the extent of the grid.
@@ -92,7 +93,8 @@ class StarWave:
         if not len(with_waves):
             return 0.0
         losses = sum(line.stretch.imag.sum() for line in self._lines.values()) or ranks.sum(mass.imag)
-        return math.copysign(fdtd.frequency(with_waves, _SLOWED), losses)
+        lowest = 2 * math.pi / (_LONGEST_PERIOD * self._partition.shape.max())
+        return math.copysign(max(fdtd.frequency(with_waves, _SLOWED), lowest), losses)
 
     def _create_operator(self, terms: fdtd.Electric, states: tuple) -> star_wave.Operator:
         patch = self._patch

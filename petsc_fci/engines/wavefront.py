@@ -33,7 +33,7 @@ class Wavefront:
         self.jumps = (line * bool(patch.reach[1]), plane)
 
     def run(self, steps: range, exchange: Callable[[int], None], kernel: Callable[[np.ndarray], None]) -> None:
-        """Take some steps, in passes of as many as the ghost layers allow. Each starts with an ``exchange`` of those."""
+        """Take some steps, in passes of as many as the ghost layers allow. Each starts with their ``exchange``."""
         for start in steps[:: self._patch.steps]:
             exchange(start)
             for stage in self._stages:
@@ -48,7 +48,7 @@ class Wavefront:
         return tasks
 
     def _schedule(self, planes: Planes) -> np.ndarray:
-        """Return a whole pass. Step ``t`` covers the planes from ``low + t low_slope`` up to ``high + t high_slope``."""
+        """Return a pass. Step ``t`` covers the planes from ``low + t low_slope`` up to ``high + t high_slope``."""
         low, low_slope, high, high_slope = planes
         _, reach_y, reach_z = self._patch.reach.tolist()
         first_line, end_line = self._patch.lines

@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from .jit import inlined, reduction
 from .rows import Csr
 
-_PIECE = 4096
+_PIECE = 4096  # Entries of a line. A dozen such pieces stay in the second-level cache.
 _GROUP = 4  # Lines that are added up in one pass.
 
 
@@ -43,7 +43,7 @@ def box_squares(grid: np.ndarray, low: np.ndarray, high: np.ndarray) -> float:
             part = np.float32(0)
             for i in range(len(line)):
                 part += line[i] * line[i]
-            total += part
+            total += float(part)
     return total
 
 

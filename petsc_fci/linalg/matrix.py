@@ -235,9 +235,16 @@ class HostMatrix(Matrix):
         return matrix
 
     @cached_property
+    def _takes_any_vecs(self) -> bool:
+        """A Python matrix has plain vectors unless it makes its own."""
+        if self.mat.getType() == "python":
+            return not hasattr(self.mat.getPythonContext(), "createVecs") and self.mat.getBlockSizes() == (1, 1)
+        return is_aij(self.mat)
+
+    @cached_property
     def _vecs(self) -> list[Vec]:
-        """Two vectors for products. Those of an AIJ matrix only borrow arrays, so theirs are never touched."""
-        if not is_aij(self.mat):
+        """Two vectors for products. If they may, they only borrow arrays, so theirs are never touched."""
+        if not self._takes_any_vecs:
             return [self.own(vec) for vec in self.mat.createVecs()]
         blank = np.empty(self.local_size, PETSc.ScalarType)
         sizes = (self.local_size, self.size)
@@ -247,7 +254,7 @@ class HostMatrix(Matrix):
         self.counter.products += 1
         product = self.mat.multTranspose if transposed else self.mat.mult
         source, image = self._vecs
-        if is_aij(self.mat):
+        if self._takes_any_vecs:
             with _placed(source, x), _placed(image, y):
                 product(source, image)
         else:

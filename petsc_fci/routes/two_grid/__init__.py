@@ -7,17 +7,21 @@ import numpy as np
 
 from ...analysis.normalised import Analysis
 from ...options_table import Settings
-from ..route import Candidate, CostModel, Unsuitable, require_entries
+from ..route import Candidate, CostModel, Unsuitable, product_time, require_entries
 from .cycle import TwoGridRoute
 from .levels import ratios
 
 KEY = "two_grid"
 
+_LONGEST_WAVE = 2  # Times the grid. The coarse steps grow with the wavelength.
 _LEAST_RATIO = 1.5  # Of the spacings, in the mean over the axes. Below it the coarse steps are no cheaper.
-_ROUGHEST = 0.1  # The coarse grid has one density and even cells, and takes any others for a change of the mass.
+
+# The coarse grid has one density, and takes any other for a change of the mass. That holds up to a jump of about 3.
+_ROUGHEST = 0.45
 
 _COSTS = CostModel(setup=20, work_per_digit_and_extent=0.5, bytes_per_row=110)  # The steps, as if on the fine grid.
 _SMOOTHING_WORK = 3  # For a digit, over the ratio.
+_PLANNING_TIME = 8e7  # What Python takes to fit the lines and the smoother, in the units of `product_time`.
 
 
 def candidates(analysis: Analysis, settings: Settings) -> list[Candidate]:
@@ -28,8 +32,8 @@ def candidates(analysis: Analysis, settings: Settings) -> list[Candidate]:
     if star is None or star.reach > 1:
         raise Unsuitable("the matrix is no five- or seven-point stencil, or has a Bloch phase or uneven ends")
     largest = star.masses.real.max()
-    if not largest > 0:
-        raise Unsuitable("the rows show no waves")
+    if not largest > (2 * math.pi / (_LONGEST_WAVE * star.stencil.shape.max())) ** 2:
+        raise Unsuitable("the rows show no waves that fit on the grid")
     by_axis = list(ratios(star, largest).values())
     coarsening = math.prod(by_axis)
     ratio = coarsening ** (1 / len(by_axis))
@@ -37,6 +41,7 @@ def candidates(analysis: Analysis, settings: Settings) -> list[Candidate]:
         raise Unsuitable("the grid has too few points a wavelength to be coarsened")
 
     steps = _COSTS.predict(analysis, 1 / (coarsening * np.min(by_axis)))
-    prediction = replace(steps, work_per_digit=steps.work_per_digit + _SMOOTHING_WORK * ratio)
+    setup = steps.setup + _PLANNING_TIME / product_time(analysis.matrix)
+    prediction = replace(steps, setup=setup, work_per_digit=steps.work_per_digit + _SMOOTHING_WORK * ratio)
     reason = f"a wider star can copy the dispersion on one point in {coarsening:.2g}"
     return [Candidate(KEY, "", reason, prediction, TwoGridRoute, varies=True, reserve=star.roughness > _ROUGHEST)]

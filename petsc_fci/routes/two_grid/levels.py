@@ -24,7 +24,7 @@ _UNSAMPLED = 1.5  # How far a mass may exceed those of the sample. Beyond, it is
 
 
 class Levels(NamedTuple):
-    """The operator's inverse is ``after`` times that of the fine grid, times ``before``. ``steps`` are the smoother's."""
+    """The inverse is ``after`` times that of the fine grid, times ``before``. ``steps`` are the smoother's."""
 
     fine: FineGrid
     transfer: Transfer

@@ -100,7 +100,7 @@ def _with_layers(analysis: Analysis, settings: Settings) -> list[Candidate]:
     if analysis.layers is not None:
         reason = "the stretching of the PML is known, and filters take its place"
         found.append(Candidate(KEY, "filters", reason, _FILTERED.predict(analysis), FilteredWave, varies=True))
-    elif suits_wide_star(analysis):
+    elif settings["precision"] != "double" and suits_wide_star(analysis):
         reason = "the star has the same weights throughout, and filters take the place of its PML"
         found.append(Candidate(KEY, "filters", reason, _FILTERED.predict(analysis), WideStarWave, varies=True))
     reason = "on a grid, a viscosity takes the place of the PML"

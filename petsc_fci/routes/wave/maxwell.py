@@ -15,6 +15,7 @@ from ..fixed_rows import FixedRows
 from ..route import Candidate, CostModel, Pace, Route, RouteContext, Unsuitable, WorkBudget
 
 _WITH_WAVES = 0.01  # With a positive mass on a smaller share of the edges, nothing is gained by following waves.
+_MOST_STEPS_A_CELL = 1000  # Of an application. More mean a wave some hundred times as long as the grid.
 _GAINING = 1e-3  # A medium is active if the imaginary part of its mass is beyond this share, on the wrong side.
 
 _COSTS = CostModel(setup=10, work_per_digit_and_extent=0, bytes_per_row=110)
@@ -35,8 +36,12 @@ def on_yee_grid(key: str, analysis: Analysis) -> Candidate | None:
     if len(with_waves) <= _WITH_WAVES * len(shares):
         return None
     theta = grid.side * fdtd.frequency(with_waves)
+    cells = int(grid.shape.max())
+    steps = fdtd.usual_steps(theta, cells)
+    if steps > _MOST_STEPS_A_CELL * cells:
+        return None
 
-    work = _WORK_A_STEP * fdtd.usual_steps(theta, int(grid.shape.max()))
+    work = _WORK_A_STEP * steps
     prediction = replace(_COSTS.predict(analysis), work_per_digit=work)
     is_passive = (grid.side * shares.imag >= -_GAINING * np.abs(shares)).all()
     trial = _PATIENCE * work if is_passive else 0
