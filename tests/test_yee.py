@@ -218,6 +218,12 @@ def test_without_waves_there_is_no_fdtd(eps):
     assert result.reached(1e-7) and "FDTD" not in result.view
 
 
+def test_a_negative_mu_is_left_to_another_route():
+    matrix, load = Maxwell(BOX, mu=ball(-3 + 0.3j, 0.25)).problem()
+    result = solve(matrix, OPTIONS, load)
+    assert result.reached(1e-7) and result.route == "krylov" and "wave with FDTD (it was slow)" in result.view
+
+
 def test_a_fixed_map_keeps_to_a_linear_route():
     mat = to_petsc(Maxwell(BOX, "sponge").matrix())
     f = noise(mat.getSize()[0])

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import FCIError
+from ..kernels.discs import disc_range, mark_pinned
 from ..linalg.collectives import Collectives
 from ..linalg.fourier import FourierOperator
 from ..linalg.matrix import Matrix
@@ -150,14 +151,13 @@ def _inspect_rows(matrix: Matrix, scaling: str) -> Findings:
 def _pinned_rows(matrix: Matrix, survey: Survey) -> np.ndarray:
     """Return which rows are Dirichlet conditions, by the sizes of their entries. Refuse a row that is zero."""
     ranks = matrix.ranks
-    pivots = np.abs(survey.sums.diagonal)
-    others = survey.sums.real_abs + survey.coupling.sizes
-    sizes = pivots + others
-    _require_usable(ranks, sizes)
-    if ranks.min(sizes) == 0:
-        row = ranks.min(np.flatnonzero(sizes == 0) + matrix.first)
+    pinned = np.empty(matrix.local_size, bool)
+    largest, first_zero = mark_pinned(survey.sums, survey.coupling.sizes, _PINNED, pinned)
+    _require_usable(ranks, np.array([largest]))
+    row = ranks.min(matrix.first + first_zero)
+    if np.isfinite(row):
         raise FCIError(f"the matrix is singular: row {row:.0f} is zero")
-    return others <= _PINNED * pivots
+    return pinned
 
 
 def _penalties(ranks: Collectives, survey: Survey, pinned: np.ndarray) -> Penalties | None:
@@ -174,11 +174,10 @@ def _gershgorin(matrix: Matrix, survey: Survey, factor: np.ndarray) -> tuple[tup
     It is if no entry off the diagonal is positive, and few are Hermitian.
     """
     ranks = matrix.ranks
-    centres = survey.sums.diagonal.real * factor
-    radii = survey.sums.real_abs * np.abs(factor)
-    low = ranks.min(centres - radii)
-    high = ranks.max(centres + radii)
-    positive_entries = ranks.max(survey.sums.real * factor + radii)
+    low, high, positive_entries = disc_range(survey.sums, factor)
+    low = ranks.min(low)
+    high = ranks.max(high)
+    positive_entries = ranks.max(positive_entries)
     sharp = positive_entries <= _NEGLIGIBLE * (high - low)
     if sharp and survey.coupling.opposite_signs:
         complex_rows = int(ranks.sum(survey.coupling.sizes > 0))

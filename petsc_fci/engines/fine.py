@@ -47,6 +47,7 @@ class FineGrid:
         patch.exchange(self._rows(seven_point.DIAGONAL_ROW))
 
         rows = len(self._fields) + (0 if self._bands is None else len(self._bands))
+        patch.share_among(execution.threads)
         self._wavefront = Wavefront(patch, rows * _REAL.itemsize, execution)
         self.threads = self._wavefront.threads
 

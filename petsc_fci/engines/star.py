@@ -70,6 +70,7 @@ class StarWave:
         self._operator = self._create_operator(terms, tuple(states))
         self._fields = aligned_zeros(rows, self._patch.length, _REAL)
         self._source = aligned_zeros(1, self._patch.length, _REAL)
+        self._patch.share_among(execution.threads)
         self._wavefront = Wavefront(self._patch, _BUSY_ROWS * _REAL.itemsize, execution)
         self.threads = self._wavefront.threads
 

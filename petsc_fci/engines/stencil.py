@@ -1,7 +1,5 @@
 """The leapfrog recurrence on the compiled stencil kernel."""
 
-from functools import partial
-
 import numpy as np
 
 from ..analysis.operator import Operator
@@ -13,8 +11,8 @@ from ..kernels.stencil import ITERATES, wave_steps
 from ..numerics.leapfrog import Leapfrog, drive_factors, phasor_weights
 from .bands import Bands
 from .execution import Block, Execution, undo_gauge
-from .patch import Planes
 from .shifted import Shifted
+from .wavefront import Wavefront
 
 _NAMES = {CONSTANT: "constant stencil", BANDS: "real bands", COMPLEX: "complex bands", VISCOUS: "viscous bands"}
 _UNROLLED = (4, 6)  # The bands of the five- and the seven-point stencil. Each count is compiled separately.
@@ -124,11 +122,11 @@ class StencilWave:
         # The coefficients, and the division of the work.
         self._form = bands.form
         self._coefficients = _for_kernel(bands, len(self._lanes))
-        self._coefficient_rows = len(bands.coefficients)
-        self._stages = self._patch.stages(execution.threads)
+        rows = min(len(self._fields), _BUSY_ROWS * self._parts) + len(self._source) + len(bands.coefficients)
+        self._wavefront = Wavefront(self._patch, rows * execution.real.itemsize, execution)
 
         self.name = _describe(bands, filters, self._parts)
-        self.threads = len(self._stages[0])
+        self.threads = self._wavefront.threads
         self.cost = self._parts * (_CONSTANT_COST if bands.form == CONSTANT else _BANDS_COST)
         if filters is not None or bands.form >= COMPLEX:
             self.cost *= _ABSORBING_FACTOR
@@ -176,28 +174,19 @@ class StencilWave:
         from_parts(self._fields[last], self._fields[other], self._patch.places, a * factor, b * factor, y)
 
     def _advance(self, source: np.ndarray) -> None:
-        """Take a step for each entry of the source, in passes of as many as the ghost layers allow."""
-        steps = self._patch.steps
+        """Take a step for each entry of the source."""
         drive = drive_factors(source, self._parts, self._fields.dtype)
-        rows = min(len(self._fields), _BUSY_ROWS * self._parts) + len(self._source) + self._coefficient_rows
-        tile = self._patch.tile(rows * self._fields.itemsize, self._execution.threads)
-        _, line, plane = self._patch.strides.tolist()
-        _, reach_y, reach_z = self._patch.reach.tolist()
         floor = FLOOR[self._fields.dtype]
 
         # The kernel is compiled for the lengths of these tuples.
         form = (0,) * self._form
         packed = (0,) if self._packed else ()
 
-        def take_pass(start: int, planes: Planes) -> None:
+        def take_steps(tasks: np.ndarray) -> None:
             wave_steps(
-                planes,
-                self._patch.lines,
-                tile,
-                (reach_y, reach_z),
-                (line, plane),
-                start % ITERATES,
-                drive[start : start + steps],
+                tasks,
+                self._wavefront.strides,
+                drive,
                 floor,
                 self._fields,
                 self._source,
@@ -208,10 +197,7 @@ class StencilWave:
                 self._lanes,
             )
 
-        for start in range(0, len(source), steps):
-            self._exchange(start)
-            for stage in self._stages:
-                self._execution.each(partial(take_pass, start), stage)
+        self._wavefront.run(range(len(source)), self._exchange, take_steps)
 
     def _exchange(self, step: int) -> None:
         """Update the ghosts for the pass that starts with this step."""

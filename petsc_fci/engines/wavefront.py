@@ -12,7 +12,8 @@ class Wavefront:
     """Tiles of lines move along z, each step trailing the one before by the reach in y and z.
 
     What a step needs is then both up to date and still in cache. A *schedule* is a list of tasks, each of which is a
-    step, a plane, and the start and the end of a range of its lines.
+    step, a plane, the start and the end of a range of its lines, and whether it is the step's first plane or its last
+    in a range that moves upwards at that end.
 
     Attributes
     ----------
@@ -23,7 +24,6 @@ class Wavefront:
     def __init__(self, patch: Patch, point_bytes: int, execution: Execution) -> None:
         self._patch = patch
         self._execution = execution
-        patch.share_among(execution.threads)
         self._tile = patch.tile(point_bytes, execution.threads)
         self._stages = patch.stages(execution.threads)
         self._schedules: dict[Planes, np.ndarray] = {}
@@ -62,5 +62,9 @@ class Wavefront:
         z = front - t * reach_z
         first = np.maximum(top - t * reach_y, first_line)
         end = np.minimum(top + self._tile - t * reach_y, end_line)
-        is_due = (low + t * low_slope <= z) & (z < high + t * high_slope) & (first < end)
-        return np.stack([t[is_due], z[is_due], first[is_due], end[is_due]], axis=1)
+        bottom = low + t * low_slope
+        ceiling = high + t * high_slope
+        is_due = (bottom <= z) & (z < ceiling) & (first < end)
+        is_first = (z == bottom) & (low_slope > 0)
+        is_last = (z == ceiling - 1) & (high_slope > 0)
+        return np.stack([column[is_due] for column in (t, z, first, end, is_first, is_last)], axis=1)

@@ -1,7 +1,5 @@
 """FDTD on the compiled kernel for a Yee grid."""
 
-from functools import partial
-
 import numpy as np
 
 from ..analysis.yee.grid import YeeGrid
@@ -13,7 +11,7 @@ from ..numerics.fdtd import quarter_period
 from ..numerics.leapfrog import drive_factors, phasor_weights
 from .cells import BUSY_ROWS, COMPONENTS, Cells
 from .execution import Execution, undo_gauge
-from .patch import Planes
+from .wavefront import Wavefront
 from .yee_medium import create_medium, mark
 
 _FLOPS = 1  # For each entry and each part of the field: differences share much of a product's work.
@@ -39,10 +37,10 @@ class YeeWave:
         self._by_part = self._fields.reshape(self._parts, rows, -1)
         self._source = self._cells.buffers(2)
         self._patch.share_among(execution.threads)
-        self._stages = self._patch.stages(execution.threads)
+        self._wavefront = Wavefront(self._patch, self._parts * BUSY_ROWS * execution.real.itemsize, execution)
 
         self.name = self._describe(grid)
-        self.threads = len(self._stages[0])
+        self.threads = self._wavefront.threads
         self.cost = self._parts * _COST
 
     def _describe(self, grid: YeeGrid) -> str:
@@ -68,9 +66,9 @@ class YeeWave:
         lag = quarter_period(self._theta) if self._parts == 1 else 0
         a, b = phasor_weights(lag * self._theta) if lag else (1, 1j)
         drive = drive_factors(current, self._parts, self._fields.dtype)
-        self._advance(drive[: len(drive) - lag])
+        self._advance(drive, range(len(drive) - lag))
         earlier = self._by_part[-1, _E_ROWS].copy()
-        self._advance(drive[len(drive) - lag :])
+        self._advance(drive, range(len(drive) - lag, len(drive)))
 
         buffers = self._source  # It has done its work.
         cells.by_component(buffers[0])[:] = self._by_part[0, _E_ROWS]
@@ -92,23 +90,11 @@ class YeeWave:
         mark(self._medium.flags, yee.DRIVEN, [*real, *imag])
         self._fields[:] = 0
 
-    def _advance(self, drive: np.ndarray) -> None:
-        """Take a step for each entry of the drive, in passes of as many as the ghost layers allow."""
-        patch = self._patch
-        _, line, plane = patch.strides.tolist()
-        tile = patch.tile(self._parts * BUSY_ROWS * self._fields.itemsize, self._execution.threads)
-        floor = FLOOR[self._fields.dtype]
-        lanes = vector_width(self._fields.dtype)
-
-        def take_pass(steps: np.ndarray, planes: Planes) -> None:
-            yee.yee_steps(
-                planes, patch.lines, tile, (line, plane), steps, floor, self._fields, self._source, self._medium, lanes
-            )
-
-        for start in range(0, len(drive), patch.steps):
-            self._exchange()
-            for stage in self._stages:
-                self._execution.each(partial(take_pass, drive[start : start + patch.steps]), stage)
+    def _advance(self, drive: np.ndarray, steps: range) -> None:
+        front = self._wavefront
+        dtype = self._fields.dtype
+        arguments = (front.strides, drive, FLOOR[dtype], self._fields, self._source, self._medium, vector_width(dtype))
+        front.run(steps, lambda step: self._exchange(), lambda tasks: yee.yee_steps(tasks, *arguments))
 
     def _exchange(self) -> None:
         """Update the ghosts. With one layer of them, its ``H`` follows from ``E``."""

@@ -149,7 +149,7 @@ def _lacks_any(ratios: np.ndarray) -> bool:
 
 @helper
 def _mean_ratio(ratios: np.ndarray) -> tuple[complex, float, float]:
-    """Return the reciprocal of the mean, and the largest squares by which a ratio misses that in size and in phase."""
+    """Return the mean, and the largest squares by which a ratio misses that in size and in phase."""
     total = 0j
     count = 0
     for ratio in ratios:
@@ -162,7 +162,7 @@ def _mean_ratio(ratios: np.ndarray) -> tuple[complex, float, float]:
             relative = ratio * scale
             in_size = max(in_size, squared(relative - 1))
             in_phase = max(in_phase, relative.imag**2 if relative.real > 0 else np.inf)
-    return scale, in_size, in_phase
+    return total * (1 / max(count, 1)), in_size, in_phase
 
 
 @helper
@@ -220,19 +220,21 @@ def separate(
             x = first_x + i - start
             fits, diagonal = _plain_ratios(rows, i, x, tables.usual, along_x, across, ratios)
             fits &= is_inner_line and x0 + reach <= x < x1 - reach
-            if fits and _are_equal(ratios):
-                scale = reciprocal(ratios[0])
-            else:
+            mean = ratios[0]
+            if not (fits and _are_equal(ratios)):
                 if not fits or _lacks_any(ratios):
                     fits, diagonal = _ratios(rows, first, i, (x, y, z), grid, tables, free, ratios)
-                scale, in_size, in_phase = _mean_ratio(ratios)
+                mean, in_size, in_phase = _mean_ratio(ratios)
                 worst_size = max(worst_size, in_size)
                 worst_phase = max(worst_phase, in_phase if fits else np.inf)
 
+            factor = row_factor(left, i)
+            before = reciprocal(mean * factor)
+            scale = before * factor
             stiffness = tables.centres[0, x] + line_stiffness
             if len(terms.bands):
                 stiffness += _store_bands(ratios, scale, (x, y, z), tables, terms.bands[i])
             terms.mass[i] = stiffness - diagonal * scale
-            terms.before[i] = scale * reciprocal(row_factor(left, i))
+            terms.before[i] = before
         start = end
     return worst_size, worst_phase

@@ -89,14 +89,12 @@ def richardson_steps(
     lanes = len(width)
     length = fields.shape[1]
     tiny = splat(floor, width)
-    for task in range(len(schedule)):
-        step = schedule[task, 0]
-        z = schedule[task, 1]
+    for step, z, first, end, _, _ in schedule:
         u = (step & 1) * 2 * length
         v = 2 * length - u
         keep = splat(factors[step, 0], width)
         c = (splat(factors[step, 1], width), splat(factors[step, 2], width))
-        for y in range(schedule[task, 2], schedule[task, 3]):
+        for y in range(first, end):
             for x in range(0, line, lanes):
                 i = z * plane + y * line + x
                 flags = star.flags[np.uint64(i) // np.uint64(lanes)]

@@ -96,14 +96,12 @@ def star_steps(
     length = fields.shape[1]
     values = star.coefficients
     tiny = splat(floor, width)
-    for task in range(len(schedule)):
-        step = schedule[task, 0]
-        z = schedule[task, 1]
+    for step, z, first, end, _, _ in schedule:
         u = (step & 1) * length
         v = length - u
         cos = splat(drive[step, 0, 0], width)
         sin = splat(drive[step, 0, 1], width)
-        for y in range(schedule[task, 2], schedule[task, 3]):
+        for y in range(first, end):
             for x in range(0, line, lanes):
                 i = z * plane + y * line + x
                 flags = star.flags[np.uint64(i) // np.uint64(lanes)]

@@ -115,12 +115,8 @@ def _step(
 
 @kernel
 def wave_steps(
-    planes: tuple[int, int, int, int],
-    lines: tuple[int, int],
-    tile: int,
-    reach: tuple[int, int],
+    schedule: np.ndarray,
     strides: tuple[int, int],
-    parity: int,
     drive: np.ndarray,
     floor: Any,
     fields: np.ndarray,
@@ -131,38 +127,25 @@ def wave_steps(
     packed: tuple,
     width: Width,
 ) -> None:
-    """Take a step for each entry of ``drive``, starting from the iterate of this parity.
+    """Take steps on the ranges of lines in a `Wavefront`'s schedule. Step ``n`` reads the iterate ``n % 2``.
 
-    ``drive[t, part]`` holds the factors of the source's real and imaginary rows, and the sign of the other part. If
+    ``drive[n, part]`` holds the factors of the source's real and imaginary rows, and the sign of the other part. If
     ``packed`` is not empty, the source is one row, of both in half precision.
-
-    With ``planes = (low, low_slope, high, high_slope)``, step ``t`` covers the planes from ``low + t low_slope`` up
-    to ``high + t high_slope``. Tiles of ``tile`` lines move along z as a wavefront, each step trailing the one before
-    by the stencil's reach in y and z, so that what a step needs is both up to date and still in cache.
     """
-    low, low_slope, high, high_slope = planes
-    reach_y, reach_z = reach
     line, plane = strides
-    steps, parts, _ = drive.shape
+    parts = drive.shape[1]
     rows, length = fields.shape
     states_a_part = rows // parts - ITERATES
-    for top in range(lines[0], lines[1] + reach_y * (steps - 1), tile):
-        for front in range(low, high + (high_slope + reach_z) * (steps - 1)):
-            for t in range(steps):
-                z = front - t * reach_z
-                if not low + t * low_slope <= z < high + t * high_slope:
-                    continue
-                first = max(top - t * reach_y, lines[0])
-                last = min(top + tile - t * reach_y, lines[1])
-                start = z * plane + first * line
-                stop = z * plane + last * line
-                now = (parity + t) & 1
-                for part in range(parts):
-                    u = (ITERATES * part + now) * length
-                    v = (ITERATES * part + 1 - now) * length
-                    states = (ITERATES * parts + part * states_a_part) * length
-                    other = (ITERATES * (1 - part) + now) * length if len(form) == COMPLEX else states
-                    factors = (drive[t, part, 0], drive[t, part, 1], drive[t, part, 2])
-                    _step(start, stop, (u, v, other), fields, source, factors, floor, coefficients, form, packed, width)
-                    if filters is not None:
-                        absorb(z, (first, last), strides, (u, v, states), fields, coefficients, form, filters, width)
+    for step, z, first, end, _, _ in schedule:
+        start = z * plane + first * line
+        stop = z * plane + end * line
+        now = step & 1
+        for part in range(parts):
+            u = (ITERATES * part + now) * length
+            v = (ITERATES * part + 1 - now) * length
+            states = (ITERATES * parts + part * states_a_part) * length
+            other = (ITERATES * (1 - part) + now) * length if len(form) == COMPLEX else states
+            factors = (drive[step, part, 0], drive[step, part, 1], drive[step, part, 2])
+            _step(start, stop, (u, v, other), fields, source, factors, floor, coefficients, form, packed, width)
+            if filters is not None:
+                absorb(z, (first, end), strides, (u, v, states), fields, coefficients, form, filters, width)

@@ -199,9 +199,7 @@ def _half_step(
 
 @kernel
 def yee_steps(
-    planes: tuple[int, int, int, int],
-    lines: tuple[int, int],
-    tile: int,
+    schedule: np.ndarray,
     strides: tuple[int, int],
     drive: np.ndarray,
     floor: Any,
@@ -210,26 +208,18 @@ def yee_steps(
     medium: Medium,
     width: Width,
 ) -> None:
-    """Take a step for each entry of ``drive``, as a wavefront like that of `stencil.wave_steps`.
+    """Take steps on the ranges of lines in a `Wavefront`'s schedule, whose planes are those of ``E``.
+
+    Where a range shrinks from below, ``H`` starts a plane earlier, since ``E`` needs it. A wedge that grows upwards
+    therefore finds its last plane of ``H`` done.
 
     ``source`` has a row for its real and one for its imaginary part, each of which starts like the three rows of ``E``.
-
-    ``planes`` are those of ``E``. Where a range shrinks from below, ``H`` starts a plane earlier, since ``E`` needs it.
-    A wedge that grows upwards therefore finds its last plane of ``H`` done.
     """
-    low, low_slope, high, high_slope = planes
-    steps, parts, _ = drive.shape
+    parts = drive.shape[1]
     part_size = fields.size // parts
-    for top in range(lines[0], lines[1] + steps - 1, tile):
-        for front in range(low - 1, high + (high_slope + 1) * (steps - 1)):
-            for t in range(steps):
-                z = front - t
-                bottom = low + t * low_slope
-                ceiling = high + t * high_slope
-                tiled = (max(top - t, lines[0]), min(top + tile - t, lines[1]))
-                for part in range(parts):
-                    factors = (drive[t, part, 0], drive[t, part, 1], floor)
-                    if bottom - (low_slope > 0) <= z < ceiling - (high_slope > 0):
-                        _half_step(H, z, tiled, strides, fields, part * part_size, medium, source, factors, width)
-                    if bottom <= z < ceiling:
-                        _half_step(E, z, tiled, strides, fields, part * part_size, medium, source, factors, width)
+    for step, z, first, end, is_first, is_last in schedule:
+        for part in range(parts):
+            factors = (drive[step, part, 0], drive[step, part, 1], floor)
+            for plane in range(z - is_first, z + 1 - is_last):
+                _half_step(H, plane, (first, end), strides, fields, part * part_size, medium, source, factors, width)
+            _half_step(E, z, (first, end), strides, fields, part * part_size, medium, source, factors, width)

@@ -6,6 +6,11 @@ from ...linalg.matrix import Matrix
 from .grid import YeeGrid, find_yee_grid
 
 _SAMPLE = 2000  # About how many of a rank's edges describe the medium.
+_GAINING = 1e-3  # An imaginary part on the wrong side counts beyond this share of the whole.
+
+
+def _gains(values: np.ndarray) -> bool:
+    return bool((values.imag < -_GAINING * np.abs(values)).any())
 
 
 class Yee:
@@ -17,6 +22,8 @@ class Yee:
         As in `YeeGrid`.
     masses
         For a sample of all ranks' edges, the mass over the bound on the curl of the curl.
+    is_passive
+        Whether that sample has neither gain nor a negative ``mu``.
     """
 
     def __init__(self, matrix: Matrix, left: np.ndarray, free: np.ndarray | bool, grid: YeeGrid) -> None:
@@ -31,6 +38,9 @@ class Yee:
         mass = grid.terms.mass[sample]
         bound = grid.terms.bound[sample]
         self.masses = np.concatenate(matrix.ranks.gather(mass[bound > 0] / bound[bound > 0]))
+        weights = np.ones(1) if grid.weights is None else 1 + grid.weights[sample]
+        has_gain = _gains(self.side * mass) or _gains(-self.side * weights)
+        self.is_passive = not matrix.ranks.any(has_gain or (weights.real < -_GAINING).any())
 
     def rescale(self, left: np.ndarray, factor: float) -> None:
         """Become the grid for another ``left``, which is this factor times the last."""

@@ -3,8 +3,6 @@
 from dataclasses import replace
 from functools import partial
 
-import numpy as np
-
 from ...analysis.normalised import Analysis
 from ...engines.execution import Block
 from ...engines.yee import YeeWave
@@ -16,7 +14,6 @@ from ..route import Candidate, CostModel, Pace, Route, RouteContext, Unsuitable,
 
 _WITH_WAVES = 0.01  # With a positive mass on a smaller share of the edges, nothing is gained by following waves.
 _MOST_STEPS_A_CELL = 1000  # Of an application. More mean a wave some hundred times as long as the grid.
-_GAINING = 1e-3  # A medium is active if the imaginary part of its mass is beyond this share, on the wrong side.
 
 _COSTS = CostModel(setup=10, work_per_digit_and_extent=0, bytes_per_row=110)
 _WORK_A_STEP = 0.07  # For a digit, over the steps of an application.
@@ -43,8 +40,7 @@ def on_yee_grid(key: str, analysis: Analysis) -> Candidate | None:
 
     work = _WORK_A_STEP * steps
     prediction = replace(_COSTS.predict(analysis), work_per_digit=work)
-    is_passive = (grid.side * shares.imag >= -_GAINING * np.abs(shares)).all()
-    trial = _PATIENCE * work if is_passive else 0
+    trial = _PATIENCE * work if grid.is_passive else 0
     reason = "the matrix is a curl of a curl on a Yee grid"
     return Candidate(key, "FDTD", reason, prediction, partial(MaxwellWave, theta), varies=True, trial=trial)
 
