@@ -279,7 +279,7 @@ def scaling() -> Table:
     for colour, kind in zip(("tab:blue", "tab:red"), printed, strict=True):
         runs = []
         for n, theirs in zip(sizes, printed[kind], strict=True):
-            runs.append(run := measure("alone", kind, n, 1e-3, ""))
+            runs.append(run := measure("alone", kind, n, 1e-3, "-pc_fci_route wave,born"))
             run["peak"] = run["peak_bytes"] / 2**30
             yield [title(kind, n), theirs, run["products"], f"{run['peak']:.1f}"]
         counts.loglog(sizes, printed[kind], "s--", color=colour, fillstyle="none", label=f"{NAMES[kind]}, paper")

@@ -1,3 +1,4 @@
+import os
 from collections import Counter
 
 import pytest
@@ -12,6 +13,7 @@ def pytest_configure(config):
     config.addinivalue_line("markers", "splits: also runs on three and on four ranks, likewise")
     config.addinivalue_line("markers", "launcher: starts several ranks, so it should have the cores to itself")
     config.addinivalue_line("markers", "all_routes: may take direct, coarse and two_grid, as no other test may")
+    config.addinivalue_line("markers", "slow: runs only with TEST_STRIDE=1, as in CI")
     config.addinivalue_line("markers", "real: also runs in a real PETSc, as no other test does")
 
 
@@ -32,6 +34,8 @@ def pytest_collection_modifyitems(config, items):
         test = item.path, item.originalname
         is_due = cases[test] % config.getoption("stride") == 0
         cases[test] += 1
+        if item.get_closest_marker("slow") and os.environ.get("TEST_STRIDE") != "1":
+            item.add_marker(pytest.mark.skip("it runs with TEST_STRIDE=1"))
         if is_due and (not IS_REAL or item.get_closest_marker("real")):
             kept.append(item)
     items[:] = kept

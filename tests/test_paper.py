@@ -154,7 +154,7 @@ def test_application_is_the_quadrature_sum(form, share):
     assert error_of(found, step * sum(parts)) < 1e-8
 
 
-@pytest.mark.parametrize("problem, printed", [("fd", 341), ("spectral", 879)])
+@pytest.mark.parametrize("problem, printed", [("fd", 341), pytest.param("spectral", 879, marks=pytest.mark.slow)])
 def test_presets_match_the_papers_product_counts(problem, printed, tmp_path):
     assert drive(f"-problem {problem} -n 80 -ksp_rtol 1e-3 -preset paper_{problem} -report {tmp_path}/r.json") == 0
     report = json.loads((tmp_path / "r.json").read_text())

@@ -195,14 +195,18 @@ def test_what_does_not_suit_is_refused_by_name(build, words):
         solve(build(), f"{OPTIONS} -pc_fci_route two_grid")
 
 
-@pytest.mark.splits
-@pytest.mark.parametrize("kind", ["multiplied PML", "mirrored impedance", "periodic", "density", "2D PML"])
-def test_the_fine_grid_is_the_matrix(kind):
+def fine_grid_of(kind):
     matrix = HostMatrix(to_petsc(KINDS[kind][0]()), ProductCounter())
     star = find_star(matrix, Operator(matrix).stencil)
     terms = star.terms(matrix, np.ones(1, complex), True)
     partition = Partition(WORLD, matrix.ranges, star.stencil.numbering, star.stencil.phases)
-    fine = FineGrid(partition, Patch.in_order(partition, 1), star, terms, Execution(single=True))
+    return FineGrid(partition, Patch.in_order(partition, 1), star, terms, Execution(single=True)), matrix, terms
+
+
+@pytest.mark.splits
+@pytest.mark.parametrize("kind", ["multiplied PML", "mirrored impedance", "periodic", "density", "2D PML"])
+def test_the_fine_grid_is_the_matrix(kind):
+    fine, matrix, terms = fine_grid_of(kind)
     f, steps = noise(matrix.local_size, WORLD.rank), np.array([0.1, 0.2 - 0.1j, 0.15j])
     fine.store(f, fine.source)
     fine.start()
@@ -214,6 +218,14 @@ def test_the_fine_grid_is_the_matrix(kind):
     for rows, wanted in ((fine.solution, x), (fine.residual, f - terms.before * matrix.times(x))):
         fine.read(rows, 1, found)
         assert error_of(found, wanted) < 1e-5
+
+
+def test_long_smoothing_leaves_the_padding_at_zero():
+    fine, matrix, _ = fine_grid_of("divided PML")
+    fine.store(noise(matrix.local_size), fine.source)
+    fine.start()
+    fine.smooth(np.full(40, 0.1 + 0j))
+    assert not fine.patch.as_grid(fine.solution[0])[:, :, BOX[2] :].any()
 
 
 @pytest.mark.parametrize("ends", ["soft soft", "halfway hard", "mirrored soft", "periodic periodic"])

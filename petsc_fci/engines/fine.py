@@ -8,7 +8,7 @@ from ..analysis.separable import Star
 from ..kernels import seven_point
 from ..kernels.pointwise import from_parts, to_parts
 from ..kernels.separable import Terms
-from ..kernels.simd import FLOOR, aligned_zeros, vector_width
+from ..kernels.simd import aligned_zeros, vector_width
 from ..kernels.transfer import box_squares
 from .execution import Execution
 from .line_tables import LineTables
@@ -102,7 +102,7 @@ class FineGrid:
         factors[first:-1] = np.transpose([np.ones(len(steps)), steps.real, steps.imag])
         factors[-1] = (0, 1, 0)
         front = self._wavefront
-        arguments = (front.strides, front.jumps, factors, FLOOR[_REAL], self._fields, self._operator, self._bands)
+        arguments = (front.strides, front.jumps, factors, self._fields, self._operator, self._bands)
         front.run(
             range(first, len(factors)),
             lambda step: self.patch.exchange(self._rows(2 * (step % 2))),

@@ -2,6 +2,8 @@
 
 A complex array is a real row and then an imaginary one. ``flags`` has bit ``axis`` for each vector of points whose
 couplings along that axis are in the tables, and not the constant weight.
+
+The padding has no diagonal, so the steps would magnify anything in it. It must be exactly zero, and no floor is added.
 """
 
 from typing import Any, NamedTuple
@@ -74,7 +76,6 @@ def richardson_steps(
     strides: tuple[int, int],
     jumps: tuple[int, int],
     factors: np.ndarray,
-    floor: Any,
     fields: np.ndarray,
     star: Operator,
     bands: np.ndarray | None,
@@ -88,7 +89,7 @@ def richardson_steps(
     line, plane = strides
     lanes = len(width)
     length = fields.shape[1]
-    tiny = splat(floor, width)
+    zero = splat(np.float32(0), width)
     for step, z, first, end, _, _ in schedule:
         u = (step & 1) * 2 * length
         v = 2 * length - u
@@ -100,7 +101,7 @@ def richardson_steps(
                 flags = star.flags[np.uint64(i) // np.uint64(lanes)]
                 centre = _complex(fields, u + i, length, width)
                 diagonal = _complex(fields, DIAGONAL_ROW * length + i, length, width)
-                total = _add_product(diagonal, centre, (tiny, tiny))
+                total = _add_product(diagonal, centre, (zero, zero))
                 total = _add_axis(0, fields, u, i, 1, x, flags, star, bands, total, width)
                 total = _add_axis(1, fields, u, i, jumps[0], y * lanes, flags, star, bands, total, width)
                 total = _add_axis(2, fields, u, i, jumps[1], z * lanes, flags, star, bands, total, width)

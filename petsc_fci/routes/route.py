@@ -121,11 +121,13 @@ class WorkBudget:
 
     A polynomial takes ``length`` times its usual steps, if it can vary them. An iteration goes on for as long as
     ``go_on(gain, products)``, where the gain is the logarithm of the least reduction among the weighed ``norms()``.
+    The solve is done once that gain is what is ``needed``.
     """
 
     length: float = 1
     norms: Callable[[], Sequence[np.ndarray]] = _plain_norm
     go_on: Callable[[float, int], bool] = _briefly
+    needed: float = math.inf
 
 
 @dataclass(frozen=True)

@@ -102,7 +102,7 @@ class RouteTurn:
             self.verdict = choice.verdict(self._history, needed - gain, self._situation)
             return self.verdict is None and not self.stopped
 
-        return WorkBudget(self._pacing.next_length(needed), self._norms, go_on)
+        return WorkBudget(self._pacing.next_length(needed), self._norms, go_on, needed)
 
     def _norms(self) -> list[np.ndarray]:
         """Return the norms that the solve watches, as weights on a residual of the normalised operator."""

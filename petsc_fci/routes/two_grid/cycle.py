@@ -12,7 +12,7 @@ from ..fixed_rows import FixedRows
 from ..route import Route, RouteContext, WorkBudget
 from .levels import create_levels
 
-_GOOD_GAIN = 1.5  # After a cycle that gains less, the outer iteration takes over: it can remove a resonance.
+_GOOD_GAIN = 1.0  # After a cycle that gains less, the outer iteration takes over: it can remove a resonance.
 _MOST_GAIN = 10  # Of one application, short of where single precision halts it.
 
 # The coarse steps, over their usual number, grow after a cycle that gains less than this.
@@ -20,6 +20,11 @@ _AIM = 2.0
 _GROWTH = 1.4
 _LONGEST = 3.0
 _LONGEST_AT_FIRST = 2.0
+
+# The last cycle is sized for what is left, within these factors on the one before.
+_LAST_LENGTHS = (0.6, 1.7)
+_DECLINE = 0.65  # A cycle gains about this share of what the one before has, since the slowest waves remain.
+_SPARE_GAIN = 0.3  # Falling just short would cost a whole cycle.
 
 # Work, in products.
 _SMOOTHING_STEP = 0.3
@@ -75,14 +80,14 @@ class TwoGridRoute(Route):
         fine.store(f, fine.source, scale=scale)
         fine.start()
         norms = [fine.residual_norm()]
+        length = self._length
         while norms[-1] > 0:
-            self._cycle()
+            self._cycle(length)
             norms.append(fine.residual_norm())
             if not 0 < norms[-1] < math.inf:
                 break
             latest, total = (math.log(earlier / norms[-1]) for earlier in (norms[-2], norms[0]))
-            if latest < _AIM:
-                self._length = min(_GROWTH * self._length, _LONGEST)
+            length = self._next_length(length, latest, budget.needed - total)
             if not budget.go_on(total, round(self.other_work) + len(norms) - 1):
                 break
             if latest < _GOOD_GAIN or total > _MOST_GAIN:
@@ -92,10 +97,18 @@ class TwoGridRoute(Route):
             f *= self._after
         return len(norms) - 1
 
-    def _cycle(self) -> None:
+    def _next_length(self, length: float, gain: float, needed: float) -> float:
+        """Return that of the next coarse solve, after a cycle of this length and gain."""
+        shortest, longest = _LAST_LENGTHS
+        factor = (needed + _SPARE_GAIN) / (_DECLINE * max(gain, _GOOD_GAIN))
+        if gain < _AIM:
+            self._length = min(_GROWTH * self._length, _LONGEST)
+        return length * max(factor, shortest) if factor < longest and gain >= _GOOD_GAIN else self._length
+
+    def _cycle(self, length: float) -> None:
         fine, transfer, coarse, steps, *_ = self._levels
         correction = transfer.restrict(fine.residual)
-        coarse_steps = coarse.run(correction, self._length)
+        coarse_steps = coarse.run(correction, length)
         transfer.add_interpolated(correction, fine.solution)
         fine.smooth(steps)
 

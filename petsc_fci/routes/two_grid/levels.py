@@ -14,10 +14,12 @@ from ...engines.transfer import Transfer
 from ...kernels.separable import Terms
 from ...kernels.simd import aligned_zeros
 from ...numerics.coarsening import coarsen, radians
+from ...numerics.lines import line_stretch
 from ...numerics.smoothing import richardson_steps
 from ..route import Unsuitable
 
 _COARSE_POINTS = 3.8  # To the shortest wavelength.
+_STRETCHED_POINTS = 4.3  # The same along an axis with a PML, which shortens the waves and is hard to smooth.
 _LARGEST_RATIO = 5  # The smoother's degree grows with it, and the coarse grid is nearly free long before.
 _FEWEST_POINTS = 8  # Along an axis of the coarse grid.
 _UNSAMPLED = 1.5  # How far a mass may exceed those of the sample. Beyond, it is rather what a wall has left over.
@@ -41,7 +43,8 @@ def ratios(star: Star, mass: float) -> dict[int, float]:
     for axis, line in enumerate(star.lines):
         if line is not None:
             most = min(_LARGEST_RATIO, (line.free.stop - line.free.start) / _FEWEST_POINTS)
-            found[axis] = float(np.clip(2 * np.pi / (_COARSE_POINTS * radians(line, mass)), 1, most))
+            points = _COARSE_POINTS if (line_stretch(line) == 1).all() else _STRETCHED_POINTS
+            found[axis] = float(np.clip(2 * np.pi / (points * radians(line, mass)), 1, most))
     return found
 
 
