@@ -2,7 +2,7 @@
 
     python benchmarks/run.py [SECTION ...]
 
-All sections take about three quarters of an hour and 10 GiB. Run nothing else meanwhile.
+All sections take about an hour and 12 GiB. Run nothing else meanwhile.
 """
 
 import json
