@@ -160,6 +160,11 @@ def test_the_steady_state_is_the_solution(kind):
     assert error_of(matrix @ np.concatenate(WORLD.gather(y)), load) < 1e-4
 
 
+@pytest.mark.parametrize("length", [0.1, 1, 2.5, 20])
+def test_a_drive_of_any_length_leaves_only_the_steady_charge(length):
+    assert fdtd.current(0.3, 200, length).sum() == pytest.approx(-1 / (2 - 2 * np.cos(0.3)))
+
+
 def test_steps_grow_no_faster_than_the_cells():
     cubes = (Maxwell([Axis(n, 6)] * 3, wavelength=8, eps=uniform(1)) for n in (18, 36))
     small, large = (by_fdtd(*cube.problem()).statistics["products"] for cube in cubes)

@@ -27,6 +27,7 @@ _STEPS_A_CELL = 4  # and likewise along the longest axis.
 _LEAST_PERIODS = 4  # That it is shortened to.
 _RISE = 0.6  # The share of the steps over which the charge is switched on.
 _SLOWER_RISE = 0.1  # More, for each further length. What takes longer is ringing, which a narrow spectrum excites less.
+_SLOWEST_RISE = 0.85  # The waves need the rest to settle.
 
 
 class Electric(NamedTuple):
@@ -74,7 +75,8 @@ def usual_steps(theta: float, cells: int) -> int:
 def current(theta: float, degree: int, length: float) -> np.ndarray:
     """Return ``j`` for about ``length`` times ``degree`` steps, phased so that the last ``E`` approximates ``y``."""
     steps = math.ceil(max(_LEAST_PERIODS * period(theta), length * degree))
-    ramp = np.append(0, switched_on(steps, _RISE + _SLOWER_RISE * max(length - 1, 0)))
+    rise = min(_RISE + _SLOWER_RISE * max(length - 1, 0), _SLOWEST_RISE)
+    ramp = np.append(0, switched_on(steps, rise))
     charge = -ramp * np.exp(1j * theta * np.arange(steps, -1, -1)) / (2 - 2 * math.cos(theta))
     return np.diff(charge)
 

@@ -103,7 +103,9 @@ class TwoGridRoute(Route):
         factor = (needed + _SPARE_GAIN) / (_DECLINE * max(gain, _GOOD_GAIN))
         if gain < _AIM:
             self._length = min(_GROWTH * self._length, _LONGEST)
-        return length * max(factor, shortest) if factor < longest and gain >= _GOOD_GAIN else self._length
+        if factor >= longest or gain < _GOOD_GAIN:
+            return self._length
+        return min(length * max(factor, shortest), longest * self._length)
 
     def _cycle(self, length: float) -> None:
         fine, transfer, coarse, steps, *_ = self._levels
