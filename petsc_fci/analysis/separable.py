@@ -17,7 +17,7 @@ from .grids import Stencil, index_of
 from .numberings import sample_rows
 
 _SAMPLE = 2000  # Rows of each rank, among which unstretched ones are looked for.
-_REAL = 1e-9  # Radians. A phase below this is rounding.
+_REAL = 1e-9  # An imaginary part below this share of the nearest couplings is rounding.
 _SAME = 1e-5  # Couplings within this share of the tables' are the same for single precision.
 _FEWEST_POINTS = 12  # Along an axis. On fewer, the two ends cannot be told apart.
 _NEIGHBOURS = 6
@@ -64,7 +64,7 @@ class Star:
         for with_bands in (False, True):
             if (with_bands and self.reach > 1) or (not with_bands and self.roughness > _SAME):
                 continue
-            bands = np.zeros((count * with_bands, _NEIGHBOURS), np.float32)
+            bands = np.zeros((count if with_bands else 0, _NEIGHBOURS), np.float32)
             terms = Terms(np.zeros(count, np.complex64), np.zeros(count, np.complex64), bands)
             with matrix.rows() as rows:
                 in_size, in_phase = separate(rows, *arguments, terms, *work)

@@ -81,7 +81,7 @@ def _real_forms(stencil: Stencil, least: int) -> list[int]:
 def _first_fit(
     operator: Operator, stencil: Stencil, recurrence: Recurrence, forms: list[int], dtype: np.dtype
 ) -> Bands | None:
-    partition = Partition(operator.ranks, operator.matrix.ranges, stencil.numbering, stencil.phases)
+    partition = Partition.of(operator.matrix, stencil)
     patch = Patch(partition, np.abs(stencil.moves).max(axis=0), len(vector_width(dtype)))
     for form in forms:
         coefficients = _fill(operator, stencil, patch, recurrence, form, dtype)

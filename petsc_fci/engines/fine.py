@@ -16,7 +16,6 @@ from .patch import Partition, Patch
 from .wavefront import Wavefront
 
 _REAL = np.dtype(np.float32)
-_ONE = np.ones(1)
 
 
 class FineGrid:
@@ -81,9 +80,9 @@ class FineGrid:
         """It is up to date after `start` and `smooth`."""
         return self._rows(2 - 2 * self._latest)
 
-    def store(self, values: np.ndarray, rows: np.ndarray, factors: np.ndarray = _ONE, scale: float = 1) -> None:
-        """Copy complex values of the own points, times factors, into two rows."""
-        to_parts(values, np.broadcast_to(factors, len(values)), scale, self.patch.places, *rows)
+    def store(self, values: np.ndarray, rows: np.ndarray, scale: float = 1) -> None:
+        """Copy complex values of the own points, times a scale, into two rows."""
+        to_parts(values, np.broadcast_to(1.0, len(values)), scale, self.patch.places, *rows)
 
     def read(self, rows: np.ndarray, scale: float, values: np.ndarray) -> None:
         """The reverse of `store`."""

@@ -6,13 +6,14 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..analysis.grids import shape_of
+from ..analysis.grids import Stencil, shape_of
 from ..analysis.numberings import natural
 from ..kernels.grid import Numbering
 from ..kernels.pointwise import rotate
 from ..kernels.simd import vector_width
 from ..linalg.collectives import Collectives
 from ..linalg.halo import Halo
+from ..linalg.matrix import Matrix
 from ..linalg.memory import WAVEFRONT_BYTES
 
 STEPS_A_PASS = 32  # The most that share one trip through memory, for a reach of 1. A wider one skews a tile more.
@@ -60,6 +61,11 @@ class Partition(NamedTuple):
     ranges: np.ndarray
     numbering: Numbering
     phases: np.ndarray
+
+    @classmethod
+    def of(cls, matrix: Matrix, stencil: Stencil) -> "Partition":
+        """Return the one in which a stencil's rows are."""
+        return cls(matrix.ranks, matrix.ranges, stencil.numbering, stencil.phases)
 
     @classmethod
     def in_slabs(cls, ranks: Collectives, shape: np.ndarray, phases: np.ndarray) -> "Partition":

@@ -66,7 +66,8 @@ class StarWave:
         self._gain = terms.gain / self._scales
 
         absorbs = [axis in self._lines and (self._lines[axis].stretch != 1).any() for axis in range(3)]
-        *states, rows = np.cumsum([ITERATES, *(star_wave.STATES_AN_AXIS * np.array(absorbs))]).tolist()
+        counts = [star_wave.STATES_AN_AXIS if has_layer else 0 for has_layer in absorbs]
+        *states, rows = np.cumsum([ITERATES, *counts]).tolist()
         self._operator = self._create_operator(terms, tuple(states))
         self._fields = aligned_zeros(rows, self._patch.length, _REAL)
         self._source = aligned_zeros(1, self._patch.length, _REAL)

@@ -30,7 +30,7 @@ class Wavefront:
         self.threads = len(self._stages[0])
         _, line, plane = patch.strides.tolist()
         self.strides = (line, plane)
-        self.jumps = (line * bool(patch.reach[1]), plane)
+        self.jumps = (line if patch.reach[1] else 0, plane)
 
     def run(self, steps: range, exchange: Callable[[int], None], kernel: Callable[[np.ndarray], None]) -> None:
         """Take some steps, in passes of as many as the ghost layers allow. Each starts with their ``exchange``."""

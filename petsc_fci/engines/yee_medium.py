@@ -50,7 +50,8 @@ def create_medium(
         mark(flags, yee.MAGNETIC, excess)
         rows(yee.H_GAIN_ROW)[:], rows(yee.H_MEMORY_ROW)[:] = fdtd.magnetic(1 + excess, theta)
 
-    counts = [*(yee.STATES_AN_AXIS * grid.lengths.imag.any(axis=1)), COMPONENTS * is_metallic]
+    counts = [yee.STATES_AN_AXIS if lengths.imag.any() else 0 for lengths in grid.lengths]
+    counts.append(COMPONENTS if is_metallic else 0)
     *states, row_count = np.cumsum([yee.FIELD_ROWS, *counts]).tolist()
     return yee.Medium(flags, materials, lines.tables, tuple(states)), row_count
 

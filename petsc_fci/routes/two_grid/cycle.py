@@ -60,7 +60,8 @@ class TwoGridRoute(Route):
         # A coarse solve that costs less than the rest of a cycle may as well be longer.
         self._fine_work = _TRANSFERS + _SMOOTHING_STEP * len(self._levels.steps)
         self._step_work = _COARSE_STEP * self._levels.share
-        self._length = min(max(self._fine_work / (self._step_work * self._levels.coarse.degree), 1), _LONGEST_AT_FIRST)
+        coarse_work = self._step_work * self._levels.coarse.degree
+        self._length = min(max(self._fine_work / coarse_work, 1), _LONGEST_AT_FIRST)
 
     def apply(self, block: Block, budget: WorkBudget) -> str:
         self.other_work = 0.0
@@ -86,7 +87,8 @@ class TwoGridRoute(Route):
             norms.append(fine.residual_norm())
             if not 0 < norms[-1] < math.inf:
                 break
-            latest, total = (math.log(earlier / norms[-1]) for earlier in (norms[-2], norms[0]))
+            latest = math.log(norms[-2] / norms[-1])
+            total = math.log(norms[0] / norms[-1])
             length = self._next_length(length, latest, budget.needed - total)
             if not budget.go_on(total, round(self.other_work) + len(norms) - 1):
                 break

@@ -55,7 +55,7 @@ def create_levels(analysis: Analysis, execution: Execution) -> Levels:
     terms = star.terms(matrix, analysis.left, analysis.free)
     if terms is None:
         raise Unsuitable("some rows do not follow the lines through the middle of the grid")
-    partition = Partition(matrix.ranks, matrix.ranges, star.stencil.numbering, star.stencil.phases)
+    partition = Partition.of(matrix, star.stencil)
     _require_no_obstacles(analysis, star, partition)
     largest = min(matrix.ranks.max(terms.mass.real.max(initial=0)), _UNSAMPLED * star.masses.real.max())
     patch = Patch.in_order(partition, 1)

@@ -47,7 +47,7 @@ class WideStarWave(Route):
                 raise Unsuitable("some couplings do not follow the stretching of the PML")
             self._fixed = FixedRows(analysis, analysis.free)
             terms.mass[self._fixed.rows] = np.nan
-            partition = Partition(matrix.ranks, matrix.ranges, star.stencil.numbering, star.stencil.phases)
+            partition = Partition.of(matrix, star.stencil)
             self._engine = StarWave(partition, lines, terms.mass, context.execution)
         if not self._engine.theta:
             raise Unsuitable("the rows show no waves")
