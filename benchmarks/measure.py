@@ -6,6 +6,7 @@ import re
 import sys
 import tempfile
 from dataclasses import asdict, replace
+from itertools import islice
 from pathlib import Path
 from time import perf_counter
 from typing import Any
@@ -15,6 +16,7 @@ import numpy as np
 import scipy.sparse as sp
 from maxwell import Maxwell, ball, waveguide, wrapped
 from multigrid import multigrid
+from sweeps import Sweep
 
 from petsc_fci import solve_many
 from petsc_fci.driver.compare import fci_solver, stock_runs, timed
@@ -227,6 +229,34 @@ def many(kind: str, n: int, rtol: float, sources: int) -> dict[str, Any]:
     factor.setUp()
     saving = (perf_counter() - start) * (1 - 1 / sources) * ("ILU" in best["solver"])
     return {"fci": seconds, "relative_residual": worst, "stock": best["seconds"] - saving, "solver": best["solver"]}
+
+
+def sweep(mesh: list, systems: list, peers: list[str], stride: int) -> dict[str, Any]:
+    """Seconds for a loop with FCI's two flags, and with each peer's options. All take turns at each system.
+
+    The first peer solves every one. The others cost the same at each, so they solve every ``stride``-th.
+    """
+    problem = Sweep(*mesh)
+    *span, count = systems
+    sum(problem.seconds(configured(problem.matrix(), ""), problem.systems(*span, 6), 1e-6))  # This loads the kernels.
+    ksps = [configured(problem.matrix(), options) for options in ("", *peers)]
+    strides = [1, 1] + [stride] * (len(peers) - 1)
+    loops = [
+        problem.seconds(ksp, islice(problem.systems(*systems), 0, None, step), 1e-6)
+        for ksp, step in zip(ksps, strides, strict=True)
+    ]
+    times: list[list[float]] = [[] for _ in loops]
+    for index in range(count):
+        for found, loop, step in zip(times, loops, strides, strict=True):
+            if index % step == 0:
+                found.append(next(loop))
+    statistics = ksps[0].getPC().getPythonContext().getStatistics()
+    return {
+        "rows": problem.rows,
+        "seconds": [first + np.mean(rest) * (count - 1) for first, *rest in times],
+        "solves": count - statistics["fitted_solves"],
+        "setups": statistics["setups"] - statistics["kept_setups"],
+    }
 
 
 def status(field: str) -> int:

@@ -82,7 +82,7 @@ def _sound(domain: Any, order: int, k: float, absorbing: Any, admittance: float,
     return _case(space, a - 1j * k * admittance * ufl.inner(p, q) * absorbing, ufl.inner(source, q) * ufl.dx)
 
 
-def cabin(n: int, order: int = 2) -> Case:
+def cabin(n: int, order: int = 2, wavenumber: float | None = None) -> Case:
     """A car's cabin with two seats, hard but for its carpet, at ten cells a wavelength."""
 
     def build(occ: Any) -> None:
@@ -93,14 +93,14 @@ def cabin(n: int, order: int = 2) -> Case:
     return _sound(
         domain,
         order,
-        2 * np.pi * n / 10,
+        wavenumber or 2 * np.pi * n / 10,
         _over(domain, _plane(domain, 2, 0)),
         0.1,
         _source(domain, (0.2, 0.2, 0.3), 1 / n),
     )
 
 
-def antenna(n: int, order: int = 2) -> Case:
+def antenna(n: int, order: int = 2, wavenumber: float | None = None) -> Case:
     """A hard cone in an open ball, at ten unknowns a wavelength."""
 
     def build(occ: Any) -> None:
@@ -108,19 +108,19 @@ def antenna(n: int, order: int = 2) -> Case:
 
     domain = _meshed(build, order / n, (0, 0, 0.3))
     outer = mesh.locate_entities_boundary(domain, 2, lambda x: np.isclose(np.linalg.norm(x, axis=0), 1))
-    return _sound(domain, order, 2 * np.pi * n / 10, _over(domain, outer), 1, _source(domain, (0, 0, 0.45), 1 / n))
+    k = wavenumber or 2 * np.pi * n / 10
+    return _sound(domain, order, k, _over(domain, outer), 1, _source(domain, (0, 0, 0.45), 1 / n))
 
 
-def harbour(n: int) -> Case:
+def harbour(n: int, wavenumber: float | None = None) -> Case:
     """A basin behind a mole, in 2D, open on one side, at eight cells a wavelength."""
 
     def build(occ: Any) -> None:
         occ.cut([(2, occ.addRectangle(0, 0, 0, 2, 1))], [(2, occ.addRectangle(0.8, 0, 0, 0.05, 0.7))])
 
     domain = _meshed(build, 1 / n, (0.82, 0.7, 0), dimension=2)
-    return _sound(
-        domain, 2, 2 * np.pi * n / 8, _over(domain, _plane(domain, 0, 0)), 1, _source(domain, (0.3, 0.5), 1 / n)
-    )
+    k = wavenumber or 2 * np.pi * n / 8
+    return _sound(domain, 2, k, _over(domain, _plane(domain, 0, 0)), 1, _source(domain, (0.3, 0.5), 1 / n))
 
 
 def flange(n: int) -> Case:

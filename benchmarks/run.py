@@ -84,6 +84,18 @@ MESHES = (
 )
 BEYOND_LU = ("flange, quadratic", "flange", 30, False)
 
+# A name, the arguments of a Sweep, and those of its systems.
+SWEEPS = (
+    ("open cube, 100 frequencies", ("cube", 16, 1), ("frequencies", 10, 20, 100)),
+    ("open ball, 100 frequencies", ("antenna", 21, 1), ("frequencies", 6.5, 13, 100)),
+    ("live room, 60 frequencies", ("cube", 12, 0.02), ("frequencies", 7.5, 15, 60)),
+    ("cabin, 60 frequencies", ("cabin", 8, 1), ("frequencies", 4, 8, 60)),
+    ("harbour, 2D, 60 frequencies", ("harbour", 50, 1), ("frequencies", 20, 40, 60)),
+    ("open cube, 30 unrelated sources", ("cube", 16, 1), ("sources", 10, 20, 30)),
+    ("cabin, 30 unrelated matrices and sources", ("cabin", 8, 1), ("matrices", 4, 8, 30)),
+)
+LU_STRIDE = 10
+
 Table = Iterator[list[Any]]
 
 
@@ -206,6 +218,16 @@ def sources() -> Table:
     yield [title("p2", 29) + ", 16 sources", found["solver"], *times]
 
 
+def sweeps() -> Table:
+    yield ["Loop", "Rows", "Solves", "Set-ups", "FCI, s", "No history, s", "Ratio", "LU, s", "Ratio"]
+    for name, mesh, systems in SWEEPS:
+        found = measure("sweep", mesh, systems, ["-pc_fci_history 0", LU], LU_STRIDE)
+        own, afresh, lu = found["seconds"]
+        first, _, ratio = versus(afresh, own)
+        second, fci, against_lu = versus(lu, own)
+        yield [name, f"{found['rows']:,}", found["solves"], found["setups"], fci, first, ratio, second, against_lu]
+
+
 def ranks() -> Table:
     yield ["Problem", "Two one-rank runs at once, s", "One two-rank run, s", "Throughput"]
     for kind, n, rtol in (("fd", 160, 1e-3), ("yee-cells", 80, 1e-6), ("yee-stretched", 80, 1e-6)):
@@ -297,7 +319,7 @@ SECTIONS = {
     f.__name__: f
     for f in (
         *(grids, two_grid, fourier, maxwell, maxwell_growth, elements, kinds, real),
-        *(sources, ranks, memory, direct, presets, scaling, meshes),
+        *(sources, sweeps, ranks, memory, direct, presets, scaling, meshes),
     )
 }
 

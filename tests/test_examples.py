@@ -39,9 +39,12 @@ def test_real_blocks():
     assert numbers(done, "relative residual")[0] <= 1e-8 and "symmetric form, blocked" in done.stdout
 
 
-def test_sweep():
-    done = run(sys.executable, "sweep.py", "-options_file", "sweep.opts", "-n", 20, ranks=2, cwd=EXAMPLES)
-    assert max(numbers(done, "adjoint mismatch")) < 1e-5
+def test_sweep_keeps_its_memory_flat(tmp_path):
+    options = ["-options_file", "sweep.opts", "-n", 20, "-frequencies", 500, "-plot", tmp_path / "response.png"]
+    done = run(sys.executable, "sweep.py", *options, ranks=2, cwd=EXAMPLES)
+    assert max(numbers(done, "adjoint mismatch")) < 1e-5 and numbers(done, "needed no solve:")[0] > 350
+    peaks = numbers(done, "peak memory")
+    assert peaks[-1] - peaks[1] < 10 and (tmp_path / "response.png").exists()
 
 
 def test_synthetic_salt_dome():

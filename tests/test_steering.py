@@ -140,6 +140,7 @@ FCI_VALUES = {
     "threads": (2, "-pc_fci_kernel csr"),
     "exact": (False, ""),
     "restart": (1, ""),
+    "history": (3, ""),
     "verify": (False, ""),
     "monitor": (True, ""),
 }

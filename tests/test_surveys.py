@@ -128,3 +128,13 @@ def test_an_interruption_keeps_what_is_finished(sent):
     assert Path("u.npy").read_text() == "earlier" and json.loads(Path("r.partial.json").read_text())["interrupted"]
     fields, rows = np.load("u.partial.npy"), np.loadtxt("r.partial.csv", delimiter=",", skiprows=1)
     assert len(fields) >= 2 and fields[:2, 0, 0] == pytest.approx(rows[:2, -2:] @ [1, 1j])
+
+
+@pytest.mark.parametrize("grid", ["", "-resample false -sponge 8"])
+def test_close_frequencies_share_a_grid_and_start_from_each_other(grid):
+    options = f"-velocity model.npy -spacing 20 -frequency 8:8.6:0.03,12 -receivers 200,300 {grid}"
+    shared, apart = (report(f"{options} {more}") for more in ("", "-pc_fci_history 0"))
+    assert len({solve["unknowns"] for solve in shared["solves"][:-1]}) == 1
+    assert sum(solve["setup_products"] == 0 and solve["operator_products"] < 40 for solve in shared["solves"]) >= 8
+    values = [np.array([solve["receivers"][0] for solve in found["solves"]]) @ [1, 1j] for found in (shared, apart)]
+    assert np.abs(values[0] / values[1] - 1).max() < (1e-3 if grid else 0.01)

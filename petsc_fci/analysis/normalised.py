@@ -124,6 +124,11 @@ class Analysis:
             return None
         return sizes / self.matrix.ranks.max(sizes)
 
+    def evens_out(self, row_sizes: np.ndarray) -> bool:
+        """Return whether the scaling, and so the `weights`, also suit a matrix with rows of these sizes."""
+        sizes = row_sizes * np.abs(self.left)
+        return 0 < self.matrix.ranks.max(sizes) < np.inf and not self._are_uneven(sizes)
+
     def _are_uneven(self, sizes: np.ndarray) -> bool:
         return self.matrix.ranks.max(sizes) > _UNEVEN * self.matrix.ranks.min(sizes)
 

@@ -9,6 +9,7 @@ import numpy as np
 from ..kernels.grid import Numbering
 from ..linalg.matrix import Matrix
 from ..linalg.sliced import locality_order
+from ..linalg.tall import TallMatrix
 from .dissection import Dissection, dissect
 from .numberings import likely_numberings
 from .vertices import find_vertices
@@ -21,12 +22,13 @@ class Pattern:
 
     The fingerprint is a sample, so two patterns may share one. Hence only what is harmless if stale is kept: a
     numbering is checked against the rows before it is used, and any order of the rows gives the same products.
-    Stale vertices or a stale dissection can only cost time.
+    Stale vertices, a stale coarse space or a stale dissection can only cost time.
     """
 
     def __init__(self, matrix: Matrix) -> None:
         self._fingerprint = _fingerprint(matrix)
         self._found: dict[Callable, Any] = {}
+        self._coarse: tuple[Any, TallMatrix] | None = None
 
     def _remembered(self, find: Callable[[Matrix], Any], matrix: Matrix) -> Any:
         if find not in self._found:
@@ -52,6 +54,12 @@ class Pattern:
     def vertices(self, matrix: Matrix) -> np.ndarray | None:
         """Return what `find_vertices` makes of a matrix that fits. This is collective."""
         return self._remembered(find_vertices, matrix)
+
+    def coarse_space(self, matrix: Matrix, conditions: Any, find: Callable[[], TallMatrix]) -> TallMatrix:
+        """Return what ``find`` has last given, if that was under the same conditions. This is collective."""
+        if self._coarse is None or not matrix.ranks.all(conditions == self._coarse[0]):
+            self._coarse = conditions, find()
+        return self._coarse[1]
 
 
 def _fingerprint(matrix: Matrix) -> tuple[int, ...]:

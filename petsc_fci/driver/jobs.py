@@ -38,6 +38,7 @@ class Operands:
     span: int = SPAN  # Entries of a Vec for each unknown.
     expected_error: float | None = None
     remark: str = ""
+    is_continued: bool = False  # Whether the next matrix is on the same grid, and so gets the same solver.
 
 
 class Job(ABC):

@@ -78,8 +78,7 @@ def _run(settings: Settings, ranks: Collectives, handle_signals: bool) -> int:
         job = _create_job(settings, ranks)
         for line in job.summary:
             PETSc.Sys.Print(line)
-        for operands in job.operands():
-            _solve(job, operands, settings, outputs)
+        _solve_all(job, settings, outputs)
         written = outputs.finish(job)
         if written:
             print("wrote " + ", ".join(written), flush=True)
@@ -96,14 +95,27 @@ def _run(settings: Settings, ranks: Collectives, handle_signals: bool) -> int:
     return _SOLVE_FAILED
 
 
-def _solve(job: Job, operands: Operands, settings: Settings, outputs: Outputs) -> None:
+def _solve_all(job: Job, settings: Settings, outputs: Outputs) -> None:
+    solver = None
+    for operands in job.operands():
+        unknowns = operands.mat.getSize()[0] // operands.span
+        memory = f"up to {operands.budget.gibibytes:.2g} GiB"
+        PETSc.Sys.Print(f"{operands.title}: {unknowns} unknowns, {memory}{operands.remark}")
+        if solver is None:
+            solver = Solver(operands)
+            refuse_solver_misspellings()
+        else:
+            solver.move_on(operands.mat)
+        _solve(job, operands, solver, settings, outputs)
+        if not operands.is_continued:
+            solver.destroy()
+            solver = None
+        operands.mat.destroy()
+
+
+def _solve(job: Job, operands: Operands, solver: Solver, settings: Settings, outputs: Outputs) -> None:
     """Solve for every right-hand side of one matrix."""
     mat = operands.mat
-    unknowns = mat.getSize()[0] // operands.span
-    memory = f"up to {operands.budget.gibibytes:.2g} GiB"
-    PETSc.Sys.Print(f"{operands.title}: {unknowns} unknowns, {memory}{operands.remark}")
-    solver = Solver(operands)
-    refuse_solver_misspellings()
     for index in range(job.rhs_count):
         b = job.rhs(mat, index)
         x = mat.createVecRight()
@@ -119,8 +131,6 @@ def _solve(job: Job, operands: Operands, settings: Settings, outputs: Outputs) -
             outputs.report.comparison = compare(mat, b, rtol)
         b.destroy()
         x.destroy()
-    solver.destroy()
-    mat.destroy()
 
 
 def _contour(solver: Solver) -> Contour | None:

@@ -11,7 +11,7 @@ from ..options_table import Settings
 from ..runtime import IS_REAL, Mat, Vec, as_scalars
 from .files.matrices import read_matrix, read_rhs
 from .jobs import Job, Operands
-from .memory import afford
+from .memory import afford, with_history
 from .problems.exported import distribute
 
 
@@ -28,9 +28,10 @@ class MatrixJob(Job):
             matrix = read_matrix(Path(settings["matrix"]), settings["variable"], self._limit, settings["scalars"])
             self._size = matrix.shape[0]
             self._rhs = self._right_hand_sides()
-        self._affordable = afford(ranks, self._size, matrix.nnz / self._size, settings["memory"])
         self.shape = (self._size,)
         self.rhs_count = len(self._rhs)
+        budget = afford(ranks, self._size, matrix.nnz / self._size, settings["memory"])
+        self._affordable = with_history(ranks, budget, self._size, self.rhs_count, settings["memory"])
         is_complex = _has_imaginary_part(matrix.data) or _has_imaginary_part(self._rhs)
         self._matrix: Any = matrix.astype(complex, copy=False) if is_complex else matrix.real.astype(float)
 

@@ -8,6 +8,7 @@ from ..errors import FCIError
 from ..linalg.collectives import Collectives
 from ..linalg.memory import free_bytes, ranks_here
 from ..runtime import PETSc
+from ..solve.earlier import CAPACITY
 from .files.limit import GIBIBYTE
 
 _RESTARTS = (30, 20, 10)
@@ -19,6 +20,7 @@ _SCALAR_BYTES = 16  # A complex double.
 _AIJ_ENTRY_BYTES = 20  # A scalar and its column.
 _AIJ_ROW_BYTES = 40  # An allowance for what is kept for each row.
 _STAR_ENTRIES = 7  # With more entries in a row, the kernel keeps a copy of them.
+_HISTORY_SHARE = 0.5  # Of what is left. The next matrix is built while the latest is still there.
 _USABLE_SHARE = 0.92  # Of the free memory, since the estimate is not exact.
 
 
@@ -28,6 +30,7 @@ class Budget(NamedTuple):
     restart: int
     tight: bool
     gibibytes: float = 0  # The estimate for a solve that fills them.
+    history: int = 0  # The earlier solutions that may be kept.
 
 
 def needed_bytes(unknowns: float, entries_per_row: float, budget: Budget) -> float:
@@ -58,6 +61,14 @@ def _longest_basis(unknowns: float, entries_per_row: float, available: float) ->
         f"{unknowns:.3g} unknowns need about {least / GIBIBYTE:.3g} GiB of memory, and {available / GIBIBYTE:.3g} GiB "
         "is available: lower the frequency or the size, raise -accuracy, or see -memory"
     )
+
+
+def with_history(ranks: Collectives, budget: Budget, unknowns: float, solves: int, gibibytes: float | None) -> Budget:
+    """Add as many earlier solutions as some related solves can use, and the memory allows. Each has an image."""
+    spare = ranks.size * available_bytes(ranks, gibibytes) - budget.gibibytes * GIBIBYTE
+    pair_bytes = 2 * _SCALAR_BYTES * unknowns
+    history = int(max(min(CAPACITY, solves - 2, _HISTORY_SHARE * spare / pair_bytes), 0))
+    return budget._replace(history=history, gibibytes=budget.gibibytes + history * pair_bytes / GIBIBYTE)
 
 
 def afford(ranks: Collectives, unknowns: float, entries_per_row: float, gibibytes: float | None) -> Budget:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from time import perf_counter
 from typing import NamedTuple
 
+from ..linalg.creation import create_python_matrix
 from ..options_table import given, names_under
 from ..plugin.fci import FCI
 from ..plugin.polynomial import Polynomial
@@ -26,19 +27,19 @@ class _Counted:
     """The matrix as the KSP sees it, so that the products of any solver are counted alike."""
 
     def __init__(self, mat: Mat) -> None:
-        self._mat = mat
+        self.mat = mat
         self.products = 0
 
     def mult(self, _: Mat, x: Vec, y: Vec) -> None:
         self.products += 1
-        self._mat.mult(x, y)
+        self.mat.mult(x, y)
 
     def multTranspose(self, _: Mat, x: Vec, y: Vec) -> None:
         self.products += 1
-        self._mat.multTranspose(x, y)
+        self.mat.multTranspose(x, y)
 
     def getDiagonal(self, _: Mat, diagonal: Vec) -> None:
-        self._mat.getDiagonal(diagonal)
+        self.mat.getDiagonal(diagonal)
 
 
 @dataclass
@@ -94,7 +95,7 @@ class Solver:
         self._history: list[Sample] = []
         self._cleanup = ExitStack()
         self.ksp = PETSc.KSP().create(mat.getComm())
-        self._counts_outer = False
+        self._shell: Mat | None = None  # What counts the KSP's own products, if it makes any.
         self._set_defaults(operands.budget)
         self.ksp.setFromOptions()
 
@@ -114,13 +115,10 @@ class Solver:
         polynomial = given("", "ksp_type") == "python"
         uses_fci = given("", "pc_type") is None and not polynomial
         lean = budget.tight and uses_fci and given("", "ksp_type") is None
-        operator = self._mat
-        self._counts_outer = not (polynomial or lean)
-        if self._counts_outer:
-            operator = PETSc.Mat().createPython(self._mat.getSizes(), self._counted, comm=self._mat.getComm())
-            operator.setUp()
-            self._cleanup.callback(operator.destroy)
-        ksp.setOperators(operator, self._mat)
+        if not (polynomial or lean):
+            self._shell = create_python_matrix(self._mat.getSizes()[0], self._counted, self._mat.getComm())
+            self._cleanup.callback(self._shell.destroy)
+        self.move_on(self._mat)
         ksp.setType("preonly" if lean else "fgmres")
         restart = budget.restart
         if budget.tight:
@@ -130,10 +128,16 @@ class Solver:
             fci = FCI()
             ksp.getPC().setType("python")
             ksp.getPC().setPythonContext(fci)
+            fci.setHistory(budget.history)
             if lean:
                 fci.setExact()
                 fci.setRestart(budget.restart)
                 ksp.setTolerances(rtol=PETSc.Options().getReal("ksp_rtol", _DEFAULT_RTOL))
+
+    def move_on(self, mat: Mat) -> None:
+        """Take another matrix on the same grid."""
+        self._mat = self._counted.mat = mat
+        self.ksp.setOperators(self._shell or mat, mat)
 
     def _test_true_residual(self) -> None:
         """With another PC, these methods would stop on a preconditioned residual."""
@@ -153,7 +157,7 @@ class Solver:
         context = self._fci or context
         statistics = context.getStatistics() if isinstance(context, FCI | Polynomial) else {}
         outer_products = 0
-        if self._counts_outer:
+        if self._shell is not None:
             outer_products = self._counted.products - statistics.get("residual_products", 0)
         return _Totals(
             products=statistics.get("products", 0),

@@ -1,6 +1,8 @@
 """A wavespeed model, at some frequencies and with some sources."""
 
+import math
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -9,25 +11,29 @@ import numpy as np
 from ..errors import FCIError
 from ..hooks import warn
 from ..linalg.collectives import Collectives
-from ..options_table import Settings
+from ..options_table import Settings, given
 from ..runtime import Mat, Vec
 from .jobs import Job, Operands, is_too_coarse
 from .medium import Medium
-from .memory import Budget
+from .memory import Budget, with_history
 from .number_lists import listed
 from .positions import read_positions
+from .problems.bands import bands, shared_choices
 from .problems.grids import NYQUIST_PPW, REACH, Choices, Grid, sponge_width
 from .problems.helmholtz import POINTS_PER_WAVELENGTH
 from .problems.survey import Survey
 
 _NEEDED_MODEL_PPW = POINTS_PER_WAVELENGTH | {"pml": 4}  # A coarser model gets a warning that it is refined.
 _DEFAULT_SOURCE_DEPTH_DIVISOR = 10  # Without -sources, the one source is at a tenth of the depth.
+_FEWEST_SOLUTIONS = 6  # For each source. Fewer predict too little to make up for a larger grid.
+_MOST_SHARING_SOURCES = 4  # With more, the basis would not hold enough of each.
 
 
 class _Plan(NamedTuple):
     frequency: float
     survey: Survey
     budget: Budget
+    is_continued: bool = False
 
 
 def _default_source(medium: Medium) -> np.ndarray:
@@ -76,7 +82,7 @@ class VelocityJob(Job):
         self._refuse_cancelled_sources()
 
         choices = self._choices()
-        self._plans = [self._plan(frequency, choices) for frequency in settings["frequency"]]
+        self._plans = [plan for band in self._bands(choices) for plan in self._plan_band(band, choices)]
         self.matrix_count = len(self._plans)
         self.rhs_count = len(self.sources)
 
@@ -115,6 +121,26 @@ class VelocityJob(Job):
             resample=settings["resample"],
         )
 
+    def _bands(self, choices: Choices) -> list[list[float]]:
+        frequencies = self._settings["frequency"]
+        has_history = given("", "pc_type") is None and given("", "pc_fci_history") != "0"
+        if has_history and len(self.sources) <= _MOST_SHARING_SOURCES:
+            return bands(self._medium.model, frequencies, choices)
+        return [[frequency] for frequency in frequencies]
+
+    def _plan_band(self, band: list[float], choices: Choices) -> list[_Plan]:
+        """Frequencies share a grid only if that fits in memory together with some of their solutions."""
+        if len(band) > 1:
+            with suppress(FCIError):
+                plans = [self._plan_as_chosen(frequency, shared_choices(choices, band)) for frequency in band]
+                unknowns = math.prod(plans[0].survey.problem.shape)
+                solves = len(band) * len(self.sources)
+                budget = with_history(self._ranks, plans[0].budget, unknowns, solves, self._settings["memory"])
+                if budget.history >= _FEWEST_SOLUTIONS * len(self.sources):
+                    plans = [plan._replace(budget=budget, is_continued=True) for plan in plans]
+                    return [*plans[:-1], plans[-1]._replace(is_continued=False)]
+        return [self._plan(frequency, choices) for frequency in band]
+
     def _plan_as_chosen(self, frequency: float, choices: Choices) -> _Plan:
         survey = Survey(self._medium.model, frequency, choices)
         return _Plan(frequency, survey, self._budget(survey.problem))
@@ -147,11 +173,12 @@ class VelocityJob(Job):
         warn(self._ranks.comm, text)
 
     def operands(self) -> Iterator[Operands]:
-        for frequency, survey, budget in self._plans:
+        for frequency, survey, budget, is_continued in self._plans:
             self._warn_if_refined(frequency, survey)
             self._survey = survey
             operands = self._discretise(survey.problem, budget, frequency)
-            yield replace(operands, expected_error=survey.grid.error, remark=_describe_error(survey.grid))
+            remark = _describe_error(survey.grid)
+            yield replace(operands, expected_error=survey.grid.error, remark=remark, is_continued=is_continued)
 
     def rhs(self, mat: Mat, index: int) -> Vec:
         return self._survey.source(mat, self._medium.local(self.sources[index]))

@@ -9,7 +9,8 @@ from ..analysis.dissection import Dissection
 from ..analysis.operator import Operator
 from ..analysis.scalings import by_diagonal
 from ..analysis.symmetry import Symmetry
-from ..linalg.factors import QUICK_OPERATIONS, Method, SparseFactors, best_package, has_single_precision
+from ..linalg.factors import QUICK_OPERATIONS, Method, best_package, has_single_precision
+from ..linalg.shelf import Shelf
 from ..linalg.sparse import row_of_each_entry
 from ..runtime import IS_REAL
 from .execution import Block, Execution, undo_gauge
@@ -21,6 +22,7 @@ _PER_ROW = 2500
 _PER_MATRIX_ENTRY = 100
 _ORDERING_PER_ROW = 20_000  # Nested dissection.
 _QUICK_PENALTY = 0.5  # The operations that an ordering by minimum fill adds, as a share.
+_SYMBOLIC_SHARE = 0.4  # Of the times for the entries and the rows.
 _SOLVE_PER_FACTOR_ENTRY = 6
 _SOLVE_PER_ROW = 300
 
@@ -37,9 +39,13 @@ _SMALL_PIVOT = 1e-3  # Of the largest. A saddle point needs pivoting, and so doe
 
 
 class FactorCost(NamedTuple):
-    """Of the factorisation and of one solve, in the time of one entry of a sliced product, and the bytes."""
+    """Of the factorisation and of one solve, in the time of one entry of a sliced product, and the bytes.
+
+    ``symbolic`` is the part of the set-up that the next matrix of the same pattern is spared.
+    """
 
     setup: float
+    symbolic: float
     solve: float
     memory: float
 
@@ -57,6 +63,7 @@ def predict_factors(dissection: Dissection, entries: float, operator: Operator, 
     ordering = min(_QUICK_PENALTY * operations, _ORDERING_PER_ROW * dissection.rows)
     setup = operations + ordering + _PER_FACTOR_ENTRY * dissection.entries
     setup += _PER_ROW * dissection.rows + _PER_MATRIX_ENTRY * entries
+    symbolic_share = (ordering + _SYMBOLIC_SHARE * (setup - operations - ordering)) / setup
     solve = _SOLVE_PER_FACTOR_ENTRY * dissection.entries + _SOLVE_PER_ROW * dissection.rows
     factor_bytes = np.dtype(np.complex64 if single else complex).itemsize * dissection.entries
     if not single:
@@ -70,18 +77,19 @@ def predict_factors(dissection: Dissection, entries: float, operator: Operator, 
         setup *= _REAL if is_real else _REAL_FORM
         solve *= _REAL if is_real else _REAL_FORM
         factor_bytes *= 0.5 if is_real else 2
-    return FactorCost(setup, solve, _WORKSPACE * factor_bytes + _COPY_BYTES * entries)
+    memory = _WORKSPACE * factor_bytes + _COPY_BYTES * entries
+    return FactorCost(setup, symbolic_share * setup, solve, memory)
 
 
 class DirectInverse:
     """The inverse of an operator with entries, which is first scaled to a unit diagonal and, if it can be, to symmetry.
 
     Rows that hold only their diagonal are solved apart, since their columns need not be symmetric. The ``dissection``
-    chooses the ordering.
+    chooses the ordering. The factors come from the ``shelf``, and go back to it.
     """
 
     def __init__(
-        self, operator: Operator, symmetry: Symmetry, dissection: Dissection, single: bool, prefix: str
+        self, operator: Operator, symmetry: Symmetry, dissection: Dissection, single: bool, prefix: str, shelf: Shelf
     ) -> None:
         ranks = operator.ranks
         package = best_package(ranks)
@@ -107,7 +115,8 @@ class DirectInverse:
             quick=is_light and not has_dense_row,
             pivoting=is_light or not self._execution.single or _has_small_pivots(operator, self._rows * self._columns),
         )
-        self._factors = SparseFactors(ranks, rows, method, prefix)
+        self._shelf = shelf
+        self._factors = shelf.factorise(ranks, rows, method, prefix)
 
     def _scaled_rows(self) -> sp.csr_matrix:
         matrix = self._operator.matrix
@@ -153,4 +162,4 @@ class DirectInverse:
         return field
 
     def destroy(self) -> None:
-        self._factors.destroy()
+        self._shelf.put(self._factors)

@@ -1,8 +1,9 @@
 """The host's best sparse factorisation, on complex arrays."""
 
 import ctypes
-from collections.abc import Sequence
-from contextlib import ExitStack, suppress
+import zlib
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import cache
 
@@ -40,6 +41,14 @@ class NoFactors(Exception):
 
 class _TooMuchFill(Exception):
     """A quick ordering has turned out to be a poor one."""
+
+
+@contextmanager
+def _as_no_factors() -> Iterator[None]:
+    try:
+        yield
+    except PETSc.Error as error:
+        raise NoFactors(f"the factorisation has failed with PETSc's error {error.ierr}") from None
 
 
 def best_package(ranks: Collectives) -> str | None:
@@ -99,13 +108,14 @@ class SparseFactors:
     def __init__(self, ranks: Collectives, rows: sp.csr_matrix, method: Method, prefix: str) -> None:
         self._ranks = ranks
         self._by_parts = IS_REAL and not ranks.any(rows.data.imag)
+        self._prefix = prefix
+        self._purpose = self._purpose_of(rows, method)
+        self._need = 0.0  # The bytes of a factorisation on this rank, if the package tells.
         self._most_quick_operations = QUICK_OPERATIONS * rows.shape[1]
         if IS_REAL and not self._by_parts:
             self._most_quick_operations *= _REAL_FORM_OPERATIONS
-        if IS_REAL:
-            rows = rows.real if self._by_parts else _as_real(rows)
         with ExitStack() as stack:
-            mat = create_aij(rows, (rows.shape, rows.shape), ranks.comm)
+            self._mat = mat = self._created_mat(rows)
             stack.callback(mat.destroy)
             del rows
             try:
@@ -118,24 +128,57 @@ class SparseFactors:
                 stack.callback(vec.destroy)
             self._cleanup = stack.pop_all()
 
+    def _purpose_of(self, rows: sp.csr_matrix, method: Method) -> tuple:
+        """Return all that a symbolic factorisation depends on."""
+        is_real = IS_REAL and not self._ranks.any(rows.data.imag)
+        return method, is_real, rows.shape, rows.nnz, zlib.crc32(rows.indptr), zlib.crc32(rows.indices)
+
+    def _created_mat(self, rows: sp.csr_matrix) -> Mat:
+        if IS_REAL:
+            rows = rows.real if self._by_parts else _as_real(rows)
+        return create_aij(rows, (rows.shape, rows.shape), self._ranks.comm)
+
     def _attempt(self, mat: Mat, method: Method, prefix: str) -> ExitStack:
         """Factorise, and return what frees the factors."""
-        with ExitStack() as stack, restored(_default_options(method, prefix)):
-            pc = PETSc.PC().create(self._ranks.comm)
+        with ExitStack() as stack, restored(_default_options(method, prefix)), _as_no_factors():
+            self._pc = pc = PETSc.PC().create(self._ranks.comm)
             stack.callback(pc.destroy)
-            try:
-                self._factors = self._configure(pc, mat, method, prefix)
-                stack.callback(self._factors.destroy)
-                if pc.getFactorSolverType() == "mumps":
-                    self._factorise_by_mumps(pc, mat, method.quick)
-                else:
-                    pc.setUp()
-            except PETSc.Error as error:
-                raise NoFactors(f"the factorisation has failed with PETSc's error {error.ierr}") from None
-            if self._ranks.any(ask("PCGetFailedReason", pc)):
-                raise NoFactors("the factorisation has met a zero pivot, or run out of memory")
+            self._factors = self._configure(pc, mat, method, prefix)
+            stack.callback(self._factors.destroy)
+            if pc.getFactorSolverType() == "mumps":
+                self._analyse_by_mumps(method.quick)
+            self._factorise()
             self.summary = f"{'LDL^T' if pc.getType() == 'cholesky' else 'LU'} by {pc.getFactorSolverType()}"
             return stack.pop_all()
+
+    @property
+    def leaves_room(self) -> bool:
+        """Whether as much memory again is free. This is collective."""
+        return self._ranks.all(self._need < free_bytes(self._ranks))
+
+    def refactorise(self, rows: sp.csr_matrix, method: Method) -> bool:
+        """Take new values, and keep the symbolic factorisation. Return False if that does not suit them."""
+        if not self._ranks.all(self._purpose_of(rows, method) == self._purpose):
+            return False
+        values = self._created_mat(rows)
+        try:
+            with restored(_default_options(method, self._prefix)), _as_no_factors():
+                values.copy(self._mat, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+                self._mat.setOption(PETSc.Mat.Option.SYMMETRIC, method.symmetric)
+                self._factorise()
+        except NoFactors:
+            return False
+        finally:
+            values.destroy()
+        return True
+
+    def _factorise(self) -> None:
+        if self._pc.getFactorSolverType() == "mumps":
+            self._factorise_by_mumps()
+        else:
+            self._pc.setUp()
+        if self._ranks.any(ask("PCGetFailedReason", self._pc)):
+            raise NoFactors("the factorisation has met a zero pivot, or run out of memory")
 
     def _configure(self, pc: PC, mat: Mat, method: Method, prefix: str) -> Mat:
         """Return the matrix that is to hold the factors."""
@@ -156,16 +199,23 @@ class SparseFactors:
         factors.setOptionsPrefix(prefix)
         return factors
 
-    def _factorise_by_mumps(self, pc: PC, mat: Mat, quick: bool) -> None:
+    def _call_phase(self, phase: str) -> None:
+        kind, orderings = ("Cholesky", [None]) if self._pc.getType() == "cholesky" else ("LU", [None, None])
+        arguments = orderings if phase == "Symbolic" else []
+        info = (ctypes.c_double * _FACTOR_INFO_REALS)()
+        call(f"Mat{kind}Factor{phase}", self._factors.handle, ctypes.c_void_p(self._mat.handle), *arguments, info)
+
+    def _analyse_by_mumps(self, quick: bool) -> None:
         """Its analysis tells what memory it needs, so the two phases are called apart."""
         factors = self._factors
-        kind, orderings = ("Cholesky", [None]) if pc.getType() == "cholesky" else ("LU", [None, None])
-        handle = ctypes.c_void_p(mat.handle)
-        info = (ctypes.c_double * _FACTOR_INFO_REALS)()
-        call(f"Mat{kind}FactorSymbolic", factors.handle, handle, *orderings, info)
+        self._call_phase("Symbolic")
         if quick and factors.getMumpsRinfog(_PREDICTED_OPERATIONS) > self._most_quick_operations:
             raise _TooMuchFill
-        need = _MEGABYTE * factors.getMumpsInfo(_PREDICTED_MEGABYTES)
+        self._need = _MEGABYTE * factors.getMumpsInfo(_PREDICTED_MEGABYTES)
+
+    def _factorise_by_mumps(self) -> None:
+        factors = self._factors
+        need = self._need
         free = free_bytes(self._ranks)
         spare = factors.getMumpsIcntl(_SPARE_WORKSPACE)
         for share in sorted({max(share, spare) for share in _SPARE_SHARES}):
@@ -173,7 +223,7 @@ class SparseFactors:
                 raise NoFactors(f"its factors would need {self._ranks.sum(need) / 2**30:.3g} GiB, which is not free")
             factors.setMumpsIcntl(_SPARE_WORKSPACE, share)
             call("MatFactorClearError", factors.handle)
-            call(f"Mat{kind}FactorNumeric", factors.handle, handle, info)
+            self._call_phase("Numeric")
             if factors.getMumpsInfog(_STATUS) not in _WORKSPACE_TOO_SMALL:
                 break
         if factors.getMumpsInfog(_STATUS) < 0:

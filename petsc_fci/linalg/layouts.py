@@ -122,6 +122,9 @@ class AdaptedMatrix(Matrix):
         if not self._layout.paired and self.ranks.any(x.imag):  # The host has taken only the real part.
             y += 1j * self._host_product(x.imag, transposed)
 
+    def follow(self, mat: Mat) -> bool:
+        return mat.handle == self._mat.handle
+
     def _host_product(self, x: np.ndarray, transposed: bool) -> np.ndarray:
         self.counter.products += 1
         self._layout.write([x], self._x, Space.of_solution(transposed), transposed)

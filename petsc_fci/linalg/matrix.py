@@ -12,7 +12,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..errors import FCIError
+from ..kernels.block import LANES, interleave, multiply_block
 from ..kernels.rows import Csr, Rows, absolute_sums, find_diagonal
+from ..kernels.simd import aligned_zeros
 from ..runtime import SPAN, Mat, PETSc, Vec, call
 from .aij import has_entries, is_aij, local_rows
 from .collectives import Collectives
@@ -23,6 +25,7 @@ from .halo import Halo, ghost_halo
 from .sparse import entries_of, fetched_rows, row_of_each_entry, transposed_far, transposed_own, with_columns
 
 _NOMINAL_ROW_LENGTH = 7  # A matrix without entries is logged as a seven-point stencil.
+_SMALLEST_BLOCK = 3  # Fewer vectors are quicker one by one.
 _COMPLEX_FLOPS = 8  # Real operations in a complex multiplication and addition.
 
 
@@ -37,6 +40,7 @@ class Matrix(ABC):
     """``ranges`` holds the first row of each rank, and the size. Only a matrix with `entries` has `rows`."""
 
     entries = True
+    multiplies_blocks = False  # Whether the vectors of `mult_block` share a pass over the entries.
     fourier: FourierOperator | None = None
 
     def __init__(self, ranks: Collectives, ranges: np.ndarray, counter: ProductCounter) -> None:
@@ -51,6 +55,26 @@ class Matrix(ABC):
     @abstractmethod
     def mult(self, x: np.ndarray, y: np.ndarray, transposed: bool = False) -> None:
         """``y <- A x``, for contiguous complex arrays."""
+
+    def mult_block(self, xs: np.ndarray, ys: np.ndarray, transposed: bool = False) -> None:
+        """`mult` for each row of two arrays."""
+        if transposed or not self.multiplies_blocks or len(xs) < _SMALLEST_BLOCK:
+            for x, y in zip(xs, ys, strict=True):
+                self.mult(x, y, transposed)
+            return
+        halo, ghost_count = self._halo
+        length = (self.local_size + ghost_count) * LANES
+        field = aligned_zeros(1, length, complex)[0, :length].reshape(-1, LANES)
+        with self.rows() as rows:
+            for first in range(0, len(xs), LANES):
+                interleave(xs[first : first + LANES], field)
+                halo.exchange(field.T)
+                multiply_block(rows, field.view(float), np.empty(2 * LANES), ys[first : first + LANES])
+        self.count(len(xs))
+
+    def follow(self, mat: Mat) -> bool:
+        """Need no Mat of the host's from now on but this one, which is laid out alike. Return False if it would."""
+        return False
 
     def rows(self) -> AbstractContextManager[Rows]:
         """Lend this rank's rows. Do not write to them or keep them."""
@@ -221,13 +245,21 @@ class HostMatrix(Matrix):
         super().__init__(Collectives(mat.getComm()), mat.getOwnershipRanges(), counter)
         self.mat = mat
         self.entries = has_entries(mat)
+        self.multiplies_blocks = is_aij(mat)
+
+    def follow(self, mat: Mat) -> bool:
+        if not (is_aij(self.mat) and is_aij(mat)):
+            return mat.handle == self.mat.handle
+        self.mat = mat
+        vars(self).pop("_halo", None)  # Its ghosts may be others.
+        return True
 
     @cached_property
-    def _aij(self) -> Mat:
-        return self.mat if is_aij(self.mat) else self.own(aij_copy(self.mat))
+    def _aij_copy(self) -> Mat:
+        return self.own(aij_copy(self.mat))
 
     def rows(self) -> AbstractContextManager[Rows]:
-        return local_rows(self._aij)
+        return local_rows(self.mat if is_aij(self.mat) else self._aij_copy)
 
     def like(self, rows: sp.csr_matrix) -> Matrix:
         matrix = HostMatrix(to_aij(rows, self.ranks.comm), self.counter)
@@ -283,6 +315,9 @@ class FourierMatrix(Matrix):
     def mult(self, x: np.ndarray, y: np.ndarray, transposed: bool = False) -> None:
         self.counter.products += 1
         self.fourier.apply(x, y)
+
+    def follow(self, mat: Mat) -> bool:
+        return mat.handle == self.mat.handle
 
 
 @contextmanager

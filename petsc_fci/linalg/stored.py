@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..kernels.rows import Csr, Rows, multiply
-from ..runtime import PETSc
+from ..runtime import Mat, PETSc
 from .collectives import Collectives
 from .matrix import Matrix, ProductCounter
 
@@ -44,6 +44,9 @@ class StoredMatrix(Matrix):
 
     def rows(self) -> AbstractContextManager[Rows]:
         return nullcontext(self._rows)
+
+    def follow(self, mat: Mat) -> bool:
+        return True
 
     def like(self, rows: sp.csr_matrix) -> Matrix:
         return self.from_csr(self.ranks, self.ranges, self.counter, rows)

@@ -14,10 +14,11 @@ from ..linalg.layouts import Layout
 from ..linalg.matrix import require_square
 from ..linalg.paired import Paired
 from ..options_table import Settings
-from ..routes.route import Supplies
+from ..routes.route import FLEXIBLE, Supplies
 from ..runtime import PC, Mat, ask
+from ..solve.earlier import EarlierSolutions
+from ..solve.experience import Experience
 from ..solve.nested import NestedSolver
-from ..solve.selector import Experience
 from ..solve.statistics import Statistics
 from .preconditioner import Preconditioner, state_of
 from .setters import Supplied
@@ -39,6 +40,9 @@ class Backend:
 
     A map is built from the preconditioning matrix, as PETSc defines it. A solver is built from the KSP's operator if
     that has entries, since the preconditioning matrix was most likely made for another method.
+
+    After a change of the values, a solver is built again only once a solve needs that. Until then the old one is
+    *outdated*: it weighs the residuals of earlier solutions, and may precondition with its factors.
     """
 
     def __init__(self, settings: Settings, supplied: Supplied) -> None:
@@ -48,6 +52,8 @@ class Backend:
         self.is_from_operator = False
         self._supplied = supplied
         self._experience = Experience()
+        self._earlier: dict[bool, EarlierSolutions] = {}  # By whether they are of transposed solves.
+        self._is_counted = True  # Whether the latest matrix is among the set-ups.
         self._setting: tuple | None = None  # The size and the options that the experience holds for.
         self._operator_state: tuple | None = None  # That of an operator which the latest build has considered.
         self._said: set[str] = set()
@@ -65,14 +71,61 @@ class Backend:
 
     def set_up(self, pc: PC) -> None:
         """Follow a change of the preconditioning matrix. If there is a choice of matrix, wait for the caller."""
+        if self._carries_over(pc):
+            return
         self.reset()
         require_square(pc.getOperators()[1])
         if not _has_own_operator(pc):
             self._build_from_pmat(pc, self._hints(pc))
 
+    def _carries_over(self, pc: PC) -> bool:
+        """Keep the solver for a changed matrix, if it may be of use. Return whether it is kept."""
+        preconditioner = self.preconditioner
+        if preconditioner is None or self.settings["history"] == 0 or self._setting != self._setting_of(pc):
+            return False
+        selector = preconditioner.selector
+        if not selector.has_solver or self.is_from_operator != _has_own_operator(pc):
+            return False
+        if not self.kept_solutions and not selector.lasts():
+            return False
+        self._is_counted = False
+        with self.statistics.setting_up():
+            return preconditioner.follow(pc.getOperators()[0 if self.is_from_operator else 1])
+
+    def earlier_solutions(self, transposed: bool) -> EarlierSolutions:
+        if transposed not in self._earlier:
+            self._earlier[transposed] = EarlierSolutions(self.settings["history"])
+        return self._earlier[transposed]
+
+    @property
+    def kept_solutions(self) -> int:
+        return sum(map(len, self._earlier.values()))
+
+    def prepare(self, pc: PC, transposed: bool) -> None:
+        """See to it that the solver is one to iterate with."""
+        selector = self.current.selector
+        if selector.is_outdated and not selector.lasts(transposed):
+            self.renew(pc)
+        elif not self._is_counted:
+            self._is_counted = True
+            self.statistics.setups += 1
+            self.statistics.kept_setups += 1
+
+    def renew(self, pc: PC) -> None:
+        """Replace an outdated solver."""
+        announced = self.current.selector.demand.announced
+        if self._is_counted:  # Too early, as it turns out.
+            self.statistics.setups -= 1
+            self.statistics.kept_setups -= 1
+        self.reset()
+        selector = self.for_solver(pc).selector
+        selector.set_mode(FLEXIBLE)
+        selector.demand.announce(announced)
+
     def for_map(self, pc: PC) -> Preconditioner:
         """Return the preconditioner for applications that the caller combines itself."""
-        if self._is_outdated(pc, None):
+        is_outdated = self.preconditioner is not None and self.preconditioner.selector.is_outdated
+        if is_outdated or self._has_changed(pc, None):
             self.reset()
         return self.preconditioner or self._build_from_pmat(pc, self._hints(pc))
 
@@ -80,7 +133,7 @@ class Backend:
         """Return the preconditioner for FCI's own solve. The KSP's operator can be written in its layout."""
         amat = pc.getOperators()[0]
         operator_state = state_of(amat) if _has_own_operator(pc) else None
-        if self._is_outdated(pc, operator_state):
+        if self._has_changed(pc, operator_state) and not self._carries_over(pc):
             self.reset()
         if self.preconditioner is None and operator_state is not None:
             self._build_from_operator(pc)
@@ -110,9 +163,13 @@ class Backend:
         self._operator_state = operator_state
         return self._build_from_pmat(pc, replace(self._hints(pc), wanted="plain"))
 
-    def _is_outdated(self, pc: PC, operator_state: tuple | None) -> bool:
+    def _setting_of(self, pc: PC) -> tuple:
+        pmat = pc.getOperators()[1]
+        return pmat.getSize(), tuple(pmat.getOwnershipRanges()), self.settings.version
+
+    def _has_changed(self, pc: PC, operator_state: tuple | None) -> bool:
         """PETSc tells of changes to the preconditioning matrix, but not of those to the operator or the options."""
-        if self._setting != (pc.getOperators()[1].getSize(), self.settings.version):
+        if self._setting != self._setting_of(pc):
             return True
         if operator_state is None and self._operator_state is None:
             return False
@@ -161,10 +218,13 @@ class Backend:
 
     def _build(self, pc: PC, mat: Mat, layout: Layout) -> Preconditioner:
         """The first set-up starts from nothing. An update, for new values, starts from what the last has learnt."""
-        setting = mat.getSize(), self.settings.version
+        setting = self._setting_of(pc)
         if setting != self._setting:
+            self.forget()
             self._experience = Experience()
             self._setting = setting
+        for earlier in self._earlier.values():
+            earlier.require_ranges(layout.ranges)
         try:
             supplies = self._supplies(pc, layout)
         except FCIError:
@@ -172,6 +232,7 @@ class Backend:
             raise
         self.preconditioner = Preconditioner(mat, layout, supplies, self.settings, self.statistics, self._experience)
         self.statistics.setups += 1
+        self._is_counted = True
         return self.preconditioner
 
     def _supplies(self, pc: PC, layout: Layout) -> Supplies:
@@ -187,6 +248,11 @@ class Backend:
             coarse_solver=partial(NestedSolver, coarse_settings(self.settings)),
             tab_level=pc.getTabLevel(),
         )
+
+    def forget(self) -> None:
+        """Free what is kept for later matrices, beyond what `reset` does."""
+        self._experience.shelf.clear()
+        self._earlier = {}
 
     def reset(self) -> None:
         if self.preconditioner is not None:

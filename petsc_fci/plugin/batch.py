@@ -6,7 +6,7 @@ from contextlib import ExitStack, contextmanager
 
 from ..runtime import Vec
 from ..solve.turn import Progress
-from .host_solve import Column, HostSolve
+from .columns import Column, ColumnSolver
 from .iterations import IterationCounter
 from .watchers import Tolerance
 
@@ -15,7 +15,7 @@ _MARGIN = 0.99  # So that a solution is still within its tolerance when the host
 
 @contextmanager
 def starts_for(
-    solver: HostSolve,
+    solver: ColumnSolver,
     bs: Sequence[Vec],
     guesses: Sequence[Vec] | None,
     tolerance: Tolerance,
@@ -41,5 +41,5 @@ def starts_for(
             if solvable:
                 columns.append(Column(rhs, x, _MARGIN * tolerance.target(size), guesses is not None))
         if columns:
-            solver.improve(columns, within_limit)
+            solver.solve(columns, within_limit)
         yield starts

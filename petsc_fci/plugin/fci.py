@@ -50,7 +50,12 @@ class FCI(FCISetters):
         and ``products``, those outside the set-up. The outer KSP's own products are not among them. FCI's with the
         KSP's operator are, and also stand alone as ``residual_products``. ``history`` has the relative residual, the
         clock and a count of products at each iteration of FCI's latest solve of its own. Other work is counted as
-        ``factorisations``, ``factor_solves``, ``coarse_solves``, ``coarse_products`` and ``smoothings``."""
+        ``factorisations``, ``factor_solves``, ``coarse_solves``, ``coarse_products`` and ``smoothings``.
+
+        In a sweep, ``kept_solutions`` is the size of the basis of earlier solutions. Starts from it have gained
+        ``fitted_digits``, and the ``fitted_solves`` have needed nothing else, not even a set-up. ``kept_setups`` are
+        those among the ``setups`` in which the factors of an earlier matrix were kept.
+        """
         statistics = self.backend.statistics
         effort = statistics.effort
         residual_products = statistics.residual_counter.products
@@ -67,6 +72,10 @@ class FCI(FCISetters):
             "coarse_solves": effort.coarse_solves,
             "coarse_products": effort.coarse_counter.products,
             "smoothings": effort.smoothings,
+            "kept_solutions": self.backend.kept_solutions,
+            "fitted_digits": statistics.fitted_digits,
+            "fitted_solves": statistics.fitted_solves,
+            "kept_setups": statistics.kept_setups,
         }
 
     def create(self, pc: PC) -> None:
@@ -82,11 +91,13 @@ class FCI(FCISetters):
 
     @hook
     def setUp(self, pc: PC) -> None:
-        self.reset(pc)
+        self._end_solve()
         clear_failure(pc)
-        if not _is_empty(pc):
-            with contained(pc):
-                self.backend.set_up(pc)
+        if _is_empty(pc):
+            self.backend.reset()
+            return
+        with contained(pc):
+            self.backend.set_up(pc)
 
     @hook
     def preSolve(self, pc: PC, ksp: KSP, b: Vec, x: Vec) -> None:
@@ -214,11 +225,29 @@ class FCI(FCISetters):
             show(viewer, ["built from the KSP's operator, which has entries, and not from the preconditioning matrix"])
         if preconditioner.layout.text:
             show(viewer, [f"layout: {preconditioner.layout.text}"])
+        show(viewer, self._describe_history())
+        if preconditioner.selector.is_outdated:
+            show(viewer, ["what follows was set up for an earlier matrix"])
         preconditioner.selector.view(viewer)
+
+    def _describe_history(self) -> list[str]:
+        statistics = self.backend.statistics
+        lines = []
+        if "history" in self._settings:
+            lines.append(f"history: at most {self._settings['history']} earlier solutions")
+        if self.backend.kept_solutions or statistics.fitted_digits:
+            lines.append(
+                f"history: {self.backend.kept_solutions} earlier solutions; starts from them have saved "
+                f"{statistics.fitted_digits:.0f} digits, and {statistics.fitted_solves} solves altogether"
+            )
+        if statistics.kept_setups:
+            lines.append(f"history: {statistics.kept_setups} of {statistics.setups} set-ups have kept earlier factors")
+        return lines
 
     def reset(self, pc: PC) -> None:
         self._end_solve()
         self.backend.reset()
+        self.backend.forget()
 
     def destroy(self, pc: PC) -> None:
         self.reset(pc)

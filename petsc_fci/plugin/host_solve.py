@@ -1,22 +1,17 @@
 """A solve of the host's system, from its Vecs to a converged reason. No other place says that one has converged."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
-import numpy as np
-
 from ..linalg.layouts import Space
-from ..linalg.paired import Paired
 from ..routes.route import FLEXIBLE
 from ..runtime import PC, Vec
-from ..solve.flexible import Limits, solve
-from ..solve.iteration import End, System
-from ..solve.turn import Monitor, Progress
-from .backend import NEARLY_PAIRED, Backend, is_built_from
-from .host_system import HostSystem
-from .spaces import GRADIENT_ADVICE, misses_gradient
+from ..solve.flexible import Limits
+from ..solve.iteration import End
+from ..solve.turn import Progress
+from .backend import Backend
+from .columns import Column, ColumnSolver
 from .watchers import ITERATING, Reason, Watcher
 
 _FURTHER = 0.01  # By how much to reduce the residual when the host's test asks for more than its tolerance.
@@ -27,16 +22,6 @@ _BACKWARD_ERROR = 1e-13  # About that of a factorisation.
 
 class NotConverged(Exception):
     """FCI cannot do what was asked. The PC fails, with this text."""
-
-
-@dataclass(frozen=True)
-class Column:
-    """``A x = b``, to be solved until the norm of its residual is ``target``. With ``guess`` it starts from ``x``."""
-
-    b: Vec
-    x: Vec
-    target: float
-    guess: bool
 
 
 @dataclass(frozen=True)
@@ -53,44 +38,9 @@ class HostSolve:
     def __init__(self, backend: Backend, pc: PC, transposed: bool, limits: Limits) -> None:
         self._backend = backend
         self._pc = pc
-        self._limits = limits
-        self.host = HostSystem(pc, transposed, backend.statistics.residual_counter)
+        self.columns = ColumnSolver(backend, pc, transposed, limits)
+        self.host = self.columns.host
         self._answer: _Answer | None = None
-
-    def improve(self, columns: Sequence[Column], monitor: Monitor) -> End:
-        """Run the flexible solve on consistent systems, and leave its solutions in them, unjudged."""
-        preconditioner = self._backend.current
-        layout = preconditioner.layout
-        transposed = self.host.transposed
-        systems = [self._systems(column) for column in columns]
-        with self.host.equation(layout, self._is_complex_linear()) as equation:
-            flat = [system for parts in systems for system in parts]
-            result = solve(preconditioner.selector, equation, flat, self._limits, monitor)
-        self._backend.statistics.history += result.history
-        if misses_gradient(preconditioner.selector):
-            self._backend.say_once(self._pc, "gradient", GRADIENT_ADVICE)
-        for column, parts in zip(columns, systems, strict=True):
-            layout.write([system.x for system in parts], column.x, Space.of_solution(transposed), transposed)
-        return result.end
-
-    def _systems(self, column: Column) -> list[System]:
-        layout = self._backend.current.layout
-        transposed = self.host.transposed
-        bs = layout.read(column.b, Space.of_rhs(transposed), transposed)
-        if column.guess:
-            xs = [part.copy() for part in layout.read(column.x, Space.of_solution(transposed), transposed)]
-        else:
-            xs = [np.empty_like(part) for part in bs]
-        loaded = sum(layout.ranks.any(part) for part in bs) if len(bs) > 1 and not column.guess else len(bs)
-        target = column.target / math.sqrt(max(loaded, 1))
-        return [System(b, x, target, column.guess) for b, x in zip(bs, xs, strict=True)]
-
-    def _is_complex_linear(self) -> bool:
-        preconditioner = self._backend.current
-        layout = preconditioner.layout
-        if not isinstance(layout, Paired) or is_built_from(preconditioner, self.host.mat):
-            return True
-        return not layout.misfits(self.host.mat, self._backend.statistics.residual_counter, NEARLY_PAIRED)
 
     def run(self, b: Vec, x: Vec, watcher: Watcher, guess: Vec | None = None, start: Vec | None = None) -> int:
         """Solve until the watcher gives a reason, and return that. A positive one is given for the true residual.
@@ -114,16 +64,19 @@ class HostSolve:
             if start is not None:
                 start.copy(x)
             target = watcher.tolerance.target(watcher.size)
-            return self._until_a_reason(Column(rhs, x, target, guess is not None or start is not None), watcher)
+            column = Column(rhs, x, target, guess is not None or start is not None)
+            return self._until_a_reason(column, watcher, is_begun=start is not None)
 
     def _is_weighed(self) -> bool:
         """Return whether a small residual may hide equations that are not solved at all."""
         return self._backend.current.selector.facing(self.host.transposed).weights is not None
 
-    def _until_a_reason(self, column: Column, watcher: Watcher) -> int:
+    def _until_a_reason(self, column: Column, watcher: Watcher, is_begun: bool) -> int:
         while True:
             self._answer = None
-            end = self.improve([column], partial(self._report, column, watcher))
+            advance = self.columns.improve if is_begun else self.columns.solve
+            end = advance([column], partial(self._report, column, watcher))
+            is_begun = True
             norm = self.host.residual_norm(column.b, column.x)
             reason = self._judge(end, norm, column, watcher)
             if reason != ITERATING:

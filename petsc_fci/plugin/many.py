@@ -12,9 +12,9 @@ from ..routes.route import FLEXIBLE
 from ..runtime import KSP, Mat, Vec, ask, event, untrapped
 from ..solve.flexible import Limits
 from .batch import starts_for
+from .columns import ColumnSolver
 from .failures import contained
 from .fci import backend_of
-from .host_solve import HostSolve
 from .iterations import IterationCounter
 from .modes import START
 from .outer_ksp import OuterKSP, Part
@@ -81,7 +81,7 @@ def _batch_width(ksp: KSP, count: int, memory: float) -> int:
         selector.set_mode(FLEXIBLE)
         selector.expect(count, transposed=False)
         column_bytes = _VECTORS * np.dtype(complex).itemsize * selector.matrix.ranks.max(selector.matrix.local_size)
-        return int(max(1, min(selector.route().width, memory // column_bytes)))
+        return int(max(1, min(selector.width(transposed=False), memory // column_bytes)))
     return 1
 
 
@@ -97,7 +97,7 @@ def _starts_composed(ksp: KSP, bs: Sequence[Vec], xs: Sequence[Vec]) -> Iterator
             iterations = IterationCounter(outer.limit, backend.statistics.steps)
             with untrapped(), contained(pc):
                 backend.for_solver(pc)
-                solver = HostSolve(backend, pc, False, Limits())
+                solver = ColumnSolver(backend, pc, False, Limits())
                 batch = starts_for(solver, bs, guesses, Tolerance(outer.rtol, outer.atol), iterations)
                 for x, start in zip(xs, stack.enter_context(batch), strict=True):
                     x.compose(START, start)

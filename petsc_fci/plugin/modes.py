@@ -118,12 +118,12 @@ class SolveEachApply(ApplyMode):
         selector = self._backend.for_solver(pc).selector
         selector.set_mode(FLEXIBLE)
         solver = HostSolve(self._backend, pc, transposed, Limits())
-        if len(fs) == 1 or selector.route(transposed).width == 1:
+        if len(fs) == 1 or selector.width(transposed) == 1:
             for f, y in zip(fs, ys, strict=True):
                 self._solve(solver, f, y, y.query(START))
             return
         watcher = self._watch()
-        with starts_for(solver, fs, None, watcher.tolerance, watcher.iterations) as starts:
+        with starts_for(solver.columns, fs, None, watcher.tolerance, watcher.iterations) as starts:
             for f, y, start in zip(fs, ys, starts, strict=True):
                 self._solve(solver, f, y, start)
 

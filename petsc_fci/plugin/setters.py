@@ -155,6 +155,10 @@ class FCISetters(ExecutionSetters):
         """Set the directions that FCI's own solve keeps: ``-pc_fci_restart``."""
         self._settings.set("restart", restart)
 
+    def setHistory(self, history: int | None) -> None:
+        """Set the most earlier solutions to start from, or 0 to solve each system afresh: ``-pc_fci_history``."""
+        self._settings.set("history", history)
+
     def setVerify(self, verify: bool) -> None:
         """Answer for the true residual: ``-pc_fci_verify``."""
         self._settings.set("verify", verify)

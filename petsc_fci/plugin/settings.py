@@ -79,6 +79,12 @@ FCI_OPTIONS = (
         None,
         "directions that FCI's own solve keeps; by default as memory allows",
     ),
+    Option(
+        "history",
+        integer(0, _MOST_DIRECTIONS),
+        None,
+        "earlier solutions to start from; 0 also keeps no factors of an earlier matrix",
+    ),
     Option("verify", FLAG, True, "answer for the true residual, and not only for the norm that the KSP tests"),
     Option("monitor", FLAG, False, "print a line for each application"),
 )

@@ -34,7 +34,8 @@ def _candidate(analysis: Analysis, single: bool) -> Candidate:
     cost = predict_factors(analysis.dissection, analysis.matrix.total_nonzeros, analysis.operator, single)
     unit = product_time(analysis.matrix)
     solve = cost.solve / unit + _OUTER_WORK
-    prediction = Prediction(cost.setup / unit, solve / (_SINGLE_DIGITS if single else _DOUBLE_DIGITS), cost.memory)
+    digits = _SINGLE_DIGITS if single else _DOUBLE_DIGITS
+    prediction = Prediction(cost.setup / unit, solve / digits, cost.memory, once=cost.symbolic / unit)
     variant = "single precision" if single else "double precision"
     reason = f"a factorisation takes only the work of about {prediction.setup:.2g} products"
     return Candidate(KEY, variant, reason, prediction, partial(DirectRoute, single, solve), floor=True)
@@ -45,7 +46,7 @@ class DirectRoute(Route):
 
     width = _BLOCK
     bounded = False
-    strong = True
+    has_factors = True
 
     def __init__(self, single: bool, solve_work: float, context: RouteContext) -> None:
         super().__init__(context)
@@ -63,7 +64,7 @@ class DirectRoute(Route):
         try:
             with event("FCIFactorise"):
                 single = single and context.execution.single
-                self.inverse = DirectInverse(operator, analysis.symmetry, dissection, single, prefix)
+                self.inverse = DirectInverse(operator, analysis.symmetry, dissection, single, prefix, context.shelf)
         except NoFactors as failure:
             raise Unsuitable(str(failure)) from None
         self._effort.factorisations += 1

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 import numpy as np
@@ -13,6 +13,7 @@ from ..analysis.spaces import HostSpaces
 from ..engines.execution import Block, Execution
 from ..hooks import show
 from ..linalg.matrix import Matrix, ProductCounter
+from ..linalg.shelf import Shelf
 from ..numerics.contours import Contour
 from ..options_table import Settings
 from ..polynomials.inverses import UNBOUNDED_GAIN, PolynomialInverse
@@ -92,6 +93,7 @@ class RouteContext:
     mode: RouteMode
     supplies: Supplies
     effort: Effort
+    shelf: Shelf
     forward: "Route | None" = None
 
     @property
@@ -158,12 +160,18 @@ class Prediction:
 
     Work is in products of the sliced complex kernel, and never by the clock, so that all ranks agree and a run can be
     repeated. ``memory`` is in bytes, over all ranks. A ``firm`` one hardly depends on how long the waves ring.
+    Of the set-up, the part ``once`` is not done again for the same pattern.
     """
 
     setup: float
     work_per_digit: float
     memory: float
     firm: bool = False
+    once: float = 0.0
+
+    def in_sweep(self, setups: int) -> "Prediction":
+        """Return it for a pattern that has had so many set-ups, this one included, and may have as many again."""
+        return replace(self, setup=self.setup - self.once * (1 - 1 / setups), once=self.once / setups)
 
     def work(self, digits: float) -> float:
         """Return the work of a solve to so many digits, set-up included."""
@@ -214,6 +222,8 @@ class Candidate:
         Whether its cost is known so well that it bounds what may be spent on the others.
     trial
         The work that it gets before another iteration is tried, if more than usual.
+    batch_share
+        The share of its work that each right-hand side takes in a batch.
     """
 
     key: str
@@ -225,6 +235,7 @@ class Candidate:
     reserve: bool = False
     floor: bool = False
     trial: float = 0
+    batch_share: float = 1
 
     @property
     def identity(self) -> tuple[str, str]:
@@ -252,8 +263,9 @@ class Route(ABC):
         How its applications are sized, if they can be.
     other_work
         That of an application to one vector, besides products with the operator.
-    strong
-        Whether it resolves the lowest modes at once, so that its corrections must not be rounded to single precision.
+    has_factors
+        Whether a factorisation resolves its lowest modes. Its applications are then brief, their results must not be
+        rounded to single precision, and it is dear enough to be kept for the next matrix.
     iterates
         Whether it is an iteration that watches a residual of its own.
     nonlinear
@@ -266,7 +278,7 @@ class Route(ABC):
     cost = 1.0
     pace = Pace()
     other_work = 0.0
-    strong = False
+    has_factors = False
     iterates = False
     nonlinear = ""
 

@@ -39,6 +39,11 @@ FLOOR_PATIENCE = 0.4
 FLOOR_NEARLY_DONE = 0.5  # A route that needs no more than this share of it may always finish.
 FLOOR_STALL_POINTS = 8  # Solves with factors gain at once, or never.
 
+# The factors of an earlier matrix start on a plateau, which lasts until the resonances between the two are found.
+RENEWAL_PATIENCE = 0.2  # They get this share of the work of a solve with new ones.
+RENEWAL_SPEEDUP = 3  # They are then expected to get so many times faster,
+RENEWAL_LIMIT = 1.5  # and never get more than this share.
+
 # With nothing to fall back on, even a crawl is worth going on with.
 LONE_STALL_POINTS = 400
 LONE_STALL_GAIN = 0.02
@@ -51,6 +56,7 @@ class Verdict(Enum):
     STALLED = "it stalled"
     DEARER = "a factorisation was cheaper"
     GREW = "it grew"
+    OUTDATED = "the matrix had moved too far"
 
 
 @dataclass(frozen=True)
@@ -77,6 +83,8 @@ class Situation:
         The work of this solve on other routes.
     trial
         The least work for which this route is left alone.
+    renewal
+        If the route was built for an earlier matrix, the work of a solve with a new set-up.
     """
 
     extent: float
@@ -88,6 +96,7 @@ class Situation:
     on_floor: bool = False
     spent: float = 0.0
     trial: float = 0.0
+    renewal: float | None = None
 
 
 def cheapest_first(candidates: Iterable[Candidate]) -> list[Candidate]:
@@ -99,6 +108,8 @@ def verdict(history: RouteHistory, needed: float, situation: Situation) -> Verdi
     """Return why to leave a route that still has to gain what is ``needed``, if there is a reason."""
     if len(history.products) < TRIAL_POINTS:
         return None
+    if situation.renewal is not None:
+        return Verdict.OUTDATED if _is_dearer_than_renewal(history, needed, situation.renewal) else None
     if _is_dearer_than_floor(history, needed, situation):
         return Verdict.DEARER
     if situation.on_floor:
@@ -158,6 +169,13 @@ def _is_dearer_than_floor(history: RouteHistory, needed: float, situation: Situa
     spent = situation.spent + history.work
     affordable = max(situation.floor - spent, FLOOR_NEARLY_DONE * situation.floor)
     return spent >= FLOOR_PATIENCE * situation.floor and needed / _rate(history) > affordable
+
+
+def _is_dearer_than_renewal(history: RouteHistory, needed: float, renewal: float) -> bool:
+    if history.work < RENEWAL_PATIENCE * renewal:
+        return False
+    remaining = needed / (RENEWAL_SPEEDUP * history.recent_rate())
+    return history.work + remaining > RENEWAL_LIMIT * renewal
 
 
 def _is_outrun(history: RouteHistory, needed: float, situation: Situation) -> bool:

@@ -2,8 +2,10 @@
 
 from dataclasses import dataclass
 
-from ..routes.route import Prediction
+from ..routes.route import Candidate, Prediction
 from .choice import USUAL_DIGITS
+
+_BATCH = 6  # So many right-hand sides fill most of the lanes of a kernel.
 
 
 @dataclass
@@ -29,12 +31,17 @@ class Demand:
             self.announced = max(self.announced - solves, 0)
             self.latest_work = work
 
-    def work_of_each(self, prediction: Prediction, is_built: bool) -> float:
+    def share(self, candidate: Candidate) -> float:
+        """Return the share of a route's usual work that each of the announced solves should take."""
+        return candidate.batch_share if self.announced >= _BATCH else 1
+
+    def work_of_each(self, candidate: Candidate, is_built: bool) -> float:
         """Return what each of the likely solves should take on the route in use."""
         if self.latest_work is not None:
             return self.latest_work
+        prediction = candidate.prediction
         setup = 0 if is_built else prediction.setup
-        return USUAL_DIGITS * prediction.work_per_digit + setup / self.likely
+        return USUAL_DIGITS * prediction.work_per_digit * self.share(candidate) + setup / self.likely
 
     def shared(self, prediction: Prediction) -> float:
         """Return the work of one solve on another route, whose set-up the announced ones share."""

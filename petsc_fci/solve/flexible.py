@@ -17,7 +17,7 @@ from .statistics import Sample
 from .turn import Monitor, RouteTurn
 
 _DIRECTIONS = 40  # Kept for one system. Several share them, but keep at least half as many each.
-_STRONG_DIRECTIONS = 240  # A coarse space misplaces each resonance a little, and a restart would forget them all.
+_WIDE_DIRECTIONS = 240  # A coarse space misplaces each resonance a little, and a restart would forget them all.
 _FEWEST_DIRECTIONS = 3
 _SINGLE_RTOL = 5e-6  # A basis in single precision reaches this in one cycle.
 
@@ -37,10 +37,11 @@ class Limits:
 
 @dataclass(frozen=True)
 class Result:
-    """The worst end among the systems, and the largest relative residual after each application."""
+    """The worst end among the systems, the largest relative residual after each application, and each one's work."""
 
     end: End
     history: list[Sample]
+    work: float
 
 
 def solve(
@@ -65,9 +66,9 @@ def solve(
             else:
                 interruption = End.STALLED
             continue
-        if turn.strong and not widened:
+        if turn.has_factors and not widened:
             widened = True
-            directions = _directions(selector, systems, limits, _STRONG_DIRECTIONS, _room(selector, systems) / 2)
+            directions = _directions(selector, systems, limits, _WIDE_DIRECTIONS, _room(selector, systems) / 2)
             for each in iterations:
                 each.widen_basis(directions)
             continue
@@ -82,16 +83,26 @@ def solve(
             turn.record_growth()
         if turn.stopped:
             interruption = End.STOPPED
-    selector.demand.record(len(systems), turn.work)
-    return Result(_finish(selector, transposed, iterations, interruption), history)
+    end = _finish(selector, transposed, iterations, interruption)
+    selector.record(len(systems), turn.work, finished=end in (End.CONVERGED, End.STOPPED))
+    return Result(end, history, turn.work)
+
+
+def excess_of(selector: RouteSelector, equation: Equation, system: System) -> float:
+    """Return how many times too large `solve` would find the residual that a system starts from."""
+    return Iteration(equation, system, _weighing(selector, equation), restart=0, single=False).excess
+
+
+def _weighing(selector: RouteSelector, equation: Equation) -> Weighing | None:
+    weights = selector.facing(equation.transposed).weights
+    has_penalties = selector.analysis.penalties is not None
+    slack = 1 if has_penalties else _SLACK  # Beside penalties, the plain residual says nothing.
+    return None if weights is None else Weighing(weights, slack)
 
 
 def _start(selector: RouteSelector, equation: Equation, systems: Sequence[System], limits: Limits) -> list[Iteration]:
-    has_penalties = selector.analysis.penalties is not None
-    weights = selector.facing(equation.transposed).weights
-    slack = 1 if has_penalties else _SLACK  # Beside penalties, the plain residual says nothing.
-    weighing = None if weights is None else Weighing(weights, slack)
-    if has_penalties:
+    weighing = _weighing(selector, equation)
+    if selector.analysis.penalties is not None:
         for system in systems:
             if not system.guess:
                 system.x[:] = 0

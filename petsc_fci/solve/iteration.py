@@ -51,6 +51,12 @@ class Equation:
         if self.from_residual is not None:
             self.from_residual(y)
 
+    def mult_block(self, xs: np.ndarray, ys: np.ndarray) -> None:
+        self.matrix.mult_block(xs, ys, self.multiplies_transposed)
+        if self.from_residual is not None:
+            for y in ys:
+                self.from_residual(y)
+
     def remove_null_space(self, x: np.ndarray) -> None:
         if self.from_solution is not None:
             self.from_solution(x)

@@ -4,9 +4,10 @@ from ..engines.execution import Block
 from ..linalg.matrix import Matrix
 from ..options_table import Settings
 from ..routes.route import FLEXIBLE, Supplies
+from .experience import Experience
 from .flexible import Limits, solve
 from .iteration import Equation, System
-from .selector import Experience, RouteSelector
+from .selector import RouteSelector
 from .statistics import Statistics
 
 _RTOL = 0.03  # A cycle gains less than a digit, so a closer coarse solution would be wasted.

@@ -3,10 +3,8 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
 
 from ..analysis.normalised import Analysis, analyse
-from ..analysis.pattern import Pattern
 from ..analysis.spectrum import Known
 from ..errors import FCIError
 from ..hooks import show, warn
@@ -18,17 +16,12 @@ from ..routes.route import Candidate, Route, RouteContext, RouteMode, Supplies, 
 from ..runtime import Viewer
 from .choice import USUAL_DIGITS, Situation, Verdict, floor_repays
 from .demand import Demand
-from .ranking import Rates, RouteRanking
+from .experience import Experience
+from .ranking import RouteRanking
 from .shortlist import Shortlist, allowed_routes, may_need_bounds
 from .statistics import Statistics
 
-
-@dataclass
-class Experience:
-    """What one matrix leaves to the next of its size, as in a sweep of frequencies."""
-
-    rates: Rates = field(default_factory=dict)
-    pattern: Pattern | None = None
+_ANALYSIS_WORK = 60  # A few passes over the entries.
 
 
 class RouteSelector:
@@ -40,6 +33,8 @@ class RouteSelector:
     ----------
     bounds_confirmed
         Whether the bounds are proven, or an application has borne them out.
+    is_outdated
+        Whether the host's matrix has changed since the analysis. No other route is then built.
     left_behind
         By the identity of a candidate, its name and why it was last left.
     """
@@ -58,6 +53,7 @@ class RouteSelector:
         self.tab_level = supplies.tab_level
         self.mode = RouteMode()
         self.applied = False
+        self.is_outdated = False
         self.demand = Demand()
         self.left_behind: dict[tuple[str, str], str] = {}
         self._experience = experience
@@ -66,6 +62,7 @@ class RouteSelector:
         self._built: dict[bool, Route] = {}  # By whether it is for a transpose that differs from the matrix.
         self._rankings: dict[tuple[bool, bool], RouteRanking] = {}
         self._transposed = False  # The direction of the latest use.
+        experience.meet(matrix)
         self._analyse()
 
     @contextmanager
@@ -75,6 +72,7 @@ class RouteSelector:
 
     def _analyse(self) -> None:
         settings = self.settings
+        experience = self._experience
         with self._setting_up():
             known = Known(
                 settings["scaling"],
@@ -83,15 +81,12 @@ class RouteSelector:
                 settings["rho2"],
                 contour=contour.KEY in allowed_routes(settings),
                 slepc=settings["bounds"] == "slepc",
-                needs_bounds=may_need_bounds(settings, self._supplies.spaces),
+                needs_bounds=may_need_bounds(settings, self._supplies.spaces) and not experience.has_factors,
                 spaces=self._supplies.spaces,
             )
-            pattern = self._experience.pattern
-            if pattern is not None and not pattern.fits(self.matrix):
-                pattern = None
-            self.analysis = analyse(self.matrix, known, settings.prefix, self._cautious, pattern)
-            self._experience.pattern = self.analysis.pattern
-            self._shortlist = Shortlist(self.analysis, settings)
+            self.analysis = analyse(self.matrix, known, settings.prefix, self._cautious, experience.pattern)
+            experience.pattern = self.analysis.pattern
+            self._shortlist = Shortlist(self.analysis, settings, experience.setups)
         self.bounds_confirmed = self.analysis.proven
         self._rankings.clear()
 
@@ -127,11 +122,42 @@ class RouteSelector:
         demand = self.demand
         demand.announce(solves)
         floor = self._floor(transposed)
-        if floor is None or demand.likely == 1:
+        if floor is None or demand.likely == 1 or self.is_outdated:
             return
-        work = demand.work_of_each(self.ranking(transposed).current.prediction, bool(self._built))
+        work = demand.work_of_each(self.ranking(transposed).current, bool(self._built))
         if floor_repays(floor.prediction, work, demand.likely):
             self.leave(transposed, Verdict.DEARER)
+
+    def record(self, solves: int, work: float, finished: bool) -> None:
+        """Take in some solves, each of which has taken this work."""
+        self.demand.record(solves, work)
+        self._experience.has_factors = any(route.has_factors for route in self._built.values())
+        if work and self.is_outdated:
+            self._experience.renewal.record_outdated(solves, work, finished)
+        elif work:
+            self._experience.renewal.record_fresh(solves, work, self.setup_work)
+
+    @property
+    def setup_work(self) -> float:
+        """What it would take to set up the route in use again, for other values."""
+        prediction = self.ranking(self._transposed).current.prediction
+        return _ANALYSIS_WORK + prediction.setup - prediction.once
+
+    def outdate(self) -> None:
+        """Take in that the host's matrix has changed."""
+        self.is_outdated = True
+        self.demand = Demand()
+        self._experience.renewal.next_matrix()
+
+    @property
+    def has_solver(self) -> bool:
+        """Whether a route is built for FCI's own solve."""
+        return self.mode.flexible and bool(self._built)
+
+    def lasts(self, transposed: bool | None = None) -> bool:
+        """Return whether the route for a direction, or else the latest, is worth trying on a changed matrix."""
+        route = self._built.get(self.facing(self._transposed if transposed is None else transposed).flipped)
+        return route is not None and route.has_factors and not self._experience.renewal.is_due
 
     def _floor(self, transposed: bool) -> Candidate | None:
         return self.ranking(transposed).floor(USUAL_DIGITS * self.demand.likely)
@@ -150,6 +176,7 @@ class RouteSelector:
             on_floor=ranking.current.floor,
             spent=spent,
             trial=ranking.current.trial,
+            renewal=self._experience.renewal.alternative(self.demand.announced) if self.is_outdated else None,
         )
 
     def route(self, transposed: bool = False) -> Route:
@@ -158,6 +185,10 @@ class RouteSelector:
             self._rankings.clear()  # Each time the shortlist is shorter, and an empty one is an error.
         self._transposed = transposed
         return self._built[self.facing(transposed).flipped]
+
+    def width(self, transposed: bool) -> int:
+        """Return how many right-hand sides should share a pass over the matrix."""
+        return self.route(self._transposed if self.is_outdated else transposed).width
 
     def _build(self, transposed: bool) -> bool:
         """Build the current route, or the next that suits. Return False if the ranking runs out."""
@@ -175,15 +206,16 @@ class RouteSelector:
                     return False
             finally:
                 self.analysis.operator.spare.clear()
+                self._experience.shelf.clear()
         return True
 
     def _context(self, candidate: Candidate, transposed: bool) -> RouteContext:
         analysis = self.facing(transposed)
         twinned = analysis.flipped and not candidate.varies and candidate is self.ranking(False).current
         forward = self.route() if twinned else None
-        return RouteContext(
-            analysis, self.analysis, self.settings, self.mode, self._supplies, self.statistics.effort, forward
-        )
+        effort = self.statistics.effort
+        shelf = self._experience.shelf
+        return RouteContext(analysis, self.analysis, self.settings, self.mode, self._supplies, effort, shelf, forward)
 
     def widen_bounds(self, transposed: bool) -> bool:
         """Answer a route that grew with wider bounds. Return False if they are not to blame."""
@@ -241,5 +273,11 @@ class RouteSelector:
 
     def discard(self) -> None:
         """Free the routes that are built."""
+        if self._built:
+            self.retire()
+            self._experience.shelf.clear()
+
+    def retire(self) -> None:
+        """Free them but for any factors, which stay on the shelf for the next matrix."""
         while self._built:
             self._built.popitem()[1].destroy()

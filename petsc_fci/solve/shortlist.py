@@ -46,9 +46,12 @@ def _tunes_an_iteration(settings: Settings) -> bool:
 
 
 class Shortlist:
-    """The candidates for one matrix, cheapest first, and why others are not among them."""
+    """The candidates for one matrix, cheapest first, and why others are not among them.
 
-    def __init__(self, analysis: Analysis, settings: Settings) -> None:
+    ``setups`` counts the matrices of this pattern so far.
+    """
+
+    def __init__(self, analysis: Analysis, settings: Settings, setups: int) -> None:
         self._settings = settings
         self._allowed = allowed_routes(settings)
         self._objections: dict[str, str] = {}  # By key.
@@ -60,6 +63,7 @@ class Shortlist:
                     found += candidates_of(analysis, settings)
                 except Unsuitable as objection:
                     self._objections[key] = str(objection)
+        found = [replace(each, prediction=each.prediction.in_sweep(setups)) for each in found]
         if "route" in settings and all(candidate.reserve for candidate in found):
             found = [replace(candidate, reserve=False) for candidate in found]
         if "route" not in settings and _tunes_an_iteration(settings):

@@ -18,6 +18,8 @@ class Statistics:
 
     ``counter`` has the products with its own matrix, and ``residual_counter`` those with the KSP's operator.
     ``other_work`` is what the applications have done besides, in products. ``history`` is that of the latest solve.
+    Earlier solutions have gained ``fitted_digits`` in all, and have been enough for the ``fitted_solves``. Of the
+    ``setups``, ``kept_setups`` have only kept what an earlier matrix had left.
     """
 
     counter: ProductCounter = field(default_factory=ProductCounter)
@@ -28,6 +30,9 @@ class Statistics:
     setup_products: int = 0
     setup_seconds: float = 0.0
     applications: int = 0
+    fitted_solves: int = 0
+    fitted_digits: float = 0.0
+    kept_setups: int = 0
     history: list[Sample] = field(default_factory=list)
 
     @property

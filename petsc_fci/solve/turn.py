@@ -58,12 +58,13 @@ class RouteTurn:
 
     def __init__(self, selector: RouteSelector, transposed: bool, monitor: Monitor, spent: float = 0) -> None:
         route = selector.route(transposed)
-        self.strong = route.strong
+        self.has_factors = route.has_factors
         self._selector = selector
         self._transposed = transposed
         self._monitor = monitor
         self._situation = selector.situation(transposed, spent)
-        self._history = RouteHistory(route.cost, route.iterates)
+        share = selector.demand.share(selector.ranking(transposed).current)
+        self._history = RouteHistory(share * route.cost, route.iterates)
         self._pacing = Pacing(route.pace)
         self._products = 0  # The running total when the latest application began.
         self.verdict: Verdict | None = None
@@ -124,7 +125,7 @@ class RouteTurn:
                 products=products,
                 converged=all(each.end is End.CONVERGED for each in iterations),
                 solutions=lambda: [each.solution() for each in iterations],
-                brief=self.strong,
+                brief=self.has_factors,
             )
             self.stopped = not self._monitor(progress)
 
@@ -136,6 +137,8 @@ class RouteTurn:
     def hand_over(self, iterations: Sequence[Iteration]) -> bool:
         """Act on the verdict, with wider bounds or another route. Return False if none is left."""
         assert self.verdict is not None
+        if self._selector.is_outdated:  # Another route would rest on the analysis of an earlier matrix.
+            return False
         if self.verdict is Verdict.GREW and self._selector.widen_bounds(self._transposed):
             return True
         rate = choice.expected_rate(self._history, _needed_gain(iterations), self._situation.visits)

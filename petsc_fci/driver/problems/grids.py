@@ -56,7 +56,10 @@ _FREE_SURFACE_EXTRA_LOSS = 10
 
 @dataclass(frozen=True)
 class Choices:
-    """What the user has fixed. ``method`` is ``pml``, ``fd`` or ``spectral``, and ``width`` is in points."""
+    """What the user has fixed. ``method`` is ``pml``, ``fd`` or ``spectral``, and ``width`` is in points.
+
+    With a ``band``, the grid is fine enough for its highest frequency, and the layers thick enough for its lowest.
+    """
 
     method: str
     accuracy: float = DEFAULT_ACCURACY
@@ -64,6 +67,7 @@ class Choices:
     width: int | None = None
     free_surface: bool = False
     resample: bool = True
+    band: tuple[float, float] | None = None
 
 
 @dataclass(frozen=True)
@@ -196,14 +200,15 @@ def _expected_error(model: Model, choices: Choices, ppw: float) -> float:
 
 
 def choose_grid(model: Model, frequency: float, choices: Choices) -> Grid:
-    wavelength = float(model.speed.min()) / frequency
-    step = _step(model, choices, wavelength)
-    ppw = wavelength / step
+    lowest, highest = choices.band or (frequency, frequency)
+    slowest = float(model.speed.min())
+    step = _step(model, choices, slowest / highest)
+    ppw = slowest / frequency / step
 
     needed = []
     for axis in range(model.speed.ndim):
-        first = _layer_thickness(model, choices, frequency, axis, end=0)
-        last = _layer_thickness(model, choices, frequency, axis, end=-1)
+        first = _layer_thickness(model, choices, lowest, axis, end=0)
+        last = _layer_thickness(model, choices, lowest, axis, end=-1)
         needed.append((first / step, last / step))
     widths = _layer_widths(model, choices, ppw, needed)
     loss = _gentle_sponge_loss(choices)

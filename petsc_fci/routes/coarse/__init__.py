@@ -27,6 +27,7 @@ KEY = "coarse"
 
 _DOUBTFUL = 1.3  # The coarse unknowns over the vertices: nodes in doubt are among them.
 _SETUP = 200
+_SPACE_SETUP = 80  # The part of it that finds the coarse space.
 _BYTES_PER_ROW = 400
 _BYTES_PER_ENTRY = 60
 _CYCLE_WORK = 16  # The smoother, the transfers and the outer iteration.
@@ -80,7 +81,9 @@ def _cycle(analysis: Analysis, coarse_size: float, reason: str) -> Candidate:
     if has_layers(analysis):
         cycles *= _LAYER_CYCLES
     memory = _BYTES_PER_ROW * matrix.size + _BYTES_PER_ENTRY * matrix.total_nonzeros
-    prediction = Prediction(_SETUP + factors.setup / unit, cycles * work, memory, firm=True)
+    setup = _SETUP + factors.setup / unit
+    once = _SPACE_SETUP + factors.symbolic / unit
+    prediction = Prediction(setup, cycles * work, memory, firm=True, once=once)
     return _candidate("", reason, prediction, partial(CycleRoute, coarse, work))
 
 

@@ -1,10 +1,12 @@
 """One cycle on two levels: solve in the coarse space, smooth the gradients if there are any, and smooth the rest."""
 
+import zlib
 from contextlib import suppress
 
 import numpy as np
 
 from ...analysis.dissection import Dissection
+from ...analysis.normalised import Analysis
 from ...analysis.operator import Operator
 from ...analysis.spaces import vertex_space
 from ...engines.direct import DirectInverse, predict_factors
@@ -14,6 +16,7 @@ from ...hooks import show
 from ...linalg.factors import NoFactors, best_package, has_single_precision
 from ...linalg.matrix import Matrix
 from ...linalg.memory import free_bytes
+from ...linalg.tall import TallMatrix
 from ...runtime import Viewer, event
 from ..route import Inverse, Route, RouteContext, Unsuitable, WorkBudget
 from .levels import has_layers, loss_side, pinned_rows, require_diagonal, subspace
@@ -27,7 +30,7 @@ class CycleRoute(Route):
 
     width = _BLOCK
     bounded = False
-    strong = True
+    has_factors = True
 
     def __init__(self, dissection: Dissection, work: float, context: RouteContext) -> None:
         super().__init__(context)
@@ -39,11 +42,7 @@ class CycleRoute(Route):
         spaces = original.known.spaces
         require_diagonal(operator.matrix, "the matrix")
 
-        space = spaces.coarse
-        if space is None:
-            factors = original.symmetry.factors * original.operator.left
-            space = vertex_space(original.operator.matrix, original.elements, factors, pinned_rows(original))
-        self._coarse = subspace(context, space, "the coarse space")
+        self._coarse = subspace(context, spaces.coarse or _vertex_space(original), "the coarse space")
 
         gradients = None if spaces.gradient is None else subspace(context, spaces.gradient, "the discrete gradient")
         self._lift = None
@@ -85,6 +84,17 @@ class CycleRoute(Route):
         self._inverse.destroy()
 
 
+def _vertex_space(analysis: Analysis) -> TallMatrix:
+    """The values of the matrix show it, but it is the mesh's, so it holds for as long as the Dirichlet rows do."""
+    matrix = analysis.operator.matrix
+    pinned = pinned_rows(analysis)
+
+    def find() -> TallMatrix:
+        return vertex_space(matrix, analysis.elements, analysis.symmetry.factors * analysis.operator.left, pinned)
+
+    return analysis.pattern.coarse_space(matrix, (analysis.elements.kind, zlib.crc32(pinned)), find)
+
+
 def _coarse_inverse(matrix: Matrix, dissection: Dissection, context: RouteContext) -> Inverse:
     """Return a factorisation or, if none fits, a solver on the other routes."""
     ranks = matrix.ranks
@@ -98,7 +108,7 @@ def _coarse_inverse(matrix: Matrix, dissection: Dissection, context: RouteContex
         memory = predict_factors(dissection, matrix.total_nonzeros, context.analysis.operator, single).memory
         if best_package(ranks) is not None and memory < free:
             with suppress(NoFactors), event("FCIFactorise"):
-                inverse = DirectInverse(operator, symmetry, dissection, single, prefix)
+                inverse = DirectInverse(operator, symmetry, dissection, single, prefix, context.shelf)
                 context.effort.factorisations += 1
                 return inverse
     if context.supplies.coarse_solver is None:

@@ -29,6 +29,8 @@ _HIGH_ORDER = 8  # Likewise, since the time step is short.
 _GRID_ELEMENTS = 3  # Likewise.
 _ON_EDGES = 30  # Likewise. Gradients do not travel, so only their mass term moves them.
 
+_BATCH_SHARE = 0.35  # On the sliced kernel.
+
 _THIN = 5  # Times the usual size of a row, either way.
 _MANY = 0.25  # As a share of the rows. Dirichlet rows are fewer.
 
@@ -46,17 +48,18 @@ def _on_rows(analysis: Analysis, settings: Settings) -> list[Candidate]:
     if analysis.obstacle and not analysis.lossy:
         return _with_layers(analysis, settings)
     prediction = _on_grid(analysis) if analysis.operator.stencil else _on_mesh(analysis)
+    share = 1 if analysis.operator.stencil or not analysis.matrix.entries else _BATCH_SHARE
     hopeless = analysis.elements.kind.on_edges or _has_thin_cells(analysis)
     if not analysis.obstacle:
         reason = "the imaginary part is a damping term"
         unfused = analysis.matrix.fourier is not None  # Each step would be a whole product in double precision.
-        return [Candidate(KEY, "", reason, prediction, DampedWave, reserve=unfused or hopeless)]
+        return [Candidate(KEY, "", reason, prediction, DampedWave, reserve=unfused or hopeless, batch_share=share)]
     if analysis.definite:
         raise Unsuitable(f"{analysis.obstacle}, and there are no waves")
     if settings["kernel"] == "petsc":
         raise Unsuitable(f"{analysis.obstacle}, which {settings.flag('kernel')} petsc cannot step")
     reason = f"{analysis.obstacle}, and acts as a viscosity"
-    return [Candidate(KEY, "", reason, prediction, DampedWave, varies=True, reserve=hopeless)]
+    return [Candidate(KEY, "", reason, prediction, DampedWave, varies=True, reserve=hopeless, batch_share=share)]
 
 
 def _has_thin_cells(analysis: Analysis) -> bool:
