@@ -1,4 +1,4 @@
-"""``python -m petsc_fci``."""
+"""``python -m petsc_fci``, and the command ``petsc-fci``."""
 
 import sys
 
@@ -6,7 +6,8 @@ from .driver import HELP_WORDS
 from .driver.signals import on_interruption
 from .errors import FCIError
 
-if __name__ == "__main__":
+
+def run() -> None:
     on_interruption()
     words = sys.argv[1:]
     sys.argv[1:] = [word for word in words if word not in HELP_WORDS]  # Or PETSc's own help would come first.
@@ -19,3 +20,7 @@ if __name__ == "__main__":
         from .driver.main import main
 
         sys.exit(main(words, handle_signals=True))
+
+
+if __name__ == "__main__":
+    run()

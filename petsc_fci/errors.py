@@ -12,3 +12,7 @@ def cause_of(error: BaseException | None) -> FCIError | None:
     while error is not None and not isinstance(error, FCIError):
         error = error.__cause__
     return error
+
+
+def out_of_memory(error: MemoryError) -> FCIError:
+    return FCIError(f"out of memory: {str(error) or 'an allocation has failed'}")

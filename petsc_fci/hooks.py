@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from functools import wraps
 from typing import Any, TypeVar, cast
 
-from .errors import FCIError, cause_of
+from .errors import FCIError, cause_of, out_of_memory
 from .runtime import KSP, Comm, PETSc, Viewer, untrapped
 
 Hook = TypeVar("Hook", bound=Callable[..., None])
@@ -38,6 +38,10 @@ def hook(method: Hook) -> Hook:
                 raise
             report(owner.getComm(), cause)
             raise cause from None
+        except MemoryError as error:
+            cause = out_of_memory(error)
+            report(owner.getComm(), cause)
+            raise cause from error
 
     return cast(Hook, reporting)
 

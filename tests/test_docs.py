@@ -4,17 +4,16 @@ import re
 import shlex
 import sys
 
-import numpy as np
 import pytest
-import scipy.sparse as sp
-from gallery import finite_differences
 from support import ROOT, run
 
 from petsc_fci.driver.settings import DRIVER_OPTIONS
 from petsc_fci.plugin.settings import FCI_OPTIONS, POLYNOMIAL_OPTIONS
 
 PAGES = {path: path.read_text() for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
-COMMANDS = [command for text in PAGES.values() for command in re.findall(r"^\$ (.*)", text, re.MULTILINE)]
+COMMAND = re.compile(r"^\$ (.*)", re.MULTILINE)
+MODULE, FUNCTION = re.search(r'petsc-fci = "(.*):(.*)"', (ROOT / "pyproject.toml").read_text()).groups()
+PROGRAMS = {"python": [sys.executable], "petsc-fci": [sys.executable, "-c", f"import {MODULE}; {MODULE}.{FUNCTION}()"]}
 
 
 @pytest.mark.parametrize(
@@ -26,13 +25,16 @@ def test_the_tables_list_exactly_the_options(page, stem, table):
     assert sorted(listed) == sorted(option.name for option in table)
 
 
-@pytest.mark.parametrize("command", COMMANDS)
-def test_commands(command, tmp_path):
-    np.save(tmp_path / "model.npy", np.linspace(1500, 2500, 20)[:, None] * np.ones(30))
-    sp.save_npz(tmp_path / "matrix.npz", finite_differences((20, 20)))
-    (tmp_path / "examples").symlink_to(ROOT / "examples")
-    done = run(*[sys.executable if word == "python" else word for word in shlex.split(command)], cwd=tmp_path)
-    assert done.returncode == 0 and "converged" in done.stdout and "nothing used" not in done.stderr, done.stderr
+@pytest.mark.parametrize("page", [page for page in PAGES if COMMAND.search(PAGES[page])], ids=lambda page: page.name)
+def test_commands_work_as_typed_in_a_fresh_folder(page, tmp_path):
+    """Only the page on hosts is to be followed in a checkout."""
+    if page.name == "hosts.md":
+        (tmp_path / "examples").symlink_to(ROOT / "examples")
+    for command in COMMAND.findall(PAGES[page]):
+        program, *words = shlex.split(command)
+        done = run(*PROGRAMS[program], *words, cwd=tmp_path)
+        assert done.returncode == 0 and "nothing used" not in done.stderr, done.stderr
+        assert ("wrote" if "-samples" in words else "converged") in done.stdout
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -137,7 +137,7 @@ def test_a_long_table_is_read_to_its_end(tmp_path):
 )
 def test_the_columns_of_points(text, tmp_path):
     (tmp_path / "a.txt").write_text(text)
-    assert read_points(tmp_path / "a.txt", 2).tolist() == [[10, 200], [30, 400]]
+    assert read_points(tmp_path / "a.txt", ["depth", "x"]).tolist() == [[10, 200], [30, 400]]
 
 
 @pytest.mark.parametrize("index", [">i4", ">i8"])

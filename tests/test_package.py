@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import os
 import re
 import shutil
 import sys
@@ -137,7 +138,15 @@ def test_a_wheel_runs_outside_the_checkout(tmp_path):
     )
     assert installed.returncode == 0, installed.stderr
     options = ["-problem", "spectral", "-n", "12", "-preset", "paper_spectral"]
-    assert run(sys.executable, "-m", "petsc_fci", *options, cwd=target).returncode == 0
+    assert (
+        run(
+            target / "bin" / "petsc-fci",
+            *options,
+            cwd=tmp_path,
+            PYTHONPATH=f"{target}:{os.environ.get('PYTHONPATH', '')}",
+        ).returncode
+        == 0
+    )
     assert {path.name for path in (target / "petsc_fci" / "options").iterdir()} == {
         "paper_fd.opts",
         "paper_spectral.opts",

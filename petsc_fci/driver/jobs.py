@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,12 +12,15 @@ from ..linalg.collectives import Collectives
 from ..options_table import Settings
 from ..runtime import SPAN, Mat, Vec
 from .files.limit import Limit
-from .memory import Budget, afford, available_bytes
+from .memory import Budget, Memory, Size
 from .problems.helmholtz import POINTS_PER_WAVELENGTH, Problem
 from .problems.medium import Model
 from .problems.stretched import StretchedProblem
 
+DEFAULT_RTOL = 1e-5  # PETSc's.
+
 _NEEDED_PPW = POINTS_PER_WAVELENGTH | {"pml": 3}  # A coarser grid gets a warning.
+_PRESET_BYTES = 1000  # For each unknown. The paper's method has an inner GMRES.
 _ROUNDING = 1e-9
 
 
@@ -36,6 +39,7 @@ class Operands:
     problem: Problem | StretchedProblem | None = None
     frequency: float | None = None
     span: int = SPAN  # Entries of a Vec for each unknown.
+    tolerance: float = DEFAULT_RTOL  # Unless the options say otherwise.
     expected_error: float | None = None
     remark: str = ""
     is_continued: bool = False  # Whether the next matrix is on the same grid, and so gets the same solver.
@@ -52,8 +56,8 @@ class Job(ABC):
         Of a field, depth first, and where that axis belongs in a file.
     model, sources, receivers
         The medium, if there is one, and positions in it, as the user gives them.
-    origin, spacing, unit
-        Of those positions.
+    names, origin, spacing, unit
+        Of the axes of those positions.
     speed_unit
         Of the model.
     summary
@@ -67,6 +71,7 @@ class Job(ABC):
     model: Model | None = None
     sources = np.zeros((0, 0))
     receivers = np.zeros((0, 0))
+    names: Sequence[str] = ()
     origin: np.ndarray
     spacing: np.ndarray
     unit: str
@@ -75,7 +80,8 @@ class Job(ABC):
     def __init__(self, settings: Settings, ranks: Collectives) -> None:
         self._settings = settings
         self._ranks = ranks
-        self._limit = Limit(available_bytes(ranks, settings["memory"]))
+        self.memory = Memory(ranks, settings["memory"])
+        self._limit = Limit(self.memory.available())
         self.summary: list[str] = []
 
     @abstractmethod
@@ -90,6 +96,12 @@ class Job(ABC):
     def has_several_solves(self) -> bool:
         return self.matrix_count > 1 or self.rhs_count > 1
 
+    @property
+    def depth_y_x(self) -> list[int]:
+        """The axes in that order. It is the order that they have, unless the model's file names x before y."""
+        is_swapped = tuple(self.names[1:]) == ("x", "y")
+        return [0, 2, 1] if is_swapped else list(range(len(self.names)))
+
     def field(self, x: Vec) -> np.ndarray | None:
         """Return the solution on the job's own grid, on the first rank."""
         in_pairs = x.getSize() != math.prod(self.shape)
@@ -103,9 +115,9 @@ class Job(ABC):
         """Return the solution at the receivers."""
         return []
 
-    def _budget(self, problem: Problem | StretchedProblem) -> Budget:
-        unknowns = math.prod(map(float, problem.shape))
-        return afford(self._ranks, unknowns, problem.entries_per_row, self._settings["memory"])
+    def _size_of(self, problem: Problem | StretchedProblem) -> Size:
+        route_bytes = _PRESET_BYTES if "preset" in self._settings else problem.route_bytes
+        return Size(math.prod(map(float, problem.shape)), problem.entries_per_row, route_bytes)
 
     def _discretise(
         self, problem: Problem | StretchedProblem, budget: Budget, frequency: float | None = None

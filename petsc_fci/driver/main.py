@@ -1,11 +1,13 @@
 """Solve what the options describe. The exit status is 0 on success, 1 if a solve failed, and 2 for bad input."""
 
+import math
 from collections.abc import Sequence
 from contextlib import closing
 
-from ..errors import FCIError, cause_of
+from ..errors import FCIError, cause_of, out_of_memory
 from ..hooks import report, warn
 from ..linalg.collectives import Collectives
+from ..linalg.memory import set_ceiling
 from ..numerics.contours import Contour
 from ..options_table import Settings, given
 from ..plugin.fci import backend_of
@@ -13,11 +15,14 @@ from ..plugin.settings import fci_settings, polynomial_settings
 from ..runtime import PETSc
 from . import HELP_WORDS
 from .compare import compare
+from .forecast import describe_memory
 from .jobs import Job, Operands
 from .matrix_job import MatrixJob
 from .option_checks import refuse_solver_misspellings, refuse_stray_words, unused_options
 from .outputs import Outputs
 from .paper_job import PaperJob
+from .precompile import precompile
+from .samples import write_samples
 from .settings import OPTION_NAMES, driver_settings, read_settings
 from .signals import on_interruption
 from .solve import Outcome, Solver
@@ -39,10 +44,23 @@ def main(words: Sequence[str] = (), handle_signals: bool = False) -> int:
         if given("", "help") is not None or any(word in HELP_WORDS for word in words):
             _print_help()
             return _SUCCESS
-        return _run(read_settings(), Collectives(PETSc.COMM_WORLD), handle_signals)
+        settings = read_settings()
+        ranks = Collectives(PETSc.COMM_WORLD)
+        if not settings["samples"] and not settings["precompile"]:
+            return _run(settings, ranks, handle_signals)
+        if settings["samples"]:
+            write_samples(ranks)
+        if settings["precompile"]:
+            precompile()
+        return _SUCCESS
     except (FCIError, PETSc.Error) as error:
         report(PETSc.COMM_WORLD, cause_of(error) or FCIError(_one_line(error)))
         return _BAD_INPUT
+    except MemoryError as error:
+        report(PETSc.COMM_WORLD, out_of_memory(error))
+        return _BAD_INPUT
+    finally:
+        set_ceiling(math.inf)
 
 
 def _print_help() -> None:
@@ -98,14 +116,11 @@ def _run(settings: Settings, ranks: Collectives, handle_signals: bool) -> int:
 def _solve_all(job: Job, settings: Settings, outputs: Outputs) -> None:
     solver = None
     for operands in job.operands():
-        unknowns = operands.mat.getSize()[0] // operands.span
-        memory = f"up to {operands.budget.gibibytes:.2g} GiB"
-        PETSc.Sys.Print(f"{operands.title}: {unknowns} unknowns, {memory}{operands.remark}")
         if solver is None:
             solver = Solver(operands)
             refuse_solver_misspellings()
         else:
-            solver.move_on(operands.mat)
+            solver.move_on(operands)
         _solve(job, operands, solver, settings, outputs)
         if not operands.is_continued:
             solver.destroy()
@@ -116,10 +131,17 @@ def _solve_all(job: Job, settings: Settings, outputs: Outputs) -> None:
 def _solve(job: Job, operands: Operands, solver: Solver, settings: Settings, outputs: Outputs) -> None:
     """Solve for every right-hand side of one matrix."""
     mat = operands.mat
+
+    def announce() -> None:
+        if solver.memory is None:  # Later matrices on the same grid take no more.
+            solver.memory = describe_memory(job, operands, solver.ksp, plots="plot" in settings)
+        unknowns = mat.getSize()[0] // operands.span
+        PETSc.Sys.Print(f"{operands.title}: {unknowns} unknowns, {solver.memory}{operands.remark}")
+
     for index in range(job.rhs_count):
         b = job.rhs(mat, index)
         x = mat.createVecRight()
-        outcome = solver.solve(b, x)
+        outcome = solver.solve(b, x, announce if index == 0 else None)
         _print_outcome(job, index, outcome)
         values = outputs.add(job, operands, index, x, outcome, _contour(solver))
         if outcome.converged:

@@ -11,8 +11,10 @@ from ..options_table import Settings
 from ..runtime import IS_REAL, Mat, Vec, as_scalars
 from .files.matrices import read_matrix, read_rhs
 from .jobs import Job, Operands
-from .memory import afford, with_history
+from .memory import Size
 from .problems.exported import distribute
+
+_ROUTE_BYTES_PER_ENTRY = 16  # The kernels keep a copy.
 
 
 def _has_imaginary_part(values: np.ndarray) -> bool:
@@ -30,8 +32,9 @@ class MatrixJob(Job):
             self._rhs = self._right_hand_sides()
         self.shape = (self._size,)
         self.rhs_count = len(self._rhs)
-        budget = afford(ranks, self._size, matrix.nnz / self._size, settings["memory"])
-        self._affordable = with_history(ranks, budget, self._size, self.rhs_count, settings["memory"])
+        entries_per_row = matrix.nnz / self._size
+        size = Size(self._size, entries_per_row, _ROUTE_BYTES_PER_ENTRY * entries_per_row)
+        self._affordable = self.memory.with_history(self.memory.afford(size), size, self.rhs_count)
         is_complex = _has_imaginary_part(matrix.data) or _has_imaginary_part(self._rhs)
         self._matrix: Any = matrix.astype(complex, copy=False) if is_complex else matrix.real.astype(float)
 

@@ -1,4 +1,4 @@
-"""Whether a problem fits, decided before anything large is allocated."""
+"""Whether a problem fits, decided before anything large is allocated, and what its solve should then take."""
 
 from typing import NamedTuple
 
@@ -6,20 +6,28 @@ import numpy as np
 
 from ..errors import FCIError
 from ..linalg.collectives import Collectives
-from ..linalg.memory import free_bytes, ranks_here
-from ..runtime import PETSc
+from ..linalg.memory import free_bytes, peak_bytes, ranks_here, resident_bytes, set_ceiling
+from ..runtime import IS_REAL, PETSc
 from ..solve.earlier import CAPACITY
 from .files.limit import GIBIBYTE
 
+_MEBIBYTE = 2**20
+
+# Complex vectors, beside the matrix and the route.
 _RESTARTS = (30, 20, 10)
-_OTHER_VECTORS = 17  # The plugin's, the right-hand side, the solution and the KSP's work space.
+_OTHER_VECTORS = 14  # The right-hand side, the solution, and the work space of the KSP and of FCI.
 _LEAN_RESTARTS = (20, 10, 6, 4, 3)
-_LEAN_VECTORS = 8  # The same under FCI's own solve, with nothing around it.
+_LEAN_VECTORS = 7  # The same under FCI's own solve, with nothing around it.
 
 _SCALAR_BYTES = 16  # A complex double.
 _AIJ_ENTRY_BYTES = 20  # A scalar and its column.
-_AIJ_ROW_BYTES = 40  # An allowance for what is kept for each row.
-_STAR_ENTRIES = 7  # With more entries in a row, the kernel keeps a copy of them.
+_REAL_FORM_ENTRY_BYTES = 48 + 20  # Four real entries, and FCI's complex copy.
+_AIJ_ROW_BYTES = 16
+
+_LOADING_BYTES = 50 * _MEBIBYTE  # The kernels, and the temporary arrays of an assembly.
+_KERNEL_BYTES = 20 * _MEBIBYTE  # Those that are loaded after the analysis.
+_PLOT_BYTES = 30 * _MEBIBYTE
+_LEAST_ROOM = 64 * _MEBIBYTE  # So much of -memory goes to the problem, even if Python and PETSc have taken the rest.
 _HISTORY_SHARE = 0.5  # Of what is left. The next matrix is built while the latest is still there.
 _USABLE_SHARE = 0.92  # Of the free memory, since the estimate is not exact.
 
@@ -29,53 +37,80 @@ class Budget(NamedTuple):
 
     restart: int
     tight: bool
-    gibibytes: float = 0  # The estimate for a solve that fills them.
     history: int = 0  # The earlier solutions that may be kept.
 
-
-def needed_bytes(unknowns: float, entries_per_row: float, budget: Budget) -> float:
-    """Return an estimate for a solve. A Fourier operator has no entries, but one scalar for each point."""
-    row_bytes = _AIJ_ENTRY_BYTES * entries_per_row + _AIJ_ROW_BYTES if entries_per_row else _SCALAR_BYTES
-    if entries_per_row > _STAR_ENTRIES:
-        row_bytes += _SCALAR_BYTES * entries_per_row
-    vectors = budget.restart + _LEAN_VECTORS if budget.tight else 2 * budget.restart + _OTHER_VECTORS
-    return unknowns * (row_bytes + _SCALAR_BYTES * vectors)
+    def vectors(self, directions: int) -> int:
+        """Return how many a solve holds if it fills so many directions."""
+        directions = min(directions, self.restart)
+        basis = directions + _LEAN_VECTORS if self.tight else 2 * directions + _OTHER_VECTORS
+        return basis + 2 * self.history
 
 
-def available_bytes(ranks: Collectives, gibibytes: float | None) -> float:
-    """Return what each rank may use."""
-    if gibibytes is None:
-        return ranks.min(_USABLE_SHARE * free_bytes(ranks))
-    return ranks.min(gibibytes * GIBIBYTE / ranks_here(ranks))
+class Size(NamedTuple):
+    """A problem's unknowns, and for each its entries and the bytes of its leanest route."""
+
+    unknowns: float
+    entries_per_row: float
+    route_bytes: float
+
+    def needed_bytes(self, budget: Budget) -> float:
+        """Return an estimate for a solve that fills its basis. A Fourier operator has one scalar for each point."""
+        entry_bytes = _REAL_FORM_ENTRY_BYTES if IS_REAL else _AIJ_ENTRY_BYTES
+        matrix = entry_bytes * self.entries_per_row + _AIJ_ROW_BYTES
+        return self.unknowns * (matrix + self.route_bytes + _SCALAR_BYTES * budget.vectors(budget.restart))
 
 
-def _longest_basis(unknowns: float, entries_per_row: float, available: float) -> Budget:
-    budgets = [Budget(restart, tight=False) for restart in _RESTARTS]
-    budgets += [Budget(restart, tight=True) for restart in _LEAN_RESTARTS]
-    for budget in budgets:
-        needed = needed_bytes(unknowns, entries_per_row, budget)
-        if needed <= available:
-            return Budget(budget.restart, budget.tight, needed / GIBIBYTE)
-    least = needed_bytes(unknowns, entries_per_row, budgets[-1])
-    raise FCIError(
-        f"{unknowns:.3g} unknowns need about {least / GIBIBYTE:.3g} GiB of memory, and {available / GIBIBYTE:.3g} GiB "
-        "is available: lower the frequency or the size, raise -accuracy, or see -memory"
-    )
+class Memory:
+    """What the run may use: ``gibibytes`` on each machine, or what is free. FCI's own choices are held to it too."""
 
+    def __init__(self, ranks: Collectives, gibibytes: float | None) -> None:
+        self._ranks = ranks
+        self._allowed = None if gibibytes is None else gibibytes * GIBIBYTE / ranks_here(ranks)
+        if self._allowed is not None:
+            set_ceiling(max(self._allowed, resident_bytes() + _LOADING_BYTES + _LEAST_ROOM))
 
-def with_history(ranks: Collectives, budget: Budget, unknowns: float, solves: int, gibibytes: float | None) -> Budget:
-    """Add as many earlier solutions as some related solves can use, and the memory allows. Each has an image."""
-    spare = ranks.size * available_bytes(ranks, gibibytes) - budget.gibibytes * GIBIBYTE
-    pair_bytes = 2 * _SCALAR_BYTES * unknowns
-    history = int(max(min(CAPACITY, solves - 2, _HISTORY_SHARE * spare / pair_bytes), 0))
-    return budget._replace(history=history, gibibytes=budget.gibibytes + history * pair_bytes / GIBIBYTE)
+    def available(self) -> float:
+        """Return the bytes that each rank may still take."""
+        room = _USABLE_SHARE * (free_bytes(self._ranks) - _LOADING_BYTES)
+        if self._allowed is not None:
+            room = min(room, self._allowed)
+        return max(self._ranks.min(room), 0)
 
+    def afford(self, size: Size) -> Budget:
+        """Return the longest basis with which a problem fits."""
+        available = self._ranks.size * self.available()
+        budgets = [Budget(restart, tight=False) for restart in _RESTARTS]
+        budgets += [Budget(restart, tight=True) for restart in _LEAN_RESTARTS]
+        fitting = [budget for budget in budgets if size.needed_bytes(budget) <= available]
+        if not fitting:
+            raise FCIError(
+                f"{size.unknowns:.3g} unknowns need about {size.needed_bytes(budgets[-1]) / GIBIBYTE:.3g} GiB of "
+                f"memory, and {available / GIBIBYTE:.3g} GiB is available: lower the frequency or the size, raise "
+                "-accuracy, or see -memory"
+            )
+        entries_per_rank = size.unknowns * size.entries_per_row / self._ranks.size
+        if max(size.unknowns, entries_per_rank) > np.iinfo(PETSc.IntType).max:
+            raise FCIError(f"{size.unknowns:.3g} unknowns need more ranks, or a PETSc with 64-bit indices")
+        return fitting[0]
 
-def afford(ranks: Collectives, unknowns: float, entries_per_row: float, gibibytes: float | None) -> Budget:
-    """Return the longest basis with which the problem fits."""
-    available = ranks.size * available_bytes(ranks, gibibytes)
-    budget = _longest_basis(unknowns, entries_per_row, available)
-    entries_per_rank = unknowns * entries_per_row / ranks.size
-    if max(unknowns, entries_per_rank) > np.iinfo(PETSc.IntType).max:
-        raise FCIError(f"{unknowns:.3g} unknowns need more ranks, or a PETSc with 64-bit indices")
-    return budget
+    def require(self, needed: float, user: str) -> None:
+        """Refuse to go on unless so many more bytes are free on all ranks together."""
+        free = self._ranks.sum(free_bytes(self._ranks))
+        if needed > free:
+            raise FCIError(
+                f"{user} needs about {needed / GIBIBYTE:.3g} GiB more memory, and {max(free, 0) / GIBIBYTE:.3g} GiB "
+                "is available: see -memory"
+            )
+
+    def with_history(self, budget: Budget, size: Size, solves: int) -> Budget:
+        """Add as many earlier solutions as some related solves can use, and as fit. Each has an image."""
+        spare = self._ranks.size * self.available() - size.needed_bytes(budget)
+        fitting = _HISTORY_SHARE * spare / (2 * _SCALAR_BYTES * size.unknowns)
+        return budget._replace(history=int(max(min(CAPACITY, solves - 2, fitting), 0)))
+
+    def expected_gibibytes(self, unknowns: int, vectors: float, route_bytes: float, plots: bool) -> float:
+        """Return the peak of all ranks together, if so much is still to be allocated."""
+        ranks = self._ranks
+        to_come = route_bytes + _SCALAR_BYTES * unknowns * vectors + ranks.size * _KERNEL_BYTES + plots * _PLOT_BYTES
+        to_come = min(to_come, ranks.sum(free_bytes(ranks)))
+        return max(ranks.sum(resident_bytes()) + to_come, ranks.sum(peak_bytes())) / GIBIBYTE

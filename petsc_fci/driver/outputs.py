@@ -11,6 +11,7 @@ from ..linalg.collectives import Collectives
 from ..numerics.contours import Contour
 from ..options_table import Settings, given
 from ..runtime import Vec
+from .dimensions import DIM_3D
 from .files import wavefields
 from .files.temporary import PendingFile
 from .jobs import Job, Operands
@@ -51,7 +52,7 @@ def _shape_in_file(job: Job) -> list[int]:
 def _frame(job: Job) -> Frame | None:
     if job.model is None:
         return None
-    return Frame(job.model.speed, job.speed_unit, job.origin, job.spacing, job.unit)
+    return Frame(job.model.speed, job.speed_unit, job.origin, job.spacing, job.unit, job.names)
 
 
 class Outputs:
@@ -116,7 +117,7 @@ class Outputs:
         file = self._files["output"]
         with file.writing():
             if self._is_vtk:
-                _write_vtk(file.path, job, field, number)
+                _write_vtk(file.path, job, field, number, self._settings["vtk_axes"] == "file")
             else:
                 _write_npy(file.path, job, field, number)
             self._written = _Written(number + 1, file.path.stat().st_size)
@@ -137,9 +138,9 @@ class Outputs:
     def _complete(self, name: str, path: Path, job: Job) -> None:
         """Write what had to wait for the last solve. The wavefields are in their file already."""
         if name == "report":
-            path.write_text(self.report.as_json(job.receivers))
+            path.write_text(self.report.as_json(job))
         elif name == "receiver_output":
-            path.write_text(self.report.receiver_table(job.receivers))
+            path.write_text(self.report.receiver_table(job))
         elif name == "plot" and self._scene is not None:
             draw(path, self._scene, self.report.histories())
 
@@ -164,9 +165,9 @@ class Outputs:
 
     def _complete_partial(self, name: str, path: Path, job: Job) -> None:
         if name == "report":
-            path.write_text(self.report.as_json(job.receivers, interrupted=True))
+            path.write_text(self.report.as_json(job, interrupted=True))
         elif name == "receiver_output":
-            path.write_text(self.report.receiver_table(job.receivers))
+            path.write_text(self.report.receiver_table(job))
         elif self._is_vtk:
             os.truncate(path, self._written.length)
         else:
@@ -185,11 +186,22 @@ def _write_npy(path: Path, job: Job, field: np.ndarray, number: int) -> None:
     wavefields.append_npy(path, np.moveaxis(field, 0, job.depth_axis))
 
 
-def _write_vtk(path: Path, job: Job, field: np.ndarray, number: int) -> None:
-    """Add the field of the solve with this number, counted from 0. The speed comes before the first."""
+def _write_vtk(path: Path, job: Job, field: np.ndarray, number: int, as_in_file: bool) -> None:
+    """Add the field of the solve with this number, counted from 0. The speed comes before the first.
+
+    VTK's x is the last axis. A section lies in the plane y = 0, or ``as_in_file`` in the plane z = 0.
+    """
+    order = job.depth_y_x
+    if as_in_file:
+        order = list(range(1, field.ndim))
+        order.insert(job.depth_axis, 0)
+    field = field.transpose(order)
     if number == 0 and job.model is not None:
-        wavefields.start_vtk(path, field.shape, job.spacing.tolist(), job.origin.tolist())
-        wavefields.append_vtk(path, "speed", job.model.speed)
+        axes = [wavefields.VtkAxis(job.shape[k], job.origin[k], job.spacing[k]) for k in order]
+        if field.ndim < DIM_3D:
+            axes.insert(0 if as_in_file else 1, wavefields.VtkAxis())
+        wavefields.start_vtk(path, axes)
+        wavefields.append_vtk(path, "speed", job.model.speed.transpose(order))
     frequency, source = divmod(number, job.rhs_count)
     label = f"_f{frequency}_s{source}" if job.has_several_solves else ""
     wavefields.append_vtk(path, f"real{label}", field.real)

@@ -8,6 +8,7 @@ from ..errors import FCIError
 from ..linalg.collectives import Collectives
 from ..options_table import Settings
 from ..runtime import Mat, Vec
+from .dimensions import axis_names
 from .jobs import Job, Operands
 from .problems.helmholtz import Problem
 from .problems.medium import Model
@@ -34,8 +35,9 @@ class PaperJob(Job):
         self.shape = _grid_shape(settings)
         method = settings["problem"] or "fd"
         self._problem = Problem.paper(method, self.shape, settings["ppw"], settings["sponge"])
-        self._affordable = self._budget(self._problem)
+        self._affordable = self.memory.afford(self._size_of(self._problem))
         self.sources = np.array([self.shape]) // 2
+        self.names = axis_names(len(self.shape))
         self.origin = np.zeros(len(self.shape))
         self.spacing = np.ones(len(self.shape))
         if "plot" in settings or "output" in settings:

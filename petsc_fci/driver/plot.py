@@ -1,5 +1,6 @@
 """One picture of a solve: the model, the wavefield, the residuals, and the spectrum with the contour."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..numerics.contours import Contour
-from .dimensions import DIM_2D, DIM_3D, axis_names
+from .dimensions import DIM_2D
 from .files.extras import import_extra
 
 # The figure's size, in inches.
@@ -19,6 +20,7 @@ _COLOURBAR_BOUNDS = (1.03, 0, 0.035, 1)  # Left, bottom, width and height, in fr
 
 _SATURATED_PERCENTILE = 97  # The colours end here, or the peak at the source would leave the rest pale.
 _UNIFORM_RTOL = 1e-6  # A plane whose speed varies by less has nothing to show.
+_FAINT = 0.05  # So has one with less than this share of the largest contrast.
 _RESIDUAL_FLOOR = 1e-300  # A logarithmic axis has no place for zero.
 _MAX_MARKED_ITERATIONS = 60  # More markers would merge into the line.
 _MAX_LEGEND_ENTRIES = 10  # After so many, Matplotlib's colours repeat.
@@ -33,6 +35,7 @@ class Frame:
     origin: np.ndarray
     spacing: np.ndarray
     unit: str
+    names: Sequence[str]
 
     def edges(self, axis: int) -> np.ndarray:
         """Return where the cells around the samples start and end."""
@@ -80,7 +83,10 @@ def draw(path: Path, scene: Scene, histories: dict[str, list[float]]) -> None:
 
 
 def _sections(scene: Scene) -> list[_Section]:
-    """Cut a volume upright through the source, and level at the depth where the speed varies most."""
+    """Cut a volume upright through the source, and level at the depth where the speed varies most.
+
+    The upright cut moves to the nearest plane in which the speed varies, if that through the source shows nothing.
+    """
     model = scene.model
     if model is None or scene.source is None:
         return []
@@ -90,6 +96,10 @@ def _sections(scene: Scene) -> list[_Section]:
     variation = model.speed.std(axis=(1, 2))
     if variation.max() > _UNIFORM_RTOL * model.speed.min():
         depth = int(variation.argmax())
+    contrasts = np.ptp(model.speed, axis=(0, 2))
+    if contrasts[y] < _FAINT * contrasts.max():
+        telling = np.flatnonzero(contrasts > (1 - _FAINT) * contrasts.max())
+        y = int(telling[np.abs(telling - y).argmin()])
     upright = _Section(model.speed[:, y], scene.field[:, y], vertical=0, caption=_caption(model, 1, y))
     level = _Section(model.speed[depth], scene.field[depth], vertical=1, caption=_caption(model, 0, depth))
     return [upright, level]
@@ -97,25 +107,25 @@ def _sections(scene: Scene) -> list[_Section]:
 
 def _caption(model: Frame, axis: int, plane: int) -> str:
     position = model.origin[axis] + plane * model.spacing[axis]
-    return f" at {axis_names(DIM_3D)[axis]} = {position:g}"
+    return f" at {model.names[axis]} = {position:g}"
 
 
 def _draw_section(panels: Any, model: Frame, section: _Section) -> None:
     top, bottom = model.edges(section.vertical)
     left, right = model.edges(-1)
-    ylabel = f"{axis_names(DIM_3D)[section.vertical]} ({model.unit})"
+    ylabel = f"{model.names[section.vertical]} ({model.unit})"
 
     def show(axes: Any, values: np.ndarray, title: str, label: str, **colours: Any) -> None:
         image = axes.imshow(values, extent=(left, right, bottom, top), **colours)
         axes.figure.colorbar(image, cax=axes.inset_axes(_COLOURBAR_BOUNDS), label=label)
-        axes.set(title=title + section.caption, ylabel=ylabel, xlabel=f"x ({model.unit})")
+        axes.set(title=title + section.caption, ylabel=ylabel, xlabel=f"{model.names[-1]} ({model.unit})")
 
     slowest = model.speed.min()
     fastest = model.speed.max()
     show(panels[0], section.speed, "Wavespeed", model.speed_unit, cmap="viridis", vmin=slowest, vmax=fastest)
     wave = section.field.real
     limit = np.percentile(np.abs(wave), _SATURATED_PERCENTILE) or 1
-    show(panels[1], wave, "Wavefield", "real part", cmap="RdBu_r", vmin=-limit, vmax=limit)
+    show(panels[1], wave, "Wavefield", "real part", cmap="RdBu_r", vmin=-limit, vmax=limit, interpolation="lanczos")
 
 
 def _draw_survey(axes: Any, source: np.ndarray, receivers: np.ndarray) -> None:

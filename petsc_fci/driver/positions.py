@@ -21,7 +21,7 @@ def read_positions(name: str, text: str, medium: Medium) -> np.ndarray:
     except ValueError:
         if ":" in text and not Path(text).exists():
             raise FCIError(f"-{name} {text} is no file, and a range is first:last:step") from None
-        points = read_points(Path(text), medium.dimension, medium.unit)
+        points = read_points(Path(text), medium.names, medium.unit, medium.limit)
     else:
         points = _expand(name, text, coordinates, medium.dimension)
     if points.shape[1] != medium.dimension:

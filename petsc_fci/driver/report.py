@@ -9,7 +9,7 @@ import numpy as np
 
 from .compare import Run
 from .dimensions import axis_names
-from .jobs import Operands
+from .jobs import Job, Operands
 from .solve import Outcome
 
 REPORT_VERSION = 1
@@ -53,7 +53,7 @@ class Report:
             histories[label] = solve["history"]
         return histories
 
-    def as_json(self, receivers: np.ndarray, interrupted: bool = False) -> str:
+    def as_json(self, job: Job, interrupted: bool = False) -> str:
         residuals = [solve["relative_residual"] for solve in self.solves]
         report = {
             "format_version": REPORT_VERSION,
@@ -64,14 +64,16 @@ class Report:
         }
         for key in _TOTALS:
             report[key] = sum(solve[key] for solve in self.solves)
-        report["receivers"] = receivers.tolist()
+        report["receivers"] = job.receivers.tolist()
         report["solves"] = self.solves
         report["comparison"] = [asdict(run) for run in self.comparison]
+        report["axes"] = list(job.names)
         if interrupted:
             report["interrupted"] = True
         return json.dumps(_finite(report), indent=1) + "\n"
 
-    def receiver_table(self, receivers: np.ndarray) -> str:
+    def receiver_table(self, job: Job) -> str:
+        receivers = job.receivers[:, job.depth_y_x]
         rows: list[list[Any]] = [["frequency", "source", *axis_names(receivers.shape[1]), "real", "imag"]]
         for solve in self.solves:
             for point, value in zip(receivers.tolist(), solve["receivers"], strict=True):

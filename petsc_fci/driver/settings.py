@@ -6,7 +6,9 @@ from ..errors import FCIError
 from ..options_table import FLAG, POSITIVE, REAL, TEXT, Kind, Option, Settings, choice, given, integer, real, several
 from ..runtime import PETSc
 from .dimensions import DIM_2D, DIM_3D, MODEL_DIMENSIONS
-from .files.petsc_binary import SCALARS
+from .files.petsc_scalars import SCALARS
+from .files.units import METRES
+from .files.velocity import SPEED_UNITS
 from .number_lists import number_range
 from .option_checks import refuse_misspellings
 from .problems.grids import DEFAULT_ACCURACY, NYQUIST_PPW
@@ -54,7 +56,7 @@ DRIVER_OPTIONS = (
     Option("velocity", TEXT, None, "file with a wavespeed model"),
     Option("spacing", _SPACINGS, None, "distance between samples, for all axes or for each"),
     Option("origin", several(REAL, "numbers"), None, "position of the first sample, for all axes or for each"),
-    Option("distance_units", choice("m", "km", "ft"), "m", "of the spacing, the origin, sources and receivers"),
+    Option("distance_units", choice(*METRES), "m", "of the spacing, the origin, sources and receivers"),
     Option("frequency", _FREQUENCIES, None, "hertz"),
     Option("accuracy", _ACCURACY, DEFAULT_ACCURACY, "relative error to aim for"),
     Option("density", TEXT, None, "a number, or a file like the model's"),
@@ -64,7 +66,7 @@ DRIVER_OPTIONS = (
     Option("shape", _SHAPE, None, "of a raw file"),
     Option("variable", TEXT, None, "name of the model or the matrix in a file that holds several arrays"),
     Option("depth_axis", choice("first", "last", "0", "1", "2", "-1"), None, "the file's axis that points down"),
-    Option("units", choice("auto", "m/s", "km/s", "ft/s"), "auto", "of the speeds"),
+    Option("units", choice("auto", *SPEED_UNITS), "auto", "of the speeds"),
     Option("byte_order", choice("auto", "little", "big"), "auto", "of a raw or SEG-Y file"),
     Option("resample", FLAG, True, "move the model to the grid that the frequency needs"),
     Option("free_surface", FLAG, False, "hold the field at zero at depth 0"),
@@ -78,9 +80,12 @@ DRIVER_OPTIONS = (
     Option("compare", FLAG, False, "also run PETSc's stock solvers"),
     Option("memory", POSITIVE, None, "GiB that the run may use on each machine; by default, what is free"),
     Option("output", TEXT, None, ".npy or .vtk file for the wavefield"),
+    Option("vtk_axes", choice("xyz", "file"), "xyz", "depth along z, or the axes in the order of the model's file"),
     Option("receiver_output", TEXT, None, ".csv file for the receiver values"),
     Option("plot", TEXT, None, ".png file for a picture"),
     Option("report", TEXT, None, "JSON file for counts, times and residuals"),
+    Option("samples", FLAG, False, "write model.npy and matrix.npz to try, and solve nothing"),
+    Option("precompile", FLAG, False, "compile every kernel into the cache, and solve nothing"),
 )
 OPTION_NAMES = tuple(option.name for option in DRIVER_OPTIONS)
 
@@ -107,12 +112,16 @@ _DEPENDENTS = {
     "receivers": ("receiver_output",),
     "density": ("density_variable",),
     "quality": ("quality_variable",),
+    "output": ("vtk_axes",),
     "matrix": ("rhs", "rhs_variable", "scalars"),
 }
+_OF_A_SOLVE = ("velocity", "matrix", "n", "output", "plot", "report")
 # Each option, and those that it rules out.
 _CONFLICTS = {
     "velocity": ("matrix", "n", "dim"),
     "matrix": ("problem", "n", "dim", "ppw", "sponge"),
+    "precompile": _OF_A_SOLVE,
+    "samples": _OF_A_SOLVE,
 }
 # These only spell out what is taken anyway, so they pass where their option has no use.
 _USUAL_DEPTH_AXIS = "first"
@@ -121,7 +130,7 @@ _USUAL_PROBLEM = "fd"
 
 def driver_settings() -> Settings:
     """Return the driver's options at their defaults."""
-    return Settings("Driver (python -m petsc_fci)", "", DRIVER_OPTIONS)
+    return Settings("Driver (petsc-fci, or python -m petsc_fci)", "", DRIVER_OPTIONS)
 
 
 def read_settings() -> Settings:

@@ -1,6 +1,8 @@
 """Run a KSP as the options describe it, and measure it."""
 
-from contextlib import ExitStack
+import sys
+from collections.abc import Callable
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from dataclasses import dataclass
 from time import perf_counter
 from typing import NamedTuple
@@ -12,13 +14,12 @@ from ..plugin.polynomial import Polynomial
 from ..runtime import KSP, Mat, PETSc, Vec
 from ..solve.statistics import Sample
 from .jobs import Operands
-from .memory import Budget
 from .problems.helmholtz import Problem
+from .progress import Progress
 
 RESIDUAL_SLACK = 1.001  # The recomputed residual differs from the KSP's own by rounding.
 
-_PROGRESS_SECONDS = 1.0  # Between two lines of progress.
-_DEFAULT_RTOL = 1e-5  # PETSc's.
+_PRINTING_OPTIONS = ("ksp_monitor", "ksp_view", "ksp_converged", "pc_fci_monitor")  # Their lines would break a bar.
 _LEAN_DIRECTIONS_IN_ONE = 4  # A direction of FGMRES takes about the room of this many in FCI's leanest solve.
 _SHORTEST_RESTART = 2
 
@@ -90,13 +91,14 @@ class Solver:
         self._mat = mat = operands.mat
         self._span = operands.span
         self._counted = _Counted(mat)
-        self._shown = perf_counter()
+        self._progress: Progress | None = None
         self._size = 1.0
+        self.memory: str | None = None  # What has been announced.
         self._history: list[Sample] = []
         self._cleanup = ExitStack()
         self.ksp = PETSc.KSP().create(mat.getComm())
         self._shell: Mat | None = None  # What counts the KSP's own products, if it makes any.
-        self._set_defaults(operands.budget)
+        self._set_defaults(operands)
         self.ksp.setFromOptions()
 
         pc = self.ksp.getPC()
@@ -110,15 +112,16 @@ class Solver:
             self._fci.setLaplacian(laplacian)
         self.ksp.setMonitor(self._monitor)
 
-    def _set_defaults(self, budget: Budget) -> None:
+    def _set_defaults(self, operands: Operands) -> None:
         ksp = self.ksp
+        budget = operands.budget
         polynomial = given("", "ksp_type") == "python"
         uses_fci = given("", "pc_type") is None and not polynomial
         lean = budget.tight and uses_fci and given("", "ksp_type") is None
         if not (polynomial or lean):
             self._shell = create_python_matrix(self._mat.getSizes()[0], self._counted, self._mat.getComm())
             self._cleanup.callback(self._shell.destroy)
-        self.move_on(self._mat)
+        self.move_on(operands)
         ksp.setType("preonly" if lean else "fgmres")
         restart = budget.restart
         if budget.tight:
@@ -132,12 +135,12 @@ class Solver:
             if lean:
                 fci.setExact()
                 fci.setRestart(budget.restart)
-                ksp.setTolerances(rtol=PETSc.Options().getReal("ksp_rtol", _DEFAULT_RTOL))
 
-    def move_on(self, mat: Mat) -> None:
+    def move_on(self, operands: Operands) -> None:
         """Take another matrix on the same grid."""
-        self._mat = self._counted.mat = mat
+        self._mat = self._counted.mat = mat = operands.mat
         self.ksp.setOperators(self._shell or mat, mat)
+        self.ksp.setTolerances(rtol=PETSc.Options().getReal("ksp_rtol", operands.tolerance))
 
     def _test_true_residual(self) -> None:
         """With another PC, these methods would stop on a preconditioned residual."""
@@ -148,9 +151,17 @@ class Solver:
     def _monitor(self, ksp: KSP, its: int, norm: float) -> None:
         totals = self._totals()
         self._history.append((norm, perf_counter(), totals.products + totals.outer_products))
-        if its and perf_counter() - self._shown > _PROGRESS_SECONDS and ksp.getComm().getRank() == 0:
-            self._shown = perf_counter()
-            print(f"  iteration {its}: residual {norm / self._size:.2e}", flush=True)
+        if self._progress is not None:
+            self._progress.note(norm / self._size)
+
+    def _showing_progress(self) -> AbstractContextManager[None]:
+        if self.ksp.getComm().getRank() != 0:
+            return nullcontext()
+        prints_too = any(names_under(stem) for stem in _PRINTING_OPTIONS)
+        self._progress = Progress(
+            max(self.ksp.rtol, self.ksp.atol / self._size), sys.stdout.isatty() and not prints_too
+        )
+        return self._progress.shown()
 
     def _totals(self) -> _Totals:
         context = self.ksp.getPythonContext() if self.ksp.getType() == "python" else None
@@ -170,7 +181,7 @@ class Solver:
         """Return the history of FCI's latest solve."""
         return self._fci.getStatistics()["history"] if self._fci else []
 
-    def solve(self, b: Vec, x: Vec) -> Outcome:
+    def solve(self, b: Vec, x: Vec, when_set_up: Callable[[], None] | None = None) -> Outcome:
         ksp = self.ksp
         self._size = b.norm() or 1.0
         self._history = []
@@ -178,10 +189,13 @@ class Solver:
         at_start = self._totals()
         start = perf_counter()
         ksp.setUp()
+        if when_set_up is not None:
+            when_set_up()
         ready = perf_counter()
         when_ready = self._totals()
-        ksp.solve(b, x)
-        end = perf_counter()
+        with self._showing_progress():
+            ksp.solve(b, x)
+            end = perf_counter()
         at_end = self._totals()
 
         history = self._history

@@ -1,6 +1,5 @@
 """A wavespeed model, at some frequencies and with some sources."""
 
-import math
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -12,10 +11,10 @@ from ..errors import FCIError
 from ..hooks import warn
 from ..linalg.collectives import Collectives
 from ..options_table import Settings, given
-from ..runtime import Mat, Vec
-from .jobs import Job, Operands, is_too_coarse
+from ..runtime import Mat, PETSc, Vec
+from .jobs import DEFAULT_RTOL, Job, Operands, is_too_coarse
 from .medium import Medium
-from .memory import Budget, with_history
+from .memory import Budget
 from .number_lists import listed
 from .positions import read_positions
 from .problems.bands import bands, shared_choices
@@ -49,9 +48,11 @@ def _describe_points(name: str, points: np.ndarray) -> str:
     return f"  {name}: {len(points)}, at {where}, depth first"
 
 
-def _describe_error(grid: Grid) -> str:
-    percent = float(f"{100 * grid.error:.2g}")  # Two digits, without an exponent for 100.
+def _describe_error(grid: Grid, error: float) -> str:
+    percent = float(f"{100 * error:.2g}")  # Two digits, without an exponent for 100.
     remark = f"; expected error up to {percent:g}% at {REACH} wavelengths"
+    if error >= 1:
+        remark = remark.replace("%", "%, or more,")
     if grid.thin:
         remark += ", and more along the edges"
     return remark
@@ -76,6 +77,7 @@ class VelocityJob(Job):
         self.model = medium.model
         self.shape = medium.model.speed.shape
         self.depth_axis = medium.depth_axis
+        self.names = medium.names
         self.origin = medium.origin
         self.spacing = medium.spacing
         self.unit = medium.unit
@@ -101,18 +103,21 @@ class VelocityJob(Job):
             )
 
     def _choices(self) -> Choices:
-        """The user's own grid or sponge is one for the seven-point stencil, unless something else is asked for."""
+        """A preset brings the paper's grid. The user's own grid or sponge is one for the seven-point stencil."""
         settings = self._settings
         density_varies = self._medium.model.density is not None
         own_grid = any(name in settings for name in ("ppw", "sponge", "resample"))
         needs_accuracy = density_varies or "accuracy" in settings
         default_method = "fd" if own_grid and not needs_accuracy else "pml"
+        presets_method = (settings["preset"] or "").removeprefix("paper_")
+        if presets_method and not needs_accuracy:
+            default_method = presets_method
         method = settings["problem"] or default_method
         if density_varies and method != "pml":
             raise FCIError(f"-density that varies needs -problem pml, not {method}")
         if "accuracy" in settings and method == "fd":
             raise FCIError("-accuracy does not go with -problem fd, whose grid -ppw sets")
-        return Choices(
+        choices = Choices(
             method=method,
             accuracy=settings["accuracy"],
             ppw=settings["ppw"],
@@ -120,6 +125,12 @@ class VelocityJob(Job):
             free_surface=settings["free_surface"],
             resample=settings["resample"],
         )
+        return self._papers_grid(choices) if method == presets_method == "spectral" and not needs_accuracy else choices
+
+    def _papers_grid(self, choices: Choices) -> Choices:
+        ppw = choices.ppw or POINTS_PER_WAVELENGTH["spectral"]
+        width = sponge_width(self._medium.model, "spectral", ppw) if choices.width is None else choices.width
+        return replace(choices, ppw=ppw, width=width)
 
     def _bands(self, choices: Choices) -> list[list[float]]:
         frequencies = self._settings["frequency"]
@@ -133,9 +144,8 @@ class VelocityJob(Job):
         if len(band) > 1:
             with suppress(FCIError):
                 plans = [self._plan_as_chosen(frequency, shared_choices(choices, band)) for frequency in band]
-                unknowns = math.prod(plans[0].survey.problem.shape)
                 solves = len(band) * len(self.sources)
-                budget = with_history(self._ranks, plans[0].budget, unknowns, solves, self._settings["memory"])
+                budget = self.memory.with_history(plans[0].budget, self._size_of(plans[0].survey.problem), solves)
                 if budget.history >= _FEWEST_SOLUTIONS * len(self.sources):
                     plans = [plan._replace(budget=budget, is_continued=True) for plan in plans]
                     return [*plans[:-1], plans[-1]._replace(is_continued=False)]
@@ -143,7 +153,7 @@ class VelocityJob(Job):
 
     def _plan_as_chosen(self, frequency: float, choices: Choices) -> _Plan:
         survey = Survey(self._medium.model, frequency, choices)
-        return _Plan(frequency, survey, self._budget(survey.problem))
+        return _Plan(frequency, survey, self.memory.afford(self._size_of(survey.problem)))
 
     def _plan(self, frequency: float, choices: Choices) -> _Plan:
         """A Fourier grid that is too large to be accurate falls back on the paper's, with a warning."""
@@ -153,9 +163,7 @@ class VelocityJob(Job):
         except FCIError:
             if not may_fall_back:
                 raise
-        ppw = choices.ppw or POINTS_PER_WAVELENGTH["spectral"]
-        width = sponge_width(self._medium.model, "spectral", ppw)
-        plan = self._plan_as_chosen(frequency, replace(choices, ppw=ppw, width=width))
+        plan = self._plan_as_chosen(frequency, self._papers_grid(choices))
         warn(self._ranks.comm, f"at {frequency:g} Hz an accurate grid does not fit in memory, so the paper's is used")
         return plan
 
@@ -177,8 +185,11 @@ class VelocityJob(Job):
             self._warn_if_refined(frequency, survey)
             self._survey = survey
             operands = self._discretise(survey.problem, budget, frequency)
-            remark = _describe_error(survey.grid)
-            yield replace(operands, expected_error=survey.grid.error, remark=remark, is_continued=is_continued)
+            grid = survey.grid
+            tolerance = min(DEFAULT_RTOL, grid.tolerance(self._settings["accuracy"]))
+            error = grid.error_after(PETSc.Options().getReal("ksp_rtol", tolerance))
+            remark = _describe_error(grid, error)
+            yield replace(operands, tolerance=tolerance, expected_error=error, remark=remark, is_continued=is_continued)
 
     def rhs(self, mat: Mat, index: int) -> Vec:
         return self._survey.source(mat, self._medium.local(self.sources[index]))

@@ -10,7 +10,9 @@ The diagonal mass ``D`` of each row is the least that keeps its own symbol withi
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -29,6 +31,7 @@ _LAYER_HEADROOM = 1.15  # Where the coefficients change quickly, a row's own sym
 _LARGEST_SLIP = 0.5  # Radians. A derivative that is turned further is not just a copied phase's error.
 _CLEAR_LOSSINESS = 0.02  # A row lies outside the layers if its loss over its stiffness is this near to the least.
 _MOST_NEGATIVE = 0.9  # The share of a symbol's range that may be negative. At 1, theta reaches pi.
+_PIECE = 1024  # Rows whose symbols are sampled at a time. A wide stencil has hundreds of samples in each.
 _TINY = 1e-30  # Keeps a divisor positive, in single precision too.
 
 
@@ -122,27 +125,24 @@ def viscous_bands(operator: Operator, dtype: np.dtype) -> tuple[Bands, float, np
     turns, copied = _mass_phases(entries, patch)
     _turn(entries, turns, slice(None))
     side = 1 if operator.ranks.sum((waves[-1] @ imag)[patch.places]) >= 0 else -1
-    further = _phase_corrections(entries, waves, side, copied)
+    (further,) = _in_pieces(partial(_phase_corrections, waves, side), entries[:, :, copied])
     _turn(entries, further, copied)
     turns[copied] *= further
 
     # The symbols of the rows outside the layers set the frequency.
-    stiffness = -waves @ real
-    loss = waves @ imag
-    loss *= side
-    clear, negative_share = _clear_rows(operator.ranks, patch, stiffness, loss, copied)
+    low, high, most_loss = _in_pieces(partial(_symbol_ranges, waves), entries)
+    clear, negative_share = _clear_rows(operator.ranks, patch, low, high, most_loss, copied)
     if not 0 < negative_share < _MOST_NEGATIVE:
         return None
     theta = 2 * math.asin(math.sqrt(negative_share / _HEADROOM))
 
     # What acts on a smooth field is plain damping, and the rest a viscosity.
-    lumped = np.maximum(loss[0], 0)
-    loss -= lumped
+    lumped = np.maximum(side * (waves[0] @ imag), 0)
     imag[0] -= side * lumped
-    stiffness -= math.tan(theta / 2) * loss
 
     # Solve each row's equation for the new iterate.
-    mass = _stable_mass(stiffness, loss, clear, theta)
+    for_lowest, for_highest = _in_pieces(partial(_stable_masses, waves, side, theta), entries)
+    mass = np.maximum(np.where(clear, 1, _LAYER_HEADROOM).astype(dtype) * for_lowest, _HEADROOM * for_highest)
     friction = lumped / (2 * math.sin(theta))
     gain = np.where(mass > 0, 1 / np.maximum(mass + friction, _TINY), 0).astype(dtype)
     entries *= gain
@@ -195,33 +195,45 @@ def _turn(entries: np.ndarray, turns: np.ndarray, where: np.ndarray | slice) -> 
         real[where] = turned_real
 
 
-def _phase_corrections(entries: np.ndarray, waves: np.ndarray, side: int, copied: np.ndarray) -> np.ndarray:
+def _in_pieces(function: Callable[[np.ndarray], list[np.ndarray]], entries: np.ndarray) -> np.ndarray:
+    """Return the values that a function of the entries gives for each row."""
+    starts = range(0, max(entries.shape[-1], 1), _PIECE)
+    return np.concatenate([function(entries[:, :, start : start + _PIECE]) for start in starts], axis=1)
+
+
+def _phase_corrections(waves: np.ndarray, side: int, entries: np.ndarray) -> list[np.ndarray]:
     """A copied phase is slightly off. Return factors that turn such rows on until no derivative feeds a wave."""
     real, imag = entries
-    slopes = (waves[0] - waves[1:]) @ (real[:, copied] + 1j * side * imag[:, copied])
+    slopes = (waves[0] - waves[1:]) @ (real + 1j * side * imag)
     phases = np.angle(slopes)
     excess = np.where(np.abs(phases) < _LARGEST_SLIP, phases, 0).max(axis=0, initial=0)
-    return np.exp(-1j * side * excess)
+    return [np.exp(-1j * side * excess)]
+
+
+def _symbol_ranges(waves: np.ndarray, entries: np.ndarray) -> list[np.ndarray]:
+    """Return the least and the largest stiffness of each row, and its largest loss."""
+    real, imag = entries
+    stiffness = -waves @ real
+    return [stiffness.min(axis=0), stiffness.max(axis=0), np.abs(waves @ imag).max(axis=0)]
 
 
 def _clear_rows(
-    ranks: Collectives, patch: Patch, stiffness: np.ndarray, loss: np.ndarray, copied: np.ndarray
+    ranks: Collectives, patch: Patch, low: np.ndarray, high: np.ndarray, most_loss: np.ndarray, copied: np.ndarray
 ) -> tuple[np.ndarray, float]:
     """Return which rows lie outside the layers, and the largest share of such a row's symbol that is negative."""
-    low = stiffness.min(axis=0)
-    high = stiffness.max(axis=0)
-    lossiness = np.where(high > 0, np.abs(loss).max(axis=0) / np.maximum(high, _TINY), np.inf)
+    lossiness = np.where(high > 0, most_loss / np.maximum(high, _TINY), np.inf)
     lossiness[copied] = np.inf  # Cut short, a wide stencil's symbol says nothing of the frequency.
     clear = lossiness <= _CLEAR_LOSSINESS + ranks.min(lossiness[patch.places])
     shares = np.where(clear & (low < 0), -low / np.maximum(high - low, _TINY), 0)
     return clear, ranks.max(shares[patch.places])
 
 
-def _stable_mass(stiffness: np.ndarray, loss: np.ndarray, clear: np.ndarray, theta: float) -> np.ndarray:
-    """Return the least mass that keeps both ends of each row's symbol within the limits of stability."""
+def _stable_masses(waves: np.ndarray, side: int, theta: float, entries: np.ndarray) -> list[np.ndarray]:
+    """Return the least masses that keep the lowest and the highest end of each row's symbol stable."""
+    real, imag = entries
+    loss = side * waves @ imag
+    stiffness = -waves @ real - math.tan(theta / 2) * loss
     cosine = math.cos(theta)
-    sine = math.sin(theta)
-    headroom = np.where(clear, 1, _LAYER_HEADROOM).astype(stiffness.dtype)
-    for_lowest = -headroom * stiffness.min(axis=0) / (2 - 2 * cosine)
-    for_highest = _HEADROOM * (stiffness + 2 / sine * loss).max(axis=0) / (2 + 2 * cosine)
-    return np.maximum(for_lowest, for_highest)
+    for_lowest = -stiffness.min(axis=0) / (2 - 2 * cosine)
+    for_highest = (stiffness + 2 / math.sin(theta) * loss).max(axis=0) / (2 + 2 * cosine)
+    return [for_lowest, for_highest]

@@ -23,7 +23,6 @@ class Span:
 
     def __init__(self, ranks: Collectives, length: int, capacity: int) -> None:
         self._capacity = capacity
-        self.has_forgotten = False
         self._ranks = ranks
         self._basis = Basis(ranks, length, capacity)
         self._vectors = self._basis.vectors.view(complex)
@@ -59,7 +58,6 @@ class Span:
         self._coordinates[:] = 0
         self._coordinates[:kept, :kept] = triangle
         self._basis.count = kept
-        self.has_forgotten = True
         self._mapped = 0
 
     def map_by(self, product: BlockMap) -> int:

@@ -120,7 +120,7 @@ class Backend:
         self.reset()
         selector = self.for_solver(pc).selector
         selector.set_mode(FLEXIBLE)
-        selector.demand.announce(announced)
+        selector.demand.announce(announced, together=False)
 
     def for_map(self, pc: PC) -> Preconditioner:
         """Return the preconditioner for applications that the caller combines itself."""

@@ -41,8 +41,8 @@ FLOOR_STALL_POINTS = 8  # Solves with factors gain at once, or never.
 
 # The factors of an earlier matrix start on a plateau, which lasts until the resonances between the two are found.
 RENEWAL_PATIENCE = 0.2  # They get this share of the work of a solve with new ones.
-RENEWAL_SPEEDUP = 3  # They are then expected to get so many times faster,
-RENEWAL_LIMIT = 1.5  # and never get more than this share.
+RENEWAL_SPEEDUP = 2  # They are then expected to get so many times faster,
+RENEWAL_LIMIT = 1.2  # and never get more than this share.
 
 # With nothing to fall back on, even a crawl is worth going on with.
 LONE_STALL_POINTS = 400

@@ -14,6 +14,7 @@ class Demand:
 
     done: int = 0
     announced: int = 0
+    in_batches: bool = False
     latest_work: float | None = None
 
     @property
@@ -21,8 +22,9 @@ class Demand:
         """The solves to come: those announced, or as many again as have been."""
         return max(self.announced, self.done, 1)
 
-    def announce(self, solves: int) -> None:
+    def announce(self, solves: int, together: bool) -> None:
         self.announced = max(self.announced, solves)
+        self.in_batches = together and solves >= _BATCH
 
     def record(self, solves: int, work: float) -> None:
         """Take in some solves, each of which took this work. One that started from its answer does not count."""
@@ -33,7 +35,7 @@ class Demand:
 
     def share(self, candidate: Candidate) -> float:
         """Return the share of a route's usual work that each of the announced solves should take."""
-        return candidate.batch_share if self.announced >= _BATCH else 1
+        return candidate.batch_share if self.in_batches else 1
 
     def work_of_each(self, candidate: Candidate, is_built: bool) -> float:
         """Return what each of the likely solves should take on the route in use."""

@@ -26,9 +26,7 @@ _NEAR = 100  # A fit that misses its target by more has other faults than that.
 _DEEP_TRIALS = 6  # If so many deep solves in a row bring no fit that suffices, the basis is too small for one.
 _LEAST_RTOL = 1e-12  # Rounding stands in the way of more.
 
-_PROMISING = (
-    0.3  # Fits that leave no more of a right-hand side improve as the basis grows, and may lose until it is full.
-)
+_PROMISING = 0.3  # Fits that leave no more of a right-hand side improve as the basis grows, and may lose for a while.
 _FIRST_VECTORS = 3  # Fewer cost next to nothing, and show little.
 _EASY = 0.5  # A fit takes the easy part of a residual, so its gain saves only this share of the usual work.
 _TRIAL_FITS = 8  # A basis that was dropped is tried again once the ledger can afford so many.
@@ -137,7 +135,7 @@ class EarlierSolutions:
         span = self._span
         if span is None or len(span) < _FIRST_VECTORS or self._ledger.balance >= 0:
             return
-        if not fit.promising or span.has_forgotten:
+        if not fit.promising or self._ledger.is_overdrawn:
             self._span = None
             self._deep_solves = 0
             self._stake = _TRIAL_FITS * fit.work

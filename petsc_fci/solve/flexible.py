@@ -21,7 +21,7 @@ _WIDE_DIRECTIONS = 240  # A coarse space misplaces each resonance a little, and 
 _FEWEST_DIRECTIONS = 3
 _SINGLE_RTOL = 5e-6  # A basis in single precision reaches this in one cycle.
 
-_SMALL = 2**18  # Unknowns in all systems. For fewer, it is not worth asking what memory is free.
+_SMALL = 2**14  # Unknowns in all systems. For fewer, it is not worth asking what memory is free.
 _USABLE_MEMORY = 0.8
 _WORK_VECTORS = 4  # For each system, beside its basis.
 

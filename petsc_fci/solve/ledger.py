@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 _ALLOWANCE = 0.015  # The share of all work that one gamble may lose.
+_OVERDRAFT = 0.25  # Of the dearest solve.
 
 
 @dataclass
@@ -14,6 +15,11 @@ class Ledger:
 
     balance: float = 0.0
     _dearest: float = 0.0
+
+    @property
+    def is_overdrawn(self) -> bool:
+        """Whether it has lost more than even a promising start may."""
+        return self.balance < -_OVERDRAFT * self._dearest
 
     def record(self, work: float, saving: float) -> None:
         """Take in the work of a solve, and how much less that was for the gamble. A loss is negative."""

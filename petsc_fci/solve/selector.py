@@ -118,15 +118,26 @@ class RouteSelector:
         return self._rankings[flexible, flipped]
 
     def expect(self, solves: int, transposed: bool) -> None:
-        """Prepare for some solves, and go to the floor if that repays itself."""
+        """Prepare for some solves in a batch, and go to the floor if that repays itself."""
+        self.demand.announce(solves, together=True)
+        if self._floor_repays(transposed):
+            self.leave(transposed, Verdict.DEARER)
+
+    def _floor_repays(self, transposed: bool) -> bool:
         demand = self.demand
-        demand.announce(solves)
         floor = self._floor(transposed)
         if floor is None or demand.likely == 1 or self.is_outdated:
-            return
+            return False
         work = demand.work_of_each(self.ranking(transposed).current, bool(self._built))
-        if floor_repays(floor.prediction, work, demand.likely):
-            self.leave(transposed, Verdict.DEARER)
+        return floor_repays(floor.prediction, work, demand.likely)
+
+    def outlook(self, solves: int) -> tuple[Candidate, Candidate | None]:
+        """Take in that some solves will come in turn. Return the route that they will start on, and any floor."""
+        self.demand.announce(solves, together=False)
+        floor = self._floor(transposed=False)
+        if floor is not None and self._floor_repays(transposed=False):
+            return floor, None
+        return self.ranking(False).current, floor
 
     def record(self, solves: int, work: float, finished: bool) -> None:
         """Take in some solves, each of which has taken this work."""

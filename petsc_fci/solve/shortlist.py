@@ -15,7 +15,8 @@ from .choice import USUAL_DIGITS, cheapest_first
 AUTO = ("auto",)
 
 _ITERATION_OPTIONS = ("kernel", "rho1", "rho2", "scale", "bounds")
-_SMALL_BYTES = 2**28  # On a rank. For less, it is not worth asking the system what is free.
+_SMALL_BYTES = 2**24  # On a rank. For less, it is not worth asking the system what is free.
+_SOLVE_BYTES_PER_ROW = 160  # Ten vectors, for the shortest basis and its work space.
 
 
 def allowed_routes(settings: Settings) -> tuple[str, ...]:
@@ -77,7 +78,8 @@ class Shortlist:
         needs = [each.prediction.memory for each in candidates]
         if max(needs, default=0) <= ranks.size * _SMALL_BYTES:
             return candidates
-        room = max(ranks.size * ranks.min(free_bytes(ranks)), min(needs))
+        free = ranks.size * ranks.min(free_bytes(ranks)) - _SOLVE_BYTES_PER_ROW * analysis.matrix.size
+        room = max(free, min(needs))
         for each in candidates:
             if each.prediction.memory > room:
                 self._objections[each.key] = f"it would need {each.prediction.memory / 2**30:.3g} GiB"

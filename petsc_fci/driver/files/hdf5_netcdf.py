@@ -1,6 +1,8 @@
 """Files that follow the CF conventions: NetCDF 3, and HDF5, which also holds NetCDF 4 and MATLAB's version 7.3."""
 
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,11 +11,44 @@ import scipy.io
 import scipy.sparse as sp
 
 from .extras import import_extra
+from .labels import read_label
 from .limit import Limit
-from .volume import Axis, Volume, attribute_text
+from .volume import Axis, Volume
 from .wanted import Wanted
 
 _MATLAB_SPARSE = "MATLAB_sparse"  # The attribute that marks a group as a sparse matrix, and gives its rows.
+_AXIS_LETTERS = {"x": "x", "y": "y", "z": "depth", "t": "time"}
+_SEPARATORS = re.compile(r"[\s,:;]+")
+
+
+def _text(attributes: Mapping[str, Any], *names: str) -> str:
+    """Return the first of some attributes that is there, in whatever case and type it is stored."""
+    by_name = {key.lower(): key for key in attributes}
+    for name in names:
+        if name in by_name:
+            items = np.ravel(attributes[by_name[name]]).tolist()
+            return " ".join(item.decode(errors="replace") if isinstance(item, bytes) else str(item) for item in items)
+    return ""
+
+
+def _axis(name: str, coordinates: np.ndarray, attributes: Mapping[str, Any]) -> Axis:
+    """The attributes of a coordinate variable say what it is more surely than its name does."""
+    axis = Axis.of(name, coordinates, _text(attributes, "units", "unit"))
+    positive = _text(attributes, "positive").strip().lower()
+    if positive:
+        return replace(axis, coordinate="elevation" if positive == "up" else "depth", points_down=positive == "down")
+    described = [read_label(_text(attributes, key)) for key in ("standard_name", "long_name")]
+    letter = _AXIS_LETTERS.get(_text(attributes, "axis").strip().lower(), "")
+    said = [described[0].coordinate, letter, axis.coordinate, described[1].coordinate]
+    coordinate = "elevation" if "elevation" in said else next(filter(None, said), "")
+    return replace(axis, coordinate=coordinate, unit=axis.unit or described[1].unit)
+
+
+def _volume(values: np.ndarray, axes: list[Axis], name: str, attributes: Mapping[str, Any]) -> Volume:
+    unit = (
+        _text(attributes, "units", "unit") or read_label(name).unit or read_label(_text(attributes, "long_name")).unit
+    )
+    return Volume(values, axes, unit, name)
 
 
 def _unpacked(values: np.ndarray, attribute: Callable[[str], Any]) -> np.ndarray:
@@ -39,24 +74,21 @@ def _netcdf_values(variable: Any) -> np.ndarray:
     return _unpacked(np.array(variable.data), lambda name: getattr(variable, name, None))
 
 
-def _netcdf_units(variable: Any) -> str:
-    return attribute_text(getattr(variable, "units", ""))
-
-
 def _netcdf_axis(name: str, variables: dict[str, Any]) -> Axis:
     if name not in variables:
-        return Axis(name)
-    return Axis.of(name, _netcdf_values(variables[name]), _netcdf_units(variables[name]))
+        return Axis.named(name)
+    return _axis(name, _netcdf_values(variables[name]), vars(variables[name]))
 
 
 def read_netcdf(path: Path, wanted: Wanted) -> Volume:
     with scipy.io.netcdf_file(path, mmap=True) as file:  # Mapped, so that nothing is allocated yet.
         variables = file.variables
         shapes = {name: each.shape for name, each in variables.items() if each.data.dtype.kind in "iuf"}
-        variable = variables[wanted.pick(shapes)]
+        key = wanted.pick(shapes)
+        variable = variables[key]
         wanted.limit.check(variable.shape)
         axes = [_netcdf_axis(name, variables) for name in variable.dimensions]
-        return Volume(_netcdf_values(variable), axes, _netcdf_units(variable))
+        return _volume(_netcdf_values(variable), axes, key, vars(variable))
 
 
 def _hdf5_shapes(file: Any, dataset_type: type[Any], from_matlab: bool) -> dict[str, tuple[int, ...]]:
@@ -84,16 +116,18 @@ def _hdf5_values(dataset: Any, limit: Limit) -> np.ndarray:
     return _unpacked(array, dataset.attrs.get)
 
 
-def _hdf5_units(dataset: Any) -> str:
-    return attribute_text(dataset.attrs.get("units"))
-
-
-def _hdf5_axis(dimension: Any, limit: Limit) -> Axis:
-    if not len(dimension):
-        return Axis(dimension.label)
-    coordinates = dimension[0]
-    name = coordinates.name.rpartition("/")[2]
-    return Axis.of(name, _hdf5_values(coordinates, limit), _hdf5_units(coordinates))
+def _hdf5_axes(dataset: Any, limit: Limit) -> list[Axis]:
+    """An axis has a dimension scale, a label, or a place in an attribute that lists their names, as NeXus has it."""
+    listed = _SEPARATORS.split(_text(dataset.attrs, "axes", "dims", "dimensions").strip())
+    axes = []
+    for index, dimension in enumerate(dataset.dims):
+        name = dimension.label or (listed[index] if len(listed) == dataset.ndim else "")
+        scale = dimension[0] if len(dimension) else dataset.parent.get(name or ".")
+        if getattr(scale, "shape", None) == (dataset.shape[index],):
+            axes.append(_axis(name or scale.name.rpartition("/")[2], _hdf5_values(scale, limit), scale.attrs))
+        else:
+            axes.append(Axis.named(name))
+    return axes
 
 
 def _matlab_sparse(group: Any, shape: tuple[int, ...], limit: Limit) -> Any:
@@ -115,5 +149,4 @@ def read_hdf5(path: Path, from_matlab: bool, wanted: Wanted) -> Volume:
         values = _hdf5_values(item, wanted.limit)
         if from_matlab:
             return Volume(values.T)
-        axes = [_hdf5_axis(dimension, wanted.limit) for dimension in item.dims]
-        return Volume(values, axes, _hdf5_units(item))
+        return _volume(values, _hdf5_axes(item, wanted.limit), key, item.attrs)

@@ -9,11 +9,22 @@ from ...errors import FCIError
 from .limit import Limit
 
 _BANNER = "%%MatrixMarket"
+_DENSE_SIZES = 2  # The rows and the columns,
+_SPARSE_SIZES = 3  # and the entries.
 _DELETE_NUMBERS = str.maketrans("", "", "0123456789+-.eEdD \t\n")
 
 
 def is_matrix_market(text: str) -> bool:
     return _BANNER.lower() in text.lower()
+
+
+def _declared_entries(sizes: list[int], qualifiers: list[str]) -> int:
+    if "coordinate" in qualifiers:
+        return sizes[-1]
+    rows, columns = sizes
+    if "general" in qualifiers:
+        return rows * columns
+    return rows * (rows - 1) // 2 + (0 if "skew-symmetric" in qualifiers else rows)
 
 
 def read_matrix_market(text: str, limit: Limit) -> Any:
@@ -29,10 +40,15 @@ def read_matrix_market(text: str, limit: Limit) -> Any:
         raise FCIError(f"its entries contain {stray[0]!r}; Matrix Market takes only finite numbers with decimal points")
     size_line = body.partition("\n")[0]
     sizes = [int(word) for word in size_line.split()]
+    if len(sizes) != (_SPARSE_SIZES if "coordinate" in qualifiers else _DENSE_SIZES):
+        raise FCIError("truncated or damaged: its banner is not followed by its sizes")
     if "coordinate" in qualifiers:
         limit.check_sparse(rows=max(sizes[:2]), entries=sizes[2])
     else:
         limit.check(sizes)
+    declared = _declared_entries(sizes, qualifiers)
+    if body.count("\n") < declared:  # An older SciPy would wait for the rest for ever.
+        raise FCIError(f"truncated: it declares {declared} entries, and has {len(body.splitlines()) - 1}")
     banner = " ".join([_BANNER, *qualifiers])
     body = body.lower().replace("d", "e")
     return scipy.io.mmread(io.BytesIO(f"{banner}\n{body}\n".encode()))

@@ -8,26 +8,14 @@ import scipy.sparse as sp
 
 from ...errors import FCIError
 from .limit import Limit
+from .petsc_scalars import BY_LENGTH, SCALARS, as_complex, told_apart
 
 MAT_CLASSID = 1211216
 VEC_CLASSID = 1211214
-SCALARS = {"real": ">f8", "complex": ">c16", "single_real": ">f4", "single_complex": ">c8"}
 
 _CLASSIDS = (MAT_CLASSID, VEC_CLASSID)
 _INDEX_TYPES = (np.dtype(">i4"), np.dtype(">i8"))
 _SHORTEST_HEADER_BYTES = 8  # A class and a length.
-_SCALARS_BY_LENGTH = ("real", "complex", "single_real")  # A complex single is as long as a real double.
-
-# Masks for the two 32-bit words of an eight-byte scalar.
-_BITS_BEYOND_SINGLE = 0x1FFFFFFF  # Of a double's second word: those that are zero if it was converted from a single.
-_LAST_SINGLE_BITS = 0xFFF  # Of a single: those that are zero if it is a short number.
-_DOUBLE_FRACTION = 0xFFFFF  # Of the first word, read as part of a double.
-_SINGLE_FRACTION = 0x7FFFFF  # Of the first word, read as a single.
-
-# An imaginary part lies within these multiples of the largest real part. Noise has any exponent, and seldom does.
-_MIN_IMAGINARY_RATIO = 1e-12
-_MAX_IMAGINARY_RATIO = 1e4
-_CONVINCING_COUNT = 6  # So many different words of noise are unlikely all to be in that range.
 
 
 def petsc_index_type(head: bytes) -> np.dtype | None:
@@ -38,32 +26,6 @@ def petsc_index_type(head: bytes) -> np.dtype | None:
         if np.frombuffer(head, index_type, 1)[0] in _CLASSIDS:
             return index_type
     return None
-
-
-def _eight_byte_scalars(raw: np.ndarray) -> str:
-    """Tell doubles from single-precision complex numbers by their second words: noise, or numbers like the first."""
-    real_parts, imaginary_parts = raw.view(">f4").reshape(-1, 2).T
-    first_words, second_words = raw.view(">u4").reshape(-1, 2).T
-    if not (second_words & _BITS_BEYOND_SINGLE).any():  # Doubles that hold short numbers, or floats.
-        return "real"
-
-    nonzero = (second_words << 1) != 0  # The shift drops the sign.
-    ratios = np.abs(imaginary_parts[nonzero].astype(float)) / np.abs(real_parts.astype(float)).max()
-    in_range = (ratios > _MIN_IMAGINARY_RATIO) & (ratios < _MAX_IMAGINARY_RATIO)
-    if not in_range.all() and real_parts.any():
-        return "real"
-
-    distinct = np.unique(second_words[second_words != 0])
-    all_short = not (distinct & _LAST_SINGLE_BITS).any()
-    if len(distinct) >= _CONVINCING_COUNT or all_short:
-        return "single_complex"
-
-    short = first_words[second_words == 0]
-    power_of_two_as_double = (short & _DOUBLE_FRACTION) == 0
-    power_of_two_as_single = (short & _SINGLE_FRACTION) == 0
-    if (power_of_two_as_double & ~power_of_two_as_single).any():
-        return "real"
-    raise FCIError("its values could be real doubles or complex singles: choose with -scalars real or single_complex")
 
 
 class _Stream:
@@ -84,9 +46,9 @@ class _Stream:
     def values(self, count: int) -> np.ndarray:
         """Return the scalars that end an object, as complex doubles."""
         scalars = self._find_scalars(count)
-        if scalars == "single_complex":
+        if scalars in ("single_complex", "complex"):
             self._scalars = scalars  # So is whatever follows.
-        return self._take(np.dtype(SCALARS[scalars]), count).astype(complex)
+        return as_complex(self._take(np.dtype(np.uint8), count * np.dtype(SCALARS[scalars]).itemsize), scalars)
 
     def _take(self, dtype: np.dtype, count: int) -> np.ndarray:
         start = self._position
@@ -106,14 +68,12 @@ class _Stream:
     def _find_scalars(self, count: int) -> str:
         """Return the kind of scalar of which so many reach to the end of the object."""
         guessing = self._scalars == "auto"
-        candidates = _SCALARS_BY_LENGTH if guessing else (self._scalars,)
+        candidates = BY_LENGTH if guessing else (self._scalars,)
         for scalars in candidates:
             end = self._position + count * np.dtype(SCALARS[scalars]).itemsize
             if not self._is_boundary(end):
                 continue
-            if guessing and scalars == "real":
-                return _eight_byte_scalars(self._data[self._position : end])
-            return scalars
+            return told_apart(self._data[self._position : end], scalars) if guessing and count else scalars
         raise FCIError(f"truncated or damaged: its length fits neither {count} real nor {count} complex values")
 
 

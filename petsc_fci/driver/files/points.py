@@ -1,29 +1,124 @@
 """Positions of sources and receivers."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
 from ...errors import FCIError
-from ..dimensions import axis_names
+from ..dimensions import DIM_2D
 from .access import reading
-from .columns import named_axes
-from .limit import UNLIMITED
-from .tables import split_table, to_numbers
-from .volume import METRES
+from .columns import (
+    Column,
+    ends_with_totals,
+    named_columns,
+    naming_row,
+    refuse_summary_row,
+    remarked_length,
+    units_row,
+)
+from .containers import is_container, read_array
+from .labels import HORIZONTAL, only_count
+from .limit import UNLIMITED, Limit
+from .tables import Table, counts, split_table, to_numbers
+from .units import METRES, length_unit
+from .volume import as_dense
+from .wanted import Wanted
+
+_LINE_POINTS = 3  # So many points that go on evenly are a line of receivers, whatever else they look like.
 
 
-def read_points(path: Path, dimension: int, unit: str = "m") -> np.ndarray:
-    """Return one point in each row, depth first, in a unit of length. Named columns may come in any order."""
-    wanted = axis_names(dimension)
-    with reading(path, UNLIMITED) as (source, _):
-        table = split_table(source.read_bytes())
-        named = named_axes(table)
-        if not named:
-            return to_numbers(table.rows)
-        if not set(wanted) <= set(named):
-            raise FCIError(f"its columns name {', '.join(named)}, but they must include {', '.join(wanted)}")
-        columns = [named[name] for name in wanted]
-        coordinates = table.only([column.position for column in columns])
-        factors = [METRES[column.unit or unit] / METRES[unit] for column in columns]
-        return to_numbers(coordinates.rows) * factors
+def read_points(path: Path, names: Sequence[str], unit: str = "m", limit: Limit = UNLIMITED) -> np.ndarray:
+    """Return one point in each row, in a unit of length, along the axes that the model has under these ``names``."""
+    with reading(path, limit) as (source, head):
+        if is_container(source, head):
+            return _from_array(source, head, names, unit, limit)
+        return _from_table(split_table(source.read_bytes()), names, unit)
+
+
+def _from_array(path: Path, head: bytes, names: Sequence[str], unit: str, limit: Limit) -> np.ndarray:
+    """The fields of a structured array are read as the titles of a table."""
+    volume = read_array(path, head, Wanted(None, lambda shape: len(names) in shape, "a file of its own", limit))
+    array = np.array(as_dense(volume.values))
+    if array.dtype.names:
+        rows = [(number, list(map(str, record))) for number, record in enumerate(array.ravel().tolist(), 1)]
+        return _from_table(Table(rows, titles=[list(array.dtype.names)], has_header=True), names, unit)
+    if array.dtype.kind not in "iuf" or array.ndim > DIM_2D or not array.size:
+        raise FCIError(f"points must be rows of real numbers, not {array.dtype} in the shape {array.shape}")
+    return np.atleast_2d(array) * _factor(Column(0, "the array", volume.unit), unit)
+
+
+def _from_table(table: Table, names: Sequence[str], unit: str) -> np.ndarray:
+    refuse_summary_row(table)
+    if naming_row(table):
+        columns = _by_name(table, names)
+    else:
+        table = _without_numbering(table)
+        columns = _in_order(table)
+        to_numbers(table.rows)  # This refuses rows of unequal length.
+    points = to_numbers(table.only([column.position for column in columns]).rows)
+    could_add_up = len(points) > _LINE_POINTS or (len(points) == _LINE_POINTS and points[-1].all())
+    if could_add_up and points[-1].any() and ends_with_totals(points) and not _is_line(points):
+        raise FCIError(f"line {table.rows[-1][0]} holds the totals of those above: remove it, or put it first")
+    return points * [_factor(column, unit) for column in columns]
+
+
+def _is_line(points: np.ndarray) -> bool:
+    return len(points) >= _LINE_POINTS and np.allclose(np.diff(points, axis=0), points[1] - points[0])
+
+
+def _factor(column: Column, unit: str) -> float:
+    stated = length_unit(column.unit or unit)
+    if stated is None:
+        raise FCIError(f"{column.title} is in {column.unit}, which is none of {', '.join(METRES)}")
+    return METRES[stated] / METRES[unit]
+
+
+def _by_name(table: Table, names: Sequence[str]) -> list[Column]:
+    """A section has one horizontal axis, by either name. The other must then be constant."""
+    named = named_columns(table)
+    wanted = list(names)
+    if wanted[0] not in named:
+        wanted[0] = "depth"
+    if len(wanted) == DIM_2D and wanted[1] not in named and wanted[0] == "depth":
+        wanted[1] = next((name for name in HORIZONTAL if name in named), wanted[1])
+    listing = ", ".join(naming_row(table))
+    if not set(wanted) <= set(named):
+        raise FCIError(f"its columns are {listing}, but they must include {', '.join(names)}")
+    for name in set(named) & {"depth", *HORIZONTAL} - set(wanted):
+        if np.ptp(to_numbers(table.only([named[name].position]).rows)):
+            raise FCIError(f"its columns are {listing}, and {name} varies, but the model has no such axis")
+    return [named[name] for name in wanted]
+
+
+def _without_numbering(table: Table) -> Table:
+    """Take off the numbers that a data frame gives to its columns and its rows."""
+    number, first = table.rows[0]
+    has_corner = not first[0]
+    is_numbering = first[has_corner:] == [str(k) for k in range(len(first) - has_corner)]
+    if is_numbering and not table.has_header and table.labels is None and len(first) > 1:
+        rest = table._replace(rows=table.rows[1:])
+        has_decimals = any("." in cell for _, cells in rest.rows for cell in cells)
+        if rest.rows and has_corner:
+            return rest.only(range(1, len(first)))
+        if not _is_line(to_numbers(table.rows)) and rest.rows:
+            if has_decimals and all("." in cell for _, cells in rest.rows for cell in cells):
+                return rest
+            raise FCIError(f"line {number} could be a point or a data frame's header: name the columns, as depth,x")
+    if table.labels is not None and not counts(table.labels):
+        raise FCIError("its first line labels the columns with numbers: name them, as depth,x")
+    if table.labels is not None or table.has_blank_corner:
+        return table.only(range(1, len(first)))
+    return table
+
+
+def _in_order(table: Table) -> list[Column]:
+    """Columns are depth first only if no header says otherwise. ``X1, X2`` may be R's numbering, or x before z."""
+    units = units_row(table)
+    headers = table.titles[:-1] if units else table.titles
+    if table.has_header and headers:
+        titles = headers[-1]
+        if not only_count(titles) or titles[-1][0] in "xX":
+            raise FCIError(f"its columns are {', '.join(titles)}, which name no axis: name them, as depth,x")
+    units = units or [remarked_length(table)] * len(table.rows[0][1])
+    return [Column(index, f"column {index + 1}", unit) for index, unit in enumerate(units)]

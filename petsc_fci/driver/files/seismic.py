@@ -13,9 +13,10 @@ from .extras import import_extra
 from .limit import Limit
 from .raw import BYTE_ORDERS, count_plausible
 from .text import decode
-from .volume import Axis, Volume, commas, length_unit
+from .volume import Axis, Volume, commas
 
 _SEGY_FORMAT_OFFSET = 3224  # Of the two bytes that give the sample format.
+_SEGY_FEET = 2
 
 # In the header of each trace of Seismic Unix.
 _SU_HEADER_BYTES = 240
@@ -27,7 +28,7 @@ _RSF_TYPES = {"float": "f4", "double": "f8", "int": "i4", "short": "i2"}
 _RSF_AXES = range(1, 10)
 _RSF_END_OF_HEADER = b"\x0c\x0c\x04"
 _RSF_MAX_HEADER_BYTES = 2**20  # Spares reading the data, where that follows.
-_RSF_KEY = re.compile(r"(\w+)=(\"[^\"]*\"|\S+)")
+_RSF_KEY = re.compile(r"(\w+)=(\"[^\"]*\"|'[^']*'|\S+)")
 
 
 def _as_cube(traces: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
@@ -52,21 +53,23 @@ def read_segy(path: Path, shape: tuple[int, ...] | None, byte_order: str, limit:
     with segyio.open(str(path), ignore_geometry=True, endian=byte_order) as file:
         limit.check((file.tracecount, len(file.samples)))
         traces = np.atleast_2d(file.trace.raw[:])
+        in_feet = file.bin[segyio.BinField.MeasurementSystem] == _SEGY_FEET
         inlines, rows = np.unique(file.attributes(segyio.su.iline)[:], return_inverse=True)
         crosslines, columns = np.unique(file.attributes(segyio.su.xline)[:], return_inverse=True)
+    unit = "the measurement system of feet" if in_feet else ""  # It need not hold for the samples.
     count, samples = traces.shape
     on_one_line = min(len(inlines), len(crosslines)) == 1
     on_a_diagonal = len(inlines) == len(crosslines) == count
     if on_one_line and shape is not None and len(shape) == DIM_3D:
-        return Volume(_as_cube(traces, shape))
+        return Volume(_as_cube(traces, shape), unit=unit)
     if on_one_line or on_a_diagonal:
-        return Volume(traces.T)
+        return Volume(traces.T, unit=unit)
     places = set(zip(rows, columns, strict=True))
     if len(places) != count or len(inlines) * len(crosslines) != count:
         raise FCIError(f"its {count} traces do not fill {len(inlines)} inlines by {len(crosslines)} crosslines")
     cube = np.empty((samples, len(inlines), len(crosslines)), traces.dtype)
     cube[:, rows, columns] = traces.T
-    return Volume(cube)
+    return Volume(cube, unit=unit)
 
 
 def _su_traces(data: np.ndarray, mark: str) -> np.ndarray | None:
@@ -121,11 +124,11 @@ def _rsf_values(source: Path, start: int, data_format: str) -> np.ndarray:
 
 
 def _rsf_axis(keys: dict[str, str], number: int) -> Axis:
-    return Axis(
+    return Axis.named(
         name=keys.get(f"label{number}", ""),
         origin=float(keys.get(f"o{number}", 0)),
         step=float(keys.get(f"d{number}", 0)) or None,
-        unit=length_unit(keys.get(f"unit{number}")),
+        unit=keys.get(f"unit{number}", ""),
     )
 
 

@@ -11,8 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...errors import FCIError
+from .labels import read_label
 from .text import decode, is_number, parse_number
-from .volume import EVEN_STEP_RTOL
+from .units import length_unit
+from .volume import even_step
 
 COMMENT = re.compile(r"^\s*\"?(%|!|//).*|\"?#(?![A-Z/0]+[!?]|N/A).*")  # #N/A and #DIV/0! are bad cells, not comments.
 
@@ -21,6 +23,8 @@ _QUOTED_CELL = re.compile(r'"[^"]*"')
 _QUOTED_COMMENT = re.compile(r'"[#%][^"]*"$')
 _TITLE_PREFIX = re.compile(r"^\s*([#%!]+|//)\s*(columns?\s*[:=])?", re.IGNORECASE)
 _SPACE_BEFORE_UNIT = re.compile(r"(?<=\w)\s+(?=[(\[])")
+_IDENTIFIER = re.compile(r"[^\s()\[\]]*(\s?[(\[].*[)\]])?")
+_NO_PROSE = re.compile(r".{1,2}|.*[_(\[].*|[^\W\d]+\d+")
 _NUMBER_WITH_DECIMAL_COMMA = re.compile(r"[-+\d.eE]+(,[-+\deE]+)?")
 _INNER_THOUSANDS_MARK = re.compile(r"(?<=\d)[.,](?=\d{3}[.,])")
 _AMBIGUOUS_COMMA = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
@@ -38,15 +42,30 @@ Row = tuple[int, list[str]]  # A line's number and its cells.
 
 
 class Table(NamedTuple):
-    """The rows of numbers, and the lines above them that have a title for each column.
+    """The rows of numbers, and what stands above them.
 
-    ``labels`` are the numbers of a first row that marks the columns, as a spreadsheet's or a data frame's does.
+    Attributes
+    ----------
+    titles, remarks
+        The lines that have a title for each column, and the others.
+    has_header
+        Whether the last titles cannot be a remark that happens to have so many words.
+    labels, corner
+        The numbers of a first row that marks the columns, as a data frame's does, and its first cell.
     """
 
-    titles: list[list[str]]
-    labels: np.ndarray | None
     rows: list[Row]
-    delimiter: str | None
+    delimiter: str | None = None
+    titles: Sequence[list[str]] = ()
+    remarks: Sequence[str] = ()
+    has_header: bool = False
+    labels: np.ndarray | None = None
+    corner: str = ""
+
+    @property
+    def has_blank_corner(self) -> bool:
+        """Whether the first column has no title, as the names of a data frame's rows have not."""
+        return self.has_header and not self.titles[-1][0]
 
     def only(self, columns: Sequence[int]) -> "Table":
         """Return these columns. A cell that a row lacks is empty."""
@@ -56,7 +75,7 @@ class Table(NamedTuple):
 
         titles = [pick(cells) for cells in self.titles]
         rows = [(number, pick(cells)) for number, cells in self.rows]
-        return Table(titles, self.labels, rows, self.delimiter)
+        return self._replace(titles=titles, rows=rows)
 
     @property
     def lines_above(self) -> int:
@@ -95,9 +114,20 @@ def _cells(line: str, delimiter: str | None) -> list[str]:
     return cells
 
 
+def is_grouped_number(cell: str) -> bool:
+    """Return whether a cell is a number, with or without marks between its thousands."""
+    return is_number(_INNER_THOUSANDS_MARK.sub("", cell))
+
+
+def counts(labels: np.ndarray, first: int | None = None) -> bool:
+    """Return whether rows or columns are only numbered: from 0 as by pandas, or from 1 as by R."""
+    starts = (0, 1) if first is None else (first,)
+    return any(np.array_equal(labels, start + np.arange(len(labels))) for start in starts)
+
+
 def _share_of_numbers(line: str) -> float:
     cells = [cell for cell in _cells(line, _delimiter(line)) if cell]
-    numbers = [cell for cell in cells if is_number(_INNER_THOUSANDS_MARK.sub("", cell))]
+    numbers = [cell for cell in cells if is_grouped_number(cell)]
     return len(numbers) / max(len(cells), 1)
 
 
@@ -131,13 +161,6 @@ def _titles(line: str, delimiter: str | None) -> list[str]:
     return _cells(_SPACE_BEFORE_UNIT.sub("", line), None)
 
 
-def _goes_on_evenly(values: list[float]) -> bool:
-    steps = np.diff(values)
-    if len(steps) == 0 or steps[0] == 0:
-        return False
-    return np.allclose(steps, steps[0], rtol=EVEN_STEP_RTOL)
-
-
 def _labels(rows: list[Row]) -> np.ndarray | None:
     """Return the first row, if its corner is no number and it goes on evenly, as the first column does."""
     try:
@@ -147,7 +170,7 @@ def _labels(rows: list[Row]) -> np.ndarray | None:
         index = [parse_number(cells[0]) for _, cells in rows[1 : 1 + _INDEX_SAMPLE_ROWS]]
     except (ValueError, IndexError):
         return None
-    if _goes_on_evenly(labels) and _goes_on_evenly(index) and not is_number(corner):
+    if even_step(labels) and even_step(index) and not is_number(corner):
         return np.array(labels)
     return None
 
@@ -164,18 +187,52 @@ def split_table(data: bytes) -> Table:
     rows = rows[_with_bad_rows_above(rows, start) :]
 
     first_number, first_cells = rows[0]
-    fewest = len(first_cells)
-    most = fewest
-    if delimiter:
-        _, first_line = lines[-len(rows)]
-        most = max(fewest, first_line.count(delimiter) + 1)  # With any empty last cells.
-    above = [_titles(line, delimiter) for line in all_lines[: first_number - 1] if line.strip(_FILLER)]
-    titles = [cells for cells in above if fewest <= len(cells) <= most]
-
+    above = [line for line in all_lines[: first_number - 1] if line.strip(_FILLER)]
     labels = _labels(rows)
     if labels is not None:
-        rows = rows[1:]
-    return Table(titles, labels, rows, delimiter)
+        return Table(rows[1:], delimiter, remarks=above, labels=labels, corner=first_cells[0])
+
+    most = len(first_cells)
+    if delimiter:
+        _, first_line = lines[-len(rows)]
+        most = max(most, first_line.count(delimiter) + 1)  # With any empty last cells.
+    return _with_titles(Table(rows, delimiter), above, most)
+
+
+def _with_titles(table: Table, above: list[str], most: int) -> Table:
+    """Sort the lines above a table into titles and remarks. R gives no title to the names of the rows."""
+    width = len(table.rows[0][1])
+    titles = []
+    remarks = []
+    has_header = False
+    for line in above:
+        cells = _titles(line, table.delimiter)
+        is_plain = not COMMENT.match(line) and (table.delimiter or "") in line
+        if line is above[-1] and is_plain and len(cells) == width - 1 > 1 and _has_row_names(table.rows):
+            cells = ["", *cells]
+        fits = width <= len(cells) <= most
+        if fits and (is_plain or _are_names(cells)):
+            titles.append(cells)
+            has_header = True
+        elif fits and sum(bool(read_label(cell).coordinate) for cell in cells) > 1:
+            titles.append(cells)
+        else:
+            remarks.append(line)
+    return table._replace(titles=titles, remarks=remarks, has_header=has_header)
+
+
+def _has_row_names(rows: list[Row]) -> bool:
+    names = [cells[0] for _, cells in rows[:_INDEX_SAMPLE_ROWS] if cells]
+    if not any(map(is_grouped_number, names)):
+        return True
+    return all(map(str.isdecimal, names)) and counts(np.array(names, int))
+
+
+def _are_names(cells: list[str]) -> bool:
+    """Return whether the words of a comment are the names of columns, and no phrase."""
+    if not all(map(_IDENTIFIER.fullmatch, cells)):
+        return False
+    return all(_NO_PROSE.fullmatch(cell) or read_label(cell).coordinate or length_unit(cell) for cell in cells)
 
 
 def _without_thousands_mark(rows: list[Row], mark: str) -> list[Row]:

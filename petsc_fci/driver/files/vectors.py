@@ -11,8 +11,11 @@ from .text import decode, parse_complex
 
 _STARTS_WITH_NUMBER = re.compile(r'["(\s]*[-+]?[.,]?\d')
 _COMPLEX_NUMBER = re.compile(r"[\d.]\s?\*?(im|[ijI])\b|\(.*,.*\)")
+# What VecView puts around the numbers and between those of two ranks, by default and for MATLAB.
+_PETSC_FRAME = re.compile(r"^[ \t%]*(Vec Object:.*|type: .*|Process \[\d+\]|\w+ = \[|\];?)[ \t]*$", re.MULTILINE)
 _PARENTHESES = re.compile(r"\([^()]*\)")
 _SPACED_IMAGINARY_SIGN = re.compile(r"(?<=[\d.])\s+([-+])\s+(?=[\d.,eE+-]+\s?\*?[ijI])")
+_SPACED_IMAGINARY_UNIT = re.compile(r"(?<=[\d.]) (?=(im|[ijI])\b)")
 _COMPLEX_SEPARATOR = re.compile(r"(?<=[ijIm)]),\s*|,?[;\s]+")
 _AFTER_RE_OR_IM = re.compile(r"[^a-z].*|(?<=re)al|(?<=im)ag(inary)?")
 _NUMBER_WITH_DECIMAL_COMMA = re.compile(r"[-+]?\d+(,\d+)?([eE][-+]?\d+)?")
@@ -23,11 +26,11 @@ def read_vectors(path: Path) -> np.ndarray:
     values = _read_plain_column(path)
     if values is not None:
         return values
-    data = path.read_bytes()
-    lines = _numeric_lines(decode(data))
+    text = _PETSC_FRAME.sub("", decode(path.read_bytes()))
+    lines = _numeric_lines(text)
     if any(_COMPLEX_NUMBER.search(line) for _, line in lines):
         return _complex_rows(lines)
-    table = split_table(data)
+    table = split_table(text.encode())
     values = _from_named_parts(table)
     if values is not None:
         return values
@@ -67,7 +70,8 @@ def _without_inner_spaces(line: str) -> str:
     """Close up ``(1, 2)`` and ``1 + 2i``, so that white space is left only between numbers."""
     line = line.replace('"', "")
     line = _PARENTHESES.sub(lambda cell: cell[0].replace(" ", ""), line)
-    return _SPACED_IMAGINARY_SIGN.sub(r"\1", line)
+    line = _SPACED_IMAGINARY_SIGN.sub(r"\1", line)
+    return _SPACED_IMAGINARY_UNIT.sub("", line)
 
 
 def _complex_rows(lines: list[Line]) -> np.ndarray:

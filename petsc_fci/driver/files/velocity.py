@@ -10,15 +10,18 @@ import numpy as np
 from ...errors import FCIError
 from ..dimensions import MODEL_DIMENSIONS
 from .access import reading
-from .columns import table_as_volume, without_remarks
 from .containers import is_container, read_array
 from .limit import UNLIMITED, Limit
 from .raw import is_printable_raw, read_raw
 from .seismic import read_rsf, read_segy, read_su
 from .tables import read_table
 from .text import is_text
-from .volume import METRES, Volume, as_dense, commas
+from .text_models import table_as_volume, with_remarked_unit, without_words
+from .units import is_stated, metres_per_second
+from .volume import Volume, as_dense, commas
 from .wanted import Wanted
+
+SPEED_UNITS = ("m/s", "km/s", "ft/s")
 
 _RAW_SUFFIXES = (".bin", ".raw", ".f32", ".f64", ".rsf@")
 _TEXT_SUFFIXES = (".txt", ".csv", ".tsv")
@@ -29,7 +32,7 @@ _MAX_CONTRAST = 100  # A wider range of speeds is more likely a mistake than a m
 _MAX_KM_PER_SECOND = 20
 _MIN_METRES_PER_SECOND = 50
 _MAX_METRES_PER_SECOND = 2e4
-_SPEED_UNIT = re.compile(r"\s*(m|km|ft)\s*(/\s*s(ec)?|[ .]s\^?-1)\s*")
+_NO_SPEED = re.compile(r"rho|dens(ity)?|slow(ness)?|q[ps]?|quality|impedance", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -50,6 +53,8 @@ def read_velocity(path: Path, layout: Layout) -> Volume:
     decimal_commas = layout.units in ("auto", "km/s")
     with reading(path, layout.limit) as (source, head):
         volume = _read(source, head, path.parent, layout, decimal_commas)
+        if layout.variable is None and _NO_SPEED.fullmatch(volume.name):
+            raise FCIError(f"it holds {volume.name}, and no speeds; if they are, say {layout.option} {volume.name}")
         volume = _as_model(volume, layout, "speeds")
         return _in_metres_per_second(volume, layout.units)
 
@@ -65,7 +70,7 @@ def _read(path: Path, head: bytes, home: Path, layout: Layout, decimal_commas: b
     """Read a file by its format. ``home`` is the folder that the user's file is in, even if this is a copy."""
     suffix = path.suffix.lower()
     if is_container(path, head):
-        return _read_container(path, head, layout)
+        return read_array(path, head, _wanted(layout))
     if suffix in (".sgy", ".segy"):
         return read_segy(path, layout.shape, layout.byte_order, layout.limit)
     if suffix == ".su":
@@ -84,25 +89,24 @@ def _is_raw(path: Path, head: bytes, layout: Layout) -> bool:
     return suffix in _RAW_SUFFIXES or not is_text(head) or is_printable_raw(path, layout.shape)
 
 
-def _read_container(path: Path, head: bytes, layout: Layout) -> Volume:
+def _wanted(layout: Layout) -> Wanted:
     dimensions = (1, *MODEL_DIMENSIONS) if layout.shape else MODEL_DIMENSIONS
 
     def fits(shape: tuple[int, ...]) -> bool:
         long_axes = [length for length in shape if length > 1]
         return len(long_axes) in dimensions
 
-    return read_array(path, head, Wanted(layout.variable, fits, layout.option, layout.limit))
+    return Wanted(layout.variable, fits, layout.option, layout.limit)
 
 
 def _read_text(path: Path, layout: Layout, decimal_commas: bool) -> Volume:
     shape = layout.shape
     layout.limit.check((path.stat().st_size // _TEXT_BYTES_PER_VALUE,))
-    table, values = read_table(path, without_remarks, ragged=shape is not None, decimal_commas=decimal_commas)
+    table, values = read_table(path, without_words, ragged=shape is not None, decimal_commas=decimal_commas)
     if shape is None or values.size != math.prod(shape):
-        return table_as_volume(table, values, layout.variable)
-    if values.shape == shape[::-1]:
-        return Volume(values)
-    return Volume(values.ravel())  # Its lines may be wrapped.
+        return table_as_volume(table, values, _wanted(layout))
+    is_wrapped = values.shape != shape[::-1]
+    return with_remarked_unit(Volume(values.ravel() if is_wrapped else values), table)
 
 
 def _as_model(volume: Volume, layout: Layout, what: str) -> Volume:
@@ -135,14 +139,16 @@ def _shaped(volume: Volume, layout: Layout, what: str) -> Volume:
         array = np.squeeze(array.reshape(shape))
     if array.ndim not in MODEL_DIMENSIONS or not array.size:
         raise FCIError(f"a model has 2 or 3 axes, but this has the shape {array.shape}; a flat list needs -shape")
-    return Volume(array, axes if len(axes) == array.ndim else (), volume.unit)
+    return replace(volume, values=array, axes=axes if len(axes) == array.ndim else ())
 
 
 def _speed_unit(stated: str, low: float, high: float) -> str:
     """Return the unit that the file states, or else the one that the range of its speeds suggests."""
-    match = _SPEED_UNIT.fullmatch(stated.lower())
-    if match:
-        return f"{match[1]}/s"
+    if is_stated(stated):
+        size = metres_per_second(stated)
+        if size is None:
+            raise FCIError(f"its values are in {stated}, which is no known unit of speed: choose with -units")
+        return next((unit for unit in SPEED_UNITS if metres_per_second(unit) == size), stated)
     if high <= _MAX_KM_PER_SECOND:
         return "km/s"
     if low >= _MIN_METRES_PER_SECOND and high <= _MAX_METRES_PER_SECOND:
@@ -158,5 +164,5 @@ def _in_metres_per_second(volume: Volume, units: str) -> Volume:
         raise FCIError(f"speeds run from {low:g} to {high:g}: is it mixing units, or holding coordinates or a header?")
     if units == "auto":
         units = _speed_unit(volume.unit, low, high)
-    speed *= METRES[units.removesuffix("/s")]
+    speed *= metres_per_second(units)
     return replace(volume, unit=units)

@@ -1,6 +1,5 @@
 """An array from a file, with whatever the file says about its axes."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -8,31 +7,10 @@ from typing import Any
 import numpy as np
 
 from ...errors import FCIError
+from .labels import VERTICAL, read_label
+from .units import is_stated, length_unit
 
-METRES = {"m": 1.0, "km": 1000.0, "ft": 0.3048}
 EVEN_STEP_RTOL = 0.02  # Coordinates that were saved with few digits still count as evenly spaced.
-
-_UNIT_NAMES = {"m": "m|meters?|metres?", "km": "km|kilomet(er|re)s?", "ft": "ft|feet|foot"}
-_UPWARD_NAMES = ("elevation", "height")
-_VERTICAL_NAMES = ("z", "depth", *_UPWARD_NAMES)
-
-
-def attribute_text(value: Any) -> str:
-    """Return what a file gives as bytes, as a string, or not at all."""
-    if value is None:
-        return ""
-    if isinstance(value, bytes):
-        return value.decode(errors="replace")
-    return str(value)
-
-
-def length_unit(text: Any) -> str | None:
-    """Return the key in `METRES` that a file's word stands for."""
-    word = attribute_text(text).strip().lower()
-    for unit, names in _UNIT_NAMES.items():
-        if re.fullmatch(names, word):
-            return unit
-    return None
 
 
 def as_dense(array: Any) -> Any:
@@ -44,44 +22,68 @@ def commas(shape: Sequence[int]) -> str:
     return ",".join(map(str, shape))
 
 
+def even_step(values: Any) -> float:
+    """Return the step by which some numbers go on, or 0 if they do not go on evenly."""
+    steps = np.diff(values)
+    if not len(steps) or not np.ptp(steps) <= EVEN_STEP_RTOL * np.abs(steps).max():
+        return 0.0
+    return float(steps.mean())
+
+
 @dataclass(frozen=True)
 class Axis:
-    """A name, the first coordinate and the step in some ``unit``. What a file does not give is None."""
+    """What a file says of one. The ``origin`` and the ``step`` are None if it does not give them.
+
+    Attributes
+    ----------
+    name, unit
+        As the file spells them.
+    coordinate
+        What the name or an attribute makes it, as in a `Label`.
+    points_down
+        Whether an attribute says that its coordinates grow downwards.
+    """
 
     name: str = ""
+    coordinate: str = ""
+    unit: str = ""
     origin: float | None = None
     step: float | None = None
-    unit: str | None = None
+    points_down: bool = False
 
     @classmethod
-    def of(cls, name: str, coordinates: np.ndarray, unit: Any = "") -> "Axis":
-        """Return the axis that has these coordinates. Degrees give no step."""
+    def named(cls, name: str, unit: str = "", origin: float | None = None, step: float | None = None) -> "Axis":
+        """Return the axis whose name is read as a label. A ``unit`` in it must agree with one that is given apart."""
+        label = read_label(name)
+        stated = [each for each in (unit, label.unit) if is_stated(each)]
+        if len({length_unit(each) for each in stated} - {None}) > 1:
+            raise FCIError(f"its axis {name} has the unit {unit}: keep one of the two")
+        return cls(name, label.coordinate, stated[0] if stated else "", origin, step)
+
+    @classmethod
+    def of(cls, name: str, coordinates: np.ndarray, unit: str = "") -> "Axis":
+        """Return the axis that has these coordinates."""
         coordinates = np.asarray(coordinates, float)
-        steps = np.diff(coordinates)
-        if not steps.any():
-            return cls(name)
-        if np.ptp(steps) > EVEN_STEP_RTOL * np.abs(steps).max():
+        if not np.diff(coordinates).any():
+            return cls.named(name, unit)
+        step = even_step(coordinates)
+        if not step:
             raise FCIError(f"the coordinates along {name or 'an axis'} are not evenly spaced: resample the model")
-        if "deg" in str(unit).lower():
-            return cls(name)
-        return cls(name, float(coordinates[0]), float(steps.mean()), length_unit(unit))
+        return cls.named(name, unit, float(coordinates[0]), step)
 
     @property
     def is_vertical(self) -> bool:
-        return self.name.lower() in _VERTICAL_NAMES
+        return self.coordinate in VERTICAL
 
-    def may_point_up(self, samples: int) -> bool:
-        """Whether the name or the coordinates suggest heights and not depths."""
-        if self.step is None or self.origin is None:
-            return False
-        last = self.origin + self.step * (samples - 1)
-        return self.step < 0 or last <= 0 or self.name.lower() in _UPWARD_NAMES
+    def __str__(self) -> str:
+        return f"axis {self.name}" if self.name else "unnamed axis"
 
 
 @dataclass(frozen=True)
 class Volume:
-    """``axes`` is empty if the file says nothing of them, and so is the ``unit`` of the values."""
+    """``axes`` is empty if the file says nothing of them, and so are the ``unit`` and the ``name`` of the values."""
 
     values: Any
     axes: Sequence[Axis] = ()
     unit: str = ""
+    name: str = ""

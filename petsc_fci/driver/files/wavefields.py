@@ -3,11 +3,9 @@
 import math
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-
-from ..dimensions import DIM_3D
 
 SUFFIXES = (".npy", ".vtk")
 
@@ -42,23 +40,26 @@ def shorten_npy(path: Path, shape: Sequence[int]) -> None:
         file.truncate(data_start + _NPY_DTYPE.itemsize * math.prod(shape))
 
 
-def _xyz(values: Sequence[float], default_y: float) -> str:
-    """Return values that have depth first in VTK's order."""
-    y = values[1] if len(values) == DIM_3D else default_y
-    return f"{values[-1]:.12g} {y:.12g} {values[0]:.12g}"
+class VtkAxis(NamedTuple):
+    points: int = 1
+    origin: float = 0.0
+    spacing: float = 1.0
 
 
-def start_vtk(path: Path, shape: Sequence[int], spacing: Sequence[float], origin: Sequence[float]) -> None:
-    """Begin a legacy VTK image of arrays with depth first, which is its z. A section lies in the plane y = 0."""
+def start_vtk(path: Path, axes: Sequence[VtkAxis]) -> None:
+    """Begin a legacy VTK image, given its z, y and x. That is the order of the axes of its arrays."""
+    points, origin, spacing = (
+        " ".join(f"{value:.12g}" for value in values) for values in zip(*axes[::-1], strict=True)
+    )
     lines = (
         "# vtk DataFile Version 3.0",
         "petsc_fci wavefield",
         "BINARY",
         "DATASET STRUCTURED_POINTS",
-        f"DIMENSIONS {_xyz(shape, default_y=1)}",
-        f"ORIGIN {_xyz(origin, default_y=0)}",
-        f"SPACING {_xyz(spacing, default_y=1)}",
-        f"POINT_DATA {math.prod(shape)}",
+        f"DIMENSIONS {points}",
+        f"ORIGIN {origin}",
+        f"SPACING {spacing}",
+        f"POINT_DATA {math.prod(axis.points for axis in axes)}",
     )
     path.write_text("\n".join(lines) + "\n")
 

@@ -40,6 +40,17 @@ _SEARCH_RATIO = 1.03
 _SEARCH_STEPS = 40
 _MAX_REFINEMENT = 3.2  # About where the search ends.
 
+# Errors that do not fade with the wave, as shares of the field that there would be without losses.
+_ERROR_PER_RESIDUAL = 30
+_FOURIER_RINGING = {DIM_2D: 1.5e-4, DIM_3D: 1e-3}  # That of the source along the lines of the default grid.
+_RINGING_POWER = 4  # Of the points per wavelength, by which it falls.
+_RESIDUAL_MARGIN = 6
+_LEAST_TOLERANCE = 1e-11
+_MOST_NEPERS = 100  # Nothing is left long before, and more could overflow.
+
+_GAS_OFFSET = 0.25  # In steps, from the last point in a gas to its surface. Then no point in the liquid has any gas.
+_GAS_ERROR = 0.25  # Where the surface is not level, some do.
+
 _KEPT_STEP_RATIO = 0.8  # A model whose spacing is from this much of fd's step up to all of it is not resampled.
 
 # The absorbing layers.
@@ -75,7 +86,7 @@ class Grid:
     """The metres between points, the points of layer at both ends of each axis, and the error to expect.
 
     That is relative, at `REACH` wavelengths. With ``thin`` layers, waves along the edges are worse off. ``loss``
-    is that of a gentle sponge.
+    is that of a gentle sponge. The medium's own losses weaken a wave by the factor ``decay`` on its way there.
     """
 
     step: float
@@ -84,6 +95,15 @@ class Grid:
     error: float
     thin: bool
     loss: float | None
+    decay: float
+
+    def tolerance(self, accuracy: float) -> float:
+        """Return the relative residual that leaves the weakest wave well within an accuracy, if rounding allows."""
+        return max(accuracy / (_RESIDUAL_MARGIN * _ERROR_PER_RESIDUAL * self.decay), _LEAST_TOLERANCE)
+
+    def error_after(self, tolerance: float) -> float:
+        """Return the error to expect of a solve to a relative residual."""
+        return min(self.error + _ERROR_PER_RESIDUAL * self.decay * tolerance, 1)
 
 
 def _default_fourier_ppw(model: Model) -> float:
@@ -113,7 +133,7 @@ def _pml_ppw(model: Model, accuracy: float, wavelength: float) -> float:
     diagonal = float(np.linalg.norm(model.lengths))
     phase = 2 * np.pi * max(diagonal / wavelength, _MIN_PATH_WAVELENGTHS)
     for ppw in least * _SEARCH_RATIO ** np.arange(_SEARCH_STEPS):
-        if phase * wavenumber_error(ppw) < accuracy / _PHASE_MARGIN:
+        if phase * wavenumber_error(ppw, model.low_quality) < accuracy / _PHASE_MARGIN:
             return ppw
     return least * _MAX_REFINEMENT
 
@@ -134,6 +154,8 @@ def _step(model: Model, choices: Choices, wavelength: float) -> float:
     step = wavelength / _points_per_wavelength(model, choices, wavelength)
     if not choices.resample:
         return own
+    if model.gas_depth is not None and choices.ppw is None:
+        return model.gas_depth / (math.ceil(model.gas_depth / step - _GAS_OFFSET) + _GAS_OFFSET)
     default_fd = choices.method == "fd" and choices.ppw is None
     isotropic = own == max(model.spacing)
     if default_fd and isotropic and _KEPT_STEP_RATIO * step <= own <= step:
@@ -196,7 +218,14 @@ def _expected_error(model: Model, choices: Choices, ppw: float) -> float:
         coarsening = _default_fourier_ppw(model) / ppw
         power = _FOURIER_COARSENING_POWER if coarsening > 1 else _FOURIER_REFINING_POWER
         return DEFAULT_ACCURACY * coarsening ** (1 / power)
-    return phase * wavenumber_error(ppw) + choices.accuracy / 2  # Half of the goal goes to errors other than the phase.
+    dispersion = phase * wavenumber_error(ppw, model.low_quality)
+    return dispersion + choices.accuracy / 2  # Half of the goal goes to errors other than the phase.
+
+
+def _decay(model: Model, frequency: float) -> float:
+    """Return the factor by which losses weaken a wave within `REACH`, or across the model if that is less."""
+    wavelengths = min(REACH, float(np.linalg.norm(model.lengths) * frequency / model.speed.min()))
+    return math.exp(min(np.pi * wavelengths / model.low_quality, _MOST_NEPERS))
 
 
 def choose_grid(model: Model, frequency: float, choices: Choices) -> Grid:
@@ -215,5 +244,12 @@ def choose_grid(model: Model, frequency: float, choices: Choices) -> Grid:
     papers_sponge = choices.method != "pml" and loss is None
     thin = papers_sponge or bool(np.less(widths, needed).any())
 
-    error = min(_expected_error(model, choices, ppw), 1)
-    return Grid(step, ppw, widths, error, thin, loss)
+    decay = _decay(model, frequency)
+    error = _expected_error(model, choices, ppw)
+    if choices.method == "spectral":
+        ringing = _FOURIER_RINGING[model.speed.ndim] * (_FOURIER_UNIFORM_PPW / ppw) ** _RINGING_POWER
+        error += ringing * (decay - 1)
+    is_aligned = model.gas_depth is not None and choices.ppw is None and choices.resample
+    if model.has_gas and not is_aligned:
+        error += _GAS_ERROR
+    return Grid(step, ppw, widths, min(error, 1), thin, loss, decay)

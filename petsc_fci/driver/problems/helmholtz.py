@@ -19,6 +19,7 @@ from .models import eight_boxes
 POINTS_PER_WAVELENGTH = {"spectral": 2.25, "fd": 9.0}
 SPONGE_WIDTH = {"spectral": 10, "fd": 20}
 
+_ROUTE_BYTES = {"spectral": 32, "fd": 70}
 _PAPER_LOSS = 100  # The factor that a wave loses in crossing the paper's sponge.
 _GENTLE_POWER = 6  # Of the depth in a gentle sponge. A high one keeps its first points nearly free of damping.
 
@@ -76,6 +77,11 @@ class Problem:
     @property
     def entries_per_row(self) -> int:
         return 2 * len(self.shape) + 1 if self.method == "fd" else 0
+
+    @property
+    def route_bytes(self) -> float:
+        """What FCI's leanest route takes for each unknown."""
+        return _ROUTE_BYTES[self.method]
 
     def rows(self, comm: Comm) -> slice:
         """Return the slab of the first axis that this rank owns."""

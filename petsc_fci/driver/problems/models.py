@@ -28,3 +28,12 @@ def eight_boxes(shape: Sequence[int], rows: slice = slice(None)) -> np.ndarray:
         profiles.append(smoothed[_GAUSSIAN_REACH:-_GAUSSIAN_REACH])
     profiles[0] = profiles[0][rows]
     return 1 - (1 - _BOX_SLOWNESS) * reduce(np.multiply.outer, profiles)
+
+
+def salt_section(shape: tuple[int, int]) -> np.ndarray:
+    """Return speeds in m/s: water, sediments in tilted layers, and a lens of salt."""
+    depth, x = np.ix_(*(np.linspace(0, 1, length) for length in shape))
+    sea_floor, layers = 0.12, 9
+    sediments = 1700 + 1800 * np.floor(layers * (depth + 0.15 * (x - 0.5) * depth)) / layers
+    in_salt = np.hypot((x - 0.6) / 0.2, (depth - 0.55 - 0.3 * (x - 0.6)) / 0.14) < 1
+    return np.where(depth < sea_floor, 1500, np.where(in_salt, 4500, sediments))

@@ -1,6 +1,7 @@
-"""Matrices that take the samples along an axis to other positions, and their action on an array."""
+"""Sparse matrices that take the samples along an axis to other positions, and their action on an array."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from enum import Enum, auto
 
 import numpy as np
@@ -23,31 +24,55 @@ class Kernel(Enum):
     """The tent interpolates, or averages over two steps, and the box over one.
 
     Both weaken reflections, which the sinc does not: it keeps all of the medium that a wave on the grid can scatter
-    from.
+    from. With cells, the box averages a medium that jumps halfway between the samples.
     """
 
     TENT = auto()
     BOX = auto()
     SINC = auto()
+    CELLS = auto()
 
 
-def reached_samples(matrix: np.ndarray) -> np.ndarray:
+def reached_samples(matrix: sp.csr_matrix) -> np.ndarray:
     """Return the indices of the columns that are not zero."""
-    return np.flatnonzero(matrix.any(axis=0))
+    return np.unique(matrix.indices[matrix.data != 0])
 
 
-def _reached_span(matrix: np.ndarray) -> slice:
+def _reached_span(matrix: sp.csr_matrix) -> slice:
     reached = reached_samples(matrix)
     return slice(reached[0], reached[-1] + 1) if len(reached) else slice(0)
 
 
-def contract(array: np.ndarray, matrices: Sequence[np.ndarray]) -> np.ndarray:
+def along(array: np.ndarray, axis: int, matrix: sp.csr_matrix | np.ndarray) -> np.ndarray:
+    """Apply a matrix along one axis."""
+    lines = np.moveaxis(array, axis, 0)
+    images = matrix @ lines.reshape(len(lines), math.prod(lines.shape[1:]))
+    return np.moveaxis(images.reshape(matrix.shape[0], *lines.shape[1:]), 0, axis)
+
+
+def contract(array: np.ndarray, matrices: Sequence[sp.csr_matrix]) -> np.ndarray:
     """Apply one matrix along each axis, reading only the part of the array that they reach."""
     spans = tuple(_reached_span(matrix) for matrix in matrices)
     array = array[spans]
-    for matrix, span in zip(matrices, spans, strict=True):
-        array = np.tensordot(array, matrix[:, span], (0, 1))
+    for axis, (matrix, span) in enumerate(zip(matrices, spans, strict=True)):
+        array = along(array, axis, matrix[:, span])
     return array
+
+
+def _banded(
+    centres: np.ndarray, radius: float, count: int, weight: Callable[[np.ndarray], np.ndarray]
+) -> sp.csr_matrix:
+    """Return the matrix with a ``weight`` for the distance from each centre to each sample within a radius."""
+    width = min(math.ceil(2 * radius) + 1, count)
+    firsts = np.clip(np.ceil(centres - radius), 0, count - width).astype(int)
+    columns = firsts[:, None] + np.arange(width)
+    weights = weight(centres[:, None] - columns)
+    return sp.csr_matrix((weights.ravel(), columns.ravel(), width * np.arange(len(centres) + 1)), (len(centres), count))
+
+
+def interpolation(targets: np.ndarray, count: int) -> sp.csr_matrix:
+    """Return the matrix from samples of a wave to some targets, which are given as indices."""
+    return _banded(targets, _INTERPOLATION_RADIUS, count, windowed_sinc)
 
 
 def windowed_sinc(
@@ -73,7 +98,7 @@ def _quadrature(kernel: Kernel, step: float, spacing: float) -> tuple[np.ndarray
 
 def averaging(
     positions: np.ndarray, step: float, count: int, spacing: float, mirrored: bool, kernel: Kernel
-) -> np.ndarray:
+) -> sp.csr_matrix:
     """Return the matrix from an axis's samples to positions a ``step`` apart. The medium goes on beyond its ends."""
     end = (count - 1) * spacing
 
@@ -81,16 +106,18 @@ def averaging(
         return np.clip(np.abs(points) if mirrored else points, 0, end)
 
     if kernel is Kernel.TENT:
-        distances = np.abs(folded(positions)[:, None] - spacing * np.arange(count))
-        tent = np.maximum(1 - distances / max(spacing, step), 0)
-        return tent / tent.sum(axis=1, keepdims=True)
+        radius = max(step / spacing, 1)
+        tent = _banded(folded(positions) / spacing, radius, count, lambda x: np.maximum(1 - np.abs(x) / radius, 0))
+        return sp.csr_matrix(sp.diags(1 / (tent @ np.ones(count))) @ tent)
 
     # Each quadrature point interpolates linearly between the two samples around it.
     offsets, weights = _quadrature(kernel, step, spacing)
     points = folded(positions[:, None] + step * offsets) / spacing
+    if kernel is Kernel.CELLS:
+        points = np.round(points)
     below = np.minimum(points.astype(int), count - 2)
     above = below + 1
     shares = np.array([above - points, points - below]) * weights
     rows = np.indices(points.shape)[0]
     coordinates = (np.ravel([rows, rows]), np.ravel([below, above]))
-    return sp.coo_matrix((shares.ravel(), coordinates), (len(positions), count)).toarray()
+    return sp.coo_matrix((shares.ravel(), coordinates), (len(positions), count)).tocsr()

@@ -17,6 +17,8 @@ from .assembly import Stencil, assemble, owned_planes
 STENCIL_REACH = 4
 MEAN_STRETCH = 1.5  # The imaginary part of s, averaged over a layer.
 
+_ROUTE_BYTES = 150
+_ROUTE_BYTES_PER_ENTRY = 16
 _MOVES = np.array([*range(-STENCIL_REACH, 0), *range(1, STENCIL_REACH + 1)])
 
 # The band of kh to which the weights are fitted.
@@ -34,23 +36,28 @@ _UNRESOLVED_PPW = 3
 _MAX_REAL_SHARE = 1.2  # For fine grids, on which that rule alone would allow any share.
 
 
-@lru_cache(maxsize=256)
-def fitted_weights(ppw: float) -> tuple[np.ndarray, float]:
-    """Return ``w`` for waves of at least so many points, and the largest relative error of their wavenumbers."""
-    band = min(2 * np.pi / ppw, _WIDEST_BAND)
-    kh = band * np.cos(np.linspace(0, np.pi / 2, _FIT_POINTS, endpoint=False))
-    kh *= max(1, _NARROWEST_BAND / kh[0])
+def _band(ppw: float) -> np.ndarray:
+    """Return the values of kh to which the weights are fitted."""
+    widest = np.clip(2 * np.pi / ppw, _NARROWEST_BAND, _WIDEST_BAND)
+    return widest * np.cos(np.linspace(0, np.pi / 2, _FIT_POINTS, endpoint=False))
+
+
+def _symbols(kh: np.ndarray) -> np.ndarray:
+    """Return what the second difference over each distance makes of a wave, over what it should."""
     distances = np.arange(1, STENCIL_REACH + 1)
-    symbols = (2 * np.sin(np.outer(kh, distances) / 2) / kh[:, None]) ** 2
-    weights = np.linalg.lstsq(symbols, np.ones(len(kh)), rcond=None)[0]
-    error = np.abs(symbols @ weights - 1).max() / 2
-    return weights, float(error)
+    return (2 * np.sin(np.outer(kh, distances) / 2) / kh[:, None]) ** 2
 
 
-def wavenumber_error(ppw: float) -> float:
-    """Return the largest relative error in the wavenumber of a wave of at least so many points."""
-    _, error = fitted_weights(ppw)
-    return error
+@lru_cache(maxsize=256)
+def fitted_weights(ppw: float) -> np.ndarray:
+    """Return ``w`` for waves of at least so many points."""
+    return np.linalg.lstsq(_symbols(_band(ppw)), np.ones(_FIT_POINTS), rcond=None)[0]
+
+
+def wavenumber_error(ppw: float, quality: float = np.inf) -> float:
+    """Return the largest relative error in the wavenumber of such a wave. A loss takes it off the fitted line."""
+    kh = _band(ppw) * (1 + 0.5j / quality)
+    return float(np.abs(_symbols(kh) @ fitted_weights(ppw) - 1).max() / 2)
 
 
 def _real_share(width: int, ppw: float) -> float:
@@ -123,6 +130,11 @@ class StretchedProblem:
     def entries_per_row(self) -> int:
         return 2 * STENCIL_REACH * len(self.shape) + 1
 
+    @property
+    def route_bytes(self) -> float:
+        """What FCI's leanest route takes for each unknown. With a varying density it stores the stencil."""
+        return _ROUTE_BYTES + (0 if self.density is None else _ROUTE_BYTES_PER_ENTRY * self.entries_per_row)
+
     def rows(self, comm: Comm) -> slice:
         """Return the slab of the first axis that this rank owns."""
         return owned_planes(self.shape, comm)
@@ -142,8 +154,7 @@ class StretchedProblem:
 
     def _fill_couplings(self, couplings: np.ndarray, rows: slice, axis: int) -> None:
         """Set the couplings along one axis, for each move."""
-        weights, _ = fitted_weights(self.ppw)
-        weights = weights * (self.ppw / (2 * np.pi)) ** 2
+        weights = fitted_weights(self.ppw) * (self.ppw / (2 * np.pi)) ** 2
         root = np.sqrt(stretching(self.shape[axis], self.widths[axis], self.ppw))
         points = STENCIL_REACH + np.arange(self.shape[axis])  # As indices into the stretching.
         if axis == 0:

@@ -10,17 +10,20 @@ from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from ...runtime import Mat, Vec, as_scalars
+from ..files.volume import as_dense
 from .grids import Choices, choose_grid
 from .helmholtz import Problem
 from .medium import Model
-from .resampling import Kernel, averaging, contract, reached_samples, windowed_sinc
+from .resampling import Kernel, along, averaging, contract, interpolation, reached_samples
 from .stretched import STENCIL_REACH, StretchedProblem
 
 _PML_GAP = 2  # Points between the model and a PML, which the interpolation of a source on the edge reaches into.
 _ROUNDING = 1e-9  # A length that is a whole number of steps gets no further point.
 
+_DENSE_ENTRIES = 2**20  # Interpolation on a Fourier grid is dense, so its matrix is made in pieces of about so many.
 _FAST_FFT_FACTORS = (2, 3, 5, 7, 11)
 _MAX_PADDED_INDEX = 10**6  # A longer axis is not padded, since the search for a fast length would be slow.
 
@@ -109,7 +112,7 @@ class Survey:
         positions[0] = positions[0][rows]
         return positions
 
-    def _averaging(self, positions: Sequence[np.ndarray], kernel: Kernel) -> tuple[np.ndarray, list[np.ndarray]]:
+    def _averaging(self, positions: Sequence[np.ndarray], kernel: Kernel) -> tuple[np.ndarray, list[sp.csr_matrix]]:
         """Return the model's planes that these positions need, and for each axis the matrix from those samples."""
         matrices = []
         for axis, targets in enumerate(positions):
@@ -122,6 +125,10 @@ class Survey:
 
     def _mass(self, rows: slice) -> np.ndarray:
         kernel = Kernel.SINC if self._filtered else Kernel.TENT
+        if (
+            self.model.has_gas
+        ):  # It yields thousands of times more than a liquid, which any blur would fill with bubbles.
+            kernel = Kernel.CELLS
         planes, matrices = self._averaging(self._slab_positions(rows), kernel)
         values = self.model.slowness(self._slowest, planes)
         if self.model.density is not None:
@@ -134,18 +141,17 @@ class Survey:
         positions = self._slab_positions(rows)
         midpoints = np.arange(-STENCIL_REACH, len(positions[axis]) + STENCIL_REACH - 1) + 0.5
         positions[axis] = positions[axis][0] + self.grid.step * midpoints
-        planes, matrices = self._averaging(positions, Kernel.BOX)
-        series = np.tensordot(matrices[axis], self.model.density[planes], (1, axis))
-        series = np.moveaxis(series, 0, axis)
-        matrices[axis] = np.eye(series.shape[axis])
+        planes, matrices = self._averaging(positions, Kernel.CELLS if self.model.has_gas else Kernel.BOX)
+        series = along(self.model.density[planes], axis, matrices[axis])
+        matrices[axis] = sp.identity(series.shape[axis], format="csr")
         return 1 / contract(1 / series, matrices)
 
-    def _interpolant(self, axis: int, targets: np.ndarray) -> np.ndarray:
+    def _interpolant(self, axis: int, targets: np.ndarray) -> sp.csr_matrix | np.ndarray:
         """Return the matrix that interpolates at positions along an axis, regardless of any free surface."""
         points = self._axes[axis].points
         x = (targets - self._positions(axis)[0]) / self.grid.step
         if not self._fourier:
-            return windowed_sinc(x[:, None] - np.arange(points))
+            return interpolation(x, points)
         cycles = np.fft.rfftfreq(points)
         spectrum = np.exp(-2j * np.pi * np.outer(x, cycles))
         if self._filtered:
@@ -155,19 +161,14 @@ class Survey:
             spectrum *= 1 - fade**2
         return np.fft.irfft(spectrum, points)
 
-    def _interpolation(self, rows: slice, positions: Sequence[np.ndarray]) -> list[np.ndarray]:
-        """Return, for each axis, the matrix from a slab of the field to these positions."""
-        matrices = []
-        for axis, coordinates in enumerate(positions):
-            targets = np.asarray(coordinates, float)
-            matrix = self._interpolant(axis, targets)
-            if self._has_surface(axis):
-                matrix = matrix - self._interpolant(axis, -targets)
-                if self._fourier:
-                    matrix /= 2  # The mean of the field and the negative of its image.
-            matrices.append(matrix)
-        matrices[0] = matrices[0][:, rows]
-        return matrices
+    def _interpolation(self, rows: slice, axis: int, targets: np.ndarray) -> sp.csr_matrix | np.ndarray:
+        """Return the matrix from a slab of the field to some positions along an axis."""
+        matrix = self._interpolant(axis, targets)
+        if self._has_surface(axis):
+            matrix = matrix - self._interpolant(axis, -targets)
+            if self._fourier:
+                matrix /= 2  # The mean of the field and the negative of its image.
+        return matrix[:, rows] if axis == 0 else matrix
 
     def _density_at(self, position: np.ndarray) -> float:
         density = self.model.density
@@ -181,7 +182,7 @@ class Survey:
     def source(self, mat: Mat, position: np.ndarray) -> Vec:
         """Return the right-hand side of a unit point source."""
         rows = self.problem.rows(mat.getComm())
-        weights = [matrix[0] for matrix in self._interpolation(rows, list(position[:, None]))]
+        weights = [as_dense(self._interpolation(rows, axis, at))[0] for axis, at in enumerate(position[:, None])]
         strength = 2.0 if self._free_surface and self._fourier else 1.0  # The weights are halved between the images.
         strength /= self._density_at(position)
         wavenumber = 2 * np.pi / self.wavelength
@@ -195,4 +196,9 @@ class Survey:
         """Return this rank's share of the field on a tensor grid of positions. The shares add up to the field."""
         rows = self.problem.rows(x.getComm())
         field = x.array_r.view(complex).reshape(rows.stop - rows.start, *self.problem.shape[1:])
-        return contract(field, self._interpolation(rows, positions))
+        if not self._fourier:
+            return contract(field, [self._interpolation(rows, axis, at) for axis, at in enumerate(positions)])
+        for axis, at in enumerate(positions):
+            pieces = np.array_split(at, math.ceil(len(at) * self._axes[axis].points / _DENSE_ENTRIES))
+            field = np.concatenate([along(field, axis, self._interpolation(rows, axis, each)) for each in pieces], axis)
+        return field

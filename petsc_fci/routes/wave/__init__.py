@@ -20,6 +20,7 @@ KEY = "wave"
 _ON_GRID = CostModel(setup=15, work_per_digit_and_extent=0.27, bytes_per_row=70)
 _ON_MESH = CostModel(setup=40, work_per_digit_and_extent=2, bytes_per_row=80, bytes_per_entry=10)
 _FILTERED = CostModel(setup=40, work_per_digit_and_extent=0.4, bytes_per_row=150, bytes_per_entry=25)
+_WIDE_STAR = replace(_FILTERED, bytes_per_row=150, bytes_per_entry=0)
 # A viscosity takes three times less than this on a coarse grid, but on a fine one is no better than a Krylov method.
 _VISCOUS = CostModel(setup=60, work_per_digit_and_extent=5.7, bytes_per_row=250, bytes_per_entry=16)
 
@@ -105,7 +106,7 @@ def _with_layers(analysis: Analysis, settings: Settings) -> list[Candidate]:
         found.append(Candidate(KEY, "filters", reason, _FILTERED.predict(analysis), FilteredWave, varies=True))
     elif settings["precision"] != "double" and suits_wide_star(analysis):
         reason = "the star has the same weights throughout, and filters take the place of its PML"
-        found.append(Candidate(KEY, "filters", reason, _FILTERED.predict(analysis), WideStarWave, varies=True))
+        found.append(Candidate(KEY, "filters", reason, _WIDE_STAR.predict(analysis), WideStarWave, varies=True))
     reason = "on a grid, a viscosity takes the place of the PML"
     found.append(Candidate(KEY, "a viscosity", reason, _VISCOUS.predict(analysis), ViscousWave, varies=True))
     return found

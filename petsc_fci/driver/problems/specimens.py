@@ -1,0 +1,114 @@
+"""A small matrix of each kind that has kernels of its own, in SciPy's format. Lengths are in cells."""
+
+from collections.abc import Sequence
+from functools import reduce
+from itertools import combinations, permutations, product
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+_WAVENUMBER = 0.6
+_STRETCH = 3j  # At the outer end of a layer.
+_DAMPING = 0.5j
+_SPOKE = 1e-7
+
+
+def _kron(factors: Sequence[Any]) -> Any:
+    return reduce(sp.kron, factors)
+
+
+def _along(axis: int, line: Any, others: Sequence[Any]) -> Any:
+    return _kron([line if k == axis else other for k, other in enumerate(others)])
+
+
+def _stretching(count: int, layers: bool) -> np.ndarray:
+    depth = np.maximum(2 * np.abs(np.linspace(-1, 1, count)) - 1, 0)
+    return 1 + layers * _STRETCH * depth**2
+
+
+def grid(shape: Sequence[int], layers: bool = False, density: bool = False, phase: complex = 0) -> Any:
+    """Return five or seven points, with a PML or with damping. With a Bloch ``phase`` the last axis is periodic."""
+    identities = [sp.identity(length) for length in shape]
+    matrix = -(_WAVENUMBER**2) * (1 + (not layers) * _DAMPING) * _kron(identities)
+    for axis, length in enumerate(shape):
+        is_periodic = bool(phase) and axis == len(shape) - 1
+        stretch = _stretching(2 * length + 1, layers and not is_periodic)
+        weights = np.linspace(1, 1 + density, length + 1) / stretch[::2]
+        difference = sp.diags([-1.0, 1.0], [-1, 0], (length + 1, length))
+        line = sp.diags(1 / stretch[1::2]) @ difference.T @ sp.diags(weights) @ difference
+        if is_periodic:
+            line = line - sp.diags([phase, np.conj(phase)], [1 - length, length - 1], line.shape)
+        matrix = matrix + _along(axis, line, identities)
+    return sp.csr_matrix(matrix)
+
+
+def compact_grid(shape: Sequence[int]) -> Any:
+    """Return nine or 27 points, with damping."""
+    means = [sp.diags([1 / 12, 10 / 12, 1 / 12], [-1, 0, 1], (length, length)) for length in shape]
+    matrix = -(_WAVENUMBER**2) * (_kron(means) + _DAMPING * sp.identity(np.prod(shape)))
+    for axis, length in enumerate(shape):
+        matrix = matrix + _along(axis, sp.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (length, length)), means)
+    return sp.csr_matrix(matrix)
+
+
+def scrambled(matrix: Any) -> Any:
+    """Return a matrix in an order that hides its grid."""
+    order = np.random.default_rng(0).permutation(matrix.shape[0])
+    return matrix[order][:, order]
+
+
+def with_hub(matrix: Any) -> Any:
+    """Return a matrix whose first unknown is weakly coupled to all others, as that of a port is to many."""
+    spokes = sp.csr_matrix(np.full((1, matrix.shape[0]), _SPOKE))
+    spokes.resize(matrix.shape)
+    return sp.csr_matrix(matrix + spokes + spokes.T)
+
+
+def yee(cells: int, layers: bool, metal: bool = False) -> Any:
+    """Return the curl of a curl in a box of conductors, with a PML or with damping."""
+    stretch = _stretching(2 * cells + 1, layers)
+    difference = sp.diags([-1.0, 1.0], [-1, 0], (cells, cells - 1))
+    up = sp.diags(1 / stretch[1::2]) @ difference
+    down = sp.diags(1 / stretch[2:-1:2]) @ difference.T
+    nodes = sp.identity(cells - 1)
+    edges = sp.identity(cells)
+    curl: list[list[Any]] = [[None] * 3 for _ in range(3)]
+    dual: list[list[Any]] = [[None] * 3 for _ in range(3)]
+    for face, across, edge in permutations(range(3)):
+        sign = 1 if (across - face) % 3 == 1 else -1
+        others = [edges if axis == edge else nodes for axis in range(3)]
+        curl[face][edge] = sign * _along(across, up, others)
+        dual[edge][face] = sign * _along(across, down, others)
+    stiffness = sp.bmat(dual) @ sp.bmat(curl)
+    permittivity = np.full(stiffness.shape[0], 1 + (not layers) * _DAMPING)
+    if metal:
+        permittivity[len(permittivity) // 2] = -10 + 1j
+    return sp.csr_matrix(stiffness - sp.diags(_WAVENUMBER**2 * permittivity))
+
+
+def quadratic_triangles(cells: int) -> Any:
+    """Return a lossy square of nodal elements."""
+    side = 2 * cells + 1
+    rows, columns, values = [], [], []
+    for corners in ([(0, 0), (2, 0), (2, 2)], [(0, 0), (0, 2), (2, 2)]):
+        vertices = np.array(corners)
+        nodes = np.array([*vertices, *((a + b) // 2 for a, b in combinations(vertices, 2))])
+        element = _quadratic_element(nodes / 2)
+        for origin in product(range(0, side - 1, 2), repeat=2):
+            numbers = (nodes + origin) @ [side, 1]
+            rows.append(np.repeat(numbers, len(numbers)))
+            columns.append(np.tile(numbers, len(numbers)))
+            values.append(element.ravel())
+    return sp.csr_matrix((np.ravel(values), (np.ravel(rows), np.ravel(columns))))
+
+
+def _quadratic_element(nodes: np.ndarray) -> np.ndarray:
+    """Return the matrix of a triangle, given its vertices and then its midpoints."""
+    x, y = nodes.T
+    one, zero = np.ones_like(x), np.zeros_like(x)
+    to_basis = np.linalg.inv(np.transpose([one, x, y, x * x, x * y, y * y]))
+    slopes = [np.transpose([zero, one, zero, 2 * x, y, zero]), np.transpose([zero, zero, one, zero, x, 2 * y])]
+    gradients = np.concatenate([slope[3:] @ to_basis for slope in slopes])  # At the midpoints, which integrate them.
+    mass = (np.identity(len(nodes)) + 1 / len(nodes)) / 24  # A rough one, with no zeros.
+    return gradients.T @ gradients / 6 - _WAVENUMBER**2 * (1 + _DAMPING) * mass
