@@ -176,7 +176,8 @@ print(free_bytes(WORLD) / 2**28)
 """
     if WORLD.size > 1:
         pytest.skip("it starts a process")
-    assert 0.9 < float(run(sys.executable, "-c", program, PYTHONPATH="tests:benchmarks:.").stdout.split()[0]) <= 1
+    share = float(run(sys.executable, "-c", program, PYTHONPATH="tests:benchmarks:.").stdout.split()[0])
+    assert share == pytest.approx(0.8, abs=0.05)  # The rest is left for vectors that are mapped and never touched.
 
 
 def test_a_singular_matrix_is_solved_only_if_it_is_consistent():

@@ -135,7 +135,8 @@ class EarlierSolutions:
         span = self._span
         if span is None or len(span) < _FIRST_VECTORS or self._ledger.balance >= 0:
             return
-        if not fit.promising or self._ledger.is_overdrawn:
+        is_about_to_suffice = fit.depth > 1
+        if not fit.promising or (self._ledger.is_overdrawn and not is_about_to_suffice):
             self._span = None
             self._deep_solves = 0
             self._stake = _TRIAL_FITS * fit.work
