@@ -62,6 +62,18 @@ def test_transposes_and_mirrors_are_those_of_the_dense_matrix(first_rank):
     assert np.array_equal(whole(matrix.like(diagonal_rows(matrix, 2j))), 2j * np.eye(23))
 
 
+def test_a_long_row_travels_once_for_all_that_mirror_it():
+    size = 4000
+    entries = sp.lil_matrix(sp.identity(size, complex))
+    entries[0, :], entries[:, 0] = np.arange(1, size + 1), 2j
+    matrix = stored(entries)
+    tracemalloc.start()
+    sampled = matrix.sampled_far_mirror(np.arange(matrix.local_size))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert np.array_equal(sampled, matrix.far_mirror()) and peak < 1000 * size
+
+
 def test_set_up_on_a_small_rank_takes_little_memory():
     if WORLD.size == 1:
         pytest.skip("needs several ranks")

@@ -189,10 +189,12 @@ class Matrix(ABC):
         with self.rows() as (_, far, ghosts):
             owners, entries = entries_of(far.starts, sample)
             block = sp.csr_matrix((far.values, ghosts[far.columns], far.starts), (self.local_size, self.size))
-            mirrors = fetched_rows(self.ranks, self.ranges, block, ghosts[far.columns[entries]])
+            # Each row travels once: a port's is long, and is asked for by as many entries.
+            wanted, places = np.unique(ghosts[far.columns[entries]], return_inverse=True)
+            mirrors = fetched_rows(self.ranks, self.ranges, block, wanted)
             values = np.zeros(len(far.values), complex)
         if len(entries):
-            values[entries] = np.asarray(mirrors[np.arange(len(entries)), self.first + owners]).ravel()
+            values[entries] = np.asarray(mirrors[places, self.first + owners]).ravel()
         return values
 
     def csr(self) -> sp.csr_matrix:
