@@ -152,6 +152,7 @@ def test_progress_shows_the_residual_and_the_time_left(as_bar, monkeypatch, capf
             shown = capfd.readouterr().out
     shown += capfd.readouterr().out
     assert "residual 1.00e-03 after 25 s, about 25 s left" in shown
+    assert "about 110 s left" in solve.text(60)  # The end is overdue by then.
     assert (f"[{'#' * 12:24}]" in shown and "\n" not in shown and shown.endswith("\r\x1b[K")) == as_bar
 
 

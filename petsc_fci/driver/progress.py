@@ -44,7 +44,12 @@ class Progress:
         needed = self._goal + math.log(residual)
         if residual >= before or not math.isfinite(needed):
             return None
-        return max(needed * (latest - then) / math.log(before / residual) - (elapsed - latest), 1)
+        gain = math.log(before / residual)
+        since = elapsed - latest
+        left = needed * (latest - then) / gain - since
+        if left < 0:  # The end is overdue, so the rate is lower than it was.
+            left = needed * (elapsed - then) / gain - since
+        return max(left, 1)
 
     def text(self, elapsed: float) -> str:
         residual = self._points[-1][1]

@@ -15,7 +15,7 @@ from .problems.models import salt_section
 _MODEL = Path("model.npy")
 _MATRIX = Path("matrix.npz")
 _MODEL_SHAPE = (100, 250)
-_GRID_SHAPE = (32, 32, 32)
+_GRID_SHAPE = (48, 48, 48)
 
 
 def write_samples(ranks: Collectives) -> None:
