@@ -211,6 +211,13 @@ def duel(kind: str, n: int, rtol: float, rival: str, rounds: int) -> dict[str, A
     return {"unknowns": b.getSize(), "fci": quickest(own), "rival": quickest(other)}
 
 
+def small(kind: str, n: int, rtol: float, lu: str, rounds: int) -> dict[str, Any]:
+    """A race that LU joins, with the options ``lu``."""
+    found = race(kind, n, rtol, rounds, 40, None)
+    mat, b = build(kind, n)
+    return {**found, "lu": quickest([asdict(timed("LU", configured(mat, lu), b, rtol)) for _ in range(rounds)])}
+
+
 def many(kind: str, n: int, rtol: float, sources: int) -> dict[str, Any]:
     """Seconds for each of several point sources: `solve_many`, and the best stock solver with its set-up shared."""
     mat, b = build(kind, n)
@@ -276,6 +283,10 @@ def alone(kind: str, n: int, rtol: float, options: str = "", rounds: int = 1) ->
     else:
         run = quickest([ours(mat, b, rtol, options) for _ in range(rounds)])
     return {**run, "peak_bytes": status("VmHWM")}
+
+
+def make_model(shape: list[int], path: str) -> None:
+    np.save(path, gallery.layers(tuple(shape)))
 
 
 def make_mesh(name: str, n: int, folder: str) -> int:

@@ -121,8 +121,13 @@ def title(kind: str, n: int) -> str:
     return f"{NAMES[kind]}, {size}"
 
 
+def rounded(number: float) -> str:
+    """Return three digits, without an exponent."""
+    return f"{float(f'{number:.3g}'):g}"
+
+
 def versus(peer: float, ours: float) -> list[str]:
-    return [f"{peer:.3g}", f"{ours:.3g}", f"**{peer / ours:.{1 if peer > 2 * ours else 2}f}×**"]
+    return [rounded(peer), rounded(ours), f"**{peer / ours:.{1 if peer > 2 * ours else 2}f}×**"]
 
 
 def race_rows(*cases: tuple[str, float, dict[int, int], float]) -> Table:
@@ -153,13 +158,14 @@ def grids() -> Table:
     return race_rows(
         ("layers", 1e-4, {64: 1, 128: 1}, 40),
         ("fd-pml", 1e-4, {48: 1, 96: 1}, 40),
-        ("compact", 1e-6, {32: 1, 64: 1}, 10),
+        ("compact", 1e-6, {32: 2}, 10),
+        ("compact", 1e-6, {64: 1}, 10),  # Apart, since another stock solver may win at this size.
     )
 
 
 def two_grid() -> Table:
     yield ["Problem", "Wave route, s", "Two grids, s", "Ratio", "Cycles", "Outer iterations", "Set-up"]
-    layered = [("layers", n) for n in (64, 128, 200, 256)]
+    layered = [("layers", n) for n in (80, 144, 200, 256)]
     for kind, n in [*layered, ("layers-fine", 160), ("fd", 128), ("fd-pml", 144), ("fd-2d", 1500)]:
         found = measure("duel", kind, n, 1e-4, "-pc_fci_route wave", 2)
         ours = found["fci"]
@@ -189,6 +195,15 @@ def kinds() -> Table:
     for kind, n in cases:
         found = measure("race", kind, n, 1e-6, 1, 5, None)
         yield [NAMES[kind], f"{found['unknowns']:,}", found["fci"]["route"], *against(found["stock"], found["fci"])]
+
+
+def small() -> Table:
+    yield ["Problem", "Rows", "Route", "FCI, ms", "LU, ms", "Ratio", "Best stock, ms", "Ratio"]
+    for kind, n in (("fd", 10), ("fd", 16), ("fd", 24), ("p2", 4), ("p2", 7), ("p2", 11)):
+        found = measure("small", kind, n, 1e-6, LU, 3)
+        own, lu, stock = (1000 * found[name]["seconds"] for name in ("fci", "lu", "stock"))
+        first = [NAMES[kind], f"{found['unknowns']:,}", found["fci"]["route"].split(",")[0], rounded(own)]
+        yield [*first, *versus(lu, own)[::2], *versus(stock, own)[::2]]
 
 
 def maxwell() -> Table:
@@ -284,6 +299,24 @@ def drive(*options: str) -> dict:
     return report
 
 
+def models() -> Table:
+    """The driver on its default grid, with the memory that it announces and that it takes."""
+    yield ["Model", "Hertz", "Unknowns", "Set-up and solve, s", "Printed GiB", "Peak GiB"]
+    for shape, frequency in (((300, 1000), 15), ((60, 80, 80), 11.6)):
+        with tempfile.TemporaryDirectory() as folder:
+            measure("make_model", shape, model := f"{folder}/model.npy")
+            words = f"-velocity {model} -spacing 20 -frequency {frequency} -ksp_rtol 1e-4 -report {folder}/report.json"
+            command = [sys.executable, "-m", "petsc_fci", *words.split()]
+            subprocess.run(command, env=ENVIRONMENT, check=True)  # This compiles the kernels.
+            process = subprocess.Popen(command, env=ENVIRONMENT, stdout=subprocess.PIPE, text=True)
+            printed = re.search(r"up to (\S+) GiB", process.stdout.read())[1]
+            peak = os.wait4(process.pid, 0)[2].ru_maxrss / 2**20
+            report = json.loads(Path(folder, "report.json").read_text())
+        seconds = rounded(report["setup_seconds"] + report["solve_seconds"])
+        name = f"six layers, {' × '.join(map(str, shape))}"
+        yield [name, frequency, f"{report['unknowns']:,}", seconds, printed, f"{peak:.2g}"]
+
+
 def presets() -> Table:
     yield ["Problem", "Products in the paper", "Products with the preset", "Preset, s", "Default, s"]
     for kind, printed in (("fd", 341), ("spectral", 879)):
@@ -318,8 +351,8 @@ def scaling() -> Table:
 SECTIONS = {
     f.__name__: f
     for f in (
-        *(grids, two_grid, fourier, maxwell, maxwell_growth, elements, kinds, real),
-        *(sources, sweeps, ranks, memory, direct, presets, scaling, meshes),
+        *(grids, two_grid, fourier, maxwell, maxwell_growth, elements, kinds, small, real),
+        *(sources, sweeps, ranks, memory, direct, models, presets, scaling, meshes),
     )
 }
 
