@@ -300,3 +300,10 @@ def test_a_cut_matrix_market_file(rest):
     Path("b.mtx").write_text(f"%%MatrixMarket matrix {rest}\n")
     with refused("b.mtx", "truncated"):
         read_rhs(Path("b.mtx"), None, 3)
+
+
+@pytest.mark.parametrize("stated, notes", [("m s-1", []), ("km/s", ["-units m/s overrides the file's own, km/s"])])
+def test_an_option_that_contradicts_the_files_unit_says_so(stated, notes):
+    netcdf("v.nc", SPEED, ("depth", DEPTHS, {}), ("x", XS, {}), units=stated)
+    found = medium("v.nc -units m/s")
+    assert found.notes == notes and np.array_equal(found.model.speed, SPEED)

@@ -61,24 +61,29 @@ class Frame:
         axis = self._axes[self.depth_axis]
         is_upward = axis.coordinate == "elevation"
         if axis.step is None or axis.origin is None:
-            runs = "has no coordinates"
-            may_point_up = is_upward
-        else:
-            runs = f"starts at {axis.origin:g} in steps of {axis.step:g}"
-            middle = axis.origin + axis.step * (self._speeds.values.shape[self.depth_axis] - 1) / 2
-            is_downward = axis.points_down or (
-                axis.coordinate == "depth" and "depth" in axis.name.lower() and middle > 0
-            )
-            if (is_upward and axis.step > 0) or (is_downward and axis.step < 0):
-                raise FCIError(
-                    f"{self._path}: its {axis} points {'up' if is_upward else 'down'} and {runs}, so its first sample "
-                    "is the deepest: save it from the top down, against depth"
-                )
-            is_horizontal = axis.coordinate in HORIZONTAL
-            may_point_up = is_upward or axis.step < 0 or (middle < 0 and not axis.points_down and not is_horizontal)
-        if may_point_up and self._settings["depth_axis"] is None:
+            if is_upward:
+                self._require_users_word(f"its {axis} has no coordinates")
+            return
+
+        runs = f"starts at {axis.origin:g} in steps of {axis.step:g}"
+        samples = self._speeds.values.shape[self.depth_axis]
+        middle = axis.origin + axis.step * (samples - 1) / 2
+        is_called_depth = axis.coordinate == "depth" and "depth" in axis.name.lower()  # A mere z may point either way.
+        is_downward = axis.points_down or (is_called_depth and middle > 0)
+        if (is_upward and axis.step > 0) or (is_downward and axis.step < 0):
             raise FCIError(
-                f"{self._path}: its {axis} {runs}, and may point up. If its first sample is the shallowest, say "
+                f"{self._path}: its {axis} points {'up' if is_upward else 'down'} and {runs}, so its first sample "
+                "is the deepest: save it from the top down, against depth"
+            )
+        may_be_heights = middle < 0 and not axis.points_down and axis.coordinate not in HORIZONTAL
+        if is_upward or axis.step < 0 or may_be_heights:
+            self._require_users_word(f"its {axis} {runs}")
+
+    def _require_users_word(self, doubt: str) -> None:
+        """Refuse a model whose direction is in doubt, unless ``-depth_axis`` settles it."""
+        if self._settings["depth_axis"] is None:
+            raise FCIError(
+                f"{self._path}: {doubt}, and may point up. If its first sample is the shallowest, say "
                 f"-depth_axis {self.depth_axis} and give -spacing; if not, save it from the top down"
             )
 
@@ -101,8 +106,9 @@ class Frame:
         return [f"its {axis} is in {axis.unit or 'no unit'}, which is no known length" for axis in unknown]
 
     def _check_files_spacing(self, spacing: np.ndarray) -> None:
-        for complaint in self._complaints_of_units():
-            raise FCIError(f"{self._path}: {complaint}: give -spacing")
+        complaints = self._complaints_of_units()
+        if complaints:
+            raise FCIError(f"{self._path}: {complaints[0]}: give -spacing")
         if not (spacing > 0).all():
             raise FCIError(f"-velocity needs -spacing: {self._path} does not give an increasing one for each axis")
         units = {length_unit(axis.unit or self.unit) for axis in self._axes}

@@ -43,7 +43,7 @@ class Medium:
         self.names = frame.names
         self.spacing = frame.spacing
         self.origin = frame.origin
-        self.notes = frame.notes
+        self.notes = [*self._speeds.notes, *frame.notes]
         self._density = self._property("density", "densities", may_be_infinite=False)
         self._quality = self._property("quality", "quality factors", may_be_infinite=True)
         self.model = Model(

@@ -20,7 +20,8 @@ from .columns import (
 from .containers import is_container, read_array
 from .labels import HORIZONTAL, only_count
 from .limit import UNLIMITED, Limit
-from .tables import Table, counts, split_table, to_numbers
+from .table_values import to_numbers
+from .tables import Table, counts, split_table
 from .units import METRES, length_unit
 from .volume import as_dense
 from .wanted import Wanted

@@ -6,7 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from ...errors import FCIError
-from .tables import COMMENT, Line, Table, load_plain, split_table, to_numbers
+from .table_values import load_plain, to_numbers
+from .tables import COMMENT, Line, Table, split_table
 from .text import decode, parse_complex
 
 _STARTS_WITH_NUMBER = re.compile(r'["(\s]*[-+]?[.,]?\d')

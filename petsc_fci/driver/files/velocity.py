@@ -14,7 +14,7 @@ from .containers import is_container, read_array
 from .limit import UNLIMITED, Limit
 from .raw import is_printable_raw, read_raw
 from .seismic import read_rsf, read_segy, read_su
-from .tables import read_table
+from .table_values import read_table
 from .text import is_text
 from .text_models import table_as_volume, with_remarked_unit, without_words
 from .units import is_stated, metres_per_second
@@ -164,5 +164,7 @@ def _in_metres_per_second(volume: Volume, units: str) -> Volume:
         raise FCIError(f"speeds run from {low:g} to {high:g}: is it mixing units, or holding coordinates or a header?")
     if units == "auto":
         units = _speed_unit(volume.unit, low, high)
+    elif is_stated(volume.unit) and metres_per_second(volume.unit) != metres_per_second(units):
+        volume = replace(volume, notes=(f"-units {units} overrides the file's own, {volume.unit}",))
     speed *= metres_per_second(units)
     return replace(volume, unit=units)

@@ -81,9 +81,13 @@ class Axis:
 
 @dataclass(frozen=True)
 class Volume:
-    """``axes`` is empty if the file says nothing of them, and so are the ``unit`` and the ``name`` of the values."""
+    """``axes`` is empty if the file says nothing of them, and so are the ``unit`` and the ``name`` of the values.
+
+    ``notes`` are warnings of what an option has overridden.
+    """
 
     values: Any
     axes: Sequence[Axis] = ()
     unit: str = ""
     name: str = ""
+    notes: tuple[str, ...] = ()
