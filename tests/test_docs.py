@@ -13,7 +13,14 @@ from petsc_fci.plugin.settings import FCI_OPTIONS, POLYNOMIAL_OPTIONS
 PAGES = {path: path.read_text() for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
 COMMAND = re.compile(r"^\$ (.*)", re.MULTILINE)
 MODULE, FUNCTION = re.search(r'petsc-fci = "(.*):(.*)"', (ROOT / "pyproject.toml").read_text()).groups()
-PROGRAMS = {"python": [sys.executable], "petsc-fci": [sys.executable, "-c", f"import {MODULE}; {MODULE}.{FUNCTION}()"]}
+
+
+@pytest.fixture
+def programs(tmp_path_factory):
+    """The command is a script like the one that pip writes, so that it need not be installed."""
+    script = tmp_path_factory.mktemp("bin") / "petsc-fci"
+    script.write_text(f"from {MODULE} import {FUNCTION}\nraise SystemExit({FUNCTION}())\n")
+    return {"python": [sys.executable], "petsc-fci": [sys.executable, str(script)]}
 
 
 @pytest.mark.parametrize(
@@ -26,13 +33,13 @@ def test_the_tables_list_exactly_the_options(page, stem, table):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if COMMAND.search(PAGES[page])], ids=lambda page: page.name)
-def test_commands_work_as_typed_in_a_fresh_folder(page, tmp_path):
+def test_commands_work_as_typed_in_a_fresh_folder(page, programs, tmp_path):
     """Only the page on hosts is to be followed in a checkout."""
     if page.name == "hosts.md":
         (tmp_path / "examples").symlink_to(ROOT / "examples")
     for command in COMMAND.findall(PAGES[page]):
         program, *words = shlex.split(command)
-        done = run(*PROGRAMS[program], *words, cwd=tmp_path)
+        done = run(*programs[program], *words, cwd=tmp_path)
         assert done.returncode == 0 and "nothing used" not in done.stderr, done.stderr
         assert ("wrote" if "-samples" in words else "converged") in done.stdout
 
