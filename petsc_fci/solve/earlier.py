@@ -75,7 +75,7 @@ class EarlierSolutions:
     def __init__(self, most: int | None) -> None:
         self._most = CAPACITY if most is None else most
         self._span: Span | None = None
-        self._ranges = np.zeros(0)
+        self._ranges: np.ndarray = np.zeros(0, int)
         self._ledger = Ledger()
         self._solves = 0
         self._deep_solves = 0  # Since a fit has last sufficed.

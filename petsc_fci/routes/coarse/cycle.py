@@ -92,7 +92,7 @@ def _vertex_space(analysis: Analysis) -> TallMatrix:
     def find() -> TallMatrix:
         return vertex_space(matrix, analysis.elements, analysis.symmetry.factors * analysis.operator.left, pinned)
 
-    return analysis.pattern.coarse_space(matrix, (analysis.elements.kind, zlib.crc32(pinned)), find)
+    return analysis.pattern.coarse_space(matrix, (analysis.elements.kind, zlib.crc32(pinned.data)), find)
 
 
 def _coarse_inverse(matrix: Matrix, dissection: Dissection, context: RouteContext) -> Inverse:
