@@ -2,6 +2,7 @@
 
 import json
 import struct
+from functools import partial
 from pathlib import Path
 
 import h5py
@@ -57,6 +58,12 @@ def points(text, names=("depth", "x")):
         '"","V1","V2"\n"1",10,120\n"2",45,30\n',
         "# my receivers\n10 120\n45 30\n",
         "Receiver positions\n10,120\n45,30\n",
+        "# Format: x z\n120 10\n30 45\n",
+        "# first depth, and then x\n10 120\n45 30\n",
+        "Units,cm\nx,z\n12000,1000\n3000,4500\n",
+        "# units: x km, z km\nx,z\n0.12,0.01\n0.03,0.045\n",
+        "x,z,unit\n0.12,0.01,km\n0.03,0.045,km\n",
+        "# units: SI\nx,z (m)\n120,10\n30,45\n",
     ],
 )
 def test_points_are_read_as_they_are_labelled(text):
@@ -79,6 +86,11 @@ def test_points_are_read_as_they_are_labelled(text):
         ("0,1\n10,120\n45,30\n", "data frame"),
         ("id,x,z\na,120,10\nb,30,45\nSum,150,55\n", "line 4"),
         ("x,z\n120,10\n30,45\n150,55\n", "totals"),
+        ("# x comes first, and then depth\n120 10\n30 45\n", "x, then depth"),
+        ("# x, z in km\n0.12,0.01\n0.03,0.045\n", "give each its own"),
+        ("# units: yards\nx,z\n120,10\n30,45\n", "yards"),
+        ("x,z,unit\n0.12,0.01,km\n30,45,m\n", "km and m"),
+        ("# z positive up\nx,z\n120,10\n30,45\n", "points down"),
     ],
 )
 def test_points_that_could_be_misread_are_refused(text, words):
@@ -98,7 +110,12 @@ def test_points_in_arrays():
     np.save("plain.npy", POINTS)
     np.save("named.npy", np.array([(x, z) for z, x in POINTS], [("x", "f4"), ("depth", "f8")]))
     scipy.io.savemat("p.mat", {"receivers": POINTS})
-    for name in ("plain.npy", "named.npy", "p.mat"):
+    with h5py.File("columns.h5", "w") as file:
+        file["points"] = 100 * np.fliplr(POINTS)
+        file["points"].attrs.update(columns=["x", "z"], units="cm")
+    with h5py.File("fields.h5", "w") as file:
+        file["points"] = np.load("named.npy")
+    for name in ("plain.npy", "named.npy", "p.mat", "columns.h5", "fields.h5"):
         assert read_points(Path(name), ["depth", "x"]).tolist() == POINTS
 
 
@@ -160,6 +177,33 @@ def nexus():
     return "m.h5"
 
 
+def workspace(name, **variables):
+    if name.endswith(".h5"):
+        with h5py.File(name, "w") as file:
+            file.update(variables)
+    elif name.endswith(".npz"):
+        np.savez(name, **variables)
+    else:
+        scipy.io.savemat(name, variables)
+    return name
+
+
+def with_global(name, **attributes):
+    with scipy.io.netcdf_file(name, "a") as file:
+        for key, value in attributes.items():
+            setattr(file, key, value)
+    return name
+
+
+def dimensions(*names):
+    with scipy.io.netcdf_file("m.nc", "w") as file:
+        for name, length in zip(names, SPEED.T.shape, strict=True):
+            file.createDimension(name, length)
+        file.createVariable("c", "f8", names)[:] = SPEED.T
+    return "m.nc"
+
+
+IN_FEET = {"vp": SPEED.T / 0.3048, "x": XS / 1e3, "z": DEPTHS / 1e3, "units": "ft/s", "distance_units": "km"}
 X = ("x", XS, {})
 GIVEN = " -spacing 10,25"
 MODELS = {
@@ -169,6 +213,13 @@ MODELS = {
     "units in names": lambda: netcdf("m.nc", SPEED.T, ("x_km", XS / 1e3, {}), ("depth_cm", 100 * DEPTHS, {})),
     "feet a second": lambda: netcdf("m.nc", SPEED / 0.3048, ("z", DEPTHS, {}), X, units="feet/second"),
     "listed axes": nexus,
+    **{f"beside it in {name}": partial(workspace, name, **IN_FEET) for name in ("m.npz", "m.mat", "m.h5")},
+    "in a structure": lambda: workspace("m.mat", model=IN_FEET),
+    "a global unit": lambda: with_global(netcdf("m.nc", SPEED / 0.3048, ("z", DEPTHS, {}), X), units="ft/s"),
+    "counted dimensions": lambda: dimensions("nx", "nz") + " -spacing 25,10",
+    "R's names": lambda: listing("X..m.,Depth..m.,Velocity..ft.s.", speed=SPEED / 0.3048),
+    "rows in a remark": lambda: text("# rows: x, columns: depth\n" + lines(SPEED.T)) + " -spacing 25,10",
+    "the other unit, as advised": lambda: listing("x,z (cm),c", 100 * DEPTHS) + " -distance_units m",
     "kft": lambda: rsf(f"d1={10 / 304.8} unit1=kft d2={25 / 304.8} unit2=kft"),
     "seconds, overridden": lambda: rsf("d1=0.004 label1=Time unit1=s d2=1") + GIVEN,
     "millimetres": lambda: listing("x (mm),z (mm),c (mm/us)", 1e3 * DEPTHS, 1e3 * XS, SPEED / 1e3),
@@ -208,6 +259,10 @@ UNSAFE = {
     "fathoms": lambda: listing("x (m),z (fathoms),c"),
     "only some": lambda: rsf("d1=0.01 unit1=km d2=0.025"),
     "us/ft": lambda: netcdf("m.nc", SPEED, ("z", DEPTHS, {}), X, units="us/ft"),
+    "ms/m": lambda: text("# slowness (ms/m)\n" + lines(SPEED)) + GIVEN,
+    "knots": lambda: text("# units: knots\n" + lines(SPEED)) + GIVEN,
+    "level points up": lambda: netcdf("m.nc", SPEED, ("level", DEPTHS, {"long_name": "height above ground"}), X),
+    "decreases": lambda: netcdf("m.nc", SPEED, ("z", DEPTHS, {}), ("x", XS[::-1], {})),
     "holds rho": lambda: listing("x,z,rho"),
     "keep one": lambda: netcdf("m.nc", SPEED, ("z_km", DEPTHS, {"units": "m"}), X),
     "row holds the totals": lambda: text(lines([*SPEED, SPEED.sum(axis=0)])) + GIVEN,
@@ -307,3 +362,29 @@ def test_an_option_that_contradicts_the_files_unit_says_so(stated, notes):
     netcdf("v.nc", SPEED, ("depth", DEPTHS, {}), ("x", XS, {}), units=stated)
     found = medium("v.nc -units m/s")
     assert found.notes == notes and np.array_equal(found.model.speed, SPEED)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        '"","x"\n"1",1+5i\n"2",2-6i\n"3",7+0i\n',
+        ",0\n0,(1+5j)\n1,(2-6j)\n2,(7+0j)\n",
+        "1,1+5i\n2,2-6i\n3,7+0i\n",
+        ",real,imag\n0,1,5\n1,2,-6\n2,7,0\n",
+    ],
+)
+def test_the_numbers_of_its_rows_are_no_part_of_a_vector(content):
+    assert read_rhs(Path(text(content)), None, 3).tolist() == [[1 + 5j, 2 - 6j, 7]]
+
+
+@pytest.mark.parametrize(
+    "content, words",
+    [
+        ("row,real,imag\n2,1,5\n1,2,-6\n0,7,0\n", "sort them"),
+        (",b\n2,1.5\n0,2.5\n1,7.5\n", "sort them"),
+        ("   1.0e+03 *\n\n 1.0000\n 2.0000\n 7.0000\n", "factor"),
+    ],
+)
+def test_vectors_that_could_be_misread_are_refused(content, words):
+    with refused("m.csv", words):
+        read_rhs(Path(text(content)), None, 3)

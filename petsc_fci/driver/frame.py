@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..errors import FCIError
-from ..options_table import Settings
+from ..options_table import Settings, given
 from .dimensions import DIM_2D, axis_names
 from .files.labels import HORIZONTAL
 from .files.units import METRES, length_unit
@@ -109,10 +109,13 @@ class Frame:
         complaints = self._complaints_of_units()
         if complaints:
             raise FCIError(f"{self._path}: {complaints[0]}: give -spacing")
+        for index, axis in enumerate(self._axes):
+            if index != self.depth_axis and axis.step and axis.step < 0:
+                raise FCIError(f"{self._path}: its {axis} decreases: save it the other way round")
         if not (spacing > 0).all():
             raise FCIError(f"-velocity needs -spacing: {self._path} does not give an increasing one for each axis")
         units = {length_unit(axis.unit or self.unit) for axis in self._axes}
-        if all(axis.unit for axis in self._axes) or "distance_units" in self._settings:
+        if all(axis.unit for axis in self._axes) or given("", "distance_units") is not None:
             return
         if len(units) > 1:
             raise FCIError(f"{self._path} gives a unit for only some of its axes: say -distance_units for the others")
@@ -126,6 +129,8 @@ class Frame:
         files_spacing, files_origin = self._files_frame()
         spacing = self._settings["spacing"]
         origin = self._settings["origin"]
+        if origin is not None and files_origin.any() and len(origin) in (1, self._dimension):
+            self._note_other_origin(origin, files_origin)
         if spacing is None:
             self._check_files_spacing(files_spacing)
             return self._depth_first("spacing", files_spacing), self._depth_first("origin", origin or files_origin)
@@ -136,6 +141,10 @@ class Frame:
         if origin is None and files_origin.any():
             self.notes.append(f"with -spacing the origin is 0, and not the file's own, {listed(files_origin, ',')}")
         return found
+
+    def _note_other_origin(self, origin: Sequence[float], files_origin: np.ndarray) -> None:
+        if not np.allclose(origin, files_origin):
+            self.notes.append(f"-origin {listed(origin, ',')} overrides the file's own, {listed(files_origin, ',')}")
 
     def _depth_first(self, name: str, values: Sequence[float] | np.ndarray) -> np.ndarray:
         """Return an option's value for each axis, given one for all or one for each of the file's."""

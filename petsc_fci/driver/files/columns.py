@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...errors import FCIError
-from .labels import Label, lengths_in_remarks, only_count, read_label
+from .labels import Label, only_count, read_label
+from .remarks import remarked_length
 from .tables import Table
 from .units import is_stated, length_unit, metres_per_second
 
@@ -43,14 +44,6 @@ def labels_of(table: Table) -> list[Label]:
     return [label._replace(unit=label.unit or below.get(index, "")) for index, label in enumerate(labels)]
 
 
-def remarked_length(table: Table) -> str:
-    """Return the unit of length that the lines above the titles give, if any."""
-    units = sorted(lengths_in_remarks(table.remarks))
-    if len(units) > 1:
-        raise FCIError(f"its first lines mention both {' and '.join(units)}: give each column its unit, as in x (m)")
-    return "".join(units)
-
-
 def named_columns(table: Table) -> dict[str, Column]:
     """Return the column of each coordinate that the titles name."""
     titles = naming_row(table)
@@ -61,7 +54,7 @@ def named_columns(table: Table) -> dict[str, Column]:
             continue
         if label.coordinate in columns:
             raise FCIError(f"its columns are {listing}, of which two are {label.coordinate}: keep one set")
-        unit = label.unit if is_stated(label.unit) else remarked_length(table)
+        unit = label.unit if is_stated(label.unit) else remarked_length(table.remarks)
         columns[label.coordinate] = Column(index, titles[index], unit)
     if "elevation" in columns and "depth" not in columns:
         raise FCIError(f"its columns are {listing}: give depth, which points down, and not elevation")

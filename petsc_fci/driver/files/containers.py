@@ -17,6 +17,7 @@ _ZIP_MAGIC = b"PK"
 _ZIP_MEMBER_MAGIC = b"PK\x03\x04"
 _MATLAB_MAGIC = b"MATLAB"
 _NETCDF_MAGICS = (b"CDF\x01", b"CDF\x02")
+_CDF5_MAGIC = b"CDF\x05"
 _HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
 _HDF5_OFFSETS = (0, 512)  # MATLAB's version 7.3 puts a block of its own in front.
 
@@ -37,13 +38,15 @@ def read_array(path: Path, head: bytes, wanted: Wanted) -> Volume:
     if head.startswith(_NPY_MAGIC):
         return Volume(read_npy(path, wanted.limit))
     if head.startswith(_ZIP_MAGIC):
-        return Volume(read_npz(path, wanted))
+        return read_npz(path, wanted)
     if _is_hdf5(head):
         return read_hdf5(path, from_matlab, wanted)
     if head.startswith(_NETCDF_MAGICS):
         return read_netcdf(path, wanted)
+    if head.startswith(_CDF5_MAGIC):
+        raise FCIError("NetCDF's 64-bit data format is not read: convert it with nccopy -k nc4")
     if is_octave_text(decode(head)):
-        return Volume(read_octave(decode(path.read_bytes()), wanted))
+        return read_octave(decode(path.read_bytes()), wanted)
     if from_matlab or path.suffix.lower() == ".mat":
-        return Volume(read_matlab(path, wanted))
+        return read_matlab(path, wanted)
     raise FCIError(f"its contents are not those of a {path.suffix} file")

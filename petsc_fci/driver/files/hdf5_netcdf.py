@@ -10,8 +10,9 @@ import numpy as np
 import scipy.io
 import scipy.sparse as sp
 
+from .beside import COLUMNS, strings_in, telling
 from .extras import import_extra
-from .labels import read_label
+from .labels import VERTICAL, Label, read_label
 from .limit import Limit
 from .volume import Axis, Volume
 from .wanted import Wanted
@@ -19,6 +20,8 @@ from .wanted import Wanted
 _MATLAB_SPARSE = "MATLAB_sparse"  # The attribute that marks a group as a sparse matrix, and gives its rows.
 _AXIS_LETTERS = {"x": "x", "y": "y", "z": "depth", "t": "time"}
 _SEPARATORS = re.compile(r"[\s,:;]+")
+_COUNTING = re.compile(r"^(n|i|num|dim)_?(?=([xyz]|depth)$)|_?(dim|index)$", re.IGNORECASE)  # As in nz or z_dim.
+_NO_VARIABLE = "This is a netCDF dimension but not a netCDF variable"
 
 
 def _text(attributes: Mapping[str, Any], *names: str) -> str:
@@ -26,9 +29,24 @@ def _text(attributes: Mapping[str, Any], *names: str) -> str:
     by_name = {key.lower(): key for key in attributes}
     for name in names:
         if name in by_name:
-            items = np.ravel(attributes[by_name[name]]).tolist()
-            return " ".join(item.decode(errors="replace") if isinstance(item, bytes) else str(item) for item in items)
+            return " ".join(strings_in(attributes[by_name[name]]))
     return ""
+
+
+def _telling_attributes(attributes: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    return telling(dict.fromkeys(attributes, ()), attributes.__getitem__)
+
+
+def _dimension(name: str) -> Axis:
+    """Return an axis that has no coordinates."""
+    return replace(Axis.named(_COUNTING.sub("", name)), name=name)
+
+
+def _description(text: str) -> Label:
+    """One such as ``height above ground`` is known by its first word."""
+    label = read_label(text)
+    first = read_label(_SEPARATORS.split(text.replace("_", " ").strip())[0])
+    return label._replace(coordinate=first.coordinate) if first.coordinate in VERTICAL else label
 
 
 def _axis(name: str, coordinates: np.ndarray, attributes: Mapping[str, Any]) -> Axis:
@@ -37,18 +55,17 @@ def _axis(name: str, coordinates: np.ndarray, attributes: Mapping[str, Any]) -> 
     positive = _text(attributes, "positive").strip().lower()
     if positive:
         return replace(axis, coordinate="elevation" if positive == "up" else "depth", points_down=positive == "down")
-    described = [read_label(_text(attributes, key)) for key in ("standard_name", "long_name")]
+    described = [_description(_text(attributes, key)) for key in ("standard_name", "long_name")]
     letter = _AXIS_LETTERS.get(_text(attributes, "axis").strip().lower(), "")
     said = [described[0].coordinate, letter, axis.coordinate, described[1].coordinate]
     coordinate = "elevation" if "elevation" in said else next(filter(None, said), "")
     return replace(axis, coordinate=coordinate, unit=axis.unit or described[1].unit)
 
 
-def _volume(values: np.ndarray, axes: list[Axis], name: str, attributes: Mapping[str, Any]) -> Volume:
-    unit = (
-        _text(attributes, "units", "unit") or read_label(name).unit or read_label(_text(attributes, "long_name")).unit
-    )
-    return Volume(values, axes, unit, name)
+def _volume(values: np.ndarray, axes: list[Axis], name: str, attributes: Mapping[str, Any], beside: dict) -> Volume:
+    long_name = read_label(_text(attributes, "long_name"))
+    unit = _text(attributes, "units", "unit") or read_label(name).unit or long_name.unit
+    return Volume(values, axes, unit, name, beside | _telling_attributes(attributes))
 
 
 def _unpacked(values: np.ndarray, attribute: Callable[[str], Any]) -> np.ndarray:
@@ -75,9 +92,12 @@ def _netcdf_values(variable: Any) -> np.ndarray:
 
 
 def _netcdf_axis(name: str, variables: dict[str, Any]) -> Axis:
-    if name not in variables:
-        return Axis.named(name)
-    return _axis(name, _netcdf_values(variables[name]), vars(variables[name]))
+    """Its coordinates are in the variable of its name, or else in the only one along it that is named as some."""
+    along = [key for key, each in variables.items() if each.dimensions == (name,) and each.data.dtype.kind in "iuf"]
+    keys = [name] if name in along else [key for key in along if read_label(key).coordinate]
+    if len(keys) != 1:
+        return _dimension(name)
+    return _axis(keys[0], _netcdf_values(variables[keys[0]]), vars(variables[keys[0]]))
 
 
 def read_netcdf(path: Path, wanted: Wanted) -> Volume:
@@ -88,7 +108,11 @@ def read_netcdf(path: Path, wanted: Wanted) -> Volume:
         variable = variables[key]
         wanted.limit.check(variable.shape)
         axes = [_netcdf_axis(name, variables) for name in variable.dimensions]
-        return _volume(_netcdf_values(variable), axes, key, vars(variable))
+        beside = _telling_attributes(vars(file))
+        for name in variable.dimensions:
+            if name in variables and name not in shapes:
+                beside[COLUMNS] = np.array([characters.tobytes().rstrip(b"\0") for characters in variables[name].data])
+        return _volume(_netcdf_values(variable), axes, key, vars(variable), beside)
 
 
 def _hdf5_shapes(file: Any, dataset_type: type[Any], from_matlab: bool) -> dict[str, tuple[int, ...]]:
@@ -100,7 +124,8 @@ def _hdf5_shapes(file: Any, dataset_type: type[Any], from_matlab: bool) -> dict[
             shapes[key] = (int(item.attrs[_MATLAB_SPARSE]), len(item["jc"]) - 1)
             return
         numeric = isinstance(item, dataset_type) and item.dtype.kind in "iufcV"
-        if numeric and _MATLAB_SPARSE not in item.parent.attrs:
+        is_bare_dimension = _text(item.attrs, "name").startswith(_NO_VARIABLE)
+        if numeric and not is_bare_dimension and _MATLAB_SPARSE not in item.parent.attrs:
             shape = item.shape or ()
             shapes[key] = shape[::-1] if from_matlab else shape
 
@@ -110,9 +135,11 @@ def _hdf5_shapes(file: Any, dataset_type: type[Any], from_matlab: bool) -> dict[
 
 def _hdf5_values(dataset: Any, limit: Limit) -> np.ndarray:
     limit.check(dataset.shape)
-    array = dataset[...]
-    if array.dtype.names:
+    array = np.asarray(dataset[()])
+    if array.dtype.names == ("real", "imag"):
         return array["real"] + 1j * array["imag"]
+    if _text(dataset.attrs, "matlab_class") == "char":
+        return np.array("".join(map(chr, array.ravel())))
     return _unpacked(array, dataset.attrs.get)
 
 
@@ -123,11 +150,33 @@ def _hdf5_axes(dataset: Any, limit: Limit) -> list[Axis]:
     for index, dimension in enumerate(dataset.dims):
         name = dimension.label or (listed[index] if len(listed) == dataset.ndim else "")
         scale = dimension[0] if len(dimension) else dataset.parent.get(name or ".")
-        if getattr(scale, "shape", None) == (dataset.shape[index],):
-            axes.append(_axis(name or scale.name.rpartition("/")[2], _hdf5_values(scale, limit), scale.attrs))
+        if getattr(scale, "shape", None) != (dataset.shape[index],):
+            axes.append(_dimension(name))
+            continue
+        name = name or scale.name.rpartition("/")[2]
+        if scale.dtype.kind in "iuf" and not _text(scale.attrs, "name").startswith(_NO_VARIABLE):
+            axes.append(_axis(name, _hdf5_values(scale, limit), scale.attrs))
         else:
-            axes.append(Axis.named(name))
+            axes.append(_dimension(name))
     return axes
+
+
+def _hdf5_beside(dataset: Any, dataset_type: type[Any], limit: Limit) -> dict[str, np.ndarray]:
+    """Return what the file and the dataset's group say, and any names along one of its axes."""
+    group = dataset.parent
+    shapes = {}
+    for name in group:
+        item = group.get(name)
+        if isinstance(item, dataset_type) and item.shape is not None:
+            shapes[name] = item.shape
+    beside = _telling_attributes(dataset.file.attrs) | _telling_attributes(group.attrs)
+    for name, values in telling(shapes, lambda name: _hdf5_values(group[name], limit)).items():
+        unit = _text(group[name].attrs, "units", "unit") if name in group else ""
+        beside[f"{name} ({unit})" if unit else name] = values
+    for dimension in dataset.dims:
+        if len(dimension) and dimension[0].dtype.kind in "SO":
+            beside[COLUMNS] = _hdf5_values(dimension[0], limit)
+    return beside
 
 
 def _matlab_sparse(group: Any, shape: tuple[int, ...], limit: Limit) -> Any:
@@ -147,6 +196,7 @@ def read_hdf5(path: Path, from_matlab: bool, wanted: Wanted) -> Volume:
         if _MATLAB_SPARSE in item.attrs:
             return Volume(_matlab_sparse(item, shapes[key], wanted.limit))
         values = _hdf5_values(item, wanted.limit)
+        beside = _hdf5_beside(item, h5py.Dataset, wanted.limit)
         if from_matlab:
-            return Volume(values.T)
-        return _volume(values, _hdf5_axes(item, wanted.limit), key, item.attrs)
+            return Volume(values.T, beside=beside)
+        return _volume(values, _hdf5_axes(item, wanted.limit), key, item.attrs, beside)

@@ -30,8 +30,6 @@ _WORD = re.compile(r"[^\W\d_]+")
 _MARKED_UNIT = re.compile(r"[(\[]([^()\[\]]*)[)\]]\s*$|(?:\s+in\s+|\s+/\s*|,\s*)(\S.*)$")
 _JOINT = re.compile(r"[\s_./-]+")
 _NUMBERED = re.compile(r"([^\W\d]*[ .]?)\d+")
-_UNIT_IN_REMARK = re.compile(r"(?:\bunits?\b\s*(?:[:=]|are|is)?|\bin\b)\s*(\S+)|[(\[]([^()\[\]]+)[)\]]", re.IGNORECASE)
-_ANY_SPEED = re.compile(r"[^\W\d_]+\s?/\s?[^\W\d_]+")
 
 
 class Label(NamedTuple):
@@ -47,7 +45,9 @@ def _split_unit(text: str) -> tuple[str, str]:
     if marked:
         return text[: marked.start()].strip(), (marked[1] or marked[2] or "").strip()
     for joint in _JOINT.finditer(text):
-        rest = text[joint.end() :]
+        rest = text[joint.end() :].rstrip("._")
+        if metres_per_second(rest.replace(".", "/")):  # R has made a name of "v (ft/s)".
+            rest = rest.replace(".", "/")
         if length_unit(rest) or metres_per_second(rest) or (seconds_in(rest) and rest.lower() != "s"):
             return text[: joint.start()], rest
     return text, ""
@@ -69,20 +69,3 @@ def only_count(titles: Sequence[str]) -> bool:
     """Return whether titles are one word with a number each, such as ``V1, V2``, which programs make up."""
     matches = [_NUMBERED.fullmatch(title) for title in titles if title]
     return len(matches) > 1 and all(matches) and len({match[1] for match in matches if match}) == 1
-
-
-def lengths_in_remarks(remarks: Sequence[str]) -> set[str]:
-    """Return the units of length that lines such as ``units: km`` or ``positions in feet`` give."""
-    units = (length_unit(word) for word in _units_in(remarks))
-    return {unit for unit in units if unit}
-
-
-def speeds_in_remarks(remarks: Sequence[str]) -> set[str]:
-    """Return the units of speed that some lines mention."""
-    words = [*_units_in(remarks), *(word for line in remarks for word in _ANY_SPEED.findall(line))]
-    by_size = {metres_per_second(word): word for word in words}
-    return {word for size, word in by_size.items() if size}
-
-
-def _units_in(remarks: Sequence[str]) -> list[str]:
-    return [(plain or marked).strip('.,;:"') for line in remarks for plain, marked in _UNIT_IN_REMARK.findall(line)]

@@ -8,8 +8,10 @@ import numpy as np
 import scipy.io
 import scipy.sparse as sp
 
+from .beside import telling
 from .limit import Limit
 from .text import parse_complex
+from .volume import Volume
 from .wanted import Wanted
 
 _STRUCT_EXPANSION = 4  # Bytes of memory allowed for a byte of file, since a header does not say what a struct holds.
@@ -22,11 +24,11 @@ _OCTAVE_KEYS_LENGTH = 500  # A variable's keys come before its numbers, which ne
 
 
 def _struct_fields(path: Path, struct: str, limit: Limit) -> dict[str, Any]:
-    """Return the numeric fields of a structure, under names such as ``Problem.A``."""
+    """Return the fields of a structure, under names such as ``Problem.A``."""
     limit.check((path.stat().st_size,), _STRUCT_EXPANSION)
     record = scipy.io.loadmat(path, variable_names=[struct])[struct][0, 0]
     names = record.dtype.names or ()
-    return {f"{struct}.{name}": record[name] for name in names if record[name].dtype.kind in "iufc"}
+    return {f"{struct}.{name}": record[name] for name in names}
 
 
 def _is_among(wanted: Wanted, shapes: dict[str, tuple[int, ...]]) -> bool:
@@ -35,7 +37,7 @@ def _is_among(wanted: Wanted, shapes: dict[str, tuple[int, ...]]) -> bool:
     return any(wanted.fits(shape) for shape in shapes.values())
 
 
-def read_matlab(path: Path, wanted: Wanted) -> Any:
+def read_matlab(path: Path, wanted: Wanted) -> Volume:
     """The fields of a structure, such as the SuiteSparse collection's ``Problem``, count as arrays too."""
     variables = scipy.io.whosmat(path)
     shapes = {name: shape for name, shape, kind in variables if kind not in ("char", "cell", "struct")}
@@ -44,15 +46,21 @@ def read_matlab(path: Path, wanted: Wanted) -> Any:
         for name, shape, kind in variables:
             if kind == "struct" and shape == (1, 1):
                 fields |= _struct_fields(path, name, wanted.limit)
-    field_shapes = {name: field.shape for name, field in fields.items()}
-    key = wanted.pick(shapes | field_shapes)
-    if key in fields:
-        return fields[key]
-    if (key, shapes[key], "sparse") in variables:
-        wanted.limit.check_sparse(max(shapes[key]), entries=0)
-    else:
-        wanted.limit.check(shapes[key])
-    return scipy.io.loadmat(path, variable_names=[key])[key]
+    shapes |= {name: field.shape for name, field in fields.items() if field.dtype.kind in "iufc"}
+    strings = {name: shape for name, shape, kind in variables if kind == "char"}
+    strings |= {name: field.shape for name, field in fields.items() if field.dtype.kind == "U"}
+
+    def load(name: str) -> Any:
+        if name in fields:
+            return fields[name]
+        shape = (shapes | strings)[name]
+        if (name, shape, "sparse") in variables:
+            wanted.limit.check_sparse(max(shape), entries=0)
+        else:
+            wanted.limit.check(shape)
+        return scipy.io.loadmat(path, variable_names=[name])[name]
+
+    return Volume(load(wanted.pick(shapes)), beside=telling(shapes | strings, load))
 
 
 class _OctaveMatrix(NamedTuple):
@@ -87,19 +95,26 @@ def _octave_values(matrix: _OctaveMatrix) -> np.ndarray:
     return np.array(words, float)
 
 
-def read_octave(text: str, wanted: Wanted) -> Any:
+def read_octave(text: str, wanted: Wanted) -> Volume:
     """Read Octave's text. A matrix is written by rows, but an array with ``ndims`` with its first index fastest."""
     parts = _OCTAVE_VARIABLE.split(text)[1:]
     matrices = {}
     for name, kind, body in zip(parts[::3], parts[1::3], parts[2::3], strict=True):
         if _OCTAVE_MATRIX_TYPE.fullmatch(kind):
             matrices[name] = _octave_matrix(kind, body)
-    key = wanted.pick({name: matrix.shape for name, matrix in matrices.items()})
-    matrix = matrices[key]
+    shapes = {name: matrix.shape for name, matrix in matrices.items()}
+
+    def load(name: str) -> Any:
+        return _octave_array(matrices[name], wanted.limit)
+
+    return Volume(load(wanted.pick(shapes)), beside=telling(shapes, load))
+
+
+def _octave_array(matrix: _OctaveMatrix, limit: Limit) -> Any:
     if "sparse" in matrix.kind:
-        wanted.limit.check_sparse(max(matrix.shape), entries=0)
+        limit.check_sparse(max(matrix.shape), entries=0)
         triplets = _octave_values(matrix).reshape(-1, 3)
         rows, columns = triplets[:, :2].real.astype(int).T - 1
         return sp.coo_matrix((triplets[:, 2], (rows, columns)), matrix.shape)
-    wanted.limit.check(matrix.shape)
+    limit.check(matrix.shape)
     return _octave_values(matrix).reshape(matrix.shape, order="F" if matrix.ndims else "C")

@@ -3,12 +3,15 @@
 import math
 import zipfile
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 import scipy.sparse as sp
 
+from ...errors import FCIError
+from .beside import telling
 from .limit import Limit
+from .volume import Volume
 from .wanted import Wanted
 
 _SPARSE_MEMBERS = frozenset({"format", "data", "shape"})
@@ -28,10 +31,12 @@ def read_npy(path: Path, limit: Limit) -> np.ndarray:
     return np.load(path, mmap_mode="r", allow_pickle=False)
 
 
-def read_npz(path: Path, wanted: Wanted) -> Any:
+def read_npz(path: Path, wanted: Wanted) -> Volume:
     shapes = {}
     with zipfile.ZipFile(path) as archive:
         for name in archive.namelist():
+            if not name.endswith(".npy"):
+                raise FCIError("it is an archive, but not NumPy's: unpack it, or save a spreadsheet as CSV")
             with archive.open(name) as member:
                 shapes[name.removesuffix(".npy")] = _declared_shape(member)
     with np.load(path, allow_pickle=False) as arrays:
@@ -40,7 +45,11 @@ def read_npz(path: Path, wanted: Wanted) -> Any:
             rows = int(arrays["shape"].max())
             entries = max(math.prod(shape) for shape in shapes.values())
             wanted.limit.check_sparse(rows, entries)
-            return sp.load_npz(path)
+            return Volume(sp.load_npz(path))
         key = wanted.pick(shapes)
-        wanted.limit.check(shapes[key])
-        return arrays[key]
+
+        def load(name: str) -> np.ndarray:
+            wanted.limit.check(shapes[name])
+            return arrays[name]
+
+        return Volume(load(key), beside=telling(shapes, load))

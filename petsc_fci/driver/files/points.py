@@ -8,18 +8,19 @@ import numpy as np
 from ...errors import FCIError
 from ..dimensions import DIM_2D
 from .access import reading
+from .beside import columns_beside, units_beside
 from .columns import (
     Column,
     ends_with_totals,
     named_columns,
     naming_row,
     refuse_summary_row,
-    remarked_length,
     units_row,
 )
 from .containers import is_container, read_array
 from .labels import HORIZONTAL, only_count
 from .limit import UNLIMITED, Limit
+from .remarks import refuse_upward, remarked_coordinates, remarked_length
 from .table_values import to_numbers
 from .tables import Table, counts, split_table
 from .units import METRES, length_unit
@@ -38,23 +39,31 @@ def read_points(path: Path, names: Sequence[str], unit: str = "m", limit: Limit 
 
 
 def _from_array(path: Path, head: bytes, names: Sequence[str], unit: str, limit: Limit) -> np.ndarray:
-    """The fields of a structured array are read as the titles of a table."""
+    """The fields of a structured array, or any names of its columns, are read as the titles of a table."""
     volume = read_array(path, head, Wanted(None, lambda shape: len(names) in shape, "a file of its own", limit))
     array = np.array(as_dense(volume.values))
-    if array.dtype.names:
-        rows = [(number, list(map(str, record))) for number, record in enumerate(array.ravel().tolist(), 1)]
-        return _from_table(Table(rows, titles=[list(array.dtype.names)], has_header=True), names, unit)
+    remarks = [f"units: {volume.unit}"] if volume.unit else units_beside(volume)
+    titles = list(array.dtype.names or columns_beside(volume))
+    if titles:
+        records = array.ravel() if array.dtype.names else np.atleast_2d(array)
+        rows = [(number, list(map(str, record))) for number, record in enumerate(records.tolist(), 1)]
+        if len(rows[0][1]) != len(titles):
+            raise FCIError(f"its columns are said to be {', '.join(titles)}, but it has {len(rows[0][1])}")
+        return _from_table(Table(rows, titles=[titles], remarks=remarks, has_header=True), names, unit)
     if array.dtype.kind not in "iuf" or array.ndim > DIM_2D or not array.size:
         raise FCIError(f"points must be rows of real numbers, not {array.dtype} in the shape {array.shape}")
-    return np.atleast_2d(array) * _factor(Column(0, "the array", volume.unit), unit)
+    return np.atleast_2d(array) * _factor(Column(0, "the array", volume.unit or remarked_length(remarks)), unit)
 
 
 def _from_table(table: Table, names: Sequence[str], unit: str) -> np.ndarray:
     refuse_summary_row(table)
+    refuse_upward(table.remarks)
     if naming_row(table):
         columns = _by_name(table, names)
+        _refuse_lone_unit(columns, unit)
     else:
         table = _without_numbering(table)
+        _refuse_other_order(table, names)
         columns = _in_order(table)
         to_numbers(table.rows)  # This refuses rows of unequal length.
     points = to_numbers(table.only([column.position for column in columns]).rows)
@@ -92,6 +101,20 @@ def _by_name(table: Table, names: Sequence[str]) -> list[Column]:
     return [named[name] for name in wanted]
 
 
+def _refuse_lone_unit(columns: Sequence[Column], unit: str) -> None:
+    """In ``x, z (km)`` the unit may be that of both, or of z alone."""
+    *others, last = sorted(columns)
+    if last.unit and length_unit(last.unit) not in (unit, None) and not any(column.unit for column in others):
+        raise FCIError(f"only its last coordinate, {last.title}, has a unit: give each its own")
+
+
+def _refuse_other_order(table: Table, names: Sequence[str]) -> None:
+    """Columns without titles are taken in the model's order, which a comment must not contradict."""
+    mentioned = [name for name in remarked_coordinates(table.remarks) if name in names]
+    if mentioned != sorted(mentioned, key=list(names).index):
+        raise FCIError(f"its first lines mention {', then '.join(mentioned)}: name the columns in a line of their own")
+
+
 def _without_numbering(table: Table) -> Table:
     """Take off the numbers that a data frame gives to its columns and its rows."""
     number, first = table.rows[0]
@@ -121,5 +144,5 @@ def _in_order(table: Table) -> list[Column]:
         titles = headers[-1]
         if not only_count(titles) or titles[-1][0] in "xX":
             raise FCIError(f"its columns are {', '.join(titles)}, which name no axis: name them, as depth,x")
-    units = units or [remarked_length(table)] * len(table.rows[0][1])
+    units = units or [remarked_length(table.remarks)] * len(table.rows[0][1])
     return [Column(index, f"column {index + 1}", unit) for index, unit in enumerate(units)]

@@ -18,9 +18,11 @@ COMMENT = re.compile(r"^\s*\"?(%|!|//).*|\"?#(?![A-Z/0]+[!?]|N/A).*")  # #N/A an
 _FILLER = ' \t,;|"`'  # A line of nothing else is an empty row.
 _QUOTED_CELL = re.compile(r'"[^"]*"')
 _QUOTED_COMMENT = re.compile(r'"[#%][^"]*"$')
-_TITLE_PREFIX = re.compile(r"^\s*([#%!]+|//)\s*(columns?\s*[:=])?", re.IGNORECASE)
+_TITLE_PREFIX = re.compile(r"^\s*([#%!]+|//)\s*((columns?|format|fields|header)\s*[:=])?", re.IGNORECASE)
 _SPACE_BEFORE_UNIT = re.compile(r"(?<=\w)\s+(?=[(\[])")
 _IDENTIFIER = re.compile(r"[^\s()\[\]]*(\s?[(\[].*[)\]])?")
+_UNITS_TITLE = re.compile(r"(\w+[ _.])?units?", re.IGNORECASE)
+_UNITS_LINE = re.compile(r"\W*units?\s*[:=,;\t]+\s*[^\s,;]+[\s,;]*$", re.IGNORECASE)
 _NO_PROSE = re.compile(r".{1,2}|.*[_(\[].*|[^\W\d]+\d+")
 _NUMBER_WITH_DECIMAL_COMMA = re.compile(r"[-+\d.eE]+(,[-+\deE]+)?")
 _INNER_THOUSANDS_MARK = re.compile(r"(?<=\d)[.,](?=\d{3}[.,])")
@@ -198,7 +200,7 @@ def _with_titles(table: Table, above: list[str], most: int) -> Table:
     remarks = []
     has_header = False
     for line in above:
-        cells = _titles(line, table.delimiter)
+        cells = [] if _UNITS_LINE.match(line) else _titles(line, table.delimiter)
         is_plain = not COMMENT.match(line) and (table.delimiter or "") in line
         if line is above[-1] and is_plain and len(cells) == width - 1 > 1 and _has_row_names(table.rows):
             cells = ["", *cells]
@@ -210,7 +212,16 @@ def _with_titles(table: Table, above: list[str], most: int) -> Table:
             titles.append(cells)
         else:
             remarks.append(line)
+    if titles:
+        remarks += _columns_of_units(titles[-1], table.rows)
     return table._replace(titles=titles, remarks=remarks, has_header=has_header)
+
+
+def _columns_of_units(titles: list[str], rows: list[Row]) -> list[str]:
+    """Return what they hold, as remarks."""
+    columns = [k for k, title in enumerate(titles) if _UNITS_TITLE.fullmatch(title)]
+    units = {cells[k] for _, cells in rows for k in columns if k < len(cells) and not is_number(cells[k])}
+    return [f"units: {unit}" for unit in sorted(units)]
 
 
 def _has_row_names(rows: list[Row]) -> bool:

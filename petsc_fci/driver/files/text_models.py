@@ -8,10 +8,11 @@ import numpy as np
 
 from ...errors import FCIError
 from ..dimensions import DIM_2D, DIM_3D, MODEL_DIMENSIONS, axis_names
-from .columns import Column, ends_with_totals, labels_of, named_columns, naming_row, refuse_summary_row, remarked_length
-from .labels import read_label, speeds_in_remarks
+from .columns import Column, ends_with_totals, labels_of, named_columns, naming_row, refuse_summary_row
+from .labels import read_label
+from .remarks import refuse_upward, remarked_axes, remarked_length, remarked_speed
 from .tables import Table, counts, is_grouped_number
-from .volume import Axis, Volume, even_step
+from .volume import Axis, Volume, even_step, if_telling
 from .wanted import Wanted
 
 _SMALLEST_GRID_POINTS = 4  # So few rows of a model's own values can fill a grid, go on evenly or add up by chance.
@@ -48,6 +49,7 @@ def table_as_volume(table: Table, values: np.ndarray, wanted: Wanted) -> Volume:
         return with_remarked_unit(Volume(values), table)
     named = named_columns(table)
     if len(named) > 1:
+        refuse_upward(table.remarks)
         return with_remarked_unit(_from_list(table, values, named, wanted), table)
     if _looks_like_list(values):
         raise FCIError("it looks like coordinates and values: name its columns in a first line, such as x,z,vp")
@@ -59,11 +61,11 @@ def table_as_volume(table: Table, values: np.ndarray, wanted: Wanted) -> Volume:
 
 
 def with_remarked_unit(volume: Volume, table: Table) -> Volume:
-    """Give the values any unit of speed that the lines above them mention. Two make one that is not understood."""
+    """Give the values any unit that the lines above them mention."""
     if volume.unit:
         return volume
     lines = [*table.remarks, *(" ".join(titles) for titles in table.titles), table.corner]
-    return replace(volume, unit=" and ".join(sorted(speeds_in_remarks(lines))))
+    return replace(volume, unit=remarked_speed(lines))
 
 
 def _grid_lines(points: np.ndarray) -> list[_GridLine] | None:
@@ -138,7 +140,7 @@ def _axis(title: str, labels: np.ndarray | None, table: Table) -> Axis:
     """Labels are coordinates, unless they only count."""
     if labels is None or (counts(labels) and not read_label(title).coordinate):
         return Axis.named(title)
-    return Axis.of(title, labels, "" if read_label(title).unit else remarked_length(table))
+    return Axis.of(title, labels, "" if read_label(title).unit else remarked_length(table.remarks))
 
 
 def _from_grid(table: Table, values: np.ndarray, named: dict[str, Column]) -> Volume:
@@ -150,9 +152,9 @@ def _from_grid(table: Table, values: np.ndarray, named: dict[str, Column]) -> Vo
     has_index = table.labels is not None or bool(named) or table.has_blank_corner or counts(values[:, 0], first=0)
     if not has_index:
         _refuse_unmarked_labels(values)
-        return Volume(values)
+        return Volume(values, if_telling([Axis.named(name) for name in remarked_axes(table.remarks)]))
     corner = naming_row(table)[0] if named else table.corner
-    rows, columns = _corner_titles(corner)
+    rows, columns = _corner_titles(corner) if corner else remarked_axes(table.remarks)
     axes = [_axis(rows, values[:, 0], table), _axis(columns, table.labels, table)]
     return Volume(values[:, 1:], axes if any(axis.coordinate or axis.step for axis in axes) else ())
 

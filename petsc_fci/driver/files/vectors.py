@@ -7,19 +7,25 @@ import numpy as np
 
 from ...errors import FCIError
 from .table_values import load_plain, to_numbers
-from .tables import COMMENT, Line, Table, split_table
-from .text import decode, parse_complex
+from .tables import COMMENT, Line, Table, counts, split_table
+from .text import decode, is_number, parse_complex
 
 _STARTS_WITH_NUMBER = re.compile(r'["(\s]*[-+]?[.,]?\d')
 _COMPLEX_NUMBER = re.compile(r"[\d.]\s?\*?(im|[ijI])\b|\(.*,.*\)")
 # What VecView puts around the numbers and between those of two ranks, by default and for MATLAB.
 _PETSC_FRAME = re.compile(r"^[ \t%]*(Vec Object:.*|type: .*|Process \[\d+\]|\w+ = \[|\];?)[ \t]*$", re.MULTILINE)
+_BLANK_CORNER = re.compile(r'(""|)[,;\t]')  # A data frame's first line starts so.
+_ROW_NUMBER = re.compile(r'^ *"?(\d+)"?[,;\t] *(?=\S)', re.MULTILINE)
+_INDEX_TITLE = re.compile("|i|k|n|id|row|index|dof|node", re.IGNORECASE)
+_COMMON_FACTOR = re.compile(r"^ *1\.0+e[-+]\d+ \* *$", re.MULTILINE)  # MATLAB shows one above the numbers.
 _PARENTHESES = re.compile(r"\([^()]*\)")
 _SPACED_IMAGINARY_SIGN = re.compile(r"(?<=[\d.])\s+([-+])\s+(?=[\d.,eE+-]+\s?\*?[ijI])")
 _SPACED_IMAGINARY_UNIT = re.compile(r"(?<=[\d.]) (?=(im|[ijI])\b)")
 _COMPLEX_SEPARATOR = re.compile(r"(?<=[ijIm)]),\s*|,?[;\s]+")
 _AFTER_RE_OR_IM = re.compile(r"[^a-z].*|(?<=re)al|(?<=im)ag(inary)?")
 _NUMBER_WITH_DECIMAL_COMMA = re.compile(r"[-+]?\d+(,\d+)?([eE][-+]?\d+)?")
+
+_FEWEST_NUMBERED = 3  # Fewer numbers with decimal commas may count up by chance.
 
 
 def read_vectors(path: Path) -> np.ndarray:
@@ -28,6 +34,9 @@ def read_vectors(path: Path) -> np.ndarray:
     if values is not None:
         return values
     text = _PETSC_FRAME.sub("", decode(path.read_bytes()))
+    if factor := _COMMON_FACTOR.search(text):
+        raise FCIError(f"it is a display with the factor {factor[0].strip(' *')} and few digits: save it as .mat")
+    text = _without_row_numbers(text)
     lines = _numeric_lines(text)
     if any(_COMPLEX_NUMBER.search(line) for _, line in lines):
         return _complex_rows(lines)
@@ -41,6 +50,23 @@ def read_vectors(path: Path) -> np.ndarray:
     if min(values.shape) > 1:
         raise FCIError("its columns could be several vectors or the parts of one: name them real and imag, or use .npy")
     return values
+
+
+def _require_in_order(numbers: np.ndarray) -> None:
+    if (np.diff(numbers) < 0).any():
+        raise FCIError("its rows have numbers, but are not in their order: sort them")
+
+
+def _without_row_numbers(text: str) -> str:
+    """Take off the first column that pandas and R write. Its comma would pass for a decimal one."""
+    numbers = np.array(_ROW_NUMBER.findall(text), float)
+    corner = _BLANK_CORNER.match(text)
+    if corner and len(numbers):
+        _require_in_order(numbers)
+        titles, _, rows = text[corner.end() :].partition("\n")
+        return ("" if is_number(titles) else f"{titles}\n") + _ROW_NUMBER.sub("", rows)
+    is_numbered = len(numbers) == len(_numeric_lines(text)) >= _FEWEST_NUMBERED and counts(numbers)
+    return _ROW_NUMBER.sub("", text) if is_numbered and _COMPLEX_NUMBER.search(text) else text
 
 
 def _read_plain_column(path: Path) -> np.ndarray | None:
@@ -95,6 +121,9 @@ def _from_named_parts(table: Table) -> np.ndarray | None:
     for titles in table.titles:
         names = [_AFTER_RE_OR_IM.sub("", title.lower()) for title in titles]
         if names.count("re") == names.count("im") == 1:
+            for column, title in enumerate(titles):
+                if _INDEX_TITLE.fullmatch(title):
+                    _require_in_order(to_numbers(table.only([column]).rows).ravel())
             parts = table.only([names.index("re"), names.index("im")])
             return to_numbers(parts.rows) @ [[1], [1j]]
     return None

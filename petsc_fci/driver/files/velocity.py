@@ -10,6 +10,7 @@ import numpy as np
 from ...errors import FCIError
 from ..dimensions import MODEL_DIMENSIONS
 from .access import reading
+from .beside import described
 from .containers import is_container, read_array
 from .limit import UNLIMITED, Limit
 from .raw import is_printable_raw, read_raw
@@ -70,7 +71,7 @@ def _read(path: Path, head: bytes, home: Path, layout: Layout, decimal_commas: b
     """Read a file by its format. ``home`` is the folder that the user's file is in, even if this is a copy."""
     suffix = path.suffix.lower()
     if is_container(path, head):
-        return read_array(path, head, _wanted(layout))
+        return described(read_array(path, head, _wanted(layout)))
     if suffix in (".sgy", ".segy"):
         return read_segy(path, layout.shape, layout.byte_order, layout.limit)
     if suffix == ".su":

@@ -1,7 +1,7 @@
 """An array from a file, with whatever the file says about its axes."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -79,15 +79,21 @@ class Axis:
         return f"axis {self.name}" if self.name else "unnamed axis"
 
 
+def if_telling(axes: Sequence[Axis]) -> Sequence[Axis]:
+    """Return no axes if nothing is known of any."""
+    return axes if any(axis != Axis() for axis in axes) else ()
+
+
 @dataclass(frozen=True)
 class Volume:
     """``axes`` is empty if the file says nothing of them, and so are the ``unit`` and the ``name`` of the values.
 
-    ``notes`` are warnings of what an option has overridden.
+    ``beside`` has what else in the file may describe it, and ``notes`` are warnings of what an option has overridden.
     """
 
     values: Any
     axes: Sequence[Axis] = ()
     unit: str = ""
     name: str = ""
+    beside: Mapping[str, np.ndarray] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
