@@ -60,6 +60,7 @@ def points(text, names=("depth", "x")):
         "Receiver positions\n10,120\n45,30\n",
         "# Format: x z\n120 10\n30 45\n",
         "# first depth, and then x\n10 120\n45 30\n",
+        "x (cm);z (m)\n12.000;10,0\n3.000;45\n",
         "Units,cm\nx,z\n12000,1000\n3000,4500\n",
         "# units: x km, z km\nx,z\n0.12,0.01\n0.03,0.045\n",
         "x,z,unit\n0.12,0.01,km\n0.03,0.045,km\n",
@@ -90,6 +91,7 @@ def test_points_are_read_as_they_are_labelled(text):
         ("# x, z in km\n0.12,0.01\n0.03,0.045\n", "give each its own"),
         ("# units: yards\nx,z\n120,10\n30,45\n", "yards"),
         ("x,z,unit\n0.12,0.01,km\n30,45,m\n", "km and m"),
+        ("name,x,z\na,120,10\nb,30,n/a\n", "line 3, column 3"),
         ("# z positive up\nx,z\n120,10\n30,45\n", "points down"),
     ],
 )

@@ -21,7 +21,7 @@ from .containers import is_container, read_array
 from .labels import HORIZONTAL, only_count
 from .limit import UNLIMITED, Limit
 from .remarks import refuse_upward, remarked_coordinates, remarked_length
-from .table_values import to_numbers
+from .table_values import columns_to_numbers, to_numbers
 from .tables import Table, counts, split_table
 from .units import METRES, length_unit
 from .volume import as_dense
@@ -66,7 +66,7 @@ def _from_table(table: Table, names: Sequence[str], unit: str) -> np.ndarray:
         _refuse_other_order(table, names)
         columns = _in_order(table)
         to_numbers(table.rows)  # This refuses rows of unequal length.
-    points = to_numbers(table.only([column.position for column in columns]).rows)
+    points = columns_to_numbers(table, [column.position for column in columns])
     could_add_up = len(points) > _LINE_POINTS or (len(points) == _LINE_POINTS and points[-1].all())
     if could_add_up and points[-1].any() and ends_with_totals(points) and not _is_line(points):
         raise FCIError(f"line {table.rows[-1][0]} holds the totals of those above: remove it, or put it first")
@@ -96,7 +96,7 @@ def _by_name(table: Table, names: Sequence[str]) -> list[Column]:
     if not set(wanted) <= set(named):
         raise FCIError(f"its columns are {listing}, but they must include {', '.join(names)}")
     for name in set(named) & {"depth", *HORIZONTAL} - set(wanted):
-        if np.ptp(to_numbers(table.only([named[name].position]).rows)):
+        if np.ptp(columns_to_numbers(table, [named[name].position])):
             raise FCIError(f"its columns are {listing}, and {name} varies, but the model has no such axis")
     return [named[name] for name in wanted]
 

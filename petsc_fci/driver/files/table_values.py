@@ -1,7 +1,7 @@
 """The numbers in a table, with any decimal and thousands marks."""
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from itertools import chain, islice
 from pathlib import Path
@@ -13,6 +13,7 @@ from ...errors import FCIError
 from .tables import COMMENT, Row, Table, split_table
 from .text import is_number, parse_number
 
+_GROUPED_BY_POINTS = re.compile(r"[-+]?[1-9]\d{0,2}(\.\d{3})+")
 _AMBIGUOUS_COMMA = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 
 # The start of a file that shows its layout: so many bytes, and some lines more in case the lines are long.
@@ -35,9 +36,12 @@ def _without_grouping(rows: list[Row], decimal_commas: bool) -> list[Row]:
         grouped = re.compile(rf"[-+]?\d{{1,3}}([{thousands}]\d{{3}})+[{decimal}]\d*")
         if any(grouped.fullmatch(cell) for _, cell in with_comma):
             return _without_thousands_mark(rows, thousands)
+    has_decimal_commas = not all(_AMBIGUOUS_COMMA.fullmatch(cell) for _, cell in with_comma)
+    if has_decimal_commas and all(_GROUPED_BY_POINTS.fullmatch(c) for _, cells in rows for c in cells if "." in c):
+        return _without_thousands_mark(rows, ".")
     if decimal_commas or not with_comma:
         return rows
-    if all(_AMBIGUOUS_COMMA.fullmatch(cell) for _, cell in with_comma):
+    if not has_decimal_commas:
         number, cell = with_comma[0]
         raise FCIError(
             f"line {number}: in {cell!r} the comma could mark decimals or thousands; save the numbers without it"
@@ -67,6 +71,14 @@ def to_numbers(rows: list[Row], ragged: bool = False, decimal_commas: bool = Fal
             raise FCIError(f"line {number} has {len(cells)} numbers, but line {first_number} has {len(parsed[0])}")
     lengths = {len(row) for row in parsed}
     return np.concatenate(parsed) if len(lengths) > 1 else np.array(parsed)
+
+
+def columns_to_numbers(table: Table, columns: Sequence[int]) -> np.ndarray:
+    """Return some columns as an array. The others are filled in, so that a message counts them too."""
+    rows = []
+    for number, cells in table.only(range(max(columns) + 1)).rows:
+        rows.append((number, [cell if k in columns else "0" for k, cell in enumerate(cells)]))
+    return to_numbers(rows)[:, list(columns)]
 
 
 def load_plain(lines: Any, **layout: Any) -> np.ndarray:

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from ...errors import FCIError
-from .table_values import load_plain, to_numbers
+from .table_values import columns_to_numbers, load_plain, to_numbers
 from .tables import COMMENT, Line, Table, counts, split_table
 from .text import decode, is_number, parse_complex
 
@@ -123,9 +123,8 @@ def _from_named_parts(table: Table) -> np.ndarray | None:
         if names.count("re") == names.count("im") == 1:
             for column, title in enumerate(titles):
                 if _INDEX_TITLE.fullmatch(title):
-                    _require_in_order(to_numbers(table.only([column]).rows).ravel())
-            parts = table.only([names.index("re"), names.index("im")])
-            return to_numbers(parts.rows) @ [[1], [1j]]
+                    _require_in_order(columns_to_numbers(table, [column]).ravel())
+            return columns_to_numbers(table, [names.index("re"), names.index("im")]) @ [[1], [1j]]
     return None
 
 
