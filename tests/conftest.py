@@ -5,7 +5,7 @@ import pytest
 
 
 def pytest_addoption(parser):
-    parser.addoption("--stride", type=int, default=1, help="run only every so many cases of each test")
+    parser.addoption("--stride", type=int, default=1, help="run only every so many cases of each file")
 
 
 def pytest_configure(config):
@@ -31,9 +31,8 @@ def pytest_collection_modifyitems(config, items):
     cases = Counter()
     kept = []
     for item in items:
-        test = item.path, item.originalname
-        is_due = cases[test] % config.getoption("stride") == 0
-        cases[test] += 1
+        is_due = cases[item.path] % config.getoption("stride") == 0
+        cases[item.path] += 1
         if item.get_closest_marker("slow") and os.environ.get("TEST_STRIDE") != "1":
             item.add_marker(pytest.mark.skip("it runs with TEST_STRIDE=1"))
         if is_due and (not IS_REAL or item.get_closest_marker("real")):

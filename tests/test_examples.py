@@ -26,6 +26,7 @@ def test_two_flags(name):
     assert max(numbers(done, "relative residual")) <= 1e-8
 
 
+@pytest.mark.slow
 def test_maxwell_dipole():
     options = ("-options_file", "two_flags.opts", "-n", 32, "-ksp_view")
     done = run(sys.executable, "maxwell_dipole.py", *options, cwd=EXAMPLES)
@@ -39,6 +40,7 @@ def test_real_blocks():
     assert numbers(done, "relative residual")[0] <= 1e-8 and "symmetric form, blocked" in done.stdout
 
 
+@pytest.mark.slow
 def test_sweep_keeps_its_memory_flat(tmp_path):
     options = ["-options_file", "sweep.opts", "-n", 20, "-frequencies", 500, "-plot", tmp_path / "response.png"]
     done = run(sys.executable, "sweep.py", *options, ranks=2, cwd=EXAMPLES)
@@ -65,6 +67,7 @@ def test_dolfinx():
 
 
 @pytest.mark.skipif(importlib.util.find_spec("dolfinx") is None, reason="needs DOLFINx")
+@pytest.mark.slow
 def test_edge_elements_of_second_order_with_the_hosts_spaces():
     done = run(sys.executable, EXAMPLES / "dolfinx_maxwell.py", 8, 2, ranks=2)
     assert numbers(done, "L2 error")[0] < 0.02 and 0 < int(done.stdout.split()[0]) < 40

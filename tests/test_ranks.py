@@ -8,7 +8,7 @@ from support import run
 
 pytestmark = pytest.mark.launcher
 
-STRIDE = os.environ.get("TEST_STRIDE", "8")  # Every test runs again, but of its cases only one in so many.
+STRIDE = os.environ.get("TEST_STRIDE", "8")  # One case in so many runs again. All of them take ten minutes.
 
 
 @pytest.mark.real
