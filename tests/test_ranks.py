@@ -12,7 +12,10 @@ STRIDE = os.environ.get("TEST_STRIDE", "8")  # One case in so many runs again. A
 
 
 @pytest.mark.real
-@pytest.mark.parametrize("ranks, marker", [(2, "parallel or splits"), (3, "splits"), (4, "splits")])
+@pytest.mark.parametrize(
+    "ranks, marker",
+    [(2, "parallel or splits"), *(pytest.param(ranks, "splits", marks=pytest.mark.slow) for ranks in (3, 4))],
+)
 def test_on_several_ranks(ranks, marker):
     pytest_run = ("-m", "mpi4py", "-m", "pytest", "-xq", "-m", marker, "-p", "no:cacheprovider")
     done = run(sys.executable, *pytest_run, f"--stride={STRIDE}", ranks=ranks, timeout=1200)
