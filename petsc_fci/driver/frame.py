@@ -14,6 +14,7 @@ from .number_lists import listed
 
 _SUSPECT_STEP = 0.5  # Beside speeds in km/s, smaller steps in no unit are more likely kilometres than metres.
 _SAME_SPACING_RTOL = 1e-3  # A file may hold its spacing to few digits.
+_SAME_ORIGIN_RTOL = 1e-6  # It may hold its origin in single precision.
 _NAMED_AXES = {"first": 0, "last": -1}
 
 
@@ -173,7 +174,8 @@ class Frame:
             np.array([axis.origin or 0, axis.step]) * (factor or 1)
             for axis, factor in zip((ours, theirs), factors, strict=True)
         )
-        return np.allclose(first, second, rtol=0, atol=_SAME_SPACING_RTOL * abs(first[1]) + 1e-6 * abs(first[0]))
+        origin, step = np.abs(first)
+        return np.allclose(first, second, rtol=0, atol=_SAME_SPACING_RTOL * step + _SAME_ORIGIN_RTOL * origin)
 
 
 def _names(axes: Sequence[Axis]) -> list[str]:

@@ -111,6 +111,8 @@ class Memory:
     def expected_gibibytes(self, unknowns: int, vectors: float, route_bytes: float, plots: bool) -> float:
         """Return the peak of all ranks together, if so much is still to be allocated."""
         ranks = self._ranks
-        to_come = route_bytes + _SCALAR_BYTES * unknowns * vectors + ranks.size * _KERNEL_BYTES + plots * _PLOT_BYTES
+        to_come = route_bytes + _SCALAR_BYTES * unknowns * vectors + ranks.size * _KERNEL_BYTES
+        if plots:
+            to_come += _PLOT_BYTES
         to_come = min(to_come, ranks.sum(free_bytes(ranks)))
         return max(ranks.sum(resident_bytes()) + to_come, ranks.sum(peak_bytes())) / GIBIBYTE

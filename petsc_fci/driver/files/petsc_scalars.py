@@ -70,7 +70,8 @@ def _from_quads(raw: np.ndarray) -> np.ndarray:
 def _seem_quads(raw: np.ndarray) -> bool:
     """As complex doubles, their imaginary parts would be noise. If those are zero, the shorter decimals are meant."""
     words = raw.view(">u8").reshape(-1, 2)
-    words = np.unique(words[:: len(words) // _SAMPLE | 1].astype(np.uint64), axis=0)
+    odd_stride = len(words) // _SAMPLE | 1
+    words = np.unique(words[::odd_stride].astype(np.uint64), axis=0)
     sample = words.astype(">u8").view(np.uint8).ravel()
     real, imag = np.abs(sample.view(">f8").reshape(-1, 2).T)
     if imag.any():

@@ -119,14 +119,15 @@ def _without_numbering(table: Table) -> Table:
     """Take off the numbers that a data frame gives to its columns and its rows."""
     number, first = table.rows[0]
     has_corner = not first[0]
-    is_numbering = first[has_corner:] == [str(k) for k in range(len(first) - has_corner)]
+    labels = first[1:] if has_corner else first
+    is_numbering = labels == [str(k) for k in range(len(labels))]
     if is_numbering and not table.has_header and table.labels is None and len(first) > 1:
         rest = table._replace(rows=table.rows[1:])
-        has_decimals = any("." in cell for _, cells in rest.rows for cell in cells)
+        has_decimals = all("." in cell for _, cells in rest.rows for cell in cells)
         if rest.rows and has_corner:
             return rest.only(range(1, len(first)))
         if not _is_line(to_numbers(table.rows)) and rest.rows:
-            if has_decimals and all("." in cell for _, cells in rest.rows for cell in cells):
+            if has_decimals:
                 return rest
             raise FCIError(f"line {number} could be a point or a data frame's header: name the columns, as depth,x")
     if table.labels is not None and not counts(table.labels):

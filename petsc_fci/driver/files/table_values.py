@@ -39,9 +39,7 @@ def _without_grouping(rows: list[Row], decimal_commas: bool) -> list[Row]:
     has_decimal_commas = not all(_AMBIGUOUS_COMMA.fullmatch(cell) for _, cell in with_comma)
     if has_decimal_commas and all(_GROUPED_BY_POINTS.fullmatch(c) for _, cells in rows for c in cells if "." in c):
         return _without_thousands_mark(rows, ".")
-    if decimal_commas or not with_comma:
-        return rows
-    if not has_decimal_commas:
+    if with_comma and not has_decimal_commas and not decimal_commas:
         number, cell = with_comma[0]
         raise FCIError(
             f"line {number}: in {cell!r} the comma could mark decimals or thousands; save the numbers without it"

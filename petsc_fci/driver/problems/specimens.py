@@ -24,17 +24,23 @@ def _along(axis: int, line: Any, others: Sequence[Any]) -> Any:
 
 def _stretching(count: int, layers: bool) -> np.ndarray:
     depth = np.maximum(2 * np.abs(np.linspace(-1, 1, count)) - 1, 0)
-    return 1 + layers * _STRETCH * depth**2
+    stretch = _STRETCH if layers else 0j
+    return 1 + stretch * depth**2
+
+
+def _mass(layers: bool) -> complex:
+    """Without layers, the medium itself absorbs."""
+    return 1 + 0j if layers else 1 + _DAMPING
 
 
 def grid(shape: Sequence[int], layers: bool = False, density: bool = False, phase: complex = 0) -> Any:
     """Return five or seven points, with a PML or with damping. With a Bloch ``phase`` the last axis is periodic."""
     identities = [sp.identity(length) for length in shape]
-    matrix = -(_WAVENUMBER**2) * (1 + (not layers) * _DAMPING) * _kron(identities)
+    matrix = -(_WAVENUMBER**2) * _mass(layers) * _kron(identities)
     for axis, length in enumerate(shape):
         is_periodic = bool(phase) and axis == len(shape) - 1
         stretch = _stretching(2 * length + 1, layers and not is_periodic)
-        weights = np.linspace(1, 1 + density, length + 1) / stretch[::2]
+        weights = np.linspace(1, 2 if density else 1, length + 1) / stretch[::2]
         difference = sp.diags([-1.0, 1.0], [-1, 0], (length + 1, length))
         line = sp.diags(1 / stretch[1::2]) @ difference.T @ sp.diags(weights) @ difference
         if is_periodic:
@@ -81,7 +87,7 @@ def yee(cells: int, layers: bool, metal: bool = False) -> Any:
         curl[face][edge] = sign * _along(across, up, others)
         dual[edge][face] = sign * _along(across, down, others)
     stiffness = sp.bmat(dual) @ sp.bmat(curl)
-    permittivity = np.full(stiffness.shape[0], 1 + (not layers) * _DAMPING)
+    permittivity = np.full(stiffness.shape[0], _mass(layers))
     if metal:
         permittivity[len(permittivity) // 2] = -10 + 1j
     return sp.csr_matrix(stiffness - sp.diags(_WAVENUMBER**2 * permittivity))

@@ -125,9 +125,8 @@ class Survey:
 
     def _mass(self, rows: slice) -> np.ndarray:
         kernel = Kernel.SINC if self._filtered else Kernel.TENT
-        if (
-            self.model.has_gas
-        ):  # It yields thousands of times more than a liquid, which any blur would fill with bubbles.
+        if self.model.has_gas:
+            # A gas yields thousands of times more than a liquid, which any blur would fill with bubbles.
             kernel = Kernel.CELLS
         planes, matrices = self._averaging(self._slab_positions(rows), kernel)
         values = self.model.slowness(self._slowest, planes)
