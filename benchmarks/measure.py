@@ -22,7 +22,7 @@ from petsc_fci import solve_many
 from petsc_fci.driver.compare import fci_solver, stock_runs, timed
 from petsc_fci.driver.problems.helmholtz import Problem
 from petsc_fci.linalg.creation import create_aij
-from petsc_fci.linalg.fft import fastest_fft
+from petsc_fci.routes.fourier.fft import fastest_fft
 from petsc_fci.runtime import KSP, Mat, PETSc, Vec, call
 
 SLOW_SECONDS = 10

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any
 from .errors import FCIError
 
 if TYPE_CHECKING:
-    from .linalg.fourier import create_fourier_matrix
     from .plugin.fci import FCI
     from .plugin.laplacian import InverseLaplacian
     from .plugin.many import solve_many
     from .plugin.polynomial import Polynomial
+    from .routes.fourier.matrix import create_fourier_matrix
 
 __version__ = "0.1.0"
 __all__ = ["FCI", "FCIError", "InverseLaplacian", "Polynomial", "create_fourier_matrix", "solve_many"]
@@ -22,7 +22,7 @@ _HOMES = {
     "FCI": ".plugin.fci",
     "InverseLaplacian": ".plugin.laplacian",
     "Polynomial": ".plugin.polynomial",
-    "create_fourier_matrix": ".linalg.fourier",
+    "create_fourier_matrix": ".routes.fourier.matrix",
     "solve_many": ".plugin.many",
 }
 

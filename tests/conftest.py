@@ -53,7 +53,7 @@ def empty_options():
 @pytest.fixture(autouse=True)
 def without_coarse_or_direct_routes(request, monkeypatch):
     """On problems this small, these would stand in for whatever route a test is about."""
-    from petsc_fci.routes import ROUTES
+    from petsc_fci.routes.registry import ROUTES
     from petsc_fci.routes.route import Unsuitable
 
     def refuse(analysis, settings):

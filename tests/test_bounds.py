@@ -10,16 +10,16 @@ from gallery import finite_differences, finite_differences_pml, finite_elements,
 from support import WORLD, refused, set_options, shell_of
 
 from petsc_fci import create_fourier_matrix
-from petsc_fci.analysis.bounds import estimate_rectangle
-from petsc_fci.analysis.conventions import inspect
-from petsc_fci.analysis.eps import Eigenproblem, Estimator
-from petsc_fci.analysis.normalised import analyse
-from petsc_fci.analysis.obstacles import Obstacle
-from petsc_fci.analysis.pairing import PairingHints, find_layout
-from petsc_fci.analysis.spectrum import Known
 from petsc_fci.errors import FCIError
 from petsc_fci.linalg.matrix import ProductCounter, require_square
+from petsc_fci.linalg.pairing import PairingHints, find_layout
 from petsc_fci.runtime import IS_REAL, PETSc
+from petsc_fci.spectrum.analysis import analyse
+from petsc_fci.spectrum.bounds import Known
+from petsc_fci.spectrum.conventions import inspect
+from petsc_fci.spectrum.eps import Eigenproblem, Estimator
+from petsc_fci.spectrum.estimates import estimate_rectangle
+from petsc_fci.spectrum.obstacles import Obstacle
 
 pytestmark = [pytest.mark.real, pytest.mark.parallel]
 
@@ -97,7 +97,7 @@ CASES = {
 @pytest.mark.parametrize("known", [Known(contour=True), Known(slepc=True)], ids=["contour", "slepc"])
 @pytest.mark.parametrize("case", CASES)
 def test_slepc_estimates_both_bounds_of_any_matrix(case, known, monkeypatch):
-    monkeypatch.setattr("petsc_fci.analysis.spectrum._ESTIMATE_BELOW", 100)
+    monkeypatch.setattr("petsc_fci.spectrum.bounds._ESTIMATE_BELOW", 100)
     make, entries = CASES[case]
     with opened(make(entries)) as matrix:
         analysis = analyse(matrix, known, "")
@@ -156,7 +156,7 @@ def test_the_compiled_kernel_finds_the_same_ends_and_leaves_its_storage(scale, m
     units = sp.diags(10 ** np.random.default_rng(0).uniform(-3, 3, MESH.shape[0]))
     with opened(assembled(scale * units @ MESH @ units)) as matrix:
         plain = analyse(matrix, Known(), "")
-        monkeypatch.setattr("petsc_fci.analysis.bounds._SLICED_FROM", 1)
+        monkeypatch.setattr("petsc_fci.spectrum.estimates._SLICED_FROM", 1)
         compiled = analyse(matrix, Known(), "")
         assert_encloses(compiled.box, np.linalg.eigvals(dense(compiled.operator)))
         (spare,) = compiled.operator.spare.values()
@@ -179,7 +179,7 @@ def test_without_slepc4py_arnoldi_stands_in_and_says_why(monkeypatch):
 
 def test_an_error_in_a_product_comes_out_as_it_is_and_frees_the_shell(monkeypatch):
     destroyed = []
-    monkeypatch.setattr("petsc_fci.analysis.eps._Shell.destroy", lambda *_: destroyed.append(True), raising=False)
+    monkeypatch.setattr("petsc_fci.spectrum.eps._Shell.destroy", lambda *_: destroyed.append(True), raising=False)
 
     def product(x):
         raise FCIError("no product")

@@ -36,11 +36,11 @@ from support import (
 )
 
 import petsc_fci
-from petsc_fci.analysis.elements import Kind, classify
-from petsc_fci.analysis.quadratic import quadratic_interpolation
-from petsc_fci.analysis.vertices import find_vertices
 from petsc_fci.linalg.matrix import ProductCounter
 from petsc_fci.linalg.stored import StoredMatrix
+from petsc_fci.routes.meshes.elements import Kind, classify
+from petsc_fci.routes.meshes.quadratic import quadratic_interpolation
+from petsc_fci.routes.meshes.vertices import find_vertices
 
 pytestmark = [pytest.mark.all_routes, pytest.mark.real, pytest.mark.parallel]
 COARSE = f"{FLAGS} -pc_fci_route coarse -ksp_rtol 1e-7"
@@ -220,7 +220,7 @@ def test_spaces_that_do_not_fit_are_refused(spaces, words):
 
 
 def test_another_route_solves_a_coarse_level_that_cannot_be_factorised(monkeypatch):
-    monkeypatch.setattr("petsc_fci.routes.coarse.cycle.free_bytes", lambda ranks: 1000)
+    monkeypatch.setattr("petsc_fci.routes.meshes.cycle.free_bytes", lambda ranks: 1000)
     result = solved(native(acoustics()[0]))
     assert result.reached(1e-7) and "would not fit" in result.view and result.applications <= 30
     assert result.statistics["factorisations"] == 0 < result.statistics["coarse_products"]

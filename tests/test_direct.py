@@ -29,7 +29,7 @@ from support import (
 )
 
 import petsc_fci
-from petsc_fci.analysis.dissection import dissect
+from petsc_fci.linalg.dissection import dissect
 from petsc_fci.linalg.factors import best_package, has_single_precision
 from petsc_fci.linalg.matrix import HostMatrix, ProductCounter
 

@@ -8,11 +8,11 @@ from maxwell import Maxwell
 from support import FLAGS, WORLD, create_ksp, error_of, gathered, neumann, noise, solve, view
 
 import petsc_fci
-from petsc_fci.analysis.operator import Operator
-from petsc_fci.analysis.scalings import Scaling
-from petsc_fci.engines.execution import Execution
-from petsc_fci.engines.krylov import KrylovEngine
+from petsc_fci.linalg.execution import Execution
 from petsc_fci.linalg.matrix import HostMatrix, ProductCounter
+from petsc_fci.routes.recurrences import KrylovEngine
+from petsc_fci.spectrum.operator import Operator
+from petsc_fci.spectrum.scalings import Scaling
 
 pytestmark = pytest.mark.parallel
 OPTIONS = f"{FLAGS} -ksp_rtol 1e-7"
@@ -33,7 +33,7 @@ KINDS = {  # The problem, the route that solves it, what else the view must name
 @pytest.fixture(autouse=True)
 def without_yee_grids(monkeypatch):
     """Here they stand for any curl of a curl, as on a mesh."""
-    monkeypatch.setattr("petsc_fci.analysis.conventions.find_yee_grid", lambda *_: None)
+    monkeypatch.setattr("petsc_fci.spectrum.conventions.find_yee_grid", lambda *_: None)
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -114,7 +114,7 @@ def test_a_halted_recurrence_in_single_precision_ends_by_itself():
 @pytest.mark.parametrize("columns", [2, 7, 16])
 def test_a_block_of_sources_on_a_reordered_mesh(columns, monkeypatch):
     monkeypatch.setattr("petsc_fci.linalg.sliced._SHORT", 64)
-    monkeypatch.setattr("petsc_fci.analysis.bounds._SLICED_FROM", 100)
+    monkeypatch.setattr("petsc_fci.spectrum.estimates._SLICED_FROM", 100)
     matrix = finite_elements(12, 2, 2, 3)[0]
     mat, values = to_petsc(matrix), noise(625 * columns).reshape(625, columns)
     ksp, fields = create_ksp(mat, OPTIONS), to_dense(mat, values)

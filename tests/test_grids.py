@@ -60,7 +60,7 @@ def test_a_compact_stencil_takes_the_viscous_form(multiplied):
 def test_a_wide_stencil_keeps_its_axes_and_its_frequency(shape, ppw, form, monkeypatch):
     """These lengths have short factors, which could pass for a third axis."""
     if form == "viscous bands":  # As with a varying density.
-        monkeypatch.setattr("petsc_fci.routes.wave.suits_wide_star", lambda analysis: False)
+        monkeypatch.setattr("petsc_fci.routes.wave_choice.suits_wide_star", lambda analysis: False)
     problem = StretchedProblem(shape, ppw, lambda rows: np.ones(shape)[rows], None, [(14, 14)] * 2, False)
     result = solve(problem.matrix(PETSc.COMM_WORLD), OPTIONS)
     assert result.reached(1e-7) and f"{form}, 17" in result.view and "grew" not in result.view

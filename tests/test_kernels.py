@@ -10,16 +10,16 @@ from scipy.sparse.csgraph import breadth_first_order
 from support import FLAGS, WORLD, apply_pc, create_ksp, error_of, gathered, noise, solve
 
 from petsc_fci import solve_many
-from petsc_fci.analysis.operator import Operator
-from petsc_fci.analysis.scalings import Scaling
 from petsc_fci.driver.problems.helmholtz import Problem
-from petsc_fci.engines.execution import Execution
-from petsc_fci.engines.krylov import KrylovEngine
-from petsc_fci.engines.shifted import Doubled, Shifted
-from petsc_fci.engines.sliced import SlicedWave
-from petsc_fci.kernels.pointwise import pack_halves
+from petsc_fci.linalg.execution import Execution
 from petsc_fci.linalg.matrix import HostMatrix, ProductCounter
+from petsc_fci.linalg.pointwise_kernels import pack_halves
+from petsc_fci.polynomials.shifted import Doubled, Shifted
+from petsc_fci.routes.meshes.wave import SlicedWave
+from petsc_fci.routes.recurrences import KrylovEngine
 from petsc_fci.runtime import PETSc
+from petsc_fci.spectrum.operator import Operator
+from petsc_fci.spectrum.scalings import Scaling
 
 pytestmark = pytest.mark.parallel
 FIXED = f"{FLAGS} -fci_shifted_ksp_poly_degree 37"
@@ -152,7 +152,7 @@ def test_shifted_rows_take_no_memory_for_other_ranks_columns(form):
 
 
 def test_tiles_cover_the_grid(monkeypatch):
-    monkeypatch.setattr("petsc_fci.engines.patch.WAVEFRONT_BYTES", 1)
+    monkeypatch.setattr("petsc_fci.linalg.patch.WAVEFRONT_BYTES", 1)
     check(to_petsc(box_stencil((19, 23, 7))), FIXED, "27 points")
 
 
@@ -169,7 +169,7 @@ def test_a_wavefront_of_slices_changes_nothing(monkeypatch, sources, caches):
         return found
 
     def solution(cache_bytes):
-        monkeypatch.setattr("petsc_fci.engines.sliced.WAVEFRONT_BYTES", cache_bytes)
+        monkeypatch.setattr("petsc_fci.routes.meshes.wave.WAVEFRONT_BYTES", cache_bytes)
         depths.clear()
         ksp = create_ksp(mat, f"{FLAGS} -ksp_rtol 0.3")
         x = to_dense(mat, 0 * values)
@@ -281,6 +281,6 @@ def test_source_halves_are_packed_to_three_digits():
 def test_scipy_serves_when_ducc_is_absent(monkeypatch):
     problem, f = Problem.paper("spectral", (7, 5, 9)), noise(7 * 5 * 9)
     wanted = apply_pc(problem.matrix(PETSc.COMM_WORLD), FIXED, f)[0]
-    monkeypatch.setattr("petsc_fci.linalg.fft.find_spec", lambda _: None)
+    monkeypatch.setattr("petsc_fci.routes.fourier.fft.find_spec", lambda _: None)
     found, text = apply_pc(problem.matrix(PETSc.COMM_WORLD), FIXED, f)
     assert "SciPy FFT" in text and error_of(found, wanted) < 1e-12

@@ -7,9 +7,10 @@ import pytest
 from gallery import finite_differences
 from support import FLAGS, apply_pc, drive, error_of, noise, solve, to_petsc
 
-from petsc_fci.numerics import contours, cycles
-from petsc_fci.numerics.rectangle import Rectangle
+from petsc_fci.polynomials import cycle_coefficients
 from petsc_fci.routes.contour.plan import predicted_products
+from petsc_fci.spectrum import contours
+from petsc_fci.spectrum.rectangle import Rectangle
 
 BOX = Rectangle(-1, 2.8, -0.65, 0)
 SHIFTS = (1j, 1j / 2, 1j / 4, 1j / 8)
@@ -19,8 +20,8 @@ SHIFTS = (1j, 1j / 2, 1j / 4, 1j / 8)
     "q, delta, nu", [(1, 0.25, 0.866), (2, 0.688, 0.537), (3, 0.75, 0.530), (4, 0.75, 0.547), (5, 0.938, 0.416)]
 )
 def test_table_1(q, delta, nu):
-    assert cycles.taylor(BOX.shifted(1j), q, delta).rate == pytest.approx(nu, abs=0.003)
-    tuned = cycles.taylor(BOX.shifted(1j), q)
+    assert cycle_coefficients.taylor(BOX.shifted(1j), q, delta).rate == pytest.approx(nu, abs=0.003)
+    tuned = cycle_coefficients.taylor(BOX.shifted(1j), q)
     assert nu - 0.015 <= tuned.rate <= nu + 0.001  # The paper's search is coarser.
     assert tuned.delta == pytest.approx(delta, abs=0.03)
 
@@ -34,7 +35,7 @@ def test_table_1(q, delta, nu):
     ),
 )
 def test_table_2(q, printed):
-    found = [q * cycles.taylor(BOX.shifted(z), q).sweeps(0.01) for z in SHIFTS]
+    found = [q * cycle_coefficients.taylor(BOX.shifted(z), q).sweeps(0.01) for z in SHIFTS]
     assert found == pytest.approx(printed, abs=max(q, 2))
 
 
@@ -42,11 +43,11 @@ def test_table_2(q, printed):
     "z, q, delta, products", [(0.8j, 2, 0.51, 10), (0.4j, 3, 0.91, 18), (0.267j, 3, 0.88, 27), (0.2j, 3, 0.85, 39)]
 )
 def test_table_4(z, q, delta, products):
-    cycle = cycles.taylor(Rectangle(-1, 3.55, -0.9, 0).shifted(z))
+    cycle = cycle_coefficients.taylor(Rectangle(-1, 3.55, -0.9, 0).shifted(z))
     assert cycle.degree == q and products - q <= q * cycle.sweeps(0.2) <= products  # A finer delta can save a sweep.
-    assert q * cycles.taylor(Rectangle(-1, 3.55, -0.9, 0).shifted(z), q, delta).sweeps(0.2) == pytest.approx(
-        products, abs=q
-    )
+    assert q * cycle_coefficients.taylor(Rectangle(-1, 3.55, -0.9, 0).shifted(z), q, delta).sweeps(
+        0.2
+    ) == pytest.approx(products, abs=q)
     assert cycle.delta == pytest.approx(delta, abs=0.02)
 
 
@@ -86,7 +87,7 @@ def test_richardson_is_the_optimal_stationary_step(seed):
     rng = np.random.default_rng(seed)
     z = complex(rng.uniform(-1, 2), rng.choice([-1, 1]) * rng.uniform(0.7, 4))
     box = BOX.shifted(z)
-    cycle = cycles.richardson(box)
+    cycle = cycle_coefficients.richardson(box)
     rivals = cycle.steps[0] * (1 + 0.05 * noise(500, seed))
     assert np.abs(1 - rivals[:, None] * box.boundary()).max(axis=1).min() >= cycle.rate - 1e-12
     if abs(z - BOX.vertices.mean()) < abs(BOX.vertices[0] - BOX.vertices.mean()):

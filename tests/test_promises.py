@@ -159,13 +159,13 @@ def test_progress_shows_the_residual_and_the_time_left(as_bar, monkeypatch, capf
 UNCOMPILED = """
 import importlib, pkgutil
 from numba.core.dispatcher import Dispatcher
-from petsc_fci import kernels
+import petsc_fci
 from petsc_fci.driver.main import main
 from petsc_fci.runtime import PETSc
 PETSc.Options().setValue("precompile", True)
 assert main() == 0
-for found in pkgutil.iter_modules(kernels.__path__):
-    for name, kernel in vars(importlib.import_module(f"petsc_fci.kernels.{found.name}")).items():
+for found in pkgutil.walk_packages(petsc_fci.__path__, "petsc_fci."):
+    for name, kernel in vars(importlib.import_module(found.name)).items():
         if isinstance(kernel, Dispatcher) and not kernel.signatures:
             print("not loaded:", name)
 """

@@ -10,7 +10,7 @@ from support import FLAGS, POLYNOMIAL, create_ksp, held, refused, route_in, scal
 
 from petsc_fci.driver.problems.helmholtz import Problem
 from petsc_fci.plugin.settings import FCI_OPTIONS, POLYNOMIAL_OPTIONS
-from petsc_fci.routes import ROUTES
+from petsc_fci.routes.registry import ROUTES
 from petsc_fci.runtime import PETSc
 
 pytestmark = [pytest.mark.real, pytest.mark.parallel]

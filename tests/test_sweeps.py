@@ -31,7 +31,7 @@ from petsc_fci.linalg.factors import SparseFactors, best_package
 from petsc_fci.linalg.matrix import ProductCounter
 from petsc_fci.linalg.span import Span
 from petsc_fci.linalg.stored import StoredMatrix
-from petsc_fci.routes.coarse import cycle
+from petsc_fci.routes.meshes import cycle
 from petsc_fci.solve.renewal import Renewal
 
 pytestmark = [pytest.mark.parallel, pytest.mark.real]

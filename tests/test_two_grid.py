@@ -8,15 +8,15 @@ import scipy.sparse as sp
 from gallery import finite_differences, finite_differences_pml, layers, stretched_grid, to_petsc
 from support import FLAGS, WORLD, PETSc, all_but_the_first, error_of, held, noise, refused, solve
 
-from petsc_fci.analysis.operator import Operator
-from petsc_fci.analysis.separable import find_star
 from petsc_fci.driver.problems.stretched import StretchedProblem
-from petsc_fci.engines.execution import Execution
-from petsc_fci.engines.fine import FineGrid
-from petsc_fci.engines.patch import Partition, Patch
+from petsc_fci.linalg.execution import Execution
 from petsc_fci.linalg.matrix import HostMatrix, ProductCounter
-from petsc_fci.numerics.coarsening import coarsen
-from petsc_fci.numerics.lines import seven_point_line
+from petsc_fci.linalg.patch import Partition, Patch
+from petsc_fci.routes.grids.fine import FineGrid
+from petsc_fci.routes.grids.line_coefficients import seven_point_line
+from petsc_fci.routes.grids.lines import find_star
+from petsc_fci.routes.grids.two_grid_coefficients import coarsen
+from petsc_fci.spectrum.operator import Operator
 
 pytestmark = [pytest.mark.parallel, pytest.mark.all_routes]
 OPTIONS = f"{FLAGS} -ksp_rtol 1e-6"

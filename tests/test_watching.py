@@ -13,7 +13,7 @@ import petsc_fci
 from petsc_fci.plugin import interception
 from petsc_fci.plugin.iterations import IterationCounter
 from petsc_fci.runtime import PETSc
-from petsc_fci.solve.turn import Progress
+from petsc_fci.solve.attempt import Progress
 
 pytestmark = [pytest.mark.real, pytest.mark.parallel]
 Reason = PETSc.KSP.ConvergedReason

@@ -9,11 +9,11 @@ from gallery import to_petsc, to_vec
 from maxwell import Axis, Maxwell, ball, uniform, waveguide, wrapped
 from support import FLAGS, WORLD, PETSc, all_but_the_first, apply_pc, create_ksp, error_of, held, noise, solve, view
 
-from petsc_fci.analysis.yee.grid import find_yee_grid
-from petsc_fci.engines.execution import Execution
-from petsc_fci.engines.yee import YeeWave
+from petsc_fci.linalg.execution import Execution
 from petsc_fci.linalg.matrix import HostMatrix, ProductCounter
-from petsc_fci.numerics import fdtd
+from petsc_fci.polynomials import fdtd_coefficients
+from petsc_fci.routes.maxwell.fdtd import YeeWave
+from petsc_fci.routes.maxwell.grid import find_yee_grid
 
 pytestmark = pytest.mark.parallel
 OPTIONS = f"{FLAGS} -ksp_rtol 1e-7"
@@ -140,13 +140,13 @@ def test_steps_in_passes_equal_steps_one_by_one(kind, threads, monkeypatch):
     grid = find_yee_grid(matrix, np.ones(1, complex), True)
     fields = []
     for steps in (1, 3):
-        monkeypatch.setattr("petsc_fci.engines.patch.STEPS_A_PASS", steps)
-        monkeypatch.setattr("petsc_fci.engines.patch.WAVEFRONT_BYTES", 0)
-        monkeypatch.setattr("petsc_fci.engines.cells._cells_a_layer", lambda *_: (1, 1, 1))
+        monkeypatch.setattr("petsc_fci.linalg.patch.STEPS_A_PASS", steps)
+        monkeypatch.setattr("petsc_fci.linalg.patch.WAVEFRONT_BYTES", 0)
+        monkeypatch.setattr("petsc_fci.routes.maxwell.cells._cells_a_layer", lambda *_: (1, 1, 1))
         engine = YeeWave(matrix, grid, 0.2, Execution(single=True, threads=threads if steps > 1 else 1))
         assert f"{steps} steps a pass" in engine.name
         fields.append(noise(matrix.local_size, WORLD.rank))
-        engine.run(fdtd.current(0.2, 130, 1), fields[-1])
+        engine.run(fdtd_coefficients.current(0.2, 130, 1), fields[-1])
     assert engine.threads == threads and error_of(*fields) < 1e-4
 
 
@@ -156,13 +156,13 @@ def test_the_steady_state_is_the_solution(kind):
     distributed = host(matrix)
     grid = find_yee_grid(distributed, np.ones(1, complex), True)
     y = load[distributed.first :][: distributed.local_size].copy()
-    YeeWave(distributed, grid, 0.15, Execution(single=True)).run(fdtd.current(0.15, 3000, 1), y)
+    YeeWave(distributed, grid, 0.15, Execution(single=True)).run(fdtd_coefficients.current(0.15, 3000, 1), y)
     assert error_of(matrix @ np.concatenate(WORLD.gather(y)), load) < 1e-4
 
 
 @pytest.mark.parametrize("length", [0.1, 1, 2.5, 20])
 def test_a_drive_of_any_length_leaves_only_the_steady_charge(length):
-    assert fdtd.current(0.3, 200, length).sum() == pytest.approx(-1 / (2 - 2 * np.cos(0.3)))
+    assert fdtd_coefficients.current(0.3, 200, length).sum() == pytest.approx(-1 / (2 - 2 * np.cos(0.3)))
 
 
 def test_steps_grow_no_faster_than_the_cells():

@@ -6,17 +6,17 @@ from dataclasses import dataclass
 from itertools import product
 from time import perf_counter
 
-from ..analysis.normalised import analyse
-from ..analysis.pairing import PairingHints, find_layout
-from ..analysis.spectrum import Known
 from ..linalg.aij import has_entries
 from ..linalg.collectives import Collectives
 from ..linalg.creation import to_aij
 from ..linalg.matrix import ProductCounter
 from ..linalg.paired import Paired, Pairing
+from ..linalg.pairing import PairingHints, find_layout
 from ..linalg.shells import diagonal_rows
 from ..plugin.fci import FCI
 from ..runtime import IS_REAL, KSP, Comm, Mat, PETSc, Vec
+from ..spectrum.analysis import analyse
+from ..spectrum.bounds import Known
 from .solve import RESIDUAL_SLACK, relative_residual
 
 _SHIFT = 0.5  # Of the shifted Laplacian, in units of the largest squared wavenumber.

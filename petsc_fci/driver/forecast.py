@@ -1,7 +1,8 @@
 """The line that says what a solve is about to take, once FCI has seen the matrix and knows its route."""
 
 from ..plugin.fci import backend_of
-from ..routes import coarse, contour
+from ..routes import contour
+from ..routes.meshes import route
 from ..routes.route import FLEXIBLE, Candidate
 from ..runtime import KSP
 from ..solve.choice import USUAL_DIGITS
@@ -9,7 +10,7 @@ from .jobs import Job, Operands
 
 # A solve stores only the directions that it needs, however many would fit.
 _USUAL_DIRECTIONS = 4
-_DIRECTIONS = {coarse.KEY: 25, contour.KEY: 15}
+_DIRECTIONS = {route.KEY: 25, contour.KEY: 15}
 _VECTORS_HELD = 12  # The right-hand side, the solution and the KSP's work space are there already.
 _LEAN_VECTORS_HELD = 2
 _NEAR_FLOOR = 3  # A factorisation that takes less than so many times the predicted work may well be needed.

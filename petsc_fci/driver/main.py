@@ -8,11 +8,11 @@ from ..errors import FCIError, cause_of, out_of_memory
 from ..hooks import report, warn
 from ..linalg.collectives import Collectives
 from ..linalg.memory import set_ceiling
-from ..numerics.contours import Contour
 from ..options_table import Settings, given
 from ..plugin.fci import backend_of
 from ..plugin.settings import fci_settings, polynomial_settings
 from ..runtime import PETSc
+from ..spectrum.contours import Contour
 from . import HELP_WORDS
 from .compare import compare
 from .forecast import describe_memory

@@ -8,9 +8,9 @@ import numpy as np
 
 from ..errors import FCIError
 from ..linalg.collectives import Collectives
-from ..numerics.contours import Contour
 from ..options_table import Settings, given
 from ..runtime import Vec
+from ..spectrum.contours import Contour
 from .dimensions import DIM_3D
 from .files import wavefields
 from .files.temporary import PendingFile

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..numerics.contours import Contour
+from ..spectrum.contours import Contour
 from .dimensions import DIM_2D
 from .files.extras import import_extra
 

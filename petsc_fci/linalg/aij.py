@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..kernels.rows import Csr, Rows
 from ..runtime import Mat, PETSc, call
+from .row_kernels import Csr, Rows
 
 _STORED = ("aij", "dense", "sell", "diagonal")  # Parts of the names of the types that store their entries.
 

@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ..kernels.vectors import accumulate, dots, store_rounded
 from .collectives import Collectives
+from .vector_kernels import accumulate, dots, store_rounded
 
 _CANCELLED = 1e-3  # A vector that keeps less of its squared norm is orthogonalised a second time.
 _NOISE_ULPS = 50  # What is left of a vector is new only if it is well above the rounding of its components.

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import FCIError
-from ..kernels.vectors import largest, squares
 from ..runtime import Comm
+from .vector_kernels import largest, squares
 
 
 class Collectives:

@@ -12,16 +12,16 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..errors import FCIError
-from ..kernels.block import LANES, interleave, multiply_block
-from ..kernels.rows import Csr, Rows, absolute_sums, find_diagonal
-from ..kernels.simd import aligned_zeros
+from ..routes.fourier.matrix import FourierOperator, fourier_context
 from ..runtime import SPAN, Mat, PETSc, Vec, call
 from .aij import has_entries, is_aij, local_rows
+from .block_kernels import LANES, interleave, multiply_block
 from .collectives import Collectives
 from .conversion import aij_copy
 from .creation import to_aij
-from .fourier import FourierOperator, fourier_context
 from .halo import Halo, ghost_halo
+from .row_kernels import Csr, Rows, absolute_sums, find_diagonal
+from .simd import aligned_zeros
 from .sparse import entries_of, fetched_rows, row_of_each_entry, transposed_far, transposed_own, with_columns
 
 _NOMINAL_ROW_LENGTH = 7  # A matrix without entries is logged as a seven-point stencil.

@@ -6,12 +6,12 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from ..kernels import sliced
-from ..kernels.rows import Csr
-from ..kernels.simd import aligned_zeros
-from ..kernels.sliced import SLICE, Sliced
+from . import sliced_kernels
 from .halo import Halo
 from .matrix import Matrix
+from .row_kernels import Csr
+from .simd import aligned_zeros
+from .sliced_kernels import SLICE, Sliced
 
 _WINDOW = 256  # Rows among which those of equal length are brought together.
 _SHORT = 2**16  # Columns that a 16-bit offset spans. As many entries of a field also stay in cache.
@@ -84,7 +84,7 @@ class SlicedMatrix:
         with matrix.rows() as rows:
             lengths = np.empty(count, np.int64)
             is_complex = np.empty(count, bool)
-            sliced.survey_rows(rows, left, lengths, is_complex, self.diagonal)
+            sliced_kernels.survey_rows(rows, left, lengths, is_complex, self.diagonal)
             order = _grouped(order, lengths, is_complex)
 
             self.length = self.padded + len(rows.ghosts)
@@ -95,7 +95,7 @@ class SlicedMatrix:
             self.halo = Halo(matrix.ranks, matrix.ranges, rows.ghosts.astype(np.int64), places[count:], self.places)
 
             self.entries = self._allocate(lengths, is_complex)
-            span, self.reach = sliced.fill_slices(rows, left, order, places, self.entries)
+            span, self.reach = sliced_kernels.fill_slices(rows, left, order, places, self.entries)
         if span < _SHORT:
             self.entries = self.entries._replace(columns=self.entries.columns.astype(np.uint16))
 

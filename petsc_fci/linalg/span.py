@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg.blas import zherk
 
-from ..kernels.vectors import accumulate, dots
 from .basis import Basis
 from .collectives import Collectives
+from .vector_kernels import accumulate, dots
 
 BlockMap = Callable[[np.ndarray, np.ndarray], None]  # It writes the image of each row of one array into the other.
 

@@ -9,8 +9,8 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from ..kernels.rows import Csr
 from .collectives import Collectives
+from .row_kernels import Csr
 
 
 def entries_of(starts: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

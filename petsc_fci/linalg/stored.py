@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from ..kernels.rows import Csr, Rows, multiply
 from ..runtime import Mat, PETSc
 from .collectives import Collectives
 from .matrix import Matrix, ProductCounter
+from .row_kernels import Csr, Rows, multiply
 
 
 class StoredMatrix(Matrix):

@@ -3,22 +3,22 @@
 from dataclasses import replace
 from functools import partial
 
-from ..analysis.pairing import PairingHints, find_layout, is_real
-from ..analysis.spaces import HostSpaces
 from ..errors import FCIError
 from ..hooks import warn
 from ..linalg.aij import has_entries
 from ..linalg.collectives import Collectives
-from ..linalg.fourier import fourier_context
 from ..linalg.layouts import Layout
 from ..linalg.matrix import require_square
 from ..linalg.paired import Paired
+from ..linalg.pairing import PairingHints, find_layout, is_real
 from ..options_table import Settings
+from ..routes.fourier.matrix import fourier_context
+from ..routes.meshes.spaces import HostSpaces
 from ..routes.route import FLEXIBLE, Supplies
 from ..runtime import PC, Mat, ask
 from ..solve.earlier import EarlierSolutions
-from ..solve.experience import Experience
 from ..solve.nested import NestedSolver
+from ..solve.reuse import Experience
 from ..solve.statistics import Statistics
 from .preconditioner import Preconditioner, state_of
 from .setters import Supplied

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 
 from ..runtime import Vec
-from ..solve.turn import Progress
+from ..solve.attempt import Progress
 from .columns import Column, ColumnSolver
 from .iterations import IterationCounter
 from .watchers import Tolerance

@@ -10,11 +10,11 @@ import numpy as np
 from ..linalg.layouts import Space
 from ..linalg.paired import Paired
 from ..runtime import PC, Vec
+from ..solve.attempt import Monitor
 from ..solve.deeper import solve_deeper
 from ..solve.earlier import EarlierSolutions, Fit
-from ..solve.flexible import Limits, Result, solve
 from ..solve.iteration import End, Equation, System
-from ..solve.turn import Monitor
+from ..solve.solver import Limits, Result, solve
 from .backend import NEARLY_PAIRED, Backend, is_built_from
 from .host_system import HostSystem
 from .spaces import GRADIENT_ADVICE, misses_gradient

@@ -7,9 +7,9 @@ from functools import partial
 from ..linalg.layouts import Space
 from ..routes.route import FLEXIBLE
 from ..runtime import PC, Vec
-from ..solve.flexible import Limits
+from ..solve.attempt import Progress
 from ..solve.iteration import End
-from ..solve.turn import Progress
+from ..solve.solver import Limits
 from .backend import Backend
 from .columns import Column, ColumnSolver
 from .watchers import ITERATING, Reason, Watcher

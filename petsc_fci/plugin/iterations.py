@@ -6,7 +6,7 @@ less work than a hard solve, so later iterations grow, and fifty are enough for 
 
 import math
 
-from ..solve.turn import Progress
+from ..solve.attempt import Progress
 from .outer_ksp import FEW_ITERATIONS
 
 _PLAIN_ITERATIONS = 20  # They take one application each, if the limit leaves room for the growing ones.

@@ -10,7 +10,7 @@ from ..linalg.creation import scratch_like
 from ..options_table import given
 from ..routes.route import FLEXIBLE
 from ..runtime import KSP, PC, Vec, call, untrapped
-from ..solve.flexible import Limits
+from ..solve.solver import Limits
 from . import interception
 from .backend import Backend
 from .failures import contained, mark_failed

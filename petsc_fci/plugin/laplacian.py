@@ -4,7 +4,7 @@ import numpy as np
 
 from ..errors import FCIError
 from ..hooks import hook, is_text, show
-from ..linalg.fourier import fourier_context
+from ..routes.fourier.matrix import fourier_context
 from ..runtime import PC, Vec, Viewer
 from ..shutdown import forget, watch
 

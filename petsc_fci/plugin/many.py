@@ -10,7 +10,7 @@ from ..linalg.collectives import Collectives
 from ..linalg.dense import columns
 from ..routes.route import FLEXIBLE
 from ..runtime import KSP, Mat, Vec, ask, event, untrapped
-from ..solve.flexible import Limits
+from ..solve.solver import Limits
 from .batch import starts_for
 from .columns import ColumnSolver
 from .failures import contained

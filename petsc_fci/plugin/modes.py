@@ -4,13 +4,13 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 
-from ..engines.execution import Block
 from ..errors import FCIError
+from ..linalg.execution import Block
 from ..linalg.layouts import Space
 from ..routes.route import FLEXIBLE, RouteMode, WorkBudget
 from ..runtime import PC, Vec
 from ..solve.application import apply_route, apply_stably
-from ..solve.flexible import Limits
+from ..solve.solver import Limits
 from .backend import Backend
 from .batch import starts_for
 from .host_solve import HostSolve, NotConverged, advice

@@ -5,22 +5,22 @@ from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
-from ..analysis.bounds import estimate_rectangle
-from ..analysis.conventions import inspect
-from ..analysis.pairing import PairingHints, find_layout
-from ..engines.shifted import Shifted
 from ..errors import FCIError
 from ..hooks import hook, is_text, show
 from ..linalg.layouts import Layout, Space
 from ..linalg.matrix import ProductCounter, require_square
-from ..numerics.rectangle import Rectangle
+from ..linalg.pairing import PairingHints, find_layout
 from ..options_table import given, names_under
 from ..polynomials.inverses import PolynomialInverse
+from ..polynomials.shifted import Shifted
 from ..polynomials.tuning import Recipe, create_inverse
 from ..routes.contour.nodes import NodeSystem, reduction_of
 from ..routes.route import FLEXIBLE, RouteMode
 from ..runtime import KSP, PC, Mat, PETSc, Vec, Viewer, as_scalars, call
 from ..shutdown import forget, watch
+from ..spectrum.conventions import inspect
+from ..spectrum.estimates import estimate_rectangle
+from ..spectrum.rectangle import Rectangle
 from .failures import clear_failure, contained
 from .host_system import HostSystem
 from .preconditioner import state_of

@@ -12,8 +12,8 @@ from ..linalg.matrix import HostMatrix, Matrix, ProductCounter
 from ..options_table import Settings
 from ..routes.route import Supplies
 from ..runtime import Mat, ask
-from ..solve.experience import Experience
-from ..solve.selector import RouteSelector
+from ..solve.preconditioner import RouteSelector
+from ..solve.reuse import Experience
 from ..solve.statistics import Statistics
 
 

@@ -1,7 +1,5 @@
 """The options of `FCI` and of `Polynomial`."""
 
-from ..numerics.contours import MAX_NODES
-from ..numerics.leapfrog import MAX_STEPS
 from ..options_table import (
     COMPLEX,
     FLAG,
@@ -16,8 +14,12 @@ from ..options_table import (
     real,
     several,
 )
-from ..routes import ROUTES, factorised, krylov, wave
+from ..polynomials.leapfrog_coefficients import MAX_STEPS
+from ..routes import wave_choice
+from ..routes.algebraic import factorised, krylov
+from ..routes.registry import ROUTES
 from ..solve.shortlist import AUTO
+from ..spectrum.contours import MAX_NODES
 
 POLYNOMIALS = ("taylor", "richardson", "leapfrog", "born", "arnoldi")
 
@@ -106,7 +108,7 @@ def coarse_settings(outer: Settings) -> Settings:
     """Return those for a coarse level that cannot be factorised."""
     settings = fci_settings()
     settings.prefix = outer.prefix + "fci_coarse_"
-    settings.set("route", (wave.KEY, krylov.KEY, factorised.KEY))
+    settings.set("route", (wave_choice.KEY, krylov.KEY, factorised.KEY))
     for name in ("precision", "kernel", "threads"):
         settings.set(name, outer[name])
     return settings

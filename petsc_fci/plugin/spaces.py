@@ -12,7 +12,7 @@ from ..linalg.layouts import Layout
 from ..linalg.sparse import fetched_rows
 from ..linalg.tall import TallMatrix
 from ..runtime import Mat, PETSc
-from ..solve.selector import RouteSelector
+from ..solve.preconditioner import RouteSelector
 
 _ROUNDING = 1e-10  # Of the largest entry. An assembler stores whole cell matrices, whose zeros are inexact.
 _SLOW_OPERATIONS = 2e4  # For each row. A factorisation with fewer, as in 2D, is as quick as any iteration.

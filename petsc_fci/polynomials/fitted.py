@@ -5,21 +5,21 @@ from functools import partial
 
 import numpy as np
 
-from ..analysis.operator import Operator
-from ..engines.execution import Block, Execution
-from ..engines.ilu import IluHorner
-from ..engines.reference import ReferenceHorner
-from ..engines.shifted import Shifted
 from ..linalg.basis import arnoldi
 from ..linalg.creation import to_aij
+from ..linalg.execution import Block, Execution
+from ..linalg.ilu import IluHorner
 from ..linalg.shells import diagonal_rows
-from ..numerics import cycles
 from ..options_table import names_under
 from ..runtime import IS_REAL, PC, PETSc, as_scalars
+from ..spectrum.operator import Operator
+from . import cycle_coefficients
 from .inverses import UNBOUNDED_GAIN, HornerEngine, PolynomialInverse, create_horner, describe_cycle
+from .reference import ReferenceHorner
+from .shifted import Shifted
 
 _KEEPS_DIAGONAL = 1e-30  # SciPy drops zeros, and PETSc's ILU needs every diagonal entry to be there.
-_ONE_STEP = cycles.Cycle(np.ones(1, complex), np.inf)  # With it, a sweep is the preconditioner alone.
+_ONE_STEP = cycle_coefficients.Cycle(np.ones(1, complex), np.inf)  # With it, a sweep is the preconditioner alone.
 _ABSORBING = 1e-3  # A row absorbs if the imaginary part of its sum is more than this share of the mass term.
 _SEED = 6  # Of the vector that the polynomial is fitted to. Any will do that stays the same.
 
@@ -111,7 +111,7 @@ class FittedInverse(PolynomialInverse[HornerEngine]):
         system: Shifted,
         execution: Execution,
         preconditioner: PC | Factorisation | None,
-        goal: cycles.Cycle | tuple[int, float],
+        goal: cycle_coefficients.Cycle | tuple[int, float],
     ) -> None:
         self._pc: PC | None = None
         self._owns_pc = False
@@ -130,11 +130,11 @@ class FittedInverse(PolynomialInverse[HornerEngine]):
         # The fit runs on the engine, so that comes first.
         self.cycle = _ONE_STEP
         super().__init__("arnoldi", system, execution, self.cycle.degree)
-        self.cycle = goal if isinstance(goal, cycles.Cycle) else self._fit(*goal)
+        self.cycle = goal if isinstance(goal, cycle_coefficients.Cycle) else self._fit(*goal)
         self.degree = self.cycle.degree
         self.gain = UNBOUNDED_GAIN
 
-    def _fit(self, degree: int, reduction: float) -> cycles.Cycle:
+    def _fit(self, degree: int, reduction: float) -> cycle_coefficients.Cycle:
         system = self.system
         matrix = system.operator.matrix
 
@@ -146,9 +146,9 @@ class FittedInverse(PolynomialInverse[HornerEngine]):
         start = np.concatenate([matrix.noise(_SEED + block) for block in range(system.blocks)])
         try:
             for hessenberg in arnoldi(matrix.ranks, preconditioned_product, start, degree):
-                if not cycles.arnoldi_reduction(hessenberg) > reduction:
+                if not cycle_coefficients.arnoldi_reduction(hessenberg) > reduction:
                     break
-            return cycles.harmonic_ritz(hessenberg)
+            return cycle_coefficients.harmonic_ritz(hessenberg)
         except (np.linalg.LinAlgError, ValueError, IndexError):  # The preconditioner failed, as a solve will show.
             return _ONE_STEP
 

@@ -9,18 +9,18 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
-from ..engines.born import BornSeries
-from ..engines.csr import CsrHorner, CsrWave
-from ..engines.execution import Block, Execution
-from ..engines.reference import ReferenceHorner, ReferenceWave
-from ..engines.shifted import Shifted
-from ..engines.sliced import SlicedWave
-from ..engines.stencil import StencilWave
+from ..linalg.execution import Block, Execution
 from ..linalg.matrix import Matrix
-from ..numerics import cycles
-from ..numerics.leapfrog import Leapfrog, drive, period
-from ..numerics.rectangle import Rectangle
+from ..routes.fourier.born import BornSeries
+from ..routes.grids.wave import StencilWave
+from ..routes.meshes.wave import SlicedWave
 from ..runtime import event
+from ..spectrum.rectangle import Rectangle
+from . import cycle_coefficients
+from .csr import CsrHorner, CsrWave
+from .leapfrog_coefficients import Leapfrog, drive, period
+from .reference import ReferenceHorner, ReferenceWave
+from .shifted import Shifted
 
 UNBOUNDED_GAIN = 1e300  # Of a polynomial for which no bound is known. It is finite, so that it can be divided by.
 _GAIN_A_DEGREE = 30.0  # A stable recurrence magnifies at most in proportion to its steps. This leaves ample room.
@@ -122,7 +122,7 @@ class PolynomialInverse(ABC, Generic[AnyEngine]):
 _HORNERS: WeakValueDictionary[tuple, CsrHorner] = WeakValueDictionary()  # The nodes of a contour share one.
 
 
-def create_horner(system: Shifted, execution: Execution, cycle: cycles.Cycle) -> HornerEngine:
+def create_horner(system: Shifted, execution: Execution, cycle: cycle_coefficients.Cycle) -> HornerEngine:
     """Return an engine for a cycle with no preconditioner."""
     if execution.kernel == "petsc":
         return ReferenceHorner()
@@ -135,14 +135,14 @@ def create_horner(system: Shifted, execution: Execution, cycle: cycles.Cycle) ->
     return engine
 
 
-def describe_cycle(kind: str, cycle: cycles.Cycle, details: str = "") -> str:
+def describe_cycle(kind: str, cycle: cycle_coefficients.Cycle, details: str = "") -> str:
     return f"{kind}, q = {cycle.degree}{details}, nu = {cycle.rate:.4g}"
 
 
 class CycleInverse(PolynomialInverse[HornerEngine]):
     """A ``richardson`` or ``taylor`` cycle."""
 
-    def __init__(self, kind: str, system: Shifted, execution: Execution, cycle: cycles.Cycle) -> None:
+    def __init__(self, kind: str, system: Shifted, execution: Execution, cycle: cycle_coefficients.Cycle) -> None:
         self.cycle = cycle
         super().__init__(kind, system, execution, cycle.degree)
 
@@ -157,7 +157,7 @@ class CycleInverse(PolynomialInverse[HornerEngine]):
         """Return a weighted sum of the solutions for several further shifts, for the products of one."""
         steps = np.tile(self.cycle.steps, sweeps)
         with event("FCIPolynomial"):
-            weights = cycles.source_weights(steps, offsets, factors)
+            weights = cycle_coefficients.source_weights(steps, offsets, factors)
             for f in block:
                 self.engine.run(self.system, steps, weights, [f])
 

@@ -3,21 +3,21 @@
 import math
 from dataclasses import dataclass
 
-from ..analysis.operator import Operator
-from ..engines.execution import Execution
-from ..engines.shifted import Shifted
 from ..errors import FCIError
-from ..numerics import cycles
-from ..numerics.leapfrog import MAX_STEPS, Leapfrog, period
-from ..numerics.rectangle import Rectangle
+from ..linalg.execution import Execution
 from ..options_table import Settings
 from ..runtime import PC
+from ..spectrum.operator import Operator
+from ..spectrum.rectangle import Rectangle
+from . import cycle_coefficients
 from .fitted import Factorisation, FittedInverse
 from .inverses import BornInverse, CycleInverse, LeapfrogInverse, PolynomialInverse
+from .leapfrog_coefficients import MAX_STEPS, Leapfrog, period
+from .shifted import Shifted
 
 REDUCTION = 0.2  # Of the residual, in each shifted and inner solve.
 MAX_ARNOLDI_DEGREE = 64
-_DEGREE_LIMITS = {"taylor": cycles.MAX_TAYLOR_DEGREE, "richardson": 1, "arnoldi": MAX_ARNOLDI_DEGREE}
+_DEGREE_LIMITS = {"taylor": cycle_coefficients.MAX_TAYLOR_DEGREE, "richardson": 1, "arnoldi": MAX_ARNOLDI_DEGREE}
 
 # The fit of an arnoldi polynomial.
 _ARNOLDI_DEGREE = 20  # The highest, unless one is given.
@@ -66,7 +66,7 @@ class Recipe:
     reduction: float = REDUCTION
     definite: bool = False
     factorisation: Factorisation | None = None
-    cycle: cycles.Cycle | None = None
+    cycle: cycle_coefficients.Cycle | None = None
 
 
 def _gap(box: Rectangle) -> float:
@@ -116,10 +116,12 @@ def born_steps(system: Shifted, box: Rectangle, recipe: Recipe) -> int:
     return int(min(MAX_STEPS, steps))
 
 
-def tuned_cycle(kind: str, box: Rectangle, degree: int | None = None, delta: float | None = None) -> cycles.Cycle:
+def tuned_cycle(
+    kind: str, box: Rectangle, degree: int | None = None, delta: float | None = None
+) -> cycle_coefficients.Cycle:
     if kind == "richardson":
-        return cycles.richardson(box)
-    return cycles.taylor(box, degree, delta)
+        return cycle_coefficients.richardson(box)
+    return cycle_coefficients.taylor(box, degree, delta)
 
 
 def create_inverse(system: Shifted, recipe: Recipe, settings: Settings, pc: PC | None = None) -> PolynomialInverse:
@@ -146,7 +148,7 @@ def create_inverse(system: Shifted, recipe: Recipe, settings: Settings, pc: PC |
 
 
 def _fitted_inverse(system: Shifted, recipe: Recipe, degree: int | None, pc: PC | None) -> FittedInverse:
-    goal: cycles.Cycle | tuple[int, float]
+    goal: cycle_coefficients.Cycle | tuple[int, float]
     if recipe.cycle is not None:
         goal = recipe.cycle
     elif degree:

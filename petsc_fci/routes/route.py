@@ -8,16 +8,16 @@ from typing import Protocol
 
 import numpy as np
 
-from ..analysis.normalised import Analysis
-from ..analysis.spaces import HostSpaces
-from ..engines.execution import Block, Execution
 from ..hooks import show
+from ..linalg.execution import Block, Execution
 from ..linalg.matrix import Matrix, ProductCounter
 from ..linalg.shelf import Shelf
-from ..numerics.contours import Contour
 from ..options_table import Settings
 from ..polynomials.inverses import UNBOUNDED_GAIN, PolynomialInverse
 from ..runtime import Mat, Viewer, event
+from ..spectrum.analysis import Analysis
+from ..spectrum.contours import Contour
+from .meshes.spaces import HostSpaces
 
 _BRIEF_PRODUCTS = 200  # An iteration that nobody paces stops after a digit, or after about as many as a polynomial.
 

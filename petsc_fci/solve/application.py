@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from ..engines.execution import Block
+from ..linalg.execution import Block
 from ..routes.route import Route, WorkBudget
 from ..runtime import PETSc, event
 from .choice import Verdict
-from .selector import RouteSelector
+from .preconditioner import RouteSelector
 
 _GROWTH = 30  # Beyond what the bounds allow. An unstable polynomial exceeds this by orders of magnitude.
 

@@ -4,10 +4,10 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
-from .flexible import Limits, Result, solve
+from .attempt import Monitor, Progress
 from .iteration import End, Equation, System
-from .selector import RouteSelector
-from .turn import Monitor, Progress
+from .preconditioner import RouteSelector
+from .solver import Limits, Result, solve
 
 
 class _Screen:

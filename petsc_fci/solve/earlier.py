@@ -11,10 +11,10 @@ from ..linalg.matrix import Matrix
 from ..linalg.memory import free_bytes
 from ..linalg.span import Span
 from ..routes.route import product_time
-from .flexible import Result, excess_of
 from .iteration import Equation, System
 from .ledger import Ledger
-from .selector import RouteSelector
+from .preconditioner import RouteSelector
+from .solver import Result, excess_of
 
 CAPACITY = 48  # The work of a fit grows with its square.
 _MEMORY_SHARE = 0.25  # Of what is free beside the route. The next set-up and the host need room too.

@@ -1,13 +1,13 @@
 """A whole solver for a route's coarse level, where that cannot be factorised."""
 
-from ..engines.execution import Block
+from ..linalg.execution import Block
 from ..linalg.matrix import Matrix
 from ..options_table import Settings
 from ..routes.route import FLEXIBLE, Supplies
-from .experience import Experience
-from .flexible import Limits, solve
 from .iteration import Equation, System
-from .selector import RouteSelector
+from .preconditioner import RouteSelector
+from .reuse import Experience
+from .solver import Limits, solve
 from .statistics import Statistics
 
 _RTOL = 0.03  # A cycle gains less than a digit, so a closer coarse solution would be wasted.

@@ -2,14 +2,16 @@
 
 from dataclasses import replace
 
-from ..analysis.eps import first_option
-from ..analysis.normalised import Analysis
-from ..analysis.spaces import HostSpaces
 from ..errors import FCIError
 from ..linalg.memory import free_bytes
 from ..options_table import Settings
-from ..routes import ROUTES, born, contour, wave
+from ..routes import contour, wave_choice
+from ..routes.fourier import route
+from ..routes.meshes.spaces import HostSpaces
+from ..routes.registry import ROUTES
 from ..routes.route import FLEXIBLE, Candidate, RouteMode, Unsuitable
+from ..spectrum.analysis import Analysis
+from ..spectrum.eps import first_option
 from .choice import USUAL_DIGITS, cheapest_first
 
 AUTO = ("auto",)
@@ -37,7 +39,7 @@ def may_need_bounds(settings: Settings, spaces: HostSpaces) -> bool:
     """Return whether a route that rests on the bounds is likely. On edge elements it is only a last resort."""
     if settings["route"] == AUTO:
         return spaces.gradient is None
-    return any(key in settings["route"] for key in (contour.KEY, wave.KEY, born.KEY))
+    return any(key in settings["route"] for key in (contour.KEY, wave_choice.KEY, route.KEY))
 
 
 def _tunes_an_iteration(settings: Settings) -> bool:

@@ -9,14 +9,7 @@ from ...errors import FCIError
 from ..dimensions import DIM_2D
 from .access import reading
 from .beside import columns_beside, units_beside
-from .columns import (
-    Column,
-    ends_with_totals,
-    named_columns,
-    naming_row,
-    refuse_summary_row,
-    units_row,
-)
+from .columns import Column, ends_with_totals, named_columns, naming_row, refuse_summary_row, units_row
 from .containers import is_container, read_array
 from .labels import HORIZONTAL, only_count
 from .limit import UNLIMITED, Limit

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...linalg.fft import slab
+from ...routes.fourier.fft import slab
 from ...runtime import IS_REAL, SPAN, Comm, Mat, PETSc
 
 _BATCH_SIZE = 2**18  # Points times the stencil's reach in one insertion, which bounds the temporary arrays.

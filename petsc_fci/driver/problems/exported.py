@@ -4,7 +4,7 @@ from typing import Any
 
 from ...linalg.collectives import Collectives
 from ...linalg.creation import to_aij
-from ...linalg.fft import slab
+from ...routes.fourier.fft import slab
 from ...runtime import Comm, Mat
 
 

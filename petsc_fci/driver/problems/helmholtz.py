@@ -10,7 +10,7 @@ from functools import reduce
 
 import numpy as np
 
-from ...linalg.fourier import create_fourier_matrix
+from ...routes.fourier.matrix import create_fourier_matrix
 from ...runtime import SPAN, Comm, Mat, Vec
 from .assembly import Stencil, assemble, owned_planes
 from .models import eight_boxes

@@ -1,7 +1,7 @@
 """The contour route: its plan, its shifted solves, its inner solve and Algorithm 1."""
 
-from ...analysis.normalised import Analysis
 from ...options_table import Settings
+from ...spectrum.analysis import Analysis
 from ..route import Candidate, CostModel
 from .algorithm import ContourRoute
 from .plan import chosen_options

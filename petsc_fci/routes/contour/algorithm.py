@@ -4,8 +4,8 @@ from contextlib import ExitStack
 
 import numpy as np
 
-from ...engines.execution import Block
 from ...hooks import show, show_child
+from ...linalg.execution import Block
 from ...runtime import Viewer
 from ..route import Route, RouteContext, WorkBudget
 from .inner import InnerSolve

@@ -4,18 +4,18 @@ from contextlib import ExitStack
 
 import numpy as np
 
-from ...analysis.operator import Operator
-from ...engines.shifted import Shifted
 from ...errors import FCIError
 from ...hooks import child_ksp
 from ...linalg.creation import to_aij
-from ...linalg.fourier import fourier_context
 from ...linalg.matrix import FourierMatrix
 from ...linalg.shells import create_shell, diagonal_rows
 from ...options_table import given
 from ...polynomials.fitted import apply_pc
+from ...polynomials.shifted import Shifted
 from ...polynomials.tuning import REDUCTION
 from ...runtime import IS_REAL, PC, Mat, PETSc, Vec, as_scalars, event
+from ...spectrum.operator import Operator
+from ..fourier.matrix import fourier_context
 from ..route import RouteContext
 from .nodes import is_linear, solve_with
 

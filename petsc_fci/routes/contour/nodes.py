@@ -6,20 +6,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...analysis.operator import Operator
-from ...engines.execution import Block
-from ...engines.shifted import Doubled, Shifted
 from ...errors import FCIError
 from ...hooks import child_ksp
 from ...linalg.creation import to_aij
+from ...linalg.execution import Block
 from ...linalg.shells import create_shell
-from ...numerics.contours import Contour
-from ...numerics.cycles import shared_rate
 from ...options_table import given
+from ...polynomials.cycle_coefficients import shared_rate
 from ...polynomials.fitted import Factorisation, FittedInverse
 from ...polynomials.inverses import UNBOUNDED_GAIN, CycleInverse, PolynomialInverse
+from ...polynomials.shifted import Doubled, Shifted
 from ...polynomials.tuning import REDUCTION, Recipe
 from ...runtime import IS_REAL, KSP, Mat, PETSc, Vec, as_scalars, event
+from ...spectrum.contours import Contour
+from ...spectrum.operator import Operator
 from ..route import RouteContext
 from .plan import Plan
 

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...analysis.normalised import Analysis
-from ...analysis.operator import Operator
 from ...errors import FCIError
-from ...numerics import contours
-from ...numerics.rectangle import Rectangle
 from ...options_table import Settings, given, names_under
 from ...polynomials.tuning import REDUCTION, tuned_cycle
+from ...spectrum import contours
+from ...spectrum.analysis import Analysis
+from ...spectrum.operator import Operator
+from ...spectrum.rectangle import Rectangle
 
 _SHAPE_OPTIONS = ("form", "contour", "nodes", "aspect", "separation", "shifts", "weights")
 _CYCLES = ("taylor", "richardson")  # Polynomials that need a gap between the node and the spectrum.

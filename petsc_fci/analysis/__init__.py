@@ -1,1 +1,0 @@
-"""What a matrix is: its scaling, bounds, symmetry, grid and layers."""

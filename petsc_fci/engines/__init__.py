@@ -1,1 +1,0 @@
-"""Each recurrence on each storage format."""

@@ -1,0 +1,110 @@
+"""ILU(0) on compiled kernels, and a Richardson cycle on the matrix that it preconditions."""
+
+import numpy as np
+
+from ..polynomials.fields import BLOCK, Fields
+from ..polynomials.shifted import Shifted
+from . import ilu_kernels
+from .execution import Block, Execution
+from .matrix import Matrix
+from .row_kernels import Csr
+from .simd import FLOOR
+
+ILU_FLOPS = 16  # For each entry: a complex multiplication and addition in the product, and one in the substitutions.
+
+
+def _as_pairs(values: np.ndarray, execution: Execution) -> np.ndarray:
+    """Return a copy of complex values as rows of (real, imaginary), in the working precision."""
+    return values.astype(execution.complex).view(execution.real).reshape(-1, 2)
+
+
+def _empty_triangle(size: int, entries: int, dtype: np.dtype) -> Csr:
+    return Csr(np.zeros(size + 1, np.uint32), np.empty(entries, np.uint32), np.empty((entries, 2), dtype))
+
+
+def _with_columns_at(triangle: Csr, places: np.ndarray) -> Csr:
+    columns = triangle.columns[: triangle.starts[-1]]
+    return Csr(triangle.starts, places[columns], triangle.values)
+
+
+class Factors:
+    """ILU(0) of a rank's diagonal block of ``diag(left) A - shift + lift``, whose rows must be of a size near 1.
+
+    ``matrix`` is that of the product, without the lift. Given ``places``, it is left out, and `solve` takes fields in
+    which the rows are there. With no ``lift`` at all, the factors are those of symmetric Gauss-Seidel.
+    """
+
+    def __init__(
+        self,
+        matrix: Matrix,
+        left: np.ndarray,
+        shift: complex,
+        lift: complex | None,
+        execution: Execution,
+        places: np.ndarray | None = None,
+    ) -> None:
+        self._places = places
+        size = matrix.local_size
+
+        # Copy the shifted matrix.
+        diagonals = np.empty(size, np.int64)
+        with matrix.rows() as rows:
+            self.ghosts = rows.ghosts.copy()
+            room = len(rows.own.values) + len(rows.far.values) + size
+            work = Csr(np.zeros(size + 1, np.uint32), np.empty(room, np.uint32), np.empty(room, complex))
+            ilu_kernels.merge(rows, left, shift, diagonals, work)
+        entries = int(work.starts[-1])
+        self.matrix = None
+        if places is None:
+            self.matrix = Csr(work.starts, work.columns, _as_pairs(work.values[:entries], execution))
+
+        # Factorise it in place.
+        if lift is None:
+            ilu_kernels.factor_sweeps(work, diagonals)
+        else:
+            work.values[diagonals] += lift
+            ilu_kernels.factor_ilu(work, diagonals, np.full(size + len(self.ghosts), -1, np.int32))
+        pivots = work.values[diagonals]
+        self.pivots = _as_pairs(pivots, execution)
+
+        # Store the triangles for the substitutions.
+        below = int((diagonals - work.starts[:-1]).sum())
+        self.lower = _empty_triangle(size, below, execution.real)
+        self.upper = _empty_triangle(size, entries - below - size, execution.real)
+        ilu_kernels.copy_triangles(work, pivots, self.lower, self.upper)
+        if places is not None:
+            self.lower = _with_columns_at(self.lower, places)
+            self.upper = _with_columns_at(self.upper, places)
+
+    def solve(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """``y <- (L U)^-1 x``, on real views."""
+        ilu_kernels.substitute(self.lower, self.upper, self.pivots, self._places, FLOOR[x.dtype], x, y)
+        return y
+
+
+class IluHorner:
+    """Horner's rule with the `Factors` of a normalised operator."""
+
+    name = "CSR, complex coefficients, fused with ILU(0)"
+    width = BLOCK
+    cost = 4.0
+    threads = 1  # Each row of a substitution waits for those before it.
+
+    def __init__(self, system: Shifted, lift: complex, execution: Execution) -> None:
+        operator = system.operator
+        self._factors = Factors(operator.matrix, operator.left, system.shift, lift, execution)
+        self._fields = Fields(operator.matrix, execution, self._factors.ghosts)
+
+    def run(self, system: Shifted, steps: np.ndarray, weights: np.ndarray, block: Block) -> None:
+        fields = self._fields
+        factors = self._factors
+        (f, y, work), scales, width = fields.load(block, 1, 1.0)
+        floor = FLOOR[f.dtype]
+        backwards = np.append(0, -steps[-2::-1])  # The innermost term needs no product.
+        for step, weight in zip(fields.pairs(backwards), fields.pairs(weights[::-1]), strict=True):
+            fields.halo.exchange(y.T)
+            ilu_kernels.ilu_step(
+                factors.matrix, factors.lower, factors.upper, factors.pivots, step, weight, floor, f, y, work, width
+            )
+        fields.store(y, scales, 1, block)
+        system.operator.matrix.count((len(steps) - 1) * len(block), ILU_FLOPS)

@@ -1,0 +1,180 @@
+"""Sparse products in sliced ELLPACK format: eight rows of similar length fill a vector, one entry of each at a time."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .jit import inlined, kernel
+from .row_kernels import FAR, OWN, PARTS, Rows, magnitude, row_factor
+from .simd import (
+    add,
+    complex_mul,
+    fma,
+    gather,
+    gather_pairs,
+    in_order,
+    load,
+    load_twice,
+    mul,
+    splat,
+    store,
+    sub,
+    times_i,
+    widen,
+    width_of,
+)
+
+SLICE = 8
+ROWS = width_of(SLICE)  # A real number for each row of a slice.
+PAIRS = width_of(2 * SLICE)  # A complex one.
+_NEGLIGIBLE = 1e-14  # Rows have a size near 1, so a smaller entry is rounding error and is not stored.
+
+
+class Sliced(NamedTuple):
+    """The entries off the diagonal. Slice ``s`` has those from ``starts[s]`` on; its columns count from ``bases[s]``.
+
+    Only a slice that has imaginary parts stores any, from ``imag_starts[s]`` on.
+    """
+
+    starts: np.ndarray
+    bases: np.ndarray
+    columns: np.ndarray
+    real: np.ndarray
+    imag_starts: np.ndarray
+    imag: np.ndarray
+
+
+@kernel
+def survey_rows(
+    rows: Rows, left: np.ndarray, lengths: np.ndarray, is_complex: np.ndarray, diagonal: np.ndarray
+) -> None:
+    """Fill in, by row of ``diag(left) A``: the entries off the diagonal, if any is complex, and the diagonal."""
+    for i in range(len(lengths)):
+        factor = row_factor(left, i)
+        count = 0
+        imaginary = False
+        for part in range(PARTS):
+            csr = rows.far if part == FAR else rows.own
+            for k in range(np.uint64(csr.starts[i]), np.uint64(csr.starts[i + 1])):
+                value = factor * csr.values[k]
+                if part == OWN and csr.columns[k] == i:
+                    diagonal[i] = value
+                else:
+                    count += magnitude(value) > _NEGLIGIBLE
+                    imaginary |= abs(value.imag) > _NEGLIGIBLE
+        lengths[i] = count
+        is_complex[i] = imaginary
+
+
+@kernel
+def fill_slices(rows: Rows, left: np.ndarray, order: np.ndarray, places: np.ndarray, out: Sliced) -> tuple[int, int]:
+    """Store the rows in an order. ``places`` has the position of each own column, and then of each ghost.
+
+    Return the widest span of columns in a slice, and the most slices by which a column is away from its row.
+    """
+    widest = reach = 0
+    for s in range(len(out.bases)):
+        start = np.int64(out.starts[s])
+        stop = np.int64(out.starts[s + 1])
+        to_imag = np.int64(out.imag_starts[s]) - start
+
+        # The zeros that pad a short row point at the slice's first row.
+        for k in range(start, stop):
+            out.columns[k] = s * SLICE
+
+        low = high = s * SLICE
+        for lane in range(min(SLICE, len(order) - s * SLICE)):
+            i = order[s * SLICE + lane]
+            at = start + lane
+            factor = row_factor(left, i)
+            for part in range(PARTS):
+                csr = rows.far if part == FAR else rows.own
+                first_column = len(order) if part == FAR else 0
+                for k in range(np.uint64(csr.starts[i]), np.uint64(csr.starts[i + 1])):
+                    column = first_column + csr.columns[k]
+                    value = factor * csr.values[k]
+                    if column != i and magnitude(value) > _NEGLIGIBLE:
+                        place = int(places[column])
+                        low = min(low, place)
+                        high = max(high, place)
+                        out.columns[at] = place
+                        out.real[at] = value.real
+                        if abs(value.imag) > _NEGLIGIBLE:
+                            out.imag[at + to_imag] = value.imag
+                        at += SLICE
+
+        # Count the columns from the lowest.
+        out.bases[s] = low
+        for k in range(start, stop):
+            out.columns[k] -= low
+        widest = max(widest, high - low)
+        reach = max(reach, s - low // SLICE, high // SLICE - s)
+    return widest, reach
+
+
+@inlined
+def add_slice(matrix: Sliced, s: int, values: np.ndarray, offset: int, x: np.ndarray, total: Any) -> Any:
+    """Return ``total`` plus a slice times a real ``x``. Its entries lie in ``values``, ``offset`` after its columns."""
+    for k in range(np.int64(matrix.starts[s]), np.int64(matrix.starts[s + 1]), SLICE):
+        total = fma(load(values, k + offset, ROWS), gather(x, matrix.bases[s], matrix.columns, k, ROWS), total)
+    return total
+
+
+@inlined
+def summed(total: Any, sums: np.ndarray) -> complex:
+    """Add up a vector of interleaved complex numbers. ``sums`` is work space."""
+    store(sums, 0, total)
+    result = 0j
+    for lane in range(SLICE):
+        result += complex(sums[2 * lane], sums[2 * lane + 1])
+    return result
+
+
+@kernel
+def real_product(matrix: Sliced, diagonal: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
+    """``y <- Re(A) x``."""
+    for s in range(len(matrix.bases)):
+        at = s * SLICE
+        total = mul(load(diagonal, at, ROWS), load(x, at, ROWS))
+        store(y, at, add_slice(matrix, s, matrix.real, 0, x, total))
+
+
+@kernel
+def complex_product(
+    matrix: Sliced,
+    diagonal: np.ndarray,
+    floor: Any,
+    x: np.ndarray,
+    y: np.ndarray,
+    weights: np.ndarray,
+    sums: np.ndarray,
+) -> complex:
+    """``y <- A x``, on real views of complex arrays. Return ``sum(weights x y)``. ``sums`` is work space."""
+    tiny = splat(floor, PAIRS)
+    total = widen(sub(tiny, tiny))
+    for s in range(len(matrix.bases)):
+        at = 2 * s * SLICE
+        base = matrix.bases[s]
+        start = np.int64(matrix.starts[s])
+        stop = np.int64(matrix.starts[s + 1])
+        own = load(x, at, PAIRS)
+
+        new = tiny
+        if matrix.imag_starts[s] == matrix.imag_starts[s + 1]:
+            for k in range(start, stop, SLICE):
+                near = gather_pairs(x, base, matrix.columns, k, PAIRS)
+                new = fma(load_twice(matrix.real, k, PAIRS), near, new)
+        else:
+            offset = np.int64(matrix.imag_starts[s]) - start
+            turned = tiny
+            for k in range(start, stop, SLICE):
+                near = gather_pairs(x, base, matrix.columns, k, PAIRS)
+                new = fma(load_twice(matrix.real, k, PAIRS), near, new)
+                turned = fma(load_twice(matrix.imag, k + offset, PAIRS), near, turned)
+            new = add(new, times_i(turned))
+        new = add(in_order(new), complex_mul(load(diagonal, at, PAIRS), own))
+        store(y, at, new)
+
+        weighed = complex_mul(load(weights, at, PAIRS), own)
+        total = add(total, widen(complex_mul(weighed, new)))
+    return summed(total, sums)

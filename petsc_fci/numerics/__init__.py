@@ -1,1 +1,0 @@
-"""Contours and polynomial coefficients, on plain arrays."""

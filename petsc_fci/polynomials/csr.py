@@ -1,0 +1,140 @@
+"""The recurrences on the compiled CSR kernels."""
+
+from collections.abc import Callable
+from itertools import pairwise
+
+import numpy as np
+
+from ..linalg.execution import Block, Execution
+from ..linalg.row_kernels import Csr, Rows, split
+from ..linalg.simd import FLOOR, Width
+from ..spectrum.operator import Operator
+from . import csr_kernels
+from .fields import BLOCK, Fields
+from .leapfrog_coefficients import Leapfrog
+from .shifted import Doubled, Shifted
+
+_COST = 1.5  # Of a step, in the units of `Engine`.
+_FLOPS = 4  # For each entry: a real number times a complex one, and their sum.
+_MOSTLY_REAL = 0.25  # The imaginary entries, over the real ones, up to which the view calls the coefficients real.
+
+
+def _split(rows: Rows, scale: np.ndarray, shift: np.ndarray, dtype: np.dtype) -> tuple[Csr, Csr]:
+    """Return the real and the imaginary part of ``diag(scale) A + diag(shift)``."""
+
+    def allocated(starts: np.ndarray) -> Csr:
+        return Csr(starts, np.empty(starts[-1], np.uint32), np.empty(starts[-1], dtype))
+
+    # The first pass only counts the entries of each row.
+    real = allocated(np.zeros(len(scale) + 1, np.uint32))
+    imag = allocated(np.zeros(len(scale) + 1, np.uint32))
+    split(rows, scale, shift, real, imag, False)
+    real = allocated(real.starts)
+    imag = allocated(imag.starts)
+    split(rows, scale, shift, real, imag, True)
+    return real, imag
+
+
+class _Sparse:
+    """``diag(scale) A + diag(shift)`` in the kernels' format, with the fields that go with it."""
+
+    def __init__(self, operator: Operator, execution: Execution, scale: np.ndarray, shift: np.ndarray) -> None:
+        self._execution = execution
+        count = operator.matrix.local_size
+        scale = np.broadcast_to(scale * operator.left, count).astype(complex)
+        shift = np.broadcast_to(shift, count).astype(complex)
+        with operator.matrix.rows() as rows:
+            self._real, self._imag = _split(rows, scale, shift, execution.real)
+            ghosts = rows.ghosts.copy()
+        self.fields = Fields(operator.matrix, execution, ghosts)
+
+        # Each thread gets rows with as many entries.
+        shares = np.linspace(0, self._real.starts[-1], execution.threads + 1)
+        cuts = np.searchsorted(self._real.starts, shares[1:-1]).tolist()
+        self._ranges = list(pairwise([0, *cuts, count]))
+
+        imag_entries = operator.ranks.sum(len(self._imag.values))
+        real_entries = operator.ranks.sum(len(self._real.values))
+        kind = "real" if imag_entries <= _MOSTLY_REAL * real_entries else "complex"
+        self.name = f"CSR, {kind} coefficients"
+
+    def step(
+        self, kernel: Callable[..., None], terms: tuple, f: np.ndarray, old: np.ndarray, new: np.ndarray, width: Width
+    ) -> None:
+        """Run a kernel on all rows. ``terms`` are its arguments between the matrix and the floor."""
+
+        def run(rows: tuple[int, int]) -> None:
+            kernel(*rows, self._real, self._imag, *terms, FLOOR[f.dtype], f, old, new, width)
+
+        self.fields.halo.exchange(old.T)
+        self._execution.each(run, self._ranges)
+
+
+class CsrWave:
+    """The leapfrog recurrence."""
+
+    width = BLOCK
+    cost = _COST
+
+    def __init__(self, system: Shifted, leapfrog: Leapfrog, execution: Execution) -> None:
+        self._operator = system.operator
+        gain, memory, centre, damping, unit = leapfrog.recurrence(system.operator.damping, system.shift)
+        self._sparse = _Sparse(system.operator, execution, -gain, gain * (centre - 1j * damping))
+        self._memory = memory.astype(execution.real)
+        gain *= unit
+        self._gain = gain
+        self._unit = unit
+        self.name = self._sparse.name
+        self.threads = execution.threads
+
+    def run(self, source: np.ndarray, block: Block) -> None:
+        fields = self._sparse.fields
+        (f, u, v), scales, width = fields.load(block, 1, self._gain)
+        for weight in fields.pairs(source):
+            self._sparse.step(csr_kernels.wave_step, (self._memory, weight), f, u, v, width)
+            u, v = v, u
+        fields.store(u, [scale * self._unit for scale in scales], 1, block)
+        self._operator.matrix.count(len(source) * len(block), _FLOPS)
+
+
+class CsrHorner:
+    """Horner's rule for a Richardson cycle. One instance serves every shift of an operator."""
+
+    width = BLOCK
+    cost = _COST
+
+    def __init__(self, operator: Operator, size: float, execution: Execution) -> None:
+        self._execution = execution
+        self._unit = 1 / size
+        self._sparse = _Sparse(operator, execution, np.full(1, self._unit), np.zeros(1))
+        self.name = self._sparse.name
+        self.threads = execution.threads
+
+    def run(self, system: Shifted, steps: np.ndarray, weights: np.ndarray, block: Block) -> None:
+        fields = self._sparse.fields
+        (f, y, out), scales, width = fields.load(block, system.blocks, 1.0)
+
+        # The innermost term needs no product. The weights are brought to a size of 1, for single precision's sake.
+        size = float(np.abs(weights).max()) or 1.0
+        np.multiply(f.view(self._execution.complex), weights[-1] / size, out=y.view(self._execution.complex))
+
+        # The others, last first: y <- keep y + step M y + weight f.
+        doubled = isinstance(system, Doubled)
+        shift = system.shift + 1 if doubled else system.shift
+        unit = f.dtype.type(self._unit)
+        backwards = steps[-2::-1]
+        terms = zip(
+            fields.pairs(1 + backwards * shift),
+            fields.pairs(-backwards / self._unit),
+            fields.pairs(weights[-2::-1] / size),
+            strict=True,
+        )
+        for keep, step, weight in terms:
+            if doubled:
+                self._sparse.step(csr_kernels.doubled_step, (keep, step, unit, weight), f, y, out, width)
+            else:
+                self._sparse.step(csr_kernels.horner_step, (keep, step, weight), f, y, out, width)
+            y, out = out, y
+
+        fields.store(y, [scale / size for scale in scales], system.blocks, block)
+        fields.matrix.count((len(steps) - 1) * len(block), _FLOPS)

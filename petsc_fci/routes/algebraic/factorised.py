@@ -1,0 +1,62 @@
+"""The factorised route: a fitted polynomial of the matrix, preconditioned by ILU. It needs no theory."""
+
+from functools import partial
+from typing import NamedTuple
+
+from ...options_table import Settings
+from ...polynomials.fitted import Factorisation, FittedInverse
+from ...polynomials.shifted import Shifted
+from ...polynomials.tuning import REDUCTION
+from ...spectrum.analysis import Analysis
+from ..route import Candidate, CostModel, PolynomialRoute, RouteContext
+
+KEY = "factorised"
+
+_FITTED_REDUCTION = REDUCTION / 20  # A polynomial does worse on other vectors than on the one that it was fitted to.
+
+
+class _Form(NamedTuple):
+    """The level of fill, a shift of the factored matrix in units of the mass term, and the polynomial's degree."""
+
+    fill: int | None
+    lift: complex
+    degree: int
+    cost: CostModel
+
+
+# ILU of an unshifted Helmholtz matrix is unstable on coarse grids. These are last resorts, whose work only ranks them.
+_WITH_ILU = (
+    _Form(fill=0, lift=-0.5j, degree=20, cost=CostModel(200, 10, bytes_per_row=450, bytes_per_entry=50)),
+    _Form(fill=0, lift=1, degree=40, cost=CostModel(300, 15, bytes_per_row=750, bytes_per_entry=50)),
+    _Form(fill=2, lift=-0.5j, degree=40, cost=CostModel(600, 20, bytes_per_row=750, bytes_per_entry=150)),
+)
+_ALONE = _Form(fill=None, lift=0, degree=60, cost=CostModel(600, 40, bytes_per_row=1100, bytes_per_entry=16))
+
+
+def candidates(analysis: Analysis, settings: Settings) -> list[Candidate]:
+    def candidate(form: _Form, variant: str, reason: str) -> Candidate:
+        build = partial(FactorisedRoute, form)
+        return Candidate(KEY, variant, reason, form.cost.predict(analysis), build, reserve=True)
+
+    found = []
+    if analysis.matrix.entries:
+        for form in _WITH_ILU:
+            variant = f"ILU({form.fill}) and {'a damping' if form.lift.imag else 'a real'} shift"
+            found.append(candidate(form, variant, f"{variant} need only the entries"))
+    return [*found, candidate(_ALONE, "no ILU", "a polynomial alone needs only products")]
+
+
+class FactorisedRoute(PolynomialRoute):
+    bounded = False
+
+    def __init__(self, form: _Form, context: RouteContext) -> None:
+        self._form = form
+        super().__init__(context)
+
+    def _create_inverse(self, context: RouteContext) -> FittedInverse:
+        operator = context.analysis.operator
+        form = self._form
+        factors = None
+        if form.fill is not None:
+            factors = Factorisation.of(operator, form.fill, form.lift, context.settings.prefix + "fci_shifted_")
+        return FittedInverse(Shifted(operator), context.execution, factors, (form.degree, _FITTED_REDUCTION))

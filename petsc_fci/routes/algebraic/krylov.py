@@ -1,0 +1,143 @@
+"""The Krylov route: a short recurrence on the fused kernels, for a matrix that the wave route does not suit."""
+
+from dataclasses import replace
+from enum import Enum
+from functools import partial
+
+import numpy as np
+
+from ...hooks import show
+from ...linalg.execution import Block
+from ...options_table import Settings
+from ...polynomials.fitted import mass_term
+from ...runtime import Viewer, event
+from ...spectrum.analysis import Analysis
+from ...spectrum.operator import Operator
+from ...spectrum.scalings import Scaling, as_assembled, by_diagonal
+from ..meshes.elements import Kind
+from ..recurrences import KrylovEngine
+from ..route import Candidate, CostModel, Route, RouteContext, Unsuitable, WorkBudget, require_entries, require_kernels
+
+KEY = "krylov"
+
+_LONG_ROWS = 18  # Entries. On longer rows ILU(0) usually saves more iterations than it costs.
+
+# The lift of the diagonal before ILU(0). Without one it is unstable in a PML; with one, a lossless problem converges
+# worse. So it follows the mean sine of the rows' phases.
+_MOST_LIFT = 0.3
+_LOSSLESS = 0.02
+_STEADY_LIFT = 0.1  # From here on the iterations are few enough for single precision.
+
+# The work of an iteration, in products.
+_ILU_COST = 3.0
+_DIAGONAL_COST = 1.3
+_DOUBLE_COST = 1.4  # Times that in single precision.
+
+
+class Preconditioning(Enum):
+    NONE = "no preconditioner"
+    JACOBI = "Jacobi"
+    ILU = "ILU(0)"
+    MIRRORED_ILU = "ILU(0), shifted the other way"
+
+    @property
+    def factorises(self) -> bool:
+        return self in (Preconditioning.ILU, Preconditioning.MIRRORED_ILU)
+
+
+_REASONS = {
+    Preconditioning.NONE: "the PML is divided through, and best left so",
+    Preconditioning.JACOBI: "scaling by the diagonal suits any units and any PML",
+    Preconditioning.ILU: "ILU(0) pays on long rows and thin cells",
+    Preconditioning.MIRRORED_ILU: "ILU(0) may need the other shift",
+}
+
+# The work for a digit, over the extent. The least is typical of a good match; the others only rank the forms.
+_ON_SHORT_ROWS = {
+    Preconditioning.NONE: 5.7,
+    Preconditioning.JACOBI: 5.8,
+    Preconditioning.ILU: 5.9,
+    Preconditioning.MIRRORED_ILU: 6.0,
+}
+_ON_LONG_ROWS = {
+    Preconditioning.ILU: 5.7,
+    Preconditioning.JACOBI: 5.8,
+    Preconditioning.NONE: 5.9,
+    Preconditioning.MIRRORED_ILU: 6.0,
+}
+_SLOWNESS = {Kind.EDGES: 3, Kind.HIGH_EDGES: 30, Kind.HIGH_NODAL: 3}  # Times that work.
+_SETUP = 100
+_BYTES_PER_ROW = 250  # Nine fields, and the scalings.
+_BYTES_PER_ENTRY = 40  # A scaled copy, and its slices.
+_ILU_BYTES_PER_ENTRY = 40
+
+
+def candidates(analysis: Analysis, settings: Settings) -> list[Candidate]:
+    matrix = analysis.matrix
+    require_entries(matrix)
+    require_kernels(settings)
+    long_rows = matrix.total_nonzeros > _LONG_ROWS * matrix.size
+    has_pml = bool(analysis.obstacle) and not analysis.lossy
+    slowness = _SLOWNESS.get(analysis.elements.kind, 1)
+    found = []
+    for kind, work in (_ON_LONG_ROWS if long_rows else _ON_SHORT_ROWS).items():
+        if kind is Preconditioning.NONE and not has_pml:
+            continue
+        per_entry = _BYTES_PER_ENTRY + (_ILU_BYTES_PER_ENTRY if kind.factorises else 0)
+        prediction = CostModel(_SETUP, work, _BYTES_PER_ROW, per_entry).predict(analysis, slowness)
+        reserve = kind is Preconditioning.MIRRORED_ILU and not has_pml
+        build = partial(KrylovRoute, kind)
+        found.append(Candidate(KEY, kind.value, _REASONS[kind], prediction, build, varies=True, reserve=reserve))
+    return found
+
+
+def _scaling(kind: Preconditioning, analysis: Analysis) -> Scaling:
+    if kind is not Preconditioning.NONE:
+        return by_diagonal(analysis.operator, analysis.symmetry)
+    scaling = as_assembled(analysis.operator)
+    if scaling is None:
+        raise Unsuitable("the PML is not divided through")
+    return scaling
+
+
+def _lift(kind: Preconditioning, operator: Operator, scaling: Scaling) -> float:
+    """Return the lift of the diagonal, which is positive in the direction of the losses."""
+    if kind is Preconditioning.MIRRORED_ILU:
+        return -_MOST_LIFT
+    lossiness = operator.ranks.sum(np.abs(np.sin(np.angle(scaling.rows)))) / operator.matrix.size
+    return min(_MOST_LIFT, 2 * lossiness) if lossiness > _LOSSLESS else 0.0
+
+
+class KrylovRoute(Route):
+    bounded = False
+    iterates = True
+
+    def __init__(self, kind: Preconditioning, context: RouteContext) -> None:
+        super().__init__(context)
+        operator = context.analysis.operator
+        scaling = _scaling(kind, context.analysis)
+        lift = 0.0
+        shift = None
+        if kind.factorises:
+            lift = _lift(kind, operator, scaling)
+            _, side = mass_term(operator)
+            shift = -1j * side * lift
+
+        # The bilinear form of COCR cancels too much for single precision, in a thick PML and near a resonance.
+        bears_single = scaling.weights is None or lift > _STEADY_LIFT or "precision" in context.settings
+        execution = replace(context.execution, single=context.execution.single and bears_single)
+        self.cost = _ILU_COST if kind.factorises else _DIAGONAL_COST
+        if not execution.single:
+            self.cost *= _DOUBLE_COST
+        with event("FCIKernelSetUp"):
+            self._engine = KrylovEngine(operator, scaling, shift, execution)
+        self._method = f"{self._engine.method} with {kind.value}"
+
+    def apply(self, block: Block, budget: WorkBudget) -> str:
+        with event("FCIShifted"), event("FCIPolynomial"):
+            for f in block:
+                self._engine.run(f, budget.norms(), budget.go_on)
+        return self._method
+
+    def view(self, viewer: Viewer) -> None:
+        show(viewer, [f"method: {self._method}", self._engine.execution.describe(self._engine.name)])

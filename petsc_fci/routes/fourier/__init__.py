@@ -1,0 +1,1 @@
+"""The Fourier matrix and the Born series."""

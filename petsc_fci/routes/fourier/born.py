@@ -1,0 +1,119 @@
+"""The Born series on a Fourier operator."""
+
+import numpy as np
+
+from ...linalg.execution import Block, Execution, undo_gauge
+from ...polynomials.shifted import Shifted
+from . import coefficients
+from .kernels import born_update, cayley
+
+# The histogram of the potential, from which the background is chosen.
+_SAMPLE = 2**18  # On a larger grid, only some of the points are counted.
+_BINS = 48
+_MARGIN = 1e-4  # Of the symbol's size. It gives the histogram of a constant potential a width.
+
+# A step takes two FFTs of 5 n log2(n) operations. `Matrix.count` reckons with seven entries in a row.
+_FLOPS_A_LEVEL = 10
+_NOMINAL_ENTRIES = 7
+
+
+class BornSeries:
+    """Steps of the series for ``unit (S - V) - z``. With the ``petsc`` kernel they run unfused, as the reference."""
+
+    width = 1
+    cost = 1.0
+
+    def __init__(self, system: Shifted, side: int, execution: Execution) -> None:
+        self._matrix = system.operator.matrix
+        self._execution = execution
+        fourier = self._matrix.fourier
+        assert fourier is not None
+        unit = float(system.operator.left[0].real)
+        self._fft = fourier.fft
+        self._symbols = [unit * symbol for symbol in fourier.symbols]
+
+        stride = self._matrix.size // _SAMPLE * 2 + 1  # Odd, so that it does not keep to one line of an even grid.
+        background = self._background(unit * fourier.potential.ravel()[::stride] + system.shift, side)
+        self.centre = background.real
+        self.radius = side * background.imag
+
+        self._reflection = np.empty(fourier.potential.shape, execution.complex)  # relaxation R
+        for chunk in self._fft.chunks(fourier.potential):
+            scatterer = unit * fourier.potential[chunk] + (system.shift - self.centre - 1j * self.radius)
+            self._reflection[chunk] = coefficients.RELAXATION * (1 / (1 - scatterer * (0.5j / self.radius)) - 1)
+
+        self._is_fused = execution.kernel != "petsc"
+        library = self._fft.library
+        self.name = f"{library} FFT, fused updates" if self._is_fused else f"{library} FFT and array calls"
+        self.threads = execution.threads if self._is_fused else 1
+
+    def _background(self, sample: np.ndarray, side: int) -> complex:
+        """Return ``c + i |eta|`` for a sample of this rank's potential."""
+        ranks = self._matrix.ranks
+        margin = _MARGIN * max(np.abs(symbol).max() for symbol in self._symbols) or 1.0
+        limits = (ranks.min(sample.real) - margin, ranks.max(sample.real) + margin)
+        counts, edges = np.histogram(sample.real, _BINS, limits)
+        counts = ranks.total(counts)
+        damping = max(ranks.min(side * sample.imag), 0)
+        return coefficients.background((edges[1:] + edges[:-1]) / 2, counts, damping)
+
+    def run(self, steps: int, block: Block) -> None:
+        iterate = self._fused if self._is_fused else self._plain
+        for f in block:
+            scale = self._execution.gauge(self._matrix.ranks, f)
+            values = f.reshape(self._reflection.shape)
+            chunks = self._fft.chunks(values)
+
+            # The source is relaxation f / m.
+            source = np.empty_like(self._reflection)
+            for chunk in chunks:
+                np.multiply(values[chunk] * scale, self._reflection[chunk] + coefficients.RELAXATION, out=source[chunk])
+
+            p, turned = iterate(steps, source)
+
+            # The solution is i (p + U p) / (2 eta).
+            factor = 0.5j / self.radius * undo_gauge(scale)
+            for chunk in chunks:
+                np.multiply(p[chunk] + turned[chunk], factor, out=values[chunk], dtype=complex)
+            self._matrix.count(steps, _FLOPS_A_LEVEL * np.log2(self._matrix.size) / _NOMINAL_ENTRIES)
+
+    def _plain(self, steps: int, source: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return ``p`` and ``U p``."""
+        background = self.centre + 1j * self.radius
+
+        def turn(symbol: np.ndarray) -> np.ndarray:
+            return -1 - 2j * self.radius / (symbol - background)
+
+        p = source.copy()
+        turned = np.empty_like(source)
+        for remaining in reversed(range(steps)):
+            self._fft.convolve(p, self._symbols, turn, turned)
+            if remaining:
+                p = (1 - coefficients.RELAXATION) * p + self._reflection * turned + source
+        return p, turned
+
+    def _fused(self, steps: int, source: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Finish one step and start the next on each piece while it is in cache: two trips through memory a step."""
+        fft = self._fft
+        threads = self._execution.threads
+        real = self._execution.real.type
+        first, others = (part.astype(real) for part in fft.split_symbol(self._symbols))
+        first -= real(self.centre)
+        eta = real(self.radius)
+        normalisation = real(1 / self._matrix.size)
+
+        def turn(piece: np.ndarray, lines: slice) -> None:
+            cayley(first, eta, normalisation, others[lines], piece.view(real))
+
+        p = source.copy()
+        work = source.copy()
+        fft.across(work, True, threads)
+        for remaining in reversed(range(steps)):
+            fft.along(work, turn, threads)
+            for chunk in fft.chunks(work, threads):
+                fft.across(work[chunk], False, threads)
+                if remaining:
+                    pieces = [field[chunk].reshape(-1).view(real) for field in (work, p, self._reflection, source)]
+                    born_update(*pieces, real(1 - coefficients.RELAXATION))
+                    fft.across(work[chunk], True, threads)
+        return p, work

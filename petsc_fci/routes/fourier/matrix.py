@@ -1,0 +1,109 @@
+"""A matrix-free operator whose derivative part the FFT diagonalises."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ...errors import FCIError
+from ...linalg.collectives import Collectives
+from ...linalg.creation import create_python_matrix
+from ...runtime import IS_REAL, SPAN, Comm, Mat, PETSc, Vec, as_scalars, untrapped
+from ...shutdown import forget, watch
+from .fft import SlabFFT
+
+_DIMENSIONS = (2, 3)  # Slabs need a second axis, and space has no fourth.
+_EVEN_RTOL = 1e-12  # Opposite frequencies may have symbols that differ by rounding.
+
+
+class FourierOperator:
+    """The Python context of ``S - V``."""
+
+    def __init__(self, fft: SlabFFT, symbols: Sequence[np.ndarray], potential: np.ndarray) -> None:
+        self.fft = fft
+        self.symbols = symbols
+        self.potential = potential
+
+    create = staticmethod(watch)
+    destroy = staticmethod(forget)
+
+    def mult(self, mat: Mat, x: Vec, y: Vec) -> None:
+        with untrapped():
+            self.apply(x.array_r.view(complex), y.array_w.view(complex))
+        y.stateIncrease()
+
+    def apply(self, x: np.ndarray, y: np.ndarray) -> None:
+        """``y <- (S - V) x``, for this rank's complex arrays."""
+        field = x.reshape(self.potential.shape)
+        out = y.reshape(self.potential.shape)
+        self.fft.convolve(field, self.symbols, lambda symbol: symbol, out)
+        for chunk in self.fft.chunks(out):
+            out[chunk] -= self.potential[chunk] * field[chunk]
+
+    def multTranspose(self, mat: Mat, x: Vec, y: Vec) -> None:
+        """The symbols are even, so the matrix is symmetric. The transpose of its real form is that of the adjoint."""
+        if not IS_REAL:
+            self.mult(mat, x, y)
+            return
+        image = np.empty(self.potential.size, complex)
+        self.apply(x.array_r.view(complex).conj(), image)
+        y.setArray(as_scalars(image.conj()))
+
+    def getDiagonal(self, mat: Mat, diagonal: Vec) -> None:
+        values = sum(symbol.mean() for symbol in self.symbols) - self.potential.ravel()
+        diagonal.setArray(values.real.repeat(2) if IS_REAL else values)
+
+
+def fourier_context(mat: Mat) -> FourierOperator | None:
+    """Return the context of a matrix from `create_fourier_matrix`, and None for any other."""
+    context = mat.getPythonContext() if mat.getType() == "python" else None
+    return context if isinstance(context, FourierOperator) else None
+
+
+def create_fourier_matrix(
+    symbols: Sequence[np.ndarray], potential: np.ndarray | Callable[[slice], np.ndarray], comm: Comm = None
+) -> Mat:
+    """Return the matrix-free operator ``S - V`` on a periodic grid, on which FCI can run the Born series.
+
+    Parameters
+    ----------
+    symbols
+        For each of two or three axes, the real eigenvalues of that axis's part of ``S``, in the order of
+        ``numpy.fft.fftfreq`` and even in the frequency. For the negative Laplacian they are the squared wavenumbers.
+    potential
+        The diagonal ``V``, such as ``k**2 + 1j * damping``: an array of the grid's shape, or a function that returns
+        the part of it for a slice of the first axis. Each rank keeps a copy of its own slab.
+    comm
+        The communicator; by default ``PETSc.COMM_WORLD``. Unknowns are in C order, in slabs along the first axis.
+        In a real PETSc each takes two entries of a Vec, its real and its imaginary part.
+    """
+    ranks = Collectives(PETSc.COMM_WORLD if comm is None else PETSc.Comm(comm))
+    axes = [np.asarray(symbol) for symbol in symbols]
+    if len(axes) not in _DIMENSIONS or any(axis.ndim != 1 or not axis.size for axis in axes):
+        raise FCIError("create_fourier_matrix needs a one-dimensional symbol for each of two or three axes")
+    if not all(_is_real_and_even(axis) for axis in axes):
+        raise FCIError("create_fourier_matrix needs real symbols that are even in the frequency, in fftfreq's order")
+    fft = SlabFFT(ranks, [len(axis) for axis in axes])
+    with ranks.agreement():
+        local = _own_slab(potential, fft)
+    sizes = (SPAN * local.size, SPAN * int(np.prod(fft.shape)))
+    return create_python_matrix(sizes, FourierOperator(fft, axes, local), ranks.comm)
+
+
+def _is_real_and_even(symbol: np.ndarray) -> bool:
+    return np.isrealobj(symbol) and np.allclose(symbol[1:], symbol[:0:-1], rtol=_EVEN_RTOL, atol=0)
+
+
+def _own_slab(potential: np.ndarray | Callable[[slice], np.ndarray], fft: SlabFFT) -> np.ndarray:
+    """Return a copy of this rank's part of the potential."""
+    if callable(potential):
+        slab = potential(fft.rows)
+        _require_shape(slab, fft.local_shape)
+    else:
+        _require_shape(potential, fft.shape)
+        slab = potential[fft.rows]
+    return np.array(slab, complex, order="C")
+
+
+def _require_shape(potential: np.ndarray, shape: tuple[int, ...]) -> None:
+    if np.shape(potential) != shape:
+        raise FCIError(f"create_fourier_matrix needs a potential of shape {shape}, not {np.shape(potential)}")

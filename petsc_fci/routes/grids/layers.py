@@ -1,0 +1,195 @@
+"""Recover the stretching of a PML from a five- or seven-point matrix.
+
+Up to a factor for each row, the coupling along an axis is a positive number over ``s(node) s(midpoint)``, and ``s``
+depends on that coordinate alone. Only its phase matters: a real part of the stretching is like a graded grid. So
+the three lines through one unstretched point show all of it.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...linalg.matrix import Matrix
+from ...linalg.stored import StoredMatrix
+from ...spectrum.operator import Operator
+from ...spectrum.rectangle import Rectangle
+from .layer_kernels import extract, unstretch
+from .numberings import sample_rows
+from .stencil import Stencil, index_of
+
+STEEPEST = np.radians(89.7)  # At a right angle the stretching would be infinite.
+_FLAT = 1e-9  # A phase below this is rounding.
+_WEAKEST = 1e-3  # Radians. A stretching that never turns further absorbs too little to be a layer.
+_MISFIT = 0.1  # Radians. A match that is only close still gives a preconditioner.
+_WRONG_SIDE = 0.05  # Radians by which the phases of a staggered stencil may stray to the side of gain.
+_SAMPLE = 8000  # Rows among which unstretched ones are looked for.
+_CANDIDATES = 500  # Of those, how many compete to be the most central.
+_NEIGHBOURS = 6  # A row is laid out as the lower and the upper coupling along each axis, and then the diagonal.
+_FEWEST_NEIGHBOURS = 4  # A line is read against the couplings across it, so there must be a second axis.
+_LEAST_GHOST = 0.1  # A missing coupling below this share of the opposite one is taken for a Neumann end.
+_LARGEST_GHOST = 2.0  # That of a wall half a step away.
+_LOSSLESS = 1e-5  # A mass whose imaginary part is below this share of its real one is outside the layers.
+_MASS_MARGIN = 1.2  # How far a mass in the layers may exceed the largest outside them.
+_LEAST_HEIGHT = 1e-12  # Even without damping, the box must show on which side of the real axis it lies.
+
+
+@dataclass(frozen=True)
+class Layers:
+    """The stretching ``s`` by position, at the nodes of each axis and half a step in each direction.
+
+    Attributes
+    ----------
+    ghosts
+        By direction and position: NaN, or where a layer ends, the missing coupling as a multiple of the opposite one.
+    side
+        1 if the layers put the spectrum below the real axis, and otherwise -1.
+    """
+
+    nodes: np.ndarray
+    midpoints: np.ndarray
+    ghosts: np.ndarray
+    side: int
+
+
+def find_layers(matrix: Matrix, stencil: Stencil | None) -> Layers | None:
+    """Return the stretching that the lines through one point show, if they show any."""
+    if stencil is None or not _is_star(stencil):
+        return None
+    point = _unstretched_point(matrix, stencil)
+    if point is None:
+        return None
+
+    longest = int(stencil.shape.max())
+    nodes = np.zeros((3, longest))
+    middles = np.zeros((3, 2, longest))
+    ghosts = np.full((3, 2, longest), np.nan)
+    bounded_axes = np.flatnonzero((stencil.shape > 1) & (stencil.phases == 0))
+    for axis in bounded_axes.tolist():
+        line = _line(matrix, stencil, point, axis)
+        part = slice(len(line))
+        nodes[axis, part], middles[axis, :, part], ghosts[axis, :, part] = _profile(line, axis, point[axis])
+
+    side = 1 if nodes.sum() + middles.sum() > 0 else -1
+    phases = side * np.concatenate([nodes, middles.reshape(_NEIGHBOURS, -1)])
+    is_layer = _WEAKEST < phases.max() < STEEPEST + _MISFIT and phases.min() > -_MISFIT
+    if not is_layer:
+        return None
+    phases = np.where(phases > _FLAT, np.minimum(phases, STEEPEST), 0)
+    stretch = 1 + 1j * side * np.tan(phases)
+    return Layers(stretch[:3], stretch[3:], ghosts.reshape(_NEIGHBOURS, -1), side)
+
+
+def _is_star(stencil: Stencil) -> bool:
+    """Return whether the stencil has five or seven points, all on the axes."""
+    return np.abs(stencil.moves).sum(axis=1).max() <= 1 and len(stencil.slots) >= _FEWEST_NEIGHBOURS
+
+
+def _rows_at(matrix: Matrix, stencil: Stencil, sample: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the grid points of some local rows, and their entries."""
+    points = np.zeros((len(sample), 3), np.int64)
+    entries = np.zeros((len(sample), _NEIGHBOURS + 1), complex)
+    with matrix.rows() as rows:
+        extract(rows, matrix.first, stencil.numbering, stencil.shape, sample, points, entries)
+    return points, entries
+
+
+def _unstretched_point(matrix: Matrix, stencil: Stencil) -> np.ndarray | None:
+    """Return the most central point, of a sample, all of whose couplings have one phase."""
+    shape = stencil.shape
+    points, entries = _rows_at(matrix, stencil, sample_rows(matrix.local_size, _SAMPLE))
+    couplings = entries[:, :_NEIGHBOURS][:, np.repeat(shape > 1, 2)]
+    turns = np.abs(np.angle(couplings * couplings[:, :1].conj()))
+    unstretched = couplings.all(axis=1) & (turns < _FLAT).all(axis=1)
+    points = points[unstretched][:_CANDIDATES]
+
+    distances = np.abs((points + 0.5) / shape - 0.5).max(axis=1)
+    own_best = min(zip(distances.tolist(), points.tolist(), strict=True), default=None)
+    found = [best for best in matrix.ranks.gather(own_best) if best is not None]
+    if not found:
+        return None
+    _, point = min(found)
+    return np.array(point)
+
+
+def _line(matrix: Matrix, stencil: Stencil, point: np.ndarray, axis: int) -> np.ndarray:
+    """Return the rows along an axis through a point, divided so that their couplings across it average -1."""
+    points = np.tile(point, (stencil.shape[axis], 1))
+    points[:, axis] = np.arange(len(points))
+    local = index_of(stencil.numbering, points) - matrix.first
+    mine = (local >= 0) & (local < matrix.local_size)
+    entries = np.zeros((len(points), _NEIGHBOURS + 1), complex)
+    _, entries[mine] = _rows_at(matrix, stencil, local[mine])
+    entries = matrix.ranks.total(entries)
+
+    couplings_across = np.delete(entries[:, :_NEIGHBOURS], [2 * axis, 2 * axis + 1], axis=1)
+    across = -couplings_across.sum(axis=1, keepdims=True)
+    return np.divide(entries, across, out=np.zeros_like(entries), where=across != 0)
+
+
+def _profile(line: np.ndarray, axis: int, start: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the phases of ``s`` at the nodes and at the midpoints below and above them, and the ghosts."""
+    couplings = -line[:, 2 * axis : 2 * axis + 2].T
+    sums = np.where(couplings != 0, -np.angle(couplings), 0)  # Each is the phase at a node plus that at a midpoint.
+    side = np.sign(sums.sum())
+    nodes = _node_phases(couplings, sums, side, start)
+    middles = np.where(couplings != 0, sums - nodes, 0)
+
+    ghosts = np.full((2, len(line)), np.nan)
+    for end, inwards in ((0, 1), (1, -1)):
+        opposite = 1 - end
+        layer_ends = np.flatnonzero((couplings[end] == 0) & (np.abs(sums[opposite]) > _FLAT))
+        for i in layer_ends:
+            missing = line[i].sum() - line[i + inwards].sum()  # The mass is taken to be that of the neighbour.
+            phase = -np.angle(missing) - nodes[i]
+            middles[end, i] = side * np.clip(side * phase, side * nodes[i], STEEPEST)
+            ratio = abs(missing / couplings[opposite, i]) * np.cos(middles[opposite, i]) / np.cos(middles[end, i])
+            ghosts[end, i] = min(ratio, _LARGEST_GHOST) if ratio > _LEAST_GHOST else 0
+    return nodes, middles, ghosts
+
+
+def _node_phases(couplings: np.ndarray, sums: np.ndarray, side: float, start: int) -> np.ndarray:
+    """Return the phases at the nodes. On a staggered stencil neighbours share a midpoint, which gives their step."""
+    present = couplings != 0
+    joined = present[0, 1:] & present[1, :-1]
+    steps = np.where(joined, sums[0, 1:] - sums[1, :-1], 0)
+    nodes = np.append(0, np.cumsum(steps))
+    nodes = np.where(present.any(axis=0), nodes - nodes[start], 0)
+
+    least = min((side * nodes).min(), (side * (sums - nodes))[present].min())
+    if least < -_WRONG_SIDE or np.abs(nodes).max() > STEEPEST:  # Not a staggered stencil.
+        return sums.sum(axis=0) / np.maximum(2 * np.count_nonzero(present, axis=0), 1)
+    return nodes
+
+
+def without_layers(matrix: Matrix, stencil: Stencil, layers: Layers) -> tuple[Operator, np.ndarray, Rectangle] | None:
+    """Return the operator with its stretching removed, the row factors on the way there, and its spectrum's box.
+
+    Return None if some coupling does not follow the layers.
+    """
+    ranks = matrix.ranks
+    factors = np.empty(matrix.local_size, complex)
+    masses = np.empty(matrix.local_size, complex)
+    diagonals = np.empty(matrix.local_size, np.int64)
+    stretches = np.repeat(layers.nodes, 2, axis=0) * layers.midpoints
+    ghosts = np.nan_to_num(layers.ghosts)
+    grid = (matrix.first, stencil.numbering, stencil.shape)
+    work = (np.zeros(_NEIGHBOURS + 1, complex), np.zeros(_NEIGHBOURS + 1, int))
+    with matrix.rows() as rows:
+        plain = rows.with_values(lambda values: np.zeros(len(values), complex))
+        misfit = unstretch(rows, *grid, stretches, ghosts, plain, factors, masses, diagonals, *work)
+    if not ranks.max(misfit) < _MISFIT:
+        return None
+
+    # What the ends of the layers leave over must neither set the frequency nor feed the waves.
+    inner = np.abs(masses.imag) <= _LOSSLESS * np.abs(masses.real)
+    lowest = ranks.min(masses.real[inner] if ranks.any(inner) else masses.real)
+    np.maximum(masses.real, _MASS_MARGIN * min(lowest, 0), out=masses.real)
+    damping = layers.side * np.maximum(-layers.side * masses.imag, 0)
+    stiffness = plain.own.values[diagonals].real
+    plain.own.values[diagonals] = stiffness + masses.real - 1j * damping
+
+    height = max(ranks.max(np.abs(damping)), _LEAST_HEIGHT)
+    im_min, im_max = sorted((0, -layers.side * height))
+    box = Rectangle(ranks.min(masses.real), ranks.max(2 * stiffness + masses.real), im_min, im_max)
+    stored = StoredMatrix(ranks, matrix.ranges, matrix.counter, plain)
+    return Operator(stored, damping=damping, exact_damping=True), factors, box

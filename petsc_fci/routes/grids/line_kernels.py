@@ -1,0 +1,240 @@
+"""Rows of a star, whose entries all lie on the axes, and their comparison with one table of couplings for each axis."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...linalg.grid_kernels import REACH, SPAN, Numbering, Triple, box_of, locate, slot_of
+from ...linalg.jit import helper, inlined, kernel
+from ...linalg.row_kernels import FAR, PARTS, Rows, row_factor
+from ..maxwell.forest_kernels import reciprocal, squared
+
+_ROUNDING = 1e-8  # Relative. Far below single precision, and above what the tables gather in double.
+
+
+class Tables(NamedTuple):
+    """The operators along the axes, by the entries of a usual row.
+
+    Attributes
+    ----------
+    usual
+        For each entry, in the order of the columns inside a rank's box: the jump of the index, the axis and the move.
+    entries
+        By axis and by move plus `REACH`, which entry that is, or -1.
+    reciprocals, centres
+        By axis and position: the reciprocal of each of that axis's couplings, or 0; and the stiffness.
+    """
+
+    usual: np.ndarray
+    entries: np.ndarray
+    reciprocals: np.ndarray
+    centres: np.ndarray
+
+
+class Terms(NamedTuple):
+    """For each row of ``A^-1 = (K - mass)^-1 before``. ``bands`` has its couplings over those of ``K``, or no room."""
+
+    before: np.ndarray
+    mass: np.ndarray
+    bands: np.ndarray
+
+
+@helper
+def _move_to(numbering: Numbering, shape: np.ndarray, point: Triple, column: int) -> tuple[int, int]:
+    """Return the axis on which a column lies, or -1, and the move along it."""
+    slot, _ = slot_of(numbering, shape, point, column)
+    dx = slot % SPAN - REACH
+    dy = slot // SPAN % SPAN - REACH
+    dz = slot // SPAN**2 - REACH
+    if slot < 0 or (dx != 0) + (dy != 0) + (dz != 0) != 1:
+        return -1, 0
+    return (dy != 0) + 2 * (dz != 0), dx + dy + dz
+
+
+@kernel
+def read_rows(
+    rows: Rows,
+    first: int,
+    numbering: Numbering,
+    shape: np.ndarray,
+    sample: np.ndarray,
+    points: np.ndarray,
+    couplings: np.ndarray,
+    diagonals: np.ndarray,
+) -> None:
+    """Store the points and the entries of some rows. Couplings are by axis and move, and others are left out."""
+    reach = couplings.shape[2] // 2
+    for row, i in enumerate(sample):
+        point = locate(numbering, first + i)
+        for axis in range(3):
+            points[row, axis] = point[axis]
+        for part in range(PARTS):
+            csr = rows.far if part == FAR else rows.own
+            for k in range(csr.starts[i], csr.starts[i + 1]):
+                column = rows.ghosts[csr.columns[k]] if part == FAR else first + csr.columns[k]
+                axis, move = _move_to(numbering, shape, point, column)
+                if column == first + i:
+                    diagonals[row] = csr.values[k]
+                elif axis >= 0 and abs(move) <= reach:
+                    couplings[row, axis, reach + move] = csr.values[k]
+
+
+@inlined
+def _plain_ratios(
+    rows: Rows, i: int, x: int, usual: np.ndarray, along_x: np.ndarray, across: np.ndarray, ratios: np.ndarray
+) -> tuple[bool, complex]:
+    """As `_ratios`, for a row that has just the ``usual`` entries.
+
+    ``along_x`` has the reciprocals of those along x, by position, and ``across`` those of the others on this line.
+    """
+    own = rows.own
+    count = len(usual)
+    start = np.uint64(own.starts[i])
+    if own.starts[i + 1] - own.starts[i] != count or rows.far.starts[i + 1] != rows.far.starts[i]:
+        return False, 0j
+    fits = True
+    for entry in range(count):
+        k = start + np.uint64(entry)
+        fits &= own.columns[k] - i == usual[entry, 0]
+        ratios[entry] = own.values[k] * (along_x[np.uint64(x), entry] + across[entry])
+    return fits, own.values[start + np.uint64(count // 2)]
+
+
+@helper
+def _ratios(
+    rows: Rows, first: int, i: int, point: Triple, grid: tuple, tables: Tables, free: np.ndarray, ratios: np.ndarray
+) -> tuple[bool, complex]:
+    """Store a row's couplings over the tables', or 0. Return whether the tables have them all, and the diagonal."""
+    numbering, shape = grid
+    count = len(rows.own.starts) - 1
+    ratios.fill(0)
+    diagonal = 0j
+    for part in range(PARTS):
+        csr = rows.far if part == FAR else rows.own
+        for k in range(csr.starts[i], csr.starts[i + 1]):
+            j = csr.columns[k] + (count if part == FAR else 0)
+            if j == i:
+                diagonal = csr.values[k]
+            elif csr.values[k] != 0 and row_factor(free, j):
+                column = rows.ghosts[csr.columns[k]] if part == FAR else first + j
+                axis, move = _move_to(numbering, shape, point, column)
+                entry = tables.entries[axis, REACH + move] if axis >= 0 else -1
+                if entry < 0 or tables.reciprocals[axis, point[axis], entry] == 0:
+                    return False, diagonal
+                ratios[entry] = csr.values[k] * tables.reciprocals[axis, point[axis], entry]
+    for entry in range(len(ratios)):
+        axis = tables.usual[entry, 1]
+        if ratios[entry] == 0 and tables.reciprocals[axis, point[axis], entry] != 0:
+            return False, diagonal
+    return True, diagonal
+
+
+@inlined
+def _are_equal(ratios: np.ndarray) -> bool:
+    """Return whether a whole row's ratios are the same but for rounding, as nearly all are."""
+    spread = 0.0
+    middle = len(ratios) // 2
+    for entry in range(middle):
+        spread += squared(ratios[entry] - ratios[0]) + squared(ratios[middle + 1 + entry] - ratios[0])
+    return spread < _ROUNDING**2 * squared(ratios[0])
+
+
+@inlined
+def _lacks_any(ratios: np.ndarray) -> bool:
+    zeros = 0
+    for ratio in ratios:
+        zeros += ratio == 0
+    return zeros > 1  # That of the diagonal.
+
+
+@helper
+def _mean_ratio(ratios: np.ndarray) -> tuple[complex, float, float]:
+    """Return the mean, and the largest squares by which a ratio misses that in size and in phase."""
+    total = 0j
+    count = 0
+    for ratio in ratios:
+        total += ratio
+        count += ratio != 0
+    scale = reciprocal(total) * count
+    in_size = in_phase = 0.0 if total != 0 else np.inf
+    for ratio in ratios:
+        if ratio != 0:
+            relative = ratio * scale
+            in_size = max(in_size, squared(relative - 1))
+            in_phase = max(in_phase, relative.imag**2 if relative.real > 0 else np.inf)
+    return total * (1 / max(count, 1)), in_size, in_phase
+
+
+@helper
+def _store_bands(ratios: np.ndarray, scale: complex, point: Triple, tables: Tables, bands: np.ndarray) -> complex:
+    """Store the couplings of a row of seven points over the tables'. Return what they add to the stiffness."""
+    excess = 0j
+    for axis in range(3):
+        for side in range(2):
+            entry = tables.entries[axis, REACH + 2 * side - 1]
+            if entry >= 0 and ratios[entry] != 0:
+                band = (ratios[entry] * scale).real
+                bands[2 * axis + side] = band
+                excess -= (band - 1) * reciprocal(tables.reciprocals[axis, point[axis], entry])
+    return excess
+
+
+@kernel
+def separate(
+    rows: Rows,
+    left: np.ndarray,
+    first: int,
+    grid: tuple[Numbering, np.ndarray],
+    tables: Tables,
+    free: np.ndarray,
+    terms: Terms,
+    ratios: np.ndarray,
+    across: np.ndarray,
+) -> tuple[float, float]:
+    """Fill in the terms of ``diag(left) A``, for the rows that are ``free``. The last two arrays are work space.
+
+    A row's factor is the mean of its couplings over the tables'. Return the largest misfits of `_mean_ratio`. They are
+    infinite if a row has other couplings than the tables.
+    """
+    numbering, _ = grid
+    box = box_of(numbering.firsts, first)
+    x0, y0, _ = locate(numbering, numbering.firsts[box])
+    x1 = x0 + numbering.sizes[box, 0]
+    y1 = y0 + numbering.sizes[box, 1]
+    reach = tables.usual[-1, 2]
+    along_x = tables.reciprocals[0]
+    worst_size = worst_phase = 0.0
+
+    start = 0
+    while start < len(terms.mass):
+        first_x, y, z = locate(numbering, first + start)
+        end = min(start + x1 - first_x, len(terms.mass))
+        is_inner_line = y1 == y0 + 1 or y0 + reach <= y < y1 - reach
+        for entry in range(len(across)):
+            across[entry] = tables.reciprocals[1, y, entry] + tables.reciprocals[2, z, entry]
+        line_stiffness = tables.centres[1, y] + tables.centres[2, z]
+
+        for i in range(start, end):
+            if not row_factor(free, i):
+                continue
+            x = first_x + i - start
+            fits, diagonal = _plain_ratios(rows, i, x, tables.usual, along_x, across, ratios)
+            fits &= is_inner_line and x0 + reach <= x < x1 - reach
+            mean = ratios[0]
+            if not (fits and _are_equal(ratios)):
+                if not fits or _lacks_any(ratios):
+                    fits, diagonal = _ratios(rows, first, i, (x, y, z), grid, tables, free, ratios)
+                mean, in_size, in_phase = _mean_ratio(ratios)
+                worst_size = max(worst_size, in_size)
+                worst_phase = max(worst_phase, in_phase if fits else np.inf)
+
+            factor = row_factor(left, i)
+            before = reciprocal(mean * factor)
+            scale = before * factor
+            stiffness = tables.centres[0, x] + line_stiffness
+            if len(terms.bands):
+                stiffness += _store_bands(ratios, scale, (x, y, z), tables, terms.bands[i])
+            terms.mass[i] = stiffness - diagonal * scale
+            terms.before[i] = before
+        start = end
+    return worst_size, worst_phase

@@ -1,0 +1,149 @@
+"""Leapfrog for ``(K - mass) y = f`` on a grid, where ``K`` is a wide star with a line's operator along each axis."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...linalg.execution import Execution, undo_gauge
+from ...linalg.line_tables import LineTables
+from ...linalg.patch import Partition, Patch
+from ...linalg.pointwise_kernels import from_parts, pack_halves, to_parts
+from ...linalg.simd import FLOOR, aligned_zeros, vector_width
+from ...linalg.wavefront import Wavefront
+from ...polynomials import fdtd_coefficients
+from ...polynomials.leapfrog_coefficients import drive_factors, one_pole, period, phasor_weights
+from . import star_kernels
+from .line_coefficients import FilteredLine
+from .stencil_kernels import ITERATES
+
+_REAL = np.dtype(np.float32)
+_BUSY_ROWS = 8  # That count towards a wavefront's size: a PML's states are seldom touched.
+_SAMPLE = 2000  # About how many of a rank's points have a say in the frequency.
+_SAME = 1e-7  # Of the stiffness. Weights that are this near to the usual ones are those in single precision.
+
+# A wave slows down where the mass is above that which suits the time step, and also where it is below.
+_SLOWED = 0.3
+_LONGEST_PERIOD = 20  # Steps for each point of the longest axis. Most of a medium may have next to no mass.
+
+_PERIODS = 5  # That an application lasts at least,
+_STEPS_A_POINT = 3.5  # and likewise for the extent of the grid.
+
+
+def usual_steps(theta: float, shape: np.ndarray) -> int:
+    extent = math.sqrt(np.mean(shape[shape > 1] ** 2.0))
+    return round(max(_PERIODS * period(theta), _STEPS_A_POINT * extent))
+
+
+class StarWave:
+    """Steps one real field, in single precision. ``mass`` is NaN at the points that stay zero.
+
+    Attributes
+    ----------
+    theta
+        The radians of a step, with the sign of the losses. It is 0 if the medium has no waves.
+    """
+
+    def __init__(
+        self, partition: Partition, lines: Sequence[FilteredLine | None], mass: np.ndarray, execution: Execution
+    ) -> None:
+        self._partition = partition
+        self._execution = execution
+        self._lines = {axis: line for axis, line in enumerate(lines) if line is not None}
+        self._reach = len(self._lines[0].weights) // 2
+        self._lanes = vector_width(_REAL)
+        self._patch = Patch.in_order(partition, self._reach)
+
+        bounds = {axis: np.abs(line.couplings).sum(axis=1) / line.stretch.real**2 for axis, line in self._lines.items()}
+        bound = np.where(np.isnan(mass), 0, partition.outer(np.add, bounds, _REAL))
+        mass = np.nan_to_num(mass)
+        self.theta = self._frequency(mass, bound)
+        if not self.theta:
+            return
+        self.degree = usual_steps(self.theta, partition.shape)
+        self._scales = partition.outer(np.multiply, {k: line.scales for k, line in self._lines.items()}, np.complex64)
+        terms = fdtd_coefficients.electric(mass, bound, self.theta)
+        self._gain = terms.gain / self._scales
+
+        absorbs = [axis in self._lines and (self._lines[axis].stretch != 1).any() for axis in range(3)]
+        counts = [star_kernels.STATES_AN_AXIS if has_layer else 0 for has_layer in absorbs]
+        *states, rows = np.cumsum([ITERATES, *counts]).tolist()
+        self._operator = self._create_operator(terms, tuple(states))
+        self._fields = aligned_zeros(rows, self._patch.length, _REAL)
+        self._source = aligned_zeros(1, self._patch.length, _REAL)
+        self._patch.share_among(execution.threads)
+        self._wavefront = Wavefront(self._patch, _BUSY_ROWS * _REAL.itemsize, execution)
+        self.threads = self._wavefront.threads
+
+    @property
+    def name(self) -> str:
+        size = " x ".join(str(length) for length in self._partition.shape if length > 1)
+        words = ["wide star", f"{2 * self._reach * len(self._lines) + 1} points", f"grid {size}"]
+        words.append(f"{self._patch.steps} steps a pass")
+        if self._partition.phases.any():
+            words.append("periodic")
+        if len(self._fields) > ITERATES:
+            words.append("filtered PML")
+        return ", ".join([*words, "one real field"])
+
+    def _frequency(self, mass: np.ndarray, bound: np.ndarray) -> float:
+        ranks = self._partition.ranks
+        sample = slice(None, None, len(mass) // _SAMPLE | 1)
+        free = bound[sample] > 0
+        shares = np.concatenate(ranks.gather(mass[sample][free] / bound[sample][free]))
+        with_waves = shares.real[shares.real > 0]
+        if not len(with_waves):
+            return 0.0
+        losses = sum(line.stretch.imag.sum() for line in self._lines.values()) or ranks.sum(mass.imag)
+        lowest = 2 * math.pi / (_LONGEST_PERIOD * self._partition.shape.max())
+        return math.copysign(max(fdtd_coefficients.frequency(with_waves, _SLOWED), lowest), losses)
+
+    def _create_operator(self, terms: fdtd_coefficients.Electric, states: tuple) -> star_kernels.Operator:
+        patch = self._patch
+        coefficients = aligned_zeros(star_kernels.COEFFICIENT_ROWS, patch.length, _REAL)
+        is_free = terms.gain > 0
+        coefficients[star_kernels.DIAGONAL_ROW, patch.places] = (2 - terms.loss - terms.gain * terms.drude) * is_free
+        coefficients[star_kernels.MEMORY_ROW, patch.places] = (1 - terms.loss) * is_free
+        coefficients[star_kernels.GAIN_ROW, patch.places] = terms.gain
+        patch.exchange(coefficients)
+
+        reach = self._reach
+        tables = LineTables(patch, star_kernels.FILTER_ROWS + 2 * reach + 1, _REAL)
+        weights = np.zeros((3, reach + 1), _REAL)
+        for axis, line in self._lines.items():
+            weights[axis] = line.weights[reach:]
+            tables.store(axis, 0, np.concatenate([one_pole(line.stretch, self.theta), line.couplings.T]))
+            differs = (line.couplings != 0) & (np.abs(line.couplings - line.weights) > _SAME * line.weights[reach])
+            tables.flag(axis, axis, differs.any(axis=1))
+            tables.flag(axis, star_kernels.LAYER_BIT + axis, line.stretch != 1)
+        return star_kernels.Operator(tables.flags, coefficients, tuple(map(tuple, weights)), tables.tables, states)
+
+    def run(self, f: np.ndarray, length: float) -> int:
+        """Turn a right-hand side into a solution, in about ``length`` times the usual steps. Return their number."""
+        patch = self._patch
+        fields = self._fields
+        scale = self._execution.gauge(self._partition.ranks, f)
+        fields[:ITERATES] = 0
+        to_parts(f, self._gain, scale, patch.places, *fields[:ITERATES])
+        patch.exchange(fields[:ITERATES])
+        pack_halves(*fields[:ITERATES].view(np.uint32), self._source[0].view(np.uint32))
+        fields[:] = 0
+
+        current = fdtd_coefficients.current(self.theta, self.degree, length)
+        drive = drive_factors(np.diff(current, prepend=0), 1, _REAL)
+        front = self._wavefront
+        arguments = (front.strides, front.jumps, drive, FLOOR[_REAL], fields, self._source, self._operator, self._lanes)
+        front.run(range(len(drive)), self._exchange, lambda tasks: star_kernels.star_steps(tasks, *arguments))
+
+        last = len(drive) % ITERATES
+        a, b = phasor_weights(self.theta)
+        factor = complex(undo_gauge(scale))
+        from_parts(fields[last], fields[1 - last], patch.places, a * factor, b * factor, f)
+        f *= self._scales
+        return len(drive)
+
+    def _exchange(self, step: int) -> None:
+        if self._patch.steps == 1:  # No ghost is stepped, so only the latest iterate is read there.
+            self._patch.exchange(self._fields[step % ITERATES][None])
+        elif step > 0:
+            self._patch.exchange(self._fields)

@@ -1,0 +1,170 @@
+"""The coarse grid of a second difference along one axis: a wider difference that copies its dispersion.
+
+The idea is that of Stolk, Ahmed and Bhowmik (arXiv:1304.4103). The symbol of seven points is a sum over the axes, so
+each can be coarsened alone, by any ratio. Coarse points are even in the stretched length ``|s| dx`` of a PML, but never
+closer than the fine ones. Walls lie on coarse points, and fields are continued as their mirror images beyond.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import spsolve
+
+from .line_coefficients import FilteredLine, Line, Wall, line_stretch
+
+REACH = 3
+_FIT_POINTS = 40  # Many more than there are weights.
+_FIT_MARGIN = 1.03  # Over the largest wavenumber.
+_NARROWEST_BAND = 0.5  # Radians of a coarse step. On a narrower band the fit is ill-conditioned.
+
+_TAPS = 8  # Of the interpolation: a sinc under a Kaiser window,
+_KAISER = 6.0  # whose shape makes it exact to about 1e-3 at four points a wavelength.
+
+_SUBSTEPS = 8  # Of a fine step, in the integral of the coarse points' density.
+_BLUR_STEPS = 3  # Fine steps over which that density is averaged, twice, since the spacing must change smoothly.
+_UNSTRETCHED = 1e-4  # A stretching this near to 1 needs no filter.
+_PROBE_MASS = 0.5 + 0.3j  # Over the largest. It stands for oblique waves, and keeps the far end from being felt.
+
+
+class CoarseLine(NamedTuple):
+    """The coarse operator, less its ``potential``, and the ways there and back.
+
+    ``mean`` restricts a coefficient, which unlike a field is even about every wall. ``spacings`` are in fine steps, at
+    each fine point.
+    """
+
+    line: FilteredLine
+    potential: np.ndarray
+    interpolation: sp.csr_matrix
+    restriction: sp.csr_matrix
+    mean: sp.csr_matrix
+    spacings: np.ndarray
+
+
+class _Nodes(NamedTuple):
+    """The nodes 0 to ``steps`` of a coarse line, and the parity at each end, which is 0 if it is periodic."""
+
+    steps: int
+    parities: tuple[int, int]
+
+    @property
+    def free(self) -> np.ndarray:
+        return np.arange(int(self.parities[0] < 0), self.steps + (self.parities[1] > 0))
+
+    def fold(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the index among the free nodes whose image each node is, and its sign. That is 0 on a soft wall."""
+        if not self.parities[0]:
+            return nodes % self.steps, np.ones(nodes.shape)
+        signs = np.where(nodes < 0, self.parities[0], np.where(nodes > self.steps, self.parities[1], 1))
+        images = self.steps - np.abs(self.steps - np.abs(nodes))
+        free = self.free
+        return np.clip(images, free[0], free[-1]) - free[0], signs * ((images >= free[0]) & (images <= free[-1]))
+
+
+def fitted_weights(ratio: float, phase: float) -> np.ndarray:
+    """Return a row whose symbol is that of ``[-1, 2, -1]`` on the fine grid, up to so many radians of a fine step."""
+    band = max(_FIT_MARGIN * phase, _NARROWEST_BAND / ratio)
+    phases = band * np.cos(np.linspace(0, np.pi / 2, _FIT_POINTS, endpoint=False))
+    symbols = (np.sin(np.outer(phases * ratio, np.arange(1, REACH + 1)) / 2) / np.sin(phases[:, None] / 2)) ** 2
+    weights = np.linalg.lstsq(symbols, np.ones(len(phases)), rcond=None)[0]
+    return np.concatenate([-weights[::-1], [2 * weights.sum()], -weights])
+
+
+def radians(line: Line, mass: float) -> float:
+    """Return the phase of a wave over one step along a line."""
+    return 2 * np.arcsin(min(np.sqrt(mass / (2 * line.weights[1])), 1))
+
+
+def coarsen(fine: Line, ratio: float, mass: float) -> CoarseLine:
+    """Return a line with up to ``ratio`` times the spacing, for waves of up to this mass."""
+    stretch = line_stretch(fine)
+    count = len(stretch)
+    walls = [end.wall for end in fine.ends] if fine.ends else None
+    start, stop = (-walls[0].distance, count - 1 + walls[1].distance) if walls else (0, count)
+    x = np.linspace(start, stop, round(_SUBSTEPS * (stop - start)) + 1)
+    t, ratio = _coarse_coordinate(x, np.abs(stretch), ratio)
+    nodes = _Nodes(round(t[-1]), (walls[0].parity, walls[1].parity) if walls else (0, 0))
+    even = nodes._replace(parities=(1, 1)) if walls else nodes
+
+    # The stretching and the spacing at all nodes, of which only the free ones are unknowns.
+    spacings = np.interp(even.free, t, np.gradient(x, t))
+    stretch = np.interp(np.interp(even.free, t, x), np.arange(count), stretch) * spacings / ratio
+    stretch[np.abs(stretch - 1) < _UNSTRETCHED] = 1
+    weights = fitted_weights(ratio, radians(fine, mass)) * fine.weights[1] / 2
+    line, potential = _operator(nodes, even, weights, stretch)
+
+    # Restriction is the transpose of interpolation, between the volumes of the points.
+    volumes = np.ones(count)
+    if walls:
+        volumes[[0, -1]] = [0.5 if wall is Wall.HARD else 1 for wall in walls]
+        spacings[[0, -1]] /= 2
+    places = np.interp(np.arange(count), x, t)
+    padding = sp.eye(len(fine.couplings), count, -fine.free.start)
+    interpolation = sp.csr_matrix(padding @ _interpolation(nodes, places))
+    restriction = sp.diags(1 / spacings[nodes.free]) @ interpolation.T @ padding @ sp.diags(volumes) @ padding.T
+    sums = (_interpolation(even, places).T @ sp.diags(volumes) @ padding.T).tocsr()[nodes.free]
+    mean = sp.diags(1 / (sums @ np.ones(sums.shape[1]))) @ sums
+
+    for end, (_, admittance) in zip((0, -1), fine.ends or (), strict=False):
+        if admittance:
+            share = volumes[end] / spacings[end]
+            potential[end] += _coarse_admittance(fine, line, end, share, _PROBE_MASS * mass)
+    at_points = padding @ np.interp(np.arange(count), x, np.gradient(x, t))
+    return CoarseLine(line, potential, interpolation, sp.csr_matrix(restriction), sp.csr_matrix(mean), at_points)
+
+
+def _coarse_coordinate(x: np.ndarray, sizes: np.ndarray, ratio: float) -> tuple[np.ndarray, float]:
+    """Return the coarse coordinate of each ``x``, which ends on a whole number, and the ratio that this leaves."""
+    density = np.minimum(np.interp(x, np.arange(len(sizes)), sizes) / ratio, 1)
+    half = _BLUR_STEPS * _SUBSTEPS // 2
+    for _ in range(2):
+        density = np.convolve(np.pad(density, half, "reflect"), np.ones(2 * half + 1) / (2 * half + 1), "valid")
+    t = np.append(0, np.cumsum((density[1:] + density[:-1]) / 2 * np.diff(x)))
+    steps = max(np.ceil(t[-1] - 1 / _SUBSTEPS), _TAPS)
+    return t * (steps / t[-1]), ratio * t[-1] / steps
+
+
+def _operator(nodes: _Nodes, even: _Nodes, weights: np.ndarray, stretch: np.ndarray) -> tuple[FilteredLine, np.ndarray]:
+    """Return the operator on the free nodes, and the potential that leaves a constant field with no derivative."""
+    free = nodes.free
+    rows = np.arange(len(free))[:, None]
+    neighbours = free[:, None] + np.arange(-REACH, REACH + 1)
+    couplings = np.tile(weights, (len(free), 1))
+    if nodes.parities[0]:
+        images, signs = nodes.fold(neighbours)
+        couplings[:] = 0
+        np.add.at(couplings, (rows, REACH + images - rows), signs * weights)
+    root = np.sqrt(stretch)
+    potential = -(root[free, None] / root[even.fold(neighbours)[0]]) @ weights / stretch[free] ** 2
+    return FilteredLine(couplings, weights, stretch[free], root[free]), potential
+
+
+def _interpolation(nodes: _Nodes, places: np.ndarray) -> sp.csr_matrix:
+    taps = np.floor(places).astype(int)[:, None] + np.arange(1 - _TAPS // 2, _TAPS // 2 + 1)
+    offsets = places[:, None] - taps
+    values = np.sinc(offsets) * np.i0(_KAISER * np.sqrt(np.maximum(1 - (2 * offsets / _TAPS) ** 2, 0)))
+    values /= values.sum(axis=1, keepdims=True)
+    images, signs = nodes.fold(taps)
+    rows = np.repeat(np.arange(len(places)), _TAPS)
+    return sp.csr_matrix(((signs * values).ravel(), (rows, images.ravel())), (len(places), len(nodes.free)))
+
+
+def _response(couplings: np.ndarray, end: int, mass: complex) -> complex:
+    """Return the field at one end of a line, for a unit load there."""
+    count, width = couplings.shape
+    moves = range(-(width // 2), width // 2 + 1)
+    bands = [band[max(-move, 0) : count - max(move, 0)] for band, move in zip(couplings.T, moves, strict=True)]
+    matrix = sp.diags(bands, list(moves), dtype=complex) - mass * sp.identity(count)
+    return spsolve(matrix.tocsc(), np.eye(1, count, end % count)[0] + 0j)[end]
+
+
+def _coarse_admittance(fine: Line, coarse: FilteredLine, end: int, share: float, mass: complex) -> complex:
+    """Return the admittance that reflects as the fine one does, though the coarse grid cannot show the kink at it."""
+    assert fine.ends is not None
+    admittance = fine.ends[end].admittance
+    mass = complex(mass.real, -np.sign(admittance.imag) * mass.imag)
+    hard = fine.couplings[fine.free].copy()
+    hard[end, 1] -= admittance
+    lacking = _response(hard, end, mass) - share * _response(coarse.couplings, end, mass)
+    return share / (1 / admittance + lacking)

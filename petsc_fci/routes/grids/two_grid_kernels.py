@@ -1,0 +1,113 @@
+"""Richardson steps of a complex field for five or seven points, with one table of couplings for each axis.
+
+A complex array is a real row and then an imaginary one. ``flags`` has bit ``axis`` for each vector of points whose
+couplings along that axis are in the tables, and not the constant weight.
+
+The padding has no diagonal, so the steps would magnify anything in it. It must be exactly zero, and no floor is added.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...linalg.jit import inlined, kernel
+from ...linalg.simd import Width, add, fma, load, mul, splat, store, sub
+
+# The first of two rows of the fields, after the iterate at even and at odd steps.
+SOURCE_ROW = 4
+DIAGONAL_ROW = 6
+FIELD_ROWS = 8
+
+TABLE_ROWS = 4  # The lower coupling, and the upper.
+
+
+class Operator(NamedTuple):
+    """``tables`` is by axis, row and position. Along y and z each value fills a vector."""
+
+    flags: np.ndarray
+    weights: tuple
+    tables: np.ndarray
+
+
+@inlined
+def _complex(array: np.ndarray, at: int, gap: int, width: Width) -> tuple[Any, Any]:
+    return load(array, at, width), load(array, at + gap, width)
+
+
+@inlined
+def _add_product(a: tuple[Any, Any], b: tuple[Any, Any], total: tuple[Any, Any]) -> tuple[Any, Any]:
+    return sub(fma(a[0], b[0], total[0]), mul(a[1], b[1])), fma(a[1], b[0], fma(a[0], b[1], total[1]))
+
+
+@inlined
+def _add_axis(
+    axis: int,
+    fields: np.ndarray,
+    u: int,
+    i: int,
+    jump: int,
+    position: int,
+    flags: int,
+    star: Operator,
+    bands: np.ndarray | None,
+    total: tuple[Any, Any],
+    width: Width,
+) -> tuple[Any, Any]:
+    """Add the two neighbours along an axis, times their couplings."""
+    length = fields.shape[1]
+    below = _complex(fields, u + i - jump, length, width)
+    above = _complex(fields, u + i + jump, length, width)
+    if bands is not None:
+        lower, upper = _complex(bands, 2 * axis * length + i, length, width)
+        below = (mul(lower, below[0]), mul(lower, below[1]))
+        above = (mul(upper, above[0]), mul(upper, above[1]))
+    if flags >> axis & 1:
+        span = star.tables.shape[2]
+        entry = axis * TABLE_ROWS * span + position
+        total = _add_product(_complex(star.tables, entry, span, width), below, total)
+        return _add_product(_complex(star.tables, entry + 2 * span, span, width), above, total)
+    weight = splat(star.weights[axis], width)
+    return fma(weight, add(below[0], above[0]), total[0]), fma(weight, add(below[1], above[1]), total[1])
+
+
+@kernel
+def richardson_steps(
+    schedule: np.ndarray,
+    strides: tuple[int, int],
+    jumps: tuple[int, int],
+    factors: np.ndarray,
+    fields: np.ndarray,
+    star: Operator,
+    bands: np.ndarray | None,
+    width: Width,
+) -> None:
+    """Take steps on the ranges of lines in a `Wavefront`'s schedule. Step ``n`` reads the iterate ``n % 2``.
+
+    It writes the other one, as ``keep u + c (f - A u)``, where ``factors[n]`` is ``keep`` and the two parts of ``c``.
+    ``bands`` has a real factor for each coupling.
+    """
+    line, plane = strides
+    lanes = len(width)
+    length = fields.shape[1]
+    zero = splat(np.float32(0), width)
+    for step, z, first, end, _, _ in schedule:
+        u = (step & 1) * 2 * length
+        v = 2 * length - u
+        keep = splat(factors[step, 0], width)
+        c = (splat(factors[step, 1], width), splat(factors[step, 2], width))
+        for y in range(first, end):
+            for x in range(0, line, lanes):
+                i = z * plane + y * line + x
+                flags = star.flags[np.uint64(i) // np.uint64(lanes)]
+                centre = _complex(fields, u + i, length, width)
+                diagonal = _complex(fields, DIAGONAL_ROW * length + i, length, width)
+                total = _add_product(diagonal, centre, (zero, zero))
+                total = _add_axis(0, fields, u, i, 1, x, flags, star, bands, total, width)
+                total = _add_axis(1, fields, u, i, jumps[0], y * lanes, flags, star, bands, total, width)
+                total = _add_axis(2, fields, u, i, jumps[1], z * lanes, flags, star, bands, total, width)
+
+                source = _complex(fields, SOURCE_ROW * length + i, length, width)
+                residual = (sub(source[0], total[0]), sub(source[1], total[1]))
+                real, imag = _add_product(c, residual, (mul(keep, centre[0]), mul(keep, centre[1])))
+                store(fields, v + i, real)
+                store(fields, v + length + i, imag)

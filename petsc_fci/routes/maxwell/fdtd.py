@@ -1,0 +1,108 @@
+"""FDTD on the compiled kernel for a Yee grid."""
+
+import numpy as np
+
+from ...linalg.execution import Execution, undo_gauge
+from ...linalg.matrix import Matrix
+from ...linalg.pointwise_kernels import from_parts, to_parts
+from ...linalg.simd import FLOOR, vector_width
+from ...linalg.wavefront import Wavefront
+from ...polynomials.fdtd_coefficients import quarter_period
+from ...polynomials.leapfrog_coefficients import drive_factors, phasor_weights
+from . import fdtd_kernels
+from .cells import BUSY_ROWS, COMPONENTS, Cells
+from .grid import YeeGrid
+from .medium import create_medium, mark
+
+_FLOPS = 1  # For each entry and each part of the field: differences share much of a product's work.
+_COST = 0.1  # Of a step of one real field, in the units of `Engine`.
+_E_ROWS = slice(fdtd_kernels.E_ROW, fdtd_kernels.E_ROW + COMPONENTS)
+
+
+class YeeWave:
+    """Steps one real field or, with a Bloch phase, a complex one. The source and the solution are those of the rows."""
+
+    def __init__(self, matrix: Matrix, grid: YeeGrid, theta: float, execution: Execution) -> None:
+        self._matrix = matrix
+        self._execution = execution
+        self._theta = theta
+        self._before = grid.terms.before
+        self._after = grid.terms.after
+        self._cells = Cells(matrix.ranks, grid, execution.real)
+        self._patch = self._cells.patch
+        self._medium, rows = create_medium(matrix.ranks, grid, self._cells, theta, execution.real)
+
+        self._parts = 2 if grid.phases.imag.any() else 1
+        self._fields = self._cells.zeros(self._parts * rows)
+        self._by_part = self._fields.reshape(self._parts, rows, -1)
+        self._source = self._cells.buffers(2)
+        self._patch.share_among(execution.threads)
+        self._wavefront = Wavefront(self._patch, self._parts * BUSY_ROWS * execution.real.itemsize, execution)
+
+        self.name = self._describe(grid)
+        self.threads = self._wavefront.threads
+        self.cost = self._parts * _COST
+
+    def _describe(self, grid: YeeGrid) -> str:
+        words = [f"Yee grid {' x '.join(map(str, grid.shape))}", f"{self._patch.steps} steps a pass"]
+        if grid.phases.any():
+            words.append("periodic")
+        if grid.is_stretched:
+            words.append("filtered PML")
+        if grid.weights is not None:
+            words.append("varying mu")
+        if self._parts == 1:
+            words.append("one real field")
+        return ", ".join(words)
+
+    def run(self, current: np.ndarray, f: np.ndarray) -> None:
+        """Turn a right-hand side into a solution, with a step for each entry of the current."""
+        cells = self._cells
+        f *= self._before
+        scale = self._execution.gauge(self._matrix.ranks, f)
+        self._load(f, scale)
+
+        # A real field shows the solution at two moments, and a complex one in its two parts.
+        lag = quarter_period(self._theta) if self._parts == 1 else 0
+        a, b = phasor_weights(lag * self._theta) if lag else (1, 1j)
+        drive = drive_factors(current, self._parts, self._fields.dtype)
+        self._advance(drive, range(len(drive) - lag))
+        earlier = self._by_part[-1, _E_ROWS].copy()
+        self._advance(drive, range(len(drive) - lag, len(drive)))
+
+        buffers = self._source  # It has done its work.
+        cells.by_component(buffers[0])[:] = self._by_part[0, _E_ROWS]
+        cells.by_component(buffers[1])[:] = earlier
+        cells.fetch(buffers)
+        factor = complex(undo_gauge(scale))
+        from_parts(*buffers, cells.places, a * factor, b * factor, f)
+        f *= self._after
+        self._matrix.count(len(current), _FLOPS * self._parts)
+
+    def _load(self, f: np.ndarray, scale: float) -> None:
+        """Make a right-hand side the source, and put the fields at rest."""
+        self._source[:] = 0
+        to_parts(f, np.broadcast_to(1.0, len(f)), scale, self._cells.places, *self._source)
+        real, imag = map(self._cells.deliver, self._source)
+        length = self._cells.length
+        for start in range(0, COMPONENTS * length, length):
+            self._patch.exchange_waves(self._source[:, start : start + length], [(0, 1)])
+        mark(self._medium.flags, fdtd_kernels.DRIVEN, [*real, *imag])
+        self._fields[:] = 0
+
+    def _advance(self, drive: np.ndarray, steps: range) -> None:
+        front = self._wavefront
+        dtype = self._fields.dtype
+        arguments = (front.strides, drive, FLOOR[dtype], self._fields, self._source, self._medium, vector_width(dtype))
+        front.run(steps, lambda step: self._exchange(), lambda tasks: fdtd_kernels.yee_steps(tasks, *arguments))
+
+    def _exchange(self) -> None:
+        """Update the ghosts. With one layer of them, its ``H`` follows from ``E``."""
+        rows = self._by_part.shape[1]
+        if self._patch.steps > 1:
+            self._patch.exchange_waves(self._fields, [(row, row + rows) for row in range(rows * (self._parts - 1))])
+        elif self._parts == 1:
+            self._patch.exchange_waves(self._fields[_E_ROWS], [])
+        else:
+            for row in range(COMPONENTS):
+                self._patch.exchange_waves(self._by_part[:, fdtd_kernels.E_ROW + row], [(0, 1)])

@@ -1,0 +1,152 @@
+"""Find a Yee grid in the entries of a matrix: ``A^-1 = after (curl (1 / mu) curl - mass)^-1 before``.
+
+The curls take differences over stretched lengths, and the other terms are diagonal.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...linalg.collectives import Collectives
+from ...linalg.matrix import Matrix
+from .edge_kernels import COMPONENT, FACES, FIXED
+from .face_kernels import Metric, Terms, find_terms
+from .factors import Factors, find_factors
+from .lengths import find_lengths
+from .numbering import Edges, find_edges
+
+_SAMPLE = 2000  # About how many rows of a rank show which piece is the largest.
+_REAL = 1e-4  # A factor whose imaginary part is below this share of its real one is real but for rounding.
+_ROUNDING = 1e-4  # By this share single precision may have spoilt a bound.
+
+
+@dataclass(frozen=True, eq=False)
+class YeeGrid:
+    """A grid, and the terms of this rank's rows.
+
+    Attributes
+    ----------
+    shape
+        The cells along (x, y, z), counting one for a last node.
+    corners
+        The first cell of each rank's box, or of the one box that holds the rows of all.
+    points
+        As in `kernels.edges`.
+    phases
+        The Bloch factor of each axis: 1 if it is plainly periodic, and 0 if it is not periodic.
+    lengths
+        By axis and position. Zero where the grid has ended.
+    weights
+        For each row's faces, ``1 / mu - 1``. None if that is zero on all ranks.
+    side
+        1 if the losses put the spectrum below the real axis, and otherwise -1.
+    """
+
+    shape: np.ndarray
+    corners: np.ndarray
+    points: np.ndarray
+    phases: np.ndarray
+    lengths: np.ndarray
+    terms: Terms
+    weights: np.ndarray | None
+    side: int
+
+    @property
+    def fixed(self) -> np.ndarray:
+        """Which rows are Dirichlet conditions. Their terms are zero."""
+        return self.points[:, COMPONENT] == FIXED
+
+    @property
+    def is_stretched(self) -> bool:
+        return bool(self.lengths.imag.any())
+
+    def volumes(self) -> np.ndarray:
+        """Return the stretched volume of each edge, which makes the curl of the curl symmetric."""
+        lengths = np.where(self.lengths != 0, self.lengths, 1).astype(np.complex64)
+        x, y, z = (lengths[axis].take(self.points[:, axis]) for axis in range(3))
+        return x * y * z
+
+    def transposed(self) -> "YeeGrid":
+        volumes = self.volumes()
+        terms = self.terms._replace(before=self.terms.after / volumes, after=self.terms.before * volumes)
+        phases = np.divide(1, self.phases, out=np.zeros(3, complex), where=self.phases != 0)
+        return replace(self, terms=terms, phases=phases)
+
+    def enclosure(self, ranks: Collectives) -> tuple[float, float] | None:
+        """Return bounds on the real part of the spectrum, if nothing but the mass is complex."""
+        if self.is_stretched or (self.weights is not None and ranks.max(np.abs(self.weights.imag)) > _REAL):
+            return None
+        before, after, mass, bound = self.terms
+        scales = before * after
+        scales[self.fixed] = 1  # Their terms give an eigenvalue of 0, which a gradient comes near to anyway.
+        if not ranks.all(np.abs(scales.imag) < _REAL * scales.real):
+            return None
+        low = ranks.min(-mass.real / scales.real)
+        high = ranks.max((bound - mass.real) / scales.real)
+        return low - _ROUNDING * abs(low), high + _ROUNDING * abs(high)
+
+
+def find_yee_grid(matrix: Matrix, left: np.ndarray, free: np.ndarray | bool) -> YeeGrid | None:
+    """Return the grid of ``diag(left) A``, if it has one. Rows that are not ``free`` are Dirichlet conditions."""
+    ranks = matrix.ranks
+    count = matrix.local_size
+    edges = find_edges(matrix)
+    if edges is None:
+        return None
+    if isinstance(free, np.ndarray):
+        edges.points[~matrix.extended(free), COMPONENT] = FIXED
+    factors = find_factors(matrix, left, edges)
+    if factors is None:
+        return None
+    points = edges.points[:count].copy() if ranks.size > 1 else edges.points
+    main = _main_piece(ranks, points, factors)
+    found = find_lengths(ranks, edges, factors, main)
+    if found is None:
+        return None
+
+    factors.rows[:] /= found.constant
+    _rescale_other_pieces(ranks, points, factors, found.metric, main)
+    terms = Terms(factors.rows, factors.columns, factors.masses, np.zeros(count, np.float32))
+    is_magnetic = find_terms(points, found.metric, factors.shares, terms)
+    if not ranks.all([np.isfinite(term.sum()) for term in terms]):
+        return None
+    weights = factors.shares if ranks.any(is_magnetic) else None
+    losses = ranks.sum(terms.mass.imag) - (0 if weights is None else ranks.sum(weights.imag))
+    side = found.side or (1 if losses >= 0 else -1)
+    lengths = found.metric.lengths[:, 1:]
+    return YeeGrid(_shape(edges), edges.numbering.lows >> 1, points, factors.phases, lengths, terms, weights, side)
+
+
+def _shape(edges: Edges) -> np.ndarray:
+    return np.where(edges.periods, edges.periods, edges.numbering.highs.max(axis=0) + 1) // 2
+
+
+def _main_piece(ranks: Collectives, points: np.ndarray, factors: Factors) -> int:
+    """Return the piece that is largest on some rank, going by a sample."""
+    sample = slice(None, None, len(points) // _SAMPLE | 1)
+    names, counts = np.unique(factors.pieces[sample][points[sample, COMPONENT] != FIXED], return_counts=True)
+    _, main = max(ranks.gather(max(zip(counts.tolist(), names.tolist(), strict=True), default=(0, 0))))
+    return main
+
+
+def _rescale_other_pieces(ranks: Collectives, points: np.ndarray, factors: Factors, metric: Metric, main: int) -> None:
+    """Give every other piece the constant that makes its mean ``1 / mu`` 1. A lone unknown becomes a fixed one."""
+    rows = np.flatnonzero(factors.pieces != main)
+    is_lone = ~factors.shares[rows].any(axis=1)
+    points[rows[is_lone], COMPONENT] = FIXED
+    rows = rows[~is_lone]
+    if not ranks.any(len(rows)):
+        return
+    weights = factors.shares[rows]
+    present = weights != 0
+    unused = Terms(factors.rows[rows], factors.columns[rows], factors.masses[rows], np.zeros(len(rows), np.float32))
+    find_terms(points[rows], metric, weights, unused)
+
+    names = np.unique(np.concatenate(ranks.gather(np.unique(factors.pieces[rows]))))
+    piece = np.searchsorted(names, factors.pieces[rows])
+    sums = np.zeros((2, len(names)), complex)
+    for face in range(FACES):
+        np.add.at(sums[0], piece, present[:, face] * (weights[:, face] + 1))
+        np.add.at(sums[1], piece, present[:, face])
+    total, faces = ranks.total(sums)
+    factors.rows[rows] *= (faces / total)[piece]

@@ -1,0 +1,116 @@
+"""One cycle on two levels: solve in the coarse space, smooth the gradients if there are any, and smooth the rest."""
+
+import zlib
+from contextlib import suppress
+
+import numpy as np
+
+from ...hooks import show
+from ...linalg.dissection import Dissection
+from ...linalg.execution import Block
+from ...linalg.factors import NoFactors, best_package, has_single_precision
+from ...linalg.matrix import Matrix
+from ...linalg.memory import free_bytes
+from ...linalg.tall import TallMatrix
+from ...runtime import Viewer, event
+from ...spectrum.analysis import Analysis
+from ...spectrum.operator import Operator
+from ..factorisation import DirectInverse, predict_factors
+from ..route import Inverse, Route, RouteContext, Unsuitable, WorkBudget
+from .levels import has_layers, loss_side, pinned_rows, require_diagonal, subspace
+from .smoother import Smoother
+from .spaces import vertex_space
+
+_BLOCK = 16  # Right-hand sides that share a pass over the coarse factors.
+_LIFT = 0.05 + 0.15j  # Of the diagonal, in the direction of the losses. In a PML, ILU(0) needs it to be stable.
+
+
+class CycleRoute(Route):
+    """``dissection`` is that of the coarse level, and ``work`` that of a cycle."""
+
+    width = _BLOCK
+    bounded = False
+    has_factors = True
+
+    def __init__(self, dissection: Dissection, work: float, context: RouteContext) -> None:
+        super().__init__(context)
+        self.other_work = work
+        self._effort = context.effort
+        self._execution = context.execution
+        operator = context.analysis.operator
+        original = context.original
+        spaces = original.known.spaces
+        require_diagonal(operator.matrix, "the matrix")
+
+        self._coarse = subspace(context, spaces.coarse or _vertex_space(original), "the coarse space")
+
+        gradients = None if spaces.gradient is None else subspace(context, spaces.gradient, "the discrete gradient")
+        self._lift = None
+        if has_layers(context.analysis):
+            side = loss_side(operator, context.analysis.symmetry, gradients)
+            self._lift = _LIFT if side < 0 else _LIFT.conjugate()
+        self._gradients = None
+        if gradients is not None:
+            self._gradients = gradients, Smoother(gradients.matrix, np.ones(1), self._execution, self._lift)
+        self._smoother = Smoother(operator.matrix, operator.left, self._execution, self._lift)
+        self._inverse = _coarse_inverse(self._coarse.matrix, dissection, context)
+
+    def apply(self, block: Block, budget: WorkBudget) -> str:
+        with event("FCICoarse"):
+            solutions = [self._coarse.restrict(f) for f in block]
+            self._inverse.solve(solutions)
+        with event("FCISmooth"):
+            for residual, solution in zip(block, solutions, strict=True):
+                correction = self._coarse.prolong(solution)
+                residual -= self._coarse.image(solution)
+                if self._gradients is not None:
+                    gradients, smoother = self._gradients
+                    potential = smoother.apply(gradients.restrict(residual))
+                    correction += gradients.prolong(potential)
+                    residual -= gradients.image(potential)
+                np.add(correction, self._smoother.apply(residual), out=residual)
+        self._effort.coarse_solves += len(block)
+        self._effort.smoothings += len(block)
+        return ""
+
+    def view(self, viewer: Viewer) -> None:
+        lines = [f"coarse space: {self._coarse.matrix.size} unknowns; {self._inverse.describe()}"]
+        if self._gradients is not None:
+            lines.append(f"gradients: {self._gradients[0].matrix.size} unknowns")
+        smoother = "symmetric Gauss-Seidel" if self._lift is None else "shifted ILU(0)"
+        show(viewer, [*lines, f"smoother: {smoother} on each rank"])
+
+    def destroy(self) -> None:
+        self._inverse.destroy()
+
+
+def _vertex_space(analysis: Analysis) -> TallMatrix:
+    """The values of the matrix show it, but it is the mesh's, so it holds for as long as the Dirichlet rows do."""
+    matrix = analysis.operator.matrix
+    pinned = pinned_rows(analysis)
+
+    def find() -> TallMatrix:
+        return vertex_space(matrix, analysis.elements, analysis.symmetry.factors * analysis.operator.left, pinned)
+
+    return analysis.pattern.coarse_space(matrix, (analysis.elements.kind, zlib.crc32(pinned.data)), find)
+
+
+def _coarse_inverse(matrix: Matrix, dissection: Dissection, context: RouteContext) -> Inverse:
+    """Return a factorisation or, if none fits, a solver on the other routes."""
+    ranks = matrix.ranks
+    operator = Operator(matrix)
+    symmetry = operator.matrix_symmetry
+    free = ranks.size * ranks.min(free_bytes(ranks))
+    prefix = context.settings.prefix + "fci_coarse_"
+    may_be_single = context.execution.single and has_single_precision()
+    attempts = (True, False) if may_be_single else (False,)
+    for single in attempts:
+        memory = predict_factors(dissection, matrix.total_nonzeros, context.analysis.operator, single).memory
+        if best_package(ranks) is not None and memory < free:
+            with suppress(NoFactors), event("FCIFactorise"):
+                inverse = DirectInverse(operator, symmetry, dissection, single, prefix, context.shelf)
+                context.effort.factorisations += 1
+                return inverse
+    if context.supplies.coarse_solver is None:
+        raise Unsuitable("the coarse level cannot be factorised")
+    return context.supplies.coarse_solver(matrix)

@@ -1,0 +1,114 @@
+"""What kind of finite elements a matrix is made of, going by what it does to a constant field."""
+
+from dataclasses import dataclass
+from enum import Enum
+
+import numpy as np
+import scipy.sparse as sp
+
+from ...linalg.matrix import Matrix
+from ...linalg.row_kernels import Csr
+from ...linalg.sparse import row_of_each_entry
+
+_SAMPLE = 2000  # About how many of a rank's rows are summed.
+_STIFF = 0.02  # A field is no constant if it leaves more than this share of a row, with the sign of a stiffness.
+_VERTEX_ROW = 0.15  # Or this, at the vertices of a nodal basis, whose mass has that sign.
+_HARDLY_STIFF = 0.002  # Or this, where so many rows are uncovered as with edge elements.
+_EDGE_SHARE = 0.3
+_STAGGERED_ROW = 13  # Entries. Edge elements have more on average,
+_SOLID_ROW = 33  # and no more than this,
+_FEW = 0.05  # but in this share of the rows, as at a port.
+_EDGE_COUPLING = 2.2  # The rest of a row over its diagonal: about 1 for a Laplacian, and 3 for a curl of a curl.
+_QUADRATIC_SHARE = 0.075  # Of vertices among the rows, in 3D: about 1/8 at second order, and 1/27 at third.
+
+# The square of the wavenumber times the size of a cell, over the share that the mass term has of a row.
+_LINEAR_MASS = 12
+_QUADRATIC_MASS = 46
+
+
+class Kind(Enum):
+    """The value is a clause for views."""
+
+    LINEAR = "the elements seem to be of first order"
+    QUADRATIC = "the elements are nodal and quadratic"
+    HIGH_NODAL = "the elements are nodal, and above second order"
+    HIERARCHICAL = "the elements have a hierarchical basis"
+    EDGES = "these seem to be edge elements"
+    HIGH_EDGES = "these seem to be edge elements above first order"
+    OTHER = "the matrix seems to be of no nodal elements"
+
+    @property
+    def on_edges(self) -> bool:
+        return self in (Kind.EDGES, Kind.HIGH_EDGES)
+
+
+@dataclass(frozen=True)
+class Elements:
+    """``vertices`` marks those rows, above first order. ``phase`` is the radians of a wave across a cell, if known."""
+
+    kind: Kind
+    vertices: np.ndarray | None = None
+    phase: float = 0.0
+
+
+def classify(matrix: Matrix, vertices: np.ndarray | None) -> Elements:
+    """A constant is ones everywhere in a nodal basis, and ones at the vertices in a hierarchical one."""
+    everywhere = np.ones(matrix.local_size, bool)
+    with matrix.merged_rows() as graph:
+        if vertices is None:
+            return _first_order(matrix, graph)
+        nodal = _remainder(matrix, graph, ~vertices, everywhere)
+        nodal_at_vertices = _remainder(matrix, graph, vertices, everywhere)
+        hierarchical = _remainder(matrix, graph, vertices, vertices)
+    share = matrix.ranks.sum(vertices) / matrix.size
+    allowed = _STIFF if share < _EDGE_SHARE else _HARDLY_STIFF
+    if hierarchical < allowed:
+        return Elements(Kind.HIERARCHICAL, vertices, _phase(hierarchical, _LINEAR_MASS))
+    if nodal < allowed and nodal_at_vertices < _VERTEX_ROW:
+        kind = Kind.QUADRATIC if share > _QUADRATIC_SHARE else Kind.HIGH_NODAL
+        return Elements(kind, vertices, _phase(nodal, _QUADRATIC_MASS))
+    return Elements(Kind.HIGH_EDGES, vertices)
+
+
+def _first_order(matrix: Matrix, graph: Csr) -> Elements:
+    everywhere = np.ones(matrix.local_size, bool)
+    _, sample, diagonal = _sample(matrix, graph, everywhere)
+    pivots = np.abs(diagonal)
+    others = np.asarray(abs(sample).sum(axis=1)).ravel() - pivots
+    usable = (others > 0) & (pivots > 0)
+    long_rows = matrix.ranks.sum(np.diff(graph.starts) > _SOLID_ROW)
+    has_edge_rows = matrix.total_nonzeros > _STAGGERED_ROW * matrix.size and long_rows < _FEW * matrix.size
+    if has_edge_rows and matrix.ranks.typical(others[usable] / pivots[usable]) > _EDGE_COUPLING:
+        return Elements(Kind.EDGES)
+    remainder = _remainder(matrix, graph, everywhere, everywhere)
+    return Elements(Kind.LINEAR, phase=_phase(remainder, _LINEAR_MASS)) if remainder < _STIFF else Elements(Kind.OTHER)
+
+
+def _sample(matrix: Matrix, graph: Csr, rows: np.ndarray) -> tuple[np.ndarray, sp.csr_matrix, np.ndarray]:
+    """Return some of the marked rows: their indices, their entries and their diagonal."""
+    chosen = np.flatnonzero(rows)
+    chosen = chosen[:: len(chosen) // _SAMPLE | 1]
+    shape = (matrix.local_size, len(matrix.extended(rows)))
+    sample = sp.csr_matrix((graph.values, graph.columns, graph.starts), shape)[chosen]
+    owners = row_of_each_entry(sample.indptr)
+    diagonal = np.zeros(len(chosen), complex)
+    on_diagonal = sample.indices == chosen[owners]
+    diagonal[owners[on_diagonal]] = sample.data[on_diagonal]
+    return chosen, sample, diagonal
+
+
+def _phase(remainder: float, factor: float) -> float:
+    return float(np.sqrt(factor * max(-remainder, 0)))
+
+
+def _remainder(matrix: Matrix, graph: Csr, rows: np.ndarray, field: np.ndarray) -> float:
+    """Return what is left of the terms in a typical one of some rows, times a field of ones and zeros.
+
+    It is a share of their size, and positive if it has the sign of the diagonal. A mass term makes it negative.
+    """
+    chosen, sample, diagonal = _sample(matrix, graph, rows)
+    values = matrix.extended(field.astype(float))
+    sizes = abs(sample) @ values
+    coupled = sizes > np.abs(diagonal) * values[chosen]
+    sums = (sample @ values) * np.exp(-1j * np.angle(diagonal))
+    return matrix.ranks.typical(sums.real[coupled] / sizes[coupled])

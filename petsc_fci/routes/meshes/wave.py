@@ -1,0 +1,150 @@
+"""The leapfrog recurrence on one real field, for any sparse matrix whose imaginary part is symmetric."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ...linalg.execution import Block, Execution, undo_gauge
+from ...linalg.memory import WAVEFRONT_BYTES
+from ...linalg.pointwise_kernels import from_parts, to_parts
+from ...linalg.simd import FLOOR, aligned_zeros, width_of
+from ...linalg.sliced_kernels import SLICE
+from ...polynomials.fields import BLOCK
+from ...polynomials.leapfrog_coefficients import Leapfrog, phasor_weights, viscosity
+from ...polynomials.shifted import Shifted
+from ..grids.fill_kernels import IMAG_TOLERANCE
+from .wave_kernels import WaveTerms, block_wave_step, wave_step
+
+_STEPS_A_PASS = 8  # The most that share one trip through memory.
+_RUN = 4096  # Rows that stay in cache while each right-hand side in turn is copied to or from its lane.
+_FLOPS = 2  # For each entry.
+_FIELDS = 5  # The two parts of the source, the delayed viscosity, and two iterates.
+_LANE_COUNTS = (1, 8, BLOCK)  # A block is padded to one of these, since each is compiled separately.
+_SMALLEST_BLOCK = 3  # Fewer right-hand sides in a vector would be slower than a whole vector of rows for each.
+
+
+class Stage(NamedTuple):
+    """A step of a pass, and ranges of slices that can take it at once."""
+
+    step: int
+    ranges: list[tuple[int, int]]
+
+
+class SlicedWave:
+    """Leapfrog steps in sliced ELLPACK format. The imaginary part acts as a viscosity."""
+
+    width = BLOCK
+    cost = 0.9
+
+    def __init__(self, system: Shifted, leapfrog: Leapfrog, execution: Execution) -> None:
+        operator = system.operator
+        matrix = operator.sliced(execution.real)
+        self._operator = operator
+        self._matrix = matrix
+        self._execution = execution
+        self._theta = leapfrog.theta
+
+        gain, memory, centre, damping, unit = leapfrog.recurrence(operator.majorant, system.shift)
+        ratio = (operator.left / matrix.left).real  # The sliced matrix may have been stored at another scale.
+        diagonal = gain * (centre - 1j * damping - ratio * matrix.diagonal)
+        twist = matrix.spread(np.where(np.abs(diagonal.imag) > IMAG_TOLERANCE, diagonal.imag, 0))
+        lossy = twist.reshape(-1, SLICE).any(axis=1) | (np.diff(matrix.entries.imag_starts) > 0)
+        self._terms = WaveTerms(
+            centre=matrix.spread(diagonal.real),
+            twist=twist,
+            factor=matrix.spread(-gain * ratio),
+            memory=matrix.spread(memory),
+            lossy=lossy,
+            viscosity=tuple(map(execution.real.type, viscosity(self._theta))),
+        )
+        self._gain = np.broadcast_to(gain, len(matrix.places)) * unit
+        self._unit = unit
+        self.name = f"{matrix.name}, one real field"
+        self.threads = execution.threads
+
+    def run(self, source: np.ndarray, block: Block) -> None:
+        if len(block) >= _SMALLEST_BLOCK:
+            self._run_together(source, block)
+            return
+        for f in block:
+            self._run_together(source, [f])
+
+    def _run_together(self, source: np.ndarray, block: Block) -> None:
+        """Step all right-hand sides at once, each in a lane of the fields."""
+        length = self._matrix.length
+        places = self._matrix.places
+        lanes = min(count for count in _LANE_COUNTS if count >= len(block))
+        storage = aligned_zeros(_FIELDS, length * lanes, self._execution.real)
+        real, imag, delayed, *iterates = (row[: length * lanes].reshape(-1, lanes) for row in storage)
+        runs = [slice(first, first + _RUN) for first in range(0, len(places), _RUN)]
+
+        # Load the sources.
+        scales = [self._execution.gauge(self._operator.ranks, f) for f in block]
+        for run in runs:
+            for lane, f in enumerate(block):
+                to_parts(f[run], self._gain[run], scales[lane], places[run], real[:, lane], imag[:, lane])
+
+        self._advance(source, storage[:2], delayed, iterates, self._stages(storage.nbytes))
+
+        # Read the solutions from the last two iterates.
+        last = iterates[len(source) % 2]
+        before = iterates[1 - len(source) % 2]
+        factors = np.outer([undo_gauge(scale) / self._unit for scale in scales], phasor_weights(self._theta))
+        for run in runs:
+            for lane, y in enumerate(block):
+                from_parts(last[:, lane], before[:, lane], places[run], *factors[lane], y[run])
+        self._operator.matrix.count(len(source) * len(block), _FLOPS)
+
+    def _advance(
+        self, source: np.ndarray, f: np.ndarray, delayed: np.ndarray, iterates: list[np.ndarray], stages: list[Stage]
+    ) -> None:
+        """Take a step for each entry of the source."""
+        entries = self._matrix.entries
+        weights = source.astype(self._execution.complex)
+        floor = FLOOR[f.dtype]
+        lanes = delayed.shape[1]
+        width = width_of(lanes)
+
+        def take_step(n: int, slices: tuple[int, int]) -> None:
+            weight = (weights[n].real, weights[n].imag)
+            u = iterates[n % 2]
+            v = iterates[1 - n % 2]
+            if lanes == 1:
+                wave_step(*slices, entries, self._terms, weight, floor, f, delayed, u, v)
+            else:
+                block_wave_step(*slices, entries, self._terms, weight, floor, f, delayed, u, v, width)
+
+        steps_a_pass = stages[-1].step + 1
+        for start in range(0, len(source), steps_a_pass):
+            self._matrix.halo.exchange(iterates[start % 2].T)
+            for step, ranges in stages:
+                if start + step < len(source):
+                    self._execution.each(partial(take_step, start + step), ranges)
+
+    def _stages(self, field_bytes: int) -> list[Stage]:
+        """Return the work of one pass over the matrix, in order.
+
+        Cut into blocks as long as its reach, the matrix is block tridiagonal. So each step can trail the one before by
+        a block, and find its entries still in cache. Ranks and threads would have to meet after every block.
+        """
+        matrix = self._matrix
+        terms = self._terms
+        slices = len(matrix.entries.bases)
+        arrays = (*matrix.entries, terms.centre, terms.twist, terms.factor, terms.memory)
+        total_bytes = field_bytes + sum(array.nbytes for array in arrays)
+        slices_in_cache = slices * WAVEFRONT_BYTES // max(total_bytes, 1)
+        block_length = max(matrix.reach, slices_in_cache // _STEPS_A_PASS, 1)
+        steps = slices_in_cache // block_length
+
+        alone = self.threads == 1 and self._operator.ranks.size == 1
+        if not alone or steps <= 1 or slices_in_cache >= slices:
+            return [Stage(0, matrix.ranges(self.threads))]
+
+        blocks = [(first, min(first + block_length, slices)) for first in range(0, slices, block_length)]
+        stages = []
+        for front in range(len(blocks) + steps - 1):
+            for step in range(steps):
+                if 0 <= front - step < len(blocks):
+                    stages.append(Stage(step, [blocks[front - step]]))
+        return stages

@@ -1,0 +1,1 @@
+"""The scaling and the symmetry of a matrix, and the bounds rho1 and rho2 on its spectrum."""

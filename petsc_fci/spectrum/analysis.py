@@ -1,0 +1,210 @@
+"""All that is known of a matrix, once it is in the paper's form: the real part of its spectrum starts at -1."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..linalg.dissection import Dissection, dissect_yee_grid
+from ..linalg.matrix import Matrix
+from ..linalg.pattern import Pattern
+from ..routes.grids.layers import Layers, find_layers
+from ..routes.grids.lines import Star, find_star
+from ..routes.maxwell.findings import Yee
+from ..routes.meshes.elements import Elements, Kind, classify
+from .bounds import BoundsRule, Known
+from .conventions import Penalties, inspect, with_yee_grid
+from .obstacles import Obstacle, breaks_theory
+from .operator import Operator
+from .rectangle import Rectangle
+from .symmetry import Symmetry, lone_rows
+
+_UNEVEN = 1e3  # Rows whose sizes differ by more than this are weighed, or the small ones would not be solved for.
+_MAX_RHO1 = 1e4  # A definite operator has no lower end to normalise by.
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis:
+    """A matrix ``A``, and the normalised operator ``diag(left) A diag(right)`` that stands for it.
+
+    Attributes
+    ----------
+    pattern
+        That of ``matrix``, to pass to the analysis of the next matrix that fits it.
+    box, sources, proven
+        What encloses the operator's spectrum, where its width and its height come from, and whether neither is a guess.
+    definite
+        Whether the real part is positive, so that there are no waves.
+    free
+        Which rows are equations and not Dirichlet conditions.
+    obstacle
+        Why the operator is outside the contour theory, if it is.
+    yee
+        The Yee grid of the operator before any transposition, if it has one.
+    flipped
+        Whether ``A`` is the transpose of ``matrix``.
+    """
+
+    matrix: Matrix
+    known: Known
+    pattern: Pattern
+    operator: Operator
+    left: np.ndarray
+    right: np.ndarray
+    box: Rectangle
+    sources: tuple[str, str]
+    proven: bool
+    definite: bool
+    by_rows: bool
+    free: np.ndarray | bool
+    penalties: Penalties | None
+    obstacle: Obstacle | None
+    yee: Yee | None
+    flipped: bool = False
+
+    @property
+    def lossy(self) -> bool:
+        """Whether the only obstacle is to leapfrog on a complex field, which needs a nearly diagonal damping."""
+        return self.obstacle is Obstacle.LOSSY
+
+    def transposed(self) -> "Analysis":
+        """Return the analysis of the transposed matrix."""
+        return self if self.operator.symmetric else self._transposed
+
+    @cached_property
+    def _transposed(self) -> "Analysis":
+        return replace(self, operator=self.operator.transposed(), left=self.right, right=self.left, flipped=True)
+
+    @cached_property
+    def layers(self) -> Layers | None:
+        """The stretching of a PML on a grid, if it can be recovered."""
+        if self.obstacle is None:
+            return None
+        return find_layers(self.operator.matrix, self.operator.stencil)
+
+    @cached_property
+    def star(self) -> Star | None:
+        """The operator along each axis, if the matrix seems to be a star that has one."""
+        return find_star(self.operator.matrix, self.operator.stencil)
+
+    @cached_property
+    def elements(self) -> Elements:
+        """What the matrix is made of. A stencil or a Yee grid counts as linear elements."""
+        if not self.matrix.entries or self.yee is not None or self.operator.stencil is not None:
+            return Elements(Kind.LINEAR)
+        spaces = self.known.spaces
+        if spaces.gradient is not None:
+            return Elements(Kind.EDGES if spaces.coarse is None else Kind.HIGH_EDGES)
+        return classify(self.matrix, self.pattern.vertices(self.matrix))
+
+    @cached_property
+    def dissection(self) -> Dissection:
+        """What a factorisation would take. The matrix must have entries."""
+        return self.operator.dissection if self.yee is None else dissect_yee_grid(self.yee.shape)
+
+    @cached_property
+    def symmetry(self) -> Symmetry:
+        """The factors of the rows that make the operator symmetric, or nearly so. It must have entries."""
+        operator = self.operator
+        if operator.symmetric:
+            factors = np.broadcast_to(1 / operator.left, operator.matrix.local_size)
+            return Symmetry(factors, True, lone_rows(operator.matrix))
+        unscaled = operator.matrix_symmetry
+        return unscaled._replace(factors=unscaled.factors / operator.left)
+
+    @cached_property
+    def weights(self) -> np.ndarray | None:
+        """What makes the equations of ``A`` count alike, if they are far from it."""
+        sizes = np.abs(self.left)
+        if self.penalties is None and self._are_uneven(sizes):
+            sizes = self._in_common_units(sizes)
+        elif self.penalties is not None and self.flipped:
+            sizes = self._with_penalty_columns(sizes, self.penalties.rows)
+        if not self._are_uneven(sizes):
+            return None
+        return sizes / self.matrix.ranks.max(sizes)
+
+    def evens_out(self, row_sizes: np.ndarray) -> bool:
+        """Return whether the scaling, and so the `weights`, also suit a matrix with rows of these sizes."""
+        sizes = row_sizes * np.abs(self.left)
+        return 0 < self.matrix.ranks.max(sizes) < np.inf and not self._are_uneven(sizes)
+
+    def _are_uneven(self, sizes: np.ndarray) -> bool:
+        return self.matrix.ranks.max(sizes) > _UNEVEN * self.matrix.ranks.min(sizes)
+
+    def _in_common_units(self, sizes: np.ndarray) -> np.ndarray:
+        """The size of a row says little if the unknowns have different units too, so the symmetry is asked first."""
+        ranks = self.matrix.ranks
+        diagonal = np.abs(self.operator.matrix.diagonal() * self.operator.left)
+        factors, _, lone = self.symmetry
+        if not ranks.all(diagonal > 0) or ranks.all(lone):
+            return sizes
+        pivots = np.sqrt(np.abs(factors) * diagonal)
+        pivots[lone] = ranks.max(pivots[~lone])
+        return sizes * pivots / diagonal
+
+    def _with_penalty_columns(self, sizes: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """A penalty is as large in its column as in its row."""
+        sizes = np.array(np.broadcast_to(sizes, self.matrix.local_size))
+        sizes[rows] *= np.abs(self.right[rows]) / self.matrix.ranks.max(np.abs(self.right))
+        return sizes
+
+    def describe(self) -> list[str]:
+        """Return lines for a viewer."""
+        box = self.box
+        scale = 1 / self.matrix.ranks.max(np.abs(self.left))
+        how = "each row by its size" if self.by_rows else f"by {scale:.6g}"
+        lines = [
+            f"normalised {how}; spectrum in {box}",
+            f"rho1 = {box.width:.6g} ({self.sources[0]})",
+            f"rho2 = {max(-box.im_min, box.im_max):.6g} ({self.sources[1]})",
+        ]
+        if breaks_theory(self.obstacle):
+            lines.append(f"outside the contour theory: {self.obstacle}")
+        return lines
+
+
+def analyse(
+    matrix: Matrix, known: Known, prefix: str, cautious: bool = False, pattern: Pattern | None = None
+) -> Analysis:
+    """Scale a matrix and bound its spectrum.
+
+    If ``cautious``, trust no bound that is given, and widen the margins. A ``pattern`` must be known to fit the matrix.
+    """
+    if cautious:
+        known = replace(known, scale=None, rho1=None, rho2=None)
+    scaling = "none" if known.scale and known.scaling == "auto" else known.scaling
+    found = with_yee_grid(inspect(matrix, scaling))
+    pattern = pattern or Pattern(matrix)
+    found = replace(found, operator=replace(found.operator, pattern=pattern))
+    rule = BoundsRule(found, known, prefix, cautious)
+
+    # Move the low end of the real part to -1. The sign of a shell shows only in its spectrum.
+    real = rule.real_range()
+    is_negated = -real.low > real.high and (not matrix.entries or real.low < real.high <= 0)
+    sign = -1 if is_negated else 1
+    low, high = sorted((sign * real.low, sign * real.high))
+    size = max(abs(low), abs(high)) or matrix.ranks.max(np.abs(found.operator.damping)) or 1.0
+    unit = max(-low, size / _MAX_RHO1)
+    operator = found.operator.scaled(sign / unit)
+    if found.yee is not None:
+        found.yee.rescale(operator.left, sign / unit)
+
+    imag, obstacle = rule.imaginary_range(operator)
+    return Analysis(
+        matrix=matrix,
+        known=known,
+        pattern=pattern,
+        operator=operator,
+        left=operator.left,
+        right=np.ones(1, complex),
+        box=Rectangle(-1, max(high / unit, 0), imag.low, imag.high),
+        sources=(real.source, imag.source),
+        proven=real.proven and imag.proven,
+        definite=low >= 0,
+        by_rows=found.by_rows,
+        free=found.free,
+        penalties=found.penalties,
+        obstacle=obstacle,
+        yee=found.yee,
+    )

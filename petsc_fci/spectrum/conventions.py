@@ -1,0 +1,220 @@
+"""What a look at the entries tells: the host's sign and row scaling, its constrained rows, and its damping."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..errors import FCIError
+from ..linalg.collectives import Collectives
+from ..linalg.matrix import Matrix
+from ..routes.fourier.matrix import FourierOperator
+from ..routes.maxwell.findings import Yee
+from ..routes.maxwell.grid import find_yee_grid
+from .obstacles import Obstacle
+from .operator import Operator
+from .row_scaling import row_factors
+from .survey import Coupling, Survey, survey_matrix
+from .survey_kernels import disc_range, mark_pinned
+
+_PINNED = 1e-8  # A row whose other entries are this small beside its diagonal is a Dirichlet condition.
+_DIAGONAL = 1e-12  # What rounding may leave of a shell's imaginary product, once its diagonal is taken away.
+_NEGLIGIBLE = 1e-9  # An entry of the wrong sign that is this small beside the largest does not count.
+_FEW_ROWS = 0.25  # Bloch phases touch only the faces. On more than this share of the rows they loosen the discs.
+_MASS_LIKE = 0.8  # The entries of a mass matrix add up to more than its trace, and those of a stiffness to nothing.
+_STIFFNESS_LIKE = -1e-6  # Nothing, but for rounding. In a symmetric PML mass and stiffness absorb with opposite signs.
+
+
+class Penalties(NamedTuple):
+    """Dirichlet rows that keep their other entries: their local indices, and their diagonal."""
+
+    rows: np.ndarray
+    pivots: np.ndarray
+
+
+@dataclass(frozen=True)
+class Findings:
+    """The scaled operator, and facts about it.
+
+    Attributes
+    ----------
+    enclosure
+        Proven bounds on the real part, if there are any, and ``sharp`` if an estimate could not improve them much.
+    free
+        Which rows are equations and not Dirichlet conditions.
+    penalties
+        None if no rank has any.
+    obstacle
+        Why the imaginary part is not a damping term, if it is not.
+    yee
+        The Yee grid of the operator, if it has been looked for and found.
+    """
+
+    operator: Operator
+    enclosure: tuple[float, float] | None = None
+    sharp: bool = False
+    by_rows: bool = False
+    free: np.ndarray | bool = True
+    penalties: Penalties | None = None
+    obstacle: Obstacle | None = None
+    yee: Yee | None = None
+
+
+def inspect(matrix: Matrix, scaling: str) -> Findings:
+    """Check the matrix, scale its rows and find its damping. With ``scaling`` empty the rows stay as they are."""
+    if not matrix.size:
+        raise FCIError("the matrix is empty")
+    if matrix.fourier is not None:
+        return _inspect_fourier(matrix, matrix.fourier)
+    if not matrix.entries:
+        return _inspect_shell(matrix)
+    return _inspect_rows(matrix, scaling)
+
+
+def with_yee_grid(found: Findings) -> Findings:
+    """Add the Yee grid, if there is one. Its bounds are sharp, which the discs of a curl of a curl are far from."""
+    operator = found.operator
+    grid = find_yee_grid(operator.matrix, operator.left, found.free) if operator.matrix.entries else None
+    if grid is None:
+        return found
+    found = replace(found, yee=Yee(operator.matrix, operator.left, found.free, grid))
+    enclosure = None if found.obstacle else grid.enclosure(operator.ranks)
+    return found if enclosure is None else replace(found, enclosure=enclosure, sharp=True)
+
+
+def _require_usable(ranks: Collectives, sizes: np.ndarray) -> None:
+    top = ranks.max(sizes)
+    if not np.isfinite(top):
+        raise FCIError("the matrix contains NaN or Inf")
+    if top == 0:
+        raise FCIError("the matrix is zero")
+
+
+def _inspect_fourier(matrix: Matrix, fourier: FourierOperator) -> Findings:
+    ranks = matrix.ranks
+    potential = fourier.potential.ravel()
+    low = sum(symbol.min() for symbol in fourier.symbols) - ranks.max(potential.real)
+    high = sum(symbol.max() for symbol in fourier.symbols) - ranks.min(potential.real)
+    _require_usable(ranks, np.abs([low, high, ranks.largest(potential)]))
+    operator = Operator(matrix, damping=potential.imag, exact_damping=True)
+    return Findings(operator, (low, high), sharp=True)
+
+
+def _inspect_shell(matrix: Matrix) -> Findings:
+    ranks = matrix.ranks
+    probe = matrix.noise(5)
+    image = matrix.times(probe)
+    _require_usable(ranks, np.abs(image))
+    damping = -matrix.times(np.ones(matrix.local_size)).imag
+    misfit = ranks.max(np.abs(image.imag + damping * probe))
+    exact = misfit <= _DIAGONAL * ranks.max(np.abs(image))
+    return Findings(Operator(matrix, damping=damping, exact_damping=exact))
+
+
+def _inspect_rows(matrix: Matrix, scaling: str) -> Findings:
+    ranks = matrix.ranks
+    survey = survey_matrix(matrix, scaling)
+    coupling = survey.coupling
+
+    # Scale the equations, and bound their spectrum.
+    pinned = _pinned_rows(matrix, survey)
+    has_pinned = scaling not in ("", "none") and ranks.any(pinned) and not ranks.all(pinned)
+    free = ~pinned if has_pinned else True
+    factor = np.ones(1)
+    by_rows = False
+    if scaling:
+        factor, by_rows = row_factors(ranks, survey, free, scaling)
+    if has_pinned:
+        factor = np.where(pinned, 0.0, factor)
+    enclosure, sharp = _gershgorin(matrix, survey, factor)
+
+    # Move the eigenvalue of the Dirichlet rows to the middle of the spectrum.
+    left = survey.phases * factor
+    penalties = None
+    if has_pinned:
+        middle = enclosure[1] / 2
+        left[pinned] = np.broadcast_to(survey.phases, len(pinned))[pinned] * middle / survey.sums.diagonal[pinned]
+        penalties = _penalties(ranks, survey, pinned)
+
+    # Pick out the damping.
+    damping = survey.sums.diagonal.imag * -factor
+    exact = coupling.hermitian or not coupling.present
+    operator = Operator(matrix, left, damping, exact, hermitian=coupling.opposite_signs)
+    obstacle = None
+    if not exact:
+        operator, obstacle = _with_lumped_damping(operator, coupling, factor)
+    elif scaling and not sharp and not coupling.present and _is_first_order(operator, free):
+        obstacle = Obstacle.FIRST_ORDER
+    return Findings(operator, enclosure, sharp, by_rows, free, penalties, obstacle)
+
+
+def _pinned_rows(matrix: Matrix, survey: Survey) -> np.ndarray:
+    """Return which rows are Dirichlet conditions, by the sizes of their entries. Refuse a row that is zero."""
+    ranks = matrix.ranks
+    pinned = np.empty(matrix.local_size, bool)
+    largest, first_zero = mark_pinned(survey.sums, survey.coupling.sizes, _PINNED, pinned)
+    _require_usable(ranks, np.array([largest]))
+    row = ranks.min(matrix.first + first_zero)
+    if np.isfinite(row):
+        raise FCIError(f"the matrix is singular: row {row:.0f} is zero")
+    return pinned
+
+
+def _penalties(ranks: Collectives, survey: Survey, pinned: np.ndarray) -> Penalties | None:
+    with_neighbours = pinned & (survey.sums.real_abs + survey.coupling.sizes > 0)
+    if not ranks.any(with_neighbours):
+        return None
+    pivots = (survey.sums.diagonal / survey.phases)[with_neighbours]
+    return Penalties(np.flatnonzero(with_neighbours), pivots)
+
+
+def _gershgorin(matrix: Matrix, survey: Survey, factor: np.ndarray) -> tuple[tuple[float, float], bool]:
+    """Return the range of the discs of the scaled rows, and whether it is sharp.
+
+    It is if no entry off the diagonal is positive, and few are Hermitian.
+    """
+    ranks = matrix.ranks
+    low, high, positive_entries = disc_range(survey.sums, factor)
+    low = ranks.min(low)
+    high = ranks.max(high)
+    positive_entries = ranks.max(positive_entries)
+    sharp = positive_entries <= _NEGLIGIBLE * (high - low)
+    if sharp and survey.coupling.opposite_signs:
+        complex_rows = int(ranks.sum(survey.coupling.sizes > 0))
+        sharp = survey.coupling.hermitian and complex_rows < _FEW_ROWS * matrix.size
+    return (low, high), sharp
+
+
+def _is_first_order(operator: Operator, free: np.ndarray | bool) -> bool:
+    """Return whether it takes factors of both signs to make the free rows symmetric."""
+    if operator.symmetric:
+        return False
+    symmetry = operator.matrix_symmetry
+    if not symmetry.exact:
+        return False
+    factors = (symmetry.factors / operator.left).real[free]
+    return operator.ranks.min(factors) < 0 < operator.ranks.max(factors)
+
+
+def _with_lumped_damping(
+    operator: Operator, coupling: Coupling, factor: np.ndarray
+) -> tuple[Operator, Obstacle | None]:
+    """Scale the diagonal of the damping so that it absorbs as much as the whole matrix does, and say what it is."""
+    if coupling.indefinite:
+        return operator, Obstacle.DERIVATIVES
+    ranks = operator.ranks
+    diagonal = operator.damping
+    trace = ranks.sum(diagonal)
+    losses = None
+    if not coupling.opposite_signs:
+        losses = np.sign(trace) * (np.abs(diagonal) + coupling.sizes * np.abs(factor))
+    ratio = 1 - ranks.sum(coupling.sums * factor) / trace if trace else 0  # Of the sum of all entries to the trace.
+    operator = replace(operator, damping=diagonal * max(ratio, 1), losses=losses)
+    if ratio >= _MASS_LIKE:
+        return operator, None
+
+    lesser_side = min(-ranks.min(diagonal), ranks.max(diagonal))
+    has_one_sign = lesser_side <= _NEGLIGIBLE * ranks.max(np.abs(diagonal))
+    if ratio > _STIFFNESS_LIKE and has_one_sign and losses is not None and operator.symmetric:
+        return operator, Obstacle.LOSSY
+    return operator, Obstacle.DERIVATIVES

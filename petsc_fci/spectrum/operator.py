@@ -1,0 +1,174 @@
+"""A matrix as the polynomials see it: with its rows scaled, and a damping term picked out."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..linalg.collectives import Collectives
+from ..linalg.dissection import Dissection, dissect_grid
+from ..linalg.matrix import Matrix
+from ..linalg.pattern import Pattern
+from ..linalg.sliced import SlicedMatrix
+from ..routes.grids.stencil import Stencil, find_stencil
+from .symmetry import Symmetry, find_symmetry, is_symmetric
+
+
+@dataclass
+class Symmetries:
+    """The results of the tests for symmetry that have been made. They do not depend on the scaling of the rows."""
+
+    as_given: bool | None = None
+    by_scaling: Symmetry | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Operator:
+    """``diag(left) A``, where ``left`` has one entry for all rows or one for each.
+
+    Attributes
+    ----------
+    damping
+        A real diagonal ``Gamma`` that stands in for the negated imaginary part, and equals it if ``exact_damping``.
+    losses
+        For an imaginary part that is symmetric and not diagonal, its absolute row sums, with the sign of the damping.
+    hermitian
+        Whether the entries off the diagonal have a Hermitian imaginary part, as with Bloch phases or a flow.
+    flipped
+        Whether ``A`` is the transpose of ``matrix``, which is how one without entries is transposed.
+    spare
+        A sliced copy, at some real scale, that the estimate of the bounds has left for the first route to take.
+    pattern, symmetries
+        What is remembered of ``matrix``, and shared with rescaled operators. Another matrix needs its own.
+    """
+
+    matrix: Matrix
+    left: np.ndarray = field(default_factory=lambda: np.ones(1, complex))
+    damping: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    exact_damping: bool = False
+    losses: np.ndarray | None = None
+    hermitian: bool = False
+    flipped: bool = False
+    spare: dict[np.dtype, SlicedMatrix] = field(default_factory=dict)
+    pattern: Pattern | None = None
+    symmetries: Symmetries = field(default_factory=Symmetries)
+
+    @property
+    def ranks(self) -> Collectives:
+        return self.matrix.ranks
+
+    @property
+    def reciprocal(self) -> bool:
+        """Whether the imaginary part is diagonal or symmetric, so that a real field can carry the waves."""
+        return self.losses is not None or (self.exact_damping and not self.hermitian)
+
+    @property
+    def majorant(self) -> np.ndarray:
+        """A diagonal that is at least the negated imaginary part."""
+        return self.damping if self.losses is None else self.losses
+
+    def times(self, x: np.ndarray) -> np.ndarray:
+        """Return the product as a new array."""
+        y = self.matrix.times(x, self.flipped)
+        y *= self.left
+        return y
+
+    def real_times(self, x: np.ndarray) -> np.ndarray:
+        """Return the product with the real part of the operator, entry by entry.
+
+        For a complex symmetric matrix that is the Hermitian part, with no need of a transpose. For a `hermitian` one,
+        the Hermitian part is taken instead.
+        """
+        if not self.hermitian:
+            return self._part_times(np.real, x)
+        if self.exact_damping:
+            return self.times(x) + 1j * self.damping * x
+        return (self.times(x) + self._adjoint_times(x)) / 2
+
+    def imag_times(self, x: np.ndarray) -> np.ndarray:
+        """Return the product with the imaginary or the skew part, like `real_times`."""
+        if self.exact_damping:
+            return -self.damping * x
+        if not self.hermitian:
+            return self._part_times(np.imag, x)
+        return (self.times(x) - self._adjoint_times(x)) / 2j
+
+    def _part_times(self, part: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> np.ndarray:
+        if np.iscomplexobj(x) and self.ranks.any(x.imag):
+            return part(self.times(x.real)) + 1j * part(self.times(x.imag))
+        return part(self.times(x))
+
+    def _adjoint_times(self, x: np.ndarray) -> np.ndarray:
+        """Return the product with ``diag(left) A^H``."""
+        return self.left * self.matrix.times(x.conj(), not self.flipped).conj()
+
+    @property
+    def symmetric(self) -> bool:
+        """Whether ``A`` equals its transpose."""
+        if self.symmetries.as_given is None:
+            self.symmetries.as_given = is_symmetric(self.matrix, self.left, self.flipped)
+        return self.symmetries.as_given
+
+    @property
+    def matrix_symmetry(self) -> Symmetry:
+        """How near to symmetric a scaling of its rows brings ``A``, without ``left``. It must have entries."""
+        if self.symmetries.by_scaling is None:
+            self.symmetries.by_scaling = find_symmetry(self.matrix)
+        return self.symmetries.by_scaling
+
+    @cached_property
+    def _pattern(self) -> Pattern:
+        return self.pattern or Pattern(self.matrix)
+
+    @cached_property
+    def stencil(self) -> Stencil | None:
+        """The grid and the stencil that a sample of the rows shows, if any."""
+        if not self.matrix.entries:
+            return None
+        return find_stencil(self.matrix, self.left, self._pattern.numberings(self.matrix))
+
+    @property
+    def order(self) -> np.ndarray | None:
+        """An order of this rank's rows in which neighbours are close, or None if the given one will do."""
+        return self._pattern.order(self.matrix)
+
+    @cached_property
+    def extent(self) -> float:
+        """About how many unknowns lie along the domain. With no grid to go by, it is taken for a cube."""
+        if self.matrix.fourier is not None:
+            shape = np.array(self.matrix.fourier.fft.shape)
+        elif self.stencil is not None:
+            shape = self.stencil.shape[self.stencil.shape > 1]
+        else:
+            return self.matrix.size ** (1 / 3)
+        return float(np.sqrt(np.mean(shape**2.0)))
+
+    @cached_property
+    def dissection(self) -> Dissection:
+        """What a factorisation would take. The matrix must have entries."""
+        if self.stencil is not None:
+            return dissect_grid(self.stencil.shape, max(int(np.abs(self.stencil.moves).max()), 1))
+        return self._pattern.dissection(self.matrix)
+
+    def sliced(self, dtype: np.dtype) -> SlicedMatrix:
+        """Take the spare sliced copy, or make one."""
+        if dtype in self.spare:
+            return self.spare.pop(dtype)
+        return SlicedMatrix(self.matrix, self.left, dtype, reorder=False, order=self.order)
+
+    def scaled(self, factor: float) -> "Operator":
+        """Return the operator times a real factor."""
+        losses = None if self.losses is None else self.losses * factor
+        return replace(self, left=self.left * factor, damping=self.damping * factor, losses=losses)
+
+    def frozen(self) -> "Operator":
+        """Return the same operator on a private copy of the entries."""
+        return replace(self, matrix=self.matrix.frozen)
+
+    def transposed(self) -> "Operator":
+        """Return the transpose of the scaled operator, which has the same spectrum and damping."""
+        if not self.matrix.entries:
+            return replace(self, flipped=not self.symmetric)
+        matrix = self.matrix.transposed(self.left)
+        return replace(self, matrix=matrix, left=np.ones(1, complex), spare={}, pattern=None, symmetries=Symmetries())
