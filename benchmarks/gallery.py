@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from petsc_fci.driver.problems.exported import distribute
+from petsc_fci.driver.problems.assembly import distribute
 from petsc_fci.driver.problems.helmholtz import Problem
 from petsc_fci.runtime import Comm, Mat, PETSc, Vec
 

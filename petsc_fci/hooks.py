@@ -1,14 +1,22 @@
-"""What the Python types share as PETSc callbacks: text for the user, and child solvers."""
+"""What the Python types share as PETSc callbacks: text for the user, child solvers, and a safe exit.
 
+Older petsc4py destroys such objects in PetscFinalize, after the interpreter has gone, and their callbacks then crash
+the process. Giving each a type without callbacks, just before that, avoids it.
+"""
+
+import atexit
 import sys
 from collections.abc import Callable, Iterable
 from functools import wraps
 from typing import Any, TypeVar, cast
 
 from .errors import FCIError, cause_of, out_of_memory
-from .runtime import KSP, Comm, PETSc, Viewer, untrapped
+from .runtime import KSP, Comm, PETSc, Viewer, call, untrapped
 
 Hook = TypeVar("Hook", bound=Callable[..., None])
+
+_INERT = {"PC": b"none", "KSP": b"preonly", "Mat": b"shell"}
+_alive: dict[int, str] = {}
 
 
 def warn(comm: Comm, text: str) -> None:
@@ -72,3 +80,24 @@ def show_child(viewer: Viewer, title: str, ksp: KSP | None) -> None:
     viewer.pushASCIITab()
     ksp.view(viewer)
     viewer.popASCIITab()
+
+
+def watch(thing: Any) -> None:
+    """Call from a context's ``create``."""
+    _alive[thing.handle] = type(thing).__name__
+
+
+def forget(thing: Any) -> None:
+    """Call from a context's ``destroy``."""
+    _alive.pop(thing.handle, None)
+
+
+def _let_go() -> None:
+    while _alive and not PETSc.Sys.isFinalized():
+        handle = min(_alive, key=lambda key: _alive[key] == "Mat")  # The oldest solver: it may own younger ones.
+        kind = _alive.pop(handle)
+        call(f"{kind}SetType", handle, _INERT[kind])
+
+
+if sys.orig_argv and PETSc.Sys.getVersion() < (3, 25):  # A C or Fortran host ends Python before it ends PETSc.
+    atexit.register(_let_go)

@@ -12,14 +12,14 @@ from support import WORLD, refused, set_options, shell_of
 from petsc_fci import create_fourier_matrix
 from petsc_fci.errors import FCIError
 from petsc_fci.linalg.matrix import ProductCounter, require_square
-from petsc_fci.linalg.pairing import PairingHints, find_layout
+from petsc_fci.linalg.paired import PairingHints, find_layout
 from petsc_fci.runtime import IS_REAL, PETSc
 from petsc_fci.spectrum.analysis import analyse
 from petsc_fci.spectrum.bounds import Known
 from petsc_fci.spectrum.conventions import inspect
 from petsc_fci.spectrum.eps import Eigenproblem, Estimator
 from petsc_fci.spectrum.estimates import estimate_rectangle
-from petsc_fci.spectrum.obstacles import Obstacle
+from petsc_fci.spectrum.operator import Obstacle
 
 pytestmark = [pytest.mark.real, pytest.mark.parallel]
 

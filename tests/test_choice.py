@@ -5,10 +5,17 @@ import math
 import pytest
 
 from petsc_fci.routes.route import Candidate, Pace, Prediction
-from petsc_fci.solve.choice import Situation, Verdict, cheapest_first, expected_rate, floor_repays, verdict
-from petsc_fci.solve.history import RouteHistory
-from petsc_fci.solve.pacing import Pacing
-from petsc_fci.solve.ranking import RouteRanking
+from petsc_fci.solve.attempt import Pacing
+from petsc_fci.solve.choice import (
+    RouteHistory,
+    Situation,
+    Verdict,
+    cheapest_first,
+    expected_rate,
+    floor_repays,
+    verdict,
+)
+from petsc_fci.solve.shortlist import RouteRanking
 
 pytestmark = pytest.mark.real
 SIX_DIGITS = 6 * math.log(10)

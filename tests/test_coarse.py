@@ -36,11 +36,9 @@ from support import (
 )
 
 import petsc_fci
-from petsc_fci.linalg.matrix import ProductCounter
-from petsc_fci.linalg.stored import StoredMatrix
-from petsc_fci.routes.meshes.elements import Kind, classify
-from petsc_fci.routes.meshes.quadratic import quadratic_interpolation
-from petsc_fci.routes.meshes.vertices import find_vertices
+from petsc_fci.linalg.matrix import ProductCounter, StoredMatrix
+from petsc_fci.routes.meshes.elements import Kind, classify, find_vertices
+from petsc_fci.routes.meshes.spaces import quadratic_interpolation
 
 pytestmark = [pytest.mark.all_routes, pytest.mark.real, pytest.mark.parallel]
 COARSE = f"{FLAGS} -pc_fci_route coarse -ksp_rtol 1e-7"

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from gallery import finite_differences
 from support import noise, refused
 
-from petsc_fci.driver.files.limit import Limit
+from petsc_fci.driver.files.access import Limit
 from petsc_fci.driver.files.matrices import read_matrix, read_rhs
 from petsc_fci.driver.files.points import read_points
 from petsc_fci.driver.files.velocity import Layout, read_velocity

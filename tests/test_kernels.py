@@ -13,7 +13,7 @@ from petsc_fci import solve_many
 from petsc_fci.driver.problems.helmholtz import Problem
 from petsc_fci.linalg.execution import Execution
 from petsc_fci.linalg.matrix import HostMatrix, ProductCounter
-from petsc_fci.linalg.pointwise_kernels import pack_halves
+from petsc_fci.linalg.vector_kernels import pack_halves
 from petsc_fci.polynomials.shifted import Doubled, Shifted
 from petsc_fci.routes.meshes.wave import SlicedWave
 from petsc_fci.routes.recurrences import KrylovEngine

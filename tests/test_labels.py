@@ -13,10 +13,10 @@ import scipy.sparse as sp
 from gallery import to_petsc, to_vec
 from support import PETSc, drive, noise, refused, set_options
 
-from petsc_fci.driver.files.limit import UNLIMITED
+from petsc_fci.driver.files.access import UNLIMITED
+from petsc_fci.driver.files.labels import metres_per_second
 from petsc_fci.driver.files.matrices import read_matrix, read_rhs
 from petsc_fci.driver.files.points import read_points
-from petsc_fci.driver.files.units import metres_per_second
 from petsc_fci.driver.medium import Medium
 from petsc_fci.driver.settings import read_settings
 

@@ -12,10 +12,8 @@ from support import WORLD, noise
 
 from petsc_fci.linalg import pattern as pattern_module
 from petsc_fci.linalg.creation import to_aij
-from petsc_fci.linalg.matrix import HostMatrix, ProductCounter
+from petsc_fci.linalg.matrix import HostMatrix, ProductCounter, StoredMatrix, diagonal_rows
 from petsc_fci.linalg.pattern import Pattern
-from petsc_fci.linalg.shells import diagonal_rows
-from petsc_fci.linalg.stored import StoredMatrix
 from petsc_fci.runtime import PETSc
 from petsc_fci.spectrum.analysis import analyse
 from petsc_fci.spectrum.bounds import Known

@@ -12,7 +12,7 @@ import pytest
 from scipy.special import hankel1
 from support import WORLD, drive, run
 
-from petsc_fci.driver import progress
+from petsc_fci.driver import solve as progress
 from petsc_fci.driver.problems.grids import Choices
 from petsc_fci.driver.problems.medium import Model
 from petsc_fci.driver.problems.survey import Survey

@@ -27,12 +27,11 @@ from support import (
 )
 
 import petsc_fci
+from petsc_fci.linalg.basis import Span
 from petsc_fci.linalg.factors import SparseFactors, best_package
-from petsc_fci.linalg.matrix import ProductCounter
-from petsc_fci.linalg.span import Span
-from petsc_fci.linalg.stored import StoredMatrix
+from petsc_fci.linalg.matrix import ProductCounter, StoredMatrix
 from petsc_fci.routes.meshes import cycle
-from petsc_fci.solve.renewal import Renewal
+from petsc_fci.solve.reuse import Renewal
 
 pytestmark = [pytest.mark.parallel, pytest.mark.real]
 needs_factors = pytest.mark.skipif(best_package(WORLD) is None, reason="no factorisation on several ranks")

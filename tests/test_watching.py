@@ -11,7 +11,7 @@ from support import FLAGS, create_ksp, held, neumann, noise, said, scalars, shel
 
 import petsc_fci
 from petsc_fci.plugin import interception
-from petsc_fci.plugin.iterations import IterationCounter
+from petsc_fci.plugin.watchers import IterationCounter
 from petsc_fci.runtime import PETSc
 from petsc_fci.solve.attempt import Progress
 

@@ -9,10 +9,8 @@ from time import perf_counter
 from ..linalg.aij import has_entries
 from ..linalg.collectives import Collectives
 from ..linalg.creation import to_aij
-from ..linalg.matrix import ProductCounter
-from ..linalg.paired import Paired, Pairing
-from ..linalg.pairing import PairingHints, find_layout
-from ..linalg.shells import diagonal_rows
+from ..linalg.matrix import ProductCounter, diagonal_rows
+from ..linalg.paired import Paired, Pairing, PairingHints, find_layout
 from ..plugin.fci import FCI
 from ..runtime import IS_REAL, KSP, Comm, Mat, PETSc, Vec
 from ..spectrum.analysis import analyse

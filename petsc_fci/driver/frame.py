@@ -7,10 +7,9 @@ import numpy as np
 from ..errors import FCIError
 from ..options_table import Settings, given
 from .dimensions import DIM_2D, axis_names
-from .files.labels import HORIZONTAL
-from .files.units import METRES, length_unit
+from .files.labels import HORIZONTAL, METRES, length_unit
 from .files.volume import Axis, Volume
-from .number_lists import listed
+from .option_checks import listed
 
 _SUSPECT_STEP = 0.5  # Beside speeds in km/s, smaller steps in no unit are more likely kilometres than metres.
 _SAME_SPACING_RTOL = 1e-3  # A file may hold its spacing to few digits.

@@ -1,18 +1,24 @@
-"""What the things that the driver solves have in common: the paper's problem, a model, and an exported matrix."""
+"""What the driver can solve: the base of all jobs, the paper's problem, and an exported matrix."""
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from ..errors import FCIError
 from ..hooks import warn
 from ..linalg.collectives import Collectives
 from ..options_table import Settings
-from ..runtime import SPAN, Mat, Vec
-from .files.limit import Limit
+from ..runtime import IS_REAL, SPAN, Mat, Vec, as_scalars
+from .dimensions import axis_names
+from .files.access import Limit
+from .files.matrices import read_matrix, read_rhs
 from .memory import Budget, Memory, Size
+from .problems.assembly import distribute
 from .problems.helmholtz import POINTS_PER_WAVELENGTH, Problem
 from .problems.medium import Model
 from .problems.stretched import StretchedProblem
@@ -22,6 +28,8 @@ DEFAULT_RTOL = 1e-5  # PETSc's.
 _NEEDED_PPW = POINTS_PER_WAVELENGTH | {"pml": 3}  # A coarser grid gets a warning.
 _PRESET_BYTES = 1000  # For each unknown. The paper's method has an inner GMRES.
 _ROUNDING = 1e-9
+
+_ROUTE_BYTES_PER_ENTRY = 16  # The kernels keep a copy.
 
 
 def is_too_coarse(ppw: float, needed: float) -> bool:
@@ -130,3 +138,84 @@ class Job(ABC):
         if frequency is not None:
             title = f"{frequency:g} Hz, {title}"
         return Operands(problem.matrix(self._ranks.comm), title, budget, problem, frequency)
+
+
+def _grid_shape(settings: Settings) -> tuple[int, ...]:
+    sizes = settings["n"]
+    shape = sizes * settings["dim"] if len(sizes) == 1 else sizes
+    if "dim" in settings and len(shape) != settings["dim"]:
+        raise FCIError(f"-n has {len(sizes)} sizes, but -dim is {settings['dim']}")
+    if "sponge" in settings and 2 * settings["sponge"] > min(shape):
+        raise FCIError(f"-sponge {settings['sponge']} at both ends is more than the {min(shape)} points of -n")
+    return shape
+
+
+class PaperJob(Job):
+    """One matrix, and a source in the middle of the grid."""
+
+    unit = "grid points"
+    speed_unit = "c / min c"
+
+    def __init__(self, settings: Settings, ranks: Collectives) -> None:
+        super().__init__(settings, ranks)
+        self.shape = _grid_shape(settings)
+        method = settings["problem"] or "fd"
+        self._problem = Problem.paper(method, self.shape, settings["ppw"], settings["sponge"])
+        self._affordable = self.memory.afford(self._size_of(self._problem))
+        self.sources = np.array([self.shape]) // 2
+        self.names = axis_names(len(self.shape))
+        self.origin = np.zeros(len(self.shape))
+        self.spacing = np.ones(len(self.shape))
+        if "plot" in settings or "output" in settings:
+            speed = self._problem.slowness(slice(None)) ** -0.5
+            self.model = Model(speed, tuple(self.spacing))
+
+    def operands(self) -> Iterator[Operands]:
+        yield self._discretise(self._problem, self._affordable)
+
+    def rhs(self, mat: Mat, index: int) -> Vec:
+        return self._problem.centre_source(mat)
+
+
+def _has_imaginary_part(values: np.ndarray) -> bool:
+    return np.iscomplexobj(values) and bool(values.imag.any())
+
+
+class MatrixJob(Job):
+    """Every rank reads the whole matrix, and keeps it until it is distributed."""
+
+    def __init__(self, settings: Settings, ranks: Collectives) -> None:
+        super().__init__(settings, ranks)
+        with ranks.agreement():
+            matrix = read_matrix(Path(settings["matrix"]), settings["variable"], self._limit, settings["scalars"])
+            self._size = matrix.shape[0]
+            self._rhs = self._right_hand_sides()
+        self.shape = (self._size,)
+        self.rhs_count = len(self._rhs)
+        entries_per_row = matrix.nnz / self._size
+        size = Size(self._size, entries_per_row, _ROUTE_BYTES_PER_ENTRY * entries_per_row)
+        self._affordable = self.memory.with_history(self.memory.afford(size), size, self.rhs_count)
+        is_complex = _has_imaginary_part(matrix.data) or _has_imaginary_part(self._rhs)
+        self._matrix: Any = matrix.astype(complex, copy=False) if is_complex else matrix.real.astype(float)
+
+    def _right_hand_sides(self) -> np.ndarray:
+        settings = self._settings
+        if "rhs" not in settings:
+            return np.random.default_rng(0).standard_normal((1, self._size))
+        return read_rhs(Path(settings["rhs"]), settings["rhs_variable"], self._size, self._limit, settings["scalars"])
+
+    def operands(self) -> Iterator[Operands]:
+        title = f"{self._settings['matrix']}, {self._matrix.nnz} entries"
+        if "rhs" not in self._settings:
+            title += ", random right-hand side"
+        mat = distribute(self._matrix, self._ranks.comm)
+        self._matrix = None  # Frees its memory for the solve.
+        yield Operands(mat, title, self._affordable, span=mat.getSize()[0] // self._size)
+
+    def rhs(self, mat: Mat, index: int) -> Vec:
+        b = mat.createVecLeft()
+        is_real_system = IS_REAL and b.getSize() == self._size
+        values = self._rhs[index].real if is_real_system else as_scalars(self._rhs[index])
+        start, stop = b.getOwnershipRange()
+        b.setArray(values[start:stop])
+        return b

@@ -16,13 +16,10 @@ from ..spectrum.contours import Contour
 from . import HELP_WORDS
 from .compare import compare
 from .forecast import describe_memory
-from .jobs import Job, Operands
-from .matrix_job import MatrixJob
+from .jobs import Job, MatrixJob, Operands, PaperJob
 from .option_checks import refuse_solver_misspellings, refuse_stray_words, unused_options
 from .outputs import Outputs
-from .paper_job import PaperJob
-from .precompile import precompile
-from .samples import write_samples
+from .precompile import precompile, write_samples
 from .settings import OPTION_NAMES, driver_settings, read_settings
 from .signals import on_interruption
 from .solve import Outcome, Solver

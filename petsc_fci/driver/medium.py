@@ -6,11 +6,11 @@ import numpy as np
 
 from ..errors import FCIError
 from ..options_table import Settings
-from .files.limit import Limit
-from .files.units import METRES
+from .files.access import Limit
+from .files.labels import METRES
 from .files.velocity import Layout, read_model, read_velocity
 from .frame import Frame
-from .number_lists import listed
+from .option_checks import listed
 from .problems.medium import Model
 
 # Speeds that are all above the first of these and reach the second are rare in m/s, and usual in ft/s.

@@ -9,7 +9,7 @@ from ..linalg.collectives import Collectives
 from ..linalg.memory import free_bytes, peak_bytes, ranks_here, resident_bytes, set_ceiling
 from ..runtime import IS_REAL, PETSc
 from ..solve.earlier import CAPACITY
-from .files.limit import GIBIBYTE
+from .files.access import GIBIBYTE
 
 _MEBIBYTE = 2**20
 

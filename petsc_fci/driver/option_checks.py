@@ -1,12 +1,20 @@
-"""Slips of the hand on the command line, which PETSc would pass over, so that another problem got solved."""
+"""The words of the command line: lists of numbers, and slips that PETSc would pass over."""
 
 import ctypes
 import difflib
+import math
 import re
 from collections.abc import Sequence
 
+import numpy as np
+
 from ..errors import FCIError
+from ..options_table import REAL
 from ..runtime import PETSc, call
+
+_MAX_RANGE_STEPS = 1e6  # A longer range is a slip, and would only fill the memory.
+_ROUNDING = 1e-9  # Keeps a last number that the steps reach but for rounding.
+_DIGITS = 14  # Fewer than a double has, so that 3:4:0.1 holds 3.3 exactly as it is typed.
 
 _COMMON_PETSC_OPTIONS = (
     "ksp_type",
@@ -37,6 +45,25 @@ _ANY_SIMILARITY = 0.6  # For a word that is refused anyway.
 _DRIVER_SIMILARITY = 0.75
 _PETSC_SIMILARITY = 0.88  # Higher, since many of PETSc's true options are alike.
 _MIN_ABBREVIATION = 3  # Fewer letters start too many names.
+
+
+def number_range(text: str) -> list[float]:
+    """Return one number, or those of ``first:last:step``, which includes the last. Anything else is a ValueError."""
+    numbers = [REAL.convert(word) for word in text.split(":")]
+    if len(numbers) == 1:
+        return numbers
+    first, last, step = numbers
+    if step == 0:
+        raise ValueError(text)
+    steps = (last - first) / step
+    if not 0 <= steps < _MAX_RANGE_STEPS:
+        raise ValueError(text)
+    count = math.floor(steps + _ROUNDING) + 1
+    return [float(f"{first + k * step:.{_DIGITS}g}") for k in range(count)]
+
+
+def listed(values: Sequence[float] | np.ndarray, between: str = ", ") -> str:
+    return between.join(f"{value:.7g}" for value in values)
 
 
 def _is_option(word: str) -> bool:

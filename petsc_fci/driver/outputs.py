@@ -1,8 +1,11 @@
 """The files that a run leaves. All are opened before the first solve, and none is replaced by a partial one."""
 
+import json
+import math
 import os
+from dataclasses import asdict
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,18 +14,97 @@ from ..linalg.collectives import Collectives
 from ..options_table import Settings, given
 from ..runtime import Vec
 from ..spectrum.contours import Contour
-from .dimensions import DIM_3D
+from .compare import Run
+from .dimensions import DIM_3D, axis_names
 from .files import wavefields
-from .files.temporary import PendingFile
+from .files.access import PendingFile
 from .jobs import Job, Operands
 from .plot import Frame, Scene, draw, load_figure
-from .report import Report
 from .solve import Outcome
+
+REPORT_VERSION = 1
+_TOTALS = ("iterations", "operator_products", "setup_products", "setup_seconds", "solve_seconds")
 
 # The options that name a file to write, and the suffixes allowed. Where none is listed, any will do.
 _OUTPUTS = {"output": wavefields.SUFFIXES, "plot": (".png",), "receiver_output": (), "report": ()}
 _INPUTS = ("velocity", "density", "quality", "matrix", "rhs", "sources", "receivers", "options_file")
 _MAX_NAME_LENGTH = 255  # A longer value is a list of positions, which the system would refuse as a path.
+
+
+class Report:
+    """``solves`` has an entry of the JSON report for each solve, and ``comparison`` has the rows of ``-compare``."""
+
+    def __init__(self, ranks: int) -> None:
+        self._ranks = ranks
+        self.solves: list[dict[str, Any]] = []
+        self.comparison: list[Run] = []
+
+    def add(
+        self, operands: Operands, index: int, outcome: Outcome, source: np.ndarray | None, values: list[complex]
+    ) -> None:
+        """Take in the solve of a right-hand side, with its values at the receivers."""
+        solve = {
+            "frequency": operands.frequency,
+            "rhs": index,
+            **asdict(outcome),
+            "expected_error": operands.expected_error,
+        }
+        if operands.frequency is not None and source is not None:
+            solve["source"] = source.tolist()
+            solve["receivers"] = [[value.real, value.imag] for value in values]
+        self.solves.append(solve)
+
+    @property
+    def converged(self) -> bool:
+        return all(solve["converged"] for solve in self.solves)
+
+    def histories(self) -> dict[str, list[float]]:
+        """Return the residuals of each solve, under a label for a legend."""
+        histories = {}
+        for solve in self.solves:
+            label = f"source {solve['rhs']}"
+            if solve["frequency"] is not None:
+                label += f", {solve['frequency']:g} Hz"
+            histories[label] = solve["history"]
+        return histories
+
+    def as_json(self, job: Job, interrupted: bool = False) -> str:
+        residuals = [solve["relative_residual"] for solve in self.solves]
+        report = {
+            "format_version": REPORT_VERSION,
+            "converged": self.converged,
+            "ranks": self._ranks,
+            "unknowns": max(solve["unknowns"] for solve in self.solves),
+            "relative_residual": float(np.max(residuals)),  # Unlike Python's, this maximum keeps a NaN.
+        }
+        for key in _TOTALS:
+            report[key] = sum(solve[key] for solve in self.solves)
+        report["receivers"] = job.receivers.tolist()
+        report["solves"] = self.solves
+        report["comparison"] = [asdict(run) for run in self.comparison]
+        report["axes"] = list(job.names)
+        if interrupted:
+            report["interrupted"] = True
+        return json.dumps(_finite(report), indent=1) + "\n"
+
+    def receiver_table(self, job: Job) -> str:
+        receivers = job.receivers[:, job.depth_y_x]
+        rows: list[list[Any]] = [["frequency", "source", *axis_names(receivers.shape[1]), "real", "imag"]]
+        for solve in self.solves:
+            for point, value in zip(receivers.tolist(), solve["receivers"], strict=True):
+                rows.append([solve["frequency"], solve["rhs"], *point, *value])
+        return "".join(",".join(map(str, row)) + "\n" for row in rows)
+
+
+def _finite(item: Any) -> Any:
+    """Replace NaN and Inf, which JSON lacks, by null."""
+    if isinstance(item, dict):
+        return {key: _finite(value) for key, value in item.items()}
+    if isinstance(item, list):
+        return [_finite(value) for value in item]
+    if isinstance(item, float) and not math.isfinite(item):
+        return None
+    return item
 
 
 class _Written(NamedTuple):

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..spectrum.contours import Contour
 from .dimensions import DIM_2D
-from .files.extras import import_extra
+from .files.access import import_extra
 
 # The figure's size, in inches.
 _WIDTH = 11

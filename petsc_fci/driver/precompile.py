@@ -1,20 +1,26 @@
-"""Fill Numba's cache, by a few iterations on a small problem of each kind, so that no rank of a later run compiles."""
+"""The driver's commands that solve nothing of the user's: fill Numba's cache, and write sample files."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from functools import partial
+from pathlib import Path
 from time import perf_counter
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
+from ..errors import FCIError
+from ..linalg.collectives import Collectives
 from ..options_table import restored
 from ..plugin.fci import FCI
 from ..plugin.many import solve_many
 from ..runtime import KSP, Mat, PETSc
+from .files.access import PendingFile
 from .problems import specimens
-from .problems.exported import distribute
+from .problems.assembly import distribute
 from .problems.grids import Choices
+from .problems.helmholtz import salt_section
 from .problems.medium import Model
 from .problems.survey import Survey
 
@@ -34,6 +40,11 @@ _CONTOURS = (
     {"pc_fci_form": "direct", "pc_fci_nodes": "2", **_TAYLOR},
     {"pc_fci_form": "doubled", **_TAYLOR},
 )
+
+_MODEL = Path("model.npy")
+_MATRIX = Path("matrix.npz")
+_MODEL_SHAPE = (100, 250)
+_GRID_SHAPE = (48, 48, 48)
 
 
 class _Case(NamedTuple):
@@ -152,3 +163,29 @@ def _sweep(mat: Mat) -> None:
         for _ in range(_SWEEP):
             mat.shift(_SHIFT)
             ksp.solve(b, x)
+
+
+def write_samples(ranks: Collectives) -> None:
+    """Write both into the current folder, unless a file of either name is there."""
+    with ranks.agreement():
+        if ranks.rank == 0:
+            _write()
+    PETSc.Sys.Print(f"wrote {_MODEL}, a synthetic salt dome for -spacing 20, and {_MATRIX}, a 3D grid with a PML")
+
+
+def _write() -> None:
+    for path in (_MODEL, _MATRIX):
+        if path.exists():
+            raise FCIError(f"-samples would overwrite {path}: run it in another folder")
+    writers = {
+        _MODEL: lambda file: np.save(file, salt_section(_MODEL_SHAPE)),
+        _MATRIX: lambda file: sp.save_npz(file, specimens.grid(_GRID_SHAPE, layers=True)),
+    }
+    for path, write in writers.items():
+        pending = PendingFile("-samples", path)
+        try:
+            with pending.writing(), pending.path.open("wb") as file:
+                write(file)
+            pending.commit()
+        finally:
+            pending.discard()

@@ -6,11 +6,10 @@ from ..errors import FCIError
 from ..options_table import FLAG, POSITIVE, REAL, TEXT, Kind, Option, Settings, choice, given, integer, real, several
 from ..runtime import PETSc
 from .dimensions import DIM_2D, DIM_3D, MODEL_DIMENSIONS
-from .files.petsc_scalars import SCALARS
-from .files.units import METRES
+from .files.labels import METRES
+from .files.petsc_binary import SCALARS
 from .files.velocity import SPEED_UNITS
-from .number_lists import number_range
-from .option_checks import refuse_misspellings
+from .option_checks import number_range, refuse_misspellings
 from .problems.grids import DEFAULT_ACCURACY, NYQUIST_PPW
 
 # Larger sizes are slips.

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable
 from types import FrameType
 
-from .files.temporary import remove_leftovers
+from .files.access import remove_leftovers
 
 _ENDING_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGPIPE)
 _SIGNAL_STATUS = 128  # A shell reports a signal as this plus its number.

@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
+from itertools import product
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -12,20 +14,66 @@ from ..hooks import warn
 from ..linalg.collectives import Collectives
 from ..options_table import Settings, given
 from ..runtime import Mat, PETSc, Vec
+from .files.points import read_points
 from .jobs import DEFAULT_RTOL, Job, Operands, is_too_coarse
 from .medium import Medium
 from .memory import Budget
-from .number_lists import listed
-from .positions import read_positions
-from .problems.bands import bands, shared_choices
-from .problems.grids import NYQUIST_PPW, REACH, Choices, Grid, sponge_width
+from .option_checks import listed, number_range
+from .problems.grids import NYQUIST_PPW, REACH, Choices, Grid, bands, shared_choices, sponge_width
 from .problems.helmholtz import POINTS_PER_WAVELENGTH
 from .problems.survey import Survey
+
+_MAX_POINTS = 1e7  # More come from a slip in a range, and would only fill the memory.
+_EDGE_SLACK = 1e-6  # In samples. A point on the model's edge may be outside it by rounding.
 
 _NEEDED_MODEL_PPW = POINTS_PER_WAVELENGTH | {"pml": 4}  # A coarser model gets a warning that it is refined.
 _DEFAULT_SOURCE_DEPTH_DIVISOR = 10  # Without -sources, the one source is at a tenth of the depth.
 _FEWEST_SOLUTIONS = 6  # For each source. Fewer predict too little to make up for a larger grid.
 _MOST_SHARING_SOURCES = 4  # With more, the basis would not hold enough of each.
+
+
+def read_positions(name: str, text: str, medium: Medium) -> np.ndarray:
+    """Return the positions under an option. A range in a coordinate makes a line, and several a grid."""
+    try:
+        coordinates = [number_range(word) for word in text.replace(";", ",").split(",")]
+    except ValueError:
+        if ":" in text and not Path(text).exists():
+            raise FCIError(f"-{name} {text} is no file, and a range is first:last:step") from None
+        points = read_points(Path(text), medium.names, medium.unit, medium.limit)
+    else:
+        points = _expand(name, text, coordinates, medium.dimension)
+    if points.shape[1] != medium.dimension:
+        raise _wrong_dimension(name, medium.dimension)
+    _refuse_outside(name, points, medium)
+    return points
+
+
+def _wrong_dimension(name: str, dimension: int) -> FCIError:
+    return FCIError(f"-{name} needs {dimension} coordinates for each point, depth first")
+
+
+def _expand(name: str, text: str, coordinates: list[list[float]], dimension: int) -> np.ndarray:
+    """Return the points of the grids that successive groups of coordinates span."""
+    grids = [coordinates[start : start + dimension] for start in range(0, len(coordinates), dimension)]
+    count = 0.0
+    for grid in grids:
+        count += np.prod([len(values) for values in grid], dtype=float)
+    if count > _MAX_POINTS:
+        raise FCIError(f"-{name} {text} has over ten million points")
+    if len(coordinates) % dimension:
+        raise _wrong_dimension(name, dimension)
+    return np.array([point for grid in grids for point in product(*grid)])
+
+
+def _refuse_outside(name: str, points: np.ndarray, medium: Medium) -> None:
+    slack = _EDGE_SLACK * medium.spacing
+    within = (points >= medium.origin - slack) & (points <= medium.far_corner + slack)
+    outside = points[~within.all(axis=1)]
+    if len(outside):
+        raise FCIError(
+            f"-{name}: ({listed(outside[0])}) is outside the model, which runs from ({listed(medium.origin)}) to "
+            f"({listed(medium.far_corner)}) {medium.unit}, depth first"
+        )
 
 
 class _Plan(NamedTuple):

@@ -1,9 +1,10 @@
-"""Gram-Schmidt on distributed arrays, and the two things built on it: Arnoldi, and pairs of a linear map."""
+"""Gram-Schmidt on distributed arrays, and what is built on it: Arnoldi, pairs of a linear map, and a recycled span."""
 
 import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
+from scipy.linalg.blas import zherk
 
 from .collectives import Collectives
 from .vector_kernels import accumulate, dots, store_rounded
@@ -12,6 +13,14 @@ _CANCELLED = 1e-3  # A vector that keeps less of its squared norm is orthogonali
 _NOISE_ULPS = 50  # What is left of a vector is new only if it is well above the rounding of its components.
 _INVARIANT = 1e-13  # The share of a product that rounding leaves outside an invariant space.
 _LARGEST_EXPONENT = 1000  # Of a factor that must not overflow.
+
+BlockMap = Callable[[np.ndarray, np.ndarray], None]  # It writes the image of each row of one array into the other.
+
+_NEW = 1e-14  # The share of a vector that rounding may leave outside a span that holds it.
+_SAME_IMAGE = 1e-10  # A map has changed if an image moves by more than this share. Other kernels round otherwise.
+_SINGULAR = 1e-14  # Of the largest eigenvalue of the Gram matrix, once its diagonal is ones.
+_KEPT_SHARE = 0.75  # Forgetting costs a pass over the basis for each vector that stays, so several go at once.
+_RUN = 4096  # Entries of each vector that are recombined at a time, so that this needs no second basis.
 
 
 class Basis:
@@ -119,3 +128,100 @@ def arnoldi(
         yield hessenberg[: k + 2, : k + 1]
         if not norm > _INVARIANT * np.abs(hessenberg[:, k]).max():
             return
+
+
+class Span:
+    """An orthonormal basis of up to ``capacity`` vectors, with their images under the latest map."""
+
+    def __init__(self, ranks: Collectives, length: int, capacity: int) -> None:
+        self._capacity = capacity
+        self._ranks = ranks
+        self._basis = Basis(ranks, length, capacity)
+        self._vectors = self._basis.vectors.view(complex)
+        self._coordinates = np.zeros((capacity, capacity), complex)  # Those of each added vector, as a column.
+        self._images = np.empty_like(self._vectors)
+        self._gram = np.zeros((capacity, capacity), complex)  # That of the images, above the diagonal.
+        self._mapped = 0  # The vectors whose images are known.
+
+    def __len__(self) -> int:
+        return self._basis.count
+
+    def add(self, x: np.ndarray) -> None:
+        """Take in a vector, in place of the oldest ones if there is no room."""
+        size = self._ranks.norm(x)
+        if not 0 < size < np.inf:
+            return
+        if len(self) == self._capacity:
+            self._keep_latest(int(_KEPT_SHARE * self._capacity))
+        count = len(self)
+        rest = x / size
+        components, norm = self._basis.remove_from(rest)
+        if norm > _NEW:
+            self._coordinates[:, count] = 0
+            self._coordinates[: count + 1, count] = [*components, norm]
+            self._basis.append(rest, norm)
+
+    def _keep_latest(self, kept: int) -> None:
+        count = len(self)
+        rotation, triangle = np.linalg.qr(self._coordinates[:count, count - kept : count])
+        for first in range(0, self._vectors.shape[1], _RUN):
+            run = self._vectors[:count, first : first + _RUN]
+            run[:kept] = rotation.T @ run
+        self._coordinates[:] = 0
+        self._coordinates[:kept, :kept] = triangle
+        self._basis.count = kept
+        self._mapped = 0
+
+    def map_by(self, product: BlockMap) -> int:
+        """Bring the images up to date, and return how many that took. They stay if the first shows the same map."""
+        if self._mapped and not self._has_same_image(product):
+            self._mapped = 0
+        first, count = self._mapped, len(self)
+        images = self._images[:count]
+        product(self._vectors[first:count], images[first:])
+        if not first and images.size:
+            columns = zherk(1.0, images.T, trans=2)
+        else:
+            columns = np.conj(images @ images[first:].conj().T)
+        self._gram[:count, first:count] = self._ranks.total(np.ascontiguousarray(columns))
+        self._mapped = count
+        return count - first
+
+    def _has_same_image(self, product: BlockMap) -> bool:
+        image = np.empty_like(self._images[:1])
+        product(self._vectors[:1], image)
+        image -= self._images[:1]
+        return self._ranks.norm(image[0]) <= _SAME_IMAGE * np.sqrt(self._gram[0, 0].real)
+
+    def fit(self, b: np.ndarray) -> np.ndarray:
+        """Return the vector whose image is nearest to ``b``.
+
+        The normal equations square the condition of the images, so they are solved again for what they leave.
+        """
+        count = len(self)
+        inverse = _pseudo_inverse(self._gram[:count, :count])
+        images = self._images.view(float)
+        residual = b.copy()
+        first = inverse @ self._along_images(residual)
+        accumulate(images, -first, residual.view(float))
+        second = inverse @ self._along_images(residual)
+        x = np.zeros_like(b)
+        accumulate(self._basis.vectors, first + second, x.view(float))
+        return x
+
+    def _along_images(self, x: np.ndarray) -> np.ndarray:
+        sums = np.zeros(len(self) + 1, complex)
+        dots(self._images.view(float), x.view(float), sums)
+        return self._ranks.total(sums)[:-1]
+
+
+def _pseudo_inverse(gram: np.ndarray) -> np.ndarray:
+    """Return that of a Gram matrix, given its upper triangle. It is zero if the matrix is not finite."""
+    if not np.isfinite(np.triu(gram)).all():
+        return np.zeros_like(gram)
+    norms = np.sqrt(gram.diagonal().real)
+    norms[norms == 0] = 1
+    values, vectors = np.linalg.eigh(gram / np.outer(norms, norms), UPLO="U")
+    kept = values > _SINGULAR * values[-1]
+    vectors = vectors[:, kept] / norms[:, None]
+    return (vectors / values[kept]) @ vectors.conj().T

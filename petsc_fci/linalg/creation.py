@@ -1,4 +1,4 @@
-"""New PETSc matrices and vectors. The caller destroys them, unless one cannot be completed."""
+"""New PETSc matrices and vectors. The caller destroys them, unless they are only lent or cannot be completed."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -65,3 +65,21 @@ def _real_form(rows: sp.csr_matrix) -> sp.csr_matrix:
     one = np.eye(2)
     imaginary_unit = [[0, -1], [1, 0]]
     return sp.csr_matrix(sp.kron(rows.real, one, "csr") + sp.kron(rows.imag, imaginary_unit, "csr"))
+
+
+@contextmanager
+def columns(mat: Mat, first: int, count: int, write: bool = False) -> Iterator[list[Vec]]:
+    """Lend copies of up to ``count`` columns. With ``write`` they are copied back at the end."""
+    indices = range(first, min(first + count, mat.getSize()[1]))
+    vecs = [mat.getColumnVector(index, mat.createVecLeft()) for index in indices]
+    try:
+        yield vecs
+        if write:
+            for index, vec in zip(indices, vecs, strict=True):
+                column = mat.getDenseColumnVec(index, "w")
+                vec.copy(column)
+                mat.restoreDenseColumnVec(index, "w")
+                column.destroy()
+    finally:
+        for vec in vecs:
+            vec.destroy()

@@ -277,3 +277,31 @@ def _default_options(method: Method, prefix: str) -> dict[str, str | None]:
     if method.single:
         options["pc_precision"] = "single"
     return {prefix + name: value for name, value in options.items()}
+
+
+class Shelf:
+    """It owns what it holds. All of its methods are collective."""
+
+    def __init__(self) -> None:
+        self._held: SparseFactors | None = None
+
+    def put(self, factors: SparseFactors) -> None:
+        """Take over some factors. Large ones are freed: they would make the next seem not to fit."""
+        self.clear()
+        if factors.leaves_room:
+            self._held = factors
+        else:
+            factors.destroy()
+
+    def factorise(self, ranks: Collectives, rows: sp.csr_matrix, method: Method, prefix: str) -> SparseFactors:
+        """Return `SparseFactors` for the caller to own, with the symbolic factorisation of those held if it suits."""
+        if self._held is not None and self._held.refactorise(rows, method):
+            factors, self._held = self._held, None
+            return factors
+        self.clear()
+        return SparseFactors(ranks, rows, method, prefix)
+
+    def clear(self) -> None:
+        if self._held is not None:
+            self._held.destroy()
+        self._held = None

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .collectives import Collectives
-from .pointwise_kernels import copy_runs
+from .vector_kernels import copy_runs
 
 _TAG = 7  # PETSc takes its own tags from the top of the range.
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..polynomials.fields import BLOCK, Fields
+from ..polynomials.csr import BLOCK, Fields
 from ..polynomials.shifted import Shifted
 from . import ilu_kernels
 from .execution import Block, Execution

@@ -9,8 +9,7 @@ import scipy.sparse as sp
 
 from ..runtime import Mat, Vec
 from .collectives import Collectives
-from .matrix import FourierMatrix, HostMatrix, Matrix, ProductCounter
-from .stored import StoredMatrix
+from .matrix import FourierMatrix, HostMatrix, Matrix, ProductCounter, StoredMatrix
 
 
 class Space(Enum):

@@ -3,7 +3,7 @@
 import ctypes
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -14,13 +14,11 @@ import scipy.sparse as sp
 from ..errors import FCIError
 from ..routes.fourier.matrix import FourierOperator, fourier_context
 from ..runtime import SPAN, Mat, PETSc, Vec, call
-from .aij import has_entries, is_aij, local_rows
-from .block_kernels import LANES, interleave, multiply_block
+from .aij import aij_copy, has_entries, is_aij, local_rows
 from .collectives import Collectives
-from .conversion import aij_copy
-from .creation import to_aij
+from .creation import create_python_matrix, to_aij
 from .halo import Halo, ghost_halo
-from .row_kernels import Csr, Rows, absolute_sums, find_diagonal
+from .row_kernels import LANES, Csr, Rows, absolute_sums, find_diagonal, interleave, multiply, multiply_block
 from .simd import aligned_zeros
 from .sparse import entries_of, fetched_rows, row_of_each_entry, transposed_far, transposed_own, with_columns
 
@@ -329,3 +327,68 @@ def _placed(vec: Vec, array: np.ndarray) -> Iterator[None]:
         yield
     finally:
         call("VecResetArray", vec.handle)
+
+
+class StoredMatrix(Matrix):
+    """Complex rows that need no Mat, so that a real PETSc can have them too."""
+
+    def __init__(self, ranks: Collectives, ranges: np.ndarray, counter: ProductCounter, rows: Rows) -> None:
+        super().__init__(ranks, ranges, counter)
+        self._rows = rows
+
+    @classmethod
+    def from_csr(
+        cls, ranks: Collectives, ranges: np.ndarray, counter: ProductCounter, csr: sp.spmatrix
+    ) -> "StoredMatrix":
+        """Take this rank's rows in SciPy's format, with global columns."""
+        first = int(ranges[ranks.rank])
+        end = int(ranges[ranks.rank + 1])
+        index = np.dtype(PETSc.IntType)
+        csr = csr.tocsr()
+        csr.sum_duplicates()
+        values = csr.data.astype(complex, copy=False)
+
+        outside = (csr.indices < first) | (csr.indices >= end)
+        ghosts, far_columns = np.unique(csr.indices[outside], return_inverse=True)
+        far_starts = np.searchsorted(np.flatnonzero(outside), csr.indptr).astype(index)
+        far = Csr(far_starts, far_columns.astype(index), values[outside])
+
+        inside = ~outside if len(ghosts) else slice(None)  # A slice does not copy the values.
+        own_starts = (csr.indptr - far_starts).astype(index)
+        own_columns = (csr.indices[inside] - first).astype(index)
+        own = Csr(own_starts, own_columns, values[inside])
+        return cls(ranks, ranges, counter, Rows(own, far, ghosts.astype(index)))
+
+    def rows(self) -> AbstractContextManager[Rows]:
+        return nullcontext(self._rows)
+
+    def follow(self, mat: Mat) -> bool:
+        return True
+
+    def like(self, rows: sp.csr_matrix) -> Matrix:
+        return self.from_csr(self.ranks, self.ranges, self.counter, rows)
+
+    @cached_property
+    def _transpose(self) -> Matrix:
+        return self.transposed(np.ones(1))
+
+    def mult(self, x: np.ndarray, y: np.ndarray, transposed: bool = False) -> None:
+        if transposed:
+            self._transpose.mult(x, y)
+        else:
+            self.counter.products += 1
+            multiply(self._rows, x, self.ghost_values(x), y)
+
+
+def create_shell(matrix: Matrix, context: object, blocks: int = 1) -> Mat:
+    """Return a Python matrix, laid out like ``blocks`` copies of a matrix on each rank."""
+    sizes = (SPAN * blocks * matrix.local_size, SPAN * blocks * matrix.size)
+    return create_python_matrix(sizes, context, matrix.ranks.comm)
+
+
+def diagonal_rows(matrix: Matrix, values: Any) -> sp.csr_matrix:
+    """Return this rank's rows of a diagonal matrix, in SciPy's format."""
+    count = matrix.local_size
+    diagonal = np.broadcast_to(values, count).astype(complex)
+    columns = matrix.first + np.arange(count)
+    return sp.csr_matrix((diagonal, columns, np.arange(count + 1)), (count, matrix.size))

@@ -6,15 +6,14 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..routes.grids.numberings import natural
-from ..routes.grids.stencil import Stencil, shape_of
+from ..routes.grids.stencil import Stencil, natural, shape_of
 from .collectives import Collectives
 from .grid_kernels import Numbering
 from .halo import Halo
 from .matrix import Matrix
 from .memory import WAVEFRONT_BYTES
-from .pointwise_kernels import rotate
 from .simd import vector_width
+from .vector_kernels import rotate
 
 STEPS_A_PASS = 32  # The most that share one trip through memory, for a reach of 1. A wider one skews a tile more.
 

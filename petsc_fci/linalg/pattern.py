@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..routes.grids.numberings import likely_numberings
-from ..routes.meshes.vertices import find_vertices
+from ..routes.grids.stencil import likely_numberings
+from ..routes.meshes.elements import find_vertices
 from .dissection import Dissection, dissect
 from .grid_kernels import Numbering
 from .matrix import Matrix

@@ -5,9 +5,8 @@ import scipy.sparse as sp
 
 from .collectives import Collectives
 from .halo import ghost_halo
-from .matrix import Matrix, ProductCounter
+from .matrix import Matrix, ProductCounter, StoredMatrix
 from .sparse import fetched_rows, summed_at_owners
-from .stored import StoredMatrix
 
 
 class TallMatrix:

@@ -9,8 +9,7 @@ from ..linalg.aij import has_entries
 from ..linalg.collectives import Collectives
 from ..linalg.layouts import Layout
 from ..linalg.matrix import require_square
-from ..linalg.paired import Paired
-from ..linalg.pairing import PairingHints, find_layout, is_real
+from ..linalg.paired import Paired, PairingHints, find_layout, is_real
 from ..options_table import Settings
 from ..routes.fourier.matrix import fourier_context
 from ..routes.meshes.spaces import HostSpaces

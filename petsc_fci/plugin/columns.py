@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from ..linalg.layouts import Space
 from ..linalg.paired import Paired
 from ..runtime import PC, Vec
-from ..solve.attempt import Monitor
+from ..solve.attempt import Monitor, Progress
 from ..solve.deeper import solve_deeper
 from ..solve.earlier import EarlierSolutions, Fit
 from ..solve.iteration import End, Equation, System
@@ -18,8 +18,11 @@ from ..solve.solver import Limits, Result, solve
 from .backend import NEARLY_PAIRED, Backend, is_built_from
 from .host_system import HostSystem
 from .spaces import GRADIENT_ADVICE, misses_gradient
+from .watchers import IterationCounter, Tolerance
 
 _DEEPER_PATIENCE = 3  # Times the work that going deeper should take.
+
+_MARGIN = 0.99  # So that a solution is still within its tolerance when the host's operator judges it.
 
 
 @dataclass(frozen=True)
@@ -134,3 +137,35 @@ class ColumnSolver:
         if not isinstance(layout, Paired) or is_built_from(preconditioner, self.host.mat):
             return True
         return not layout.misfits(self.host.mat, self._backend.statistics.residual_counter, NEARLY_PAIRED)
+
+
+@contextmanager
+def starts_for(
+    solver: ColumnSolver,
+    bs: Sequence[Vec],
+    guesses: Sequence[Vec] | None,
+    tolerance: Tolerance,
+    iterations: IterationCounter,
+) -> Iterator[list[Vec | None]]:
+    """Lend a solution for each finite right-hand side. They are only starts, from which each is solved and judged."""
+
+    def within_limit(progress: Progress) -> bool:
+        if iterations.is_due(progress):
+            iterations.advance(progress.products)
+        return not iterations.spent
+
+    with ExitStack() as stack:
+        starts: list[Vec | None] = []
+        columns = []
+        for k, b in enumerate(bs):
+            rhs = stack.enter_context(solver.host.consistent(b))
+            x = b.duplicate() if guesses is None else guesses[k].copy()
+            stack.callback(x.destroy)
+            size = rhs.norm()
+            solvable = size > 0 and math.isfinite(size + x.norm())
+            starts.append(x if solvable else None)
+            if solvable:
+                columns.append(Column(rhs, x, _MARGIN * tolerance.target(size), guesses is not None))
+        if columns:
+            solver.solve(columns, within_limit)
+        yield starts

@@ -4,21 +4,19 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from ..hooks import hook, is_text, show
-from ..linalg.dense import columns
+from ..hooks import forget, hook, is_text, show, watch
+from ..linalg.creation import columns
 from ..options_table import snapshot
 from ..runtime import KSP, PC, Mat, Vec, Viewer
-from ..shutdown import forget, watch
-from . import tolerances
+from . import watchers
 from .backend import Backend
 from .failures import clear_failure, contained
-from .iterations import IterationCounter
+from .interception import WeakKSP
 from .ksp_solve import PC_FAILED, KSPSolve
 from .modes import ApplyMode, FixedMap, SolveEachApply
 from .outer_ksp import OuterKSP, Part, has_nested_prefix
 from .setters import FCISetters
-from .watchers import ITERATING, Tolerance, Watcher
-from .weak_ksp import WeakKSP
+from .watchers import ITERATING, IterationCounter, Tolerance, Watcher
 
 _BLOCK = 16  # The most columns that share a pass over the matrix.
 _READ_LATER = ("fci_", "ksp_rtol", "ksp_atol", "ksp_max_it")  # A host may have removed these options by then.
@@ -176,16 +174,16 @@ class FCI(FCISetters):
         """KSPMatSolve skips ``preSolve``, so behind a ``block`` there may be a KSP that has never been seen."""
         if self._latest_ksp is not None and self._latest_ksp.alive:
             with self._latest_ksp.borrowed() as ksp:
-                return tolerances.tolerance_under(OuterKSP.read(ksp, self._settings))
-        asked = tolerances.asked_tolerance(self._settings)
+                return watchers.tolerance_under(OuterKSP.read(ksp, self._settings))
+        asked = watchers.asked_tolerance(self._settings)
         if asked is not None or not block:
-            return asked or tolerances.BARE
+            return asked or watchers.BARE
         text = (
             "KSPMatSolve does not show FCI a tolerance that is set in code, so it solves as far as rounding allows. "
             f"-{self._settings.prefix}ksp_rtol, or petsc_fci.solve_many, is quicker"
         )
         self.backend.say_once(pc, "unknown tolerance", text)
-        return tolerances.UNKNOWN
+        return watchers.UNKNOWN
 
     def _apply_block(self, pc: PC, X: Mat, Y: Mat, transposed: bool) -> None:
         if self._solve is None:

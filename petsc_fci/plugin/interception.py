@@ -1,4 +1,4 @@
-"""Catch a KSP's first convergence test, which is the one moment at which a PC can end its KSP's solve.
+"""Reach the KSP around FCI: hold it without keeping it alive, and take over at its first convergence test.
 
 The KSP is then at iteration 0 with nothing under way, so its monitors and its test may be called, and may build its
 solution. The host's own test is back in place before any of them runs. Its context is never touched.
@@ -6,7 +6,8 @@ solution. The host's own test is back in place before any of them runs. Its cont
 
 import ctypes
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,36 @@ _FUNCTIONS = (
 AVAILABLE = all(map(has_function, _FUNCTIONS))
 
 _waiting: dict[int, tuple[int, weakref.WeakMethod]] = {}  # By the KSP's handle: its own test, and what to run.
+
+
+class _Token:
+    """It lives as long as the KSP that carries it."""
+
+
+class WeakKSP:
+    """After an error PETSc skips ``postSolve``, and a reference would then tie a KSP and its PC together for good."""
+
+    def __init__(self, ksp: KSP) -> None:
+        token = ksp.getAttr("fci_token") or _Token()
+        ksp.setAttr("fci_token", token)
+        self._token = weakref.ref(token)
+        self.handle: int = ksp.handle
+
+    @property
+    def alive(self) -> bool:
+        return self._token() is not None
+
+    @contextmanager
+    def borrowed(self) -> Iterator[KSP]:
+        """Lend the KSP, which must be alive. petsc4py wraps a bare handle only if it is composed on an object."""
+        carrier = PETSc.IS().createStride(0, comm=PETSc.COMM_SELF)
+        call("PetscObjectCompose", carrier.handle, b"ksp", ctypes.c_void_p(self.handle))
+        ksp = carrier.query("ksp")
+        carrier.destroy()
+        try:
+            yield ksp
+        finally:
+            ksp.destroy()
 
 
 def _swap_test(handle: int, function: int) -> int:

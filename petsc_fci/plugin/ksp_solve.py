@@ -16,12 +16,10 @@ from .backend import Backend
 from .failures import contained, mark_failed
 from .host_solve import HostSolve
 from .host_system import HostSystem
-from .iterations import IterationCounter
+from .interception import WeakKSP
 from .modes import START, ApplyMode, FixedMap, Identity, SolveEachApply, VaryingMap
 from .outer_ksp import OuterKSP, Part
-from .tolerances import tolerance_under
-from .watchers import KSPWatcher, PreonlyWatcher, Reason, Tolerance, Watcher
-from .weak_ksp import WeakKSP
+from .watchers import IterationCounter, KSPWatcher, PreonlyWatcher, Reason, Tolerance, Watcher, tolerance_under
 
 PC_FAILED = Reason.DIVERGED_PCSETUP_FAILED
 

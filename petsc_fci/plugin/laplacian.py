@@ -3,10 +3,9 @@
 import numpy as np
 
 from ..errors import FCIError
-from ..hooks import hook, is_text, show
+from ..hooks import forget, hook, is_text, show, watch
 from ..routes.fourier.matrix import fourier_context
 from ..runtime import PC, Vec, Viewer
-from ..shutdown import forget, watch
 
 _LEAST_FLOOR = 1e-6  # Of the largest eigenvalue. It keeps the constant mode finite if there is no potential.
 

@@ -7,18 +7,16 @@ import numpy as np
 
 from ..errors import FCIError
 from ..linalg.collectives import Collectives
-from ..linalg.dense import columns
+from ..linalg.creation import columns
 from ..routes.route import FLEXIBLE
 from ..runtime import KSP, Mat, Vec, ask, event, untrapped
 from ..solve.solver import Limits
-from .batch import starts_for
-from .columns import ColumnSolver
+from .columns import ColumnSolver, starts_for
 from .failures import contained
 from .fci import backend_of
-from .iterations import IterationCounter
 from .modes import START
 from .outer_ksp import OuterKSP, Part
-from .watchers import Tolerance
+from .watchers import IterationCounter, Tolerance
 
 _VECTORS = 28  # For each column of a batch: the basis in single precision, copies and kernel fields.
 

@@ -12,7 +12,7 @@ from ..runtime import PC, Vec
 from ..solve.application import apply_route, apply_stably
 from ..solve.solver import Limits
 from .backend import Backend
-from .batch import starts_for
+from .columns import starts_for
 from .host_solve import HostSolve, NotConverged, advice
 from .outer_ksp import OuterKSP
 from .watchers import Reason, Watcher

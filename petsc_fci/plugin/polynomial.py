@@ -6,10 +6,10 @@ from dataclasses import replace
 from typing import Any
 
 from ..errors import FCIError
-from ..hooks import hook, is_text, show
+from ..hooks import forget, hook, is_text, show, watch
 from ..linalg.layouts import Layout, Space
 from ..linalg.matrix import ProductCounter, require_square
-from ..linalg.pairing import PairingHints, find_layout
+from ..linalg.paired import PairingHints, find_layout
 from ..options_table import given, names_under
 from ..polynomials.inverses import PolynomialInverse
 from ..polynomials.shifted import Shifted
@@ -17,7 +17,6 @@ from ..polynomials.tuning import Recipe, create_inverse
 from ..routes.contour.nodes import NodeSystem, reduction_of
 from ..routes.route import FLEXIBLE, RouteMode
 from ..runtime import KSP, PC, Mat, PETSc, Vec, Viewer, as_scalars, call
-from ..shutdown import forget, watch
 from ..spectrum.conventions import inspect
 from ..spectrum.estimates import estimate_rectangle
 from ..spectrum.rectangle import Rectangle

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 import scipy.sparse as sp
 
-from ..linalg.shells import diagonal_rows
+from ..linalg.matrix import diagonal_rows
 from ..runtime import Mat, Vec, as_scalars
 from ..spectrum.operator import Operator
 from ..spectrum.rectangle import Rectangle

@@ -7,8 +7,7 @@ import scipy.sparse as sp
 
 from ..linalg.dissection import Dissection
 from ..linalg.execution import Block, Execution, undo_gauge
-from ..linalg.factors import QUICK_OPERATIONS, Method, best_package, has_single_precision
-from ..linalg.shelf import Shelf
+from ..linalg.factors import QUICK_OPERATIONS, Method, Shelf, best_package, has_single_precision
 from ..linalg.sparse import row_of_each_entry
 from ..runtime import IS_REAL
 from ..spectrum.operator import Operator

@@ -7,14 +7,14 @@ from itertools import count
 
 import numpy as np
 
-from ..linalg import recurrence_kernels
+from ..linalg import sliced_kernels
 from ..linalg.execution import Execution
 from ..linalg.ilu import ILU_FLOPS, Factors
+from ..linalg.matrix import StoredMatrix
 from ..linalg.row_kernels import scale_entries
 from ..linalg.simd import aligned_zeros
 from ..linalg.sliced import SlicedMatrix
 from ..linalg.sliced_kernels import SLICE, complex_product
-from ..linalg.stored import StoredMatrix
 from ..spectrum.operator import Operator
 from ..spectrum.scalings import Scaling
 
@@ -252,13 +252,13 @@ class KrylovEngine:
 
     def _combine(self, keep: complex, y: np.ndarray, step: complex, x: np.ndarray) -> None:
         """``y <- keep y + step x``."""
-        recurrence_kernels.combine(self._pair(keep), y[self._own], self._pair(step), x)
+        sliced_kernels.combine(self._pair(keep), y[self._own], self._pair(step), x)
 
     def _combine_two(
         self, keep: complex, y: np.ndarray, first: complex, x: np.ndarray, second: complex, z: np.ndarray
     ) -> None:
         """``y <- keep y + first x + second z``."""
-        recurrence_kernels.combine_two(self._pair(keep), y[self._own], self._pair(first), x, self._pair(second), z)
+        sliced_kernels.combine_two(self._pair(keep), y[self._own], self._pair(first), x, self._pair(second), z)
 
     def _total(self, value: complex) -> complex:
         """Return the sum over the ranks as NumPy's own scalar, which may be divided by zero."""
@@ -266,11 +266,11 @@ class KrylovEngine:
 
     def _dot(self, x: np.ndarray, y: np.ndarray) -> complex:
         """Return ``x^T y``, in the form in which ``A`` is symmetric."""
-        return self._total(recurrence_kernels.bilinear(self._weights, x, y, self._sums))
+        return self._total(sliced_kernels.bilinear(self._weights, x, y, self._sums))
 
     def _gram(self, t: np.ndarray, r: np.ndarray) -> np.ndarray:
         """Return ``t^H r``, ``t^H t`` and ``r^H r``."""
-        return self._ranks.total(np.array(recurrence_kernels.gram(t[self._own], r, self._sums)))
+        return self._ranks.total(np.array(sliced_kernels.gram(t[self._own], r, self._sums)))
 
     def _squared_norms(self, weights: list[np.ndarray], r: np.ndarray) -> np.ndarray:
-        return self._ranks.total(np.array([recurrence_kernels.weighed_squares(each, r) for each in weights]))
+        return self._ranks.total(np.array([sliced_kernels.weighed_squares(each, r) for each in weights]))

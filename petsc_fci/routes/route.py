@@ -10,8 +10,8 @@ import numpy as np
 
 from ..hooks import show
 from ..linalg.execution import Block, Execution
+from ..linalg.factors import Shelf
 from ..linalg.matrix import Matrix, ProductCounter
-from ..linalg.shelf import Shelf
 from ..options_table import Settings
 from ..polynomials.inverses import UNBOUNDED_GAIN, PolynomialInverse
 from ..runtime import Mat, Viewer, event

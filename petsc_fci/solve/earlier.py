@@ -7,13 +7,13 @@ from functools import partial
 
 import numpy as np
 
+from ..linalg.basis import Span
 from ..linalg.matrix import Matrix
 from ..linalg.memory import free_bytes
-from ..linalg.span import Span
 from ..routes.route import product_time
 from .iteration import Equation, System
-from .ledger import Ledger
 from .preconditioner import RouteSelector
+from .reuse import Ledger
 from .solver import Result, excess_of
 
 CAPACITY = 48  # The work of a fit grows with its square.

@@ -16,10 +16,8 @@ from ..spectrum.analysis import Analysis, analyse
 from ..spectrum.bounds import Known
 from ..spectrum.contours import Contour
 from .choice import USUAL_DIGITS, Situation, Verdict, floor_repays
-from .demand import Demand
-from .ranking import RouteRanking
-from .reuse import Experience
-from .shortlist import Shortlist, allowed_routes, may_need_bounds
+from .reuse import Demand, Experience
+from .shortlist import RouteRanking, Shortlist, allowed_routes, may_need_bounds
 from .statistics import Statistics
 
 _ANALYSIS_WORK = 60  # A few passes over the entries.

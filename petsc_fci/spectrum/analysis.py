@@ -10,12 +10,11 @@ from ..linalg.matrix import Matrix
 from ..linalg.pattern import Pattern
 from ..routes.grids.layers import Layers, find_layers
 from ..routes.grids.lines import Star, find_star
-from ..routes.maxwell.findings import Yee
+from ..routes.maxwell.grid import Yee
 from ..routes.meshes.elements import Elements, Kind, classify
 from .bounds import BoundsRule, Known
 from .conventions import Penalties, inspect, with_yee_grid
-from .obstacles import Obstacle, breaks_theory
-from .operator import Operator
+from .operator import Obstacle, Operator, breaks_theory
 from .rectangle import Rectangle
 from .symmetry import Symmetry, lone_rows
 

@@ -9,8 +9,7 @@ from ..routes.meshes.spaces import HostSpaces
 from .conventions import Findings
 from .eps import Estimator, first_option
 from .estimates import imag_interval, real_interval
-from .obstacles import Obstacle, breaks_theory
-from .operator import Operator
+from .operator import Obstacle, Operator, breaks_theory
 
 _ESTIMATE_BELOW = 10_000  # Unknowns. On larger problems an estimate cannot improve much on sharp proven bounds.
 _TINY = 3  # Unknowns. Fewer are not worth an estimate.

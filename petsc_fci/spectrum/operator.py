@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from enum import Enum
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +14,23 @@ from ..linalg.pattern import Pattern
 from ..linalg.sliced import SlicedMatrix
 from ..routes.grids.stencil import Stencil, find_stencil
 from .symmetry import Symmetry, find_symmetry, is_symmetric
+
+
+class Obstacle(Enum):
+    """What keeps the imaginary part from being a damping term. The value is a clause for views and errors."""
+
+    LOSSY = "the damping is not diagonal, as in a lossy material or at a port"
+    DERIVATIVES = "the imaginary part contains derivatives, as in a PML"
+    INDEFINITE = "the imaginary part is indefinite, as with a PML or with gain"
+    FIRST_ORDER = "its rows are symmetric only with opposite signs, as in a first-order system"
+
+    def __str__(self) -> str:
+        return self.value
+
+
+def breaks_theory(obstacle: Obstacle | None) -> bool:
+    """Return whether the theory fails. A lossy matrix is inside it, and only hinders leapfrog on a complex field."""
+    return obstacle not in (None, Obstacle.LOSSY)
 
 
 @dataclass

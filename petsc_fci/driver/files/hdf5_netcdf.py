@@ -10,12 +10,9 @@ import numpy as np
 import scipy.io
 import scipy.sparse as sp
 
-from .beside import COLUMNS, strings_in, telling
-from .extras import import_extra
+from .access import Limit, import_extra
 from .labels import VERTICAL, Label, read_label
-from .limit import Limit
-from .volume import Axis, Volume
-from .wanted import Wanted
+from .volume import COLUMNS, Axis, Volume, Wanted, strings_in, telling
 
 _MATLAB_SPARSE = "MATLAB_sparse"  # The attribute that marks a group as a sparse matrix, and gives its rows.
 _AXIS_LETTERS = {"x": "x", "y": "y", "z": "depth", "t": "time"}

@@ -1,13 +1,35 @@
-"""What the name of a column or of an axis says. Models and points are both read by this one rule.
+"""What the words in a file mean: units, the names of columns and axes, and free text. All readers share these rules.
 
 A label is understood whole or not at all. It is for the caller to refuse one that is not, if it matters.
 """
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from .units import length_unit, metres_per_second, seconds_in
+from ...errors import FCIError
+
+METRES = {"m": 1.0, "km": 1000.0, "cm": 0.01, "mm": 0.001, "um": 1e-6, "ft": 0.3048, "kft": 304.8, "inch": 0.0254}
+
+_METRE = "met(er|re)s?"
+_LENGTHS = {
+    "m": f"m|{_METRE}",
+    "km": f"km|kilo{_METRE}",
+    "cm": f"cm|centi{_METRE}",
+    "mm": f"mm|milli{_METRE}",
+    "um": f"[uµμ]m|microns?|micro{_METRE}",
+    "ft": "ft|feet|foot",
+    "kft": "kft|kilofeet|kilofoot",
+    "inch": "in|inch(es)?",
+}
+_SECOND = "s|secs?|seconds?"
+_SECONDS = {_SECOND: 1.0, f"(m|milli)({_SECOND})": 1e-3, f"([uµμ]|micro)({_SECOND})": 1e-6}
+_SPEED_FORMS = (
+    re.compile(r"(\w+?)\s*(?:/|[ _]per[ _]|_)\s*(\w+)"),
+    re.compile(r"(\w+?)[ .*·]*((?:[muµμ](?<=[ .*·].))?s|sec|second)\s*(?:\^|\*\*)?[({]?-1[)}]?"),
+)
+_SPEED_ABBREVIATIONS = {"mps": "m/s", "kmps": "km/s", "kms": "km/s", "fps": "ft/s", "ftps": "ft/s", "fts": "ft/s"}
+_PLACEHOLDERS = ("", "-", "none", "unknown", "n/a")
 
 HORIZONTAL = ("y", "x")
 VERTICAL = ("depth", "elevation", "time")
@@ -30,6 +52,46 @@ _WORD = re.compile(r"[^\W\d_]+")
 _MARKED_UNIT = re.compile(r"[(\[]([^()\[\]]*)[)\]]\s*$|(?:\s+in\s+|\s+/\s*|,\s*)(\S.*)$")
 _JOINT = re.compile(r"[\s_./-]+")
 _NUMBERED = re.compile(r"([^\W\d]*[ .]?)\d+")
+
+_DECLARATION = re.compile(r"\bunits?\b\"?\s*[:=,;\t]+(.*)", re.IGNORECASE)
+_MENTION = re.compile(r"(?:\bunits?\b\s*(?:are|is)?|\bin\b)\s*(\S+)|[(\[]([^()\[\]]+)[)\]]", re.IGNORECASE)
+_RATIO = re.compile(r"([^\W\d_]+)\s?/\s?([^\W\d_]+)")
+_BETWEEN_WORDS = re.compile(r"[\s,;:=\"()\[\]]+")
+_BETWEEN_PHRASES = re.compile(r"[,;\t]")
+_PUNCTUATION = ' \t.,;:"'
+_SI = ("si", "mks")
+_POINTS_UP = re.compile(r"positive\W*(is )?up|\bup(wards?)?\W*(is )?positive|\bz\W*(is |points )?up\b", re.IGNORECASE)
+_ROWS = r"\b(?:rows?|lines?)"
+_COLUMNS = r"\bcol(?:umn)?s?"
+_ARE_SOMETHING = r"\s*(?:[:=]| are| is| along)\s*(\w+)"
+
+
+def is_stated(text: str) -> bool:
+    return text.strip().lower() not in _PLACEHOLDERS
+
+
+def length_unit(text: str) -> str | None:
+    """Return the key in `METRES` that a word stands for."""
+    word = text.strip().lower()
+    return next((unit for unit, names in _LENGTHS.items() if re.fullmatch(names, word)), None)
+
+
+def seconds_in(text: str) -> float | None:
+    """Return the size of a unit of time."""
+    word = text.strip().lower()
+    return next((size for names, size in _SECONDS.items() if re.fullmatch(names, word)), None)
+
+
+def metres_per_second(text: str) -> float | None:
+    """Return the size of a unit of speed, such as ``km/s``, ``feet per second`` or ``m s-1``."""
+    words = text.strip().lower()
+    for form in _SPEED_FORMS:
+        match = form.fullmatch(_SPEED_ABBREVIATIONS.get(words, words))
+        length = match and length_unit(match[1])
+        time = match and seconds_in(match[2])
+        if length and time:
+            return METRES[length] / time
+    return None
 
 
 class Label(NamedTuple):
@@ -69,3 +131,72 @@ def only_count(titles: Sequence[str]) -> bool:
     """Return whether titles are one word with a number each, such as ``V1, V2``, which programs make up."""
     matches = [_NUMBERED.fullmatch(title) for title in titles if title]
     return len(matches) > 1 and all(matches) and len({match[1] for match in matches if match}) == 1
+
+
+def _is_known(word: str) -> bool:
+    return bool(length_unit(word) or metres_per_second(word) or word.lower() in _SI)
+
+
+def _declared(text: str) -> list[str]:
+    """Return the known units in what follows ``units:``, or else all of it."""
+    phrases = [phrase.strip(_PUNCTUATION) for phrase in _BETWEEN_PHRASES.split(text)]
+    known: list[str] = []
+    for phrase in phrases:
+        words = [word for word in _BETWEEN_WORDS.split(phrase) if word != "in"]
+        known += [phrase] if _is_known(phrase) else filter(_is_known, words)
+    return known or list(filter(is_stated, phrases))
+
+
+def _units(remarks: Sequence[str]) -> Iterator[str]:
+    """Yield the known units that are mentioned, and any others that are declared."""
+    for line in remarks:
+        declaration = _DECLARATION.search(line)
+        if declaration:
+            yield from _declared(declaration[1])
+        mentions = [(plain or marked).strip(_PUNCTUATION) for plain, marked in _MENTION.findall(line)]
+        yield from filter(_is_known, mentions)
+
+
+def remarked_length(remarks: Sequence[str]) -> str:
+    """Return the unit that lines such as ``units: km`` or ``positions in feet`` give, if any. It may be unknown."""
+    units = set()
+    for word in _units(remarks):
+        if length_unit(word) or (word.isalpha() and not _is_known(word)):
+            units.add(length_unit(word) or word)
+    if len(units) > 1:
+        raise FCIError(f"it mentions both {' and '.join(sorted(units))}: give each axis its unit, as in x (m)")
+    return "".join(units)
+
+
+def remarked_speed(remarks: Sequence[str]) -> str:
+    """Return the unit of the values, if any. It may be unknown, as a slowness is, or two units together."""
+    words = [word for word in _units(remarks) if metres_per_second(word) or not _is_known(word)]
+    for line in remarks:
+        for ratio in _RATIO.finditer(line):
+            is_slowness = seconds_in(ratio[1]) and length_unit(ratio[2])
+            if is_slowness or metres_per_second(ratio[0]):
+                words.append(ratio[0])
+    by_size = {metres_per_second(word): word for word in words}
+    return " and ".join(sorted(by_size.values()))
+
+
+def remarked_coordinates(remarks: Sequence[str]) -> list[str]:
+    """Return those that are named, in the order of their first mention."""
+    words = _BETWEEN_WORDS.split(" ".join(remarks))
+    coordinates = [read_label(word).coordinate for word in words]
+    return list(dict.fromkeys(filter(None, coordinates)))
+
+
+def remarked_axes(remarks: Sequence[str]) -> list[str]:
+    """Return what the rows and the columns of a grid are said to be, as in ``rows: x, columns: depth``."""
+    names = []
+    for subject in (_ROWS, _COLUMNS):
+        said = re.findall(subject + _ARE_SOMETHING, "\n".join(remarks), re.IGNORECASE)
+        names.append(next((name for name in said if read_label(name).coordinate), ""))
+    return names
+
+
+def refuse_upward(remarks: Sequence[str]) -> None:
+    for line in remarks:
+        if _POINTS_UP.search(line):
+            raise FCIError(f"it says {line.strip()!r}: give depth, which points down")

@@ -7,18 +7,22 @@ import numpy as np
 
 from ...errors import FCIError
 from ..dimensions import DIM_2D
-from .access import reading
-from .beside import columns_beside, units_beside
-from .columns import Column, ends_with_totals, named_columns, naming_row, refuse_summary_row, units_row
+from .access import UNLIMITED, Limit, reading
 from .containers import is_container, read_array
-from .labels import HORIZONTAL, only_count
-from .limit import UNLIMITED, Limit
-from .remarks import refuse_upward, remarked_coordinates, remarked_length
+from .labels import HORIZONTAL, METRES, length_unit, only_count, refuse_upward, remarked_coordinates, remarked_length
 from .table_values import columns_to_numbers, to_numbers
-from .tables import Table, counts, split_table
-from .units import METRES, length_unit
-from .volume import as_dense
-from .wanted import Wanted
+from .tables import (
+    Column,
+    Table,
+    counts,
+    ends_with_totals,
+    named_columns,
+    naming_row,
+    refuse_summary_row,
+    split_table,
+    units_row,
+)
+from .volume import Wanted, as_dense, columns_beside, units_beside
 
 _LINE_POINTS = 3  # So many points that go on evenly are a line of receivers, whatever else they look like.
 

@@ -8,12 +8,19 @@ import numpy as np
 
 from ...errors import FCIError
 from ..dimensions import DIM_2D, DIM_3D, MODEL_DIMENSIONS, axis_names
-from .columns import Column, ends_with_totals, labels_of, named_columns, naming_row, refuse_summary_row
-from .labels import read_label
-from .remarks import refuse_upward, remarked_axes, remarked_length, remarked_speed
-from .tables import Table, counts, is_grouped_number
-from .volume import Axis, Volume, even_step, if_telling
-from .wanted import Wanted
+from .labels import read_label, refuse_upward, remarked_axes, remarked_length, remarked_speed
+from .tables import (
+    Column,
+    Table,
+    counts,
+    ends_with_totals,
+    is_grouped_number,
+    labels_of,
+    named_columns,
+    naming_row,
+    refuse_summary_row,
+)
+from .volume import Axis, Volume, Wanted, even_step, if_telling
 
 _SMALLEST_GRID_POINTS = 4  # So few rows of a model's own values can fill a grid, go on evenly or add up by chance.
 _LIKE_STEP_RTOL = 0.25  # A gradient in the medium is about the same in the next row.

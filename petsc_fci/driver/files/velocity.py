@@ -9,18 +9,14 @@ import numpy as np
 
 from ...errors import FCIError
 from ..dimensions import MODEL_DIMENSIONS
-from .access import reading
-from .beside import described
+from .access import UNLIMITED, Limit, reading
 from .containers import is_container, read_array
-from .limit import UNLIMITED, Limit
-from .raw import is_printable_raw, read_raw
-from .seismic import read_rsf, read_segy, read_su
+from .labels import is_stated, metres_per_second
+from .seismic import is_printable_raw, read_raw, read_rsf, read_segy, read_su
 from .table_values import read_table
 from .text import is_text
 from .text_models import table_as_volume, with_remarked_unit, without_words
-from .units import is_stated, metres_per_second
-from .volume import Volume, as_dense, commas
-from .wanted import Wanted
+from .volume import Volume, Wanted, as_dense, commas, described
 
 SPEED_UNITS = ("m/s", "km/s", "ft/s")
 

@@ -1,16 +1,25 @@
-"""An array from a file, with whatever the file says about its axes."""
+"""An array from a file: the choice among several, and whatever the file says about its axes."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from ...errors import FCIError
-from .labels import VERTICAL, read_label
-from .units import is_stated, length_unit
+from .access import Limit
+from .labels import VERTICAL, is_stated, length_unit, read_label, remarked_length, remarked_speed
 
 EVEN_STEP_RTOL = 0.02  # Coordinates that were saved with few digits still count as evenly spaced.
+
+_SUITESPARSE_NAMES = ("Problem.A", "Problem/A", "Problem.b", "Problem/b")
+
+COLUMNS = "columns"
+
+_UNITS = re.compile(r"((distance|length|coordinate|grid|spatial|vel|velocity|speed|vp|c)_?)?units?", re.IGNORECASE)
+_COLUMN_NAMES = re.compile(r"col(umn)?s|col(umn)?_?names|fields|header", re.IGNORECASE)
+_SEPARATORS = re.compile(r"[\s,;]+")
 
 
 def as_dense(array: Any) -> Any:
@@ -97,3 +106,94 @@ class Volume:
     name: str = ""
     beside: Mapping[str, np.ndarray] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """The array to take: that of this ``name``, which ``option`` gave, or else the only one whose shape ``fits``."""
+
+    name: str | None
+    fits: Callable[[tuple[int, ...]], bool]
+    option: str
+    limit: Limit
+
+    def pick(self, shapes: Mapping[str, Any]) -> str:
+        """Return the array's name, given the shapes of all by name."""
+        listing = ", ".join(f"{key} {tuple(shape)}" for key, shape in shapes.items()) or "no numeric array"
+        if self.name is not None:
+            name = self.name.lstrip("/")
+            if name not in shapes:
+                raise FCIError(f"{self.option} {self.name} is not in the file, which holds {listing}")
+            return name
+        fitting = [key for key, shape in shapes.items() if self.fits(tuple(shape))]
+        preferred = [key for key in fitting if key in _SUITESPARSE_NAMES]
+        candidates = preferred or fitting
+        if len(candidates) != 1:
+            problem = "several arrays fit" if candidates else "no array fits"
+            raise FCIError(f"{problem}; it holds {listing}: choose with {self.option}")
+        return candidates[0]
+
+
+def strings_in(value: Any) -> list[str]:
+    """Return those in an attribute or an array, however they are stored."""
+    items = np.ravel(value).tolist()
+    return [item.decode(errors="replace") if isinstance(item, bytes) else str(item) for item in items]
+
+
+def _last_part(name: str) -> str:
+    """A name may be a path in HDF5, or that of a field of a structure."""
+    return re.split("[/.]", name)[-1]
+
+
+def _is_vector(shape: tuple[int, ...]) -> bool:
+    return sum(length > 1 for length in shape) == 1
+
+
+def telling(shapes: Mapping[str, tuple[int, ...]], load: Callable[[str], Any]) -> dict[str, np.ndarray]:
+    """Load those of some named things that could describe an array."""
+    found = {}
+    for path, shape in shapes.items():
+        name = _last_part(path)
+        is_coordinate = read_label(name).coordinate and _is_vector(shape)
+        if is_coordinate or _UNITS.fullmatch(name) or _COLUMN_NAMES.fullmatch(name):
+            found[name] = np.asarray(load(path))
+    return found
+
+
+def _texts(volume: Volume, names: re.Pattern) -> list[list[str]]:
+    beside = volume.beside.items()
+    return [strings_in(value) for name, value in beside if names.fullmatch(name) and value.dtype.kind in "SUO"]
+
+
+def units_beside(volume: Volume) -> list[str]:
+    """Return them as remarks."""
+    return [f"units: {', '.join(strings)}" for strings in _texts(volume, _UNITS)]
+
+
+def columns_beside(volume: Volume) -> list[str]:
+    for strings in _texts(volume, _COLUMN_NAMES):
+        return strings if len(strings) > 1 else _SEPARATORS.split("".join(strings).strip())
+    return []
+
+
+def _coordinates_along(volume: Volume, length: int) -> Axis | None:
+    """Return the axis that one vector alone gives, if only one axis is so long."""
+    vectors = {}
+    for name, value in volume.beside.items():
+        if value.size == length and value.dtype.kind in "iuf" and read_label(name).coordinate:
+            vectors[name] = value.ravel()
+    if len(vectors) != 1 or volume.values.shape.count(length) != 1:
+        return None
+    return Axis.of(*vectors.popitem())
+
+
+def described(volume: Volume) -> Volume:
+    """Return a model with what is beside it, wherever it says nothing itself."""
+    shape = volume.values.shape
+    units = units_beside(volume)
+    axes = []
+    for axis, length in zip(volume.axes or [Axis()] * len(shape), shape, strict=True):
+        if axis.step is None:
+            axis = _coordinates_along(volume, length) or axis
+        axes.append(axis if axis.unit else replace(axis, unit=remarked_length(units)))
+    return replace(volume, axes=if_telling(axes), unit=volume.unit or remarked_speed(units))

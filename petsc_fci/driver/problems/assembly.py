@@ -1,11 +1,13 @@
-"""Assemble a star-shaped stencil on a box of points in C order, a few planes at a time."""
+"""Assemble a Mat: from a star-shaped stencil on a box of points in C order, a few planes at a time, or from SciPy."""
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...linalg.collectives import Collectives
+from ...linalg.creation import to_aij
 from ...routes.fourier.fft import slab
 from ...runtime import IS_REAL, SPAN, Comm, Mat, PETSc
 
@@ -105,3 +107,13 @@ def _set_values(mat: Mat, rows: np.ndarray, columns: np.ndarray, values: np.ndar
     mat.setValuesRCV(2 * rows, 2 * complex_columns + 1, -values.imag)
     mat.setValuesRCV(2 * rows + 1, 2 * columns + 1, values.real)
     mat.setValuesRCV(2 * rows + 1, 2 * complex_columns, values.imag)
+
+
+def distribute(matrix: Any, comm: Comm, local: int | None = None) -> Mat:
+    """Return an AIJ copy of a square sparse matrix that every rank holds, with ``local`` rows here or an even share."""
+    ranks = Collectives(comm)
+    if local is None:
+        share = slab(matrix.shape[0], ranks.size, ranks.rank)
+        local = share.stop - share.start
+    start = sum(ranks.gather(local)[: ranks.rank])
+    return to_aij(matrix.tocsr()[start : start + local], comm)

@@ -1,4 +1,4 @@
-"""The paper's two discretisations of ``S - M - iD``, on a box of grid points in C order.
+"""The paper's wavespeed model, and its two discretisations of ``S - M - iD`` on a box of grid points in C order.
 
 Lengths are in units of ``1 / k`` at the lowest speed, so that ``M = (c_min / c)**2`` is at most 1. The time
 convention is ``exp(-i omega t)``: outgoing waves go as ``exp(+ikr)``.
@@ -13,7 +13,12 @@ import numpy as np
 from ...routes.fourier.matrix import create_fourier_matrix
 from ...runtime import SPAN, Comm, Mat, Vec
 from .assembly import Stencil, assemble, owned_planes
-from .models import eight_boxes
+
+# Where the boxes start and end along each axis, as distances from the middle in fractions of the domain.
+_BOX_START = 0.1
+_BOX_END = 0.3
+_BOX_SLOWNESS = 0.25  # Squared, for twice the speed.
+_GAUSSIAN_REACH = 4  # Standard deviations, and so grid points, at which the smoothing is cut off.
 
 # The paper's grids.
 POINTS_PER_WAVELENGTH = {"spectral": 2.25, "fd": 9.0}
@@ -22,6 +27,33 @@ SPONGE_WIDTH = {"spectral": 10, "fd": 20}
 _ROUTE_BYTES = {"spectral": 32, "fd": 70}
 _PAPER_LOSS = 100  # The factor that a wave loses in crossing the paper's sponge.
 _GENTLE_POWER = 6  # Of the depth in a gentle sponge. A high one keeps its first points nearly free of damping.
+
+
+def eight_boxes(shape: Sequence[int], rows: slice = slice(None)) -> np.ndarray:
+    """Return ``(c_min / c)**2`` of the paper's test, for a slice of the first axis.
+
+    The speed doubles in the boxes whose coordinates all lie in 0.2-0.4 or 0.6-0.8 of the domain. The result is
+    smoothed by a Gaussian of one grid point.
+    """
+    gaussian = np.exp(-0.5 * np.arange(-_GAUSSIAN_REACH, _GAUSSIAN_REACH + 1) ** 2)
+    gaussian /= gaussian.sum()
+    profiles = []
+    for length in shape:
+        from_middle = np.abs((np.arange(length) + 0.5) / length - 0.5)
+        in_box = (from_middle >= _BOX_START) & (from_middle <= _BOX_END)
+        smoothed = np.convolve(in_box, gaussian)
+        profiles.append(smoothed[_GAUSSIAN_REACH:-_GAUSSIAN_REACH])
+    profiles[0] = profiles[0][rows]
+    return 1 - (1 - _BOX_SLOWNESS) * reduce(np.multiply.outer, profiles)
+
+
+def salt_section(shape: tuple[int, int]) -> np.ndarray:
+    """Return speeds in m/s: water, sediments in tilted layers, and a lens of salt."""
+    depth, x = np.ix_(*(np.linspace(0, 1, length) for length in shape))
+    sea_floor, layers = 0.12, 9
+    sediments = 1700 + 1800 * np.floor(layers * (depth + 0.15 * (x - 0.5) * depth)) / layers
+    in_salt = np.hypot((x - 0.6) / 0.2, (depth - 0.55 - 0.3 * (x - 0.6)) / 0.14) < 1
+    return np.where(depth < sea_floor, 1500, np.where(in_salt, 4500, sediments))
 
 
 def sponge(length: int, widths: tuple[int, int], ppw: float, loss: float | None = None) -> np.ndarray:

@@ -16,8 +16,7 @@ from ...runtime import Mat, Vec, as_scalars
 from ..files.volume import as_dense
 from .grids import Choices, choose_grid
 from .helmholtz import Problem
-from .medium import Model
-from .resampling import Kernel, along, averaging, contract, interpolation, reached_samples
+from .medium import Kernel, Model, along, averaging, contract, interpolation, reached_samples
 from .stretched import STENCIL_REACH, StretchedProblem
 
 _PML_GAP = 2  # Points between the model and a PML, which the interpolation of a source on the edge reaches into.

@@ -7,8 +7,7 @@ import numpy as np
 from ...errors import FCIError
 from ...hooks import child_ksp
 from ...linalg.creation import to_aij
-from ...linalg.matrix import FourierMatrix
-from ...linalg.shells import create_shell, diagonal_rows
+from ...linalg.matrix import FourierMatrix, create_shell, diagonal_rows
 from ...options_table import given
 from ...polynomials.fitted import apply_pc
 from ...polynomials.shifted import Shifted

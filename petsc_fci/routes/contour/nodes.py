@@ -10,7 +10,7 @@ from ...errors import FCIError
 from ...hooks import child_ksp
 from ...linalg.creation import to_aij
 from ...linalg.execution import Block
-from ...linalg.shells import create_shell
+from ...linalg.matrix import create_shell
 from ...options_table import given
 from ...polynomials.cycle_coefficients import shared_rate
 from ...polynomials.fitted import Factorisation, FittedInverse

@@ -5,10 +5,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ...errors import FCIError
+from ...hooks import forget, watch
 from ...linalg.collectives import Collectives
 from ...linalg.creation import create_python_matrix
 from ...runtime import IS_REAL, SPAN, Comm, Mat, PETSc, Vec, as_scalars, untrapped
-from ...shutdown import forget, watch
 from .fft import SlabFFT
 
 _DIMENSIONS = (2, 3)  # Slabs need a second axis, and space has no fourth.

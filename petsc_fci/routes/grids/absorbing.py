@@ -21,10 +21,10 @@ from ...linalg.collectives import Collectives
 from ...linalg.patch import Patch
 from ...polynomials.leapfrog_coefficients import Recurrence, one_pole
 from ...spectrum.operator import Operator
-from . import pml_kernels
+from . import stencil_kernels
 from .band_kernels import COMPLEX, CONSTANT, DIAGONAL_ROW, FIRST_BAND_ROW, MEMORY_ROW
-from .bands import Bands
 from .layers import Layers
+from .wave import Bands
 
 _HEADROOM = 1.03  # Keeps the ends of a row's symbol off the limits of stability.
 _LAYER_HEADROOM = 1.15  # Where the coefficients change quickly, a row's own symbol is a poor bound.
@@ -35,11 +35,11 @@ _PIECE = 1024  # Rows whose symbols are sampled at a time. A wide stencil has hu
 _TINY = 1e-30  # Keeps a divisor positive, in single precision too.
 
 
-def create_filters(bands: Bands, layers: Layers, theta: float, lanes: int) -> pml_kernels.Filters:
+def create_filters(bands: Bands, layers: Layers, theta: float, lanes: int) -> stencil_kernels.Filters:
     """Return the kernel's tables, and add to the bands the couplings that the ends of the layers lack."""
     stencil = bands.stencil
     patch = bands.patch
-    tables = np.ones((3, pml_kernels.FILTER_ROWS, max(patch.shape) * lanes), bands.coefficients.dtype)
+    tables = np.ones((3, stencil_kernels.FILTER_ROWS, max(patch.shape) * lanes), bands.coefficients.dtype)
     pairs = np.zeros((3, 2), np.int64)
     clear = np.array([[0, length] for length in patch.shape[::-1]])
     for axis in np.flatnonzero((stencil.shape > 1) & (stencil.phases == 0)).tolist():
@@ -62,8 +62,8 @@ def create_filters(bands: Bands, layers: Layers, theta: float, lanes: int) -> pm
 
     # An axis has states if it absorbs on any rank.
     absorbs = (layers.nodes != 1).any(axis=1) | (layers.midpoints != 1).reshape(3, -1).any(axis=1)
-    states = np.where(absorbs, pml_kernels.STATES_AN_AXIS, 0)
-    return pml_kernels.Filters(pairs, clear, tables, np.append(0, np.cumsum(states)))
+    states = np.where(absorbs, stencil_kernels.STATES_AN_AXIS, 0)
+    return stencil_kernels.Filters(pairs, clear, tables, np.append(0, np.cumsum(states)))
 
 
 def _bands_along(moves: np.ndarray, axis: int) -> tuple[int, int]:
@@ -97,11 +97,11 @@ def _add_ghost_couplings(bands: Bands, axis: int, pair: np.ndarray, ghosts: np.n
 
 
 def _filter_table(weights: np.ndarray, stretches: np.ndarray, theta: float) -> np.ndarray:
-    table = np.empty((pml_kernels.FILTER_ROWS, weights.shape[1]))
-    table[pml_kernels.LOWER_WEIGHT] = weights[0]
-    table[pml_kernels.UPPER_WEIGHT] = weights[1]
+    table = np.empty((stencil_kernels.FILTER_ROWS, weights.shape[1]))
+    table[stencil_kernels.LOWER_WEIGHT] = weights[0]
+    table[stencil_kernels.UPPER_WEIGHT] = weights[1]
     for row, stretch in zip(
-        (pml_kernels.LOWER_FILTER, pml_kernels.UPPER_FILTER, pml_kernels.SUM_FILTER), stretches, strict=True
+        (stencil_kernels.LOWER_FILTER, stencil_kernels.UPPER_FILTER, stencil_kernels.SUM_FILTER), stretches, strict=True
     ):
         table[row], table[row + 1] = one_pole(stretch, theta)
     return table

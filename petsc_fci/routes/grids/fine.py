@@ -5,15 +5,14 @@ import math
 import numpy as np
 
 from ...linalg.execution import Execution
-from ...linalg.line_tables import LineTables
 from ...linalg.patch import Partition, Patch
-from ...linalg.pointwise_kernels import from_parts, to_parts
 from ...linalg.simd import aligned_zeros, vector_width
-from ...linalg.wavefront import Wavefront
+from ...linalg.vector_kernels import from_parts, to_parts
+from ...linalg.wavefront import LineTables, Wavefront
 from . import two_grid_kernels
 from .line_kernels import Terms
 from .lines import Star
-from .transfer_kernels import box_squares
+from .two_grid_kernels import box_squares
 
 _REAL = np.dtype(np.float32)
 

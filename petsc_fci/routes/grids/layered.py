@@ -15,9 +15,8 @@ from ...runtime import Viewer, event
 from ...spectrum.analysis import Analysis
 from ..route import Route, RouteContext, Unsuitable, WorkBudget
 from .absorbing import create_filters, viscous_bands
-from .bands import Bands
 from .layers import without_layers
-from .wave import StencilWave
+from .wave import Bands, StencilWave
 
 _GAIN_PER_STEP = 300.0  # Ten times that of plain leapfrog, since the rows of a layer are scaled on the way in.
 _SYMMETRISER_GAIN = 1e6  # The factors that make a PML symmetric span orders of magnitude.

@@ -9,13 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...linalg.matrix import Matrix
-from ...linalg.stored import StoredMatrix
+from ...linalg.matrix import Matrix, StoredMatrix
 from ...spectrum.operator import Operator
 from ...spectrum.rectangle import Rectangle
 from .layer_kernels import extract, unstretch
-from .numberings import sample_rows
-from .stencil import Stencil, index_of
+from .stencil import Stencil, index_of, sample_rows
 
 STEEPEST = np.radians(89.7)  # At a right angle the stretching would be infinite.
 _FLAT = 1e-9  # A phase below this is rounding.

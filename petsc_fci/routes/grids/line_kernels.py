@@ -7,7 +7,7 @@ import numpy as np
 from ...linalg.grid_kernels import REACH, SPAN, Numbering, Triple, box_of, locate, slot_of
 from ...linalg.jit import helper, inlined, kernel
 from ...linalg.row_kernels import FAR, PARTS, Rows, row_factor
-from ..maxwell.forest_kernels import reciprocal, squared
+from ..maxwell.face_kernels import reciprocal, squared
 
 _ROUNDING = 1e-8  # Relative. Far below single precision, and above what the tables gather in double.
 

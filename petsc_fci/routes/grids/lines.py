@@ -13,8 +13,7 @@ from ...linalg.grid_kernels import REACH, SPAN
 from ...linalg.matrix import Matrix
 from .line_coefficients import Line, seven_point_line, wide_line
 from .line_kernels import Tables, Terms, read_rows, separate
-from .numberings import sample_rows
-from .stencil import Stencil, index_of
+from .stencil import Stencil, index_of, sample_rows
 
 _SAMPLE = 2000  # Rows of each rank, among which unstretched ones are looked for.
 _REAL = 1e-9  # An imaginary part below this share of the nearest couplings is rounding.

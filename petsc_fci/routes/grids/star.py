@@ -6,11 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...linalg.execution import Execution, undo_gauge
-from ...linalg.line_tables import LineTables
 from ...linalg.patch import Partition, Patch
-from ...linalg.pointwise_kernels import from_parts, pack_halves, to_parts
 from ...linalg.simd import FLOOR, aligned_zeros, vector_width
-from ...linalg.wavefront import Wavefront
+from ...linalg.vector_kernels import from_parts, pack_halves, to_parts
+from ...linalg.wavefront import LineTables, Wavefront
 from ...polynomials import fdtd_coefficients
 from ...polynomials.leapfrog_coefficients import drive_factors, one_pole, period, phasor_weights
 from . import star_kernels

@@ -12,7 +12,7 @@ import numpy as np
 
 from ...linalg.jit import inlined, kernel
 from ...linalg.simd import Width, add, fma, load, low_half, mul, splat, store, sub
-from .pml_kernels import filtered
+from .stencil_kernels import filtered
 
 DIAGONAL_ROW = 0
 MEMORY_ROW = 1

@@ -5,11 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...hooks import show
+from ...linalg.execution import Block, undo_gauge
 from ...options_table import Settings
+from ...runtime import Viewer, event
 from ...spectrum.analysis import Analysis
-from ..route import Candidate, CostModel, Unsuitable, product_time, require_entries
-from .cycle import TwoGridRoute
-from .levels import ratios
+from ..route import Candidate, CostModel, Route, RouteContext, Unsuitable, WorkBudget, product_time, require_entries
+from ..stepping import FixedRows
+from .levels import create_levels, ratios
 
 KEY = "two_grid"
 
@@ -22,6 +25,25 @@ _ROUGHEST = 0.45
 _COSTS = CostModel(setup=20, work_per_digit_and_extent=0.5, bytes_per_row=110)  # The steps, as if on the fine grid.
 _SMOOTHING_WORK = 3  # For a digit, over the ratio.
 _PLANNING_TIME = 8e7  # What Python takes to fit the lines and the smoother, in the units of `product_time`.
+
+_GOOD_GAIN = 1.0  # After a cycle that gains less, the outer iteration takes over: it can remove a resonance.
+_MOST_GAIN = 10  # Of one application, short of where single precision halts it.
+
+# The coarse steps, over their usual number, grow after a cycle that gains less than this.
+_AIM = 2.0
+_GROWTH = 1.4
+_LONGEST = 3.0
+_LONGEST_AT_FIRST = 2.0
+
+# The last cycle is sized for what is left, within these factors on the one before.
+_LAST_LENGTHS = (0.6, 1.7)
+_DECLINE = 0.65  # A cycle gains about this share of what the one before has, since the slowest waves remain.
+_SPARE_GAIN = 0.3  # Falling just short would cost a whole cycle.
+
+# Work, in products.
+_SMOOTHING_STEP = 0.3
+_COARSE_STEP = 0.25  # If it were on the fine grid.
+_TRANSFERS = 2
 
 
 def candidates(analysis: Analysis, settings: Settings) -> list[Candidate]:
@@ -45,3 +67,104 @@ def candidates(analysis: Analysis, settings: Settings) -> list[Candidate]:
     prediction = replace(steps, setup=setup, work_per_digit=steps.work_per_digit + _SMOOTHING_WORK * ratio)
     reason = f"a wider star can copy the dispersion on one point in {coarsening:.2g}"
     return [Candidate(KEY, "", reason, prediction, TwoGridRoute, varies=True, reserve=star.roughness > _ROUGHEST)]
+
+
+class TwoGridRoute(Route):
+    """Cycles in single precision, each of which corrects and then smooths, for as long as they gain well.
+
+    The transpose goes by way of the symmetriser.
+    """
+
+    bounded = False
+    iterates = True
+
+    def __init__(self, context: RouteContext) -> None:
+        super().__init__(context)
+        analysis = context.original
+        self._matrix = analysis.matrix
+        self._effort = context.effort
+        self._execution = replace(context.execution, single=True)
+        symmetriser = context.symmetriser()
+        with event("FCIKernelSetUp"):
+            self._levels = create_levels(analysis, self._execution)
+        self._fixed = FixedRows(analysis, analysis.free)
+        self._before = self._levels.before
+        self._after = self._levels.after
+        if symmetriser is not None:
+            self._before = self._before / symmetriser
+            self._after = symmetriser if self._after is None else symmetriser * self._after
+
+        # A coarse solve that costs less than the rest of a cycle may as well be longer.
+        self._fine_work = _TRANSFERS + _SMOOTHING_STEP * len(self._levels.steps)
+        self._step_work = _COARSE_STEP * self._levels.share
+        coarse_work = self._step_work * self._levels.coarse.degree
+        self._length = min(max(self._fine_work / coarse_work, 1), _LONGEST_AT_FIRST)
+
+    def apply(self, block: Block, budget: WorkBudget) -> str:
+        self.other_work = 0.0
+        cycles = 0
+        with event("FCIShifted"), event("FCIPolynomial"):
+            for f in block:
+                with self._fixed.solved(f):
+                    cycles += self._iterate(f, budget)
+        self.other_work /= len(block)
+        return f"{cycles} cycles"
+
+    def _iterate(self, f: np.ndarray, budget: WorkBudget) -> int:
+        """Turn a right-hand side into a correction, and return the cycles."""
+        fine = self._levels.fine
+        f *= self._before
+        scale = self._execution.gauge(self._matrix.ranks, f)
+        fine.store(f, fine.source, scale=scale)
+        fine.start()
+        norms = [fine.residual_norm()]
+        length = self._length
+        while norms[-1] > 0:
+            self._cycle(length)
+            norms.append(fine.residual_norm())
+            if not 0 < norms[-1] < math.inf:
+                break
+            latest = math.log(norms[-2] / norms[-1])
+            total = math.log(norms[0] / norms[-1])
+            length = self._next_length(length, latest, budget.needed - total)
+            if not budget.go_on(total, round(self.other_work) + len(norms) - 1):
+                break
+            if latest < _GOOD_GAIN or total > _MOST_GAIN:
+                break
+        fine.read(fine.solution, undo_gauge(scale), f)
+        if self._after is not None:
+            f *= self._after
+        return len(norms) - 1
+
+    def _next_length(self, length: float, gain: float, needed: float) -> float:
+        """Return that of the next coarse solve, after a cycle of this length and gain."""
+        shortest, longest = _LAST_LENGTHS
+        factor = (needed + _SPARE_GAIN) / (_DECLINE * max(gain, _GOOD_GAIN))
+        if gain < _AIM:
+            self._length = min(_GROWTH * self._length, _LONGEST)
+        if factor >= longest or gain < _GOOD_GAIN:
+            return self._length
+        return min(length * max(factor, shortest), longest * self._length)
+
+    def _cycle(self, length: float) -> None:
+        fine, transfer, coarse, steps, *_ = self._levels
+        correction = transfer.restrict(fine.residual)
+        coarse_steps = coarse.run(correction, length)
+        transfer.add_interpolated(correction, fine.solution)
+        fine.smooth(steps)
+
+        self._matrix.count(1)  # The residual.
+        self._effort.coarse_solves += 1
+        self._effort.coarse_counter.products += coarse_steps
+        self._effort.smoothings += 1
+        self.other_work += self._fine_work + self._step_work * coarse_steps
+
+    def view(self, viewer: Viewer) -> None:
+        levels = self._levels
+        used = replace(self._execution, threads=levels.fine.threads)
+        lines = [
+            f"smoother: Richardson, q = {len(levels.steps)}",
+            f"coarse level: leapfrog, q = {levels.coarse.degree}, theta = {levels.coarse.theta:.4g}",
+            used.describe(levels.coarse.name),
+        ]
+        show(viewer, lines)

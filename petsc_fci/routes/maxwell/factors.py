@@ -1,13 +1,19 @@
-"""The factors of the rows and of the columns in ``A = L (C^T W C - M) R``, as `kernels.faces` finds them."""
+"""The factors of the rows and columns in ``A = L (C^T W C - M) R``, and the stretched lengths that ``W`` shows.
+
+A face's weight is the length across it, at its node, over its two lengths in the cells and over ``mu``. A length
+depends on its own axis alone, so weights along a line show them all. Many lines vote, to tell that from a change of
+``mu``. Any real lengths would be exact, since ``mu`` takes up the rest; only the phases of a PML have to be right.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
+from ...linalg.collectives import Collectives
 from ...linalg.matrix import Matrix
-from .edge_kernels import FACES, empty_row
-from .face_kernels import Seams, find_shares, relate_columns, relate_rows
-from .forest_kernels import Forest, equate_all, lone_trees
+from ..grids.layers import STEEPEST
+from .edge_kernels import COMPONENT, FACES, empty_row
+from .face_kernels import Forest, Metric, Seams, equate_all, find_shares, lone_trees, relate_columns, relate_rows
 from .numbering import Edges
 
 _MISFIT = 1e-4  # Relative. Well above the rounding of entries that were once in single precision.
@@ -15,6 +21,9 @@ _PLAIN_PHASE = 1e-9  # A Bloch factor this near to 1 or -1 is that.
 _TREES_A_RANK = 2**32  # A tree is named by its rank and its root.
 _SEAM_BITS = 6
 _NO_PAIRS = (np.zeros((0, 2), np.int64), np.zeros(0, complex))
+
+_LINES_ACROSS = 7  # The lines along an axis form a square of so many on a side.
+_FLAT = 1e-5  # Radians. A phase below this is the rounding of single precision.
 
 
 class Factors(NamedTuple):
@@ -118,3 +127,140 @@ def _turns(phases: np.ndarray) -> np.ndarray:
     crossed = np.arange(2**_SEAM_BITS)[:, None] >> np.arange(_SEAM_BITS) & 1
     laps = crossed[:, 1::2] - crossed[:, ::2]
     return (np.where(phases != 0, phases, 1) ** -laps).prod(axis=1)
+
+
+class _Lines(NamedTuple):
+    """Edges at the nodes of lines along an axis. Arrays are by line and node, and NaN where there is no face.
+
+    Attributes
+    ----------
+    below, above, across
+        The weights of an edge's faces in the cells on either side of it, and of one that lies across the line.
+    in_main
+        Whether the edge is in the main piece of the grid.
+    places
+        For each line, where the face across it is along the next axis and along the last.
+    """
+
+    below: np.ndarray
+    above: np.ndarray
+    across: np.ndarray
+    in_main: np.ndarray
+    places: np.ndarray
+
+
+class Lengths(NamedTuple):
+    """The ``metric``, and the ``constant`` left in the weights. ``side`` is the sign of a PML's phases, or 0."""
+
+    metric: Metric
+    constant: complex
+    side: int
+
+
+def find_lengths(ranks: Collectives, edges: Edges, factors: Factors, main: int) -> Lengths | None:
+    """Return lengths that leave most faces of the ``main`` piece with a ``mu`` of 1, unless no line meets that."""
+    lows = edges.numbering.lows[0] * (edges.periods == 0)
+    highs = lows + edges.numbering.highs.max(axis=0) - edges.numbering.lows[0]
+    lines = [_read_lines(ranks, edges, factors, main, axis, highs) for axis in range(3)]
+    profiles = [_profile(each, high) for each, high in zip(lines, highs, strict=True)]
+    profiles, side = _with_layers_only(profiles)
+
+    # The weights across each axis give the size of its cells.
+    constants = np.array([_constant(lines[axis], profiles, axis) for axis in range(3)])
+    if not np.isfinite(constants).all():
+        return None
+    sizes = np.sqrt(np.abs(constants / constants[0]))
+
+    lengths = np.zeros((3, highs.max() + 2), complex)
+    for axis, (low, high) in enumerate(zip(lows, highs, strict=True)):
+        lengths[axis, low + 1 : high + 1] = sizes[axis] * profiles[axis][low:]
+        if edges.periods[axis]:
+            lengths[axis, [0, high + 1]] = lengths[axis, [high, 1]]
+    return Lengths(_metric(lengths), constants[0] * sizes.prod(), side)
+
+
+def _read_lines(ranks: Collectives, edges: Edges, factors: Factors, main: int, axis: int, highs: np.ndarray) -> _Lines:
+    """Take the edges along the next axis. Their first two faces lie across the line, and the other two along it."""
+    points = edges.points[: len(factors.rows)]
+    others = [(axis + 1) % 3, (axis + 2) % 3]
+    fractions = (np.arange(_LINES_ACROSS) + 1) / (_LINES_ACROSS + 1)
+    cells = [np.unique((fractions * (highs[other] // 2)).astype(int)) for other in others]
+
+    rows = np.flatnonzero(points[:, COMPONENT] == others[0])
+    line = np.zeros(len(rows), int)
+    for other, chosen in zip(others, cells, strict=True):
+        number = np.full(highs[other] // 2 + 1, -1)
+        number[chosen] = np.arange(len(chosen))
+        numbers = number[points[rows, other] >> 1]
+        kept = numbers >= 0
+        rows = rows[kept]
+        line = line[kept] * len(chosen) + numbers[kept]
+
+    places = 2 * np.stack(np.meshgrid(*cells, indexing="ij"), axis=-1).reshape(-1, 2) + 1
+    table = np.zeros((4, len(places), (highs[axis] + 1) // 2), complex)
+    nodes = points[rows, axis] >> 1
+    table[:3, line, nodes] = factors.shares[rows][:, [2, 3, 1]].T * factors.rows[rows]
+    table[3, line, nodes] = factors.pieces[rows] == main
+    table = ranks.total(table)
+    below, above, across = np.where(table[:3] != 0, table[:3], np.nan)
+    return _Lines(below, above, across, table[3] != 0, places)
+
+
+def _vote(values: np.ndarray, default: complex) -> np.ndarray:
+    """Return down each column the value of median size and phase, which is exact if most agree. NaN is no vote."""
+    votes = np.isfinite(values).sum(axis=0)
+    middle = (np.maximum(votes - 1, 0) // 2)[None]
+    size = np.take_along_axis(np.sort(np.abs(values), axis=0), middle, axis=0)[0]
+    phase = np.take_along_axis(np.sort(np.angle(values), axis=0), middle, axis=0)[0]
+    return np.where(votes > 0, size * np.exp(1j * phase), default)
+
+
+def _profile(lines: _Lines, high: int) -> np.ndarray:
+    """Return lengths by position, which are real at the unstretched node that is nearest the middle."""
+    with np.errstate(invalid="ignore"):
+        node_steps = _vote(lines.across[:, 1:] / lines.across[:, :-1], 1)
+        cell_steps = _vote(lines.below / lines.above, 1)
+    nodes = np.cumprod(np.append(1, node_steps))
+    cells = np.cumprod(cell_steps)
+
+    turns = np.maximum(np.abs(np.angle(node_steps)), _FLAT)
+    off_centre = np.abs(np.arange(len(turns)) - (len(turns) - 1) / 2)
+    start = np.lexsort((off_centre, turns))[0]
+    nodes /= nodes[start]
+    cells /= cells[start]
+    nodes *= np.median(np.sqrt(np.abs(cells[:-1] * cells[1:])) / np.abs(nodes[1:]))  # As long as the cells beside them.
+    return np.stack([nodes, cells], axis=1).ravel()[:high]
+
+
+def _with_layers_only(profiles: list[np.ndarray]) -> tuple[list[np.ndarray], int]:
+    """Keep only the phases of a PML, in which nodes and cells turn one way. A lossy ``mu`` turns them opposite ways."""
+    phases = []
+    for profile in profiles:
+        phase = np.angle(profile)
+        signs = np.pad(np.sign(phase) * (np.abs(phase) > _FLAT), 1)
+        agrees = (signs[1:-1] * signs[:-2] > 0) | (signs[1:-1] * signs[2:] > 0)
+        phases.append(phase * agrees)
+    side = int(np.sign(sum(phase.sum() for phase in phases)))
+    turns = [np.exp(1j * side * np.clip(side * phase, 0, STEEPEST)) for phase in phases]
+    return [np.abs(profile) * turn for profile, turn in zip(profiles, turns, strict=True)], side
+
+
+def _constant(lines: _Lines, profiles: list[np.ndarray], axis: int) -> complex:
+    """Return what the profiles leave of the weights of the faces across an axis."""
+    areas = profiles[(axis + 1) % 3][lines.places[:, 0]] * profiles[(axis + 2) % 3][lines.places[:, 1]]
+    with np.errstate(invalid="ignore"):
+        left = (lines.across * areas[:, None] / profiles[axis][::2])[lines.in_main]
+    left = left[np.isfinite(left)]
+    if not len(left):
+        return complex(np.nan)
+    return left[0] * _vote(left[:, None] / left[0], 1)[0]  # Relative phases stay clear of the cut at pi.
+
+
+def _metric(lengths: np.ndarray) -> Metric:
+    """A curl of a curl is below the Laplacian, whose bound is a sum over the axes. A filter's fastest is ``1 / Re``."""
+    present = lengths != 0
+    reciprocals = np.divide(1, lengths, out=np.zeros_like(lengths), where=present)
+    fastest = np.divide(1, lengths.real, out=np.zeros(lengths.shape), where=present)
+    bounds = np.zeros(lengths.shape)
+    bounds[:, 1:-1] = 2 * fastest[:, 1:-1] * (fastest[:, :-2] + fastest[:, 2:])
+    return Metric(lengths, reciprocals, bounds)

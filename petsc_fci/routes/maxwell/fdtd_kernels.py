@@ -15,7 +15,7 @@ import numpy as np
 
 from ...linalg.jit import inlined, kernel
 from ...linalg.simd import Width, add, fma, load, mul, splat, store, sub
-from ..grids.pml_kernels import filtered
+from ..grids.stencil_kernels import filtered
 
 # The halves of a step.
 H = 0

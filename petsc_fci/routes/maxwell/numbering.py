@@ -10,7 +10,7 @@ import numpy as np
 from ...linalg.matrix import Matrix
 from ...linalg.row_kernels import Csr, Rows
 from ...linalg.sparse import entries_of
-from ..grids.numberings import box_origins, sample_rows
+from ..grids.stencil import box_origins, sample_rows
 from .edge_kernels import COMPONENT, SLOTS, EdgeNumbering, locate_edges, seams_of
 
 _SAMPLE = 300  # Rows of each rank.

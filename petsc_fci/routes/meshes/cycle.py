@@ -1,7 +1,8 @@
-"""One cycle on two levels: solve in the coarse space, smooth the gradients if there are any, and smooth the rest."""
+"""The coarse route: a cycle on two levels or, on edge elements with no coarser space, a short recurrence."""
 
 import zlib
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,14 +16,21 @@ from ...linalg.tall import TallMatrix
 from ...runtime import Viewer, event
 from ...spectrum.analysis import Analysis
 from ...spectrum.operator import Operator
+from ...spectrum.scalings import by_diagonal
 from ..factorisation import DirectInverse, predict_factors
+from ..recurrences import KrylovEngine
 from ..route import Inverse, Route, RouteContext, Unsuitable, WorkBudget
-from .levels import has_layers, loss_side, pinned_rows, require_diagonal, subspace
-from .smoother import Smoother
+from .levels import Smoother, has_layers, loss_side, pinned_rows, require_diagonal, subspace
 from .spaces import vertex_space
 
 _BLOCK = 16  # Right-hand sides that share a pass over the coarse factors.
 _LIFT = 0.05 + 0.15j  # Of the diagonal, in the direction of the losses. In a PML, ILU(0) needs it to be stable.
+
+_GRADIENT_LIFT = (
+    0.1  # Of the diagonal, and as much again in the direction of the losses. ILU(0) is unstable without it.
+)
+_GRADIENT_WEIGHT = 0.6
+_ITERATION_WORK = 9
 
 
 class CycleRoute(Route):
@@ -114,3 +122,38 @@ def _coarse_inverse(matrix: Matrix, dissection: Dissection, context: RouteContex
     if context.supplies.coarse_solver is None:
         raise Unsuitable("the coarse level cannot be factorised")
     return context.supplies.coarse_solver(matrix)
+
+
+class GradientRoute(Route):
+    bounded = False
+    iterates = True
+    cost = _ITERATION_WORK
+
+    def __init__(self, context: RouteContext) -> None:
+        super().__init__(context)
+        analysis = context.analysis
+        gradient = context.original.known.spaces.gradient
+        assert gradient is not None
+        self._effort = context.effort
+        execution = replace(context.execution, single=False)  # Single precision would lose the mass term of a gradient.
+        self._gradients = subspace(context, gradient, "the discrete gradient")
+        self._smoother = Smoother(self._gradients.matrix, np.ones(1), execution, lift=0j)
+        scaling = by_diagonal(analysis.operator, analysis.symmetry)
+        lift = _GRADIENT_LIFT * (1 - 1j * loss_side(analysis.operator, analysis.symmetry, self._gradients))
+        with event("FCIKernelSetUp"):
+            self._engine = KrylovEngine(analysis.operator, scaling, lift, execution, self._correct)
+
+    def _correct(self, residual: np.ndarray) -> np.ndarray:
+        self._effort.smoothings += 1
+        potential = self._smoother.apply(self._gradients.restrict(residual))
+        return self._gradients.prolong(_GRADIENT_WEIGHT * potential)
+
+    def apply(self, block: Block, budget: WorkBudget) -> str:
+        with event("FCISmooth"):
+            for f in block:
+                self._engine.run(f, budget.norms(), budget.go_on)
+        return self._engine.method
+
+    def view(self, viewer: Viewer) -> None:
+        method = f"method: {self._engine.method} with ILU(0), and ILU(0) on {self._gradients.matrix.size} gradients"
+        show(viewer, [method, self._engine.execution.describe(self._engine.name)])

@@ -1,4 +1,8 @@
-"""What kind of finite elements a matrix is made of, going by what it does to a constant field."""
+"""What kind of finite elements a matrix is made of, going by what it does to a constant field.
+
+An unknown on an edge, on a face or in a cell touches only cells that a vertex beside it touches too, so its row's
+pattern lies inside that vertex's: the vertex *covers* it. This needs the explicit zeros, which assemblers keep.
+"""
 
 from dataclasses import dataclass
 from enum import Enum
@@ -6,9 +10,12 @@ from enum import Enum
 import numpy as np
 import scipy.sparse as sp
 
+from ...linalg.graph_kernels import SIGNATURE_WORDS, mark_covered, sign_rows
 from ...linalg.matrix import Matrix
 from ...linalg.row_kernels import Csr
 from ...linalg.sparse import row_of_each_entry
+
+_MOST_VERTICES = 0.45  # As a share of the rows. Quadratic elements have a quarter in 2D, and less in 3D.
 
 _SAMPLE = 2000  # About how many of a rank's rows are summed.
 _STIFF = 0.02  # A field is no constant if it leaves more than this share of a row, with the sign of a stiffness.
@@ -24,6 +31,31 @@ _QUADRATIC_SHARE = 0.075  # Of vertices among the rows, in 3D: about 1/8 at seco
 # The square of the wavenumber times the size of a cell, over the share that the mass term has of a row.
 _LINEAR_MASS = 12
 _QUADRATIC_MASS = 46
+
+
+def row_signatures(matrix: Matrix) -> np.ndarray:
+    """Return what stands for the pattern of each of this rank's rows, and then of its ghosts."""
+    names = matrix.global_columns()
+    signatures = np.zeros((matrix.local_size, SIGNATURE_WORDS), np.uint64)
+    with matrix.merged_rows() as graph:
+        sign_rows(graph, names, signatures)
+    if matrix.ranks.size == 1:
+        return signatures
+    words = [matrix.extended(word) for word in signatures.view(np.int64).T]
+    return np.stack(words, axis=1).view(np.uint64)
+
+
+def find_vertices(matrix: Matrix) -> np.ndarray | None:
+    """Mark the rows that no other covers. Return None if they are so many that the elements are of first order."""
+    signatures = row_signatures(matrix)
+    covered = np.zeros(matrix.local_size, bool)
+    with matrix.merged_rows() as graph:
+        lengths = np.diff(graph.starts).astype(np.int64)
+        mark_covered(graph, matrix.extended(lengths), signatures, covered)
+    coupled = lengths > 1
+    if matrix.ranks.sum(coupled & ~covered) >= _MOST_VERTICES * matrix.ranks.sum(coupled):
+        return None
+    return ~covered
 
 
 class Kind(Enum):

@@ -1,19 +1,80 @@
-"""What both forms of the coarse route are built from."""
+"""The parts of the coarse route: a Galerkin subspace, a smoother, and what the matrix says about their choice."""
 
 import numpy as np
 
-from ...linalg.matrix import Matrix
+from ...linalg.execution import Execution, undo_gauge
+from ...linalg.ilu import Factors
+from ...linalg.matrix import Matrix, ProductCounter
 from ...linalg.tall import TallMatrix
 from ...polynomials.fitted import mass_term
 from ...spectrum.analysis import Analysis
-from ...spectrum.obstacles import breaks_theory
-from ...spectrum.operator import Operator
+from ...spectrum.operator import Operator, breaks_theory
 from ...spectrum.symmetry import Symmetry
 from ..route import RouteContext, Unsuitable
-from .subspace import Subspace
 
 _TURNED = 0.2  # The sine of a diagonal entry's phase. A material's losses are less.
 _LAYER_ROWS = 0.05  # As a share of all.
+
+
+class Subspace:
+    """The space ``diag(trial) P`` of an operator, whose equations are tested with ``diag(test) P``.
+
+    ``matrix`` is the operator on that space. Its products go to ``counter``.
+    """
+
+    def __init__(
+        self, operator: Operator, space: TallMatrix, test: np.ndarray, trial: np.ndarray, counter: ProductCounter
+    ) -> None:
+        self._left = operator.left
+        self._tests = space.scaled(test)
+        self._basis = space.scaled(trial)
+        self._images = self._basis.under(operator.matrix)
+        self.matrix = space.scaled(test * operator.left).against(self._images, counter)
+
+    def restrict(self, residual: np.ndarray) -> np.ndarray:
+        return self._tests.transposed_times(residual)
+
+    def prolong(self, coefficients: np.ndarray) -> np.ndarray:
+        return self._basis.times(coefficients)
+
+    def image(self, coefficients: np.ndarray) -> np.ndarray:
+        """Return the operator times what `prolong` gives. That is cheaper than a product, and loses no digits."""
+        image = self._images.times(coefficients)
+        image *= self._left
+        return image
+
+
+class Smoother:
+    """An approximate inverse of ``diag(left) A``, whose diagonal has no zero.
+
+    It is one sweep each way, or with a ``lift``, ILU(0) after that share of the diagonal is added. On several
+    ranks it is applied twice, since the first time ignores the entries between them.
+    """
+
+    def __init__(self, matrix: Matrix, left: np.ndarray, execution: Execution, lift: complex | None = None) -> None:
+        self._matrix = matrix
+        self._left = left
+        self._ranks = matrix.ranks
+        self._execution = execution
+        reciprocals = 1 / matrix.diagonal()
+        self._rows = reciprocals / left
+        places = np.arange(matrix.local_size, dtype=np.uint32)
+        self._factors = Factors(matrix, reciprocals, 0j, lift, execution, places)
+
+    def apply(self, residual: np.ndarray) -> np.ndarray:
+        correction = self._within_ranks(residual)
+        if self._ranks.size > 1:
+            correction += self._within_ranks(residual - self._left * self._matrix.times(correction))
+        return correction
+
+    def _within_ranks(self, residual: np.ndarray) -> np.ndarray:
+        execution = self._execution
+        scaled = residual * self._rows
+        gauge = execution.gauge(self._ranks, scaled)
+        scaled *= gauge
+        field = scaled.astype(execution.complex, copy=False).view(execution.real)
+        self._factors.solve(field, field)
+        return np.multiply(field.view(execution.complex), undo_gauge(gauge), dtype=complex)
 
 
 def pinned_rows(analysis: Analysis) -> np.ndarray:

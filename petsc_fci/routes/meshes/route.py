@@ -18,9 +18,8 @@ from ..route import (
     require_entries,
     require_kernels,
 )
-from .cycle import CycleRoute
+from .cycle import CycleRoute, GradientRoute
 from .elements import Kind
-from .gradients import GradientRoute
 from .levels import has_layers
 
 KEY = "coarse"

@@ -7,13 +7,13 @@ import numpy as np
 
 from ...linalg.execution import Block, Execution, undo_gauge
 from ...linalg.memory import WAVEFRONT_BYTES
-from ...linalg.pointwise_kernels import from_parts, to_parts
 from ...linalg.simd import FLOOR, aligned_zeros, width_of
 from ...linalg.sliced_kernels import SLICE
-from ...polynomials.fields import BLOCK
+from ...linalg.vector_kernels import from_parts, to_parts
+from ...polynomials.csr import BLOCK
 from ...polynomials.leapfrog_coefficients import Leapfrog, phasor_weights, viscosity
 from ...polynomials.shifted import Shifted
-from ..grids.fill_kernels import IMAG_TOLERANCE
+from ..grids.band_kernels import IMAG_TOLERANCE
 from .wave_kernels import WaveTerms, block_wave_step, wave_step
 
 _STEPS_A_PASS = 8  # The most that share one trip through memory.
