@@ -1,10 +1,20 @@
-"""The package's exception."""
+"""The package's exceptions."""
+
+import traceback
 
 
 class FCIError(Exception):
     """Bad input or an unusable environment. Under MPI it is raised on every rank."""
 
     shown = False  # Whether it has been printed already.
+
+
+class RankFailure(FCIError):
+    """Some ranks have failed, and all ranks have been told of it."""
+
+
+class OutOfMemory(RankFailure):
+    """An allocation has failed on some rank."""
 
 
 def cause_of(error: BaseException | None) -> FCIError | None:
@@ -14,5 +24,20 @@ def cause_of(error: BaseException | None) -> FCIError | None:
     return error
 
 
-def out_of_memory(error: MemoryError) -> FCIError:
-    return FCIError(f"out of memory: {str(error) or 'an allocation has failed'}")
+def release_frames(error: BaseException | None) -> None:
+    """Drop the variables that the tracebacks of an error and of its causes hold.
+
+    They include references to PETSc objects, often in a cycle. Python would collect that at another time on each rank,
+    and the ranks would then disagree on who destroys an object, which is collective.
+    """
+    while error is not None:
+        traceback.clear_frames(error.__traceback__)
+        error = error.__cause__ or error.__context__
+
+
+def discard(error: BaseException) -> None:
+    """Break the reference cycles of an error that has been dealt with."""
+    release_frames(error)
+    error.__traceback__ = None
+    error.__cause__ = None
+    error.__context__ = None

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable
 from functools import wraps
 from typing import Any, TypeVar, cast
 
-from .errors import FCIError, cause_of, out_of_memory
+from .errors import FCIError, OutOfMemory, cause_of, discard, release_frames
 from .runtime import KSP, Comm, PETSc, Viewer, call, untrapped
 
 Hook = TypeVar("Hook", bound=Callable[..., None])
@@ -32,6 +32,18 @@ def report(comm: Comm, error: FCIError) -> None:
     error.shown = True
 
 
+def _reported(comm: Comm, error: Exception) -> BaseException:
+    """Return the error for the host to see, with no references to PETSc objects. Print it if it is an `FCIError`."""
+    release_frames(error)
+    cause = OutOfMemory(f"out of memory: {error}") if isinstance(error, MemoryError) else cause_of(error)
+    if cause is None:
+        return error
+    if cause is not error:
+        discard(error)
+    report(comm, cause)
+    return cause
+
+
 def hook(method: Hook) -> Hook:
     """Run a callback without floating-point traps, and print an `FCIError`, of which PETSc passes on only a code."""
 
@@ -40,16 +52,10 @@ def hook(method: Hook) -> Hook:
         try:
             with untrapped():
                 method(self, owner, *arguments)
-        except (FCIError, PETSc.Error) as error:
-            cause = cause_of(error)
-            if cause is None:
-                raise
-            report(owner.getComm(), cause)
-            raise cause from None
-        except MemoryError as error:
-            cause = out_of_memory(error)
-            report(owner.getComm(), cause)
-            raise cause from error
+        except Exception as error:
+            raise _reported(owner.getComm(), error)  # noqa: B904
+        finally:
+            del self, owner, arguments  # A traceback keeps this frame.
 
     return cast(Hook, reporting)
 

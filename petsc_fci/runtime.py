@@ -115,6 +115,13 @@ def ask(function: str, thing: Any) -> int:
     return answer.value
 
 
+def has_operation(mat: Mat, operation: int) -> bool:
+    """Return whether a Mat implements the ``MatOperation`` with this number."""
+    answer = ctypes.c_int(0)
+    call("MatHasOperation", mat.handle, operation, ctypes.byref(answer))
+    return bool(answer.value)
+
+
 def address(function: str) -> int | None:
     """Return the address of a function of PETSc's C interface, if it has one."""
     if not has_function(function):

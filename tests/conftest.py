@@ -1,20 +1,25 @@
 import os
-from collections import Counter
+import zlib
 
 import pytest
 
+MARKERS = (
+    "routes(*names): runs once for each of auto, iterative and direct that it names, as an option of every FCI",
+    "parallel: also runs on two ranks, through test_ranks.py",
+    "splits: also runs on three and on four ranks, likewise",
+    "launcher: starts several ranks, so it should have the cores to itself",
+    "slow: runs only with TEST_STRIDE=1, as in CI",
+    "real: also runs in a real PETSc, as no other test does",
+)
+
 
 def pytest_addoption(parser):
-    parser.addoption("--stride", type=int, default=1, help="run only every so many cases of each file")
+    parser.addoption("--stride", type=int, default=1, help="run only one case in so many, chosen by its name")
 
 
 def pytest_configure(config):
-    config.addinivalue_line("markers", "parallel: also runs on two ranks, through test_ranks.py")
-    config.addinivalue_line("markers", "splits: also runs on three and on four ranks, likewise")
-    config.addinivalue_line("markers", "launcher: starts several ranks, so it should have the cores to itself")
-    config.addinivalue_line("markers", "all_routes: may take direct, coarse and two_grid, as no other test may")
-    config.addinivalue_line("markers", "slow: runs only with TEST_STRIDE=1, as in CI")
-    config.addinivalue_line("markers", "real: also runs in a real PETSc, as no other test does")
+    for marker in MARKERS:
+        config.addinivalue_line("markers", marker)
 
 
 def pytest_ignore_collect(collection_path):
@@ -25,14 +30,18 @@ def pytest_ignore_collect(collection_path):
     return (IS_REAL and is_module and "mark.real" not in collection_path.read_text()) or None
 
 
+def pytest_generate_tests(metafunc):
+    marker = metafunc.definition.get_closest_marker("routes")
+    if marker:
+        metafunc.parametrize("options_of_one_test", marker.args, indirect=True)
+
+
 def pytest_collection_modifyitems(config, items):
     from petsc_fci.runtime import IS_REAL
 
-    cases = Counter()
     kept = []
     for item in items:
-        is_due = cases[item.path] % config.getoption("stride") == 0
-        cases[item.path] += 1
+        is_due = zlib.crc32(item.name.encode()) % config.getoption("stride") == 0  # A new test displaces no other.
         if item.get_closest_marker("slow") and os.environ.get("TEST_STRIDE") != "1":
             item.add_marker(pytest.mark.skip("it runs with TEST_STRIDE=1"))
         if is_due and (not IS_REAL or item.get_closest_marker("real")):
@@ -41,24 +50,12 @@ def pytest_collection_modifyitems(config, items):
 
 
 @pytest.fixture(autouse=True)
-def empty_options():
+def options_of_one_test(request, monkeypatch):
+    """Tell `set_options` of the route that the test is marked with, and empty the database afterwards."""
     # Imported late: a process that has started MPI, as xdist's controller would have, cannot launch mpiexec.
-    from support import PETSc, set_options
+    import support
 
+    monkeypatch.setattr(support, "marked_route", getattr(request, "param", "auto"))
     yield
-    set_options("")
-    PETSc.garbage_cleanup(PETSc.COMM_WORLD)
-
-
-@pytest.fixture(autouse=True)
-def without_coarse_or_direct_routes(request, monkeypatch):
-    """On problems this small, these would stand in for whatever route a test is about."""
-    from petsc_fci.routes.registry import ROUTES
-    from petsc_fci.routes.route import Unsuitable
-
-    def refuse(analysis, settings):
-        raise Unsuitable("this test is about other routes")
-
-    if not request.node.get_closest_marker("all_routes"):
-        for key in ("direct", "coarse", "two_grid"):
-            monkeypatch.setitem(ROUTES, key, refuse)
+    support.set_options("")
+    support.PETSc.garbage_cleanup(support.PETSc.COMM_WORLD)

@@ -18,11 +18,18 @@ from gallery import real_form, to_petsc, to_vec
 from petsc_fci.errors import cause_of
 from petsc_fci.linalg.collectives import Collectives
 from petsc_fci.runtime import IS_REAL, PETSc
+from petsc_fci.spectrum.analysis import analyse
+from petsc_fci.spectrum.bounds import Known
+from petsc_fci.spectrum.conventions import inspect
 
 ROOT = Path(__file__).parents[1]
 FLAGS = "-pc_type python -pc_python_type petsc_fci.FCI"
 POLYNOMIAL = "-ksp_type python -ksp_python_type petsc_fci.Polynomial"
 WORLD = Collectives(PETSc.COMM_WORLD)
+ITERATIVE = "wave,born,krylov,factorised"  # The routes with no factorisation and no coarse level.
+EACH_ROUTE = pytest.mark.routes("auto", "iterative", "direct")
+
+marked_route = "auto"  # Set for each test, from its ``routes`` marker.
 
 
 def data_file(name):
@@ -67,11 +74,17 @@ def gathered(vec):
 
 
 def set_options(options):
-    """Replace the contents of PETSc's database."""
+    """Replace the contents of PETSc's database. Each FCI gets the marked route, unless its options choose one."""
     database = PETSc.Options()
     for name in database.getAll():
         database.delValue(f"-{name}")
     database.insertString(options)
+    for prefix in re.findall(r"-(\w*)pc_python_type petsc_fci.FCI", options):
+        chooses = re.search(
+            rf"-{prefix}(pc_fci_(route|nodes|contour|form|step|inner|shifts)|fci_(shifted|inner)_)", options
+        )
+        if marked_route != "auto" and not chooses:
+            database.setValue(f"-{prefix}pc_fci_route", ITERATIVE if marked_route == "iterative" else marked_route)
 
 
 def create_ksp(mat, options, pmat=None, prefix=None):
@@ -98,6 +111,11 @@ def view(thing):
 def route_in(text):
     """Return the key of the route that a view names."""
     return re.search(r"route: (\w+)", text)[1]
+
+
+def analysed(matrix, known=None):
+    known = known or Known()
+    return analyse(inspect(matrix, known.row_scaling), known, "")
 
 
 def statistics(ksp):

@@ -16,11 +16,10 @@ from petsc_fci.runtime import IS_REAL
 
 PACKAGE = ROOT / "petsc_fci"
 LAYERS = [
-    {"errors", "numerics", "kernels"},
-    {"runtime", "options_table", "hooks", "shutdown"},
+    {"errors"},
+    {"runtime", "options_table", "hooks"},
     {"linalg"},
-    {"analysis"},
-    {"engines"},
+    {"spectrum"},
     {"polynomials"},
     {"routes"},
     {"solve"},
@@ -28,6 +27,7 @@ LAYERS = [
     {"driver"},
     {"__init__", "__main__"},
 ]
+METHODS = sorted(path.parent.name for path in PACKAGE.glob("routes/*/__init__.py"))
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}
 
 
@@ -52,10 +52,47 @@ def test_imports_run_one_way():
     assert not [pair for pair in upwards if pair[1] != ("__init__",)]
 
 
-def test_routes_do_not_know_one_another():
-    for module, used in imports().items():
-        if module[0] == "routes" and module[1] != "__init__":
-            assert {name[1] for name in used if name[0] == "routes"} <= {module[1], "route", "fixed_rows"}
+def method_of(module):
+    return module[1] if module[0] == "routes" and module[1] in METHODS else None
+
+
+def test_no_method_is_imported_from_outside_its_folder():
+    """The exceptions are the two exported names that exist only for the Fourier matrix."""
+    outsiders = {
+        (module, method_of(used))
+        for module, uses in imports().items()
+        for used in uses
+        if method_of(used) not in (None, method_of(module))
+    }
+    assert outsiders == {(("__init__",), "fourier"), (("plugin", "laplacian"), "fourier")}
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_method_goes_with_its_folder_and_one_name(method, tmp_path):
+    shutil.copytree(PACKAGE, tmp_path / "petsc_fci", ignore=shutil.ignore_patterns("__pycache__", method))
+    registry = tmp_path / "petsc_fci" / "routes" / "__init__.py"
+    registry.write_text(re.sub(f'"{method}",?', "", registry.read_text()))
+    program = "import petsc_fci.driver.main, petsc_fci.routes as routes; print(routes.__file__, len(routes.METHODS))"
+    done = run(sys.executable, "-c", program, cwd=tmp_path)
+    assert done.stdout.split()[:2] == [str(registry), str(len(METHODS) - 1)], done.stderr
+
+
+def test_kernels_and_coefficients_are_free_of_petsc():
+    def is_kernel(module):
+        return module[-1].endswith(("kernels", "simd", "jit"))
+
+    def is_plain(module):
+        return is_kernel(module) or module[-1].endswith(("coefficients", "rectangle"))
+
+    for module, uses in imports().items():
+        text = PACKAGE.joinpath(*module).with_suffix(".py").read_text()
+        if is_kernel(module):  # The fingerprint of the cache covers no other file.
+            assert all(map(is_kernel, uses)), module
+        else:
+            assert not re.search("^@(kernel|reduction|inlined|helper)", text, re.MULTILINE), module
+        if is_plain(module):
+            assert all(map(is_plain, uses)), module
+            assert not re.search("petsc4py|mpi4py", text), module
 
 
 def test_no_object_reads_anothers_private_attributes():
@@ -65,12 +102,13 @@ def test_no_object_reads_anothers_private_attributes():
             private = isinstance(node, ast.Attribute) and node.attr.startswith("_") and not node.attr.endswith("__")
             if private and ast.unparse(node.value) not in ("self", "cls", "super()"):
                 found.append(node.attr)
-    assert set(found) <= {"_replace", "_asdict", "_exit", "_pre_finalize"}  # The first three are public.
+    assert set(found) <= {"_replace", "_asdict", "_exit", "_pre_finalize", "_cache"}  # The first three are public.
 
 
 def test_the_wheel_lists_every_folder():
     listed = set(re.findall(r'"(petsc_fci[\w.]*)",', (ROOT / "pyproject.toml").read_text()))
-    assert {".".join(path.parent.relative_to(ROOT).parts) for path in PACKAGE.rglob("__init__.py")} <= listed
+    folders = {".".join(path.parent.relative_to(ROOT).parts) for path in PACKAGE.rglob("__init__.py")}
+    assert folders - listed == {f"petsc_fci.routes.{method}" for method in METHODS}  # These go in as data.
 
 
 def test_the_plugin_loads_no_extras():

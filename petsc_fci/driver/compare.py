@@ -6,15 +6,16 @@ from dataclasses import dataclass
 from itertools import product
 from time import perf_counter
 
-from ..linalg.aij import has_entries
 from ..linalg.collectives import Collectives
 from ..linalg.creation import to_aij
+from ..linalg.host import has_entries
 from ..linalg.matrix import ProductCounter, diagonal_rows
 from ..linalg.paired import Paired, Pairing, PairingHints, find_layout
 from ..plugin.fci import FCI
 from ..runtime import IS_REAL, KSP, Comm, Mat, PETSc, Vec
 from ..spectrum.analysis import analyse
 from ..spectrum.bounds import Known
+from ..spectrum.conventions import inspect
 from .solve import RESIDUAL_SLACK, relative_residual
 
 _SHIFT = 0.5  # Of the shifted Laplacian, in units of the largest squared wavenumber.
@@ -101,7 +102,7 @@ def _shifted_laplacian(mat: Mat) -> Mat | None:
     interleaved = isinstance(layout, Paired) and layout.skew and layout.pairing is Pairing.interleaved
     if IS_REAL and not interleaved:
         return None
-    analysis = analyse(matrix, Known(), "compare_")
+    analysis = analyse(inspect(matrix, "auto"), Known(), "compare_")
     damping = diagonal_rows(matrix, -1j * analysis.box.side * _SHIFT / (analysis.left * analysis.right))
     shifted = to_aij(matrix.csr() + damping, mat.getComm())
     matrix.destroy()

@@ -1,19 +1,17 @@
 """The line that says what a solve is about to take, once FCI has seen the matrix and knows its route."""
 
 from ..plugin.fci import backend_of
-from ..routes import contour
-from ..routes.meshes import route
-from ..routes.route import FLEXIBLE, Candidate
+from ..routes.costs import USUAL_DIGITS
+from ..routes.route import Candidate
 from ..runtime import KSP
-from ..solve.choice import USUAL_DIGITS
 from .jobs import Job, Operands
 
 # A solve stores only the directions that it needs, however many would fit.
 _USUAL_DIRECTIONS = 4
-_DIRECTIONS = {route.KEY: 25, contour.KEY: 15}
+_DIRECTIONS = {"coarse": 25, "contour": 15}
 _VECTORS_HELD = 12  # The right-hand side, the solution and the KSP's work space are there already.
 _LEAN_VECTORS_HELD = 2
-_NEAR_FLOOR = 3  # A factorisation that takes less than so many times the predicted work may well be needed.
+_NEAR_FACTORISATION = 3  # A factorisation that takes less than so many times the predicted work may well be needed.
 _NOTABLY_MORE = 1.3
 
 
@@ -30,18 +28,20 @@ def describe_memory(job: Job, operands: Operands, ksp: KSP, plots: bool) -> str:
         return peak(_DIRECTIONS.get(route.key, _USUAL_DIRECTIONS), route.prediction.memory)
 
     backend = backend_of(ksp.getPC())
-    if backend is None or backend.preconditioner is None:
+    if backend is None or backend.latest is None:
         directions = budget.restart if "gmres" in ksp.getType() else 0
         return f"up to {peak(directions, 0):.2g} GiB"
-    selector = backend.preconditioner.selector
-    selector.set_mode(FLEXIBLE)
-    route, floor = selector.outlook(job.rhs_count)
+    route, factorisation = backend.for_solver(ksp.getPC()).outlook(job.rhs_count)
     job.memory.require(route.prediction.memory, f"the {route.key} route")
     likely = peak_on(route)
     text = f"up to {likely:.2g} GiB"
-    affordable = _NEAR_FLOOR * route.prediction.work(USUAL_DIGITS)
-    if floor is not None and not route.floor and floor.prediction.work(USUAL_DIGITS) < affordable:
-        worst = peak_on(floor)
+    affordable = _NEAR_FACTORISATION * route.prediction.work(USUAL_DIGITS)
+    if (
+        factorisation is not None
+        and not route.is_factorisation
+        and factorisation.prediction.work(USUAL_DIGITS) < affordable
+    ):
+        worst = peak_on(factorisation)
         if worst > _NOTABLY_MORE * likely:
             text += f", or {worst:.2g} GiB if it has to factorise"
     return text

@@ -13,6 +13,7 @@ from ..errors import FCIError
 from ..hooks import warn
 from ..linalg.collectives import Collectives
 from ..options_table import Settings
+from ..routes.costs import SPARSE_WAVE
 from ..runtime import IS_REAL, SPAN, Mat, Vec, as_scalars
 from .dimensions import axis_names
 from .files.access import Limit
@@ -28,8 +29,6 @@ DEFAULT_RTOL = 1e-5  # PETSc's.
 _NEEDED_PPW = POINTS_PER_WAVELENGTH | {"pml": 3}  # A coarser grid gets a warning.
 _PRESET_BYTES = 1000  # For each unknown. The paper's method has an inner GMRES.
 _ROUNDING = 1e-9
-
-_ROUTE_BYTES_PER_ENTRY = 16  # The kernels keep a copy.
 
 
 def is_too_coarse(ppw: float, needed: float) -> bool:
@@ -193,7 +192,7 @@ class MatrixJob(Job):
         self.shape = (self._size,)
         self.rhs_count = len(self._rhs)
         entries_per_row = matrix.nnz / self._size
-        size = Size(self._size, entries_per_row, _ROUTE_BYTES_PER_ENTRY * entries_per_row)
+        size = Size(self._size, entries_per_row, SPARSE_WAVE.row_bytes(entries_per_row))
         self._affordable = self.memory.with_history(self.memory.afford(size), size, self.rhs_count)
         is_complex = _has_imaginary_part(matrix.data) or _has_imaginary_part(self._rhs)
         self._matrix: Any = matrix.astype(complex, copy=False) if is_complex else matrix.real.astype(float)

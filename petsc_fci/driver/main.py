@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from contextlib import closing
 
-from ..errors import FCIError, cause_of, out_of_memory
+from ..errors import FCIError, OutOfMemory, cause_of
 from ..hooks import report, warn
 from ..linalg.collectives import Collectives
 from ..linalg.memory import set_ceiling
@@ -12,7 +12,7 @@ from ..options_table import Settings, given
 from ..plugin.fci import backend_of
 from ..plugin.settings import fci_settings, polynomial_settings
 from ..runtime import PETSc
-from ..spectrum.contours import Contour
+from ..spectrum.rectangle import Contour
 from . import HELP_WORDS
 from .compare import compare
 from .forecast import describe_memory
@@ -54,7 +54,7 @@ def main(words: Sequence[str] = (), handle_signals: bool = False) -> int:
         report(PETSc.COMM_WORLD, cause_of(error) or FCIError(_one_line(error)))
         return _BAD_INPUT
     except MemoryError as error:
-        report(PETSc.COMM_WORLD, out_of_memory(error))
+        report(PETSc.COMM_WORLD, OutOfMemory(f"out of memory: {str(error) or 'an allocation has failed'}"))
         return _BAD_INPUT
     finally:
         set_ceiling(math.inf)
@@ -155,9 +155,9 @@ def _solve(job: Job, operands: Operands, solver: Solver, settings: Settings, out
 def _contour(solver: Solver) -> Contour | None:
     """Return the contour of the route in use, if the preconditioner is FCI."""
     backend = backend_of(solver.ksp.getPC())
-    if backend is None or backend.preconditioner is None:
+    if backend is None or backend.latest is None:
         return None
-    return backend.preconditioner.selector.contour
+    return backend.latest.contour
 
 
 def _print_outcome(job: Job, index: int, outcome: Outcome) -> None:

@@ -6,7 +6,8 @@ import numpy as np
 
 from ..errors import FCIError
 from ..linalg.collectives import Collectives
-from ..linalg.memory import free_bytes, peak_bytes, ranks_here, resident_bytes, set_ceiling
+from ..linalg.memory import free_bytes, peak_bytes, processes_here, resident_bytes, set_ceiling
+from ..routes.costs import SOLVE_VECTORS, VECTOR_BYTES
 from ..runtime import IS_REAL, PETSc
 from ..solve.earlier import CAPACITY
 from .files.access import GIBIBYTE
@@ -17,9 +18,7 @@ _MEBIBYTE = 2**20
 _RESTARTS = (30, 20, 10)
 _OTHER_VECTORS = 14  # The right-hand side, the solution, and the work space of the KSP and of FCI.
 _LEAN_RESTARTS = (20, 10, 6, 4, 3)
-_LEAN_VECTORS = 7  # The same under FCI's own solve, with nothing around it.
 
-_SCALAR_BYTES = 16  # A complex double.
 _AIJ_ENTRY_BYTES = 20  # A scalar and its column.
 _REAL_FORM_ENTRY_BYTES = 48 + 20  # Four real entries, and FCI's complex copy.
 _AIJ_ROW_BYTES = 16
@@ -42,7 +41,7 @@ class Budget(NamedTuple):
     def vectors(self, directions: int) -> int:
         """Return how many a solve holds if it fills so many directions."""
         directions = min(directions, self.restart)
-        basis = directions + _LEAN_VECTORS if self.tight else 2 * directions + _OTHER_VECTORS
+        basis = directions + SOLVE_VECTORS if self.tight else 2 * directions + _OTHER_VECTORS
         return basis + 2 * self.history
 
 
@@ -57,7 +56,7 @@ class Size(NamedTuple):
         """Return an estimate for a solve that fills its basis. A Fourier operator has one scalar for each point."""
         entry_bytes = _REAL_FORM_ENTRY_BYTES if IS_REAL else _AIJ_ENTRY_BYTES
         matrix = entry_bytes * self.entries_per_row + _AIJ_ROW_BYTES
-        return self.unknowns * (matrix + self.route_bytes + _SCALAR_BYTES * budget.vectors(budget.restart))
+        return self.unknowns * (matrix + self.route_bytes + VECTOR_BYTES * budget.vectors(budget.restart))
 
 
 class Memory:
@@ -65,7 +64,7 @@ class Memory:
 
     def __init__(self, ranks: Collectives, gibibytes: float | None) -> None:
         self._ranks = ranks
-        self._allowed = None if gibibytes is None else gibibytes * GIBIBYTE / ranks_here(ranks)
+        self._allowed = None if gibibytes is None else gibibytes * GIBIBYTE / processes_here(ranks)
         if self._allowed is not None:
             set_ceiling(max(self._allowed, resident_bytes() + _LOADING_BYTES + _LEAST_ROOM))
 
@@ -105,13 +104,13 @@ class Memory:
     def with_history(self, budget: Budget, size: Size, solves: int) -> Budget:
         """Add as many earlier solutions as some related solves can use, and as fit. Each has an image."""
         spare = self._ranks.size * self.available() - size.needed_bytes(budget)
-        fitting = _HISTORY_SHARE * spare / (2 * _SCALAR_BYTES * size.unknowns)
+        fitting = _HISTORY_SHARE * spare / (2 * VECTOR_BYTES * size.unknowns)
         return budget._replace(history=int(max(min(CAPACITY, solves - 2, fitting), 0)))
 
     def expected_gibibytes(self, unknowns: int, vectors: float, route_bytes: float, plots: bool) -> float:
         """Return the peak of all ranks together, if so much is still to be allocated."""
         ranks = self._ranks
-        to_come = route_bytes + _SCALAR_BYTES * unknowns * vectors + ranks.size * _KERNEL_BYTES
+        to_come = route_bytes + VECTOR_BYTES * unknowns * vectors + ranks.size * _KERNEL_BYTES
         if plots:
             to_come += _PLOT_BYTES
         to_come = min(to_come, ranks.sum(free_bytes(ranks)))

@@ -13,7 +13,7 @@ from ..errors import FCIError
 from ..linalg.collectives import Collectives
 from ..options_table import Settings, given
 from ..runtime import Vec
-from ..spectrum.contours import Contour
+from ..spectrum.rectangle import Contour
 from .compare import Run
 from .dimensions import DIM_3D, axis_names
 from .files import wavefields

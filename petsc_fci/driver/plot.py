@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..spectrum.contours import Contour
+from ..spectrum.rectangle import Contour
 from .dimensions import DIM_2D
 from .files.access import import_extra
 

@@ -227,7 +227,7 @@ class Solver:
 
     def _monitor(self, ksp: KSP, its: int, norm: float) -> None:
         totals = self._totals()
-        self._history.append((norm, perf_counter(), totals.products + totals.outer_products))
+        self._history.append(Sample(norm, perf_counter(), totals.products + totals.outer_products))
         if self._progress is not None:
             self._progress.note(norm / self._size)
 

@@ -8,6 +8,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..runtime import IS_REAL, Comm, Mat, PETSc, Vec
+from .collectives import Collectives
+
+_ASSEMBLY_COPIES = 1.5  # Of the rows: the Mat itself, and the work space of its assembly.
 
 
 @contextmanager
@@ -23,6 +26,7 @@ def new_matrix() -> Iterator[Mat]:
 
 def create_python_matrix(sizes: tuple[int, int], context: object, comm: Comm) -> Mat:
     """Return a square Python matrix, given its local and its global number of rows."""
+    Collectives(comm).check()
     with new_matrix() as mat:
         mat.createPython((sizes, sizes), context, comm=comm)
         mat.setUp()
@@ -48,6 +52,7 @@ def scratch_like(vec: Vec) -> Vec:
     if vec.getType() not in ("seq", "mpi"):
         return vec.duplicate()
     array = np.empty(vec.getLocalSize(), PETSc.ScalarType)
+    Collectives(vec.getComm()).check()
     return PETSc.Vec().createWithArray(array, vec.getSizes(), vec.getBlockSize(), vec.getComm())
 
 
@@ -56,6 +61,7 @@ def create_aij(rows: sp.csr_matrix, sizes: Any, comm: Comm) -> Mat:
     starts = rows.indptr.astype(PETSc.IntType, copy=False)
     columns = rows.indices.astype(PETSc.IntType, copy=False)
     values = rows.data.astype(PETSc.ScalarType, copy=False)
+    Collectives(comm).reserve(_ASSEMBLY_COPIES * (starts.nbytes + columns.nbytes + values.nbytes))
     with new_matrix() as mat:
         mat.createAIJ(sizes, csr=(starts, columns, values), comm=comm)
     return mat

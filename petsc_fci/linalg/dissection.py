@@ -20,7 +20,7 @@ _WIDTH_POWER = -0.4
 _OPERATIONS = 0.45
 _FILL_POWER = 2.3
 _THINNEST = 1 / 3  # A section is at least this share of a square's width across, though a search may not get far in it.
-_GRID_WIDTH = 1.2  # Of a grid's section, over its longer side.
+GRID_WIDTH = 1.2  # Of a grid's section, over its longer side.
 
 
 class Dissection(NamedTuple):
@@ -41,18 +41,6 @@ class Dissection(NamedTuple):
     def coarsened(self, share: float) -> "Dissection":
         """Return that of the same solid with only a share of the unknowns."""
         return Dissection(self.rows * share, self.entries * share ** (4 / 3), self.operations * share**2, self.depth)
-
-
-def dissect_grid(shape: np.ndarray, reach: int) -> Dissection:
-    """Return the prediction for a stencil."""
-    short, middle, long = np.sort(shape).tolist()
-    return Dissection.of(short * middle * long, reach * short * middle, _GRID_WIDTH * middle / reach, long / reach)
-
-
-def dissect_yee_grid(shape: np.ndarray) -> Dissection:
-    """Return the prediction for the three edges of each cell, of which two lie in a section."""
-    short, middle, long = np.sort(shape).tolist()
-    return Dissection.of(3 * short * middle * long, 2 * short * middle, _GRID_WIDTH * middle, long)
 
 
 class _Search:

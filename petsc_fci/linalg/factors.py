@@ -12,12 +12,15 @@ import scipy.sparse as sp
 
 from ..errors import FCIError
 from ..options_table import restored
-from ..runtime import IS_REAL, PC, Mat, PETSc, ask, call, has_function
+from ..runtime import IS_REAL, PC, Mat, PETSc, ask, call, has_function, has_operation
 from .collectives import Collectives
 from .creation import create_aij
 from .memory import free_bytes
 
+_BLOCK_COPIES = 4  # Of a block of right-hand sides: two dense Mats, and the package's own two.
 _MEGABYTE = 1e6  # MUMPS's unit.
+_COORDINATE_BYTES = 32  # For each entry, of the copy that PETSc makes for the package.
+_MATOP_SOLVE_TRANSPOSE = 9
 _FACTOR_INFO_REALS = 32  # More than a MatFactorInfo has. MUMPS reads none of them.
 
 # MUMPS's controls and results, by the numbers of its manual.
@@ -30,7 +33,7 @@ _PREDICTED_OPERATIONS = 1
 _PREDICTED_MEGABYTES = 15
 _STATUS = 1
 _WORKSPACE_TOO_SMALL = (-8, -9, -14, -15, -17, -20)
-_SPARE_SHARES = (20, 100, 400)  # Delayed pivots can take more room than the analysis foresees.
+_SPARE_SHARES = (20, 100, 400, 2000)  # Delayed pivots can take more room than the analysis foresees.
 QUICK_OPERATIONS = 1.3e5  # For each row. With more, nested dissection saves what it costs.
 _REAL_FORM_OPERATIONS = 4  # Eight times as many, against twice the time for an ordering.
 
@@ -41,6 +44,10 @@ class NoFactors(Exception):
 
 class _TooMuchFill(Exception):
     """A quick ordering has turned out to be a poor one."""
+
+
+class _WorkspaceTooSmall(NoFactors):
+    """Delayed pivots have taken more room than MUMPS was given."""
 
 
 @contextmanager
@@ -70,7 +77,7 @@ def has_single_precision() -> bool:
     three = sp.csr_matrix([[3 + 0j]])
     x = np.ones(1, complex)
     with suppress(NoFactors):
-        factors = SparseFactors(Collectives(PETSc.COMM_SELF), three, Method("mumps", single=True), "fci_probe_")
+        factors = SparseFactors(Collectives(PETSc.COMM_SELF), three, FactorMethod("mumps", single=True), "fci_probe_")
         factors.solve([x])
         factors.destroy()
         return bool(x[0].real == np.float32(x[0].real))
@@ -78,7 +85,7 @@ def has_single_precision() -> bool:
 
 
 @dataclass(frozen=True)
-class Method:
+class FactorMethod:
     """How to factorise.
 
     A ``quick`` ordering is tried first if nested dissection may cost more than it saves. Without ``pivoting`` MUMPS
@@ -100,12 +107,12 @@ def _as_real(rows: sp.csr_matrix) -> sp.csr_matrix:
 
 
 class SparseFactors:
-    """Those of a matrix, given this rank's sorted ``rows`` with global columns. A PC's options under ``prefix`` apply.
+    """The factors of a matrix, given this rank's sorted ``rows`` with global columns. A PC's options under ``prefix`` apply.
 
     A real PETSc factorises the real form, or the matrix itself if it is real.
     """
 
-    def __init__(self, ranks: Collectives, rows: sp.csr_matrix, method: Method, prefix: str) -> None:
+    def __init__(self, ranks: Collectives, rows: sp.csr_matrix, method: FactorMethod, prefix: str) -> None:
         self._ranks = ranks
         self._by_parts = IS_REAL and not ranks.any(rows.data.imag)
         self._prefix = prefix
@@ -118,17 +125,16 @@ class SparseFactors:
             self._mat = mat = self._created_mat(rows)
             stack.callback(mat.destroy)
             del rows
-            try:
-                stack.enter_context(self._attempt(mat, method, prefix))
-            except _TooMuchFill:
-                stack.enter_context(self._attempt(mat, replace(method, quick=False), prefix))
+            stack.enter_context(self._first_success(mat, method, prefix))
+            self.solves_transposed = has_operation(self._factors, _MATOP_SOLVE_TRANSPOSE)
             self._sizes = mat.getSizes()[0]
-            self._vecs = mat.createVecs()
+            with ranks.agreement():  # Freeing the factors is collective, so no rank may fail alone.
+                self._vecs = mat.createVecs()
             for vec in self._vecs:
                 stack.callback(vec.destroy)
             self._cleanup = stack.pop_all()
 
-    def _purpose_of(self, rows: sp.csr_matrix, method: Method) -> tuple:
+    def _purpose_of(self, rows: sp.csr_matrix, method: FactorMethod) -> tuple:
         """Return all that a symbolic factorisation depends on."""
         is_real = IS_REAL and not self._ranks.any(rows.data.imag)
         return method, is_real, rows.shape, rows.nnz, zlib.crc32(rows.indptr), zlib.crc32(rows.indices)
@@ -138,13 +144,33 @@ class SparseFactors:
             rows = rows.real if self._by_parts else _as_real(rows)
         return create_aij(rows, (rows.shape, rows.shape), self._ranks.comm)
 
-    def _attempt(self, mat: Mat, method: Method, prefix: str) -> ExitStack:
-        """Factorise, and return what frees the factors."""
-        with ExitStack() as stack, restored(_default_options(method, prefix)), _as_no_factors():
+    def _first_success(self, mat: Mat, method: FactorMethod, prefix: str) -> ExitStack:
+        """Factorise, and return what frees the factors.
+
+        Each attempt has a new PC, since PETSc skips the numeric phase of a factor Mat that has once failed.
+        """
+        for spare in _SPARE_SHARES:
+            self._spare = spare
+            with suppress(_WorkspaceTooSmall):
+                try:
+                    return self._attempt(mat, method, prefix)
+                except _TooMuchFill:
+                    method = replace(method, quick=False)
+                    return self._attempt(mat, method, prefix)
+        raise NoFactors(f"MUMPS needs more than {self._spare}% of spare workspace")
+
+    def _attempt(self, mat: Mat, method: FactorMethod, prefix: str) -> ExitStack:
+        with (
+            ExitStack() as stack,
+            restored(_default_options(method, prefix)),
+            _as_no_factors(),
+            self._ranks.agreement(),
+        ):
             self._pc = pc = PETSc.PC().create(self._ranks.comm)
             stack.callback(pc.destroy)
             self._factors = self._configure(pc, mat, method, prefix)
             stack.callback(self._factors.destroy)
+            self._ranks.reserve(_COORDINATE_BYTES * mat.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"])
             if pc.getFactorSolverType() == "mumps":
                 self._analyse_by_mumps(method.quick)
             self._factorise()
@@ -156,7 +182,7 @@ class SparseFactors:
         """Whether as much memory again is free. This is collective."""
         return self._ranks.all(self._need < free_bytes(self._ranks))
 
-    def refactorise(self, rows: sp.csr_matrix, method: Method) -> bool:
+    def refactorise(self, rows: sp.csr_matrix, method: FactorMethod) -> bool:
         """Take new values, and keep the symbolic factorisation. Return False if that does not suit them."""
         if not self._ranks.all(self._purpose_of(rows, method) == self._purpose):
             return False
@@ -180,7 +206,7 @@ class SparseFactors:
         if self._ranks.any(ask("PCGetFailedReason", self._pc)):
             raise NoFactors("the factorisation has met a zero pivot, or run out of memory")
 
-    def _configure(self, pc: PC, mat: Mat, method: Method, prefix: str) -> Mat:
+    def _configure(self, pc: PC, mat: Mat, method: FactorMethod, prefix: str) -> Mat:
         """Return the matrix that is to hold the factors."""
         mat.setOption(PETSc.Mat.Option.SYMMETRIC, method.symmetric)
         pc.setOptionsPrefix(prefix)
@@ -215,19 +241,17 @@ class SparseFactors:
 
     def _factorise_by_mumps(self) -> None:
         factors = self._factors
-        need = self._need
-        free = free_bytes(self._ranks)
-        spare = factors.getMumpsIcntl(_SPARE_WORKSPACE)
-        for share in sorted({max(share, spare) for share in _SPARE_SHARES}):
-            if self._ranks.any(need * (100 + share) / (100 + spare) > free):
-                raise NoFactors(f"its factors would need {self._ranks.sum(need) / 2**30:.3g} GiB, which is not free")
-            factors.setMumpsIcntl(_SPARE_WORKSPACE, share)
-            call("MatFactorClearError", factors.handle)
-            self._call_phase("Numeric")
-            if factors.getMumpsInfog(_STATUS) not in _WORKSPACE_TOO_SMALL:
-                break
-        if factors.getMumpsInfog(_STATUS) < 0:
-            raise NoFactors(f"MUMPS has failed with INFOG(1) = {factors.getMumpsInfog(_STATUS)}")
+        given = factors.getMumpsIcntl(_SPARE_WORKSPACE)
+        spare = max(self._spare, given)
+        self._need *= (100 + spare) / (100 + given)
+        if self._ranks.any(self._need > free_bytes(self._ranks)):
+            raise NoFactors(f"its factors would need {self._ranks.sum(self._need) / 2**30:.3g} GiB, which is not free")
+        factors.setMumpsIcntl(_SPARE_WORKSPACE, spare)
+        self._call_phase("Numeric")
+        status = factors.getMumpsInfog(_STATUS)
+        if status < 0:
+            failure = _WorkspaceTooSmall if status in _WORKSPACE_TOO_SMALL else NoFactors
+            raise failure(f"MUMPS has failed with INFOG(1) = {status}")
 
     def solve(self, block: Sequence[np.ndarray], transposed: bool = False) -> None:
         """Turn finite right-hand sides into solutions, in place."""
@@ -243,11 +267,13 @@ class SparseFactors:
         solution, rhs = self._vecs
         for column in columns:
             rhs.array_w[:] = column
+            self._ranks.check()
             (self._factors.solveTranspose if transposed else self._factors.solve)(rhs, solution)
             column[:] = solution.array_r
 
     def _solve_together(self, columns: list[np.ndarray]) -> None:
         with ExitStack() as stack:
+            self._ranks.reserve(_BLOCK_COPIES * sum(column.nbytes for column in columns))
             rhs = PETSc.Mat().createDense((self._sizes, (None, len(columns))), comm=self._ranks.comm)
             stack.callback(rhs.destroy)
             rhs.setUp()
@@ -263,7 +289,7 @@ class SparseFactors:
         self._cleanup.close()
 
 
-def _default_options(method: Method, prefix: str) -> dict[str, str | None]:
+def _default_options(method: FactorMethod, prefix: str) -> dict[str, str | None]:
     """Return what can only be set through the database. The user's own options come first."""
     if method.package != "mumps":
         return {}
@@ -279,8 +305,8 @@ def _default_options(method: Method, prefix: str) -> dict[str, str | None]:
     return {prefix + name: value for name, value in options.items()}
 
 
-class Shelf:
-    """It owns what it holds. All of its methods are collective."""
+class SymbolicFactorCache:
+    """Holds the factors of one matrix for the next, which may reuse their symbolic phase. All methods are collective."""
 
     def __init__(self) -> None:
         self._held: SparseFactors | None = None
@@ -293,7 +319,7 @@ class Shelf:
         else:
             factors.destroy()
 
-    def factorise(self, ranks: Collectives, rows: sp.csr_matrix, method: Method, prefix: str) -> SparseFactors:
+    def factorise(self, ranks: Collectives, rows: sp.csr_matrix, method: FactorMethod, prefix: str) -> SparseFactors:
         """Return `SparseFactors` for the caller to own, with the symbolic factorisation of those held if it suits."""
         if self._held is not None and self._held.refactorise(rows, method):
             factors, self._held = self._held, None

@@ -92,6 +92,7 @@ class Halo:
         own_places: np.ndarray | None = None,
         padded: bool = False,
     ) -> None:
+        self._ranks = ranks
         self._mpi = ranks.mpi
         self._receives: list[_Link] = []
         self._sends: list[_Link] = []
@@ -111,7 +112,7 @@ class Halo:
                 gaps = None if shares_its_span else np.diff(link.places)
             requests[owner] = _Request(ghosts[theirs] - ranges[owner], gaps)
             self._receives.append(link)
-        self._answer(ranks.mpi.alltoall(requests), own_places)
+        self._answer(ranks.exchange(requests), own_places)
 
     def _answer(self, requests: list[_Request | None], own_places: np.ndarray | None) -> None:
         """Plan what each rank has asked for, and agree with it on whether whole spans travel."""
@@ -123,7 +124,7 @@ class Halo:
             link.whole = request.gaps is not None and np.array_equal(np.diff(link.places), request.gaps)
             whole[rank] = link.whole
             self._sends.append(link)
-        agreed = self._mpi.alltoall(whole)
+        agreed = self._ranks.exchange(whole)
         for link in self._receives:
             link.whole = agreed[link.rank]
 
@@ -141,6 +142,7 @@ class Halo:
         """Add the entries at other ranks' ghosts to this rank's own: the transpose of `exchange`."""
         outgoing = [field[link.places] for link in self._receives]
         incoming = [np.empty(len(link.places), field.dtype) for link in self._sends]
+        self._ranks.check()
         requests = [self._mpi.Irecv(part, link.rank, _TAG) for link, part in zip(self._sends, incoming, strict=True)]
         for link, part in zip(self._receives, outgoing, strict=True):
             requests.append(self._mpi.Isend(part, link.rank, _TAG))
@@ -151,15 +153,13 @@ class Halo:
 
     def _start(self, fields: np.ndarray) -> list[Any]:
         """Post all receives and sends, and return MPI's requests."""
-        requests = []
-        for link in self._receives:
-            for message in link.messages(fields):
-                requests.append(self._mpi.Irecv(message, link.rank, _TAG))
         for link in self._sends:
             link.pack(fields)
-            for message in link.messages(fields):
-                requests.append(self._mpi.Isend(message, link.rank, _TAG))
-        return requests
+        incoming = [(message, link.rank) for link in self._receives for message in link.messages(fields)]
+        outgoing = [(message, link.rank) for link in self._sends for message in link.messages(fields)]
+        self._ranks.check()
+        requests = [self._mpi.Irecv(message, rank, _TAG) for message, rank in incoming]
+        return requests + [self._mpi.Isend(message, rank, _TAG) for message, rank in outgoing]
 
 
 def ghost_halo(ranks: Collectives, ranges: np.ndarray, ghosts: np.ndarray) -> Halo:

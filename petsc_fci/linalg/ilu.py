@@ -2,10 +2,8 @@
 
 import numpy as np
 
-from ..polynomials.csr import BLOCK, Fields
-from ..polynomials.shifted import Shifted
 from . import ilu_kernels
-from .execution import Block, Execution
+from .execution import Execution
 from .matrix import Matrix
 from .row_kernels import Csr
 from .simd import FLOOR
@@ -80,31 +78,3 @@ class Factors:
         """``y <- (L U)^-1 x``, on real views."""
         ilu_kernels.substitute(self.lower, self.upper, self.pivots, self._places, FLOOR[x.dtype], x, y)
         return y
-
-
-class IluHorner:
-    """Horner's rule with the `Factors` of a normalised operator."""
-
-    name = "CSR, complex coefficients, fused with ILU(0)"
-    width = BLOCK
-    cost = 4.0
-    threads = 1  # Each row of a substitution waits for those before it.
-
-    def __init__(self, system: Shifted, lift: complex, execution: Execution) -> None:
-        operator = system.operator
-        self._factors = Factors(operator.matrix, operator.left, system.shift, lift, execution)
-        self._fields = Fields(operator.matrix, execution, self._factors.ghosts)
-
-    def run(self, system: Shifted, steps: np.ndarray, weights: np.ndarray, block: Block) -> None:
-        fields = self._fields
-        factors = self._factors
-        (f, y, work), scales, width = fields.load(block, 1, 1.0)
-        floor = FLOOR[f.dtype]
-        backwards = np.append(0, -steps[-2::-1])  # The innermost term needs no product.
-        for step, weight in zip(fields.pairs(backwards), fields.pairs(weights[::-1]), strict=True):
-            fields.halo.exchange(y.T)
-            ilu_kernels.ilu_step(
-                factors.matrix, factors.lower, factors.upper, factors.pivots, step, weight, floor, f, y, work, width
-            )
-        fields.store(y, scales, 1, block)
-        system.operator.matrix.count((len(steps) - 1) * len(block), ILU_FLOPS)

@@ -1,9 +1,20 @@
-"""How kernels and their helpers are compiled."""
+"""How kernels and their helpers are compiled and cached.
 
+Kernels live in files whose names end in ``kernels.py``. Those import only one another, this file and ``simd.py``.
+"""
+
+import hashlib
+import pickle
+import zlib
 from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
 from typing import Any
 
-from numba import njit
+from numba import __version__ as numba_version
+from numba import config, njit
+from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.extending import register_jitable
 
 # Numba's memory management is off: a kernel cannot allocate, and does not pay atomic reference counts in its loops.
@@ -11,13 +22,59 @@ from numba.extending import register_jitable
 _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
 
+@cache
+def _fingerprint() -> str:
+    """Return a hash of all that a kernel may be compiled from. Numba's own stamp covers only the kernel's file."""
+    here = Path(__file__)
+    digest = hashlib.sha256(numba_version.encode())
+    for path in [here, here.with_name("simd.py"), *sorted(here.parents[1].rglob("*kernels.py"))]:
+        digest.update(path.read_bytes())
+    return digest.hexdigest()
+
+
+class _CacheFiles(IndexDataCacheFile):
+    """One file for each signature, which says what it was compiled from.
+
+    There is no index, so neither a write that fails halfway nor ranks that write at once can pair a signature with
+    the wrong code.
+    """
+
+    def _name_and_stamp(self, key: tuple) -> tuple[str, tuple[str, str]]:
+        signature, machine, _ = key
+        variant = repr((signature, machine, config.BOUNDSCHECK))
+        return self._data_name(zlib.crc32(variant.encode())), (variant, _fingerprint())
+
+    def save(self, key: tuple, data: Any) -> None:
+        name, stamp = self._name_and_stamp(key)
+        self._save_data(name, (stamp, self._dump(data)))
+
+    def load(self, key: tuple) -> Any:
+        name, stamp = self._name_and_stamp(key)
+        try:
+            stored_stamp, data = self._load_data(name)
+        except (OSError, EOFError, ValueError, pickle.UnpicklingError):  # The file is absent or damaged.
+            return None
+        return pickle.loads(data) if stored_stamp == stamp else None
+
+
+class _KernelCache(FunctionCache):
+    """A cache that is never stale, and whose failure costs only the time of compiling again."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._cache_file = _CacheFiles(self.cache_path, f"{self._impl.filename_base}.whole", None)
+
+    def save_overload(self, signature: Any, data: Any) -> None:
+        with suppress(OSError):  # The disk may be full.
+            super().save_overload(signature, data)
+
+
 def kernel(function: Callable[..., Any], **options: Any) -> Any:
     """Compile a function on first use and cache the result, unless no cache directory can be written."""
-    options |= _OPTIONS
-    try:
-        return njit(cache=True, nogil=True, **options)(function)
-    except RuntimeError:
-        return njit(nogil=True, **options)(function)
+    compiled = njit(nogil=True, **options | _OPTIONS)(function)
+    with suppress(RuntimeError):
+        compiled._cache = _KernelCache(function)
+    return compiled
 
 
 def reduction(function: Callable[..., Any]) -> Any:

@@ -9,7 +9,8 @@ import scipy.sparse as sp
 
 from ..runtime import Mat, Vec
 from .collectives import Collectives
-from .matrix import FourierMatrix, HostMatrix, Matrix, ProductCounter, StoredMatrix
+from .host import HostMatrix, SpectralMatrix
+from .matrix import Matrix, ProductCounter, StoredMatrix
 
 
 class Space(Enum):
@@ -88,7 +89,7 @@ class Native(Layout):
         vec.stateIncrease()  # A traceback may keep the array of `blanks` alive, and PETSc would keep the old norm.
 
     def multiplier(self, mat: Mat, counter: ProductCounter) -> Matrix:
-        return FourierMatrix.of(mat, counter) or HostMatrix(mat, counter)
+        return SpectralMatrix.of(mat, counter) or HostMatrix(mat, counter)
 
     matrix = multiplier
 
@@ -121,14 +122,20 @@ class AdaptedMatrix(Matrix):
         if not self._layout.paired and self.ranks.any(x.imag):  # The host has taken only the real part.
             y += 1j * self._host_product(x.imag, transposed)
 
-    def follow(self, mat: Mat) -> bool:
-        return mat.handle == self._mat.handle
-
     def _host_product(self, x: np.ndarray, transposed: bool) -> np.ndarray:
         self.counter.products += 1
         self._layout.write([x], self._x, Space.of_solution(transposed), transposed)
+        self.ranks.check()
         if transposed:
             self._mat.multTranspose(self._x, self._y)
         else:
             self._mat.mult(self._x, self._y)
         return self._layout.read(self._y, Space.of_rhs(transposed), transposed)[0]
+
+
+def slab(length: int, ranks: int, rank: int) -> slice:
+    """Return the part of an axis that a rank owns. It is PETSc's own split."""
+    share, extra = divmod(length, ranks)
+    start = rank * share + min(rank, extra)
+    stop = (rank + 1) * share + min(rank + 1, extra)
+    return slice(start, stop)

@@ -1,6 +1,5 @@
 """A square complex matrix that acts on each rank's arrays, and counts its products."""
 
-import ctypes
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
@@ -11,12 +10,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..errors import FCIError
-from ..routes.fourier.matrix import FourierOperator, fourier_context
-from ..runtime import SPAN, Mat, PETSc, Vec, call
-from .aij import aij_copy, has_entries, is_aij, local_rows
+from ..runtime import SPAN, Mat, PETSc
 from .collectives import Collectives
-from .creation import create_python_matrix, to_aij
+from .creation import create_python_matrix
 from .halo import Halo, ghost_halo
 from .row_kernels import LANES, Csr, Rows, absolute_sums, find_diagonal, interleave, multiply, multiply_block
 from .simd import aligned_zeros
@@ -35,11 +31,14 @@ class ProductCounter:
 
 
 class Matrix(ABC):
-    """``ranges`` holds the first row of each rank, and the size. Only a matrix with `entries` has `rows`."""
+    """``ranges`` holds the first row of each rank, and the size. Only a matrix with `entries` has `rows`.
+
+    ``spare`` holds, by precision, a sliced copy that the estimate of the bounds has left for the first route to take.
+    """
 
     entries = True
     multiplies_blocks = False  # Whether the vectors of `mult_block` share a pass over the entries.
-    fourier: FourierOperator | None = None
+    spectral: "SpectralShell | None" = None
 
     def __init__(self, ranks: Collectives, ranges: np.ndarray, counter: ProductCounter) -> None:
         self.ranks = ranks
@@ -48,6 +47,7 @@ class Matrix(ABC):
         self.size = int(ranges[-1])
         self.first = int(ranges[ranks.rank])
         self.local_size = int(ranges[ranks.rank + 1]) - self.first
+        self.spare: dict[np.dtype, Any] = {}
         self._cleanup = ExitStack()
 
     @abstractmethod
@@ -69,10 +69,6 @@ class Matrix(ABC):
                 halo.exchange(field.T)
                 multiply_block(rows, field.view(float), np.empty(2 * LANES), ys[first : first + LANES])
         self.count(len(xs))
-
-    def follow(self, mat: Mat) -> bool:
-        """Need no Mat of the host's from now on but this one, which is laid out alike. Return False if it would."""
-        return False
 
     def rows(self) -> AbstractContextManager[Rows]:
         """Lend this rank's rows. Do not write to them or keep them."""
@@ -101,7 +97,7 @@ class Matrix(ABC):
 
     @cached_property
     def total_nonzeros(self) -> int:
-        """Those of all ranks."""
+        """The entries of all ranks."""
         return int(self.ranks.sum(self.nonzeros))
 
     def count(self, products: int, flops: float = _COMPLEX_FLOPS) -> None:
@@ -203,6 +199,17 @@ class Matrix(ABC):
                 rows += with_columns(far, ghosts[far.columns], self.size)
         return rows
 
+    def part(self, rows: np.ndarray, columns: np.ndarray) -> "StoredMatrix":
+        """Return a copy of the entries that lie in the marked rows or in the marked columns. Its products are free."""
+        names = self.global_columns()
+        is_marked = self.extended(columns)
+        with self.merged_rows() as graph:
+            owners = row_of_each_entry(graph.starts)
+            kept = rows[owners] | is_marked[graph.columns]
+            entries = graph.values[kept], (owners[kept], names[graph.columns[kept]])
+        csr = sp.csr_matrix(entries, (self.local_size, self.size))
+        return StoredMatrix.from_csr(self.ranks, self.ranges, ProductCounter(), csr)
+
     @property
     def frozen(self) -> "Matrix":
         """A copy that later changes to the host's matrix do not reach, if there are entries to copy."""
@@ -226,107 +233,6 @@ def _scaled(block: Csr, left: np.ndarray) -> Csr:
     lengths = np.diff(block.starts)
     values = np.repeat(np.broadcast_to(left, len(lengths)), lengths) * block.values
     return Csr(block.starts, block.columns, values)
-
-
-def require_square(mat: Mat) -> None:
-    """Refuse a matrix unless it is square on every rank."""
-    rows, columns = mat.getSize()
-    if rows != columns:
-        raise FCIError(f"the matrix must be square, but it is {rows} x {columns}")
-    own_rows, own_columns = mat.getLocalSize()
-    if Collectives(mat.getComm()).any(own_rows != own_columns):
-        raise FCIError("the matrix must split its rows and its columns over the ranks in the same way")
-
-
-class HostMatrix(Matrix):
-    """A PETSc Mat, which is only read. In a real PETSc it only lends its rows."""
-
-    def __init__(self, mat: Mat, counter: ProductCounter) -> None:
-        super().__init__(Collectives(mat.getComm()), mat.getOwnershipRanges(), counter)
-        self.mat = mat
-        self.entries = has_entries(mat)
-        self.multiplies_blocks = is_aij(mat)
-
-    def follow(self, mat: Mat) -> bool:
-        if not (is_aij(self.mat) and is_aij(mat)):
-            return mat.handle == self.mat.handle
-        self.mat = mat
-        vars(self).pop("_halo", None)  # Its ghosts may be others.
-        return True
-
-    @cached_property
-    def _aij_copy(self) -> Mat:
-        return self.own(aij_copy(self.mat))
-
-    def rows(self) -> AbstractContextManager[Rows]:
-        return local_rows(self.mat if is_aij(self.mat) else self._aij_copy)
-
-    def like(self, rows: sp.csr_matrix) -> Matrix:
-        matrix = HostMatrix(to_aij(rows, self.ranks.comm), self.counter)
-        matrix.own(matrix.mat)
-        return matrix
-
-    @cached_property
-    def _takes_any_vecs(self) -> bool:
-        """A Python matrix has plain vectors unless it makes its own."""
-        if self.mat.getType() == "python":
-            return not hasattr(self.mat.getPythonContext(), "createVecs") and self.mat.getBlockSizes() == (1, 1)
-        return is_aij(self.mat)
-
-    @cached_property
-    def _vecs(self) -> list[Vec]:
-        """Two vectors for products. If they may, they only borrow arrays, so theirs are never touched."""
-        if not self._takes_any_vecs:
-            return [self.own(vec) for vec in self.mat.createVecs()]
-        blank = np.empty(self.local_size, PETSc.ScalarType)
-        sizes = (self.local_size, self.size)
-        return [self.own(PETSc.Vec().createWithArray(blank, sizes, comm=self.ranks.comm)) for _ in range(2)]
-
-    def mult(self, x: np.ndarray, y: np.ndarray, transposed: bool = False) -> None:
-        self.counter.products += 1
-        product = self.mat.multTranspose if transposed else self.mat.mult
-        source, image = self._vecs
-        if self._takes_any_vecs:
-            with _placed(source, x), _placed(image, y):
-                product(source, image)
-        else:
-            source.setArray(x)
-            product(source, image)
-            y[:] = image.array_r
-
-
-class FourierMatrix(Matrix):
-    """A matrix from `create_fourier_matrix`."""
-
-    entries = False
-    fourier: FourierOperator
-
-    def __init__(self, mat: Mat, fourier: FourierOperator, counter: ProductCounter) -> None:
-        super().__init__(fourier.fft.ranks, np.asarray(mat.getOwnershipRanges()) // SPAN, counter)
-        self.mat = mat
-        self.fourier = fourier
-
-    @classmethod
-    def of(cls, mat: Mat, counter: ProductCounter) -> "FourierMatrix | None":
-        """Return None for any other kind of Mat."""
-        fourier = fourier_context(mat)
-        return None if fourier is None else cls(mat, fourier, counter)
-
-    def mult(self, x: np.ndarray, y: np.ndarray, transposed: bool = False) -> None:
-        self.counter.products += 1
-        self.fourier.apply(x, y)
-
-    def follow(self, mat: Mat) -> bool:
-        return mat.handle == self.mat.handle
-
-
-@contextmanager
-def _placed(vec: Vec, array: np.ndarray) -> Iterator[None]:
-    call("VecPlaceArray", vec.handle, ctypes.c_void_p(array.ctypes.data))
-    try:
-        yield
-    finally:
-        call("VecResetArray", vec.handle)
 
 
 class StoredMatrix(Matrix):
@@ -362,9 +268,6 @@ class StoredMatrix(Matrix):
     def rows(self) -> AbstractContextManager[Rows]:
         return nullcontext(self._rows)
 
-    def follow(self, mat: Mat) -> bool:
-        return True
-
     def like(self, rows: sp.csr_matrix) -> Matrix:
         return self.from_csr(self.ranks, self.ranges, self.counter, rows)
 
@@ -392,3 +295,26 @@ def diagonal_rows(matrix: Matrix, values: Any) -> sp.csr_matrix:
     diagonal = np.broadcast_to(values, count).astype(complex)
     columns = matrix.first + np.arange(count)
     return sp.csr_matrix((diagonal, columns, np.arange(count + 1)), (count, matrix.size))
+
+
+class SpectralShell(ABC):
+    """The context of a symmetric Python matrix ``S - V``, where ``S`` has known real eigenvalues and ``V`` is diagonal.
+
+    Attributes
+    ----------
+    potential
+        This rank's part of ``V``.
+    inverse_laplacian
+        The Python type of a PC that inverts ``S``.
+    """
+
+    potential: np.ndarray
+    inverse_laplacian: str
+
+    @abstractmethod
+    def symbol_range(self) -> tuple[float, float]:
+        """Return the least and the largest eigenvalue of ``S``."""
+
+    @abstractmethod
+    def apply(self, x: np.ndarray, y: np.ndarray) -> None:
+        """``y <- (S - V) x``, for this rank's complex arrays."""

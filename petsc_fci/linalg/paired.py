@@ -9,16 +9,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..errors import FCIError
-from ..routes.fourier.fft import slab
-from ..routes.fourier.matrix import fourier_context
 from ..runtime import IS_REAL, Mat, PETSc, Vec
-from .aij import has_entries, is_aij, local_rows
 from .collectives import Collectives
-from .layouts import AdaptedMatrix, Layout, Native, Space, Unpaired
-from .matrix import FourierMatrix, Matrix, ProductCounter
+from .host import SpectralMatrix, has_entries, is_aij, local_rows, spectral_context
+from .layouts import AdaptedMatrix, Layout, Native, Space, Unpaired, slab
+from .matrix import Matrix, ProductCounter
 
 _ROUNDING = 1e-10  # Of two equal products, relative to the largest in their pair of rows.
 
+_SCATTER_BYTES = 64  # For each index, about what PETSc takes to set up a scatter.
 _PARTS = 2  # Of a complex number.
 _SAMPLE = 10_000  # Entries in which a complex matrix usually shows itself, which saves a product.
 
@@ -64,6 +63,7 @@ class Paired(Layout):
         self._flat = PETSc.Vec().createMPI(mat.getSizes()[0], comm=comm)
         self._pairs = PETSc.Vec().createMPI((2 * len(first), 2 * self.size), comm=comm)
         side_by_side = np.stack([first, second], axis=1).ravel()
+        self.ranks.reserve(_SCATTER_BYTES * len(side_by_side))
         indices = PETSc.IS().createGeneral(side_by_side.astype(PETSc.IntType), comm)
         self._scatter = PETSc.Scatter().create(self._flat, indices, self._pairs, None)
         indices.destroy()
@@ -77,11 +77,13 @@ class Paired(Layout):
 
     def _gathered(self, values: np.ndarray) -> np.ndarray:
         self._flat.setArray(values)
+        self.ranks.check()
         self._scatter.scatter(self._flat, self._pairs)
         return self._pairs.array_r
 
     def _scattered(self, pairs: np.ndarray) -> np.ndarray:
         self._pairs.setArray(pairs)
+        self.ranks.check()
         self._scatter.scatter(self._pairs, self._flat, mode=PETSc.ScatterMode.REVERSE)
         return self._flat.array_r
 
@@ -145,8 +147,8 @@ class Paired(Layout):
         return self._count_misfits(self._probe(mat, counter), tolerance)
 
     def multiplier(self, mat: Mat, counter: ProductCounter) -> Matrix:
-        fourier = FourierMatrix.of(mat, counter) if IS_REAL else None
-        return fourier or super().multiplier(mat, counter)
+        spectral = SpectralMatrix.of(mat, counter) if IS_REAL else None
+        return spectral or super().multiplier(mat, counter)
 
     def _complex_rows(self, host: Matrix) -> sp.csr_matrix:
         """The first equation of a pair is ``Re(A) x - Im(A) y``. It goes to the rank that has the pair."""
@@ -154,7 +156,7 @@ class Paired(Layout):
         if self.ranks.mpi is not None:
             cuts = np.searchsorted(targets, self.ranges)
             outgoing = [(targets[a:b], rows[a:b]) for a, b in zip(cuts[:-1], cuts[1:], strict=True)]
-            arrived_targets, arrived_rows = zip(*self.ranks.mpi.alltoall(outgoing), strict=True)
+            arrived_targets, arrived_rows = zip(*self.ranks.exchange(outgoing), strict=True)
             rows = sp.vstack(arrived_rows, "csr")[np.argsort(np.concatenate(arrived_targets))]
         if not self._turn_is_known:  # The first matrix decides.
             imaginary = self.ranks.sum(np.abs(rows.data.imag) > np.abs(rows.data.real))
@@ -273,7 +275,7 @@ def plain_layout(mat: Mat) -> Layout:
 
 def _wanted(mat: Mat, hints: PairingHints, counter: ProductCounter) -> str:
     """Return the layout to look for."""
-    if IS_REAL and fourier_context(mat):
+    if IS_REAL and spectral_context(mat):
         return "interleaved"
     wanted = "fields" if len(hints.fields) and hints.wanted == "auto" else hints.wanted
     if IS_REAL or wanted == "plain":

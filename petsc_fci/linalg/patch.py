@@ -2,16 +2,13 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..routes.grids.stencil import Stencil, natural, shape_of
-from .collectives import Collectives
-from .grid_kernels import Numbering
 from .halo import Halo
-from .matrix import Matrix
 from .memory import WAVEFRONT_BYTES
+from .partition import Partition
 from .simd import vector_width
 from .vector_kernels import rotate
 
@@ -53,60 +50,6 @@ class _Ghosts(NamedTuple):
     phases: np.ndarray
 
 
-class Partition(NamedTuple):
-    """A numbered grid, the first index of each rank and the size, and the ``phases`` of the axes as in a `Stencil`."""
-
-    ranks: Collectives
-    ranges: np.ndarray
-    numbering: Numbering
-    phases: np.ndarray
-
-    @classmethod
-    def of(cls, matrix: Matrix, stencil: Stencil) -> "Partition":
-        """Return the one in which a stencil's rows are."""
-        return cls(matrix.ranks, matrix.ranges, stencil.numbering, stencil.phases)
-
-    @classmethod
-    def in_slabs(cls, ranks: Collectives, shape: np.ndarray, phases: np.ndarray) -> "Partition":
-        """Give each rank whole planes."""
-        planes = np.arange(ranks.size + 1) * shape[2] // ranks.size
-        return cls(ranks, planes * shape[0] * shape[1], natural(tuple(shape)), phases)
-
-    @property
-    def shape(self) -> np.ndarray:
-        return shape_of(self.numbering)
-
-    @property
-    def own_range(self) -> tuple[int, int]:
-        return int(self.ranges[self.ranks.rank]), int(self.ranges[self.ranks.rank + 1])
-
-    def own_box(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the corners of a box around this rank's points: its own of a DMDA, or else whole planes."""
-        firsts, origins, sizes = self.numbering
-        if len(firsts) > 1:
-            low = origins[self.ranks.rank]
-            return low, low + sizes[self.ranks.rank]
-        nx, ny, _ = self.shape
-        first, end = self.own_range
-        return np.array([0, 0, first // (nx * ny)]), np.array([nx, ny, math.ceil(end / (nx * ny))])
-
-    def own_part(self, box: np.ndarray) -> slice:
-        """Return where this rank's points are, in a flat array with all those of its box."""
-        first, end = self.own_range
-        skipped = first % (box.shape[1] * box.shape[2]) if len(self.numbering.firsts) == 1 else 0
-        return slice(skipped, skipped + end - first)
-
-    def outer(self, operation: np.ufunc, lines: dict[int, np.ndarray], dtype: Any) -> np.ndarray:
-        """Return for each own point the sum or the product of values that are given along some axes."""
-        low, high = self.own_box()
-        x, y, z = (
-            lines.get(axis, np.full(length, operation.identity))[low[axis] : high[axis]].astype(dtype)
-            for axis, length in enumerate(self.shape)
-        )
-        box = operation.outer(z, operation.outer(y, x))
-        return box.ravel()[self.own_part(box)]
-
-
 class Patch:
     """The own points, ghost layers deep enough for ``steps`` steps, and zero padding around them.
 
@@ -138,6 +81,7 @@ class Patch:
         points_a_layer: tuple[float, float, float] = _POINTS_A_LAYER,
     ) -> None:
         self._partition = partition
+        self.ranks = partition.ranks
         self.reach = reach
         shape = partition.shape
         periodic = partition.phases != 0

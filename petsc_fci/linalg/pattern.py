@@ -2,67 +2,47 @@
 
 import zlib
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
-import numpy as np
-
-from ..routes.grids.stencil import likely_numberings
-from ..routes.meshes.elements import find_vertices
-from .dissection import Dissection, dissect
-from .grid_kernels import Numbering
+from .collectives import Collectives
 from .matrix import Matrix
-from .sliced import locality_order
-from .tall import TallMatrix
 
 _SAMPLE = 4096  # About how many items of each index array enter the checksum.
 
+Found = TypeVar("Found")
+
 
 class Pattern:
-    """A fingerprint of a matrix's pattern, and what has been worked out from it. It does not hold the matrix.
+    """What has been worked out from the pattern of a matrix. The matrix itself is not held.
 
-    The fingerprint is a sample, so two patterns may share one. Hence only what is harmless if stale is kept: a
-    numbering is checked against the rows before it is used, and any order of the rows gives the same products.
-    Stale vertices, a stale coarse space or a stale dissection can only cost time.
+    A `fingerprint` is a sample, so two patterns may share one. Keep only what is harmless if it is stale: a numbering
+    is checked against the rows before it is used, and an order of the rows or a coarse space can only cost time.
+
+    Attributes
+    ----------
+    setups
+        How many matrices with this pattern have been set up.
     """
 
-    def __init__(self, matrix: Matrix) -> None:
-        self._fingerprint = _fingerprint(matrix)
-        self._found: dict[Callable, Any] = {}
-        self._coarse: tuple[Any, TallMatrix] | None = None
+    def __init__(self, fingerprint: tuple[int, ...] = ()) -> None:
+        self.fingerprint = fingerprint
+        self.setups = 0
+        self._found: dict[Any, tuple[Any, Any]] = {}
 
-    def _remembered(self, find: Callable[[Matrix], Any], matrix: Matrix) -> Any:
+    def remembered(self, find: Callable[[Matrix], Found], matrix: Matrix) -> Found:
+        """Return what a function makes of any matrix with this pattern."""
         if find not in self._found:
-            self._found[find] = find(matrix)
-        return self._found[find]
+            self._found[find] = None, find(matrix)
+        return self._found[find][1]
 
-    def fits(self, matrix: Matrix) -> bool:
-        """Return whether a matrix seems to have this pattern on all ranks. This is collective."""
-        return matrix.ranks.all(_fingerprint(matrix) == self._fingerprint)
-
-    def numberings(self, matrix: Matrix) -> list[Numbering]:
-        """Return the `likely_numberings` of a matrix that fits. This is collective."""
-        return self._remembered(likely_numberings, matrix)
-
-    def order(self, matrix: Matrix) -> np.ndarray | None:
-        """Return the `locality_order` of a matrix that fits."""
-        return self._remembered(locality_order, matrix)
-
-    def dissection(self, matrix: Matrix) -> Dissection:
-        """Return what `dissect` makes of a matrix that fits. This is collective."""
-        return self._remembered(dissect, matrix)
-
-    def vertices(self, matrix: Matrix) -> np.ndarray | None:
-        """Return what `find_vertices` makes of a matrix that fits. This is collective."""
-        return self._remembered(find_vertices, matrix)
-
-    def coarse_space(self, matrix: Matrix, conditions: Any, find: Callable[[], TallMatrix]) -> TallMatrix:
-        """Return what ``find`` has last given, if that was under the same conditions. This is collective."""
-        if self._coarse is None or not matrix.ranks.all(conditions == self._coarse[0]):
-            self._coarse = conditions, find()
-        return self._coarse[1]
+    def remembered_under(self, ranks: Collectives, name: str, conditions: Any, find: Callable[[], Found]) -> Found:
+        """Return what ``find`` has last given for a name, if that was under the same conditions on all ranks."""
+        if name not in self._found or not ranks.all(conditions == self._found[name][0]):
+            self._found[name] = conditions, find()
+        return self._found[name][1]
 
 
-def _fingerprint(matrix: Matrix) -> tuple[int, ...]:
+def fingerprint_of(matrix: Matrix) -> tuple[int, ...]:
     """Return the row split and, if there are entries, this rank's numbers of them and a checksum of their places."""
     split = matrix.ranges.tolist()
     if not matrix.entries:

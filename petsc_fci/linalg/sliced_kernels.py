@@ -84,6 +84,7 @@ def fill_slices(rows: Rows, left: np.ndarray, order: np.ndarray, places: np.ndar
         start = np.int64(out.starts[s])
         stop = np.int64(out.starts[s + 1])
         to_imag = np.int64(out.imag_starts[s]) - start
+        has_imag = out.imag_starts[s + 1] > out.imag_starts[s]
 
         # The zeros that pad a short row point at the slice's first row.
         for k in range(start, stop):
@@ -100,13 +101,13 @@ def fill_slices(rows: Rows, left: np.ndarray, order: np.ndarray, places: np.ndar
                 for k in range(np.uint64(csr.starts[i]), np.uint64(csr.starts[i + 1])):
                     column = first_column + csr.columns[k]
                     value = factor * csr.values[k]
-                    if column != i and magnitude(value) > _NEGLIGIBLE:
+                    if column != i and magnitude(value) > _NEGLIGIBLE and at < stop:
                         place = int(places[column])
                         low = min(low, place)
                         high = max(high, place)
                         out.columns[at] = place
                         out.real[at] = value.real
-                        if abs(value.imag) > _NEGLIGIBLE:
+                        if has_imag and abs(value.imag) > _NEGLIGIBLE:
                             out.imag[at + to_imag] = value.imag
                         at += SLICE
 

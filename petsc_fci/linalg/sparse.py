@@ -56,7 +56,7 @@ def sent_to_owners(ranks: Collectives, ranges: np.ndarray, rows: sp.csr_matrix, 
     """Return this rank's rows in order, given any rows and their global indices. Each row is given once."""
     owned = (ranges[ranks.rank] <= indices) & (indices < ranges[ranks.rank + 1])
     if not ranks.all(owned):
-        received = ranks.mpi.alltoall([(indices[part], rows[part]) for part in _by_owner(indices, ranges)])
+        received = ranks.exchange([(indices[part], rows[part]) for part in _by_owner(indices, ranges)])
         indices = np.concatenate([part for part, _ in received])
         rows = sp.vstack([part for _, part in received], "csr")
     return rows[np.argsort(indices)]
@@ -78,8 +78,8 @@ def fetched_rows(ranks: Collectives, ranges: np.ndarray, rows: sp.csr_matrix, wa
     if ranks.size == 1:
         return rows[wanted]
     parts = _by_owner(wanted, ranges)
-    requests = ranks.mpi.alltoall([wanted[part] for part in parts])
-    received = ranks.mpi.alltoall([rows[indices - ranges[ranks.rank]] for indices in requests])
+    requests = ranks.exchange([wanted[part] for part in parts])
+    received = ranks.exchange([rows[indices - ranges[ranks.rank]] for indices in requests])
     return sp.vstack(received, "csr")[np.argsort(np.concatenate(parts))]
 
 
@@ -89,7 +89,7 @@ def sent_by_owner(
     """Send each record, an item of each of some ``fields``, to the owner of its global index. Return what arrives."""
     if ranks.size == 1:
         return fields
-    received = ranks.mpi.alltoall([[field[part] for field in fields] for part in _by_owner(indices, ranges)])
+    received = ranks.exchange([[field[part] for field in fields] for part in _by_owner(indices, ranges)])
     return [np.concatenate(parts) for parts in zip(*received, strict=True)]
 
 
@@ -101,8 +101,7 @@ def are_greatest(
     Records with equal keys must have equal global indices, whose owner compares them.
     """
     parts = _by_owner(indices, ranges)
-    exchange = list if ranks.size == 1 else ranks.mpi.alltoall
-    received = exchange([(keys[part], values[part]) for part in parts])
+    received = ranks.exchange([(keys[part], values[part]) for part in parts])
     all_keys, all_values = (np.concatenate(each) for each in zip(*received, strict=True))
     distinct, group = np.unique(all_keys, return_inverse=True)
     greatest = np.zeros(len(distinct), all_values.dtype)
@@ -112,7 +111,7 @@ def are_greatest(
 
     cuts = np.cumsum([len(each) for each, _ in received])[:-1]
     marks = np.empty(len(keys), bool)
-    marks[np.concatenate(parts)] = np.concatenate(exchange(np.split(winning, cuts)))
+    marks[np.concatenate(parts)] = np.concatenate(ranks.exchange(np.split(winning, cuts)))
     return marks
 
 
@@ -121,3 +120,10 @@ def _by_owner(indices: np.ndarray, ranges: np.ndarray) -> list[np.ndarray]:
     order = np.argsort(indices, kind="stable")
     cuts = np.searchsorted(indices[order], ranges[1:-1])
     return np.split(order, cuts)
+
+
+def sample_rows(count: int, most: int) -> np.ndarray:
+    """Return all of so many rows or, if they are more than ``most``, a repeatable random sample."""
+    if count <= most:
+        return np.arange(count)
+    return np.random.default_rng(0).integers(count, size=most)

@@ -1,5 +1,7 @@
 """A tall sparse matrix, such as one that embeds a smaller space among a matrix's unknowns."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -93,3 +95,11 @@ class TallMatrix:
         terms = self._expanded(self._local.T.tocsr() @ right, names)
         rows = summed_at_owners(self.ranks, self.ranges, terms, self._names)
         return StoredMatrix.from_csr(self.ranks, self.ranges, counter, rows)
+
+
+@dataclass(frozen=True)
+class HostSpaces:
+    """The discrete gradient, and the embedding of a coarse space, if the host has given them."""
+
+    gradient: TallMatrix | None = None
+    coarse: TallMatrix | None = None

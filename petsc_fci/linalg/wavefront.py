@@ -65,10 +65,11 @@ class Wavefront:
 
     def run(self, steps: range, exchange: Callable[[int], None], kernel: Callable[[np.ndarray], None]) -> None:
         """Take some steps, in passes of as many as the ghost layers allow. Each starts with their ``exchange``."""
-        for start in steps[:: self._patch.steps]:
-            exchange(start)
-            for stage in self._stages:
-                self._execution.each(kernel, [self._tasks(planes, start, steps.stop) for planes in stage])
+        with self._patch.ranks.allocation_free():
+            for start in steps[:: self._patch.steps]:
+                exchange(start)
+                for stage in self._stages:
+                    self._execution.each(kernel, [self._tasks(planes, start, steps.stop) for planes in stage])
 
     def _tasks(self, planes: Planes, start: int, stop: int) -> np.ndarray:
         if planes not in self._schedules:

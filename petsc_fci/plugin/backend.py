@@ -3,23 +3,22 @@
 from dataclasses import replace
 from functools import partial
 
-from ..errors import FCIError
+from ..errors import FCIError, discard
 from ..hooks import warn
-from ..linalg.aij import has_entries
 from ..linalg.collectives import Collectives
+from ..linalg.host import has_entries, require_square, spectral_context
 from ..linalg.layouts import Layout
-from ..linalg.matrix import require_square
 from ..linalg.paired import Paired, PairingHints, find_layout, is_real
+from ..linalg.tall import HostSpaces
 from ..options_table import Settings
-from ..routes.fourier.matrix import fourier_context
-from ..routes.meshes.spaces import HostSpaces
-from ..routes.route import FLEXIBLE, Supplies
+from ..routes.problem import Supplies
+from ..routes.route import RouteMode
 from ..runtime import PC, Mat, ask
-from ..solve.earlier import EarlierSolutions
-from ..solve.nested import NestedSolver
-from ..solve.reuse import Experience
+from ..solve.preconditioner import Preconditioner
+from ..solve.reuse import Reuse
+from ..solve.solver import NestedSolver, Solver
 from ..solve.statistics import Statistics
-from .preconditioner import Preconditioner, state_of
+from .set_up import OPERATOR, PMAT, SetUp, state_of
 from .setters import Supplied
 from .settings import coarse_settings
 from .spaces import HostSpace
@@ -31,37 +30,45 @@ _FEW_MISFITS = 0.1  # With this share of pairs that are no complex equation, the
 def _has_own_operator(pc: PC) -> bool:
     """Return whether the KSP's operator is another matrix than the preconditioning one, and one to build from."""
     amat, pmat = pc.getOperators()
-    return amat.handle != pmat.handle and (has_entries(amat) or fourier_context(amat) is not None)
+    return amat.handle != pmat.handle and (has_entries(amat) or spectral_context(amat) is not None)
 
 
 class Backend:
-    """Holds the `Preconditioner` of one PC.
+    """Hands out the solver and the maps of one PC, each from a `SetUp`.
 
-    A map is built from the preconditioning matrix, as PETSc defines it. A solver is built from the KSP's operator if
-    that has entries, since the preconditioning matrix was most likely made for another method.
+    A map is built from the preconditioning matrix, as PETSc defines it. The solver is built from the KSP's operator if
+    that has entries, since the preconditioning matrix was most likely made for another method. Otherwise the two
+    share one set-up. Asking for one never discards the other.
 
-    After a change of the values, a solver is built again only once a solve needs that. Until then the old one is
+    After a change of the values, the solver is built again only once a solve needs that. Until then the old one is
     *outdated*: it weighs the residuals of earlier solutions, and may precondition with its factors.
+
+    Attributes
+    ----------
+    latest
+        The set-up that has last been built or used.
+    keeps_factors
+        Whether the latest matrix is being served by the factors of an earlier one.
     """
 
     def __init__(self, settings: Settings, supplied: Supplied) -> None:
         self.settings = settings
         self.statistics = Statistics()
-        self.preconditioner: Preconditioner | None = None
-        self.is_from_operator = False
+        self.reuse = Reuse()
+        self.latest: SetUp | None = None
+        self.keeps_factors = False
         self._supplied = supplied
-        self._experience = Experience()
-        self._earlier: dict[bool, EarlierSolutions] = {}  # By whether they are of transposed solves.
-        self._is_counted = True  # Whether the latest matrix is among the set-ups.
-        self._setting: tuple | None = None  # The size and the options that the experience holds for.
-        self._operator_state: tuple | None = None  # That of an operator which the latest build has considered.
+        self._of_solver: SetUp | None = None
+        self._of_maps: SetUp | None = None
+        self._setting: tuple | None = None  # The size and the options that all of the above hold for.
+        self._operator_state: tuple | None = None  # That of an operator which the solver has considered.
         self._said: set[str] = set()
 
     @property
-    def current(self) -> Preconditioner:
-        """The preconditioner, which must have been built."""
-        assert self.preconditioner is not None
-        return self.preconditioner
+    def solving(self) -> SetUp:
+        """The set-up of the solver, which `for_solver` must have built."""
+        assert self._of_solver is not None
+        return self._of_solver
 
     def say_once(self, pc: PC, topic: str, text: str) -> None:
         if topic not in self._said:
@@ -70,106 +77,102 @@ class Backend:
 
     def set_up(self, pc: PC) -> None:
         """Follow a change of the preconditioning matrix. If there is a choice of matrix, wait for the caller."""
-        if self._carries_over(pc):
+        self._follow_setting(pc)
+        if self._next_matrix(pc):
+            self._keep(self._of_solver, None)
             return
-        self.reset()
+        self._keep(None, None)
         require_square(pc.getOperators()[1])
         if not _has_own_operator(pc):
-            self._build_from_pmat(pc, self._hints(pc))
+            self._from_pmat(pc)
 
-    def _carries_over(self, pc: PC) -> bool:
-        """Keep the solver for a changed matrix, if it may be of use. Return whether it is kept."""
-        preconditioner = self.preconditioner
-        if preconditioner is None or self.settings["history"] == 0 or self._setting != self._setting_of(pc):
-            return False
-        selector = preconditioner.selector
-        if not selector.has_solver or self.is_from_operator != _has_own_operator(pc):
-            return False
-        if not self.kept_solutions and not selector.lasts():
-            return False
-        self._is_counted = False
-        with self.statistics.setting_up():
-            return preconditioner.follow(pc.getOperators()[0 if self.is_from_operator else 1])
+    def for_map(self, pc: PC, mode: RouteMode) -> tuple[Layout, Preconditioner]:
+        """Return a map for applications that the caller combines itself, and the layout that it acts in."""
+        self._follow_setting(pc)
+        self.latest = self._from_pmat(pc)
+        return self.latest.layout, self.latest.map(mode)
 
-    def earlier_solutions(self, transposed: bool) -> EarlierSolutions:
-        if transposed not in self._earlier:
-            self._earlier[transposed] = EarlierSolutions(self.settings["history"])
-        return self._earlier[transposed]
+    def for_solver(self, pc: PC) -> Solver:
+        """Return FCI's own solver, which may be outdated. The KSP's operator can be written in its layout."""
+        self._follow_setting(pc)
+        operator_state = state_of(pc.getOperators()[0]) if _has_own_operator(pc) else None
+        if self._of_solver is not None and self._has_operator_changed(pc, operator_state) and not self._next_matrix(pc):
+            self._keep(None, self._of_maps)
+        self._operator_state = operator_state
+        if self._of_solver is None and operator_state is not None:
+            self._keep(self._from_operator(pc), self._of_maps)
+        return self._solver_on(pc, self._of_solver or self._from_pmat(pc))
 
-    @property
-    def kept_solutions(self) -> int:
-        return sum(map(len, self._earlier.values()))
+    def for_iterating(self, pc: PC, transposed: bool) -> Solver:
+        """Return a solver that can iterate in a direction. An outdated one without useful factors is renewed."""
+        solver = self.solving.solver()
+        if not solver.serves(transposed):
+            return self.renew(pc)
+        self.keeps_factors = solver.is_outdated
+        return solver
 
-    def prepare(self, pc: PC, transposed: bool) -> None:
-        """See to it that the solver is one to iterate with."""
-        selector = self.current.selector
-        if selector.is_outdated and not selector.lasts(transposed):
-            self.renew(pc)
-        elif not self._is_counted:
-            self._is_counted = True
-            self.statistics.setups += 1
-            self.statistics.kept_setups += 1
-
-    def renew(self, pc: PC) -> None:
+    def renew(self, pc: PC) -> Solver:
         """Replace an outdated solver."""
-        announced = self.current.selector.demand.announced
-        if self._is_counted:  # Too early, as it turns out.
-            self.statistics.setups -= 1
-            self.statistics.kept_setups -= 1
-        self.reset()
-        selector = self.for_solver(pc).selector
-        selector.set_mode(FLEXIBLE)
-        selector.demand.announce(announced, together=False)
+        self.keeps_factors = False
+        self.reuse.demand.restart()
+        self._keep(None, self._of_maps)
+        return self.for_solver(pc)
 
-    def for_map(self, pc: PC) -> Preconditioner:
-        """Return the preconditioner for applications that the caller combines itself."""
-        is_outdated = self.preconditioner is not None and self.preconditioner.selector.is_outdated
-        if is_outdated or self._has_changed(pc, None):
-            self.reset()
-        return self.preconditioner or self._build_from_pmat(pc, self._hints(pc))
+    def fall_back(self, pc: PC) -> None:
+        """Replace a solver from the operator by one from the preconditioning matrix, until either changes."""
+        self._keep(None, self._of_maps)
+        self._solver_on(pc, self._from_pmat(pc))
 
-    def for_solver(self, pc: PC) -> Preconditioner:
-        """Return the preconditioner for FCI's own solve. The KSP's operator can be written in its layout."""
-        amat = pc.getOperators()[0]
-        operator_state = state_of(amat) if _has_own_operator(pc) else None
-        if self._has_changed(pc, operator_state) and not self._carries_over(pc):
-            self.reset()
-        if self.preconditioner is None and operator_state is not None:
-            self._build_from_operator(pc)
-        if self.preconditioner is None:
-            self._build_from_pmat(pc, self._hints(pc))
-        self._operator_state = operator_state
-        return self.in_operators_scalars(pc)
+    def _solver_on(self, pc: PC, set_up: SetUp) -> Solver:
+        """Return the solver of a set-up, or of one with no pairs of unknowns if the operator has complex entries."""
+        self._keep(set_up, self._of_maps)
+        amat, pmat = pc.getOperators()
+        is_paired_blindly = set_up.layout.paired and not set_up.is_built_from(amat)
+        if is_paired_blindly and not is_real(amat, self.statistics.residual_counter):
+            self._keep(None, None)
+            layout = self._find_layout(pmat, replace(self._hints(pc), wanted="plain"))
+            self._keep(self._build(pc, pc.getOperators()[1], PMAT, layout), None)
+        self.latest = self.solving
+        return self.solving.solver()
 
-    def fall_back(self, pc: PC) -> Preconditioner:
-        """Replace a preconditioner from the operator by one from the preconditioning matrix, until either changes."""
-        operator_state = self._operator_state
-        self.reset()
-        self._build_from_pmat(pc, self._hints(pc))
-        self._operator_state = operator_state
-        return self.in_operators_scalars(pc)
+    def _keep(self, of_solver: SetUp | None, of_maps: SetUp | None) -> None:
+        """Hold these set-ups from now on, and destroy any other."""
+        held = dict.fromkeys((self._of_solver, self._of_maps))
+        self._of_solver = of_solver
+        self._of_maps = of_maps
+        for each in held:
+            if each is not None and each not in (of_solver, of_maps):
+                each.destroy()
+        if self.latest not in (of_solver, of_maps) or self.latest is None:
+            self.latest = of_solver or of_maps
 
-    def in_operators_scalars(self, pc: PC) -> Preconditioner:
-        """Return the preconditioner, with no pairs of unknowns if the operator has complex entries."""
-        preconditioner = self.current
-        amat = pc.getOperators()[0]
-        if not preconditioner.layout.paired or is_built_from(preconditioner, amat):
-            return preconditioner
-        if is_real(amat, self.statistics.residual_counter):
-            return preconditioner
-        operator_state = self._operator_state
-        self.reset()
-        self._operator_state = operator_state
-        return self._build_from_pmat(pc, replace(self._hints(pc), wanted="plain"))
+    def _next_matrix(self, pc: PC) -> bool:
+        """Take in that a matrix has changed. Return whether the solver stays on, as outdated."""
+        self._count_kept_factors()
+        set_up = self._of_solver
+        role = OPERATOR if _has_own_operator(pc) else PMAT
+        amat, pmat = pc.getOperators()
+        stays = False
+        if set_up is not None and set_up.role == role and self.settings["history"] != 0:
+            with self.statistics.setting_up():
+                stays = set_up.outlives(amat if role == OPERATOR else pmat)
+        self.reuse.next_matrix()
+        return stays
 
-    def _setting_of(self, pc: PC) -> tuple:
+    def _count_kept_factors(self) -> None:
+        self.statistics.kept_setups += self.keeps_factors
+        self.keeps_factors = False
+
+    def _follow_setting(self, pc: PC) -> None:
+        """Forget everything after a change of the size or of the options. PETSc does not tell of the latter."""
         pmat = pc.getOperators()[1]
-        return pmat.getSize(), tuple(pmat.getOwnershipRanges()), self.settings.version
+        setting = pmat.getSize(), tuple(pmat.getOwnershipRanges()), self.settings.version
+        if setting != self._setting:
+            self.reset()
+            self._setting = setting
 
-    def _has_changed(self, pc: PC, operator_state: tuple | None) -> bool:
-        """PETSc tells of changes to the preconditioning matrix, but not of those to the operator or the options."""
-        if self._setting != self._setting_of(pc):
-            return True
+    def _has_operator_changed(self, pc: PC, operator_state: tuple | None) -> bool:
+        """PETSc tells of changes to the preconditioning matrix, but not of those to the operator."""
         if operator_state is None and self._operator_state is None:
             return False
         reused = ask("PCGetReusePreconditioner", pc)
@@ -181,30 +184,34 @@ class Backend:
         return PairingHints(self.settings["layout"], flag, self._supplied.fields, pc.getDM(), pc.getOperators()[1])
 
     def _find_layout(self, mat: Mat, hints: PairingHints) -> Layout:
-        with self.statistics.setting_up():
+        with self.statistics.setting_up(), Collectives(mat.getComm()).agreement():
             return find_layout(mat, hints, self.statistics.counter)
 
-    def _build_from_pmat(self, pc: PC, hints: PairingHints) -> Preconditioner:
-        pmat = pc.getOperators()[1]
-        return self._build(pc, pmat, self._find_layout(pmat, hints))
+    def _from_pmat(self, pc: PC) -> SetUp:
+        """Return the set-up of the preconditioning matrix as it is now, and build it if need be."""
+        if self._of_maps is None:
+            pmat = pc.getOperators()[1]
+            self._keep(self._of_solver, self._build(pc, pmat, PMAT, self._find_layout(pmat, self._hints(pc))))
+        assert self._of_maps is not None
+        return self._of_maps
 
-    def _build_from_operator(self, pc: PC) -> None:
-        """Build nothing if the preconditioning matrix has what the operator lacks."""
+    def _from_operator(self, pc: PC) -> SetUp | None:
+        """Return a new set-up of the operator, or None if the preconditioning matrix has what the operator lacks."""
         amat = pc.getOperators()[0]
         hints = self._hints(pc)
         try:
             layout = self._find_layout(amat, hints)
             if not layout.paired and self._pairs_up_like_pmat(amat, hints):
-                return
-            self._build(pc, amat, layout)
-        except FCIError:  # A row may be zero, for one. An error in the options will be met again.
-            return
-        self.is_from_operator = True
+                return None
+            return self._build(pc, amat, OPERATOR, layout)
+        except FCIError as error:  # A row may be zero, for one. An error in the options will be met again.
+            discard(error)
+            return None
 
     def _pairs_up_like_pmat(self, amat: Mat, hints: PairingHints) -> bool:
         """Return whether an operator that does not quite pair up nearly does, in the layout of the other matrix."""
         counter = self.statistics.counter
-        with self.statistics.setting_up():
+        with self.statistics.setting_up(), Collectives(amat.getComm()).agreement():
             if not is_real(amat, counter):
                 return False
             layout = find_layout(hints.pmat, hints, counter)
@@ -215,24 +222,16 @@ class Backend:
             finally:
                 layout.destroy()
 
-    def _build(self, pc: PC, mat: Mat, layout: Layout) -> Preconditioner:
-        """The first set-up starts from nothing. An update, for new values, starts from what the last has learnt."""
-        setting = self._setting_of(pc)
-        if setting != self._setting:
-            self.forget()
-            self._experience = Experience()
-            self._setting = setting
-        for earlier in self._earlier.values():
-            earlier.require_ranges(layout.ranges)
+    def _build(self, pc: PC, mat: Mat, role: str, layout: Layout) -> SetUp:
         try:
-            supplies = self._supplies(pc, layout)
+            with layout.ranks.agreement():
+                supplies = self._supplies(pc, layout)
         except FCIError:
             layout.destroy()
             raise
-        self.preconditioner = Preconditioner(mat, layout, supplies, self.settings, self.statistics, self._experience)
+        set_up = SetUp(mat, role, layout, supplies, self.settings, self.statistics, self.reuse)
         self.statistics.setups += 1
-        self._is_counted = True
-        return self.preconditioner
+        return set_up
 
     def _supplies(self, pc: PC, layout: Layout) -> Supplies:
         supplied = self._supplied
@@ -248,19 +247,9 @@ class Backend:
             tab_level=pc.getTabLevel(),
         )
 
-    def forget(self) -> None:
-        """Free what is kept for later matrices, beyond what `reset` does."""
-        self._experience.shelf.clear()
-        self._earlier = {}
-
     def reset(self) -> None:
-        if self.preconditioner is not None:
-            self.preconditioner.destroy()
-        self.preconditioner = None
-        self.is_from_operator = False
-        self._operator_state = None
-
-
-def is_built_from(preconditioner: Preconditioner, mat: Mat) -> bool:
-    """Return whether a Mat is, as it is now, the one that a preconditioner was built from."""
-    return preconditioner.layout.ranks.all(state_of(mat) == preconditioner.state)
+        """Free all that has been built, and all that is kept for later matrices."""
+        self._count_kept_factors()
+        self._keep(None, None)
+        self.reuse.destroy()
+        self.reuse = Reuse()

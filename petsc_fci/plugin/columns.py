@@ -10,17 +10,14 @@ import numpy as np
 from ..linalg.layouts import Space
 from ..linalg.paired import Paired
 from ..runtime import PC, Vec
-from ..solve.attempt import Monitor, Progress
-from ..solve.deeper import solve_deeper
-from ..solve.earlier import EarlierSolutions, Fit
-from ..solve.iteration import End, Equation, System
-from ..solve.solver import Limits, Result, solve
-from .backend import NEARLY_PAIRED, Backend, is_built_from
+from ..solve.earlier import EarlierSolutions, Fit, oversolve
+from ..solve.iteration import End, Equation, Monitor, Progress, Result, System, Weighing
+from ..solve.solver import Limits, Solver
+from .backend import NEARLY_PAIRED, Backend
 from .host_system import HostSystem
-from .spaces import GRADIENT_ADVICE, misses_gradient
 from .watchers import IterationCounter, Tolerance
 
-_DEEPER_PATIENCE = 3  # Times the work that going deeper should take.
+_OVERSOLVE_PATIENCE = 3  # Times the work that solving below the tolerance should take.
 
 _MARGIN = 0.99  # So that a solution is still within its tolerance when the host's operator judges it.
 
@@ -46,22 +43,32 @@ class ColumnSolver:
 
     @property
     def _earlier(self) -> EarlierSolutions:
-        return self._backend.earlier_solutions(self.host.transposed)
+        backend = self._backend
+        return backend.reuse.earlier_solutions(self.host.transposed, backend.settings["history"])
+
+    @property
+    def weighing(self) -> Weighing | None:
+        """What makes the equations count alike, if they are far from it."""
+        solver = self._backend.solving.solver()
+        if not solver.knows(self.host.transposed):
+            solver = self._backend.renew(self._pc)
+        return solver.weighing(self.host.transposed)
 
     def solve(self, columns: Sequence[Column], monitor: Monitor) -> End:
         """Solve new systems from what earlier ones have left, and leave something to later ones."""
         backend = self._backend
         columns, fit = self._fitted(columns)
         if fit.suffices:
-            self._earlier.record_fit(backend.current.selector, fit, len(columns))
+            solver = backend.solving.solver()
+            self._earlier.record_fit(fit, len(columns), solver.setup_work if solver.is_outdated else 0)
             backend.statistics.fitted_solves += len(columns)
             return End.CONVERGED
         result = self._iterate(columns, monitor, fit.depth)
-        selector = backend.current.selector
-        is_new = not selector.is_outdated and selector.demand.done <= len(columns)
-        self._earlier.record_solve(fit, len(columns), result, selector.setup_work if is_new else 0)
+        solver = backend.solving.solver()
+        is_new = not solver.is_outdated and backend.reuse.demand.done <= len(columns)
+        self._earlier.record_solve(fit, len(columns), result, solver.setup_work if is_new else 0)
         if result.end is End.CONVERGED:
-            self._earlier.keep(selector.matrix, self._solutions(columns))
+            self._earlier.keep(solver.preconditioner.problem.matrix, self._solutions(columns))
         return result.end
 
     def improve(self, columns: Sequence[Column], monitor: Monitor) -> End:
@@ -72,8 +79,9 @@ class ColumnSolver:
         if not self._earlier:
             return columns, Fit()
         statistics = self._backend.statistics
+        weighing = self.weighing
         with self._on_arrays(columns) as (equation, systems):
-            started, fit = self._earlier.start(self._backend.current.selector, equation, systems)
+            started, fit = self._earlier.start(equation, weighing, systems)
             for system, start in zip(systems, started, strict=True):
                 system.x[:] = start.x if start.guess else 0
         statistics.fitted_digits += len(columns) * fit.gain / math.log(10)
@@ -83,30 +91,35 @@ class ColumnSolver:
 
     def _iterate(self, columns: Sequence[Column], monitor: Monitor, depth: float) -> Result:
         backend = self._backend
-        backend.prepare(self._pc, self.host.transposed)
-        result = self._on_route(columns, monitor, depth)
-        if result.end in (End.STALLED, End.ROUNDING) and backend.current.selector.is_outdated:
-            backend.renew(self._pc)
-            result = self._on_route([replace(column, guess=True) for column in columns], monitor, depth)
-        if misses_gradient(backend.current.selector):
-            backend.say_once(self._pc, "gradient", GRADIENT_ADVICE)
+        solver = backend.for_iterating(self._pc, self.host.transposed)
+        result = self._with_solver(solver, columns, monitor, depth)
+        if result.end in (End.STALLED, End.ROUNDING) and solver.is_outdated:
+            solver = backend.renew(self._pc)
+            result = self._with_solver(solver, [replace(column, guess=True) for column in columns], monitor, depth)
+        if not solver.is_outdated and solver.preconditioner.applied and "route" not in backend.settings:
+            advice = solver.preconditioner.problem.structure.advice
+            if advice:
+                backend.say_once(self._pc, "advice", advice)
         return result
 
-    def _on_route(self, columns: Sequence[Column], monitor: Monitor, depth: float) -> Result:
-        selector = self._backend.current.selector
+    def _with_solver(self, solver: Solver, columns: Sequence[Column], monitor: Monitor, depth: float) -> Result:
         with self._on_arrays(columns) as (equation, systems):
+
+            def solve(systems: Sequence[System], monitor: Monitor) -> Result:
+                return solver.solve(equation, systems, self._limits, monitor)
+
             if depth > 1:
-                patience = _DEEPER_PATIENCE * len(systems) * math.log(depth) * self._earlier.work_per_gain
-                result = solve_deeper(selector, equation, systems, self._limits, monitor, depth, patience)
+                patience = _OVERSOLVE_PATIENCE * math.log(depth) * self._earlier.work_per_gain
+                result = oversolve(solve, systems, monitor, depth, patience)
             else:
-                result = solve(selector, equation, systems, self._limits, monitor)
+                result = solve(systems, monitor)
         self._backend.statistics.history += result.history
         return result
 
     @contextmanager
     def _on_arrays(self, columns: Sequence[Column]) -> Iterator[tuple[Equation, list[System]]]:
         """Lend the systems in the layout of the preconditioner, and then write their solutions back."""
-        layout = self._backend.current.layout
+        layout = self._backend.solving.layout
         transposed = self.host.transposed
         systems = [self._systems(column) for column in columns]
         with self.host.equation(layout, self._is_complex_linear()) as equation:
@@ -115,7 +128,7 @@ class ColumnSolver:
             layout.write([system.x for system in parts], column.x, Space.of_solution(transposed), transposed)
 
     def _systems(self, column: Column) -> list[System]:
-        layout = self._backend.current.layout
+        layout = self._backend.solving.layout
         transposed = self.host.transposed
         bs = layout.read(column.b, Space.of_rhs(transposed), transposed)
         if column.guess:
@@ -129,12 +142,11 @@ class ColumnSolver:
     def _solutions(self, columns: Sequence[Column]) -> Iterator[np.ndarray]:
         transposed = self.host.transposed
         for column in columns:
-            yield from self._backend.current.layout.read(column.x, Space.of_solution(transposed), transposed)
+            yield from self._backend.solving.layout.read(column.x, Space.of_solution(transposed), transposed)
 
     def _is_complex_linear(self) -> bool:
-        preconditioner = self._backend.current
-        layout = preconditioner.layout
-        if not isinstance(layout, Paired) or is_built_from(preconditioner, self.host.mat):
+        layout = self._backend.solving.layout
+        if not isinstance(layout, Paired) or self._backend.solving.is_built_from(self.host.mat):
             return True
         return not layout.misfits(self.host.mat, self._backend.statistics.residual_counter, NEARLY_PAIRED)
 

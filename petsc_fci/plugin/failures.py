@@ -7,8 +7,9 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from ..errors import FCIError, cause_of
+from ..errors import FCIError, cause_of, discard
 from ..hooks import warn
+from ..linalg.collectives import Collectives
 from ..runtime import PC, PETSc, Vec, call
 from .host_solve import NotConverged
 
@@ -22,7 +23,7 @@ def clear_failure(pc: PC) -> None:
 
 
 def mark_failed(pc: PC, outputs: Sequence[Vec] = ()) -> None:
-    """As after a failed factorisation, the next norm tells every rank of a KSP."""
+    """Fail as a factorisation does. The next norm of an output tells every rank of a KSP."""
     call("PCSetFailedReason", pc.handle, _SUBPC_ERROR)
     for vec in outputs:
         vec.set(math.inf)
@@ -36,15 +37,18 @@ def _may_be_alone(pc: PC) -> bool:
 
 @contextmanager
 def contained(pc: PC, outputs: Sequence[Vec] = ()) -> Iterator[None]:
-    """Turn what must not be raised into a message and a failed PC."""
+    """Make the ranks agree on any failure, and turn what must not be raised into a message and a failed PC."""
     try:
-        yield
+        with Collectives(pc.getComm()).agreement():
+            yield
     except NotConverged as failure:
         warn(pc.getComm(), f"not converged: {failure}")
+        discard(failure)
         mark_failed(pc, outputs)
-    except (FCIError, PETSc.Error, MemoryError, np.linalg.LinAlgError) as error:
+    except (FCIError, PETSc.Error, np.linalg.LinAlgError) as error:
         if not _may_be_alone(pc):
             raise
         place = f"the solver under -{pc.getOptionsPrefix() or ''}ksp_ fails on rank {PETSc.COMM_WORLD.getRank()}"
         warn(pc.getComm(), f"{place}: {cause_of(error) or error}")
+        discard(error)
         mark_failed(pc, outputs)

@@ -1,13 +1,15 @@
 """The contour-integration preconditioner, as a Python PC."""
 
+import ctypes
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from enum import Enum
 from typing import Any
 
 from ..hooks import forget, hook, is_text, show, watch
 from ..linalg.creation import columns
-from ..options_table import snapshot
-from ..runtime import KSP, PC, Mat, Vec, Viewer
+from ..options_table import given, snapshot
+from ..runtime import KSP, PC, Mat, Vec, Viewer, call, has_function
 from . import watchers
 from .backend import Backend
 from .failures import clear_failure, contained
@@ -20,6 +22,26 @@ from .watchers import ITERATING, IterationCounter, Tolerance, Watcher
 
 _BLOCK = 16  # The most columns that share a pass over the matrix.
 _READ_LATER = ("fci_", "ksp_rtol", "ksp_atol", "ksp_max_it")  # A host may have removed these options by then.
+
+
+class _Caller(Enum):
+    """What can be told of a caller that has skipped ``preSolve``."""
+
+    BARE = "PCApply"
+    BLOCK = "PCMatApply, or KSPMatSolve under preonly"
+    BLOCK_ITERATION = "a KSP that iterates on a block, and tests a norm that FCI cannot see"
+
+
+def _is_residual_block(pc: PC, block: Mat) -> bool:
+    """Return whether a block is the work space of products with the operator, as in Richardson's KSPMatSolve.
+
+    Only a solve in each application makes such a KSP's verdict true, whichever norm it tests.
+    """
+    factors = [ctypes.c_void_p() for _ in range(3)]
+    if has_function("MatProductGetMats"):
+        call("MatProductGetMats", block.handle, *map(ctypes.byref, factors))
+    is_richardson = given(pc.getOptionsPrefix() or "", "ksp_type") == "richardson"
+    return is_richardson or factors[0].value == pc.getOperators()[0].handle
 
 
 def _is_empty(pc: PC) -> bool:
@@ -55,10 +77,11 @@ class FCI(FCISetters):
         those among the ``setups`` in which the factors of an earlier matrix were kept.
         """
         statistics = self.backend.statistics
+        kept_setups = statistics.kept_setups + self.backend.keeps_factors
         effort = statistics.effort
         residual_products = statistics.residual_counter.products
         return {
-            "setups": statistics.setups,
+            "setups": statistics.setups + kept_setups,
             "setup_products": statistics.setup_products,
             "setup_seconds": statistics.setup_seconds,
             "applications": statistics.applications,
@@ -70,10 +93,10 @@ class FCI(FCISetters):
             "coarse_solves": effort.coarse_solves,
             "coarse_products": effort.coarse_counter.products,
             "smoothings": effort.smoothings,
-            "kept_solutions": self.backend.kept_solutions,
+            "kept_solutions": self.backend.reuse.kept_solutions,
             "fitted_digits": statistics.fitted_digits,
             "fitted_solves": statistics.fitted_solves,
-            "kept_setups": statistics.kept_setups,
+            "kept_setups": kept_setups,
         }
 
     def create(self, pc: PC) -> None:
@@ -113,7 +136,7 @@ class FCI(FCISetters):
         self._solve = solve
         self._latest_ksp = solve.ksp
         self._part = solve.part
-        if solve.outer.applies_once and not solve.outer.nested:
+        if solve.outer.applies_once and not solve.outer.nested and solve.part is not Part.INVERSE:
             prefix = solve.outer.prefix
             self._warn_of_one_application(pc, f"-{prefix}ksp_type {solve.outer.kind}", f"-{prefix}ksp_type gmres")
 
@@ -149,7 +172,9 @@ class FCI(FCISetters):
             )
             self.backend.say_once(pc, "one application", text)
 
-    def _apply(self, pc: PC, fs: Sequence[Vec], ys: Sequence[Vec], transposed: bool, block: bool = False) -> None:
+    def _apply(
+        self, pc: PC, fs: Sequence[Vec], ys: Sequence[Vec], transposed: bool, caller: _Caller = _Caller.BARE
+    ) -> None:
         if _is_empty(pc):
             return
         if self._solve is not None and not self._solve.ksp.alive:  # The host's own error ended that solve.
@@ -159,24 +184,27 @@ class FCI(FCISetters):
                 self._solve.apply(pc, fs, ys, transposed)
         else:
             with contained(pc, ys):
-                self._mode_without_ksp(pc, block).apply(pc, fs, ys, transposed)
+                self._mode_without_ksp(pc, caller).apply(pc, fs, ys, transposed)
 
-    def _mode_without_ksp(self, pc: PC, block: bool) -> ApplyMode:
-        if self._settings["exact"] is not True:
+    def _mode_without_ksp(self, pc: PC, caller: _Caller) -> ApplyMode:
+        exact = self._settings["exact"]
+        if exact is False or (exact == "auto" and caller is not _Caller.BLOCK_ITERATION):
             self._part = Part.FIXED_MAP
             return FixedMap(self.backend, pc)
         self._part = Part.INVERSE
-        tolerance = self._tolerance_without_ksp(pc, block)
+        tolerance = self._tolerance_without_ksp(pc, caller)
         statistics = self.backend.statistics
         return SolveEachApply(self.backend, lambda: Watcher(tolerance, IterationCounter.unlimited(statistics.steps)))
 
-    def _tolerance_without_ksp(self, pc: PC, block: bool) -> Tolerance:
-        """KSPMatSolve skips ``preSolve``, so behind a ``block`` there may be a KSP that has never been seen."""
+    def _tolerance_without_ksp(self, pc: PC, caller: _Caller) -> Tolerance:
+        """KSPMatSolve skips ``preSolve``, so behind a block there may be a KSP that has never been seen."""
         if self._latest_ksp is not None and self._latest_ksp.alive:
             with self._latest_ksp.borrowed() as ksp:
                 return watchers.tolerance_under(OuterKSP.read(ksp, self._settings))
         asked = watchers.asked_tolerance(self._settings)
-        if asked is not None or not block:
+        if asked is not None and caller is _Caller.BLOCK_ITERATION:
+            return watchers.tolerance_in_iteration(asked.rtol)
+        if asked is not None or caller is _Caller.BARE:
             return asked or watchers.BARE
         text = (
             "KSPMatSolve does not show FCI a tolerance that is set in code, so it solves as far as rounding allows. "
@@ -186,13 +214,15 @@ class FCI(FCISetters):
         return watchers.UNKNOWN
 
     def _apply_block(self, pc: PC, X: Mat, Y: Mat, transposed: bool) -> None:
+        is_nested = has_nested_prefix(pc)
+        caller = _Caller.BLOCK_ITERATION if _is_residual_block(pc, X) and not is_nested else _Caller.BLOCK
         if self._solve is None:
             clear_failure(pc)
-            if not has_nested_prefix(pc):
+            if caller is _Caller.BLOCK and not is_nested:
                 self._warn_of_one_application(pc, "KSPMatSolve and PCMatApply", "petsc_fci.solve_many")
         for first in range(0, X.getSize()[1], _BLOCK):
             with columns(X, first, _BLOCK) as fs, columns(Y, first, _BLOCK, write=True) as ys:
-                self._apply(pc, fs, ys, transposed, block=True)
+                self._apply(pc, fs, ys, transposed, caller)
 
     @hook
     def apply(self, pc: PC, x: Vec, y: Vec) -> None:
@@ -214,38 +244,30 @@ class FCI(FCISetters):
     def view(self, pc: PC, viewer: Viewer) -> None:
         if not is_text(viewer):
             return
-        preconditioner = self.backend.preconditioner
-        if preconditioner is None:
+        if self.backend.latest is None:
             show(viewer, ["not set up yet"])
             return
-        show(viewer, [f"map: {self._part.value}"])
-        if self.backend.is_from_operator:
-            show(viewer, ["built from the KSP's operator, which has entries, and not from the preconditioning matrix"])
-        if preconditioner.layout.text:
-            show(viewer, [f"layout: {preconditioner.layout.text}"])
-        show(viewer, self._describe_history())
-        if preconditioner.selector.is_outdated:
-            show(viewer, ["what follows was set up for an earlier matrix"])
-        preconditioner.selector.view(viewer)
+        show(viewer, [f"map: {self._part.value}", *self._describe_history()])
+        self.backend.latest.view(viewer)
 
     def _describe_history(self) -> list[str]:
-        statistics = self.backend.statistics
+        totals = self.getStatistics()
         lines = []
         if "history" in self._settings:
             lines.append(f"history: at most {self._settings['history']} earlier solutions")
-        if self.backend.kept_solutions or statistics.fitted_digits:
+        if totals["kept_solutions"] or totals["fitted_digits"]:
             lines.append(
-                f"history: {self.backend.kept_solutions} earlier solutions; starts from them have saved "
-                f"{statistics.fitted_digits:.0f} digits, and {statistics.fitted_solves} solves altogether"
+                f"history: {totals['kept_solutions']} earlier solutions; starts from them have saved "
+                f"{totals['fitted_digits']:.0f} digits, and {totals['fitted_solves']} solves altogether"
             )
-        if statistics.kept_setups:
-            lines.append(f"history: {statistics.kept_setups} of {statistics.setups} set-ups have kept earlier factors")
+        if totals["kept_setups"]:
+            lines.append(f"history: {totals['kept_setups']} of {totals['setups']} set-ups have kept earlier factors")
         return lines
 
     def reset(self, pc: PC) -> None:
         self._end_solve()
+        self._latest_ksp = None
         self.backend.reset()
-        self.backend.forget()
 
     def destroy(self, pc: PC) -> None:
         self.reset(pc)

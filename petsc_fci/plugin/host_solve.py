@@ -5,13 +5,13 @@ from dataclasses import dataclass
 from functools import partial
 
 from ..linalg.layouts import Space
-from ..routes.route import FLEXIBLE
 from ..runtime import PC, Vec
-from ..solve.attempt import Progress
-from ..solve.iteration import End
+from ..solve.iteration import End, Progress
+from ..solve.preconditioner import Preconditioner
 from ..solve.solver import Limits
 from .backend import Backend
 from .columns import Column, ColumnSolver
+from .set_up import OPERATOR
 from .watchers import ITERATING, Reason, Watcher
 
 _FURTHER = 0.01  # By how much to reduce the residual when the host's test asks for more than its tolerance.
@@ -53,6 +53,7 @@ class HostSolve:
             size = rhs.norm()
             first = size if guess is None else self.host.residual_norm(rhs, guess)
             if not math.isfinite(size + first):
+                x.set(math.inf)
                 raise NotConverged("the right-hand side contains NaN or Inf, or its norm overflows")
             if guess is None:
                 x.set(0)
@@ -69,7 +70,7 @@ class HostSolve:
 
     def _is_weighed(self) -> bool:
         """Return whether a small residual may hide equations that are not solved at all."""
-        return self._backend.current.selector.facing(self.host.transposed).weights is not None
+        return self.columns.weighing is not None
 
     def _until_a_reason(self, column: Column, watcher: Watcher, is_begun: bool) -> int:
         while True:
@@ -83,8 +84,8 @@ class HostSolve:
                 return reason
             if watcher.iterations.spent:
                 return Reason.DIVERGED_MAX_IT
-            if end is End.STALLED and self._backend.is_from_operator:
-                self._backend.fall_back(self._pc).selector.set_mode(FLEXIBLE)
+            if end is End.STALLED and self._backend.solving.role == OPERATOR:
+                self._backend.fall_back(self._pc)
             elif end in (End.STALLED, End.ROUNDING):
                 raise NotConverged(self._complaint(end, norm / (watcher.size or 1)))
             target = _FURTHER * min(column.target, norm) if end is End.CONVERGED else column.target
@@ -97,7 +98,7 @@ class HostSolve:
         watcher.iterations.advance(progress.products)
         if progress.solutions is not None:
             transposed = self.host.transposed
-            layout = self._backend.current.layout
+            layout = self._backend.solving.layout
             layout.write(progress.solutions(), column.x, Space.of_solution(transposed), transposed)
         watcher.show(progress.norm)
         reason = watcher.test(progress.norm)
@@ -136,17 +137,17 @@ class HostSolve:
     def _complaint(self, end: End, relative_residual: float) -> str:
         sentences = [f"the true relative residual stays at {relative_residual:.1e}: {end.value}"]
         if end is End.STALLED:
-            sentences.append(advice(self._backend))
+            sentences.append(advice(self._backend.solving.solver().preconditioner))
         if self.host.lacks_left_null_space:
             setter = "MatSetNullSpace" if self.host.transposed else "MatSetTransposeNullSpace"
             sentences.append(f"A right-hand side is made consistent only with a null space from {setter}")
         return ". ".join(sentences)
 
 
-def advice(backend: Backend) -> str:
+def advice(preconditioner: Preconditioner) -> str:
     """Return what to tell a user when every route has failed."""
     return (
-        f"Routes tried: {backend.current.selector.describe_left_behind()}. "
+        f"Routes tried: {preconditioner.describe_left_behind()}. "
         "Add damping or attach the null space if it is singular; otherwise try a preconditioner of your own under "
-        f"-{backend.settings.prefix}fci_shifted_pc_type, or a direct solver"
+        f"-{preconditioner.problem.settings.prefix}fci_shifted_pc_type, or a direct solver"
     )

@@ -3,18 +3,18 @@
 Nothing here knows what the set-up has learnt.
 """
 
-import ctypes
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
 
 import numpy as np
 
-from ..linalg.aij import has_entries, is_aij
+from ..linalg.collectives import Collectives
 from ..linalg.creation import scratch_like
+from ..linalg.host import has_entries, is_aij
 from ..linalg.layouts import Layout, Space
 from ..linalg.matrix import ProductCounter
-from ..runtime import IS_REAL, PC, Mat, NullSpace, Vec, call, event
+from ..runtime import IS_REAL, PC, Mat, NullSpace, Vec, event, has_operation
 from ..solve.iteration import Equation, Projection
 
 _MATOP_MULT_TRANSPOSE = 5
@@ -32,9 +32,7 @@ def _remove_conjugate(null_space: NullSpace, vec: Vec) -> None:
 def _can_transpose(mat: Mat) -> bool:
     if mat.getType() == "python":
         return hasattr(mat.getPythonContext(), "multTranspose")
-    answer = ctypes.c_int(0)
-    call("MatHasOperation", mat.handle, _MATOP_MULT_TRANSPOSE, ctypes.byref(answer))
-    return bool(answer.value)
+    return has_operation(mat, _MATOP_MULT_TRANSPOSE)
 
 
 class HostSystem:
@@ -44,6 +42,7 @@ class HostSystem:
         self.mat = mat = pc.getOperators()[0]
         self.transposed = transposed
         self._counter = counter
+        self._ranks = Collectives(mat.getComm())
         self._multiplies_transposed = False
         if transposed:  # A shell that is symmetric need not have a transposed product.
             self._multiplies_transposed = has_entries(mat) or _can_transpose(mat) or not self._is_symmetric()
@@ -60,6 +59,7 @@ class HostSystem:
 
     def _mult(self, x: Vec, y: Vec) -> None:
         self._counter.products += 1
+        self._ranks.check()
         if self._multiplies_transposed:
             self.mat.multTranspose(x, y)
         else:

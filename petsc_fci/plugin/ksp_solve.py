@@ -5,16 +5,16 @@ import math
 from collections.abc import Sequence
 from contextlib import ExitStack
 
+from ..errors import release_frames
 from ..hooks import warn
 from ..linalg.creation import scratch_like
 from ..options_table import given
-from ..routes.route import FLEXIBLE
 from ..runtime import KSP, PC, Vec, call, untrapped
 from ..solve.solver import Limits
 from . import interception
 from .backend import Backend
 from .failures import contained, mark_failed
-from .host_solve import HostSolve
+from .host_solve import HostSolve, NotConverged
 from .host_system import HostSystem
 from .interception import WeakKSP
 from .modes import START, ApplyMode, FixedMap, Identity, SolveEachApply, VaryingMap
@@ -48,6 +48,7 @@ class KSPSolve:
         self._transposed: bool | None = None  # PETSc shows it only by the first application.
         self._mode: ApplyMode | None = None  # None if the set-up has failed.
         self._verdict: tuple[int, Vec] | None = None  # FCI's reason, and its solution.
+        self._best_iterate: Vec | None = None  # Of a failed solve under preonly.
         self._error: BaseException | None = None
 
     def _owned(self, vec: Vec) -> Vec:
@@ -57,12 +58,12 @@ class KSPSolve:
     def begin(self, pc: PC, ksp: KSP) -> None:
         backend = self._backend
         if self.part is Part.SOLVER:
-            backend.for_solver(pc).selector.set_mode(FLEXIBLE)
+            backend.for_solver(pc)
             self._mode = Identity()
             self._warn_of_stale_monitor(pc)
             interception.intercept(ksp, self._take_over)
         elif self.part is Part.INVERSE:
-            backend.for_solver(pc).selector.set_mode(FLEXIBLE)
+            backend.for_solver(pc)
         elif self.part is Part.VARYING_MAP:
             self._mode = VaryingMap(backend, pc)
         else:
@@ -83,14 +84,22 @@ class KSPSolve:
         if self._transposed is None and not makes_guess:
             self._transposed = transposed
         if self.part is Part.INVERSE:
-            with self.ksp.borrowed() as ksp:
-                SolveEachApply(self._backend, lambda: self._watcher_of_application(ksp)).apply(pc, fs, ys, transposed)
+            self._invert(pc, fs, ys, transposed)
         elif self._mode is None:
             mark_failed(pc, ys)
         elif makes_guess and self.part is Part.SOLVER:
             ys[0].set(0)
         else:
             self._mode.apply(pc, fs, ys, transposed)
+
+    def _invert(self, pc: PC, fs: Sequence[Vec], ys: Sequence[Vec], transposed: bool) -> None:
+        try:
+            with self.ksp.borrowed() as ksp:
+                SolveEachApply(self._backend, lambda: self._watcher_of_application(ksp)).apply(pc, fs, ys, transposed)
+        except NotConverged:
+            if self.outer.applies_once and not self.outer.nested:  # Only Inf tells an outer solver of the failure.
+                self._best_iterate = self._owned(ys[0].copy())
+            raise
 
     def _watcher_of_application(self, ksp: KSP) -> Watcher:
         tolerance = tolerance_under(self.outer)
@@ -109,13 +118,14 @@ class KSPSolve:
                 reason = self._solve(ksp, self._iterations(), self._x.query(START), self._held_back())
             self._verdict = reason, self._x.copy(self._owned(scratch_like(self._x)))
         except BaseException as error:
+            release_frames(error)
             self._error = error
         return reason
 
     def _iterations(self) -> IterationCounter:
         """A KSP that does what FCI's solve does would have made one application in each iteration."""
-        preconditioner = self._backend.current
-        plain = not preconditioner.layout.paired and preconditioner.selector.analysis.weights is None
+        set_up = self._backend.solving
+        plain = not set_up.layout.paired and set_up.solver().is_evenly_scaled
         each_application = self.outer.minimises and plain and self._backend.settings["exact"] is not True
         return IterationCounter(self.outer.limit, self._backend.statistics.steps, each_application)
 
@@ -137,10 +147,14 @@ class KSPSolve:
             reason, solution = self._verdict
             solution.copy(self._x)
             ksp.setConvergedReason(reason)
+        elif self._best_iterate is not None:  # The KSP has filled its solution with Inf.
+            self._best_iterate.copy(self._x)
         elif ksp.getConvergedReason() < 0:
             if self.part is not Part.INVERSE and not math.isfinite(self._b.norm()):
                 warn(pc.getComm(), "the right-hand side contains NaN or Inf, or its norm overflows")
         elif self._claims_a_solution(ksp.getConvergedReason()):
+            if self._transposed is None:
+                interception.provoke_application(ksp)
             self._check_claim(pc, ksp)
 
     def _claims_a_solution(self, reason: int) -> bool:
@@ -169,12 +183,12 @@ class KSPSolve:
             self._backend.say_once(pc, "norm", f"{text}; {remedy}")
 
     def _finish(self, pc: PC, ksp: KSP) -> None:
-        """Go on from the KSP's solution, on the route that it has used."""
+        """Go on from the KSP's solution, with FCI's own solver."""
         self._mode = Identity()
         taken = ksp.getIterationNumber()
         reason = PC_FAILED
         with contained(pc):
-            self._backend.in_operators_scalars(pc)
+            self._backend.for_solver(pc)
             iterations = IterationCounter(0, self._backend.statistics.steps)
             reason = self._solve(ksp, iterations, self._owned(self._x.copy()))
         ksp.setIterationNumber(taken)

@@ -4,7 +4,8 @@ import numpy as np
 
 from ..errors import FCIError
 from ..hooks import forget, hook, is_text, show, watch
-from ..routes.fourier.matrix import fourier_context
+from ..linalg.host import spectral_context
+from ..routes.fourier.matrix import FourierOperator
 from ..runtime import PC, Vec, Viewer
 
 _LEAST_FLOOR = 1e-6  # Of the largest eigenvalue. It keeps the constant mode finite if there is no potential.
@@ -24,8 +25,8 @@ class InverseLaplacian:
 
     @hook
     def setUp(self, pc: PC) -> None:
-        fourier = fourier_context(pc.getOperators()[1])
-        if fourier is None:
+        fourier = spectral_context(pc.getOperators()[1])
+        if not isinstance(fourier, FourierOperator):
             raise FCIError(
                 f"-{pc.getOptionsPrefix() or ''}pc_python_type petsc_fci.InverseLaplacian needs a matrix from "
                 "petsc_fci.create_fourier_matrix; for an assembled one, use the PC type bjacobi"

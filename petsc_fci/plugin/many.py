@@ -8,14 +8,14 @@ import numpy as np
 from ..errors import FCIError
 from ..linalg.collectives import Collectives
 from ..linalg.creation import columns
-from ..routes.route import FLEXIBLE
+from ..routes.costs import VECTOR_BYTES
 from ..runtime import KSP, Mat, Vec, ask, event, untrapped
 from ..solve.solver import Limits
 from .columns import ColumnSolver, starts_for
 from .failures import contained
 from .fci import backend_of
 from .modes import START
-from .outer_ksp import OuterKSP, Part
+from .outer_ksp import SOLVE_MANY, OuterKSP, Part
 from .watchers import IterationCounter, Tolerance
 
 _VECTORS = 28  # For each column of a batch: the basis in single precision, copies and kernel fields.
@@ -36,6 +36,14 @@ def solve_many(ksp: KSP, B: Mat, X: Mat, *, memory: float = 2**31) -> np.ndarray
         The most bytes of work space on a rank. A batch has at least one column.
     """
     _check(ksp.getOperators()[0], B, X)
+    ksp.setAttr(SOLVE_MANY, True)
+    try:
+        return _solve_columns(ksp, B, X, memory)
+    finally:
+        ksp.setAttr(SOLVE_MANY, None)
+
+
+def _solve_columns(ksp: KSP, B: Mat, X: Mat, memory: float) -> np.ndarray:
     count = B.getSize()[1]
     width = _batch_width(ksp, count, memory) if count > 1 else 1
     reasons = []
@@ -60,7 +68,7 @@ def solve_many(ksp: KSP, B: Mat, X: Mat, *, memory: float = 2**31) -> np.ndarray
 def _batch_width(ksp: KSP, count: int, memory: float) -> int:
     """Return how many columns to solve together.
 
-    That is one if KSPSolve would change the system or its start, would not have FCI solve it, or may be stopped by
+    The answer is one if KSPSolve would change the system or its start, would not have FCI solve it, or may be stopped by
     a test that only knows one column.
     """
     pc = ksp.getPC()
@@ -75,11 +83,10 @@ def _batch_width(ksp: KSP, count: int, memory: float) -> int:
     if not solves or outer.knoll or outer.own_test:
         return 1
     with untrapped(), contained(pc):
-        selector = backend.for_solver(pc).selector
-        selector.set_mode(FLEXIBLE)
-        selector.expect(count, transposed=False)
-        column_bytes = _VECTORS * np.dtype(complex).itemsize * selector.matrix.ranks.max(selector.matrix.local_size)
-        return int(max(1, min(selector.width(transposed=False), memory // column_bytes)))
+        solver = backend.for_solver(pc)
+        solver.expect(count, transposed=False)
+        column_bytes = _VECTORS * VECTOR_BYTES * np.diff(backend.solving.layout.ranges).max()
+        return int(max(1, min(solver.width(transposed=False), memory // column_bytes)))
     return 1
 
 

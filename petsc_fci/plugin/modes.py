@@ -9,7 +9,7 @@ from ..linalg.execution import Block
 from ..linalg.layouts import Space
 from ..routes.route import FLEXIBLE, RouteMode, WorkBudget
 from ..runtime import PC, Vec
-from ..solve.application import apply_route, apply_stably
+from ..solve.preconditioner import Preconditioner
 from ..solve.solver import Limits
 from .backend import Backend
 from .columns import starts_for
@@ -40,12 +40,10 @@ class _Map(ApplyMode):
     def __init__(self, backend: Backend, pc: PC, mode: RouteMode) -> None:
         self._backend = backend
         self._mode = mode
-        backend.for_map(pc).selector.set_mode(mode)
+        backend.for_map(pc, mode)
 
     def apply(self, pc: PC, fs: Sequence[Vec], ys: Sequence[Vec], transposed: bool) -> None:
-        preconditioner = self._backend.for_map(pc)
-        preconditioner.selector.set_mode(self._mode)
-        layout = preconditioner.layout
+        layout, preconditioner = self._backend.for_map(pc, self._mode)
         sources: list = []
         images = []
         for f, y in zip(fs, ys, strict=True):
@@ -56,12 +54,12 @@ class _Map(ApplyMode):
             else:
                 y.set(math.nan)
         if sources:
-            self._apply(sources, [part for _, parts in images for part in parts], transposed)
+            self._apply(preconditioner, sources, [part for _, parts in images for part in parts], transposed)
         for y, parts in images:
             layout.write(parts, y, Space.of_solution(transposed), transposed)
 
     @abstractmethod
-    def _apply(self, fs: Block, ys: Block, transposed: bool) -> None: ...
+    def _apply(self, preconditioner: Preconditioner, fs: Block, ys: Block, transposed: bool) -> None: ...
 
 
 class VaryingMap(_Map):
@@ -70,9 +68,9 @@ class VaryingMap(_Map):
     def __init__(self, backend: Backend, pc: PC) -> None:
         super().__init__(backend, pc, FLEXIBLE)
 
-    def _apply(self, fs: Block, ys: Block, transposed: bool) -> None:
-        if not apply_stably(self._backend.current.selector, fs, ys, transposed):
-            raise NotConverged(f"every route grew. {advice(self._backend)}")
+    def _apply(self, preconditioner: Preconditioner, fs: Block, ys: Block, transposed: bool) -> None:
+        if not preconditioner.apply_stably(fs, ys, transposed):
+            raise NotConverged(f"every route grew. {advice(preconditioner)}")
 
 
 class FixedMap(_Map):
@@ -85,7 +83,7 @@ class FixedMap(_Map):
 
     def _refuse_nonlinear(self, pc: PC, outer: OuterKSP) -> None:
         settings = self._backend.settings
-        option = self._backend.for_map(pc).selector.route().nonlinear
+        option = self._backend.for_map(pc, self._mode)[1].route().nonlinear
         if not option and settings["precision"] == "single" and not self._mode.single:
             option = f"{settings.flag('precision')} single, at this tolerance,"
         if option:
@@ -94,14 +92,13 @@ class FixedMap(_Map):
                 f"its answer could be wrong: use -{outer.prefix}ksp_type fgmres or gcr, or leave that option out"
             )
 
-    def _apply(self, fs: Block, ys: Block, transposed: bool) -> None:
-        selector = self._backend.current.selector
-        if selector.applied:
-            stable = apply_route(selector, fs, ys, transposed, WorkBudget())
+    def _apply(self, preconditioner: Preconditioner, fs: Block, ys: Block, transposed: bool) -> None:
+        if preconditioner.applied:
+            stable = preconditioner.apply(fs, ys, transposed, WorkBudget())
         else:
-            stable = apply_stably(selector, fs, ys, transposed)
+            stable = preconditioner.apply_stably(fs, ys, transposed)
         if not stable:
-            selector.widen_bounds(transposed)
+            preconditioner.widen_bounds(transposed)
             raise NotConverged(
                 "the polynomial grew, and this caller needs it fixed; solve again, or use -ksp_type fgmres"
             )
@@ -115,10 +112,9 @@ class SolveEachApply(ApplyMode):
         self._watch = watch
 
     def apply(self, pc: PC, fs: Sequence[Vec], ys: Sequence[Vec], transposed: bool) -> None:
-        selector = self._backend.for_solver(pc).selector
-        selector.set_mode(FLEXIBLE)
+        width = self._backend.for_solver(pc).width
         solver = HostSolve(self._backend, pc, transposed, Limits())
-        if len(fs) == 1 or selector.width(transposed) == 1:
+        if len(fs) == 1 or width(transposed) == 1:
             for f, y in zip(fs, ys, strict=True):
                 self._solve(solver, f, y, y.query(START))
             return

@@ -25,6 +25,9 @@ _KEEP_RESIDUAL = ("gcr", "cg", "pipecg", "groppcg", "richardson")
 
 _NESTED = re.compile(r"(^|_)(sub|fieldsplit|mg|ksp|redundant|telescope|redistribute|coarse|deflation|hpddm)_")
 
+_TRANSFORM = re.compile(r"(^|(?<!fieldsplit)_)st_$")
+SOLVE_MANY = "fci_solve_many"  # The attribute that marks a KSP while `solve_many` calls it.
+
 FEW_ITERATIONS = 10  # A KSP that has fewer is one part of a solver, like a smoother.
 _MANY_ITERATIONS = 1000  # With fewer, and a tolerance that cannot be met, the limit is meant to end the solve.
 _REACHABLE_RTOL = 1e-15
@@ -44,8 +47,14 @@ class Part(Enum):
 
 def has_nested_prefix(thing: KSP | PC) -> bool:
     """Return whether a solver has the prefix of one part of another preconditioner."""
-    prefix = thing.getOptionsPrefix() or ""
-    return not prefix.endswith("st_") and bool(_NESTED.search(prefix))
+    return bool(_NESTED.search(thing.getOptionsPrefix() or ""))
+
+
+def _is_spectral_transform(ksp: KSP) -> bool:
+    """Return whether a KSP bears all the marks that SLEPc's ST gives its own. In doubt, it is an ordinary KSP."""
+    prefix = ksp.getOptionsPrefix() or ""
+    is_named_so = bool(_TRANSFORM.search(prefix)) and ksp.getTabLevel() > 0
+    return is_named_so and bool(ask("KSPGetErrorIfNotConverged", ksp))
 
 
 @dataclass(frozen=True)
@@ -60,6 +69,10 @@ class OuterKSP:
         Whether the host has replaced or extended the convergence test.
     linear_solver
         Whether it is known to want nothing but ``A x = b``.
+    is_spectral_transform
+        Whether it serves the shift-and-invert of SLEPc.
+    wants_solution
+        Whether it applies FCI only once, for a caller who has been promised its tolerance.
     restart
         The directions that it was told to keep, if it is FGMRES.
     """
@@ -75,6 +88,8 @@ class OuterKSP:
     linear_solver: bool
     knoll: bool
     nested: bool
+    is_spectral_transform: bool
+    wants_solution: bool
     restart: int | None
 
     @classmethod
@@ -91,6 +106,7 @@ class OuterKSP:
                 limit = options.getInt("ksp_max_it", limit)
         skips = interception.has_test(ksp, "KSPConvergedSkip")
         wants_spectrum = ksp.getComputeEigenvalues() or ksp.getComputeSingularValues()
+        is_transform = _is_spectral_transform(ksp)
         return cls(
             kind=kind,
             prefix=prefix,
@@ -102,7 +118,9 @@ class OuterKSP:
             own_test=not (skips or interception.has_test(ksp, "KSPConvergedDefault")),
             linear_solver=kind in LINEAR_SOLVERS and not wants_spectrum and interception.AVAILABLE,
             knoll=bool(ask("KSPGetInitialGuessKnoll", ksp)),
-            nested=ksp.getTabLevel() > 0 and has_nested_prefix(ksp),
+            nested=ksp.getTabLevel() > 0 and has_nested_prefix(ksp) and not is_transform,
+            is_spectral_transform=is_transform,
+            wants_solution=kind in _APPLY_ONCE and bool(ksp.getAttr(SOLVE_MANY)),
             restart=ask("KSPGMRESGetRestart", ksp) if kind == "fgmres" else None,
         )
 
@@ -139,7 +157,7 @@ class OuterKSP:
     def part(self, settings: Settings) -> Part:
         """Return the part that FCI plays under this KSP."""
         replaceable = self.iterative and self.linear_solver
-        if settings["exact"] is True:
+        if settings["exact"] is True or (settings["exact"] == "auto" and self.wants_solution):
             return Part.SOLVER if replaceable else Part.INVERSE
         wants_true_residual = settings["verify"] or self.minimises
         if settings["exact"] == "auto" and replaceable and self._seeks_tolerance and wants_true_residual:

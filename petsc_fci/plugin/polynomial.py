@@ -7,14 +7,17 @@ from typing import Any
 
 from ..errors import FCIError
 from ..hooks import forget, hook, is_text, show, watch
+from ..linalg.collectives import Collectives
+from ..linalg.host import require_square
 from ..linalg.layouts import Layout, Space
-from ..linalg.matrix import ProductCounter, require_square
+from ..linalg.matrix import ProductCounter
 from ..linalg.paired import PairingHints, find_layout
+from ..linalg.tall import HostSpaces
 from ..options_table import given, names_under
 from ..polynomials.inverses import PolynomialInverse
 from ..polynomials.shifted import Shifted
-from ..polynomials.tuning import Recipe, create_inverse
-from ..routes.contour.nodes import NodeSystem, reduction_of
+from ..polynomials.tuning import NodeSystem, Recipe, create_inverse, reduction_of
+from ..routes import engines_for, recognise
 from ..routes.route import FLEXIBLE, RouteMode
 from ..runtime import KSP, PC, Mat, PETSc, Vec, Viewer, as_scalars, call
 from ..spectrum.conventions import inspect
@@ -22,7 +25,7 @@ from ..spectrum.estimates import estimate_rectangle
 from ..spectrum.rectangle import Rectangle
 from .failures import clear_failure, contained
 from .host_system import HostSystem
-from .preconditioner import state_of
+from .set_up import state_of
 from .setters import PolynomialSetters
 from .watchers import ITERATING, Reason
 
@@ -123,6 +126,7 @@ class Polynomial(PolynomialSetters):
         matrix = self._layout.matrix(mat, self._counter)
         self._cleanup.callback(matrix.destroy)
         found = inspect(matrix, "")
+        engines = engines_for(recognise(found, HostSpaces()))
         if found.obstacle and kind == "leapfrog":
             raise FCIError(f"{settings.flag('type')} leapfrog needs damping without derivatives")
         if box is None and kind != "arnoldi":
@@ -130,15 +134,17 @@ class Polynomial(PolynomialSetters):
         # Single precision pays on long sweeps, and is safe when a residual in double corrects each of them.
         corrected = ksp.getNormType() != Norm.NONE and kind in ("leapfrog", "born")
         mode = FLEXIBLE if corrected else RouteMode()
-        return Shifted(found.operator, 0j, box), Recipe(kind, mode.execution(settings))
+        return Shifted(found.operator, 0j, box), Recipe(kind, mode.execution(settings), engines)
 
     @hook
     def solve(self, ksp: KSP, b: Vec, x: Vec) -> None:
-        self._solve(ksp, b, x, transposed=False)
+        with Collectives(ksp.getComm()).agreement():
+            self._solve(ksp, b, x, transposed=False)
 
     @hook
     def solveTranspose(self, ksp: KSP, b: Vec, x: Vec) -> None:
-        self._solve(ksp, b, x, transposed=True)
+        with Collectives(ksp.getComm()).agreement():
+            self._solve(ksp, b, x, transposed=True)
 
     def _solve(self, ksp: KSP, b: Vec, x: Vec, transposed: bool) -> None:
         self.setUp(ksp)  # PETSc does not repeat a KSP's set-up when the matrix changes.

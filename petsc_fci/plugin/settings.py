@@ -15,15 +15,14 @@ from ..options_table import (
     several,
 )
 from ..polynomials.leapfrog_coefficients import MAX_STEPS
-from ..routes import wave_choice
-from ..routes.algebraic import factorised, krylov
-from ..routes.registry import ROUTES
+from ..routes import ROUTE_KEYS
 from ..solve.shortlist import AUTO
-from ..spectrum.contours import MAX_NODES
 
 POLYNOMIALS = ("taylor", "richardson", "leapfrog", "born", "arnoldi")
 
-_MOST_THREADS = 1024  # These two limits only catch slips.
+_COARSE_ROUTES = ("wave", "krylov", "factorised")
+_MOST_THREADS = 1024  # These three limits only catch slips.
+_MOST_NODES = 64
 _MOST_DIRECTIONS = 1000
 
 
@@ -37,13 +36,17 @@ def _auto_or_flag(raw: object) -> str | bool:
 
 
 def _is_route_list(keys: tuple) -> bool:
-    return keys == AUTO or (bool(keys) and set(keys) <= set(ROUTES))
+    return keys == AUTO or (bool(keys) and set(keys) <= set(ROUTE_KEYS))
 
 
-_POINTS = several(COMPLEX, f"1 to {MAX_NODES} complex numbers such as 0.8i,-0.2+2i", lambda z: 0 < len(z) <= MAX_NODES)
+_POINTS = several(
+    COMPLEX, f"1 to {_MOST_NODES} complex numbers such as 0.8i,-0.2+2i", lambda z: 0 < len(z) <= _MOST_NODES
+)
 _CORNERS = several(REAL, "re_min,re_max,im_min,im_max, in that order", _is_rectangle)
 _OR_AUTO = Kind("auto, true or false", _auto_or_flag)
-_ROUTES = several(choice(*AUTO, *ROUTES), f"auto, or a list such as wave,krylov of {', '.join(ROUTES)}", _is_route_list)
+_ROUTES = several(
+    choice(*AUTO, *ROUTE_KEYS), f"auto, or a list such as wave,krylov of {', '.join(ROUTE_KEYS)}", _is_route_list
+)
 _EXECUTION = (
     Option(
         "layout",
@@ -59,7 +62,7 @@ _EXECUTION = (
 FCI_OPTIONS = (
     Option("route", _ROUTES, AUTO, "the routes to choose among"),
     Option("contour", choice("ellipse", "circle", "rectangle", "custom"), None, "shape of the contour"),
-    Option("nodes", integer(1, MAX_NODES), None, "quadrature nodes J; 1 is the single shift"),
+    Option("nodes", integer(1, _MOST_NODES), None, "quadrature nodes J; 1 is the single shift"),
     Option("aspect", POSITIVE, None, "width of the contour over its height, t"),
     Option("separation", NOT_NEGATIVE, None, "distance from the nodes to the spectrum, epsilon"),
     Option("shifts", _POINTS, None, "nodes of a custom contour"),
@@ -105,10 +108,10 @@ def fci_settings() -> Settings:
 
 
 def coarse_settings(outer: Settings) -> Settings:
-    """Return those for a coarse level that cannot be factorised."""
+    """Return the settings for a coarse level that cannot be factorised."""
     settings = fci_settings()
     settings.prefix = outer.prefix + "fci_coarse_"
-    settings.set("route", (wave_choice.KEY, krylov.KEY, factorised.KEY))
+    settings.set("route", [key for key in _COARSE_ROUTES if key in ROUTE_KEYS])
     for name in ("precision", "kernel", "threads"):
         settings.set(name, outer[name])
     return settings

@@ -6,32 +6,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..errors import FCIError
-from ..linalg.aij import has_entries
 from ..linalg.collectives import Collectives
+from ..linalg.host import has_entries
 from ..linalg.layouts import Layout
 from ..linalg.sparse import fetched_rows
 from ..linalg.tall import TallMatrix
 from ..runtime import Mat, PETSc
-from ..solve.preconditioner import RouteSelector
 
 _ROUNDING = 1e-10  # Of the largest entry. An assembler stores whole cell matrices, whose zeros are inexact.
-_SLOW_OPERATIONS = 2e4  # For each row. A factorisation with fewer, as in 2D, is as quick as any iteration.
-
-GRADIENT_ADVICE = (
-    "these seem to be edge elements, which are much faster with their discrete gradient and, above first order, the "
-    "embedding of that order: call setDiscreteGradient and setCoarseSpace on the PC's Python context, or compose them "
-    "on the preconditioning matrix as fci_discrete_gradient and fci_coarse_space"
-)
-
-
-def misses_gradient(selector: RouteSelector) -> bool:
-    """Return whether solves are slow that the discrete gradient should make quick, on a route that nobody chose."""
-    analysis = selector.analysis
-    if analysis.known.spaces.gradient is not None or not selector.applied or "route" in selector.settings:
-        return False
-    if not analysis.elements.kind.on_edges:
-        return False
-    return analysis.dissection.operations > _SLOW_OPERATIONS * analysis.matrix.size
 
 
 @dataclass(frozen=True)

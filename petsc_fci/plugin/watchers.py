@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 from ..options_table import Settings, given, restored
 from ..runtime import KSP, PETSc, Vec, ask
-from ..solve.attempt import Progress
+from ..solve.iteration import Progress
 from .outer_ksp import FEW_ITERATIONS, OuterKSP
 
 _PLAIN_ITERATIONS = 20  # They take one application each, if the limit leaves room for the growing ones.
@@ -25,6 +25,7 @@ _LONGEST_STINT = 50_000
 
 Reason = PETSc.KSP.ConvergedReason
 ITERATING = 0
+_LAST_ITERATION = 2**31 - 2
 
 _BARE_RTOL = 1e-8  # For a PCApply with no KSP and no option.
 _MARGIN = 0.02  # An iteration around the solves magnifies their errors.
@@ -175,7 +176,7 @@ class KSPWatcher(Watcher):
     def test(self, norm: float) -> int:
         count = self.iterations.count
         if count and norm <= self.tolerance.target(self.size):  # More iterations could only run into rounding.
-            count = max(count, ask("KSPGetMinimumIterations", self._ksp))
+            count = max(count, self._first_decisive_iteration())
         self._ksp.setResidualNorm(norm)
         with self._as_the_ksp_has_it():
             reason = self._ksp.callConvergenceTest(count, norm)
@@ -183,12 +184,24 @@ class KSPWatcher(Watcher):
             return ITERATING  # A minimised residual does not diverge. It is that of a bad guess.
         return reason
 
+    def _first_decisive_iteration(self) -> int:
+        """Return an iteration from which the test is sure to decide. PETSc's own waits for two options."""
+        if not self._outer.own_test:
+            return _LAST_ITERATION
+        unchecked = PETSc.Options(self._outer.prefix).getInt("ksp_check_norm_iteration", -1)  # It has no getter.
+        return max(ask("KSPGetMinimumIterations", self._ksp), unchecked + 1)
+
+
+def tolerance_in_iteration(rtol: float) -> Tolerance:
+    """Return the tolerance inside an iteration to ``rtol``, which applies the PC to vectors of any scale."""
+    return Tolerance(max(_MARGIN * rtol, _FULL_RTOL), rtol_at_rounding=max(rtol, _BARE_RTOL))
+
 
 def tolerance_under(outer: OuterKSP) -> Tolerance:
-    """Return the tolerance under a KSP. One that iterates applies the PC to vectors of any scale."""
+    """Return the tolerance of an application that is a solve of its own, under a KSP."""
     if outer.iterative:
-        return Tolerance(max(_MARGIN * outer.rtol, _FULL_RTOL), rtol_at_rounding=max(outer.rtol, _BARE_RTOL))
-    return Tolerance(outer.rtol, outer.atol, inverse_iteration=outer.prefix.endswith("st_"))
+        return tolerance_in_iteration(outer.rtol)
+    return Tolerance(outer.rtol, outer.atol, inverse_iteration=outer.is_spectral_transform)
 
 
 def asked_tolerance(settings: Settings) -> Tolerance | None:

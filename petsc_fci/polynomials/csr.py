@@ -5,8 +5,10 @@ from itertools import pairwise
 
 import numpy as np
 
+from ..linalg import ilu_kernels
 from ..linalg.execution import Block, Execution, undo_gauge
 from ..linalg.halo import Halo
+from ..linalg.ilu import ILU_FLOPS, Factors
 from ..linalg.matrix import Matrix
 from ..linalg.row_kernels import Csr, Rows, split
 from ..linalg.simd import FLOOR, Width, aligned_zeros, width_of
@@ -144,9 +146,10 @@ class CsrWave:
     def run(self, source: np.ndarray, block: Block) -> None:
         fields = self._sparse.fields
         (f, u, v), scales, width = fields.load(block, 1, self._gain)
-        for weight in fields.pairs(source):
-            self._sparse.step(csr_kernels.wave_step, (self._memory, weight), f, u, v, width)
-            u, v = v, u
+        with self._operator.ranks.allocation_free():
+            for weight in fields.pairs(source):
+                self._sparse.step(csr_kernels.wave_step, (self._memory, weight), f, u, v, width)
+                u, v = v, u
         fields.store(u, [scale * self._unit for scale in scales], 1, block)
         self._operator.matrix.count(len(source) * len(block), _FLOPS)
 
@@ -183,12 +186,42 @@ class CsrHorner:
             fields.pairs(weights[-2::-1] / size),
             strict=True,
         )
-        for keep, step, weight in terms:
-            if doubled:
-                self._sparse.step(csr_kernels.doubled_step, (keep, step, unit, weight), f, y, out, width)
-            else:
-                self._sparse.step(csr_kernels.horner_step, (keep, step, weight), f, y, out, width)
-            y, out = out, y
+        with fields.matrix.ranks.allocation_free():
+            for keep, step, weight in terms:
+                if doubled:
+                    self._sparse.step(csr_kernels.doubled_step, (keep, step, unit, weight), f, y, out, width)
+                else:
+                    self._sparse.step(csr_kernels.horner_step, (keep, step, weight), f, y, out, width)
+                y, out = out, y
 
         fields.store(y, [scale / size for scale in scales], system.blocks, block)
         fields.matrix.count((len(steps) - 1) * len(block), _FLOPS)
+
+
+class IluHorner:
+    """Horner's rule with the `Factors` of a normalised operator."""
+
+    name = "CSR, complex coefficients, fused with ILU(0)"
+    width = BLOCK
+    cost = 4.0
+    threads = 1  # Each row of a substitution waits for those before it.
+
+    def __init__(self, system: Shifted, lift: complex, execution: Execution) -> None:
+        operator = system.operator
+        self._factors = Factors(operator.matrix, operator.left, system.shift, lift, execution)
+        self._fields = Fields(operator.matrix, execution, self._factors.ghosts)
+
+    def run(self, system: Shifted, steps: np.ndarray, weights: np.ndarray, block: Block) -> None:
+        fields = self._fields
+        factors = self._factors
+        (f, y, work), scales, width = fields.load(block, 1, 1.0)
+        floor = FLOOR[f.dtype]
+        backwards = np.append(0, -steps[-2::-1])  # The innermost term needs no product.
+        with fields.matrix.ranks.allocation_free():
+            for step, weight in zip(fields.pairs(backwards), fields.pairs(weights[::-1]), strict=True):
+                fields.halo.exchange(y.T)
+                ilu_kernels.ilu_step(
+                    factors.matrix, factors.lower, factors.upper, factors.pivots, step, weight, floor, f, y, work, width
+                )
+        fields.store(y, scales, 1, block)
+        system.operator.matrix.count((len(steps) - 1) * len(block), ILU_FLOPS)

@@ -8,12 +8,12 @@ import numpy as np
 from ..linalg.basis import arnoldi
 from ..linalg.creation import to_aij
 from ..linalg.execution import Block, Execution
-from ..linalg.ilu import IluHorner
 from ..linalg.matrix import diagonal_rows
 from ..options_table import names_under
 from ..runtime import IS_REAL, PC, PETSc, as_scalars
 from ..spectrum.operator import Operator
 from . import cycle_coefficients
+from .csr import IluHorner
 from .inverses import UNBOUNDED_GAIN, HornerEngine, PolynomialInverse, create_horner, describe_cycle
 from .reference import ReferenceHorner
 from .shifted import Shifted

@@ -1,8 +1,8 @@
 """The polynomials behind one interface: each turns residuals into corrections, on the fastest engine allowed."""
 
 import copy
-import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Generic, Protocol, TypeVar
 from weakref import WeakValueDictionary
@@ -11,9 +11,6 @@ import numpy as np
 
 from ..linalg.execution import Block, Execution
 from ..linalg.matrix import Matrix
-from ..routes.fourier.born import BornSeries
-from ..routes.grids.wave import StencilWave
-from ..routes.meshes.wave import SlicedWave
 from ..runtime import event
 from ..spectrum.rectangle import Rectangle
 from . import cycle_coefficients
@@ -25,7 +22,6 @@ from .shifted import Shifted
 UNBOUNDED_GAIN = 1e300  # Of a polynomial for which no bound is known. It is finite, so that it can be divided by.
 _GAIN_A_DEGREE = 30.0  # A stable recurrence magnifies at most in proportion to its steps. This leaves ample room.
 _REAL_FIELD_PERIODS = 3  # A real field needs some periods to tell its frequency from the opposite one.
-_FEWEST_BORN_STEPS = 5  # That a Born series is shortened to.
 
 
 class Engine(Protocol):
@@ -56,6 +52,8 @@ class HornerEngine(Engine, Protocol):
 
 
 AnyEngine = TypeVar("AnyEngine", bound=Engine)
+# Returns an engine for a system that it suits, or else None. The flag allows one real field in place of a complex one.
+WaveFactory = Callable[[Shifted, Leapfrog, Execution, bool], WaveEngine | None]
 
 
 class PolynomialInverse(ABC, Generic[AnyEngine]):
@@ -169,10 +167,13 @@ class CycleInverse(PolynomialInverse[HornerEngine]):
 
 
 class LeapfrogInverse(PolynomialInverse[WaveEngine]):
-    """One run of the wave equation from rest."""
+    """One run of the wave equation from rest, on the engine of the first factory that has one, or else on CSR."""
 
-    def __init__(self, system: Shifted, execution: Execution, box: Rectangle, steps: int) -> None:
+    def __init__(
+        self, system: Shifted, execution: Execution, box: Rectangle, steps: int, factories: Sequence[WaveFactory]
+    ) -> None:
         self.leapfrog = Leapfrog.on(box)
+        self._factories = factories
         super().__init__("leapfrog", system, execution, steps)
 
     def _create(self) -> WaveEngine:
@@ -181,12 +182,10 @@ class LeapfrogInverse(PolynomialInverse[WaveEngine]):
         if execution.kernel == "petsc":
             return ReferenceWave(system, self.leapfrog)
         real = execution.flexible and self.degree >= _REAL_FIELD_PERIODS * period(self.leapfrog.theta)
-        if execution.kernel == "auto":
-            on_grid = StencilWave.create(system, self.leapfrog, execution, real)
-            if on_grid is not None:
-                return on_grid
-        if real and system.operator.reciprocal:
-            return SlicedWave(system, self.leapfrog, execution)
+        for create in self._factories:
+            engine = create(system, self.leapfrog, execution, real)
+            if engine is not None:
+                return engine
         return CsrWave(system, self.leapfrog, execution)
 
     def _run(self, block: Block, sweeps: int, length: float) -> None:
@@ -206,26 +205,3 @@ class LeapfrogInverse(PolynomialInverse[WaveEngine]):
 
     def describe(self) -> str:
         return f"leapfrog, q = {self.degree}, s = {self.leapfrog.mass:.4g}, theta = {self.leapfrog.theta:.4g}"
-
-
-class BornInverse(PolynomialInverse[BornSeries]):
-    """Steps of the Born series."""
-
-    def __init__(self, system: Shifted, execution: Execution, box: Rectangle, steps: int) -> None:
-        self._side = box.side
-        super().__init__("born", system, execution, steps)
-        self.gain = UNBOUNDED_GAIN
-
-    def _has_kernel(self, matrix: Matrix) -> bool:
-        return True  # The series needs the symbol and the potential, and no entries.
-
-    def _create(self) -> BornSeries:
-        return BornSeries(self.system, self._side, self.execution)
-
-    def _run(self, block: Block, sweeps: int, length: float) -> None:
-        fewest = min(_FEWEST_BORN_STEPS, self.degree)
-        steps = max(fewest, math.ceil(length * self.degree))
-        self.engine.run(sweeps * steps, block)
-
-    def describe(self) -> str:
-        return f"born, q = {self.degree}, c = {self.engine.centre:.4g}, eta = {self.engine.radius:.4g}"

@@ -31,6 +31,7 @@ _LOWEST_FREQUENCY = 1e-4  # The least -a / width: a definite operator has no fre
 _LOWEST_TOP = 0.05  # The least top of the spectrum, over its size. It keeps theta away from pi.
 _RISE_POWER = 1.5  # Of the sine that is the window.
 _LEAST_PERIODS = 4  # That a polynomial is shortened to. Fewer would not single out the driving frequency.
+STEEPEST = np.radians(89.7)  # At a right angle the stretching would be infinite.
 
 
 class Recurrence(NamedTuple):

@@ -1,17 +1,19 @@
 """Choose a polynomial's parameters for one system."""
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+
+import numpy as np
 
 from ..errors import FCIError
 from ..linalg.execution import Execution
 from ..options_table import Settings
-from ..runtime import PC
-from ..spectrum.operator import Operator
+from ..runtime import KSP, PC, Mat, Vec
 from ..spectrum.rectangle import Rectangle
 from . import cycle_coefficients
 from .fitted import Factorisation, FittedInverse
-from .inverses import BornInverse, CycleInverse, LeapfrogInverse, PolynomialInverse
+from .inverses import CycleInverse, LeapfrogInverse, PolynomialInverse, WaveFactory
 from .leapfrog_coefficients import MAX_STEPS, Leapfrog, period
 from .shifted import Shifted
 
@@ -29,16 +31,13 @@ _EXHAUSTED = 1e-10  # Even with a degree given, it stops here: further steps wou
 # two is least at a multiple of sqrt(N), which is larger the cheaper a step is.
 _STENCIL_STEPS_BY_ROOT = 18
 _CSR_STEPS_BY_ROOT = 9
-_BORN_STEPS_BY_ROOT = 3
 
 # The fewest steps, however small the domain. Leapfrog needs some periods to single out its frequency.
 _FEWEST_PERIODS = 4
 _FEWEST_DEFINITE_STEPS = 20
-_FEWEST_BORN_STEPS = 10
 
 # The fewest steps, however soon the waves die out.
 _FEWEST_DAMPED_PERIODS = 2
-_FEWEST_DAMPED_BORN_STEPS = 3
 _DECAY_MARGIN = 1.5  # Over the steps that the decay alone would take: the source is switched on during some of them.
 
 # Waves that nothing absorbs form resonances, and the outer solver can only deal with a few of them unresolved. The
@@ -51,6 +50,32 @@ _BLURRING_DECAY = 0.2  # Once absorption has damped a wave by this exponent, fur
 # A spectrum still lies to one side of the real axis if it crosses it by these shares of its height and its width.
 _CROSSING_OF_HEIGHT = 0.05  # An estimate's margin.
 _CROSSING_OF_WIDTH = 1e-12  # Rounding.
+_REDUCTIONS = 1e-16, 0.99  # Between rounding and doing nothing.
+
+
+@dataclass(frozen=True)
+class Engines:
+    """The engines that are handed in for one matrix, and what their number of steps depends on.
+
+    Attributes
+    ----------
+    extent
+        About how many unknowns lie along the domain.
+    is_stencil
+        Whether a time step costs only a fraction of a product.
+    series
+        Creates the Born series, if the matrix has one, with a given degree or else a tuned one.
+    """
+
+    extent: float
+    is_stencil: bool = False
+    waves: Sequence[WaveFactory] = ()
+    series: "Callable[[Shifted, Rectangle, Recipe, int | None], PolynomialInverse] | None" = None
+
+    def crossing_steps(self, theta: float) -> int:
+        """Return enough leapfrog steps for waves to cross part of the domain."""
+        by_root = _STENCIL_STEPS_BY_ROOT if self.is_stencil else _CSR_STEPS_BY_ROOT
+        return int(max(_FEWEST_PERIODS * period(theta), by_root * self.extent**0.5))
 
 
 @dataclass(frozen=True)
@@ -63,21 +88,11 @@ class Recipe:
 
     kind: str
     execution: Execution
+    engines: Engines
     reduction: float = REDUCTION
     definite: bool = False
     factorisation: Factorisation | None = None
     cycle: cycle_coefficients.Cycle | None = None
-
-
-def _gap(box: Rectangle) -> float:
-    """Return the distance from the real axis to the rectangle."""
-    return max(-box.im_max, box.im_min, 0)
-
-
-def crossing_steps(operator: Operator, theta: float) -> int:
-    """Return enough leapfrog steps for waves to cross part of the domain."""
-    by_root = _CSR_STEPS_BY_ROOT if operator.stencil is None else _STENCIL_STEPS_BY_ROOT
-    return int(max(_FEWEST_PERIODS * period(theta), by_root * operator.extent**0.5))
 
 
 def _resolving_steps(system: Shifted, leapfrog: Leapfrog) -> float:
@@ -92,28 +107,22 @@ def _resolving_steps(system: Shifted, leapfrog: Leapfrog) -> float:
     return steps
 
 
-def leapfrog_steps(system: Shifted, box: Rectangle, recipe: Recipe) -> int:
+def _leapfrog_steps(system: Shifted, box: Rectangle, recipe: Recipe) -> int:
     """Return enough steps for waves to cross part of the domain, or to die out if they do so sooner."""
-    operator = system.operator
     if recipe.definite:
-        return int(min(MAX_STEPS, max(_FEWEST_DEFINITE_STEPS, operator.extent)))
+        return int(min(MAX_STEPS, max(_FEWEST_DEFINITE_STEPS, recipe.engines.extent)))
     leapfrog = Leapfrog.on(box)
-    steps = max(crossing_steps(operator, leapfrog.theta), _resolving_steps(system, leapfrog))
-    gap = _gap(box)
+    steps = max(recipe.engines.crossing_steps(leapfrog.theta), _resolving_steps(system, leapfrog))
+    gap = box.gap
     if gap > 0:
         dying = -_DECAY_MARGIN * math.log(recipe.reduction) / leapfrog.decay(gap)
         steps = min(steps, max(_FEWEST_DAMPED_PERIODS * period(leapfrog.theta), dying))
     return int(min(MAX_STEPS, steps))
 
 
-def born_steps(system: Shifted, box: Rectangle, recipe: Recipe) -> int:
-    """Return enough steps for waves to cross part of the domain, or to die out if they do so sooner."""
-    steps = max(_FEWEST_BORN_STEPS, _BORN_STEPS_BY_ROOT * system.operator.extent**0.5)
-    gap = _gap(box)
-    if gap > 0:
-        dying = -math.log(recipe.reduction) * max(abs(box.re_min), box.height) / gap
-        steps = min(steps, max(_FEWEST_DAMPED_BORN_STEPS, dying))
-    return int(min(MAX_STEPS, steps))
+def leapfrog_inverse(system: Shifted, box: Rectangle, recipe: Recipe, degree: int | None = None) -> LeapfrogInverse:
+    steps = degree or _leapfrog_steps(system, box, recipe)
+    return LeapfrogInverse(system, recipe.execution, box, steps, recipe.engines.waves)
 
 
 def tuned_cycle(
@@ -141,10 +150,10 @@ def create_inverse(system: Shifted, recipe: Recipe, settings: Settings, pc: PC |
 
     _require_absorbed_waves(system, box, kind, settings)
     if kind == "leapfrog":
-        return LeapfrogInverse(system, recipe.execution, box, degree or leapfrog_steps(system, box, recipe))
-    if system.operator.matrix.fourier is None:
+        return leapfrog_inverse(system, box, recipe, degree)
+    if recipe.engines.series is None:
         raise FCIError(f"{settings.flag('type')} born needs a matrix from petsc_fci.create_fourier_matrix")
-    return BornInverse(system, recipe.execution, box, degree or born_steps(system, box, recipe))
+    return recipe.engines.series(system, box, recipe, degree)
 
 
 def _fitted_inverse(system: Shifted, recipe: Recipe, degree: int | None, pc: PC | None) -> FittedInverse:
@@ -180,3 +189,20 @@ def _require_absorbed_waves(system: Shifted, box: Rectangle, kind: str, settings
     definite = box.re_min > 0
     if crossing > allowed and not definite:
         raise FCIError(f"{settings.flag('type')} {kind} needs a spectrum to one side of the real axis, not {box}")
+
+
+@dataclass
+class NodeSystem:
+    """The context of a contour node's matrix. A `Polynomial` solves it by the ``recipe``, and leaves its ``inverse``."""
+
+    system: Shifted
+    recipe: Recipe
+    inverse: PolynomialInverse | None = None
+
+    def mult(self, mat: Mat, x: Vec, y: Vec) -> None:
+        self.system.mult(mat, x, y)
+
+
+def reduction_of(ksp: KSP) -> float:
+    """Return by how much a node's KSP is to reduce its residual."""
+    return float(np.clip(ksp.rtol, *_REDUCTIONS))

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from ..linalg.dissection import Dissection
 from ..linalg.execution import Block, Execution, undo_gauge
-from ..linalg.factors import QUICK_OPERATIONS, Method, Shelf, best_package, has_single_precision
+from ..linalg.factors import QUICK_OPERATIONS, FactorMethod, SymbolicFactorCache, best_package, has_single_precision
 from ..linalg.sparse import row_of_each_entry
 from ..runtime import IS_REAL
 from ..spectrum.operator import Operator
@@ -84,45 +84,56 @@ class DirectInverse:
     """The inverse of an operator with entries, which is first scaled to a unit diagonal and, if it can be, to symmetry.
 
     Rows that hold only their diagonal are solved apart, since their columns need not be symmetric. The ``dissection``
-    chooses the ordering. The factors come from the ``shelf``, and go back to it.
+    chooses the ordering. The factors come from the ``cache``, and go back to it. Solves do not touch the matrix, so the
+    inverse may outlive it.
     """
 
     def __init__(
-        self, operator: Operator, symmetry: Symmetry, dissection: Dissection, single: bool, prefix: str, shelf: Shelf
+        self,
+        operator: Operator,
+        symmetry: Symmetry,
+        dissection: Dissection,
+        single: bool,
+        prefix: str,
+        cache: SymbolicFactorCache,
     ) -> None:
         ranks = operator.ranks
         package = best_package(ranks)
         assert package is not None
-        self._operator = operator
+        self._ranks = ranks
         self._execution = Execution(single=single and has_single_precision())
 
         self._lone = symmetry.lone
         self._lone_pivots = (operator.matrix.diagonal() * operator.left)[self._lone]
-        self._has_lone_columns = ranks.any(self._lone) and not operator.symmetric
+        self._left = operator.left
+        self._lone_columns = None
+        if ranks.any(self._lone) and not operator.symmetric:
+            self._lone_columns = operator.matrix.part(np.zeros_like(self._lone), self._lone)
         scaling = by_diagonal(operator, symmetry)
         self._columns = np.where(self._lone, 0, scaling.columns)
         row_factors = scaling.rows if scaling.weights is None else scaling.rows * scaling.weights
         self._rows = np.where(self._lone, 0, row_factors)
 
-        rows = self._scaled_rows()
+        rows = self._scaled_rows(operator)
         has_dense_row = ranks.max(np.diff(rows.indptr)) > _DENSE_ROW * operator.matrix.size**0.5
         is_light = dissection.operations < QUICK_OPERATIONS * dissection.rows  # Then further solves would cost more.
-        method = Method(
+        method = FactorMethod(
             package,
             symmetric=symmetry.exact and package == "mumps",  # The others have no symmetric form that pivots.
             single=self._execution.single,
             quick=is_light and not has_dense_row,
             pivoting=is_light or not self._execution.single or _has_small_pivots(operator, self._rows * self._columns),
         )
-        self._shelf = shelf
-        self._factors = shelf.factorise(ranks, rows, method, prefix)
+        self._cache = cache
+        self._factors = cache.factorise(ranks, rows, method, prefix)
+        self.solves_transposed = self._factors.solves_transposed
 
-    def _scaled_rows(self) -> sp.csr_matrix:
-        matrix = self._operator.matrix
+    def _scaled_rows(self, operator: Operator) -> sp.csr_matrix:
+        matrix = operator.matrix
         names = matrix.global_columns()
         with matrix.merged_rows() as (starts, columns, values):
             values = values * matrix.extended(self._columns)[columns]
-            values *= np.repeat(self._rows * self._operator.left, np.diff(starts))
+            values *= np.repeat(self._rows * operator.left, np.diff(starts))
             if self._lone.any():
                 rows = row_of_each_entry(starts)
                 values[self._lone[rows] & (columns == rows)] = 1
@@ -140,18 +151,18 @@ class DirectInverse:
         lone_values = [f[self._lone] / self._lone_pivots for f in block]
         gauges = []
         for f, known in zip(block, lone_values, strict=True):
-            if self._has_lone_columns and not transposed:
-                f -= self._operator.times(self._at_lone_rows(known))
+            if self._lone_columns is not None and not transposed:
+                f -= self._left * self._lone_columns.times(self._at_lone_rows(known))
             f *= before
-            gauges.append(self._execution.gauge(self._operator.ranks, f))
+            gauges.append(self._execution.gauge(self._ranks, f))
             f *= gauges[-1]
 
         self._factors.solve(block, transposed)
 
         for y, known, gauge in zip(block, lone_values, gauges, strict=True):
             y *= after * undo_gauge(gauge)
-            if self._has_lone_columns and transposed:
-                image = self._operator.matrix.times(self._operator.left * y, transposed=True)
+            if self._lone_columns is not None and transposed:
+                image = self._lone_columns.times(self._left * y, transposed=True)
                 known -= image[self._lone] / self._lone_pivots
             y[self._lone] = known
 
@@ -161,4 +172,4 @@ class DirectInverse:
         return field
 
     def destroy(self) -> None:
-        self._shelf.put(self._factors)
+        self._cache.put(self._factors)

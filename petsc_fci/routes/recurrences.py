@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
-from itertools import count
+from itertools import count, islice
 
 import numpy as np
 
@@ -73,7 +74,8 @@ def _scaled_matrix(operator: Operator, scaling: Scaling) -> StoredMatrix:
 class KrylovEngine:
     """Iterates on the scaled operator, as it is or preconditioned by ILU(0) after a ``lift`` of the diagonal.
 
-    ``correct`` maps a residual of the operator itself to a further correction, which is added to that of ILU(0).
+    With ``is_stencil`` the rows keep their order, which is local already. ``correct`` maps a residual of the
+    operator itself to a further correction, which is added to that of ILU(0).
 
     Attributes
     ----------
@@ -90,6 +92,7 @@ class KrylovEngine:
         lift: complex | None,
         execution: Execution,
         correct: Callable[[np.ndarray], np.ndarray] | None = None,
+        is_stencil: bool = False,
     ) -> None:
         self._correct = correct
         self.execution = replace(execution, threads=1)
@@ -101,7 +104,7 @@ class KrylovEngine:
 
         scaled = _scaled_matrix(operator, scaling)
         one = np.ones(1, complex)
-        reorder = lift is None and operator.stencil is None  # A grid's order is local, and ILU walks the given one.
+        reorder = lift is None and not is_stencil  # ILU walks the given order.
         matrix = SlicedMatrix(scaled, one, execution.real, reorder=reorder)
         self._matrix = matrix
         self._factors = None if lift is None else Factors(scaled, one, 0j, lift, execution, matrix.places)
@@ -140,9 +143,7 @@ class KrylovEngine:
         recomputes = self.execution.single and not self._symmetric
         method = self._cocr if self._symmetric else self._bicgstab
         products = 0
-        for iteration, products in enumerate(method(x, r, work), 1):
-            if iteration > _LOOK_EVERY and iteration % _LOOK_EVERY != 0:
-                continue
+        for products in self._looks(method(x, r, work)):
             gain = 0.5 * float(np.log(initial / self._squared_norms(weights, r)).min())
             if gains.note(gain, products):
                 best[:] = x
@@ -157,6 +158,14 @@ class KrylovEngine:
 
         np.add(banked, self._unload(best, scale), out=f)
         self._operator.matrix.count(products, _FLOPS if self._factors is None else ILU_FLOPS)
+
+    def _looks(self, recurrence: Iterator[int]) -> Iterator[int]:
+        """Advance a recurrence, and yield its products whenever a look at the residual is due."""
+        for look in count():
+            iterations = 1 if look < _LOOK_EVERY else _LOOK_EVERY
+            with self._ranks.allocation_free() if self._correct is None else nullcontext():
+                *_, products = islice(recurrence, iterations)
+            yield products
 
     def _is_spent(self, gains: _Gains, gain: float, products: int) -> bool:
         """Return whether the recurrence has diverged, broken down, or gained what its precision allows."""

@@ -3,28 +3,27 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Protocol
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from ..hooks import show
 from ..linalg.execution import Block, Execution
-from ..linalg.factors import Shelf
+from ..linalg.factors import SymbolicFactorCache
 from ..linalg.matrix import Matrix, ProductCounter
+from ..linalg.tall import HostSpaces
 from ..options_table import Settings
-from ..polynomials.inverses import UNBOUNDED_GAIN, PolynomialInverse
-from ..runtime import Mat, Viewer, event
+from ..polynomials.inverses import UNBOUNDED_GAIN, PolynomialInverse, WaveFactory
+from ..polynomials.shifted import Shifted
+from ..polynomials.tuning import Recipe
+from ..runtime import Viewer, event
 from ..spectrum.analysis import Analysis
-from ..spectrum.contours import Contour
-from .meshes.spaces import HostSpaces
+from ..spectrum.conventions import Findings
+from ..spectrum.rectangle import Contour, Rectangle
+from .costs import Prediction
+from .problem import Problem, Structure
 
 _BRIEF_PRODUCTS = 200  # An iteration that nobody paces stops after a digit, or after about as many as a polynomial.
-
-# The time of a sliced product beyond that of its entries, in that of one entry: about half a nanosecond.
-_ROW_TIME = 3
-_CALL_TIME = 30_000
-_TUNING_TIME = 2e7  # What Python takes to set up a polynomial or a recurrence, however small the matrix.
 
 
 @dataclass(frozen=True)
@@ -41,27 +40,6 @@ class RouteMode:
 
 
 FLEXIBLE = RouteMode(flexible=True, single=True)
-
-
-class Inverse(Protocol):
-    """What solves a coarse level."""
-
-    def solve(self, block: Block) -> None:
-        """Turn right-hand sides into solutions, in place."""
-
-    def describe(self) -> str: ...
-
-    def destroy(self) -> None: ...
-
-
-@dataclass(frozen=True)
-class Supplies:
-    """What a route may need from above: the host's Laplacian, its spaces, and a whole solver for a coarse level."""
-
-    laplacian: Mat | None = None
-    spaces: HostSpaces = HostSpaces()
-    coarse_solver: Callable[[Matrix], Inverse] | None = None
-    tab_level: int = 0
 
 
 @dataclass
@@ -82,31 +60,37 @@ class RouteContext:
     Attributes
     ----------
     analysis
-        That of the matrix to invert, which may be the transpose of the ``original``.
+        The analysis of the matrix to invert, which is the problem's own or its transpose.
     forward
-        For a transpose, the route of the original, if the two have to be exact transposes of each other.
+        For a transpose, the route of the problem's own matrix, if the two have to be exact transposes of each other.
     """
 
+    problem: Problem
     analysis: Analysis
-    original: Analysis
-    settings: Settings
     mode: RouteMode
-    supplies: Supplies
     effort: Effort
-    shelf: Shelf
+    factor_cache: SymbolicFactorCache
     forward: "Route | None" = None
+
+    @property
+    def settings(self) -> Settings:
+        return self.problem.settings
 
     @property
     def execution(self) -> Execution:
         return self.mode.execution(self.settings)
 
+    def recipe(self, kind: str) -> Recipe:
+        return Recipe(kind, self.execution, self.problem.engines, definite=self.analysis.definite)
+
     def symmetriser(self) -> np.ndarray | None:
         """For a transpose, return the ``D`` that makes its inverse ``D A^-1 D^-1``, for the original operator ``A``."""
         if not self.analysis.flipped:
             return None
-        if not self.original.symmetry.exact:
+        symmetry = self.problem.analysis.symmetry
+        if not symmetry.exact:
             raise Unsuitable("no scaling of the rows makes the matrix symmetric, as its transpose needs")
-        return self.original.symmetry.factors
+        return symmetry.factors
 
 
 def _plain_norm() -> list[np.ndarray]:
@@ -155,58 +139,6 @@ def require_kernels(settings: Settings) -> None:
 
 
 @dataclass(frozen=True)
-class Prediction:
-    """What a route should cost.
-
-    Work is in products of the sliced complex kernel, and never by the clock, so that all ranks agree and a run can be
-    repeated. ``memory`` is in bytes, over all ranks. A ``firm`` one hardly depends on how long the waves ring.
-    Of the set-up, the part ``once`` is not done again for the same pattern.
-    """
-
-    setup: float
-    work_per_digit: float
-    memory: float
-    firm: bool = False
-    once: float = 0.0
-
-    def in_sweep(self, setups: int) -> "Prediction":
-        """Return it for a pattern that has had so many set-ups, this one included, and may have as many again."""
-        return replace(self, setup=self.setup - self.once * (1 - 1 / setups), once=self.once / setups)
-
-    def work(self, digits: float) -> float:
-        """Return the work of a solve to so many digits, set-up included."""
-        return self.setup + digits * self.work_per_digit
-
-
-def product_time(matrix: Matrix) -> float:
-    """Return the time of a sliced product over all ranks, in that of one of its entries."""
-    return matrix.total_nonzeros + _ROW_TIME * matrix.size + _CALL_TIME * matrix.ranks.size
-
-
-@dataclass(frozen=True)
-class CostModel:
-    """A `Prediction` for any size. A method with no coarse level takes steps in proportion to the domain's extent."""
-
-    setup: float
-    work_per_digit_and_extent: float
-    bytes_per_row: float
-    bytes_per_entry: float = 0
-
-    def predict(self, analysis: Analysis, slowness: float = 1) -> Prediction:
-        """``slowness`` is how many times the usual steps this matrix should take."""
-        matrix = analysis.matrix
-        entries = matrix.total_nonzeros if matrix.entries else 0
-        extent = analysis.operator.extent
-        if matrix.entries and analysis.operator.stencil is None:  # It may be flat, or long.
-            extent = max(extent, analysis.dissection.depth)
-        return Prediction(
-            setup=self.setup + _TUNING_TIME / product_time(matrix),
-            work_per_digit=slowness * self.work_per_digit_and_extent * extent,
-            memory=self.bytes_per_row * matrix.size + self.bytes_per_entry * entries,
-        )
-
-
-@dataclass(frozen=True)
 class Candidate:
     """One form of a route, which suits a matrix for some ``reason``.
 
@@ -218,8 +150,8 @@ class Candidate:
         Whether it is no fixed map with an exact transpose, and so needs a flexible caller.
     reserve
         Whether it is tried only after others have failed, and never for speed.
-    floor
-        Whether its cost is known so well that it bounds what may be spent on the others.
+    is_factorisation
+        Whether it factorises the whole matrix. Its cost is then known so well that it bounds what the others may spend.
     trial
         The work that it gets before another iteration is tried, if more than usual.
     batch_share
@@ -233,7 +165,7 @@ class Candidate:
     build: Callable[[RouteContext], "Route"]
     varies: bool = False
     reserve: bool = False
-    floor: bool = False
+    is_factorisation: bool = False
     trial: float = 0
     batch_share: float = 1
 
@@ -262,7 +194,7 @@ class Route(ABC):
     pace
         How its applications are sized, if they can be.
     other_work
-        That of an application to one vector, besides products with the operator.
+        The work of an application to one vector, besides products with the operator.
     has_factors
         Whether a factorisation resolves its lowest modes. Its applications are then brief, their results must not be
         rounded to single precision, and it is dear enough to be kept for the next matrix.
@@ -270,6 +202,8 @@ class Route(ABC):
         Whether it is an iteration that watches a residual of its own.
     nonlinear
         The option that makes it unfit for a caller that is not flexible, if any.
+    contour
+        None if it has shrunk to the origin, as on most routes.
     """
 
     width = 1
@@ -281,9 +215,7 @@ class Route(ABC):
     has_factors = False
     iterates = False
     nonlinear = ""
-
-    def __init__(self, context: RouteContext) -> None:
-        self.contour = Contour.unshifted(context.analysis.box)
+    contour: Contour | None = None
 
     @abstractmethod
     def apply(self, block: Block, budget: WorkBudget) -> str:
@@ -300,7 +232,6 @@ class PolynomialRoute(Route):
     """A route that is one polynomial of the unshifted operator: a contour that has shrunk to the origin."""
 
     def __init__(self, context: RouteContext) -> None:
-        super().__init__(context)
         forward = context.forward
         self.inverse: PolynomialInverse
         if isinstance(forward, PolynomialRoute):
@@ -324,3 +255,34 @@ class PolynomialRoute(Route):
 
     def destroy(self) -> None:
         self.inverse.destroy()
+
+
+@dataclass(frozen=True)
+class Offer:
+    """A route that a method offers. Several methods may offer one key, each for its own kind of matrix.
+
+    Attributes
+    ----------
+    candidates
+        Lists the forms of the route that suit a problem. It raises `Unsuitable` to say why none does, and returns an
+        empty list for a matrix that is another method's.
+    needs_bounds
+        Whether the route rests on the bounds of the spectrum.
+    chosen_options
+        For a route that runs only when it is asked for, returns those of its options that the user has given.
+    """
+
+    key: str
+    candidates: Callable[[Problem], list[Candidate]]
+    needs_bounds: bool = False
+    chosen_options: Callable[[Settings], list[str]] | None = None
+
+
+@dataclass(frozen=True)
+class Method:
+    """All that a method's folder exports: its routes, how it knows its kind of matrix, and engines for polynomials."""
+
+    offers: tuple[Offer, ...]
+    recognise: Callable[[Findings, HostSpaces], Structure | None] | None = None
+    wave_engine: WaveFactory | None = None
+    series: Callable[[Shifted, Rectangle, Recipe, int | None], PolynomialInverse] | None = None

@@ -1,11 +1,24 @@
-"""Dirichlet rows, for routes whose engines hold those unknowns at zero."""
+"""What the forms of the wave route share. Each steps a wave equation that is driven until it is steady."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..hooks import show
+from ..linalg.execution import Block, Execution
+from ..polynomials.inverses import UNBOUNDED_GAIN, LeapfrogInverse
+from ..polynomials.shifted import Shifted
+from ..polynomials.tuning import leapfrog_inverse
+from ..runtime import Viewer, event
 from ..spectrum.analysis import Analysis
+from .costs import Prediction
+from .problem import Problem
+from .route import Candidate, Pace, PolynomialRoute, Route, RouteContext, Unsuitable, WorkBudget
+
+WAVE = "wave"
+_BATCH_SHARE = 0.35  # Of the work for one right-hand side, on the sliced kernel.
 
 
 class FixedRows:
@@ -23,3 +36,99 @@ class FixedRows:
         values = f[self.rows] / self._pivots
         yield
         f[self.rows] = values
+
+
+@dataclass(frozen=True)
+class Stepper:
+    """A time-stepper, and what it takes to use it as an approximate inverse of the normalised operator.
+
+    Attributes
+    ----------
+    run
+        Turns a source into a field, in place, in a given multiple of ``degree`` steps of ``theta`` radians.
+    scheme, kernel, execution
+        What a view says of it.
+    before
+        The factors that turn the operator's equations into the stepper's.
+    symmetriser
+        For a transpose, what `RouteContext.symmetriser` has given.
+    free
+        The rows that are stepped. It holds the others at zero.
+    cost, gain, pace
+        As in `Route`.
+    """
+
+    run: Callable[[np.ndarray, float], None]
+    scheme: str
+    degree: int
+    theta: float
+    kernel: str
+    execution: Execution
+    cost: float
+    before: np.ndarray | None = None
+    symmetriser: np.ndarray | None = None
+    free: np.ndarray | bool = True
+    gain: float = UNBOUNDED_GAIN
+    pace: Pace = Pace()
+
+
+class SteppingRoute(Route):
+    """A route on a `Stepper`. In time its operator is not quite the matrix's, so it is no polynomial of the matrix."""
+
+    bounded = False
+
+    def __init__(self, create: Callable[[RouteContext], Stepper], context: RouteContext) -> None:
+        with event("FCIKernelSetUp"):
+            stepper = create(context)
+        if stepper.before is not None and stepper.symmetriser is not None:
+            stepper = replace(stepper, before=stepper.before / stepper.symmetriser)
+        self._stepper = stepper
+        self._fixed = FixedRows(context.problem.analysis, stepper.free)
+        self.cost = stepper.cost
+        self.gain = stepper.gain
+        self.pace = stepper.pace
+
+    def apply(self, block: Block, budget: WorkBudget) -> str:
+        stepper = self._stepper
+        with event("FCIShifted"), event("FCIPolynomial"):
+            for f in block:
+                with self._fixed.solved(f):
+                    if stepper.before is not None:
+                        f *= stepper.before
+                    stepper.run(f, budget.length)
+                    if stepper.symmetriser is not None:
+                        f *= stepper.symmetriser
+        return ""
+
+    def view(self, viewer: Viewer) -> None:
+        stepper = self._stepper
+        polynomial = f"polynomial: {stepper.scheme}, q = {stepper.degree}, theta = {stepper.theta:.4g}"
+        show(viewer, [polynomial, stepper.execution.describe(stepper.kernel)])
+
+
+class DampedWave(PolynomialRoute):
+    """The leapfrog polynomial, for a matrix whose imaginary part is a damping term or a viscosity as it stands."""
+
+    def _create_inverse(self, context: RouteContext) -> LeapfrogInverse:
+        analysis = context.analysis
+        return leapfrog_inverse(Shifted(analysis.operator, 0j, analysis.box), analysis.box, context.recipe("leapfrog"))
+
+
+def damped_wave(problem: Problem, prediction: Prediction, reserve: bool = False) -> Candidate:
+    """Return `DampedWave` as a candidate, or raise `Unsuitable`."""
+    analysis = problem.analysis
+    settings = problem.settings
+    is_sliced = analysis.matrix.entries and not problem.structure.is_stencil
+    share = _BATCH_SHARE if is_sliced else 1
+    if not analysis.obstacle:
+        reason = "the imaginary part is a damping term"
+        return Candidate(WAVE, "", reason, prediction, DampedWave, reserve=reserve, batch_share=share)
+
+    if not analysis.lossy:
+        raise Unsuitable(f"{analysis.obstacle}, and the matrix is no scalar stencil")
+    if analysis.definite:
+        raise Unsuitable(f"{analysis.obstacle}, and there are no waves")
+    if settings["kernel"] == "petsc":
+        raise Unsuitable(f"{analysis.obstacle}, which {settings.flag('kernel')} petsc cannot step")
+    reason = f"{analysis.obstacle}, and acts as a viscosity"
+    return Candidate(WAVE, "", reason, prediction, DampedWave, varies=True, reserve=reserve, batch_share=share)

@@ -1,20 +1,19 @@
-"""One route's turn in a solve: how much to ask of it, what it has gained, and when it is over.
+"""One route's attempt at a solve: how much to ask of it, what it has gained, and when it is over.
 
 The steps of a solve hardly depend on how they are cut up, so few long applications save the work between them.
 """
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 
 import numpy as np
 
 from ..linalg.execution import Block
 from ..routes.route import Pace, WorkBudget
 from . import choice
-from .choice import RouteHistory, Verdict
-from .iteration import End, Iteration
-from .preconditioner import RouteSelector
+from .choice import RouteHistory, Situation, Verdict
+from .iteration import End, Iteration, Monitor, Progress
+from .preconditioner import Preconditioner
 
 _LAST_STRETCH = 1.6  # Times the aim. What is needed is attempted at once if it is less than this.
 _OVERSHOOT = 0.15  # As a share and as a gain. Falling just short would cost a whole application.
@@ -66,52 +65,25 @@ class Pacing:
         return True
 
 
-@dataclass(frozen=True)
-class Progress:
-    """What a monitor is shown.
-
-    Attributes
-    ----------
-    norm
-        That of the residuals of all systems together. It may be an estimate.
-    products
-        The routes' running total.
-    converged
-        Whether every system has met its target, by a recomputed residual.
-    solutions
-        Returns the solutions so far. It is None while an application is under way.
-    brief
-        Whether an application is far less work than a polynomial's.
-    """
-
-    norm: float
-    products: int
-    converged: bool = False
-    solutions: Callable[[], Block] | None = None
-    brief: bool = False
-
-
-Monitor = Callable[[Progress], bool]  # It returns whether to go on.
-
-
-def _needed_gain(iterations: Sequence[Iteration]) -> float:
+def needed_gain(iterations: Sequence[Iteration]) -> float:
     return math.log(max((each.excess for each in iterations if each.end is None), default=1))
 
 
-class RouteTurn:
-    """It lasts until there is a ``verdict`` on the route in use, or the monitor has ``stopped`` the solve.
+class RouteAttempt:
+    """One route in one solve, until there is a ``verdict`` on it or the monitor has ``stopped`` the solve.
 
-    ``spent`` is the work of the turns before it in the solve, for each system.
+    ``share`` is the part of its usual work that each system takes in a batch.
     """
 
-    def __init__(self, selector: RouteSelector, transposed: bool, monitor: Monitor, spent: float = 0) -> None:
-        route = selector.route(transposed)
+    def __init__(
+        self, preconditioner: Preconditioner, transposed: bool, monitor: Monitor, situation: Situation, share: float
+    ) -> None:
+        route = preconditioner.route(transposed)
         self.has_factors = route.has_factors
-        self._selector = selector
-        self._transposed = transposed
+        self._analysis = preconditioner.facing(transposed)
+        self._statistics = preconditioner.statistics
         self._monitor = monitor
-        self._situation = selector.situation(transposed, spent)
-        share = selector.demand.share(selector.ranking(transposed).current)
+        self._situation = situation
         self._history = RouteHistory(share * route.cost, route.iterates)
         self._pacing = Pacing(route.pace)
         self._products = 0  # The running total when the latest application began.
@@ -120,12 +92,12 @@ class RouteTurn:
 
     @property
     def work(self) -> float:
-        """The work of this turn, for each system."""
+        """The work of this attempt, for each system."""
         return self._history.work
 
     @property
     def spent(self) -> float:
-        """The work of this turn and of those before it."""
+        """The work of this attempt and of those before it."""
         return self._situation.spent + self.work
 
     def next_systems(self, iterations: Sequence[Iteration]) -> list[Iteration]:
@@ -139,15 +111,15 @@ class RouteTurn:
 
     def budget(self, active: Sequence[Iteration], iterations: Sequence[Iteration]) -> WorkBudget:
         """Return how much work the next application should take."""
-        needed = _needed_gain(active)
-        self._products = self._selector.statistics.steps
+        needed = needed_gain(active)
+        self._products = self._statistics.steps
 
         def go_on(gain: float, products: int) -> bool:
             self._history.note(gain, products)
             if gain >= needed + _SPARE_GAIN:
                 return False
             norms = [each.norm * math.exp(-gain) if each in active else each.norm for each in iterations]
-            self.stopped = not self._monitor(Progress(math.hypot(*norms), self._products + products))
+            self.stopped = not self._monitor(Progress(math.hypot(*norms), self._products + products, self.spent))
             self.verdict = choice.verdict(self._history, needed - gain, self._situation)
             return self.verdict is None and not self.stopped
 
@@ -155,7 +127,7 @@ class RouteTurn:
 
     def _norms(self) -> list[np.ndarray]:
         """Return the norms that the solve watches, as weights on a residual of the normalised operator."""
-        analysis = self._selector.facing(self._transposed)
+        analysis = self._analysis
         if analysis.weights is None:
             return [1 / analysis.left]
         return [1 / analysis.left, analysis.weights / analysis.left]
@@ -163,14 +135,15 @@ class RouteTurn:
     def record(self, gains: Sequence[float], iterations: Sequence[Iteration]) -> None:
         """Take in what an application has gained for each of its systems, and tell the monitor."""
         gain = float(np.mean(gains))
-        products = self._selector.statistics.steps
+        products = self._statistics.steps
         self._history.record(gain, (products - self._products) // len(gains))
         self._pacing.record(gain)
-        self.verdict = self.verdict or choice.verdict(self._history, _needed_gain(iterations), self._situation)
+        self.verdict = self.verdict or choice.verdict(self._history, needed_gain(iterations), self._situation)
         if not self.stopped:
             progress = Progress(
                 norm=math.hypot(*(each.norm for each in iterations)),
                 products=products,
+                work=self.spent,
                 converged=all(each.end is End.CONVERGED for each in iterations),
                 solutions=lambda: [each.solution() for each in iterations],
                 brief=self.has_factors,
@@ -182,12 +155,6 @@ class RouteTurn:
         if not self._pacing.shorten():
             self.verdict = Verdict.GREW
 
-    def hand_over(self, iterations: Sequence[Iteration]) -> bool:
-        """Act on the verdict, with wider bounds or another route. Return False if none is left."""
-        assert self.verdict is not None
-        if self._selector.is_outdated:  # Another route would rest on the analysis of an earlier matrix.
-            return False
-        if self.verdict is Verdict.GREW and self._selector.widen_bounds(self._transposed):
-            return True
-        rate = choice.expected_rate(self._history, _needed_gain(iterations), self._situation.visits)
-        return self._selector.leave(self._transposed, self.verdict, rate)
+    def expected_rate(self, iterations: Sequence[Iteration]) -> float:
+        """Return the rate to expect of the route if it is taken up again."""
+        return choice.expected_rate(self._history, needed_gain(iterations), self._situation.visits)

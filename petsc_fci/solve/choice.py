@@ -2,7 +2,7 @@
 
 Start with the route whose predicted work is least. Once it has had a trial, what it gains replaces its prediction.
 Leave it when it has stalled, or when another would finish sooner. A *rate* is a gain for each unit of work.
-A factorisation is the *floor*: its cost is known, so it bounds what may be spent on anything else.
+The cost of a factorisation is known, so it bounds what may be spent on anything else.
 """
 
 import math
@@ -12,11 +12,11 @@ from enum import Enum
 
 import numpy as np
 
-from ..routes.route import Candidate, Prediction
+from ..routes.costs import USUAL_DIGITS, Prediction
+from ..routes.route import Candidate
 
 _LEAST_GAIN = 1e-9  # Keeps a rate positive, so that it can be divided by.
 
-USUAL_DIGITS = 6  # The accuracy for which predictions are compared.
 
 TRIAL_WORK = 150  # Shows what a route can do.
 TRIAL_POINTS = 3  # A rate needs the start and two applications.
@@ -36,11 +36,11 @@ STALL_PRODUCTS = 6000
 STALL_CROSSINGS = 200
 STALL_APPLICATIONS = 300  # An iteration that breaks down at once uses these up long before the products.
 
-# Other routes get this share of the floor's work to show their rate. A factorisation here takes about half the time of
+# Other routes get this share of the factorisation's work to show their rate. A factorisation here takes about half the time of
 # an LU, which is what makes that affordable.
-FLOOR_PATIENCE = 0.4
-FLOOR_NEARLY_DONE = 0.5  # A route that needs no more than this share of it may always finish.
-FLOOR_STALL_POINTS = 8  # Solves with factors gain at once, or never.
+TRIAL_SHARE = 0.4
+NEARLY_DONE_SHARE = 0.5  # A route that needs no more than this share of it may always finish.
+FACTORS_STALL_POINTS = 8  # Solves with factors gain at once, or never.
 
 # The factors of an earlier matrix start on a plateau, which lasts until the resonances between the two are found.
 RENEWAL_PATIENCE = 0.2  # They get this share of the work of a solve with new ones.
@@ -128,9 +128,9 @@ class Situation:
         The prediction of the next route that deserves a trial, if any.
     best_other_rate
         The best that another route has shown.
-    floor
+    factorisation
         The work of a solve by the next factorisation, if one is allowed, for each of the systems to come.
-    on_floor
+    is_factorised
         Whether this route is a factorisation itself.
     spent
         The work of this solve on other routes.
@@ -145,8 +145,8 @@ class Situation:
     visits: int = 0
     untried: Prediction | None = None
     best_other_rate: float = 0.0
-    floor: float = math.inf
-    on_floor: bool = False
+    factorisation: float = math.inf
+    is_factorised: bool = False
     spent: float = 0.0
     trial: float = 0.0
     renewal: float | None = None
@@ -163,10 +163,10 @@ def verdict(history: RouteHistory, needed: float, situation: Situation) -> Verdi
         return None
     if situation.renewal is not None:
         return Verdict.OUTDATED if _is_dearer_than_renewal(history, needed, situation.renewal) else None
-    if _is_dearer_than_floor(history, needed, situation):
+    if _is_dearer_than_factorising(history, needed, situation):
         return Verdict.DEARER
-    if situation.on_floor:
-        has_stalled = len(history.products) > FLOOR_STALL_POINTS and history.recent_gain() < math.log(2)
+    if situation.is_factorised:
+        has_stalled = len(history.products) > FACTORS_STALL_POINTS and history.recent_gain() < math.log(2)
         return Verdict.STALLED if has_stalled else None
     if history.work < TRIAL_WORK:
         return None
@@ -177,9 +177,9 @@ def verdict(history: RouteHistory, needed: float, situation: Situation) -> Verdi
     return None
 
 
-def floor_repays(floor: Prediction, work: float, solves: float) -> bool:
+def factorisation_repays(factorisation: Prediction, work: float, solves: float) -> bool:
     """Return whether to factorise for so many more solves, each of which would otherwise take this work."""
-    return solves * (work - USUAL_DIGITS * floor.work_per_digit) > floor.setup
+    return solves * (work - USUAL_DIGITS * factorisation.work_per_digit) > factorisation.setup
 
 
 def expected_rate(history: RouteHistory, needed: float, visits: int) -> float:
@@ -217,11 +217,11 @@ def _rate(history: RouteHistory) -> float:
     return history.recent_rate()
 
 
-def _is_dearer_than_floor(history: RouteHistory, needed: float, situation: Situation) -> bool:
-    """Return whether the whole solve would cost more than the floor, and is not nearly done."""
+def _is_dearer_than_factorising(history: RouteHistory, needed: float, situation: Situation) -> bool:
+    """Return whether the whole solve would cost more than the factorisation, and is not nearly done."""
     spent = situation.spent + history.work
-    affordable = max(situation.floor - spent, FLOOR_NEARLY_DONE * situation.floor)
-    return spent >= FLOOR_PATIENCE * situation.floor and needed / _rate(history) > affordable
+    affordable = max(situation.factorisation - spent, NEARLY_DONE_SHARE * situation.factorisation)
+    return spent >= TRIAL_SHARE * situation.factorisation and needed / _rate(history) > affordable
 
 
 def _is_dearer_than_renewal(history: RouteHistory, needed: float, renewal: float) -> bool:

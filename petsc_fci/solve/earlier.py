@@ -1,7 +1,10 @@
-"""Starts from earlier solutions: the combination of them that leaves the least residual, for as long as that pays."""
+"""Starts from earlier solutions: the combination of them that leaves the least residual, for as long as that pays.
+
+If such a start is close, the solve goes on below its tolerance, so that later systems may need no iterations at all.
+"""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -9,16 +12,12 @@ import numpy as np
 
 from ..linalg.basis import Span
 from ..linalg.matrix import Matrix
-from ..linalg.memory import free_bytes
-from ..routes.route import product_time
-from .iteration import Equation, System
-from .preconditioner import RouteSelector
-from .reuse import Ledger
-from .solver import Result, excess_of
+from ..linalg.memory import room_for
+from ..routes.costs import VECTOR_BYTES, product_time
+from .iteration import End, Equation, Monitor, Progress, Result, System, Weighing, excess_of
 
 CAPACITY = 48  # The work of a fit grows with its square.
 _MEMORY_SHARE = 0.25  # Of what is free beside the route. The next set-up and the host need room too.
-_SMALL_BYTES = 2**24  # For less, it is not worth asking the system what is free.
 
 # The error of a fit is a multiple of that of the solutions, so these must be better than it is asked to be.
 _DEPTH = 100
@@ -29,7 +28,7 @@ _LEAST_RTOL = 1e-12  # Rounding stands in the way of more.
 _PROMISING = 0.3  # Fits that leave no more of a right-hand side improve as the basis grows, and may lose for a while.
 _FIRST_VECTORS = 3  # Fewer cost next to nothing, and show little.
 _EASY = 0.5  # A fit takes the easy part of a residual, so its gain saves only this share of the usual work.
-_TRIAL_FITS = 8  # A basis that was dropped is tried again once the ledger can afford so many.
+_TRIAL_FITS = 8  # A basis that was dropped is tried again once the budget can afford so many.
 
 # Times, in that of one entry of a sliced product.
 _PER_VECTOR_ROW = 1.5  # In a pass over the basis.
@@ -40,6 +39,29 @@ _CALLS_TIME = 1e6
 # Work, in sliced products.
 _HOST_PRODUCT = 3
 _BLOCK_PRODUCT = 0.8  # For each vector.
+_ALLOWANCE = 0.015  # The share of all work that one gamble may lose.
+_OVERDRAFT = 0.25  # Of the dearest solve.
+
+
+@dataclass
+class ReuseBudget:
+    """The account of a gamble that successive systems are alike. Its ``balance`` is the work that it may still lose.
+
+    The balance is never more than the work of the dearest solve, or an old gain would hide a new loss for a long time.
+    """
+
+    balance: float = 0.0
+    _dearest: float = 0.0
+
+    @property
+    def is_overdrawn(self) -> bool:
+        """Whether it has lost more than even a promising start may."""
+        return self.balance < -_OVERDRAFT * self._dearest
+
+    def record(self, work: float, saving: float) -> None:
+        """Take in the work of a solve, and how much less that was for the gamble. A loss is negative."""
+        self._dearest = max(self._dearest, work)
+        self.balance = min(self.balance + _ALLOWANCE * work + saving, self._dearest)
 
 
 @dataclass(frozen=True)
@@ -70,32 +92,32 @@ class Fit:
 
 
 class EarlierSolutions:
-    """Those of one direction, from the second solve on. ``most`` is a bound on their number, if the user has one."""
+    """The solutions of one direction, from the second solve on. ``most`` is a bound on their number, if the user has one."""
 
     def __init__(self, most: int | None) -> None:
         self._most = CAPACITY if most is None else most
         self._span: Span | None = None
         self._ranges: np.ndarray = np.zeros(0, int)
-        self._ledger = Ledger()
+        self._budget = ReuseBudget()
         self._solves = 0
         self._deep_solves = 0  # Since a fit has last sufficed.
         self._stake = 0.0  # The balance from which a new basis is begun.
-        self.work_per_gain = 0.0  # That of the latest solve.
+        self._product_time = 1.0
+        self.work_per_gain = 0.0  # Of the latest solve.
 
     def __len__(self) -> int:
         return len(self._span or ())
 
-    def require_ranges(self, ranges: np.ndarray) -> None:
-        """Drop the basis if the unknowns are now split otherwise, as they are once they pair up."""
-        if not np.array_equal(ranges, self._ranges):
-            self._span = None
-
-    def start(self, selector: RouteSelector, equation: Equation, systems: Sequence[System]) -> tuple[list[System], Fit]:
+    def start(
+        self, equation: Equation, weighing: Weighing | None, systems: Sequence[System]
+    ) -> tuple[list[System], Fit]:
         """Return the systems with the fits as their guesses, wherever those are better than what they have."""
+        if not np.array_equal(equation.matrix.ranges, self._ranges):  # The unknowns may have paired up since.
+            self._span = None
         span = self._span
         if not span or not equation.complex_linear:
             return list(systems), Fit()
-        weights = selector.facing(equation.transposed).weights
+        weights = None if weighing is None else weighing.weights
         products = span.map_by(partial(_weighed_products, equation, weights))
         started = []
         gains = []
@@ -103,50 +125,50 @@ class EarlierSolutions:
         promising = False
         for system in systems:
             fitted = replace(system, x=span.fit(system.b if weights is None else weights * system.b), guess=True)
-            before = excess_of(selector, equation, system)
-            after = excess_of(selector, equation, fitted)
-            promising |= after * system.target < _PROMISING * selector.matrix.ranks.norm(system.b)
+            before = excess_of(equation, weighing, system)
+            after = excess_of(equation, weighing, fitted)
+            promising |= after * system.target < _PROMISING * equation.matrix.ranks.norm(system.b)
             started.append(fitted if after < before else system)
             excesses.append(after if after < before else before)
             gains.append(math.log(max(before, 1) / max(excesses[-1], 1)))
 
-        work = _work_of_fits(selector.matrix, equation, len(span), products, len(systems))
+        work = _work_of_fits(equation, self._product_time, len(span), products, len(systems))
         worst = max(excesses)
         is_near = worst < _NEAR and self._deep_solves < _DEEP_TRIALS
-        depth = _depth(selector.matrix, systems) if is_near else 1
+        depth = _depth(equation.matrix, systems) if is_near else 1
         return started, Fit(float(np.mean(gains)), math.log(max(worst, 1)), work, depth, promising)
 
-    def record_fit(self, selector: RouteSelector, fit: Fit, solves: int) -> None:
-        """Take in a fit that has made some solves needless, and with them any set-up."""
+    def record_fit(self, fit: Fit, solves: int, setup: float) -> None:
+        """Take in a fit that has made some solves needless, and with them the work of any ``setup``."""
         self._deep_solves = 0
-        setup = selector.setup_work if selector.is_outdated else 0
-        self._ledger.record(0, solves * (fit.gain * self.work_per_gain - fit.work) + setup)
+        self._budget.record(0, solves * (fit.gain * self.work_per_gain - fit.work) + setup)
 
     def record_solve(self, fit: Fit, solves: int, result: Result, setup: float) -> None:
         """Take in some solves that have gone on from their fit, and the work of any set-up for them."""
         work = result.work
-        first, last = result.history[0][0], result.history[-1][0]
+        first, last = result.history[0].relative_residual, result.history[-1].relative_residual
         if work and 0 < last < first:
             self.work_per_gain = work / math.log(first / last)
         saving = (_EASY * fit.gain - math.log(fit.depth)) * self.work_per_gain - fit.work
-        self._ledger.record(solves * work + setup, solves * saving)
+        self._budget.record(solves * work + setup, solves * saving)
         self._solves += 1
         self._deep_solves += fit.depth > 1
         span = self._span
-        if span is None or len(span) < _FIRST_VECTORS or self._ledger.balance >= 0:
+        if span is None or len(span) < _FIRST_VECTORS or self._budget.balance >= 0:
             return
         is_about_to_suffice = fit.depth > 1
-        if not fit.promising or (self._ledger.is_overdrawn and not is_about_to_suffice):
+        if not fit.promising or (self._budget.is_overdrawn and not is_about_to_suffice):
             self._span = None
             self._deep_solves = 0
             self._stake = _TRIAL_FITS * fit.work
 
     def keep(self, matrix: Matrix, solutions: Iterable[np.ndarray]) -> None:
-        """Add those of the latest solve to the basis, if there is to be one."""
-        if self._span is None and (self._solves == 1 or self._ledger.balance < self._stake):
+        """Add the solutions of the latest solve to the basis, if there is to be one."""
+        if self._span is None and (self._solves == 1 or self._budget.balance < self._stake):
             return
+        self._product_time = product_time(matrix)
         fitting = _vectors_that_fit(matrix, self._most, len(self))
-        if self._span is None or fitting < len(self):
+        if self._span is None or fitting < len(self) or not np.array_equal(matrix.ranges, self._ranges):
             self._span = Span(matrix.ranks, matrix.local_size, fitting) if fitting else None
             self._ranges = matrix.ranges
         if self._span is not None:
@@ -168,18 +190,59 @@ def _depth(matrix: Matrix, systems: Sequence[System]) -> float:
 def _vectors_that_fit(matrix: Matrix, most: int, held: int) -> int:
     """Return how many solutions there is memory for, each with its image, counting that of those ``held``."""
     ranks = matrix.ranks
-    pair_bytes = 2 * np.dtype(complex).itemsize * ranks.max(matrix.local_size)
-    if most * pair_bytes <= _SMALL_BYTES:
-        return most
-    room = max(ranks.min(free_bytes(ranks)), 0) + held * pair_bytes
-    return min(most, int(_MEMORY_SHARE * room / pair_bytes))
+    pair_bytes = 2 * VECTOR_BYTES * ranks.max(matrix.local_size)
+    room = room_for(ranks, most * pair_bytes) + held * pair_bytes
+    return int(min(most, _MEMORY_SHARE * room / pair_bytes))
 
 
-def _work_of_fits(matrix: Matrix, equation: Equation, vectors: int, products: int, systems: int) -> float:
-    """Return that for each system, if so many of the basis vectors needed a new image."""
-    unit = product_time(matrix)
+def _work_of_fits(equation: Equation, unit: float, vectors: int, products: int, systems: int) -> float:
+    """Return the work for each system, if so many basis vectors needed a new image. ``unit`` is a product's time."""
+    matrix = equation.matrix
     is_block = equation.matrix.multiplies_blocks and not equation.multiplies_transposed
     images = products * (_BLOCK_PRODUCT if is_block else _HOST_PRODUCT) + _HOST_PRODUCT
     gram = _PER_GRAM_ROW * products * vectors * matrix.size / unit
     passes = (_PASSES * _PER_VECTOR_ROW * vectors * matrix.size + _CALLS_TIME) / unit
     return (images + gram) / systems + passes + _HOST_PRODUCT
+
+
+class _Screen:
+    """Hides from a monitor what follows the norm that was ``asked``, and stops that after ``patience`` more work."""
+
+    def __init__(self, monitor: Monitor, asked: float, patience: float) -> None:
+        self._monitor = monitor
+        self._asked = asked
+        self._patience = patience
+        self._limit = math.inf
+        self.withheld: Progress | None = None
+        self.was_stopped = False
+
+    def __call__(self, progress: Progress) -> bool:
+        if progress.norm > self._asked:
+            self.was_stopped = not self._monitor(progress)
+            return not self.was_stopped
+        self.withheld = progress
+        self._limit = min(self._limit, progress.work + self._patience)
+        return progress.work < self._limit
+
+
+def oversolve(
+    solve: Callable[[Sequence[System], Monitor], Result],
+    systems: Sequence[System],
+    monitor: Monitor,
+    depth: float,
+    patience: float,
+) -> Result:
+    """Try for targets ``depth`` times smaller, within ``patience`` more work for each system.
+
+    The end that is returned is that for the targets as they are given.
+    """
+    screen = _Screen(monitor, min(system.target for system in systems), patience)
+    result = solve([replace(system, target=system.target / depth) for system in systems], screen)
+    if screen.withheld is None or screen.was_stopped:
+        return result
+    if result.end is not End.CONVERGED:
+        rest = solve([replace(system, guess=True) for system in systems], monitor)
+        if rest.end is not End.CONVERGED or rest.work:
+            return Result(rest.end, result.history + rest.history, result.work + rest.work)
+    monitor(replace(screen.withheld, converged=True, solutions=lambda: [system.x for system in systems]))
+    return replace(result, end=End.CONVERGED)

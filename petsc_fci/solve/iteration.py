@@ -11,8 +11,10 @@ from enum import Enum
 import numpy as np
 
 from ..linalg.basis import Pairs
+from ..linalg.execution import Block
 from ..linalg.matrix import Matrix
 from ..runtime import event
+from .statistics import Sample
 
 # The reduction down to which a cycle's own residual can be believed, by the precision of its basis.
 _TRUSTED_SINGLE = 2e-6
@@ -25,6 +27,9 @@ _HARDLY_MOVED = 0.9  # A residual that keeps this much of its norm would give th
 _FRUITFUL_SHARE = 0.5
 _DRIFT = 1.5
 _FRUITLESS_CYCLES = 2
+# If the recomputed residual is so many times the estimate, some earlier solutions of the cycle are tried too.
+_SPOILT = 100
+_EARLIER_TRIALS = 7
 
 _LEAST_TARGET = 1e-300
 
@@ -97,7 +102,7 @@ class Iteration:
     correction
         Where a route puts its next one, for `absorb`. In between it is work space.
     norm
-        That of the plain residual: recomputed at the end of a cycle, and otherwise the cycle's own.
+        The norm of the plain residual: recomputed at the end of a cycle, and otherwise the cycle's own.
     excess
         How many times too large the residual is.
     """
@@ -180,20 +185,38 @@ class Iteration:
         elif self._fruitless >= _FRUITLESS_CYCLES or not math.isfinite(self.norm):
             self.end = End.ROUNDING
 
-    def solution(self) -> np.ndarray:
-        """Return the solution so far. It holds until the next correction."""
-        if not self._components:
+    def solution(self, directions: int | None = None) -> np.ndarray:
+        """Return the solution so far, or that after the cycle's first directions. It holds until the next correction."""
+        components = self._components[:directions]
+        if not components:
             return self._system.x
         self.correction[:] = self._system.x
-        self._pairs.add_output(np.array(self._components), self.correction)
+        self._pairs.add_output(np.array(components), self.correction)
         self._equation.remove_null_space(self.correction)
         return self.correction
+
+    def _best_of_cycle(self, estimate: float) -> np.ndarray:
+        """Return the cycle's best solution, with its residual recomputed.
+
+        In a nearly dependent basis, rounding lets the last directions spoil what the first have gained.
+        """
+        count = len(self._components)
+        trial = self.solution()
+        self._recompute(trial)
+        if self.excess <= max(1, _SPOILT * estimate):
+            return trial
+        residuals = {count: self._minimised, 0: self._cycle_start}
+        for fewer in np.unique(np.linspace(0, count, _EARLIER_TRIALS + 2, dtype=int)[1:-1]).tolist():
+            self._recompute(self.solution(fewer))
+            residuals[fewer] = self._minimised
+        best = self.solution(min(residuals, key=lambda each: np.nan_to_num(residuals[each], nan=math.inf)))
+        self._recompute(best)
+        return best
 
     def end_cycle(self) -> None:
         """Update the solution, unless rounding has made that worse, and recompute its residual."""
         estimate = self.excess
-        trial = self.solution()
-        self._recompute(trial)
+        trial = self._best_of_cycle(estimate)
         if self._minimised <= self._cycle_start or self.excess <= 1:
             self._system.x[:] = trial
         else:
@@ -228,3 +251,48 @@ class Iteration:
         if not is_new or self._pairs.full or doubtful or self.excess <= _JUST_INSIDE:
             self.end_cycle()
         return math.log(before / self._minimised) if 0 < self._minimised < math.inf else 0.0
+
+
+@dataclass(frozen=True)
+class Result:
+    """The worst end among the systems, the largest relative residual after each application, and each one's work on all routes."""
+
+    end: End
+    history: list[Sample]
+    work: float
+
+
+def excess_of(equation: Equation, weighing: Weighing | None, system: System) -> float:
+    """Return how many times too large the residual is that a system starts from."""
+    return Iteration(equation, system, weighing, restart=0, single=False).excess
+
+
+@dataclass(frozen=True)
+class Progress:
+    """What a monitor is shown.
+
+    Attributes
+    ----------
+    norm
+        The norm of the residuals of all systems together. It may be an estimate.
+    products
+        The routes' running total.
+    work
+        The work of this solve so far, for each system.
+    converged
+        Whether every system has met its target, by a recomputed residual.
+    solutions
+        Returns the solutions so far. It is None while an application is under way.
+    brief
+        Whether an application is far less work than a polynomial's.
+    """
+
+    norm: float
+    products: int
+    work: float = 0.0
+    converged: bool = False
+    solutions: Callable[[], Block] | None = None
+    brief: bool = False
+
+
+Monitor = Callable[[Progress], bool]  # It returns whether to go on.

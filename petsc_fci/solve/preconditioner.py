@@ -1,204 +1,97 @@
-"""The routes for one matrix, and the one in use."""
+"""The routes for one matrix in one mode: building the one in use, applying it, and changing it."""
 
-import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from ..errors import FCIError
+import numpy as np
+
+from ..errors import FCIError, OutOfMemory, discard
 from ..hooks import show, warn
-from ..linalg.matrix import Matrix
-from ..options_table import Settings, restored
-from ..routes import contour
-from ..routes.registry import ROUTES
-from ..routes.route import Candidate, Route, RouteContext, RouteMode, Supplies, Unsuitable
-from ..runtime import Viewer
-from ..spectrum.analysis import Analysis, analyse
-from ..spectrum.bounds import Known
-from ..spectrum.contours import Contour
-from .choice import USUAL_DIGITS, Situation, Verdict, floor_repays
-from .reuse import Demand, Experience
-from .shortlist import RouteRanking, Shortlist, allowed_routes, may_need_bounds
+from ..linalg.execution import Block
+from ..options_table import restored
+from ..routes import ROUTE_KEYS
+from ..routes.problem import Problem
+from ..routes.route import Candidate, Route, RouteContext, RouteMode, Unsuitable, WorkBudget
+from ..runtime import PETSc, Viewer, event
+from ..spectrum.analysis import Analysis
+from .choice import Verdict
+from .reuse import Reuse
+from .shortlist import Identity, RouteRanking, Shortlist, study
 from .statistics import Statistics
 
-_ANALYSIS_WORK = 60  # A few passes over the entries.
+_GROWTH = 30  # Beyond what the bounds allow. An unstable polynomial exceeds this by orders of magnitude.
 
 
-class RouteSelector:
-    """Analyses a matrix, and builds the route that the choice calls for.
-
-    Only the route in use is kept, for the latest `mode`, since its data is large.
+class Preconditioner:
+    """An approximate inverse whose ``mode`` is fixed. Only the route in use is kept, since its data is large.
 
     Attributes
     ----------
-    bounds_confirmed
-        Whether the bounds are proven, or an application has borne them out.
-    is_outdated
-        Whether the host's matrix has changed since the analysis. No other route is then built.
+    applied
+        Whether any route has been applied yet.
     left_behind
         By the identity of a candidate, its name and why it was last left.
     """
 
-    def __init__(
-        self,
-        matrix: Matrix,
-        settings: Settings,
-        statistics: Statistics,
-        experience: Experience,
-        supplies: Supplies,
-    ) -> None:
-        self.matrix = matrix
-        self.settings = settings
+    def __init__(self, shortlist: Shortlist, mode: RouteMode, statistics: Statistics, reuse: Reuse) -> None:
+        self.mode = mode
         self.statistics = statistics
-        self.tab_level = supplies.tab_level
-        self.mode = RouteMode()
         self.applied = False
-        self.is_outdated = False
-        self.demand = Demand()
-        self.left_behind: dict[tuple[str, str], str] = {}
-        self._experience = experience
-        self._supplies = supplies
-        self._cautious = False
-        self._built: dict[bool, Route] = {}  # By whether it is for a transpose that differs from the matrix.
-        self._rankings: dict[tuple[bool, bool], RouteRanking] = {}
+        self.left_behind: dict[Identity, str] = {}
+        self._shortlist = shortlist
+        self._rates = reuse.rates if mode.flexible else {}
+        self._factor_cache = reuse.factor_cache(mode)
+        self._is_cautious = False
+        self._are_bounds_confirmed = shortlist.problem.analysis.proven
         self._transposed = False  # The direction of the latest use.
-        experience.meet(matrix)
-        self._analyse()
+        # These three are by whether they are for a transpose that differs from the matrix.
+        self._built: dict[bool, Route] = {}
+        self._rankings: dict[bool, RouteRanking] = {}
+        self._struck: dict[bool, dict[Identity, str]] = {False: {}, True: {}}
 
-    @contextmanager
-    def _setting_up(self) -> Iterator[None]:
-        with self.statistics.setting_up(), restored(self.settings.children):
-            yield
-
-    def _analyse(self) -> None:
-        settings = self.settings
-        experience = self._experience
-        with self._setting_up():
-            known = Known(
-                settings["scaling"],
-                settings["scale"],
-                settings["rho1"],
-                settings["rho2"],
-                contour=contour.KEY in allowed_routes(settings),
-                slepc=settings["bounds"] == "slepc",
-                needs_bounds=may_need_bounds(settings, self._supplies.spaces) and not experience.has_factors,
-                spaces=self._supplies.spaces,
-            )
-            self.analysis = analyse(self.matrix, known, settings.prefix, self._cautious, experience.pattern)
-            experience.pattern = self.analysis.pattern
-            self._shortlist = Shortlist(self.analysis, settings, experience.setups)
-        self.bounds_confirmed = self.analysis.proven
-        self._rankings.clear()
+    @property
+    def problem(self) -> Problem:
+        return self._shortlist.problem
 
     def facing(self, transposed: bool) -> Analysis:
         """Return the analysis for one direction."""
-        return self.analysis.transposed() if transposed else self.analysis
+        return self.problem.analysis.transposed() if transposed else self.problem.analysis
 
     @property
-    def contour(self) -> Contour:
-        """That of the route in use. Most have shrunk theirs to the origin."""
-        for route in self._built.values():
-            return route.contour
-        return Contour.unshifted(self.analysis.box)
+    def routes(self) -> list[Route]:
+        """Those that are built."""
+        return list(self._built.values())
 
-    def set_mode(self, mode: RouteMode) -> None:
-        if mode != self.mode:
-            self.discard()
-            self.mode = mode
+    def is_built(self, transposed: bool) -> bool:
+        return self.facing(transposed).flipped in self._built
+
+    @property
+    def latest_candidate(self) -> Candidate:
+        return self.ranking(self._transposed).current
+
+    def _is_ranked_apart(self, transposed: bool) -> bool:
+        """A fixed map and its transpose have to be on one route."""
+        return self.mode.flexible and self.facing(transposed).flipped
 
     def ranking(self, transposed: bool) -> RouteRanking:
-        """Return the ranking for the current mode. A fixed map and its transpose share one."""
-        flexible = self.mode.flexible
-        flipped = flexible and self.facing(transposed).flipped
-        if (flexible, flipped) not in self._rankings:
-            rates = self._experience.rates if flexible else {}
-            if flipped:  # It starts from the forward winner, and may find another.
-                rates = dict(rates)
-            self._rankings[flexible, flipped] = RouteRanking(self._shortlist.usable(self.mode, flipped), rates)
-        return self._rankings[flexible, flipped]
+        apart = self._is_ranked_apart(transposed)
+        if apart not in self._rankings:
+            rates = dict(self._rates) if apart else self._rates  # A transpose starts from the forward winner.
+            self._rankings[apart] = RouteRanking(self._shortlist.usable(self.mode, self._struck[apart]), rates)
+        return self._rankings[apart]
 
-    def expect(self, solves: int, transposed: bool) -> None:
-        """Prepare for some solves in a batch, and go to the floor if that repays itself."""
-        self.demand.announce(solves, together=True)
-        if self._floor_repays(transposed):
-            self.leave(transposed, Verdict.DEARER)
-
-    def _floor_repays(self, transposed: bool) -> bool:
-        demand = self.demand
-        floor = self._floor(transposed)
-        if floor is None or demand.likely == 1 or self.is_outdated:
-            return False
-        work = demand.work_of_each(self.ranking(transposed).current, bool(self._built))
-        return floor_repays(floor.prediction, work, demand.likely)
-
-    def outlook(self, solves: int) -> tuple[Candidate, Candidate | None]:
-        """Take in that some solves will come in turn. Return the route that they will start on, and any floor."""
-        self.demand.announce(solves, together=False)
-        floor = self._floor(transposed=False)
-        if floor is not None and self._floor_repays(transposed=False):
-            return floor, None
-        return self.ranking(False).current, floor
-
-    def record(self, solves: int, work: float, finished: bool) -> None:
-        """Take in some solves, each of which has taken this work."""
-        self.demand.record(solves, work)
-        self._experience.has_factors = any(route.has_factors for route in self._built.values())
-        if work and self.is_outdated:
-            self._experience.renewal.record_outdated(solves, work, finished)
-        elif work:
-            self._experience.renewal.record_fresh(solves, work, self.setup_work)
-
-    @property
-    def setup_work(self) -> float:
-        """What it would take to set up the route in use again, for other values."""
-        prediction = self.ranking(self._transposed).current.prediction
-        return _ANALYSIS_WORK + prediction.setup - prediction.once
-
-    def outdate(self) -> None:
-        """Take in that the host's matrix has changed."""
-        self.is_outdated = True
-        self.demand = Demand()
-        self._experience.renewal.next_matrix()
-
-    @property
-    def has_solver(self) -> bool:
-        """Whether a route is built for FCI's own solve."""
-        return self.mode.flexible and bool(self._built)
-
-    def lasts(self, transposed: bool | None = None) -> bool:
-        """Return whether the route for a direction, or else the latest, is worth trying on a changed matrix."""
-        route = self._built.get(self.facing(self._transposed if transposed is None else transposed).flipped)
-        return route is not None and route.has_factors and not self._experience.renewal.is_due
-
-    def _floor(self, transposed: bool) -> Candidate | None:
-        return self.ranking(transposed).floor(USUAL_DIGITS * self.demand.likely)
-
-    def situation(self, transposed: bool, spent: float) -> Situation:
-        ranking = self.ranking(transposed)
-        floor = self._floor(transposed)
-        untried = ranking.next_untried()
-        return Situation(
-            extent=self.analysis.operator.extent,
-            alone=ranking.alone,
-            visits=ranking.visits,
-            untried=untried.prediction if untried else None,
-            best_other_rate=ranking.best_other_rate(),
-            floor=self.demand.shared(floor.prediction) if floor else math.inf,
-            on_floor=ranking.current.floor,
-            spent=spent,
-            trial=ranking.current.trial,
-            renewal=self._experience.renewal.alternative(self.demand.announced) if self.is_outdated else None,
-        )
+    @contextmanager
+    def _setting_up(self) -> Iterator[None]:
+        problem = self.problem
+        with self.statistics.setting_up(), restored(problem.settings.children), problem.matrix.ranks.agreement():
+            yield
 
     def route(self, transposed: bool = False) -> Route:
         """Return the route in use, and build it if need be."""
         while not self._build(transposed):
-            self._rankings.clear()  # Each time the shortlist is shorter, and an empty one is an error.
+            self._rankings.clear()  # Each time fewer candidates are left, and none is an error.
         self._transposed = transposed
         return self._built[self.facing(transposed).flipped]
-
-    def width(self, transposed: bool) -> int:
-        """Return how many right-hand sides should share a pass over the matrix."""
-        return self.route(self._transposed if self.is_outdated else transposed).width
 
     def _build(self, transposed: bool) -> bool:
         """Build the current route, or the next that suits. Return False if the ranking runs out."""
@@ -210,45 +103,101 @@ class RouteSelector:
             try:
                 with self._setting_up():
                     self._built[flipped] = candidate.build(context)
-            except Unsuitable as objection:
-                self._shortlist.strike(candidate, flipped and self.mode.flexible, objection)
+            except (Unsuitable, OutOfMemory) as objection:
+                self._struck[self._is_ranked_apart(transposed)][candidate.identity] = str(objection)
+                discard(objection)
+                if flipped in self._built:  # It is another rank that has failed.
+                    self._built.pop(flipped).destroy()
                 if not ranking.leave_failed():
                     return False
             finally:
-                self.analysis.operator.spare.clear()
-                self._experience.shelf.clear()
+                self.problem.matrix.spare.clear()
+                self._factor_cache.clear()
         return True
 
     def _context(self, candidate: Candidate, transposed: bool) -> RouteContext:
         analysis = self.facing(transposed)
-        twinned = analysis.flipped and not candidate.varies and candidate is self.ranking(False).current
-        forward = self.route() if twinned else None
-        effort = self.statistics.effort
-        shelf = self._experience.shelf
-        return RouteContext(analysis, self.analysis, self.settings, self.mode, self._supplies, effort, shelf, forward)
+        is_twin = analysis.flipped and not candidate.varies and candidate is self.ranking(False).current
+        forward = self.route() if is_twin else None
+        return RouteContext(self.problem, analysis, self.mode, self.statistics.effort, self._factor_cache, forward)
+
+    def apply(self, fs: Block, ys: Block, transposed: bool, budget: WorkBudget) -> bool:
+        """Approximate ``A^-1 f`` for each finite ``f``. Return False if the route grew, which it must not."""
+        route = self.route(transposed)
+        analysis = self.facing(transposed)
+        matrix = analysis.matrix
+        ranks = matrix.ranks
+        statistics = self.statistics
+        products = statistics.route_products
+
+        with event("FCIApply"):
+            for f, y in zip(fs, ys, strict=True):
+                np.multiply(f, analysis.left, out=y)
+            sizes = [ranks.largest(y) for y in ys]
+            remark = route.apply(ys, budget)
+            stable = all(ranks.largest(y) / route.gain <= _GROWTH * size for y, size in zip(ys, sizes, strict=True))
+
+            for f, y in zip(fs, ys, strict=True):
+                if analysis.right.shape != (1,) or analysis.right[0] != 1:
+                    y *= analysis.right
+                if analysis.penalties is not None:
+                    analysis.penalties.solve(f, y, transposed)
+
+            # Mild growth shows only in a residual, which the sum over several nodes need not reduce.
+            has_one_node = route.contour is None or len(route.contour.nodes) == 1
+            if stable and route.bounded and has_one_node and not self._are_bounds_confirmed:
+                misfit = analysis.left * (fs[0] - matrix.times(ys[0], analysis.flipped))
+                stable = ranks.largest(misfit) <= _GROWTH * sizes[0]
+                self._are_bounds_confirmed = True
+
+        self.applied = True
+        statistics.applications += 1
+        statistics.other_work += round(route.other_work) * len(ys)
+        words = [f"{self.latest_candidate.key} route", f"{statistics.route_products - products} products", remark]
+        self.print_monitor(f"FCI {statistics.applications}: {', '.join(filter(None, words))}")
+        return stable
+
+    def apply_stably(self, fs: Block, ys: Block, transposed: bool) -> bool:
+        """Apply the route in use once, and replace it for as long as it grows. Return False if none is left."""
+        while not self.apply(fs, ys, transposed, WorkBudget()):
+            if not (self.widen_bounds(transposed) or self.leave(transposed, Verdict.GREW)):
+                return False
+        return True
+
+    def print_monitor(self, text: str) -> None:
+        """Print a line of ``-pc_fci_monitor``."""
+        problem = self.problem
+        if problem.settings["monitor"]:
+            indent = "  " * (problem.supplies.tab_level + 1)
+            PETSc.Sys.Print(indent + text, comm=problem.matrix.ranks.comm)
 
     def widen_bounds(self, transposed: bool) -> bool:
         """Answer a route that grew with wider bounds. Return False if they are not to blame."""
-        if self._cautious or not self.route(transposed).bounded:
+        if self._is_cautious or not self.route(transposed).bounded:
             return False
-        warn(self.matrix.ranks.comm, "the polynomial grew, so the bounds were too tight; estimating them again")
-        self.discard()
-        self._cautious = True
-        self._analyse()
+        old = self.problem
+        warn(old.matrix.ranks.comm, "the polynomial grew, so the bounds were too tight; estimating them again")
+        self._discard_routes()
+        self._is_cautious = True
+        with self._setting_up():
+            problem = study(old.matrix, old.settings, old.supplies, old.structure.pattern, cautious=True)
+            self._shortlist = Shortlist(problem)
+        self._are_bounds_confirmed = problem.analysis.proven
+        self._rankings.clear()
         return True
 
-    def leave(self, transposed: bool, verdict: Verdict, rate: float = 0.0) -> bool:
-        """Change the route. A slow one is expected to keep ``rate``. Return False, and start over, if none is left."""
+    def leave(self, transposed: bool, verdict: Verdict, rate: float = 0.0, successor: Candidate | None = None) -> bool:
+        """Change the route, to a factorisation if one is given. A slow route is expected to keep ``rate``.
+
+        Return False, and start over, if none is left.
+        """
         ranking = self.ranking(transposed)
         if self._built:
             self.left_behind[ranking.current.identity] = f"{ranking.current} ({verdict.value})"
-        self.discard()
-        self.demand.latest_work = None
-        floor = self._floor(transposed)
-        if verdict is Verdict.DEARER and floor is not None:
-            for direction in (False, True):  # One factorisation serves both.
-                if (True, direction) in self._rankings:
-                    self._rankings[True, direction].leave_for(floor)
+        self._discard_routes()
+        if successor is not None:
+            for each in self._rankings.values():  # One factorisation serves both directions.
+                each.leave_for(successor)
             moved = True
         else:
             moved = ranking.leave_slow(rate) if verdict is Verdict.SLOW else ranking.leave_failed()
@@ -261,33 +210,36 @@ class RouteSelector:
         return ", ".join(self.left_behind.values())
 
     def view(self, viewer: Viewer) -> None:
-        """Print the analysis, the route and why the others were not taken."""
-        show(viewer, self.analysis.describe())
-        flipped = self.facing(self._transposed).flipped
+        """Print the analysis, the route and why the others were not taken. Nothing is built for it."""
+        show(viewer, self.problem.analysis.describe())
+        route = self._built.get(self.facing(self._transposed).flipped)
+        struck = self._struck[self._is_ranked_apart(self._transposed)]
         left = [f"routes left behind: {self.describe_left_behind()}"] if self.left_behind else []
-        if left and flipped not in self._built:
+        if left and route is None:
             show(viewer, ["route: none is left", *left])
             return
         try:
-            route = self.route(self._transposed)
+            current = self.latest_candidate
         except FCIError as error:  # The solve to come may allow more than a fixed map.
             show(viewer, [f"route: none so far, because {error}"])
             return
-        current = self.ranking(self._transposed).current
+
         show(viewer, [f"route: {current.key}, because {current.reason}", *left])
         tried = {current.key, *(key for key, _ in self.left_behind)}
-        for key in ROUTES:
+        for key in ROUTE_KEYS:
             if key not in tried:
-                show(viewer, [f"not taken: {key}, because {self._shortlist.objection(key, self.mode, flipped)}"])
-        route.view(viewer)
+                show(viewer, [f"not taken: {key}, because {self._shortlist.objection(key, self.mode, struck)}"])
+        if route is None:
+            show(viewer, ["the route is built when it is first needed"])
+        else:
+            route.view(viewer)
 
-    def discard(self) -> None:
-        """Free the routes that are built."""
+    def _discard_routes(self) -> None:
         if self._built:
-            self.retire()
-            self._experience.shelf.clear()
+            self.destroy()
+            self._factor_cache.clear()
 
-    def retire(self) -> None:
-        """Free them but for any factors, which stay on the shelf for the next matrix."""
+    def destroy(self) -> None:
+        """Free the routes. Any factors stay in the cache for the next matrix."""
         while self._built:
             self._built.popitem()[1].destroy()

@@ -1,20 +1,19 @@
-"""All that outlives a solve.
+"""All that outlives a solve. It may save time, and must never cost much.
 
-It is an approximate inverse of each, and takes more solves the further they have moved. The work for a matrix is least
-on average if it is renewed as soon as one matrix takes more than that average.
+The factors of one matrix are an approximate inverse of those that follow, and take more solves the further these
+have moved. The work for a matrix is least on average if the factors are renewed as soon as one matrix takes more
+than that average.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
-from ..linalg.factors import Shelf
+from ..linalg.factors import SymbolicFactorCache
 from ..linalg.matrix import Matrix
-from ..linalg.pattern import Pattern
-from ..routes.route import Candidate, Prediction
-from .choice import USUAL_DIGITS
+from ..linalg.pattern import Pattern, fingerprint_of
+from ..routes.costs import USUAL_DIGITS, Prediction
+from ..routes.route import Candidate, RouteMode
+from .earlier import EarlierSolutions, ReuseBudget
 from .shortlist import Rates
-
-_ALLOWANCE = 0.015  # The share of all work that one gamble may lose.
-_OVERDRAFT = 0.25  # Of the dearest solve.
 
 _CAUTION = 0.7  # A set-up may take only this share of its prediction.
 _AGEING = 1.2  # The next solve takes about so many times the work of the latest.
@@ -22,32 +21,11 @@ _AGEING = 1.2  # The next solve takes about so many times the work of the latest
 _BATCH = 6  # So many right-hand sides fill most of the lanes of a kernel.
 
 
-@dataclass
-class Ledger:
-    """The ``balance`` is what it may still lose, in work.
-
-    That is never more than the work of the dearest solve, or an old gain would hide a new loss for a long time.
-    """
-
-    balance: float = 0.0
-    _dearest: float = 0.0
-
-    @property
-    def is_overdrawn(self) -> bool:
-        """Whether it has lost more than even a promising start may."""
-        return self.balance < -_OVERDRAFT * self._dearest
-
-    def record(self, work: float, saving: float) -> None:
-        """Take in the work of a solve, and how much less that was for the gamble. A loss is negative."""
-        self._dearest = max(self._dearest, work)
-        self.balance = min(self.balance + _ALLOWANCE * work + saving, self._dearest)
-
-
 class Renewal:
     """The work since the latest set-up. All work is for one system, and a set-up is shared among those of a matrix."""
 
     def __init__(self) -> None:
-        self._ledger = Ledger()
+        self._budget = ReuseBudget()
         self.restart()
 
     def restart(self) -> None:
@@ -72,7 +50,7 @@ class Renewal:
 
     def record_fresh(self, solves: int, work: float, setup: float) -> None:
         """Take in solves with the matrix that was set up."""
-        self._ledger.record(solves * work + (0 if self._solves else setup), saving=0)
+        self._budget.record(solves * work + (0 if self._solves else setup), saving=0)
         self._setup = _CAUTION * setup
         self._fresh_solve = work
         self._count(solves, work)
@@ -80,7 +58,7 @@ class Renewal:
     def record_outdated(self, solves: int, work: float, finished: bool) -> None:
         """Take in solves with a later matrix. Work that has not ``finished`` them counts as lost."""
         saving = self.alternative(solves) - work if finished else -work
-        self._ledger.record(solves * work, solves * saving)
+        self._budget.record(solves * work, solves * saving)
         self._count(solves, work)
 
     def alternative(self, solves: int) -> float:
@@ -89,7 +67,7 @@ class Renewal:
 
     @property
     def is_due(self) -> bool:
-        if not self._solves or self._ledger.balance < 0:
+        if not self._solves or self._budget.balance < 0:
             return True
         average = (self._setup + self._total) / self._solves
         return _AGEING * self._latest_solve > min(average, self.alternative(1))
@@ -112,6 +90,12 @@ class Demand:
     def announce(self, solves: int, together: bool) -> None:
         self.announced = max(self.announced, solves)
         self.in_batches = together and solves >= _BATCH
+
+    def restart(self) -> None:
+        """Take in a new set-up for the same matrix. The solves that are announced still stand."""
+        self.done = 0
+        self.in_batches = False
+        self.latest_work = None
 
     def record(self, solves: int, work: float) -> None:
         """Take in some solves, each of which took this work. One that started from its answer does not count."""
@@ -137,22 +121,53 @@ class Demand:
         return USUAL_DIGITS * prediction.work_per_digit + prediction.setup / max(self.announced, 1)
 
 
-@dataclass
-class Experience:
-    """Its owner has to clear the shelf."""
+class Reuse:
+    """The one owner of what a solve leaves to later ones, with the same matrix or with another of its size.
 
-    rates: Rates = field(default_factory=dict)
-    pattern: Pattern | None = None
-    setups: int = 0  # With that pattern.
-    has_factors: bool = False  # Whether the latest solve's route has. The next is then unlikely to need close bounds.
-    shelf: Shelf = field(default_factory=Shelf)
-    renewal: Renewal = field(default_factory=Renewal)
+    Attributes
+    ----------
+    rates
+        What the routes have gained for their work.
+    has_factors
+        Whether the route of the latest solve has factors. The next is then unlikely to need close bounds.
+    demand
+        The solves that the latest matrix is asked for.
+    """
 
-    def meet(self, matrix: Matrix) -> None:
-        """Take in a matrix that is about to be set up."""
-        if self.pattern is not None and not self.pattern.fits(matrix):
-            self.pattern = None
-            self.setups = 0
+    def __init__(self) -> None:
+        self.rates: Rates = {}
+        self.has_factors = False
+        self.demand = Demand()
+        self.renewal = Renewal()
+        self._patterns: dict[str, Pattern] = {}
+        self._factor_caches: dict[RouteMode, SymbolicFactorCache] = {}
+        self._earlier: dict[bool, EarlierSolutions] = {}  # By whether they are of transposed solves.
+
+    def pattern(self, matrix: Matrix, role: str) -> Pattern:
+        """Return the pattern of a matrix that is about to be set up: that of the last in this role, if it fits."""
+        fingerprint = fingerprint_of(matrix)
+        pattern = self._patterns.get(role)
+        if pattern is None or not matrix.ranks.all(pattern.fingerprint == fingerprint):
+            pattern = self._patterns[role] = Pattern(fingerprint)
             self.has_factors = False
-        self.setups += 1
-        self.renewal.restart()
+        pattern.setups += 1
+        return pattern
+
+    def factor_cache(self, mode: RouteMode) -> SymbolicFactorCache:
+        return self._factor_caches.setdefault(mode, SymbolicFactorCache())
+
+    def earlier_solutions(self, transposed: bool, most: int | None) -> EarlierSolutions:
+        return self._earlier.setdefault(transposed, EarlierSolutions(most))
+
+    @property
+    def kept_solutions(self) -> int:
+        return sum(map(len, self._earlier.values()))
+
+    def next_matrix(self) -> None:
+        """Take in that the host's matrix has changed."""
+        self.demand = Demand()
+        self.renewal.next_matrix()
+
+    def destroy(self) -> None:
+        for cache in self._factor_caches.values():
+            cache.clear()

@@ -5,49 +5,77 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from ..errors import FCIError
-from ..linalg.memory import free_bytes
+from ..linalg.matrix import Matrix
+from ..linalg.memory import room_for
+from ..linalg.pattern import Pattern
 from ..options_table import Settings
-from ..routes import contour, wave_choice
-from ..routes.fourier import route
-from ..routes.meshes.spaces import HostSpaces
-from ..routes.registry import ROUTES
+from ..routes import OFFERS, ROUTE_KEYS, engines_for, recognise
+from ..routes.costs import FEWEST_DIRECTIONS, SOLVE_VECTORS, USUAL_DIGITS, VECTOR_BYTES
+from ..routes.problem import Problem, Supplies
 from ..routes.route import FLEXIBLE, Candidate, RouteMode, Unsuitable
-from ..spectrum.analysis import Analysis
+from ..spectrum.analysis import analyse
+from ..spectrum.bounds import Known
+from ..spectrum.conventions import inspect
 from ..spectrum.eps import first_option
-from .choice import USUAL_DIGITS, cheapest_first
+from .choice import cheapest_first
 
 AUTO = ("auto",)
-
 _ITERATION_OPTIONS = ("kernel", "rho1", "rho2", "scale", "bounds")
-_SMALL_BYTES = 2**24  # On a rank. For less, it is not worth asking the system what is free.
-_SOLVE_BYTES_PER_ROW = 160  # Ten vectors, for the shortest basis and its work space.
+_WINNERS_LEAD = 1.01  # Just enough to be picked first.
+_LEAST_RATE = 1e-300  # Marks a winner that was never timed against another.
 
 Identity = tuple[str, str]
 Rates = dict[Identity, float]  # The gain for work of each route that has been tried.
 
-_WINNERS_LEAD = 1.01  # Just enough to be picked first.
-_LEAST_RATE = 1e-300  # Marks a winner that was never timed against another.
-
 
 def allowed_routes(settings: Settings) -> tuple[str, ...]:
-    """Return the keys that the options allow. An option of the contour route selects it, and nothing else does."""
+    """Return the keys that the options allow. A route with options of its own is selected by those, or by its name."""
     named = settings["route"]
-    contour_options = contour.chosen_options(settings)
-    if named == AUTO:
-        return (contour.KEY,) if contour_options else tuple(key for key in ROUTES if key != contour.KEY)
-    if contour_options and contour.KEY not in named:
-        raise FCIError(
-            f"{contour_options[0]} is an option of the contour route, "
-            f"which {settings.flag('route')} {','.join(named)} rules out"
-        )
-    return named
+    for offer in OFFERS:
+        chosen = offer.chosen_options(settings) if offer.chosen_options else []
+        if chosen and named != AUTO and offer.key not in named:
+            route_option = f"{settings.flag('route')} {','.join(named)}"
+            raise FCIError(f"{chosen[0]} is an option of the {offer.key} route, which {route_option} rules out")
+        if chosen and named == AUTO:
+            return (offer.key,)
+    return tuple(key for key in ROUTE_KEYS if not _is_on_request(key)) if named == AUTO else named
 
 
-def may_need_bounds(settings: Settings, spaces: HostSpaces) -> bool:
-    """Return whether a route that rests on the bounds is likely. On edge elements it is only a last resort."""
-    if settings["route"] == AUTO:
-        return spaces.gradient is None
-    return any(key in settings["route"] for key in (contour.KEY, wave_choice.KEY, route.KEY))
+def _is_on_request(key: str) -> bool:
+    return any(offer.chosen_options for offer in OFFERS if offer.key == key)
+
+
+def _known(settings: Settings, supplies: Supplies, expects_factors: bool) -> Known:
+    allowed = allowed_routes(settings)
+    needs_bounds = any(offer.needs_bounds for offer in OFFERS if offer.key in allowed)
+    if settings["route"] == AUTO and supplies.spaces.gradient is not None:
+        needs_bounds = False  # On edge elements those routes are only a last resort.
+    return Known(
+        settings["scaling"],
+        settings["scale"],
+        settings["rho1"],
+        settings["rho2"],
+        close=any(map(_is_on_request, allowed)),
+        slepc=settings["bounds"] == "slepc",
+        needs_bounds=needs_bounds and not expects_factors,
+    )
+
+
+def study(
+    matrix: Matrix,
+    settings: Settings,
+    supplies: Supplies,
+    pattern: Pattern,
+    expects_factors: bool = False,
+    cautious: bool = False,
+) -> Problem:
+    """Scale a matrix, recognise its structure and bound its spectrum. If ``cautious``, trust no bound that is given."""
+    known = _known(settings, supplies, expects_factors)
+    if cautious:
+        known = replace(known, scale=None, rho1=None, rho2=None)
+    structure = recognise(inspect(matrix, known.row_scaling, pattern), supplies.spaces)
+    analysis = analyse(structure.found, known, settings.prefix, cautious)
+    return Problem(analysis, structure, engines_for(structure), settings, supplies)
 
 
 def _tunes_an_iteration(settings: Settings) -> bool:
@@ -57,83 +85,84 @@ def _tunes_an_iteration(settings: Settings) -> bool:
 
 
 class Shortlist:
-    """The candidates for one matrix, cheapest first, and why others are not among them.
+    """The candidates that the user allows, that suit a problem and that fit in memory, cheapest first."""
 
-    ``setups`` counts the matrices of this pattern so far.
-    """
-
-    def __init__(self, analysis: Analysis, settings: Settings, setups: int) -> None:
-        self._settings = settings
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self._settings = settings = problem.settings
         self._allowed = allowed_routes(settings)
         self._objections: dict[str, str] = {}  # By key.
-        self._struck: set[tuple[tuple[str, str], bool]] = set()
         found: list[Candidate] = []
-        for key, candidates_of in ROUTES.items():
-            if key in self._allowed:
+        for offer in OFFERS:
+            if offer.key in self._allowed:
                 try:
-                    found += candidates_of(analysis, settings)
+                    found += offer.candidates(problem)
                 except Unsuitable as objection:
-                    self._objections[key] = str(objection)
+                    self._objections[offer.key] = str(objection)
+
+        setups = max(problem.structure.pattern.setups, 1)
         found = [replace(each, prediction=each.prediction.in_sweep(setups)) for each in found]
         if "route" in settings and all(candidate.reserve for candidate in found):
             found = [replace(candidate, reserve=False) for candidate in found]
         if "route" not in settings and _tunes_an_iteration(settings):
-            found = [replace(each, reserve=each.reserve or each.floor) for each in found]
-        self._candidates = self._that_fit(analysis, cheapest_first(found))
-        self.usable(FLEXIBLE, flipped=False)  # Refuses at once if no caller could be served.
+            found = [replace(each, reserve=each.reserve or each.is_factorisation) for each in found]
+        self._candidates = self._that_fit(cheapest_first(found))
+        self.usable(FLEXIBLE, {})  # Refuses at once if no caller could be served.
 
-    def _that_fit(self, analysis: Analysis, candidates: list[Candidate]) -> list[Candidate]:
+    def _that_fit(self, candidates: list[Candidate]) -> list[Candidate]:
         """Drop those whose memory is not free. The leanest stays, since a prediction is no reason not to try."""
-        ranks = analysis.matrix.ranks
+        matrix = self.problem.matrix
+        ranks = matrix.ranks
         needs = [each.prediction.memory for each in candidates]
-        if max(needs, default=0) <= ranks.size * _SMALL_BYTES:
-            return candidates
-        free = ranks.size * ranks.min(free_bytes(ranks)) - _SOLVE_BYTES_PER_ROW * analysis.matrix.size
-        room = max(free, min(needs))
+        solve_bytes = (SOLVE_VECTORS + FEWEST_DIRECTIONS) * VECTOR_BYTES * matrix.size
+        free = ranks.size * room_for(ranks, max(needs, default=0) / ranks.size) - solve_bytes
+        room = max(free, min(needs, default=0))
         for each in candidates:
             if each.prediction.memory > room:
                 self._objections[each.key] = f"it would need {each.prediction.memory / 2**30:.3g} GiB"
         return [each for each in candidates if each.prediction.memory <= room]
 
-    def strike(self, candidate: Candidate, flipped: bool, objection: Unsuitable) -> None:
-        """Remove a candidate, for one direction, which a closer look has shown not to suit."""
-        self._struck.add((candidate.identity, flipped))
-        self._objections[candidate.key] = str(objection)
-
-    def usable(self, mode: RouteMode, flipped: bool) -> list[Candidate]:
-        """Return the candidates for a mode and a direction. It is an error if there are none."""
-        found = self._usable(mode, flipped)
+    def usable(self, mode: RouteMode, struck: dict[Identity, str]) -> list[Candidate]:
+        """Return the candidates for a mode, but for those that a closer look has ``struck``. None is an error."""
+        found = self._usable(mode, struck)
         if not found:
-            objections = "; ".join(f"{key}: {self.objection(key, mode, flipped)}" for key in self._allowed)
+            objections = "; ".join(f"{key}: {self.objection(key, mode, struck)}" for key in self._allowed)
             option = f"{self._settings.flag('route')} {','.join(self._settings['route'])}"
             raise FCIError(f"no route of {option} suits this solve ({objections})")
         return found
 
-    def _usable(self, mode: RouteMode, flipped: bool) -> list[Candidate]:
-        standing = [each for each in self._candidates if (each.identity, flipped) not in self._struck]
+    def _usable(self, mode: RouteMode, struck: dict[Identity, str]) -> list[Candidate]:
+        standing = [each for each in self._candidates if each.identity not in struck]
         return [each for each in standing if mode.flexible or self._may_be_fixed_map(each)]
 
     def _may_be_fixed_map(self, candidate: Candidate) -> bool:
         """A fixed map is one part of a solver, and whoever wanted a factorisation there would have asked for one."""
-        return not candidate.varies and (not candidate.floor or "route" in self._settings)
+        return not candidate.varies and (not candidate.is_factorisation or "route" in self._settings)
 
-    def objection(self, key: str, mode: RouteMode, flipped: bool) -> str:
+    def objection(self, key: str, mode: RouteMode, struck: dict[Identity, str]) -> str:
         """Return why a route is not the one in use, unless it has been tried."""
+        flag = self._settings.flag("route")
         if key not in self._allowed:
             if "route" in self._settings:
-                return f"{self._settings.flag('route')} does not name it"
-            return "it was not asked for" if key == contour.KEY else "options of the contour route were given"
-        usable = [each for each in self._usable(mode, flipped) if each.key == key]
+                return f"{flag} does not name it"
+            return (
+                "it was not asked for" if _is_on_request(key) else f"options of the {self._allowed[0]} route were given"
+            )
+
+        usable = [each for each in self._usable(mode, struck) if each.key == key]
+        if usable and usable[0].reserve:
+            return "it is kept in reserve"
         if usable:
-            if usable[0].reserve:
-                return "it is kept in reserve"
             work = usable[0].prediction.work(USUAL_DIGITS)
             return f"it is predicted to take the work of {work:.3g} products for {USUAL_DIGITS} digits"
-        if not mode.flexible and any(each.key == key and each.floor for each in self._candidates):
-            return self._objections.get(key, f"a fixed map takes it only if {self._settings.flag('route')} names it")
-        if not mode.flexible and any(each.key == key and each.varies for each in self._candidates):
+
+        standing = [each for each in self._usable(FLEXIBLE, struck) if each.key == key]
+        if any(each.is_factorisation for each in standing):
+            return f"a fixed map takes it only if {flag} names it"
+        if standing:
             return "it is no fixed linear map, as this caller needs; -ksp_type fgmres would allow it"
-        return self._objections[key]
+        found_late = [objection for (struck_key, _), objection in struck.items() if struck_key == key]
+        return found_late[-1] if found_late else self._objections.get(key, "no method knows this kind of matrix")
 
 
 class RouteRanking:
@@ -165,20 +194,20 @@ class RouteRanking:
     def next_untried(self) -> Candidate | None:
         """Return the first route that deserves a trial. Those in reserve wait until the others have failed."""
         untried = (each for each in self._others() if each.identity not in self._rates)
-        return next((each for each in untried if not each.reserve and not each.floor), None)
+        return next((each for each in untried if not each.reserve and not each.is_factorisation), None)
 
-    def floor(self, digits: float) -> Candidate | None:
-        """Return the other factorisation that is cheapest for so many digits in all, if any may be taken for speed."""
-        floors = [each for each in self._others() if each.floor and not each.reserve]
-        return min(floors, key=lambda each: each.prediction.work(digits), default=None)
+    def factorisation(self, digits: float) -> Candidate | None:
+        """Return the cheapest other factorisation for so many digits in all, if any may be taken for speed."""
+        factorisations = [each for each in self._others() if each.is_factorisation and not each.reserve]
+        return min(factorisations, key=lambda each: each.prediction.work(digits), default=None)
 
-    def leave_for(self, floor: Candidate) -> None:
+    def leave_for(self, factorisation: Candidate) -> None:
         """Move on to a factorisation, unless it has failed. There is no way back from one to another."""
-        if floor not in self._others():
+        if factorisation not in self._others():
             return
-        if self.current.floor:
+        if self.current.is_factorisation:
             self._failed.add(self.current.identity)
-        self.current = floor
+        self.current = factorisation
 
     def best_other_rate(self) -> float:
         return max(map(self._rate, self._others()), default=0.0)

@@ -4,12 +4,19 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from time import perf_counter
+from typing import NamedTuple
 
 from ..linalg.matrix import ProductCounter
 from ..routes.route import Effort
 from ..runtime import event
 
-Sample = tuple[float, float, int]  # A relative residual, the clock, and a count of products.
+
+class Sample(NamedTuple):
+    """The state of a solve after an application."""
+
+    relative_residual: float
+    clock: float
+    products: int
 
 
 @dataclass
@@ -18,8 +25,8 @@ class Statistics:
 
     ``counter`` has the products with its own matrix, and ``residual_counter`` those with the KSP's operator.
     ``other_work`` is what the applications have done besides, in products. ``history`` is that of the latest solve.
-    Earlier solutions have gained ``fitted_digits`` in all, and have been enough for the ``fitted_solves``. Of the
-    ``setups``, ``kept_setups`` have only kept what an earlier matrix had left.
+    Earlier solutions have gained ``fitted_digits`` in all, and have been enough for the ``fitted_solves``. Beside
+    the ``setups``, the ``kept_setups`` count the matrices that were served by the factors of an earlier one.
     """
 
     counter: ProductCounter = field(default_factory=ProductCounter)
@@ -46,7 +53,7 @@ class Statistics:
         return self.route_products + self.other_work
 
     def sample(self, relative_residual: float) -> Sample:
-        return relative_residual, perf_counter(), self.counter.products + self.residual_counter.products
+        return Sample(relative_residual, perf_counter(), self.counter.products + self.residual_counter.products)
 
     @contextmanager
     def setting_up(self) -> Iterator[None]:

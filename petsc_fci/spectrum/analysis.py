@@ -1,19 +1,13 @@
-"""All that is known of a matrix, once it is in the paper's form: the real part of its spectrum starts at -1."""
+"""What holds for any matrix once it is in the paper's form: the real part of its spectrum starts at -1."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from ..linalg.dissection import Dissection, dissect_yee_grid
 from ..linalg.matrix import Matrix
-from ..linalg.pattern import Pattern
-from ..routes.grids.layers import Layers, find_layers
-from ..routes.grids.lines import Star, find_star
-from ..routes.maxwell.grid import Yee
-from ..routes.meshes.elements import Elements, Kind, classify
 from .bounds import BoundsRule, Known
-from .conventions import Penalties, inspect, with_yee_grid
+from .conventions import Findings, Penalties
 from .operator import Obstacle, Operator, breaks_theory
 from .rectangle import Rectangle
 from .symmetry import Symmetry, lone_rows
@@ -28,8 +22,8 @@ class Analysis:
 
     Attributes
     ----------
-    pattern
-        That of ``matrix``, to pass to the analysis of the next matrix that fits it.
+    factor
+        The real number by which the operator differs from that of the `Findings`.
     box, sources, proven
         What encloses the operator's spectrum, where its width and its height come from, and whether neither is a guess.
     definite
@@ -38,15 +32,12 @@ class Analysis:
         Which rows are equations and not Dirichlet conditions.
     obstacle
         Why the operator is outside the contour theory, if it is.
-    yee
-        The Yee grid of the operator before any transposition, if it has one.
     flipped
         Whether ``A`` is the transpose of ``matrix``.
     """
 
     matrix: Matrix
-    known: Known
-    pattern: Pattern
+    factor: float
     operator: Operator
     left: np.ndarray
     right: np.ndarray
@@ -58,7 +49,6 @@ class Analysis:
     free: np.ndarray | bool
     penalties: Penalties | None
     obstacle: Obstacle | None
-    yee: Yee | None
     flipped: bool = False
 
     @property
@@ -73,33 +63,6 @@ class Analysis:
     @cached_property
     def _transposed(self) -> "Analysis":
         return replace(self, operator=self.operator.transposed(), left=self.right, right=self.left, flipped=True)
-
-    @cached_property
-    def layers(self) -> Layers | None:
-        """The stretching of a PML on a grid, if it can be recovered."""
-        if self.obstacle is None:
-            return None
-        return find_layers(self.operator.matrix, self.operator.stencil)
-
-    @cached_property
-    def star(self) -> Star | None:
-        """The operator along each axis, if the matrix seems to be a star that has one."""
-        return find_star(self.operator.matrix, self.operator.stencil)
-
-    @cached_property
-    def elements(self) -> Elements:
-        """What the matrix is made of. A stencil or a Yee grid counts as linear elements."""
-        if not self.matrix.entries or self.yee is not None or self.operator.stencil is not None:
-            return Elements(Kind.LINEAR)
-        spaces = self.known.spaces
-        if spaces.gradient is not None:
-            return Elements(Kind.EDGES if spaces.coarse is None else Kind.HIGH_EDGES)
-        return classify(self.matrix, self.pattern.vertices(self.matrix))
-
-    @cached_property
-    def dissection(self) -> Dissection:
-        """What a factorisation would take. The matrix must have entries."""
-        return self.operator.dissection if self.yee is None else dissect_yee_grid(self.yee.shape)
 
     @cached_property
     def symmetry(self) -> Symmetry:
@@ -163,19 +126,9 @@ class Analysis:
         return lines
 
 
-def analyse(
-    matrix: Matrix, known: Known, prefix: str, cautious: bool = False, pattern: Pattern | None = None
-) -> Analysis:
-    """Scale a matrix and bound its spectrum.
-
-    If ``cautious``, trust no bound that is given, and widen the margins. A ``pattern`` must be known to fit the matrix.
-    """
-    if cautious:
-        known = replace(known, scale=None, rho1=None, rho2=None)
-    scaling = "none" if known.scale and known.scaling == "auto" else known.scaling
-    found = with_yee_grid(inspect(matrix, scaling))
-    pattern = pattern or Pattern(matrix)
-    found = replace(found, operator=replace(found.operator, pattern=pattern))
+def analyse(found: Findings, known: Known, prefix: str, cautious: bool = False) -> Analysis:
+    """Normalise a matrix and bound its spectrum. If ``cautious``, widen the margins."""
+    matrix = found.operator.matrix
     rule = BoundsRule(found, known, prefix, cautious)
 
     # Move the low end of the real part to -1. The sign of a shell shows only in its spectrum.
@@ -186,14 +139,11 @@ def analyse(
     size = max(abs(low), abs(high)) or matrix.ranks.max(np.abs(found.operator.damping)) or 1.0
     unit = max(-low, size / _MAX_RHO1)
     operator = found.operator.scaled(sign / unit)
-    if found.yee is not None:
-        found.yee.rescale(operator.left, sign / unit)
 
     imag, obstacle = rule.imaginary_range(operator)
     return Analysis(
         matrix=matrix,
-        known=known,
-        pattern=pattern,
+        factor=sign / unit,
         operator=operator,
         left=operator.left,
         right=np.ones(1, complex),
@@ -205,5 +155,4 @@ def analyse(
         free=found.free,
         penalties=found.penalties,
         obstacle=obstacle,
-        yee=found.yee,
     )

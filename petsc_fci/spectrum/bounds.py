@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..routes.meshes.spaces import HostSpaces
-from .conventions import Findings
+from .conventions import DISCS, Findings
 from .eps import Estimator, first_option
 from .estimates import imag_interval, real_interval
 from .operator import Obstacle, Operator, breaks_theory
@@ -21,7 +20,6 @@ _RHO2_MARGIN = 1.1  # Wide, since the basis is small.
 _CAUTIOUS_RHO2_MARGIN = 1.5  # After a polynomial has grown.
 _BRIEF_BASIS = 4  # Where sharp proven bounds clip the estimate, more vectors would only cost time and memory.
 _GIVEN = "given"
-_DISCS = "Gershgorin's discs"
 
 
 class _Effort(NamedTuple):
@@ -43,9 +41,9 @@ class Known:
 
     Attributes
     ----------
-    contour, slepc
-        Whether the contour route is in use, and whether SLEPc has been asked for. With either, it estimates each
-        bound that is not given.
+    close, slepc
+        Whether the route in use wants close bounds, and whether SLEPc has been asked for. With either, SLEPc
+        estimates each bound that is not given.
     needs_bounds
         Whether any route is in prospect that rests on them.
     """
@@ -54,10 +52,14 @@ class Known:
     scale: float | None = None
     rho1: float | None = None
     rho2: float | None = None
-    contour: bool = False
+    close: bool = False
     slepc: bool = False
     needs_bounds: bool = True
-    spaces: HostSpaces = HostSpaces()
+
+    @property
+    def row_scaling(self) -> str:
+        """The scaling to apply. A given scale is one for all rows."""
+        return "none" if self.scale and self.scaling == "auto" else self.scaling
 
 
 class Range(NamedTuple):
@@ -80,8 +82,8 @@ class BoundsRule:
         self._demanded_by = first_option(f"{prefix}fci_rho1_", f"{prefix}fci_rho2_")
         if known.slepc:
             self._demanded_by = f"-{prefix}pc_fci_bounds slepc"
-        self._must_estimate = known.contour or self._demanded_by is not None
-        # Outside the theory only the contour route has a use for close bounds.
+        self._must_estimate = known.close or self._demanded_by is not None
+        # Outside the theory the bounds are of no use, unless they have been asked for.
         unused = breaks_theory(found.obstacle) or not known.needs_bounds
         self._rough_will_do = unused and not self._must_estimate
 
@@ -113,15 +115,9 @@ class BoundsRule:
         return Range(-unit, unit * (rho1 - 1), _GIVEN, proven=False)
 
     @property
-    def _proof(self) -> str:
-        if self._found.yee is not None and self._found.sharp:
-            return "the Yee grid"
-        return _DISCS if self._found.operator.matrix.fourier is None else "the symbol"
-
-    @property
     def _proof_is_as_good(self) -> bool:
         matrix = self._found.operator.matrix
-        return self._found.sharp and (matrix.size >= _ESTIMATE_BELOW or matrix.fourier is not None)
+        return self._found.sharp and (matrix.size >= _ESTIMATE_BELOW or matrix.spectral is not None)
 
     def _proven_real_range(self) -> Range | None:
         """Return the proven bounds, if they may stand in for an estimate."""
@@ -130,7 +126,7 @@ class BoundsRule:
             return None
         is_tiny = found.operator.matrix.size < _TINY
         if self._rough_will_do or is_tiny or self._proof_is_as_good or (found.sharp and self._cautious):
-            return Range(*found.enclosure, f"from {self._proof}", proven=True)
+            return Range(*found.enclosure, f"from {found.proof}", proven=True)
         return None
 
     def _effort(self) -> _Effort:
@@ -153,7 +149,7 @@ class BoundsRule:
             return Range(wide.low, wide.high, source, proven=False)
         clipped = (max(wide.low, found.enclosure[0]), min(wide.high, found.enclosure[1]))
         if clipped == found.enclosure:
-            return Range(*clipped, f"{source}, clipped to {self._proof}", proven=True)
+            return Range(*clipped, f"{source}, clipped to {found.proof}", proven=True)
         return Range(*clipped, source, proven=False)
 
     def imaginary_range(self, operator: Operator) -> tuple[Range, Obstacle | None]:
@@ -177,7 +173,7 @@ class BoundsRule:
         if operator.losses is not None and obstacle is None and not self._must_estimate:
             low = min(diagonal.low, -ranks.max(operator.losses))
             high = max(diagonal.high, -ranks.min(operator.losses))
-            return Range(low, high, f"from {_DISCS}", proven=True), obstacle
+            return Range(low, high, f"from {DISCS}", proven=True), obstacle
         diagonal_will_do = self._rough_will_do or (operator.exact_damping and not self._must_estimate)
         if self._known.rho2 is not None or diagonal_will_do:
             return diagonal, obstacle

@@ -7,15 +7,15 @@ import numpy as np
 
 from ..errors import FCIError
 from ..linalg.collectives import Collectives
-from ..linalg.matrix import Matrix
-from ..linalg.row_kernels import RowSums
-from ..routes.fourier.matrix import FourierOperator
-from ..routes.maxwell.grid import Yee, find_yee_grid
+from ..linalg.matrix import Matrix, SpectralShell
+from ..linalg.pattern import Pattern
 from .operator import Obstacle, Operator
 from .survey import Coupling, Survey, survey_matrix
-from .survey_kernels import disc_range, mark_pinned
+from .survey_kernels import RowSums, disc_range, mark_pinned
 
 _EVEN = 1.5  # Rows whose sizes differ by less than this factor are scaled together, as in the paper.
+
+DISCS = "Gershgorin's discs"
 
 _PINNED = 1e-8  # A row whose other entries are this small beside its diagonal is a Dirichlet condition.
 _DIAGONAL = 1e-12  # What rounding may leave of a shell's imaginary product, once its diagonal is taken away.
@@ -76,10 +76,19 @@ def _sign_of_trace(ranks: Collectives, diagonal: np.ndarray, free: np.ndarray | 
 
 
 class Penalties(NamedTuple):
-    """Dirichlet rows that keep their other entries: their local indices, and their diagonal."""
+    """Dirichlet rows that keep their other entries: their local indices, their diagonal, and a copy of their entries.
+
+    The copy also has their columns, for the transpose.
+    """
 
     rows: np.ndarray
     pivots: np.ndarray
+    entries: Matrix
+
+    def solve(self, f: np.ndarray, y: np.ndarray, transposed: bool) -> None:
+        """Solve these rows of ``A y = f`` exactly. Their unknowns are far below a route's error, but they count."""
+        y[self.rows] = 0
+        y[self.rows] = (f[self.rows] - self.entries.times(y, transposed)[self.rows]) / self.pivots
 
 
 @dataclass(frozen=True)
@@ -96,8 +105,8 @@ class Findings:
         None if no rank has any.
     obstacle
         Why the imaginary part is not a damping term, if it is not.
-    yee
-        The Yee grid of the operator, if it has been looked for and found.
+    proof
+        Where the enclosure comes from, as a phrase for a view.
     """
 
     operator: Operator
@@ -107,29 +116,22 @@ class Findings:
     free: np.ndarray | bool = True
     penalties: Penalties | None = None
     obstacle: Obstacle | None = None
-    yee: Yee | None = None
+    proof: str = DISCS
 
 
-def inspect(matrix: Matrix, scaling: str) -> Findings:
-    """Check the matrix, scale its rows and find its damping. With ``scaling`` empty the rows stay as they are."""
+def inspect(matrix: Matrix, scaling: str, pattern: Pattern | None = None) -> Findings:
+    """Check the matrix, scale its rows and find its damping. With ``scaling`` empty the rows stay as they are.
+
+    A ``pattern`` must be known to be that of the matrix.
+    """
     if not matrix.size:
         raise FCIError("the matrix is empty")
-    if matrix.fourier is not None:
-        return _inspect_fourier(matrix, matrix.fourier)
+    if matrix.spectral is not None:
+        return _inspect_spectral(matrix, matrix.spectral)
     if not matrix.entries:
         return _inspect_shell(matrix)
-    return _inspect_rows(matrix, scaling)
-
-
-def with_yee_grid(found: Findings) -> Findings:
-    """Add the Yee grid, if there is one. Its bounds are sharp, which the discs of a curl of a curl are far from."""
-    operator = found.operator
-    grid = find_yee_grid(operator.matrix, operator.left, found.free) if operator.matrix.entries else None
-    if grid is None:
-        return found
-    found = replace(found, yee=Yee(operator.matrix, operator.left, found.free, grid))
-    enclosure = None if found.obstacle else grid.enclosure(operator.ranks)
-    return found if enclosure is None else replace(found, enclosure=enclosure, sharp=True)
+    found = _inspect_rows(matrix, scaling)
+    return replace(found, operator=replace(found.operator, pattern=pattern or Pattern()))
 
 
 def _require_usable(ranks: Collectives, sizes: np.ndarray) -> None:
@@ -140,14 +142,15 @@ def _require_usable(ranks: Collectives, sizes: np.ndarray) -> None:
         raise FCIError("the matrix is zero")
 
 
-def _inspect_fourier(matrix: Matrix, fourier: FourierOperator) -> Findings:
+def _inspect_spectral(matrix: Matrix, shell: SpectralShell) -> Findings:
     ranks = matrix.ranks
-    potential = fourier.potential.ravel()
-    low = sum(symbol.min() for symbol in fourier.symbols) - ranks.max(potential.real)
-    high = sum(symbol.max() for symbol in fourier.symbols) - ranks.min(potential.real)
+    potential = shell.potential.ravel()
+    low, high = shell.symbol_range()
+    low -= ranks.max(potential.real)
+    high -= ranks.min(potential.real)
     _require_usable(ranks, np.abs([low, high, ranks.largest(potential)]))
     operator = Operator(matrix, damping=potential.imag, exact_damping=True)
-    return Findings(operator, (low, high), sharp=True)
+    return Findings(operator, (low, high), sharp=True, proof="the symbol")
 
 
 def _inspect_shell(matrix: Matrix) -> Findings:
@@ -184,7 +187,7 @@ def _inspect_rows(matrix: Matrix, scaling: str) -> Findings:
     if has_pinned:
         middle = enclosure[1] / 2
         left[pinned] = np.broadcast_to(survey.phases, len(pinned))[pinned] * middle / survey.sums.diagonal[pinned]
-        penalties = _penalties(ranks, survey, pinned)
+        penalties = _penalties(matrix, survey, pinned)
 
     # Pick out the damping.
     damping = survey.sums.diagonal.imag * -factor
@@ -210,12 +213,12 @@ def _pinned_rows(matrix: Matrix, survey: Survey) -> np.ndarray:
     return pinned
 
 
-def _penalties(ranks: Collectives, survey: Survey, pinned: np.ndarray) -> Penalties | None:
+def _penalties(matrix: Matrix, survey: Survey, pinned: np.ndarray) -> Penalties | None:
     with_neighbours = pinned & (survey.sums.real_abs + survey.coupling.sizes > 0)
-    if not ranks.any(with_neighbours):
+    if not matrix.ranks.any(with_neighbours):
         return None
     pivots = (survey.sums.diagonal / survey.phases)[with_neighbours]
-    return Penalties(np.flatnonzero(with_neighbours), pivots)
+    return Penalties(np.flatnonzero(with_neighbours), pivots, matrix.part(with_neighbours, with_neighbours))
 
 
 def _gershgorin(matrix: Matrix, survey: Survey, factor: np.ndarray) -> tuple[tuple[float, float], bool]:

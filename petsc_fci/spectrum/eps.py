@@ -1,7 +1,6 @@
 """Ritz values from SLEPc's EPS or, where SLEPc cannot be loaded, from one cycle of Arnoldi."""
 
 import sys
-import traceback
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -10,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..errors import FCIError
+from ..errors import FCIError, release_frames
 from ..linalg.basis import arnoldi
 from ..linalg.collectives import Collectives
 from ..linalg.creation import create_python_matrix
@@ -18,6 +17,7 @@ from ..options_table import names_under
 from ..runtime import IS_REAL, Mat, PETSc, Vec, event, import_slepc
 
 _TOLERANCE = 0.15  # The ends of a dense spectrum are located long before any eigenvector is.
+_WORK_VECTORS = 6  # About how many SLEPc allocates beside its basis.
 _MAX_CYCLES = 30  # One cycle of Krylov-Schur usually meets so loose a tolerance.
 # The beginnings of the options that one cycle of Lanczos can honour. Any other asks for a solver that iterates.
 _ONE_CYCLE_OPTIONS = ("eps_ncv", "eps_lanczos_reorthog", "eps_view", "eps_monitor", "eps_converged_reason")
@@ -139,6 +139,7 @@ class Estimator:
             if "eps_lanczos_reorthog" not in self._options:  # SLEPc's Lanczos has no default. Other types ignore it.
                 eps.setLanczosReorthogType(eps.LanczosReorthogType.LOCAL)
             eps.setMonitor(monitor)
+            problem.ranks.reserve((self.basis + _WORK_VECTORS) * shell.sizes[0] * np.dtype(PETSc.ScalarType).itemsize)
             eps.solve()
             shell.raise_failure()
             self._require_converged(eps)
@@ -221,8 +222,9 @@ class _Shell:
     def mult(self, mat: Mat, x: Vec, y: Vec) -> None:
         if self._failure is None:
             try:
-                image = self.problem.product(x.array_r.view(self._dtype))
-                self.write(image if self.scale == 1 else image / self.scale, y)
+                with self.problem.ranks.agreement():
+                    image = self.problem.product(x.array_r.view(self._dtype))
+                    self.write(image if self.scale == 1 else image / self.scale, y)
                 return
             except Exception as error:
                 self._failure = error
@@ -231,5 +233,6 @@ class _Shell:
     def raise_failure(self) -> None:
         """Raise the error that a product has raised, if any."""
         if self._failure is not None:
-            traceback.clear_frames(self._failure.__traceback__)  # They would hold the last references to SLEPc's Vecs.
-            raise self._failure
+            failure, self._failure = self._failure, None
+            release_frames(failure)  # They would hold the last references to SLEPc's Vecs.
+            raise failure

@@ -3,16 +3,13 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from enum import Enum
-from functools import cached_property
 
 import numpy as np
 
 from ..linalg.collectives import Collectives
-from ..linalg.dissection import Dissection, dissect_grid
 from ..linalg.matrix import Matrix
 from ..linalg.pattern import Pattern
-from ..linalg.sliced import SlicedMatrix
-from ..routes.grids.stencil import Stencil, find_stencil
+from ..linalg.sliced import SlicedMatrix, locality_order
 from .symmetry import Symmetry, find_symmetry, is_symmetric
 
 
@@ -55,8 +52,6 @@ class Operator:
         Whether the entries off the diagonal have a Hermitian imaginary part, as with Bloch phases or a flow.
     flipped
         Whether ``A`` is the transpose of ``matrix``, which is how one without entries is transposed.
-    spare
-        A sliced copy, at some real scale, that the estimate of the bounds has left for the first route to take.
     pattern, symmetries
         What is remembered of ``matrix``, and shared with rescaled operators. Another matrix needs its own.
     """
@@ -68,8 +63,7 @@ class Operator:
     losses: np.ndarray | None = None
     hermitian: bool = False
     flipped: bool = False
-    spare: dict[np.dtype, SlicedMatrix] = field(default_factory=dict)
-    pattern: Pattern | None = None
+    pattern: Pattern = field(default_factory=Pattern)
     symmetries: Symmetries = field(default_factory=Symmetries)
 
     @property
@@ -135,44 +129,15 @@ class Operator:
             self.symmetries.by_scaling = find_symmetry(self.matrix)
         return self.symmetries.by_scaling
 
-    @cached_property
-    def _pattern(self) -> Pattern:
-        return self.pattern or Pattern(self.matrix)
-
-    @cached_property
-    def stencil(self) -> Stencil | None:
-        """The grid and the stencil that a sample of the rows shows, if any."""
-        if not self.matrix.entries:
-            return None
-        return find_stencil(self.matrix, self.left, self._pattern.numberings(self.matrix))
-
     @property
     def order(self) -> np.ndarray | None:
         """An order of this rank's rows in which neighbours are close, or None if the given one will do."""
-        return self._pattern.order(self.matrix)
-
-    @cached_property
-    def extent(self) -> float:
-        """About how many unknowns lie along the domain. With no grid to go by, it is taken for a cube."""
-        if self.matrix.fourier is not None:
-            shape = np.array(self.matrix.fourier.fft.shape)
-        elif self.stencil is not None:
-            shape = self.stencil.shape[self.stencil.shape > 1]
-        else:
-            return self.matrix.size ** (1 / 3)
-        return float(np.sqrt(np.mean(shape**2.0)))
-
-    @cached_property
-    def dissection(self) -> Dissection:
-        """What a factorisation would take. The matrix must have entries."""
-        if self.stencil is not None:
-            return dissect_grid(self.stencil.shape, max(int(np.abs(self.stencil.moves).max()), 1))
-        return self._pattern.dissection(self.matrix)
+        return self.pattern.remembered(locality_order, self.matrix)
 
     def sliced(self, dtype: np.dtype) -> SlicedMatrix:
         """Take the spare sliced copy, or make one."""
-        if dtype in self.spare:
-            return self.spare.pop(dtype)
+        if dtype in self.matrix.spare:
+            return self.matrix.spare.pop(dtype)
         return SlicedMatrix(self.matrix, self.left, dtype, reorder=False, order=self.order)
 
     def scaled(self, factor: float) -> "Operator":
@@ -189,4 +154,4 @@ class Operator:
         if not self.matrix.entries:
             return replace(self, flipped=not self.symmetric)
         matrix = self.matrix.transposed(self.left)
-        return replace(self, matrix=matrix, left=np.ones(1, complex), spare={}, pattern=None, symmetries=Symmetries())
+        return replace(self, matrix=matrix, left=np.ones(1, complex), pattern=Pattern(), symmetries=Symmetries())

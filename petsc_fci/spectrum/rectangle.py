@@ -1,10 +1,11 @@
-"""The rectangle that encloses a spectrum."""
+"""The rectangle that encloses a spectrum, and a contour beside it."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 _POINTS_AN_EDGE = 129  # Odd, so that the middle of each edge is among them.
+_FIT_POINTS = 200  # Along the spectrum, at which the fixed step is fitted.
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,11 @@ class Rectangle:
     @property
     def height(self) -> float:
         return self.im_max - self.im_min
+
+    @property
+    def gap(self) -> float:
+        """The distance from the real axis."""
+        return max(-self.im_max, self.im_min, 0)
 
     @property
     def vertices(self) -> np.ndarray:
@@ -70,3 +76,41 @@ class Rectangle:
     def __str__(self) -> str:
         # Adding 0 turns a negative zero into a plain one.
         return f"[{self.re_min + 0:.6g}, {self.re_max + 0:.6g}] x [{self.im_min + 0:.6g}, {self.im_max + 0:.6g}]"
+
+
+@dataclass(frozen=True)
+class Contour:
+    """A rule of some ``shape``, beside the ``box`` that holds the spectrum of the direct or the ``doubled`` form."""
+
+    shape: str
+    nodes: np.ndarray
+    weights: np.ndarray
+    outline: np.ndarray
+    box: Rectangle
+    doubled: bool = False
+
+    @classmethod
+    def unshifted(cls, box: Rectangle) -> "Contour":
+        return cls("single shift", np.zeros(1, complex), np.zeros(1, complex), np.zeros(0, complex), box)
+
+    @property
+    def factors(self) -> np.ndarray:
+        """``sigma / z``, the factor of each shifted solution in the sum. A lone node has the factor 1."""
+        return np.ones(1, complex) if len(self.nodes) == 1 else self.weights / self.nodes
+
+    def fixed_step(self) -> complex:
+        """Return the step ``d`` that best fits ``d * sum(factors / (x - nodes))`` to ``1 / x`` along the box."""
+        if len(self.nodes) == 1:
+            return 1 + 0j
+        box = self.box
+        x = np.linspace(box.re_min, box.re_max, _FIT_POINTS) + 0.5j * (box.im_min + box.im_max)
+        response = x * (self.factors / (x[:, None] - self.nodes)).sum(axis=1)
+        return complex(response.conj().sum() / np.vdot(response, response))
+
+    def describe(self) -> list[str]:
+        """Return lines for a viewer."""
+        form = "doubled" if self.doubled else "direct"
+        lines = [f"form: {form}", f"contour: {self.shape}, nodes J = {len(self.nodes)}"]
+        for z, sigma in zip(self.nodes, self.weights, strict=True):
+            lines.append(f"  z = {z:.4g}, sigma = {sigma:.4g}")
+        return lines

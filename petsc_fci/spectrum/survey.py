@@ -6,7 +6,8 @@ import numpy as np
 
 from ..linalg.collectives import Collectives
 from ..linalg.matrix import Matrix
-from ..linalg.row_kernels import Rows, RowSums, mirror_signs, off_diagonal_imag, row_phases, row_sums
+from ..linalg.row_kernels import Rows
+from .survey_kernels import RowSums, mirror_signs, off_diagonal_imag, row_phases, row_sums
 
 _REAL_ROW = 1e-12  # An imaginary part below this share of the real one is rounding.
 _SAME_PHASE = 1e-9  # Medians of the parts of unit numbers stay this near the unit circle if most of them agree.

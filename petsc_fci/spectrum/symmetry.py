@@ -5,12 +5,17 @@ from typing import NamedTuple
 import numpy as np
 
 from ..linalg.matrix import Matrix
-from ..linalg.row_kernels import spread_ratios
+from ..linalg.sparse import row_of_each_entry
+from .survey_kernels import CANCELLED, spread_ratios
 
 _UNITS = 100.0  # Mirrored entries that differ by more than this factor are in different units.
 _SYMMETRIC = 1e-11  # What rounding may leave of the asymmetry in a random test.
 _SYMMETRISED = 1e-9  # The same with factors for the rows, which gather rounding as they spread.
-_MAX_DECADES = 60  # Factors that drift further from 1 come from an asymmetry that compounds, and not from units.
+# Units change by jumps, and a PML's factors span a few decades. Factors that span more than so many decades, beyond
+# some of their largest jumps, come from an asymmetry that compounds, as that of upwind differences does.
+_MOST_DECADES = 12
+_MOST_JUMPS = 3
+_SPARE_ROUNDS = 32  # Beyond one for each rank. Parts that take more to join up are too scattered to be worth it.
 
 
 class Symmetry(NamedTuple):
@@ -26,7 +31,7 @@ class Symmetry(NamedTuple):
 
 def is_symmetric(matrix: Matrix, left: np.ndarray, flipped: bool) -> bool:
     """Return whether a matrix equals its transpose, by a random test in which ``left`` makes all rows weigh alike."""
-    if matrix.fourier is not None:
+    if matrix.spectral is not None:
         return True
     weight = np.sqrt(np.abs(left))
     x = matrix.noise(1) * weight
@@ -55,21 +60,20 @@ def find_symmetry(matrix: Matrix) -> Symmetry:
     diagonal = matrix.diagonal()
     sizes = matrix.row_sizes()
     lone = are_lone(diagonal, sizes)
-    pivots = np.append(np.abs(diagonal), matrix.ghost_values(np.abs(diagonal)))
+    pivots = np.where(diagonal != 0, np.abs(diagonal), sizes)
 
-    factors = _spread(matrix, mirrored, pivots, 1.0)
-    weight = np.where(lone, 0, 1 / np.sqrt(np.abs(factors) * np.where(diagonal != 0, np.abs(diagonal), sizes)))
-    x = matrix.noise(1) * weight
-    y = matrix.noise(2) * weight
-    forward = factors * y * matrix.times(x)
-    backward = factors * x * matrix.times(y)
-    if _have_equal_sums(matrix, forward, backward, _SYMMETRISED):
-        return Symmetry(factors, True, lone)
+    factors = _spread(matrix, mirrored, np.abs(diagonal), pivots, 1.0)
+    if factors is not None:
+        weight = np.where(lone, 0, 1 / np.sqrt(np.abs(factors) * pivots))
+        x = matrix.noise(1) * weight
+        y = matrix.noise(2) * weight
+        forward = factors * y * matrix.times(x)
+        backward = factors * x * matrix.times(y)
+        if _have_equal_sums(matrix, forward, backward, _SYMMETRISED):
+            return Symmetry(factors, True, lone)
 
-    units = np.abs(_spread(matrix, mirrored, pivots, _UNITS))
-    if matrix.ranks.max(np.abs(np.log10(units))) < _MAX_DECADES:
-        return Symmetry(units.astype(complex), False, lone)
-    return Symmetry(np.ones(len(units), complex), False, lone)
+    units = _spread(matrix, mirrored, np.abs(diagonal), pivots, _UNITS)
+    return Symmetry(np.ones(len(lone), complex) if units is None else np.abs(units) + 0j, False, lone)
 
 
 def _have_equal_sums(matrix: Matrix, forward: np.ndarray, backward: np.ndarray, tolerance: float) -> bool:
@@ -77,21 +81,59 @@ def _have_equal_sums(matrix: Matrix, forward: np.ndarray, backward: np.ndarray, 
     return bool(abs(difference) <= tolerance * matrix.ranks.norm(forward))
 
 
-def _spread(matrix: Matrix, mirrored: np.ndarray, pivots: np.ndarray, least: float) -> np.ndarray:
-    """Return factors ``d`` for the rows. A ratio within a factor ``least`` of 1 is taken for 1.
+def _spread(
+    matrix: Matrix, mirrored: np.ndarray, diagonal: np.ndarray, sizes: np.ndarray, least: float
+) -> np.ndarray | None:
+    """Return factors ``d`` for the rows, or None if they compound. A ratio within a factor ``least`` of 1 counts as 1.
 
     Each pair of entries fixes ``d[j] / d[i] = a[i, j] / a[j, i]``, so ``d`` spreads from one row of each connected
-    part, first over a rank and then to its neighbours.
+    part, first within each rank and then between them. ``diagonal`` and ``sizes`` are the moduli of the diagonal
+    entries, the latter with a stand-in for those that are zero.
     """
     ranks = matrix.ranks
-    factors = np.zeros(matrix.local_size, complex)
-    queue = np.empty(matrix.local_size, np.int64)
+    count = matrix.local_size
+    factors = np.empty(count, complex)
+    roots = np.full(count, -1)
     with matrix.rows() as rows:
-        while True:
-            unfinished = np.flatnonzero(ranks.gather(not factors.all()))
-            if not len(unfinished):
-                return factors
-            reached = spread_ratios(rows, mirrored, pivots, matrix.ghost_values(factors), least, factors, queue, False)
-            if not ranks.any(reached) and ranks.rank == unfinished[0]:
-                no_ghosts = np.zeros(len(rows.ghosts), complex)
-                spread_ratios(rows, mirrored, pivots, no_ghosts, least, factors, queue, True)
+        steepest = spread_ratios(rows.own, diagonal, least, roots, factors, np.empty(count, np.int64))
+    if ranks.size > 1:
+        steepest = max(steepest, _join_parts(matrix, mirrored, diagonal, least, roots, factors))
+
+    moduli = np.abs(factors)
+    spans = [ranks.max(each) / np.float64(ranks.min(each)) for each in (moduli, moduli * sizes)]
+    allowed = _MOST_DECADES + _MOST_JUMPS * np.log10(ranks.max(steepest))
+    return factors if np.isfinite(spans).all() and np.log10(min(spans)) <= allowed else None
+
+
+def _join_parts(
+    matrix: Matrix, mirrored: np.ndarray, diagonal: np.ndarray, least: float, roots: np.ndarray, factors: np.ndarray
+) -> float:
+    """Rescale the factors of each rank's parts, in place, to fit those on other ranks. Return the largest ratio.
+
+    All parts move at once: each takes its scale from the neighbour that leads back to the lowest row.
+    """
+    with matrix.rows() as (_, far, _):
+        rows = row_of_each_entry(far.starts)
+        ghosts = far.columns.copy()
+        values = far.values.copy()
+    is_sound = np.abs(values * mirrored) > CANCELLED * diagonal[rows] * matrix.ghost_values(diagonal)[ghosts]
+    rows = rows[is_sound]
+    ghosts = ghosts[is_sound]
+    ratios = mirrored[is_sound] / values[is_sound]
+    jumps = np.maximum(np.abs(ratios), 1 / np.abs(ratios))
+    ratios[jumps < least] = 1
+
+    origins = matrix.first + roots
+    for _ in range(matrix.ranks.size + _SPARE_ROUNDS):
+        offered = matrix.ghost_values(origins)[ghosts]
+        links = np.flatnonzero(offered < origins[rows])
+        if not matrix.ranks.any(len(links)):
+            break
+        links = links[np.argsort(-offered[links])]
+        best_link = np.full(len(roots), -1)
+        best_link[roots[rows[links]]] = links  # Of those for one part, the last stays.
+        moved = np.flatnonzero(best_link[roots] >= 0)
+        link = best_link[roots[moved]]
+        factors[moved] *= matrix.ghost_values(factors)[ghosts[link]] * ratios[link] / factors[rows[link]]
+        origins[moved] = offered[link]
+    return float(jumps.max(initial=1))

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...linalg.collectives import Collectives
 from ...linalg.creation import to_aij
-from ...routes.fourier.fft import slab
+from ...linalg.layouts import slab
 from ...runtime import IS_REAL, SPAN, Comm, Mat, PETSc
 
 _BATCH_SIZE = 2**18  # Points times the stencil's reach in one insertion, which bounds the temporary arrays.

@@ -10,7 +10,9 @@ from functools import reduce
 
 import numpy as np
 
-from ...routes.fourier.matrix import create_fourier_matrix
+import petsc_fci
+
+from ...routes.costs import BORN_SERIES, STENCIL_WAVE
 from ...runtime import SPAN, Comm, Mat, Vec
 from .assembly import Stencil, assemble, owned_planes
 
@@ -24,7 +26,6 @@ _GAUSSIAN_REACH = 4  # Standard deviations, and so grid points, at which the smo
 POINTS_PER_WAVELENGTH = {"spectral": 2.25, "fd": 9.0}
 SPONGE_WIDTH = {"spectral": 10, "fd": 20}
 
-_ROUTE_BYTES = {"spectral": 32, "fd": 70}
 _PAPER_LOSS = 100  # The factor that a wave loses in crossing the paper's sponge.
 _GENTLE_POWER = 6  # Of the depth in a gentle sponge. A high one keeps its first points nearly free of damping.
 
@@ -113,7 +114,7 @@ class Problem:
     @property
     def route_bytes(self) -> float:
         """What FCI's leanest route takes for each unknown."""
-        return _ROUTE_BYTES[self.method]
+        return (BORN_SERIES if self.method == "spectral" else STENCIL_WAVE).bytes_per_row
 
     def rows(self, comm: Comm) -> slice:
         """Return the slab of the first axis that this rank owns."""
@@ -131,7 +132,7 @@ class Problem:
     def matrix(self, comm: Comm) -> Mat:
         if self.method == "spectral":
             symbols = [(self.ppw * np.fft.fftfreq(length)) ** 2 for length in self.shape]
-            return create_fourier_matrix(symbols, self.potential, comm)
+            return petsc_fci.create_fourier_matrix(symbols, self.potential, comm)
         return self._finite_differences(comm, self.potential)
 
     def laplacian(self, comm: Comm) -> Mat:

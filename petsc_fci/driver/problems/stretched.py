@@ -11,14 +11,13 @@ from functools import lru_cache
 
 import numpy as np
 
+from ...routes.costs import VISCOUS_WAVE, WIDE_STAR_WAVE
 from ...runtime import Comm, Mat
 from .assembly import Stencil, assemble, owned_planes
 
 STENCIL_REACH = 4
 MEAN_STRETCH = 1.5  # The imaginary part of s, averaged over a layer.
 
-_ROUTE_BYTES = 150
-_ROUTE_BYTES_PER_ENTRY = 16
 _MOVES = np.array([*range(-STENCIL_REACH, 0), *range(1, STENCIL_REACH + 1)])
 
 # The band of kh to which the weights are fitted.
@@ -133,7 +132,7 @@ class StretchedProblem:
     @property
     def route_bytes(self) -> float:
         """What FCI's leanest route takes for each unknown. With a varying density it stores the stencil."""
-        return _ROUTE_BYTES + (0 if self.density is None else _ROUTE_BYTES_PER_ENTRY * self.entries_per_row)
+        return (WIDE_STAR_WAVE if self.density is None else VISCOUS_WAVE).row_bytes(self.entries_per_row)
 
     def rows(self, comm: Comm) -> slice:
         """Return the slab of the first axis that this rank owns."""

@@ -3,12 +3,12 @@
 from functools import partial
 from typing import NamedTuple
 
-from ...options_table import Settings
 from ...polynomials.fitted import Factorisation, FittedInverse
 from ...polynomials.shifted import Shifted
 from ...polynomials.tuning import REDUCTION
-from ...spectrum.analysis import Analysis
-from ..route import Candidate, CostModel, PolynomialRoute, RouteContext
+from ..costs import CostModel
+from ..problem import Problem
+from ..route import Candidate, PolynomialRoute, RouteContext
 
 KEY = "factorised"
 
@@ -33,13 +33,13 @@ _WITH_ILU = (
 _ALONE = _Form(fill=None, lift=0, degree=60, cost=CostModel(600, 40, bytes_per_row=1100, bytes_per_entry=16))
 
 
-def candidates(analysis: Analysis, settings: Settings) -> list[Candidate]:
+def candidates(problem: Problem) -> list[Candidate]:
     def candidate(form: _Form, variant: str, reason: str) -> Candidate:
         build = partial(FactorisedRoute, form)
-        return Candidate(KEY, variant, reason, form.cost.predict(analysis), build, reserve=True)
+        return Candidate(KEY, variant, reason, problem.predict(form.cost), build, reserve=True)
 
     found = []
-    if analysis.matrix.entries:
+    if problem.matrix.entries:
         for form in _WITH_ILU:
             variant = f"ILU({form.fill}) and {'a damping' if form.lift.imag else 'a real'} shift"
             found.append(candidate(form, variant, f"{variant} need only the entries"))

@@ -8,15 +8,15 @@ import numpy as np
 
 from ...hooks import show
 from ...linalg.execution import Block
-from ...options_table import Settings
 from ...polynomials.fitted import mass_term
 from ...runtime import Viewer, event
 from ...spectrum.analysis import Analysis
 from ...spectrum.operator import Operator
 from ...spectrum.scalings import Scaling, as_assembled, by_diagonal
-from ..meshes.elements import Kind
+from ..costs import CostModel
+from ..problem import Problem
 from ..recurrences import KrylovEngine
-from ..route import Candidate, CostModel, Route, RouteContext, Unsuitable, WorkBudget, require_entries, require_kernels
+from ..route import Candidate, Route, RouteContext, Unsuitable, WorkBudget, require_entries, require_kernels
 
 KEY = "krylov"
 
@@ -65,26 +65,25 @@ _ON_LONG_ROWS = {
     Preconditioning.NONE: 5.9,
     Preconditioning.MIRRORED_ILU: 6.0,
 }
-_SLOWNESS = {Kind.EDGES: 3, Kind.HIGH_EDGES: 30, Kind.HIGH_NODAL: 3}  # Times that work.
 _SETUP = 100
 _BYTES_PER_ROW = 250  # Nine fields, and the scalings.
 _BYTES_PER_ENTRY = 40  # A scaled copy, and its slices.
 _ILU_BYTES_PER_ENTRY = 40
 
 
-def candidates(analysis: Analysis, settings: Settings) -> list[Candidate]:
+def candidates(problem: Problem) -> list[Candidate]:
+    analysis = problem.analysis
     matrix = analysis.matrix
     require_entries(matrix)
-    require_kernels(settings)
+    require_kernels(problem.settings)
     long_rows = matrix.total_nonzeros > _LONG_ROWS * matrix.size
     has_pml = bool(analysis.obstacle) and not analysis.lossy
-    slowness = _SLOWNESS.get(analysis.elements.kind, 1)
     found = []
     for kind, work in (_ON_LONG_ROWS if long_rows else _ON_SHORT_ROWS).items():
         if kind is Preconditioning.NONE and not has_pml:
             continue
         per_entry = _BYTES_PER_ENTRY + (_ILU_BYTES_PER_ENTRY if kind.factorises else 0)
-        prediction = CostModel(_SETUP, work, _BYTES_PER_ROW, per_entry).predict(analysis, slowness)
+        prediction = problem.predict(CostModel(_SETUP, work, _BYTES_PER_ROW, per_entry), problem.structure.slowness)
         reserve = kind is Preconditioning.MIRRORED_ILU and not has_pml
         build = partial(KrylovRoute, kind)
         found.append(Candidate(KEY, kind.value, _REASONS[kind], prediction, build, varies=True, reserve=reserve))
@@ -113,7 +112,6 @@ class KrylovRoute(Route):
     iterates = True
 
     def __init__(self, kind: Preconditioning, context: RouteContext) -> None:
-        super().__init__(context)
         operator = context.analysis.operator
         scaling = _scaling(kind, context.analysis)
         lift = 0.0
@@ -130,7 +128,9 @@ class KrylovRoute(Route):
         if not execution.single:
             self.cost *= _DOUBLE_COST
         with event("FCIKernelSetUp"):
-            self._engine = KrylovEngine(operator, scaling, shift, execution)
+            self._engine = KrylovEngine(
+                operator, scaling, shift, execution, is_stencil=context.problem.structure.is_stencil
+            )
         self._method = f"{self._engine.method} with {kind.value}"
 
     def apply(self, block: Block, budget: WorkBudget) -> str:

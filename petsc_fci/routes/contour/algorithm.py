@@ -7,6 +7,7 @@ import numpy as np
 from ...hooks import show, show_child
 from ...linalg.execution import Block
 from ...runtime import Viewer
+from ...spectrum.rectangle import Contour
 from ..route import Route, RouteContext, WorkBudget
 from .inner import InnerSolve
 from .nodes import ShiftedSolves
@@ -16,6 +17,8 @@ _CORRECTION_GAIN = 1e3  # The step and the inner solve invert the modes inside t
 
 
 class ContourRoute(Route):
+    contour: Contour
+
     def apply(self, block: Block, budget: WorkBudget) -> str:
         if self._optimal or self._inner:
             return "; ".join([self._algorithm_1(f) for f in block])
@@ -51,7 +54,7 @@ class ContourRoute(Route):
         return f"d = {d:.4g}, inner solve {iterations} iterations"
 
     def __init__(self, context: RouteContext) -> None:
-        plan = make_plan(context.analysis, context.settings)
+        plan = make_plan(context.analysis, context.problem.engines, context.settings)
         self.contour = plan.contour
         self._d = plan.contour.fixed_step()
         self._optimal = _optimises_step(context, plan)

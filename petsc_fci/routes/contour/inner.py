@@ -7,14 +7,14 @@ import numpy as np
 from ...errors import FCIError
 from ...hooks import child_ksp
 from ...linalg.creation import to_aij
-from ...linalg.matrix import FourierMatrix, create_shell, diagonal_rows
+from ...linalg.host import SpectralMatrix, spectral_context
+from ...linalg.matrix import create_shell, diagonal_rows
 from ...options_table import given
 from ...polynomials.fitted import apply_pc
 from ...polynomials.shifted import Shifted
 from ...polynomials.tuning import REDUCTION
 from ...runtime import IS_REAL, PC, Mat, PETSc, Vec, as_scalars, event
 from ...spectrum.operator import Operator
-from ..fourier.matrix import fourier_context
 from ..route import RouteContext
 from .nodes import is_linear, solve_with
 
@@ -36,9 +36,10 @@ class _InHostUnits:
 
 
 def _set_default_type(pc: PC, laplacian: Mat) -> None:
-    if fourier_context(laplacian):
+    spectral = spectral_context(laplacian)
+    if spectral is not None:
         pc.setType("python")
-        pc.setPythonType("petsc_fci.InverseLaplacian")
+        pc.setPythonType(spectral.inverse_laplacian)
     elif laplacian.getType().endswith("aij"):
         pc.setType("bjacobi")
     else:
@@ -53,7 +54,7 @@ class InnerSolve:
         self._left = context.analysis.left
         self._right = context.analysis.right
         self._size = operator.matrix.size
-        self.ksp = ksp = child_ksp(operator.ranks.comm, prefix, context.supplies.tab_level)
+        self.ksp = ksp = child_ksp(operator.ranks.comm, prefix, context.problem.supplies.tab_level)
         stack.callback(ksp.destroy)
         shell = create_shell(operator.matrix, _InHostUnits(operator, self._left, self._right))
         stack.callback(shell.destroy)
@@ -73,10 +74,10 @@ class InnerSolve:
 
     def _laplacian(self, context: RouteContext, operator: Operator, shell: Mat, stack: ExitStack) -> Mat:
         """Return the host's Laplacian, or else what the matrix gives. ``stack`` frees one that is made here."""
-        laplacian = context.supplies.laplacian
+        laplacian = context.problem.supplies.laplacian
         matrix = context.analysis.matrix
         if laplacian is None and not matrix.entries:
-            return matrix.mat if isinstance(matrix, FourierMatrix) else shell
+            return matrix.mat if isinstance(matrix, SpectralMatrix) else shell
         if laplacian is None:
             laplacian = self._definite_real_part(operator)
         elif matrix.ranks.any(laplacian.getSizes() != shell.getSizes()):

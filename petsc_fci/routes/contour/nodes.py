@@ -16,36 +16,18 @@ from ...polynomials.cycle_coefficients import shared_rate
 from ...polynomials.fitted import Factorisation, FittedInverse
 from ...polynomials.inverses import UNBOUNDED_GAIN, CycleInverse, PolynomialInverse
 from ...polynomials.shifted import Doubled, Shifted
-from ...polynomials.tuning import REDUCTION, Recipe
-from ...runtime import IS_REAL, KSP, Mat, PETSc, Vec, as_scalars, event
-from ...spectrum.contours import Contour
+from ...polynomials.tuning import REDUCTION, NodeSystem, reduction_of
+from ...runtime import IS_REAL, KSP, Mat, PETSc, as_scalars, event
 from ...spectrum.operator import Operator
+from ...spectrum.rectangle import Contour
 from ..route import RouteContext
 from .plan import Plan
 
 _POLYNOMIAL = "petsc_fci.Polynomial"
 _MOST_PRODUCTS = 1_000_000  # In one shifted solve. Beyond this a user would take it for a hang.
 _MOST_ITERATIONS = 1000  # Of a shifted solve that watches its residual.
-_REDUCTIONS = 1e-16, 0.99  # Between rounding and doing nothing.
 _ILU_LIFT = -0.5j  # In mass terms: the usual shifted Laplacian.
 _TIE_DIGITS = 12  # Nodes that mirror each other are equally hard, whatever rounding says.
-
-
-@dataclass
-class NodeSystem:
-    """The context of a node's matrix. A `Polynomial` solves it by the ``recipe``, and leaves its ``inverse`` here."""
-
-    system: Shifted
-    recipe: Recipe
-    inverse: PolynomialInverse | None = None
-
-    def mult(self, mat: Mat, x: Vec, y: Vec) -> None:
-        self.system.mult(mat, x, y)
-
-
-def reduction_of(ksp: KSP) -> float:
-    """Return by how much a node's KSP is to reduce its residual."""
-    return float(np.clip(ksp.rtol, *_REDUCTIONS))
 
 
 def _is_polynomial(ksp: KSP) -> bool:
@@ -135,7 +117,7 @@ class ShiftedSolves:
         self._prefix = context.settings.prefix + "fci_shifted_"
         self._contour = contour = plan.contour
         factorisation = Factorisation.of(operator, 0, _ILU_LIFT, self._prefix) if plan.factorises else None
-        recipe = Recipe(plan.kind, context.execution, definite=context.analysis.definite, factorisation=factorisation)
+        recipe = replace(context.recipe(plan.kind), factorisation=factorisation)
         form = Doubled if contour.doubled else Shifted
         self.nodes: list[Node] = []
         for j in _hardest_first(contour):
@@ -195,7 +177,9 @@ class ShiftedSolves:
 
     def _create_node(self, context: NodeSystem, factor: complex) -> Node:
         operators = self._operators(context)
-        ksp = self._owned(child_ksp(context.system.operator.ranks.comm, self._prefix, self._context.supplies.tab_level))
+        ksp = self._owned(
+            child_ksp(context.system.operator.ranks.comm, self._prefix, self._context.problem.supplies.tab_level)
+        )
         ksp.setOperators(*operators)
         ksp.setType("python")
         ksp.setPythonType(_POLYNOMIAL)

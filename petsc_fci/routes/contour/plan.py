@@ -7,11 +7,11 @@ import numpy as np
 
 from ...errors import FCIError
 from ...options_table import Settings, given, names_under
-from ...polynomials.tuning import REDUCTION, tuned_cycle
-from ...spectrum import contours
+from ...polynomials.tuning import REDUCTION, Engines, tuned_cycle
 from ...spectrum.analysis import Analysis
 from ...spectrum.operator import Operator
-from ...spectrum.rectangle import Rectangle
+from ...spectrum.rectangle import Contour, Rectangle
+from . import coefficients
 
 _SHAPE_OPTIONS = ("form", "contour", "nodes", "aspect", "separation", "shifts", "weights")
 _CYCLES = ("taylor", "richardson")  # Polynomials that need a gap between the node and the spectrum.
@@ -41,7 +41,7 @@ class Plan:
         Whether there is an inner solve.
     """
 
-    contour: contours.Contour
+    contour: Contour
     kind: str
     factorises: bool = False
     foreign: bool = False
@@ -63,37 +63,37 @@ def chosen_options(settings: Settings) -> list[str]:
     return [*map(settings.flag, names), *_child_options(settings, "shifted"), *_child_options(settings, "inner")]
 
 
-def make_plan(analysis: Analysis, settings: Settings) -> Plan:
+def make_plan(analysis: Analysis, engines: Engines, settings: Settings) -> Plan:
     prefix = settings.prefix + "fci_shifted_"
     foreign = given(prefix, "ksp_type") not in (None, "python") or given(prefix, "pc_type") not in (None, "none")
     inner_asked = settings["inner"] == "on" or bool(_child_options(settings, "inner"))
     kind = (given(prefix, "ksp_poly_type") or "").lower()
     shaped = any(name in settings for name in _SHAPE_OPTIONS)
     if analysis.obstacle and not (kind or foreign or inner_asked or shaped):
-        return Plan(contours.Contour.unshifted(analysis.box), "arnoldi", factorises=analysis.matrix.entries)
+        return Plan(Contour.unshifted(analysis.box), "arnoldi", factorises=analysis.matrix.entries)
     if analysis.obstacle and kind in _WAVES and not foreign:
         raise FCIError(f"-{prefix}ksp_poly_type {kind} is unstable here because {analysis.obstacle}; leave it out")
-    kind = kind or _default_polynomial(analysis, settings)
-    contour = _contour(analysis, settings, None if foreign else kind)
+    kind = kind or _default_polynomial(analysis, engines, settings)
+    contour = _contour(analysis, engines.extent, settings, None if foreign else kind)
     inner = settings["inner"] != "off" and (inner_asked or len(contour.nodes) > 1)
     return Plan(contour, kind, foreign=foreign, inner=inner)
 
 
-def _default_polynomial(analysis: Analysis, settings: Settings) -> str:
+def _default_polynomial(analysis: Analysis, engines: Engines, settings: Settings) -> str:
     has_delta = given(settings.prefix + "fci_shifted_", "ksp_poly_delta") is not None
     if settings["form"] == "doubled" or analysis.obstacle or has_delta:
         return "taylor"
-    return "leapfrog" if analysis.matrix.fourier is None else "born"
+    return "leapfrog" if engines.series is None else "born"
 
 
-def _contour(analysis: Analysis, settings: Settings, kind: str | None) -> contours.Contour:
+def _contour(analysis: Analysis, extent: float, settings: Settings, kind: str | None) -> Contour:
     """Return the contour for a kind of polynomial, or for another solver."""
     shape, count = _shape(settings)
     separation = settings["separation"]
     if separation is None and count == 1 and kind in _WAVES:
         separation = 0
     elif separation is None:
-        separation = min(_SEPARATION, _SEPARATION_TIMES_EXTENT / analysis.operator.extent)
+        separation = min(_SEPARATION, _SEPARATION_TIMES_EXTENT / extent)
 
     doubled = settings["form"] == "doubled"
     open_form = settings["form"] == "auto" and shape != "custom" and not analysis.obstacle
@@ -107,7 +107,7 @@ def _contour(analysis: Analysis, settings: Settings, kind: str | None) -> contou
         if node in box and (kind in _CYCLES or not on_edge):
             culprit = settings.flag("shifts" if shape == "custom" else "separation")
             raise FCIError(f"the node {node:.4g} is inside the spectrum's rectangle {box}: change {culprit}")
-    return contours.Contour(shape, *rule, box, doubled)
+    return Contour(shape, *rule, box, doubled)
 
 
 def _shape(settings: Settings) -> tuple[str, int]:
@@ -136,25 +136,25 @@ def _check_custom(settings: Settings) -> None:
         raise FCIError(f"{flags}: no node of a contour may be 0, and some weight must differ from 0")
 
 
-def _custom_rule(settings: Settings) -> contours.Rule:
+def _custom_rule(settings: Settings) -> coefficients.Rule:
     nodes = np.array(settings["shifts"])
     weights = np.array(settings["weights"] or (1 + 0j,))
-    return contours.Rule(nodes, weights, np.append(nodes, nodes[0]))
+    return coefficients.Rule(nodes, weights, np.append(nodes, nodes[0]))
 
 
-def _quadrature(shape: str, count: int, separation: float, box: Rectangle, settings: Settings) -> contours.Rule:
+def _quadrature(shape: str, count: int, separation: float, box: Rectangle, settings: Settings) -> coefficients.Rule:
     """Place the nodes. For a spectrum above the real axis they are the mirror image of the paper's."""
     if count == 1:
-        rule = contours.single_shift(separation)
+        rule = coefficients.single_shift(separation)
     elif separation == 0:
         raise FCIError(f"{settings.flag('separation')} must be positive for a contour of several nodes")
     else:
         aspect = 1 if shape == "circle" else settings["aspect"] or _ASPECT
-        place = contours.rectangle if shape == "rectangle" else contours.ellipse
+        place = coefficients.rectangle if shape == "rectangle" else coefficients.ellipse
         rule = place(count, aspect, separation, box.height)
     top = 1j * (box.im_max if box.side > 0 else -box.im_min)
-    rule = contours.Rule(rule.nodes + top, rule.weights, rule.outline + top)
-    return rule if box.side > 0 else contours.Rule(*(part.conj() for part in rule))
+    rule = coefficients.Rule(rule.nodes + top, rule.weights, rule.outline + top)
+    return rule if box.side > 0 else coefficients.Rule(*(part.conj() for part in rule))
 
 
 def predicted_products(kind: str, box: Rectangle, node: complex, reduction: float = REDUCTION) -> float:

@@ -1,11 +1,19 @@
 """The Born series on a Fourier operator."""
 
+import math
+
 import numpy as np
 
 from ...linalg.execution import Block, Execution, undo_gauge
+from ...linalg.matrix import Matrix
+from ...polynomials.inverses import UNBOUNDED_GAIN, PolynomialInverse
+from ...polynomials.leapfrog_coefficients import MAX_STEPS
 from ...polynomials.shifted import Shifted
+from ...polynomials.tuning import Recipe
+from ...spectrum.rectangle import Rectangle
 from . import coefficients
 from .kernels import born_update, cayley
+from .matrix import FourierOperator
 
 # The histogram of the potential, from which the background is chosen.
 _SAMPLE = 2**18  # On a larger grid, only some of the points are counted.
@@ -15,6 +23,11 @@ _MARGIN = 1e-4  # Of the symbol's size. It gives the histogram of a constant pot
 # A step takes two FFTs of 5 n log2(n) operations. `Matrix.count` reckons with seven entries in a row.
 _FLOPS_A_LEVEL = 10
 _NOMINAL_ENTRIES = 7
+# The steps of an application. As with leapfrog, the best number grows with the root of the domain's extent.
+_STEPS_BY_ROOT = 3
+_FEWEST_STEPS = 10  # However small the domain.
+_FEWEST_DAMPED_STEPS = 3  # However soon the waves die out.
+_FEWEST_PACED_STEPS = 5  # However little is still to be gained.
 
 
 class BornSeries:
@@ -26,8 +39,8 @@ class BornSeries:
     def __init__(self, system: Shifted, side: int, execution: Execution) -> None:
         self._matrix = system.operator.matrix
         self._execution = execution
-        fourier = self._matrix.fourier
-        assert fourier is not None
+        fourier = self._matrix.spectral
+        assert isinstance(fourier, FourierOperator)
         unit = float(system.operator.left[0].real)
         self._fft = fourier.fft
         self._symbols = [unit * symbol for symbol in fourier.symbols]
@@ -117,3 +130,35 @@ class BornSeries:
                     born_update(*pieces, real(1 - coefficients.RELAXATION))
                     fft.across(work[chunk], True, threads)
         return p, work
+
+
+class BornInverse(PolynomialInverse[BornSeries]):
+    """Steps of the Born series."""
+
+    def __init__(self, system: Shifted, execution: Execution, box: Rectangle, steps: int) -> None:
+        self._side = box.side
+        super().__init__("born", system, execution, steps)
+        self.gain = UNBOUNDED_GAIN
+
+    def _has_kernel(self, matrix: Matrix) -> bool:
+        return True  # The series needs the symbol and the potential, and no entries.
+
+    def _create(self) -> BornSeries:
+        return BornSeries(self.system, self._side, self.execution)
+
+    def _run(self, block: Block, sweeps: int, length: float) -> None:
+        fewest = min(_FEWEST_PACED_STEPS, self.degree)
+        steps = max(fewest, math.ceil(length * self.degree))
+        self.engine.run(sweeps * steps, block)
+
+    def describe(self) -> str:
+        return f"born, q = {self.degree}, c = {self.engine.centre:.4g}, eta = {self.engine.radius:.4g}"
+
+
+def born_inverse(system: Shifted, box: Rectangle, recipe: Recipe, degree: int | None) -> BornInverse:
+    """Without a degree, take enough steps for waves to cross part of the domain, or to die out if that is sooner."""
+    steps = max(_FEWEST_STEPS, _STEPS_BY_ROOT * recipe.engines.extent**0.5)
+    if box.gap > 0:
+        dying = -math.log(recipe.reduction) * max(abs(box.re_min), box.height) / box.gap
+        steps = min(steps, max(_FEWEST_DAMPED_STEPS, dying))
+    return BornInverse(system, recipe.execution, box, degree or int(min(MAX_STEPS, steps)))

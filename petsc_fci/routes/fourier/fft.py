@@ -8,6 +8,7 @@ from importlib.util import find_spec
 import numpy as np
 
 from ...linalg.collectives import Collectives
+from ...linalg.layouts import slab
 
 _CHUNK_BYTES = 1 << 21  # What is transformed at a time, so that the passes over it stay in cache.
 _LINE_GROUP = 16  # Lines are taken in groups and a half, so that their stride is never a power of two.
@@ -36,14 +37,6 @@ def fastest_fft() -> tuple[str, Transform]:
     if find_spec("ducc0"):
         return "ducc0", _ducc
     return "SciPy", _scipy
-
-
-def slab(length: int, ranks: int, rank: int) -> slice:
-    """Return the part of an axis that a rank owns. It is PETSc's own split."""
-    share, extra = divmod(length, ranks)
-    start = rank * share + min(rank, extra)
-    stop = (rank + 1) * share + min(rank + 1, extra)
-    return slice(start, stop)
 
 
 def _pieces(length: int, step: int) -> list[slice]:
@@ -129,6 +122,7 @@ class SlabFFT:
         for part, piece in zip(self._columns, pieces, strict=True):
             piece.reshape(work[:, part].shape)[...] = work[:, part]
         turned = np.empty((self.shape[0], _length(self.columns), *self.shape[2:]), work.dtype)
+        self.ranks.check()
         self.ranks.mpi.Alltoallv([packed, by_rows], [turned, by_columns])
         return turned
 
@@ -137,6 +131,7 @@ class SlabFFT:
             return
         by_rows, by_columns = self._counts()
         packed = np.empty(work.size, work.dtype)
+        self.ranks.check()
         self.ranks.mpi.Alltoallv([turned, by_columns], [packed, by_rows])
         pieces = np.split(packed, np.cumsum(by_rows)[:-1])
         for part, piece in zip(self._columns, pieces, strict=True):

@@ -8,6 +8,7 @@ from ...errors import FCIError
 from ...hooks import forget, watch
 from ...linalg.collectives import Collectives
 from ...linalg.creation import create_python_matrix
+from ...linalg.matrix import SpectralShell
 from ...runtime import IS_REAL, SPAN, Comm, Mat, PETSc, Vec, as_scalars, untrapped
 from .fft import SlabFFT
 
@@ -15,7 +16,7 @@ _DIMENSIONS = (2, 3)  # Slabs need a second axis, and space has no fourth.
 _EVEN_RTOL = 1e-12  # Opposite frequencies may have symbols that differ by rounding.
 
 
-class FourierOperator:
+class FourierOperator(SpectralShell):
     """The Python context of ``S - V``."""
 
     def __init__(self, fft: SlabFFT, symbols: Sequence[np.ndarray], potential: np.ndarray) -> None:
@@ -23,6 +24,7 @@ class FourierOperator:
         self.symbols = symbols
         self.potential = potential
 
+    inverse_laplacian = "petsc_fci.InverseLaplacian"
     create = staticmethod(watch)
     destroy = staticmethod(forget)
 
@@ -31,8 +33,10 @@ class FourierOperator:
             self.apply(x.array_r.view(complex), y.array_w.view(complex))
         y.stateIncrease()
 
+    def symbol_range(self) -> tuple[float, float]:
+        return sum(symbol.min() for symbol in self.symbols), sum(symbol.max() for symbol in self.symbols)
+
     def apply(self, x: np.ndarray, y: np.ndarray) -> None:
-        """``y <- (S - V) x``, for this rank's complex arrays."""
         field = x.reshape(self.potential.shape)
         out = y.reshape(self.potential.shape)
         self.fft.convolve(field, self.symbols, lambda symbol: symbol, out)
@@ -51,12 +55,6 @@ class FourierOperator:
     def getDiagonal(self, mat: Mat, diagonal: Vec) -> None:
         values = sum(symbol.mean() for symbol in self.symbols) - self.potential.ravel()
         diagonal.setArray(values.real.repeat(2) if IS_REAL else values)
-
-
-def fourier_context(mat: Mat) -> FourierOperator | None:
-    """Return the context of a matrix from `create_fourier_matrix`, and None for any other."""
-    context = mat.getPythonContext() if mat.getType() == "python" else None
-    return context if isinstance(context, FourierOperator) else None
 
 
 def create_fourier_matrix(

@@ -1,1 +1,84 @@
-"""Scalar stencils."""
+"""Scalar stencils on a grid: time steps, with or without a PML, and two grids."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from ...linalg.tall import HostSpaces
+from ...spectrum.analysis import Analysis
+from ...spectrum.conventions import Findings
+from ...spectrum.operator import breaks_theory
+from ..costs import FILTERED_WAVE, STENCIL_WAVE, VISCOUS_WAVE, WIDE_STAR_WAVE, CostModel
+from ..problem import Problem, Structure
+from ..route import Candidate, Method, Offer, Unsuitable
+from ..stepping import WAVE, Stepper, SteppingRoute, damped_wave
+from . import two_grid
+from .absorbing import filtered_stepper, viscous_stepper
+from .lines import Grid
+from .star import wide_star_stepper
+from .stencil import find_stencil
+from .wave import stencil_wave
+
+_ELEMENTS_SLOWNESS = 3  # Elements on a grid have more entries, and as a rule absorb less than a sponge.
+_THIN = 5  # Times the usual size of a row, either way.
+_MANY = 0.25  # As a share of the rows. Dirichlet rows are fewer.
+_EVEN = 1e-6  # A star whose roughness is below this has the same weights throughout.
+
+
+def _recognise(found: Findings, spaces: HostSpaces) -> Structure | None:
+    stencil = find_stencil(found.operator)
+    return None if stencil is None else Grid(found, stencil)
+
+
+def _has_thin_cells(analysis: Analysis) -> bool:
+    """Return whether elements on a grid are so graded that many rows hardly couple along some axis."""
+    if analysis.operator.exact_damping or not analysis.by_rows:
+        return False
+    ranks = analysis.matrix.ranks
+    sizes = np.abs(analysis.left)
+    usual = ranks.typical(sizes)
+    unusual = (sizes > _THIN * usual) | (sizes < usual / _THIN)
+    return ranks.sum(unusual) > _MANY * analysis.matrix.size
+
+
+def _is_even_wide_star(grid: Grid) -> bool:
+    return grid.star is not None and grid.star.reach > 1 and grid.star.roughness < _EVEN
+
+
+def _with_layers(problem: Problem, grid: Grid) -> list[Candidate]:
+    settings = problem.settings
+    if settings["kernel"] != "auto":
+        option = f"{settings.flag('kernel')} {settings['kernel']}"
+        raise Unsuitable(f"{problem.analysis.obstacle}, which {option} cannot step")
+
+    def candidate(variant: str, reason: str, model: CostModel, create: Callable[..., Stepper]) -> Candidate:
+        build = partial(SteppingRoute, partial(create, grid))
+        return Candidate(WAVE, variant, reason, problem.predict(model), build, varies=True)
+
+    found = []
+    if grid.layers is not None:
+        reason = "the stretching of the PML is known, and filters take its place"
+        found.append(candidate("filters", reason, FILTERED_WAVE, filtered_stepper))
+    elif settings["precision"] != "double" and _is_even_wide_star(grid):
+        reason = "the star has the same weights throughout, and filters take the place of its PML"
+        found.append(candidate("filters", reason, WIDE_STAR_WAVE, wide_star_stepper))
+    reason = "on a grid, a viscosity takes the place of the PML"
+    return [*found, candidate("a viscosity", reason, VISCOUS_WAVE, viscous_stepper)]
+
+
+def _wave_candidates(problem: Problem) -> list[Candidate]:
+    analysis = problem.analysis
+    if not isinstance(problem.structure, Grid):
+        return []
+    if breaks_theory(analysis.obstacle):
+        return _with_layers(problem, problem.structure)
+    prediction = problem.predict(STENCIL_WAVE, 1 if analysis.operator.exact_damping else _ELEMENTS_SLOWNESS)
+    return [damped_wave(problem, prediction, reserve=_has_thin_cells(analysis))]
+
+
+METHOD = Method(
+    (Offer(WAVE, _wave_candidates, needs_bounds=True), Offer(two_grid.KEY, two_grid.candidates)),
+    _recognise,
+    stencil_wave,
+)

@@ -19,12 +19,16 @@ import numpy as np
 
 from ...linalg.collectives import Collectives
 from ...linalg.patch import Patch
-from ...polynomials.leapfrog_coefficients import Recurrence, one_pole
+from ...linalg.simd import vector_width
+from ...polynomials.leapfrog_coefficients import Leapfrog, Recurrence, drive, one_pole
 from ...spectrum.operator import Operator
+from ..route import RouteContext, Unsuitable
+from ..stepping import Stepper
 from . import stencil_kernels
 from .band_kernels import COMPLEX, CONSTANT, DIAGONAL_ROW, FIRST_BAND_ROW, MEMORY_ROW
-from .layers import Layers
-from .wave import Bands
+from .layers import Layers, without_layers
+from .lines import Grid
+from .wave import Bands, StencilWave
 
 _HEADROOM = 1.03  # Keeps the ends of a row's symbol off the limits of stability.
 _LAYER_HEADROOM = 1.15  # Where the coefficients change quickly, a row's own symbol is a poor bound.
@@ -33,9 +37,55 @@ _CLEAR_LOSSINESS = 0.02  # A row lies outside the layers if its loss over its st
 _MOST_NEGATIVE = 0.9  # The share of a symbol's range that may be negative. At 1, theta reaches pi.
 _PIECE = 1024  # Rows whose symbols are sampled at a time. A wide stencil has hundreds of samples in each.
 _TINY = 1e-30  # Keeps a divisor positive, in single precision too.
+_GAIN_PER_STEP = 300.0  # Ten times that of plain leapfrog, since the rows of a layer are scaled on the way in.
+_SYMMETRISER_GAIN = 1e6  # The factors that make a PML symmetric span orders of magnitude.
 
 
-def create_filters(bands: Bands, layers: Layers, theta: float, lanes: int) -> stencil_kernels.Filters:
+def filtered_stepper(grid: Grid, context: RouteContext) -> Stepper:
+    symmetriser = context.symmetriser()
+    operator = context.problem.analysis.operator
+    execution = context.execution
+    assert grid.layers is not None
+    unstretched = without_layers(operator.matrix, grid.stencil, grid.layers)
+    if unstretched is None:
+        raise Unsuitable("some couplings do not follow the stretching of the PML")
+    plain, factors, box = unstretched
+
+    leapfrog = Leapfrog.on(box)
+    bands = Bands.store(plain, leapfrog.recurrence(plain.damping), execution.real)
+    if bands is None or bands.stencil.is_complex:
+        raise Unsuitable("without its PML the matrix is no real stencil")
+    filters = _create_filters(bands, grid.layers, leapfrog.theta, len(vector_width(execution.real)))
+    engine = StencilWave(operator, bands, leapfrog.theta, leapfrog.mass, execution, True, filters)
+    return _stepper(context, engine, leapfrog.theta, factors / operator.left, symmetriser)
+
+
+def viscous_stepper(grid: Grid, context: RouteContext) -> Stepper:
+    symmetriser = context.symmetriser()
+    operator = context.problem.analysis.operator
+    unturned = replace(operator, left=np.abs(operator.left) + 0j)  # So that neighbours share a phase.
+    viscous = _viscous_bands(unturned, context.execution.real)
+    if viscous is None:
+        raise Unsuitable("the rows show no stencil with a frequency that leapfrog can follow")
+    bands, theta, factors = viscous
+    engine = StencilWave(operator, bands, theta, 1, context.execution, True)
+    return _stepper(context, engine, theta, factors * unturned.left / operator.left, symmetriser)
+
+
+def _stepper(
+    context: RouteContext, engine: StencilWave, theta: float, before: np.ndarray, symmetriser: np.ndarray | None
+) -> Stepper:
+    steps = context.problem.engines.crossing_steps(theta)
+
+    def run(f: np.ndarray, length: float) -> None:
+        engine.run(drive(theta, steps, length), [f])
+
+    execution = replace(context.execution, threads=engine.threads)
+    gain = _GAIN_PER_STEP * steps * (1 if symmetriser is None else _SYMMETRISER_GAIN)
+    return Stepper(run, "leapfrog", steps, theta, engine.name, execution, engine.cost, before, symmetriser, gain=gain)
+
+
+def _create_filters(bands: Bands, layers: Layers, theta: float, lanes: int) -> stencil_kernels.Filters:
     """Return the kernel's tables, and add to the bands the couplings that the ends of the layers lack."""
     stencil = bands.stencil
     patch = bands.patch
@@ -114,7 +164,7 @@ def _widest_gap(stretched: np.ndarray) -> tuple[int, int]:
     return bounds[gap] + 1, bounds[gap + 1]
 
 
-def viscous_bands(operator: Operator, dtype: np.dtype) -> tuple[Bands, float, np.ndarray] | None:
+def _viscous_bands(operator: Operator, dtype: np.dtype) -> tuple[Bands, float, np.ndarray] | None:
     """Return the viscous recurrence of a stencil, its ``theta``, and the factors of the rows."""
     bands = _negated_bands(operator, dtype)
     if bands is None:

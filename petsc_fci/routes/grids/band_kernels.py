@@ -11,10 +11,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...linalg.grid_kernels import Numbering, Triple, box_of, locate, slot_of
+from ...linalg.grid_kernels import Numbering, Triple, box_of, locate
 from ...linalg.jit import helper, inlined, kernel
-from ...linalg.row_kernels import ROUNDING, Rows, magnitude, row_factor
+from ...linalg.row_kernels import IMAG_TOLERANCE, ROUNDING, Rows, magnitude, row_factor
 from ...linalg.simd import Width
+from .row_kernels import slot_of
 
 # The forms of the coefficients. The kernel gets a tuple of this length, and so is compiled for one.
 CONSTANT = 1
@@ -27,8 +28,6 @@ DIAGONAL_ROW = 1
 FACTOR_ROW = 2
 FIRST_BAND_ROW = 2
 
-# The recurrence's rows have a size near 1, so these allow for rounding and no more.
-IMAG_TOLERANCE = 1e-12  # The largest imaginary part that a real form may drop.
 _CONSTANT_TOLERANCE = 1e-13  # By how much an entry may differ from that of a constant stencil.
 
 

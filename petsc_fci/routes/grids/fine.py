@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from ...linalg.execution import Execution
-from ...linalg.patch import Partition, Patch
+from ...linalg.partition import Partition
+from ...linalg.patch import Patch
 from ...linalg.simd import aligned_zeros, vector_width
 from ...linalg.vector_kernels import from_parts, to_parts
 from ...linalg.wavefront import LineTables, Wavefront

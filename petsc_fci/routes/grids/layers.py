@@ -1,34 +1,115 @@
-"""Recover the stretching of a PML from a five- or seven-point matrix.
+"""The one recogniser of a PML: the lines of a star through an unstretched point, and the stretching that they show.
 
 Up to a factor for each row, the coupling along an axis is a positive number over ``s(node) s(midpoint)``, and ``s``
 depends on that coordinate alone. Only its phase matters: a real part of the stretching is like a graded grid. So
 the three lines through one unstretched point show all of it.
 """
 
+import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from ...linalg.matrix import Matrix, StoredMatrix
+from ...linalg.partition import index_of
+from ...linalg.sparse import sample_rows
+from ...polynomials.leapfrog_coefficients import STEEPEST
 from ...spectrum.operator import Operator
 from ...spectrum.rectangle import Rectangle
-from .layer_kernels import extract, unstretch
-from .stencil import Stencil, index_of, sample_rows
+from .line_kernels import read_rows, unstretch
+from .stencil import Stencil
 
-STEEPEST = np.radians(89.7)  # At a right angle the stretching would be infinite.
+_SAMPLE = 4000  # Rows, of all ranks together, among which unstretched ones are looked for.
+_FEWEST_AXES = 2  # A line is read against the couplings across it.
+_REAL = 1e-9  # An imaginary part below this share of the nearest couplings is rounding.
+
 _FLAT = 1e-9  # A phase below this is rounding.
 _WEAKEST = 1e-3  # Radians. A stretching that never turns further absorbs too little to be a layer.
 _MISFIT = 0.1  # Radians. A match that is only close still gives a preconditioner.
 _WRONG_SIDE = 0.05  # Radians by which the phases of a staggered stencil may stray to the side of gain.
-_SAMPLE = 8000  # Rows among which unstretched ones are looked for.
-_CANDIDATES = 500  # Of those, how many compete to be the most central.
 _NEIGHBOURS = 6  # A row is laid out as the lower and the upper coupling along each axis, and then the diagonal.
-_FEWEST_NEIGHBOURS = 4  # A line is read against the couplings across it, so there must be a second axis.
 _LEAST_GHOST = 0.1  # A missing coupling below this share of the opposite one is taken for a Neumann end.
 _LARGEST_GHOST = 2.0  # That of a wall half a step away.
 _LOSSLESS = 1e-5  # A mass whose imaginary part is below this share of its real one is outside the layers.
 _MASS_MARGIN = 1.2  # How far a mass in the layers may exceed the largest outside them.
 _LEAST_HEIGHT = 1e-12  # Even without damping, the box must show on which side of the real axis it lies.
+
+
+class StarRows(NamedTuple):
+    """Some rows, with their couplings by axis and move."""
+
+    points: np.ndarray
+    couplings: np.ndarray
+    diagonals: np.ndarray
+
+
+def _rows_at(matrix: Matrix, stencil: Stencil, sample: np.ndarray) -> StarRows:
+    width = 2 * np.abs(stencil.moves).max() + 1
+    count = len(sample)
+    found = StarRows(np.zeros((count, 3), np.int64), np.zeros((count, 3, width), complex), np.zeros(count, complex))
+    with matrix.rows() as rows:
+        read_rows(rows, matrix.first, stencil.numbering, stencil.shape, sample, *found)
+    return found
+
+
+def nearest_couplings(couplings: np.ndarray) -> np.ndarray:
+    """Return the sum of the two nearest couplings along each axis."""
+    reach = couplings.shape[-1] // 2
+    return couplings[..., reach - 1] + couplings[..., reach + 1]
+
+
+def _unstretched_rows(matrix: Matrix, stencil: Stencil) -> StarRows:
+    """Return all ranks' whole rows with real couplings, of a sample, divided so that the nearest average -1."""
+    rows = _rows_at(
+        matrix, stencil, sample_rows(matrix.local_size, math.ceil(_SAMPLE * matrix.local_size / matrix.size))
+    )
+    bounded = stencil.phases == 0  # A coupling across a periodic end has a Bloch phase.
+    reach = rows.couplings.shape[2] // 2
+    is_inner = (((rows.points >= reach) & (rows.points < stencil.shape - reach)) | bounded).all(axis=1)
+    sums = nearest_couplings(rows.couplings).sum(axis=1)
+    whole = (np.count_nonzero(rows.couplings, axis=(1, 2)) == len(stencil.moves)) & (sums != 0) & is_inner
+    scales = -2 * np.count_nonzero(stencil.shape > 1) / sums[whole]
+    rows = StarRows(rows.points[whole], rows.couplings[whole] * scales[:, None, None], rows.diagonals[whole] * scales)
+    is_real = (np.abs(rows.couplings.imag) <= _REAL).all(axis=(1, 2))
+    gathered = matrix.ranks.gather([part[is_real] for part in rows])
+    return StarRows(*map(np.concatenate, zip(*gathered, strict=True)))
+
+
+class AxisRows(NamedTuple):
+    """A ``sample`` of the unstretched rows, the most central of them, and by axis all ``rows`` on the line through it."""
+
+    sample: StarRows
+    anchor: np.ndarray
+    rows: dict[int, StarRows]
+
+
+def read_axes(matrix: Matrix, stencil: Stencil) -> AxisRows | None:
+    """Return the same lines on every rank, or None if the stencil is no whole star or has no unstretched row."""
+    axes = np.flatnonzero(stencil.shape > 1).tolist()
+    is_on_axes = np.count_nonzero(stencil.moves, axis=1).max() == 1
+    is_whole = len(stencil.moves) == 2 * np.abs(stencil.moves).max() * len(axes)
+    if not (is_on_axes and is_whole and len(axes) >= _FEWEST_AXES):
+        return None
+    sample = _unstretched_rows(matrix, stencil)
+    if not len(sample.points):
+        return None
+    distances = np.abs((sample.points + 0.5) / stencil.shape - 0.5).max(axis=1)
+    anchor = sample.points[distances.argmin()]
+    return AxisRows(sample, anchor, {axis: _rows_along(matrix, stencil, anchor, axis) for axis in axes})
+
+
+def _rows_along(matrix: Matrix, stencil: Stencil, anchor: np.ndarray, axis: int) -> StarRows:
+    points = np.tile(anchor, (stencil.shape[axis], 1))
+    points[:, axis] = np.arange(len(points))
+    local = index_of(stencil.numbering, points) - matrix.first
+    mine = (local >= 0) & (local < matrix.local_size)
+    own = _rows_at(matrix, stencil, local[mine])
+    couplings = np.zeros((len(points), *own.couplings.shape[1:]), complex)
+    diagonals = np.zeros(len(points), complex)
+    couplings[mine] = own.couplings
+    diagonals[mine] = own.diagonals
+    return StarRows(points, matrix.ranks.total(couplings), matrix.ranks.total(diagonals))
 
 
 @dataclass(frozen=True)
@@ -49,13 +130,8 @@ class Layers:
     side: int
 
 
-def find_layers(matrix: Matrix, stencil: Stencil | None) -> Layers | None:
-    """Return the stretching that the lines through one point show, if they show any."""
-    if stencil is None or not _is_star(stencil):
-        return None
-    point = _unstretched_point(matrix, stencil)
-    if point is None:
-        return None
+def find_layers(stencil: Stencil, axes: AxisRows) -> Layers | None:
+    """Return the stretching that the lines of five or seven points show, if they show any."""
 
     longest = int(stencil.shape.max())
     nodes = np.zeros((3, longest))
@@ -63,9 +139,9 @@ def find_layers(matrix: Matrix, stencil: Stencil | None) -> Layers | None:
     ghosts = np.full((3, 2, longest), np.nan)
     bounded_axes = np.flatnonzero((stencil.shape > 1) & (stencil.phases == 0))
     for axis in bounded_axes.tolist():
-        line = _line(matrix, stencil, point, axis)
+        line = _line(axes, axis)
         part = slice(len(line))
-        nodes[axis, part], middles[axis, :, part], ghosts[axis, :, part] = _profile(line, axis, point[axis])
+        nodes[axis, part], middles[axis, :, part], ghosts[axis, :, part] = _profile(line, axis, axes.anchor[axis])
 
     side = 1 if nodes.sum() + middles.sum() > 0 else -1
     phases = side * np.concatenate([nodes, middles.reshape(_NEIGHBOURS, -1)])
@@ -77,50 +153,11 @@ def find_layers(matrix: Matrix, stencil: Stencil | None) -> Layers | None:
     return Layers(stretch[:3], stretch[3:], ghosts.reshape(_NEIGHBOURS, -1), side)
 
 
-def _is_star(stencil: Stencil) -> bool:
-    """Return whether the stencil has five or seven points, all on the axes."""
-    return np.abs(stencil.moves).sum(axis=1).max() <= 1 and len(stencil.slots) >= _FEWEST_NEIGHBOURS
-
-
-def _rows_at(matrix: Matrix, stencil: Stencil, sample: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the grid points of some local rows, and their entries."""
-    points = np.zeros((len(sample), 3), np.int64)
-    entries = np.zeros((len(sample), _NEIGHBOURS + 1), complex)
-    with matrix.rows() as rows:
-        extract(rows, matrix.first, stencil.numbering, stencil.shape, sample, points, entries)
-    return points, entries
-
-
-def _unstretched_point(matrix: Matrix, stencil: Stencil) -> np.ndarray | None:
-    """Return the most central point, of a sample, all of whose couplings have one phase."""
-    shape = stencil.shape
-    points, entries = _rows_at(matrix, stencil, sample_rows(matrix.local_size, _SAMPLE))
-    couplings = entries[:, :_NEIGHBOURS][:, np.repeat(shape > 1, 2)]
-    turns = np.abs(np.angle(couplings * couplings[:, :1].conj()))
-    unstretched = couplings.all(axis=1) & (turns < _FLAT).all(axis=1)
-    points = points[unstretched][:_CANDIDATES]
-
-    distances = np.abs((points + 0.5) / shape - 0.5).max(axis=1)
-    own_best = min(zip(distances.tolist(), points.tolist(), strict=True), default=None)
-    found = [best for best in matrix.ranks.gather(own_best) if best is not None]
-    if not found:
-        return None
-    _, point = min(found)
-    return np.array(point)
-
-
-def _line(matrix: Matrix, stencil: Stencil, point: np.ndarray, axis: int) -> np.ndarray:
-    """Return the rows along an axis through a point, divided so that their couplings across it average -1."""
-    points = np.tile(point, (stencil.shape[axis], 1))
-    points[:, axis] = np.arange(len(points))
-    local = index_of(stencil.numbering, points) - matrix.first
-    mine = (local >= 0) & (local < matrix.local_size)
-    entries = np.zeros((len(points), _NEIGHBOURS + 1), complex)
-    _, entries[mine] = _rows_at(matrix, stencil, local[mine])
-    entries = matrix.ranks.total(entries)
-
-    couplings_across = np.delete(entries[:, :_NEIGHBOURS], [2 * axis, 2 * axis + 1], axis=1)
-    across = -couplings_across.sum(axis=1, keepdims=True)
+def _line(axes: AxisRows, axis: int) -> np.ndarray:
+    """Return the rows along an axis by direction, divided so that their couplings across it add up to -1."""
+    rows = axes.rows[axis]
+    entries = np.column_stack([rows.couplings[:, :, ::2].reshape(-1, _NEIGHBOURS), rows.diagonals])
+    across = -rows.couplings[:, np.arange(3) != axis].sum(axis=(1, 2))[:, None]
     return np.divide(entries, across, out=np.zeros_like(entries), where=across != 0)
 
 

@@ -8,7 +8,8 @@ import scipy.sparse as sp
 
 from ...linalg.execution import Execution
 from ...linalg.halo import Halo
-from ...linalg.patch import Partition, Patch
+from ...linalg.partition import Partition
+from ...linalg.patch import Patch
 from ...linalg.row_kernels import Csr
 from ...linalg.simd import aligned_zeros
 from ...spectrum.analysis import Analysis
@@ -135,14 +136,12 @@ def ratios(star: Star, mass: float) -> dict[int, float]:
     return found
 
 
-def create_levels(analysis: Analysis, execution: Execution) -> Levels:
+def create_levels(analysis: Analysis, star: Star, execution: Execution) -> Levels:
     matrix = analysis.matrix
-    star = analysis.star
-    assert star is not None
     terms = star.terms(matrix, analysis.left, analysis.free)
     if terms is None:
         raise Unsuitable("some rows do not follow the lines through the middle of the grid")
-    partition = Partition.of(matrix, star.stencil)
+    partition = star.stencil.partition(matrix)
     _require_no_obstacles(analysis, star, partition)
     largest = min(matrix.ranks.max(terms.mass.real.max(initial=0)), _UNSAMPLED * star.masses.real.max())
     patch = Patch.in_order(partition, 1)

@@ -5,29 +5,23 @@ point show them all. On seven points the couplings may also vary by real factors
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
 
-from ...linalg.grid_kernels import REACH, SPAN
+from ...linalg.dissection import GRID_WIDTH, Dissection
 from ...linalg.matrix import Matrix
+from ...spectrum.conventions import Findings
+from ..problem import Structure, extent_of
+from .layers import AxisRows, Layers, StarRows, find_layers, nearest_couplings, read_axes
 from .line_coefficients import Line, seven_point_line, wide_line
-from .line_kernels import Tables, Terms, read_rows, separate
-from .stencil import Stencil, index_of, sample_rows
+from .line_kernels import Tables, Terms, separate
+from .row_kernels import REACH, SPAN
+from .stencil import Stencil
 
-_SAMPLE = 2000  # Rows of each rank, among which unstretched ones are looked for.
-_REAL = 1e-9  # An imaginary part below this share of the nearest couplings is rounding.
 _SAME = 1e-5  # Couplings within this share of the tables' are the same for single precision.
 _FEWEST_POINTS = 12  # Along an axis. On fewer, the two ends cannot be told apart.
 _NEIGHBOURS = 6
-
-
-class _Rows(NamedTuple):
-    """Some rows, as in `kernels.separable`."""
-
-    points: np.ndarray
-    couplings: np.ndarray
-    diagonals: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,23 +90,19 @@ class Star:
         return Tables(usual, entries, reciprocals, centres)
 
 
-def find_star(matrix: Matrix, stencil: Stencil | None) -> Star | None:
-    """Return what a sample of the rows shows, if the stencil is a whole star with no Bloch phase."""
-    if stencil is None or not _is_whole_star(stencil) or not np.isin(stencil.phases, (0, 1)).all():
+def find_star(stencil: Stencil, axes: AxisRows) -> Star | None:
+    """Return the operator along each axis, unless there is a Bloch phase or an axis is too short."""
+    if not np.isin(stencil.phases, (0, 1)).all() or stencil.shape[stencil.shape > 1].min() < _FEWEST_POINTS:
         return None
-    sample = _unstretched_rows(matrix, stencil)
-    if not len(sample.points):
-        return None
+    sample = axes.sample
     reach = sample.couplings.shape[2] // 2
     pairs = (sample.couplings + sample.couplings[:, :, ::-1]).real / 2
     weights = np.median(pairs, axis=0)
     weights[:, reach] = -weights.sum(axis=1)
 
-    distances = np.abs((sample.points + 0.5) / stencil.shape - 0.5).max(axis=1)
-    anchor = sample.points[distances.argmin()]
     lines: list[Line | None] = [None] * 3
-    for axis in np.flatnonzero(stencil.shape > 1).tolist():
-        lines[axis] = _line(matrix, stencil, anchor, axis, weights)
+    for axis, rows in axes.rows.items():
+        lines[axis] = _line(rows, axis, weights, is_periodic=bool(stencil.phases[axis]))
         if lines[axis] is None:
             return None
 
@@ -122,54 +112,51 @@ def find_star(matrix: Matrix, stencil: Stencil | None) -> Star | None:
     return Star(stencil, lines, masses, float(np.abs(deviations).max()))
 
 
-def _is_whole_star(stencil: Stencil) -> bool:
-    lengths = stencil.shape[stencil.shape > 1]
-    on_axes = np.count_nonzero(stencil.moves, axis=1).max() == 1
-    is_whole = len(stencil.moves) == 2 * np.abs(stencil.moves).max() * len(lengths)
-    return bool(on_axes and is_whole and len(lengths) > 1 and lengths.min() >= _FEWEST_POINTS)
-
-
-def _rows_at(matrix: Matrix, stencil: Stencil, sample: np.ndarray) -> _Rows:
-    width = 2 * np.abs(stencil.moves).max() + 1
-    count = len(sample)
-    found = _Rows(np.zeros((count, 3), np.int64), np.zeros((count, 3, width), complex), np.zeros(count, complex))
-    with matrix.rows() as rows:
-        read_rows(rows, matrix.first, stencil.numbering, stencil.shape, sample, *found)
-    return found
-
-
-def _nearest(couplings: np.ndarray) -> np.ndarray:
-    """Return the sum of the two nearest couplings along each axis."""
-    reach = couplings.shape[-1] // 2
-    return couplings[..., reach - 1] + couplings[..., reach + 1]
-
-
-def _unstretched_rows(matrix: Matrix, stencil: Stencil) -> _Rows:
-    """Return all ranks' whole rows with real couplings, of a sample, divided so that the nearest average -1."""
-    rows = _rows_at(matrix, stencil, sample_rows(matrix.local_size, _SAMPLE))
-    sums = _nearest(rows.couplings).sum(axis=1)
-    whole = (np.count_nonzero(rows.couplings, axis=(1, 2)) == len(stencil.moves)) & (sums != 0)
-    scales = -2 * np.count_nonzero(stencil.shape > 1) / sums[whole]
-    rows = _Rows(rows.points[whole], rows.couplings[whole] * scales[:, None, None], rows.diagonals[whole] * scales)
-    is_real = (np.abs(rows.couplings.imag) <= _REAL).all(axis=(1, 2))
-    gathered = matrix.ranks.gather([part[is_real] for part in rows])
-    return _Rows(*map(np.concatenate, zip(*gathered, strict=True)))
-
-
-def _line(matrix: Matrix, stencil: Stencil, anchor: np.ndarray, axis: int, weights: np.ndarray) -> Line | None:
-    """Read the rows along an axis, and divide each by what its couplings across the line say that its factor is."""
-    points = np.tile(anchor, (stencil.shape[axis], 1))
-    points[:, axis] = np.arange(len(points))
-    local = index_of(stencil.numbering, points) - matrix.first
-    mine = (local >= 0) & (local < matrix.local_size)
-    own = _rows_at(matrix, stencil, local[mine])
-
+def _line(rows: StarRows, axis: int, weights: np.ndarray, is_periodic: bool) -> Line | None:
+    """Divide each row along an axis by its own factor, which its couplings across the line show."""
     across = np.arange(3) != axis
-    factors = _nearest(own.couplings[:, across]).sum(axis=1) / _nearest(weights[across]).sum()
-    entries = own.couplings[:, axis].copy()
+    factors = nearest_couplings(rows.couplings[:, across]).sum(axis=1) / nearest_couplings(weights[across]).sum()
+    entries = rows.couplings[:, axis].copy()
     reach = entries.shape[1] // 2
-    entries[:, reach] = own.diagonals + own.couplings[:, across].sum(axis=(1, 2))
-    table = np.zeros((len(points), 2 * reach + 1), complex)
-    table[mine] = np.divide(entries, factors[:, None], out=np.zeros_like(entries), where=factors[:, None] != 0)
-    table = matrix.ranks.total(table)
-    return (seven_point_line if reach == 1 else wide_line)(table, weights[axis], bool(stencil.phases[axis]))
+    entries[:, reach] = rows.diagonals + rows.couplings[:, across].sum(axis=(1, 2))
+    table = np.divide(entries, factors[:, None], out=np.zeros_like(entries), where=factors[:, None] != 0)
+    return (seven_point_line if reach == 1 else wide_line)(table, weights[axis], is_periodic)
+
+
+class Grid(Structure):
+    """A scalar stencil. If it is a star, one reading of its axes gives both its `layers` and its `star`."""
+
+    is_stencil = True
+
+    def __init__(self, found: Findings, stencil: Stencil) -> None:
+        super().__init__(found)
+        self.stencil = stencil
+        self._reach = max(int(np.abs(stencil.moves).max()), 1)
+
+    @property
+    def extent(self) -> float:
+        return extent_of(self.stencil.shape)
+
+    @property
+    def length(self) -> float:
+        return self.extent
+
+    @property
+    def dissection(self) -> Dissection:
+        short, middle, long = np.sort(self.stencil.shape).tolist()
+        reach = self._reach
+        return Dissection.of(short * middle * long, reach * short * middle, GRID_WIDTH * middle / reach, long / reach)
+
+    @cached_property
+    def _axes(self) -> AxisRows | None:
+        return read_axes(self.matrix, self.stencil)
+
+    @cached_property
+    def layers(self) -> Layers | None:
+        """The stretching of a PML on five or seven points, if it can be recovered."""
+        return find_layers(self.stencil, self._axes) if self._reach == 1 and self._axes else None
+
+    @cached_property
+    def star(self) -> Star | None:
+        """The operator along each axis, if the matrix seems to be a sum of such operators."""
+        return find_star(self.stencil, self._axes) if self._axes else None

@@ -2,23 +2,29 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from ...linalg.execution import Execution, undo_gauge
-from ...linalg.patch import Partition, Patch
+from ...linalg.partition import Partition
+from ...linalg.patch import Patch
 from ...linalg.simd import FLOOR, aligned_zeros, vector_width
 from ...linalg.vector_kernels import from_parts, pack_halves, to_parts
 from ...linalg.wavefront import LineTables, Wavefront
 from ...polynomials import fdtd_coefficients
 from ...polynomials.leapfrog_coefficients import drive_factors, one_pole, period, phasor_weights
+from ..problem import extent_of
+from ..route import Pace, RouteContext, Unsuitable
+from ..stepping import Stepper
 from . import star_kernels
-from .line_coefficients import FilteredLine
+from .line_coefficients import FilteredLine, filtered_line
+from .lines import Grid
 from .stencil_kernels import ITERATES
 
 _REAL = np.dtype(np.float32)
 _BUSY_ROWS = 8  # That count towards a wavefront's size: a PML's states are seldom touched.
-_SAMPLE = 2000  # About how many of a rank's points have a say in the frequency.
+_SAMPLE = 2000  # About how many points, of all ranks together, have a say in the frequency.
 _SAME = 1e-7  # Of the stiffness. Weights that are this near to the usual ones are those in single precision.
 
 # A wave slows down where the mass is above that which suits the time step, and also where it is below.
@@ -27,11 +33,13 @@ _LONGEST_PERIOD = 20  # Steps for each point of the longest axis. Most of a medi
 
 _PERIODS = 5  # That an application lasts at least,
 _STEPS_A_POINT = 3.5  # and likewise for the extent of the grid.
+_COST = 0.1  # Of a step, in the units of `Engine`.
+_FLOPS = 2  # For each entry.
+_PACE = Pace(longest=3)
 
 
 def usual_steps(theta: float, shape: np.ndarray) -> int:
-    extent = math.sqrt(np.mean(shape[shape > 1] ** 2.0))
-    return round(max(_PERIODS * period(theta), _STEPS_A_POINT * extent))
+    return round(max(_PERIODS * period(theta), _STEPS_A_POINT * extent_of(shape)))
 
 
 class StarWave:
@@ -87,7 +95,7 @@ class StarWave:
 
     def _frequency(self, mass: np.ndarray, bound: np.ndarray) -> float:
         ranks = self._partition.ranks
-        sample = slice(None, None, len(mass) // _SAMPLE | 1)
+        sample = slice(None, None, int(self._partition.ranges[-1]) // _SAMPLE | 1)
         free = bound[sample] > 0
         shares = np.concatenate(ranks.gather(mass[sample][free] / bound[sample][free]))
         with_waves = shares.real[shares.real > 0]
@@ -146,3 +154,29 @@ class StarWave:
             self._patch.exchange(self._fields[step % ITERATES][None])
         elif step > 0:
             self._patch.exchange(self._fields)
+
+
+def wide_star_stepper(grid: Grid, context: RouteContext) -> Stepper:
+    """Return the time-stepper of a star of more than seven points with a PML."""
+    symmetriser = context.symmetriser()
+    analysis = context.problem.analysis
+    matrix = analysis.matrix
+    star = grid.star
+    assert star is not None
+    lines = [line and filtered_line(line) for line in star.lines]
+    if any(line is None and given is not None for line, given in zip(lines, star.lines, strict=True)):
+        raise Unsuitable("filters cannot take the place of this PML")
+    terms = star.terms(matrix, analysis.left, analysis.free)
+    if terms is None:
+        raise Unsuitable("some couplings do not follow the stretching of the PML")
+    terms.mass[np.flatnonzero(np.logical_not(analysis.free))] = np.nan
+    engine = StarWave(star.stencil.partition(matrix), lines, terms.mass, context.execution)
+    if not engine.theta:
+        raise Unsuitable("the rows show no waves")
+
+    def run(f: np.ndarray, length: float) -> None:
+        matrix.count(engine.run(f, length), _FLOPS)
+
+    execution = replace(context.execution, single=True, threads=engine.threads)
+    scheme = ("leapfrog", engine.degree, engine.theta)
+    return Stepper(run, *scheme, engine.name, execution, _COST, terms.before, symmetriser, analysis.free, pace=_PACE)

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...linalg.grid_kernels import filtered
 from ...linalg.jit import inlined, kernel
 from ...linalg.simd import Width, add, fma, load, low_half, mul, splat, store, sub
-from .stencil_kernels import filtered
 
 DIAGONAL_ROW = 0
 MEMORY_ROW = 1

@@ -1,21 +1,23 @@
 """Find the stencil that an assembled matrix has on a grid: guess the numbering, and test each guess on the rows."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
 
-from ...linalg.grid_kernels import REACH, SLOTS, Numbering, displacements, survey
+from ...linalg.grid_kernels import Numbering
 from ...linalg.matrix import Matrix
+from ...linalg.partition import Partition, Shape, box_origins, natural, shape_of
 from ...linalg.row_kernels import Csr, Rows
+from ...linalg.sparse import sample_rows
+from ...spectrum.operator import Operator
+from .row_kernels import REACH, SLOTS, displacements, survey
 
 MAX_POINTS = 27  # In a stencil, with its centre: a whole cube of nearest neighbours.
 _LONG_ROW_SAMPLE = 4000  # Rows among which a long one is looked for.
 _GUESSES = 3  # Natural numberings that are tried, since each costs a look at the rows.
 _SHORTEST_LINE = 3  # A point needs a neighbour on either side.
 
-Shape = tuple[int, int, int]
 
 _SAMPLE = 4000  # Rows looked at first. Storing the coefficients checks all of them.
 _RANDOM_SAMPLE = 1000  # More rows, to have some on every face, whatever the stride has in common with the grid.
@@ -35,26 +37,6 @@ def likely_numberings(matrix: Matrix) -> list[Numbering]:
             sizes = np.array(boxes, np.int64)[:, 0]
             numberings += [Numbering(matrix.ranges[:-1].copy(), origins, sizes) for origins in box_origins(sizes)]
     return numberings
-
-
-def natural(shape: Shape) -> Numbering:
-    return Numbering(np.zeros(1, np.int64), np.zeros((1, 3), np.int64), np.array([shape], np.int64))
-
-
-def box_origins(sizes: np.ndarray) -> list[np.ndarray]:
-    """Return the origins of the ranks' boxes, for each way in which boxes of these sizes make up the grid of a DMDA."""
-    count = len(sizes)
-    divisors = [divisor for divisor in range(1, count + 1) if count % divisor == 0]
-    found = []
-    for across, deep in product(divisors, repeat=2):
-        if count % (across * deep):
-            continue
-        table = sizes.reshape(-1, deep, across, 3)  # A DMDA numbers its ranks with x fastest.
-        lengths = (table[:1, :1, :, 0], table[:1, :, :1, 1], table[:, :1, :1, 2])
-        if all((table[..., axis] == lengths[axis]).all() for axis in range(3)):
-            ends = np.stack([table[..., axis].cumsum(axis=2 - axis) for axis in range(3)], axis=-1)
-            found.append((ends - table).reshape(-1, 3))
-    return found
 
 
 def _offsets(rows: Rows, first: int) -> tuple[set[int], set[int]]:
@@ -81,13 +63,6 @@ def _inner_row(own: Csr) -> int:
     columns = own.columns[own.starts[longest] + np.arange(length)]
     distances = np.abs(columns - longest).sum(axis=1)
     return int(longest[distances.argmin(), 0])
-
-
-def sample_rows(count: int, most: int) -> np.ndarray:
-    """Return all of so many rows or, if they are more than ``most``, a repeatable random sample."""
-    if count <= most:
-        return np.arange(count)
-    return np.random.default_rng(0).integers(count, size=most)
 
 
 def _shapes(offsets: set[int], points: int) -> list[Shape]:
@@ -140,28 +115,21 @@ class Stencil:
     def moves(self) -> np.ndarray:
         return displacements(self.slots)
 
-
-def index_of(numbering: Numbering, points: np.ndarray) -> np.ndarray:
-    """Return the global index of each (x, y, z) point."""
-    firsts, origins, sizes = numbering
-    box = np.zeros(len(points), np.int64)
-    for axis in (2, 1, 0):  # The boxes form a grid too, with x fastest.
-        cuts = np.unique(origins[:, axis])
-        box = box * len(cuts) + np.searchsorted(cuts[1:], points[:, axis], side="right")
-    x, y, z = (points - origins[box]).T
-    return firsts[box] + x + sizes[box, 0] * (y + sizes[box, 1] * z)
+    def partition(self, matrix: Matrix) -> Partition:
+        """Return the partition in which a matrix has its rows."""
+        return Partition(matrix.ranks, matrix.ranges, self.numbering, self.phases)
 
 
-def shape_of(numbering: Numbering) -> np.ndarray:
-    return (numbering.origins + numbering.sizes).max(axis=0)
-
-
-def find_stencil(matrix: Matrix, left: np.ndarray, numberings: Iterable[Numbering]) -> Stencil | None:
-    """Return the stencil that a sample of the rows of ``diag(left) A`` shows under the first numbering that suits."""
+def find_stencil(operator: Operator) -> Stencil | None:
+    """Return the stencil that a sample of the rows shows, under the first numbering that suits."""
+    matrix = operator.matrix
+    if not matrix.entries:
+        return None
+    numberings = operator.pattern.remembered(likely_numberings, matrix)
     stride = matrix.local_size // _SAMPLE | 1
     with matrix.rows() as rows:
         for numbering in numberings:
-            stencil = examine(matrix, left, rows, numbering, stride)
+            stencil = examine(matrix, operator.left, rows, numbering, stride)
             if stencil is not None:
                 return stencil
     return None

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...linalg.grid_kernels import filtered
 from ...linalg.jit import helper, inlined, kernel
 from ...linalg.simd import Width, add, fma, load, low_half, mul, splat, store, sub
 from .band_kernels import (
@@ -51,14 +52,6 @@ class Filters(NamedTuple):
     clear: np.ndarray
     tables: np.ndarray
     states: np.ndarray
-
-
-@inlined
-def filtered(scaled: Any, a: Any, fields: np.ndarray, state: int, width: Width) -> Any:
-    """Return the output of a one-pole filter, given its input times ``b``, and advance its state."""
-    out = add(scaled, load(fields, state, width))
-    store(fields, state, sub(mul(a, out), scaled))
-    return out
 
 
 @inlined

@@ -2,17 +2,19 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from ...hooks import show
 from ...linalg.execution import Block, undo_gauge
-from ...options_table import Settings
 from ...runtime import Viewer, event
-from ...spectrum.analysis import Analysis
-from ..route import Candidate, CostModel, Route, RouteContext, Unsuitable, WorkBudget, product_time, require_entries
+from ..costs import CostModel, product_time
+from ..problem import Problem
+from ..route import Candidate, Route, RouteContext, Unsuitable, WorkBudget, require_entries
 from ..stepping import FixedRows
 from .levels import create_levels, ratios
+from .lines import Grid, Star
 
 KEY = "two_grid"
 
@@ -46,11 +48,12 @@ _COARSE_STEP = 0.25  # If it were on the fine grid.
 _TRANSFERS = 2
 
 
-def candidates(analysis: Analysis, settings: Settings) -> list[Candidate]:
-    require_entries(analysis.matrix)
+def candidates(problem: Problem) -> list[Candidate]:
+    settings = problem.settings
+    require_entries(problem.matrix)
     if settings["kernel"] != "auto" or settings["precision"] == "double":
         raise Unsuitable("it runs only on its own kernels, in single precision")
-    star = analysis.star
+    star = problem.structure.star if isinstance(problem.structure, Grid) else None
     if star is None or star.reach > 1:
         raise Unsuitable("the matrix is no five- or seven-point stencil, or has a Bloch phase or uneven ends")
     largest = star.masses.real.max()
@@ -62,11 +65,15 @@ def candidates(analysis: Analysis, settings: Settings) -> list[Candidate]:
     if ratio < _LEAST_RATIO:
         raise Unsuitable("the grid has too few points a wavelength to be coarsened")
 
-    steps = _COSTS.predict(analysis, 1 / (coarsening * np.min(by_axis)))
-    setup = steps.setup + _PLANNING_TIME / product_time(analysis.matrix)
+    steps = problem.predict(_COSTS, 1 / (coarsening * np.min(by_axis)))
+    setup = steps.setup + _PLANNING_TIME / product_time(problem.matrix)
     prediction = replace(steps, setup=setup, work_per_digit=steps.work_per_digit + _SMOOTHING_WORK * ratio)
     reason = f"a wider star can copy the dispersion on one point in {coarsening:.2g}"
-    return [Candidate(KEY, "", reason, prediction, TwoGridRoute, varies=True, reserve=star.roughness > _ROUGHEST)]
+    return [
+        Candidate(
+            KEY, "", reason, prediction, partial(TwoGridRoute, star), varies=True, reserve=star.roughness > _ROUGHEST
+        )
+    ]
 
 
 class TwoGridRoute(Route):
@@ -78,15 +85,14 @@ class TwoGridRoute(Route):
     bounded = False
     iterates = True
 
-    def __init__(self, context: RouteContext) -> None:
-        super().__init__(context)
-        analysis = context.original
+    def __init__(self, star: Star, context: RouteContext) -> None:
+        analysis = context.problem.analysis
         self._matrix = analysis.matrix
         self._effort = context.effort
         self._execution = replace(context.execution, single=True)
         symmetriser = context.symmetriser()
         with event("FCIKernelSetUp"):
-            self._levels = create_levels(analysis, self._execution)
+            self._levels = create_levels(analysis, star, self._execution)
         self._fixed = FixedRows(analysis, analysis.free)
         self._before = self._levels.before
         self._after = self._levels.after
@@ -137,7 +143,7 @@ class TwoGridRoute(Route):
         return len(norms) - 1
 
     def _next_length(self, length: float, gain: float, needed: float) -> float:
-        """Return that of the next coarse solve, after a cycle of this length and gain."""
+        """Return the length of the next coarse solve, given how much the last cycle reduced the residual."""
         shortest, longest = _LAST_LENGTHS
         factor = (needed + _SPARE_GAIN) / (_DECLINE * max(gain, _GOOD_GAIN))
         if gain < _AIM:

@@ -5,8 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...linalg.execution import Block, Execution, undo_gauge
-from ...linalg.grid_kernels import SLOTS
-from ...linalg.patch import Partition, Patch
+from ...linalg.patch import Patch
 from ...linalg.simd import FLOOR, aligned_zeros, vector_width
 from ...linalg.vector_kernels import from_parts, pack_halves, to_parts
 from ...linalg.wavefront import Wavefront
@@ -25,7 +24,8 @@ from .band_kernels import (
     imag_diagonal_row,
     row_count,
 )
-from .stencil import Stencil, examine
+from .row_kernels import SLOTS
+from .stencil import Stencil, examine, find_stencil
 from .stencil_kernels import ITERATES, Filters, wave_steps
 
 _SHORTEST_LINE = 5  # Points along x. Shorter lines would be mostly padding.
@@ -58,7 +58,7 @@ class Bands:
     ) -> "Bands | None":
         """Return the leanest form that holds every entry, or None if the matrix is no stencil after all."""
         # First go by the stencil that a sample of the rows showed.
-        stencil = operator.stencil
+        stencil = find_stencil(operator)
         if stencil is None or stencil.shape[0] < _SHORTEST_LINE:
             return None
         forms = _real_forms(stencil, least)
@@ -107,7 +107,7 @@ def _real_forms(stencil: Stencil, least: int) -> list[int]:
 def _first_fit(
     operator: Operator, stencil: Stencil, recurrence: Recurrence, forms: list[int], dtype: np.dtype
 ) -> Bands | None:
-    partition = Partition.of(operator.matrix, stencil)
+    partition = stencil.partition(operator.matrix)
     patch = Patch(partition, np.abs(stencil.moves).max(axis=0), len(vector_width(dtype)))
     for form in forms:
         coefficients = _fill(operator, stencil, patch, recurrence, form, dtype)
@@ -258,20 +258,6 @@ class StencilWave:
         if filters is not None or bands.form >= COMPLEX:
             self.cost *= _ABSORBING_FACTOR
 
-    @classmethod
-    def create(cls, system: Shifted, leapfrog: Leapfrog, execution: Execution, real: bool) -> "StencilWave | None":
-        """Return the engine for a system that is a stencil."""
-        operator = system.operator
-        viscous = real and operator.reciprocal
-        recurrence = leapfrog.recurrence(operator.majorant if viscous else operator.damping, system.shift)
-        bands = Bands.store(operator, recurrence, execution.real)
-        if bands is None:
-            return None
-        del recurrence  # Its arrays would lie beside the fields, at the peak of the memory.
-        if viscous and bands.form == COMPLEX:
-            bands = bands.as_viscous(leapfrog.theta)
-        return cls(operator, bands, leapfrog.theta, leapfrog.mass, execution, real)
-
     def run(self, source: np.ndarray, block: Block) -> None:
         for f in block:
             scale = self._execution.gauge(self._operator.ranks, f)
@@ -333,3 +319,19 @@ class StencilWave:
             self._patch.exchange_waves(latest, [] if self._parts == 1 else [(0, 1)])
         elif step > 0:
             self._patch.exchange_waves(self._fields, self._pairs)
+
+
+def stencil_wave(system: Shifted, leapfrog: Leapfrog, execution: Execution, real: bool) -> StencilWave | None:
+    """Return the engine for a system that is a stencil."""
+    operator = system.operator
+    if execution.kernel != "auto" or find_stencil(operator) is None:
+        return None
+    viscous = real and operator.reciprocal
+    recurrence = leapfrog.recurrence(operator.majorant if viscous else operator.damping, system.shift)
+    bands = Bands.store(operator, recurrence, execution.real)
+    if bands is None:
+        return None
+    del recurrence  # Its arrays would lie beside the fields, at the peak of the memory.
+    if viscous and bands.form == COMPLEX:
+        bands = bands.as_viscous(leapfrog.theta)
+    return StencilWave(operator, bands, leapfrog.theta, leapfrog.mass, execution, real)

@@ -11,9 +11,9 @@ from ...linalg.collectives import Collectives
 from ...linalg.grid_kernels import Numbering
 from ...linalg.halo import Halo
 from ...linalg.memory import WAVEFRONT_BYTES
-from ...linalg.patch import Partition, Patch, cache_sharers
+from ...linalg.partition import Partition, index_of
+from ...linalg.patch import Patch, cache_sharers
 from ...linalg.simd import aligned_zeros, vector_width
-from ..grids.stencil import index_of
 from .edge_kernels import place_edges
 from .grid import YeeGrid
 

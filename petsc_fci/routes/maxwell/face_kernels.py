@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...linalg.jit import inlined, kernel
-from ...linalg.row_kernels import FAR, PARTS, Rows, row_factor
+from ...linalg.row_kernels import FAR, PARTS, Rows, reciprocal, row_factor, squared
 from .edge_kernels import COMPONENT, FACES, FIXED, OTHER_EDGES, Row, point_of, read_row, slot_between
 
 _CHECKED_ROWS = 31  # One row in so many is checked against shares that are known already. Odd, to meet all components.
@@ -26,18 +26,6 @@ class Forest(NamedTuple):
 
 def lone_trees(count: int) -> Forest:
     return Forest(np.arange(count, dtype=np.uint32), np.ones(count, np.complex128))
-
-
-@inlined
-def squared(value: complex) -> float:
-    return value.real * value.real + value.imag * value.imag
-
-
-@inlined
-def reciprocal(value: complex) -> complex:
-    """Return ``1 / value`` for one real division. Its square must not overflow."""
-    scale = 1 / squared(value)
-    return complex(value.real * scale, -value.imag * scale)
 
 
 @inlined
@@ -229,6 +217,8 @@ def relate_rows(rows: Rows, points: np.ndarray, periods: np.ndarray, shares: np.
                     continue
                 there, _ = slot_between(point_of(points, i), point_of(points, j), periods)
                 back, _ = slot_between(point_of(points, j), point_of(points, i), periods)
+                if there < 0 or back < 0:
+                    return np.inf
                 own = np.complex128(shares[i, there // OTHER_EDGES])
                 other = np.complex128(shares[j, back // OTHER_EDGES])
                 if own == 0 or other == 0:

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...linalg.collectives import Collectives
 from ...linalg.matrix import Matrix
-from ..grids.layers import STEEPEST
+from ...polynomials.leapfrog_coefficients import STEEPEST
 from .edge_kernels import COMPONENT, FACES, empty_row
 from .face_kernels import Forest, Metric, Seams, equate_all, find_shares, lone_trees, relate_columns, relate_rows
 from .numbering import Edges

@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...linalg.grid_kernels import filtered
 from ...linalg.jit import inlined, kernel
 from ...linalg.simd import Width, add, fma, load, mul, splat, store, sub
-from ..grids.stencil_kernels import filtered
 
 # The halves of a step.
 H = 0

@@ -8,7 +8,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...linalg.collectives import Collectives
+from ...linalg.dissection import GRID_WIDTH, Dissection
 from ...linalg.matrix import Matrix
+from ...spectrum.conventions import Findings
+from ..problem import Structure
 from .edge_kernels import COMPONENT, FACES, FIXED
 from .face_kernels import Metric, Terms, find_terms
 from .factors import Factors, find_factors, find_lengths
@@ -18,7 +21,7 @@ _SAMPLE = 2000  # About how many rows of a rank show which piece is the largest.
 _REAL = 1e-4  # A factor whose imaginary part is below this share of its real one is real but for rounding.
 _ROUNDING = 1e-4  # By this share single precision may have spoilt a bound.
 
-_MEDIUM_SAMPLE = 2000  # About how many of a rank's edges describe the medium.
+_MEDIUM_SAMPLE = 2000  # About how many edges, of all ranks together, describe the medium.
 _GAINING = 1e-3  # An imaginary part on the wrong side counts beyond this share of the whole.
 
 
@@ -158,8 +161,8 @@ def _gains(values: np.ndarray) -> bool:
     return bool((values.imag < -_GAINING * np.abs(values)).any())
 
 
-class Yee:
-    """The grid of ``diag(left) A``. Its terms are large, so one route takes them, and the next finds them anew.
+class YeeStructure(Structure):
+    """A curl of a curl on a Yee grid. The grid's terms are large, so one route takes them, and the next finds them anew.
 
     Attributes
     ----------
@@ -171,29 +174,34 @@ class Yee:
         Whether that sample has neither gain nor a negative ``mu``.
     """
 
-    def __init__(self, matrix: Matrix, left: np.ndarray, free: np.ndarray | bool, grid: YeeGrid) -> None:
-        self._matrix = matrix
-        self._left = left
-        self._free = free
+    def __init__(self, found: Findings, grid: YeeGrid) -> None:
+        ranks = found.operator.ranks
+        enclosure = None if found.obstacle else grid.enclosure(ranks)
+        if enclosure is not None:  # Gershgorin's discs of a curl of a curl are far from sharp.
+            found = replace(found, enclosure=enclosure, sharp=True, proof="the Yee grid")
+        super().__init__(found)
         self._spare: YeeGrid | None = grid
         self.shape = grid.shape
         self.side = grid.side
 
-        sample = slice(None, None, matrix.local_size // _MEDIUM_SAMPLE | 1)
+        sample = slice(None, None, self.matrix.size // _MEDIUM_SAMPLE | 1)
         mass = grid.terms.mass[sample]
         bound = grid.terms.bound[sample]
-        self.masses = np.concatenate(matrix.ranks.gather(mass[bound > 0] / bound[bound > 0]))
+        self.masses = np.concatenate(ranks.gather(mass[bound > 0] / bound[bound > 0]))
         weights = np.ones(1) if grid.weights is None else 1 + grid.weights[sample]
         has_gain = _gains(self.side * mass) or _gains(-self.side * weights)
-        self.is_passive = not matrix.ranks.any(has_gain or (weights.real < -_GAINING).any())
+        self.is_passive = not ranks.any(has_gain or (weights.real < -_GAINING).any())
 
-    def rescale(self, left: np.ndarray, factor: float) -> None:
-        """Become the grid for another ``left``, which is this factor times the last."""
-        self._left = left
-        if self._spare is not None:
-            self._spare.terms.before[:] /= factor
+    @property
+    def dissection(self) -> Dissection:
+        """Each cell has three edges, of which two lie in a cross-section."""
+        short, middle, long = np.sort(self.shape).tolist()
+        return Dissection.of(3 * short * middle * long, 2 * short * middle, GRID_WIDTH * middle, long)
 
-    def take(self) -> YeeGrid | None:
-        """Return the grid. It is gone only if the host has changed the entries meanwhile."""
-        grid, self._spare = self._spare, None
-        return grid or find_yee_grid(self._matrix, self._left, self._free)
+    def take_grid(self, factor: float) -> YeeGrid | None:
+        """Return the grid of the operator times a factor. It is gone only if the host has changed the entries."""
+        grid = self._spare or find_yee_grid(self.matrix, self.found.operator.left, self.found.free)
+        self._spare = None
+        if grid is not None:
+            grid.terms.before[:] /= factor
+        return grid

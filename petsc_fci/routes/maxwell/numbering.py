@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...linalg.matrix import Matrix
+from ...linalg.partition import box_origins
 from ...linalg.row_kernels import Csr, Rows
-from ...linalg.sparse import entries_of
-from ..grids.stencil import box_origins, sample_rows
+from ...linalg.sparse import entries_of, sample_rows
 from .edge_kernels import COMPONENT, SLOTS, EdgeNumbering, locate_edges, seams_of
 
 _SAMPLE = 300  # Rows of each rank.

@@ -14,12 +14,13 @@ from ...linalg.matrix import Matrix
 from ...linalg.memory import free_bytes
 from ...linalg.tall import TallMatrix
 from ...runtime import Viewer, event
-from ...spectrum.analysis import Analysis
 from ...spectrum.operator import Operator
 from ...spectrum.scalings import by_diagonal
 from ..factorisation import DirectInverse, predict_factors
+from ..problem import Inverse, Problem
 from ..recurrences import KrylovEngine
-from ..route import Inverse, Route, RouteContext, Unsuitable, WorkBudget
+from ..route import Route, RouteContext, Unsuitable, WorkBudget
+from .elements import elements_of
 from .levels import Smoother, has_layers, loss_side, pinned_rows, require_diagonal, subspace
 from .spaces import vertex_space
 
@@ -34,23 +35,21 @@ _ITERATION_WORK = 9
 
 
 class CycleRoute(Route):
-    """``dissection`` is that of the coarse level, and ``work`` that of a cycle."""
+    """A cycle on two levels, given the ``dissection`` of the coarse level and the ``work`` of one cycle."""
 
     width = _BLOCK
     bounded = False
     has_factors = True
 
     def __init__(self, dissection: Dissection, work: float, context: RouteContext) -> None:
-        super().__init__(context)
         self.other_work = work
         self._effort = context.effort
         self._execution = context.execution
         operator = context.analysis.operator
-        original = context.original
-        spaces = original.known.spaces
+        spaces = context.problem.supplies.spaces
         require_diagonal(operator.matrix, "the matrix")
 
-        self._coarse = subspace(context, spaces.coarse or _vertex_space(original), "the coarse space")
+        self._coarse = subspace(context, spaces.coarse or _vertex_space(context.problem), "the coarse space")
 
         gradients = None if spaces.gradient is None else subspace(context, spaces.gradient, "the discrete gradient")
         self._lift = None
@@ -92,15 +91,19 @@ class CycleRoute(Route):
         self._inverse.destroy()
 
 
-def _vertex_space(analysis: Analysis) -> TallMatrix:
-    """The values of the matrix show it, but it is the mesh's, so it holds for as long as the Dirichlet rows do."""
+def _vertex_space(problem: Problem) -> TallMatrix:
+    """Return the linear elements. They are the mesh's, so they are kept for as long as the Dirichlet rows stay."""
+    analysis = problem.analysis
+    elements = elements_of(problem)
     matrix = analysis.operator.matrix
     pinned = pinned_rows(analysis)
 
     def find() -> TallMatrix:
-        return vertex_space(matrix, analysis.elements, analysis.symmetry.factors * analysis.operator.left, pinned)
+        return vertex_space(matrix, elements, analysis.symmetry.factors * analysis.operator.left, pinned)
 
-    return analysis.pattern.coarse_space(matrix, (analysis.elements.kind, zlib.crc32(pinned.data)), find)
+    return problem.structure.pattern.remembered_under(
+        matrix.ranks, "vertex space", (elements.kind, zlib.crc32(pinned.data)), find
+    )
 
 
 def _coarse_inverse(matrix: Matrix, dissection: Dissection, context: RouteContext) -> Inverse:
@@ -116,12 +119,12 @@ def _coarse_inverse(matrix: Matrix, dissection: Dissection, context: RouteContex
         memory = predict_factors(dissection, matrix.total_nonzeros, context.analysis.operator, single).memory
         if best_package(ranks) is not None and memory < free:
             with suppress(NoFactors), event("FCIFactorise"):
-                inverse = DirectInverse(operator, symmetry, dissection, single, prefix, context.shelf)
+                inverse = DirectInverse(operator, symmetry, dissection, single, prefix, context.factor_cache)
                 context.effort.factorisations += 1
                 return inverse
-    if context.supplies.coarse_solver is None:
+    if context.problem.supplies.coarse_solver is None:
         raise Unsuitable("the coarse level cannot be factorised")
-    return context.supplies.coarse_solver(matrix)
+    return context.problem.supplies.coarse_solver(matrix)
 
 
 class GradientRoute(Route):
@@ -130,9 +133,8 @@ class GradientRoute(Route):
     cost = _ITERATION_WORK
 
     def __init__(self, context: RouteContext) -> None:
-        super().__init__(context)
         analysis = context.analysis
-        gradient = context.original.known.spaces.gradient
+        gradient = context.problem.supplies.spaces.gradient
         assert gradient is not None
         self._effort = context.effort
         execution = replace(context.execution, single=False)  # Single precision would lose the mass term of a gradient.
@@ -141,7 +143,9 @@ class GradientRoute(Route):
         scaling = by_diagonal(analysis.operator, analysis.symmetry)
         lift = _GRADIENT_LIFT * (1 - 1j * loss_side(analysis.operator, analysis.symmetry, self._gradients))
         with event("FCIKernelSetUp"):
-            self._engine = KrylovEngine(analysis.operator, scaling, lift, execution, self._correct)
+            self._engine = KrylovEngine(
+                analysis.operator, scaling, lift, execution, self._correct, context.problem.structure.is_stencil
+            )
 
     def _correct(self, residual: np.ndarray) -> np.ndarray:
         self._effort.smoothings += 1

@@ -6,14 +6,18 @@ pattern lies inside that vertex's: the vertex *covers* it. This needs the explic
 
 from dataclasses import dataclass
 from enum import Enum
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
-from ...linalg.graph_kernels import SIGNATURE_WORDS, mark_covered, sign_rows
 from ...linalg.matrix import Matrix
 from ...linalg.row_kernels import Csr
 from ...linalg.sparse import row_of_each_entry
+from ...linalg.tall import HostSpaces
+from ...spectrum.conventions import Findings
+from ..problem import Problem, Structure
+from .cover_kernels import SIGNATURE_WORDS, mark_covered, sign_rows
 
 _MOST_VERTICES = 0.45  # As a share of the rows. Quadratic elements have a quarter in 2D, and less in 3D.
 
@@ -31,6 +35,12 @@ _QUADRATIC_SHARE = 0.075  # Of vertices among the rows, in 3D: about 1/8 at seco
 # The square of the wavenumber times the size of a cell, over the share that the mass term has of a row.
 _LINEAR_MASS = 12
 _QUADRATIC_MASS = 46
+_SLOW_OPERATIONS = 2e4  # For each row. A factorisation with fewer, as in 2D, is as quick as any iteration.
+_GRADIENT_ADVICE = (
+    "these seem to be edge elements, which are much faster with their discrete gradient and, above first order, the "
+    "embedding of that order: call setDiscreteGradient and setCoarseSpace on the PC's Python context, or compose them "
+    "on the preconditioning matrix as fci_discrete_gradient and fci_coarse_space"
+)
 
 
 def row_signatures(matrix: Matrix) -> np.ndarray:
@@ -144,3 +154,35 @@ def _remainder(matrix: Matrix, graph: Csr, rows: np.ndarray, field: np.ndarray) 
     coupled = sizes > np.abs(diagonal) * values[chosen]
     sums = (sample @ values) * np.exp(-1j * np.angle(diagonal))
     return matrix.ranks.typical(sums.real[coupled] / sizes[coupled])
+
+
+_KRYLOV_SLOWNESS = {Kind.EDGES: 3, Kind.HIGH_EDGES: 30, Kind.HIGH_NODAL: 3}
+
+
+class Mesh(Structure):
+    """A matrix with entries that lies on no grid, and so is taken for finite elements."""
+
+    def __init__(self, found: Findings, spaces: HostSpaces) -> None:
+        super().__init__(found)
+        self._spaces = spaces
+
+    @cached_property
+    def elements(self) -> Elements:
+        if self._spaces.gradient is not None:
+            return Elements(Kind.EDGES if self._spaces.coarse is None else Kind.HIGH_EDGES)
+        return classify(self.matrix, self.pattern.remembered(find_vertices, self.matrix))
+
+    @property
+    def slowness(self) -> float:
+        return _KRYLOV_SLOWNESS.get(self.elements.kind, 1)
+
+    @property
+    def advice(self) -> str:
+        if self._spaces.gradient is not None or not self.elements.kind.on_edges:
+            return ""
+        return _GRADIENT_ADVICE if self.dissection.operations > _SLOW_OPERATIONS * self.matrix.size else ""
+
+
+def elements_of(problem: Problem) -> Elements:
+    """Return what a matrix is made of. One on a grid counts as linear elements."""
+    return problem.structure.elements if isinstance(problem.structure, Mesh) else Elements(Kind.LINEAR)

@@ -52,7 +52,7 @@ class Smoother:
     """
 
     def __init__(self, matrix: Matrix, left: np.ndarray, execution: Execution, lift: complex | None = None) -> None:
-        self._matrix = matrix
+        self._matrix = matrix.frozen if matrix.ranks.size > 1 else matrix  # A smoother may outlive the host's Mat.
         self._left = left
         self._ranks = matrix.ranks
         self._execution = execution
@@ -111,7 +111,7 @@ def loss_side(operator: Operator, symmetry: Symmetry, gradients: Subspace | None
 
 def subspace(context: RouteContext, space: TallMatrix, name: str) -> Subspace:
     """Return a space of the host's unknowns as one of the operator to invert, on which that stays symmetric."""
-    original = context.original
+    original = context.problem.analysis
     space = space.clear_of(pinned_rows(original))
     if not space.width:
         raise Unsuitable(f"every column of {name} is empty or touches a Dirichlet row")

@@ -6,17 +6,16 @@ on their edge has the longest row. A node whose ends are in doubt joins the coar
 end costs much.
 """
 
-from dataclasses import dataclass
 from itertools import permutations
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from ...linalg.graph_kernels import find_nodes, list_covers
 from ...linalg.matrix import Matrix
 from ...linalg.sparse import are_greatest, sent_by_owner, summed_at_owners
 from ...linalg.tall import TallMatrix
+from .cover_kernels import find_nodes, list_covers
 from .elements import Elements, Kind, row_signatures
 
 _ENDS = 2
@@ -174,14 +173,6 @@ def _match_components(matrix: Matrix, blocks: np.ndarray) -> tuple[np.ndarray, n
         return as_numbered
     least, next_least = np.sort(asymmetry, axis=1).T[:2]
     return orders[best], least < _CLEARLY * next_least
-
-
-@dataclass(frozen=True)
-class HostSpaces:
-    """The discrete gradient, and the embedding of a coarse space, if the host has given them."""
-
-    gradient: TallMatrix | None = None
-    coarse: TallMatrix | None = None
 
 
 def vertex_space(matrix: Matrix, elements: Elements, factors: np.ndarray, pinned: np.ndarray) -> TallMatrix:

@@ -7,13 +7,13 @@ import numpy as np
 
 from ...linalg.execution import Block, Execution, undo_gauge
 from ...linalg.memory import WAVEFRONT_BYTES
+from ...linalg.row_kernels import IMAG_TOLERANCE
 from ...linalg.simd import FLOOR, aligned_zeros, width_of
 from ...linalg.sliced_kernels import SLICE
 from ...linalg.vector_kernels import from_parts, to_parts
 from ...polynomials.csr import BLOCK
 from ...polynomials.leapfrog_coefficients import Leapfrog, phasor_weights, viscosity
 from ...polynomials.shifted import Shifted
-from ..grids.band_kernels import IMAG_TOLERANCE
 from .wave_kernels import WaveTerms, block_wave_step, wave_step
 
 _STEPS_A_PASS = 8  # The most that share one trip through memory.
@@ -116,11 +116,12 @@ class SlicedWave:
                 block_wave_step(*slices, entries, self._terms, weight, floor, f, delayed, u, v, width)
 
         steps_a_pass = stages[-1].step + 1
-        for start in range(0, len(source), steps_a_pass):
-            self._matrix.halo.exchange(iterates[start % 2].T)
-            for step, ranges in stages:
-                if start + step < len(source):
-                    self._execution.each(partial(take_step, start + step), ranges)
+        with self._operator.ranks.allocation_free():
+            for start in range(0, len(source), steps_a_pass):
+                self._matrix.halo.exchange(iterates[start % 2].T)
+                for step, ranges in stages:
+                    if start + step < len(source):
+                        self._execution.each(partial(take_step, start + step), ranges)
 
     def _stages(self, field_bytes: int) -> list[Stage]:
         """Return the work of one pass over the matrix, in order.
@@ -148,3 +149,8 @@ class SlicedWave:
                 if 0 <= front - step < len(blocks):
                     stages.append(Stage(step, [blocks[front - step]]))
         return stages
+
+
+def sliced_wave(system: Shifted, leapfrog: Leapfrog, execution: Execution, real: bool) -> SlicedWave | None:
+    """Return the engine for a system whose waves one real field can carry."""
+    return SlicedWave(system, leapfrog, execution) if real and system.operator.reciprocal else None

@@ -1,0 +1,162 @@
+"""All that is built from one of the host's matrices."""
+
+from contextlib import ExitStack
+from dataclasses import replace
+
+import numpy as np
+
+from ..hooks import show
+from ..linalg.creation import to_aij
+from ..linalg.host import HostMatrix, has_entries
+from ..linalg.layouts import Layout, Native, Space
+from ..linalg.matrix import Matrix, ProductCounter
+from ..options_table import Settings, restored
+from ..routes.problem import Supplies
+from ..routes.route import FLEXIBLE, RouteMode
+from ..runtime import Mat, Viewer, ask
+from ..solve.preconditioner import Preconditioner
+from ..solve.reuse import Reuse
+from ..solve.shortlist import Shortlist, study
+from ..solve.solver import Solver
+from ..solve.statistics import Statistics
+from ..spectrum.rectangle import Contour
+
+# The roles of a matrix in a KSP.
+OPERATOR = "operator"
+PMAT = "preconditioning matrix"
+
+
+def state_of(mat: Mat) -> tuple[int, int, int]:
+    """Return what differs once a Mat has been changed or replaced."""
+    return mat.handle, ask("PetscObjectGetId", mat), mat.stateGet()
+
+
+class SetUp:
+    """One matrix in its ``layout``, what has been found out about it, and its solver and maps, which share that.
+
+    It takes over the layout and one reference to the Mat. It gives that up on all ranks at once, since on several
+    ranks petsc4py would only queue a Mat whose last reference goes out of scope.
+
+    Attributes
+    ----------
+    role
+        Which of the KSP's matrices this is: `OPERATOR` or `PMAT`.
+    latest
+        The preconditioner that has last been handed out.
+    """
+
+    def __init__(
+        self,
+        mat: Mat,
+        role: str,
+        layout: Layout,
+        supplies: Supplies,
+        settings: Settings,
+        statistics: Statistics,
+        reuse: Reuse,
+    ) -> None:
+        self.role = role
+        self.layout = layout
+        self.is_outdated = False
+        self.latest: Preconditioner | None = None
+        self._state = state_of(mat)
+        self._mat = mat
+        self._ranges = mat.getOwnershipRanges()
+        self._statistics = statistics
+        self._reuse = reuse
+        self._solver: Solver | None = None
+        self._maps: dict[RouteMode, Preconditioner] = {}
+        with ExitStack() as stack, statistics.setting_up(), restored(settings.children):
+            stack.callback(mat.destroy)
+            stack.callback(layout.destroy)
+            with layout.ranks.agreement():
+                matrix = layout.matrix(mat, statistics.counter)
+                stack.callback(matrix.destroy)
+                laplacian = supplies.laplacian
+                is_converted = matrix.entries and not isinstance(layout, Native)
+                if laplacian and is_converted and laplacian.getSize() == mat.getSize():
+                    supplies = replace(supplies, laplacian=matrix.own(self._complex_form(laplacian)))
+                problem = study(matrix, settings, supplies, reuse.pattern(matrix, role), reuse.has_factors)
+                self.shortlist = Shortlist(problem)
+            self._cleanup = stack.pop_all()
+
+    def solver(self) -> Solver:
+        if self._solver is None:
+            self._solver = Solver(self.shortlist, self._statistics, self._reuse)
+        self.latest = self._solver.preconditioner
+        return self._solver
+
+    def map(self, mode: RouteMode) -> Preconditioner:
+        """Return the preconditioner of a mode. The flexible one is the solver's."""
+        if mode.flexible:
+            return self.solver().preconditioner
+        if mode not in self._maps:
+            self._maps[mode] = Preconditioner(self.shortlist, mode, self._statistics, self._reuse)
+        self.latest = self._maps[mode]
+        return self.latest
+
+    @property
+    def contour(self) -> Contour:
+        """The contour of the latest route. On most routes it has shrunk to the origin."""
+        contours = [route.contour for route in self.latest.routes if route.contour] if self.latest else []
+        return contours[0] if contours else Contour.unshifted(self.shortlist.problem.analysis.box)
+
+    def is_built_from(self, mat: Mat) -> bool:
+        """Return whether a Mat is, as it is now, the one that was set up."""
+        return self.layout.ranks.all(state_of(mat) == self._state)
+
+    def outlives(self, mat: Mat) -> bool:
+        """Stay on as outdated, and let go of the old Mat, if the solver can be of use to a changed one."""
+        solver = self._solver
+        analysis = self.shortlist.problem.analysis
+        if solver is None or not (
+            solver.preconditioner.applied and (solver.keeps_factors or self._reuse.kept_solutions)
+        ):
+            return False
+        if not np.array_equal(mat.getOwnershipRanges(), self._ranges) or has_entries(mat) != analysis.matrix.entries:
+            return False
+        if has_entries(mat) and not analysis.evens_out(self._row_sizes(mat)):
+            return False
+        self.is_outdated = True
+        self._destroy_maps()
+        solver.outdate()
+        self.latest = solver.preconditioner
+        self._mat.destroy()
+        return True
+
+    def _row_sizes(self, mat: Mat) -> np.ndarray:
+        """Return the sizes of the equations, in the layout."""
+        host = HostMatrix(mat, ProductCounter())
+        sizes = mat.createVecLeft()
+        try:
+            sizes.setArray(host.row_sizes())
+            return np.abs(self.layout.read(sizes, Space.EQUATIONS, transposed=False)[0])
+        finally:
+            sizes.destroy()
+            host.destroy()
+
+    def _complex_form(self, mat: Mat) -> Mat:
+        matrix: Matrix = self.layout.matrix(mat, ProductCounter())
+        try:
+            return to_aij(matrix.csr(), mat.getComm())
+        finally:
+            matrix.destroy()
+
+    def view(self, viewer: Viewer) -> None:
+        if self.role == OPERATOR:
+            show(viewer, ["built from the KSP's operator, which has entries, and not from the preconditioning matrix"])
+        if self.layout.text:
+            show(viewer, [f"layout: {self.layout.text}"])
+        if self.is_outdated:
+            show(viewer, ["what follows was set up for an earlier matrix"])
+        (self.latest or Preconditioner(self.shortlist, FLEXIBLE, self._statistics, self._reuse)).view(viewer)
+
+    def _destroy_maps(self) -> None:
+        while self._maps:
+            self._maps.popitem()[1].destroy()
+
+    def destroy(self) -> None:
+        self._destroy_maps()
+        if self._solver is not None:
+            self._solver.preconditioner.destroy()
+        self._cleanup.close()

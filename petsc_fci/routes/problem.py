@@ -1,0 +1,109 @@
+"""What the methods are told of a matrix: its analysis, its structure, and what the host has supplied."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from ..linalg.dissection import Dissection, dissect
+from ..linalg.execution import Block
+from ..linalg.matrix import Matrix
+from ..linalg.tall import HostSpaces
+from ..options_table import Settings
+from ..polynomials.tuning import Engines
+from ..runtime import Mat
+from ..spectrum.analysis import Analysis
+from ..spectrum.conventions import Findings
+from .costs import CostModel, Prediction
+
+
+class Inverse(Protocol):
+    """What solves a coarse level."""
+
+    def solve(self, block: Block) -> None:
+        """Turn right-hand sides into solutions, in place."""
+
+    def describe(self) -> str: ...
+
+    def destroy(self) -> None: ...
+
+
+@dataclass(frozen=True)
+class Supplies:
+    """What a route may need from above: the host's Laplacian, its spaces, and a whole solver for a coarse level."""
+
+    laplacian: Mat | None = None
+    spaces: HostSpaces = HostSpaces()
+    coarse_solver: Callable[[Matrix], Inverse] | None = None
+    tab_level: int = 0
+
+
+class Structure:
+    """What has been recognised in a matrix, in terms that every method understands.
+
+    A method that recognises a kind of matrix subclasses this, and adds findings of its own. This class itself stands
+    for a matrix in which nothing has been recognised.
+
+    Attributes
+    ----------
+    found
+        The scaled operator. A method may have sharpened its bounds.
+    is_stencil
+        Whether the rows are those of a stencil, in the order of its grid.
+    """
+
+    is_stencil = False
+
+    def __init__(self, found: Findings) -> None:
+        self.found = found
+        self.matrix = found.operator.matrix
+        self.pattern = found.operator.pattern
+
+    @property
+    def extent(self) -> float:
+        """About how many unknowns lie along the domain. With no grid to go by, it is taken for a cube."""
+        return self.matrix.size ** (1 / 3)
+
+    @property
+    def length(self) -> float:
+        """About how many steps a wave takes to cross the domain, which may be flat or long."""
+        return max(self.extent, self.dissection.depth) if self.matrix.entries else self.extent
+
+    @property
+    def dissection(self) -> Dissection:
+        """What a factorisation would take. The matrix must have entries."""
+        return self.pattern.remembered(dissect, self.matrix)
+
+    @property
+    def slowness(self) -> float:
+        """How many times the usual iterations a Krylov method should take."""
+        return 1
+
+    @property
+    def advice(self) -> str:
+        """What the host could supply to make its solves much faster, if anything."""
+        return ""
+
+
+def extent_of(shape: Sequence[int] | np.ndarray) -> float:
+    """Return the root mean square of the lengths of a grid's axes."""
+    return float(np.sqrt(np.mean([length**2.0 for length in shape if length > 1] or 1)))
+
+
+@dataclass(frozen=True)
+class Problem:
+    """All that is known of one matrix, and what the user has asked for."""
+
+    analysis: Analysis
+    structure: Structure
+    engines: Engines
+    settings: Settings
+    supplies: Supplies
+
+    @property
+    def matrix(self) -> Matrix:
+        return self.analysis.matrix
+
+    def predict(self, model: CostModel, slowness: float = 1) -> Prediction:
+        return model.predict(self.matrix, self.structure.length, slowness)

@@ -1,0 +1,167 @@
+"""The choice of route, on recorded histories."""
+
+import math
+
+import pytest
+
+from petsc_fci.routes.costs import Prediction
+from petsc_fci.routes.route import Candidate, Pace
+from petsc_fci.solve.attempt import Pacing
+from petsc_fci.solve.choice import (
+    RouteHistory,
+    Situation,
+    Verdict,
+    cheapest_first,
+    expected_rate,
+    factorisation_repays,
+    verdict,
+)
+from petsc_fci.solve.shortlist import RouteRanking
+
+pytestmark = pytest.mark.real
+SIX_DIGITS = 6 * math.log(10)
+RIVAL = Prediction(setup=100, work_per_digit=170, memory=0)
+
+
+def recorded(*applications, cost=1.0):
+    """Return the history of some applications, each a gain and its products."""
+    history = RouteHistory(cost)
+    for gain, products in applications:
+        history.record(gain, products)
+    return history
+
+
+def iterated(gains, cost=1.0):
+    """Return the history of one long application that has reported every ten products."""
+    history = RouteHistory(cost, iterates=True)
+    for k, gain in enumerate(gains, 1):
+        history.note(gain, 10 * k)
+    return history
+
+
+@pytest.mark.parametrize(
+    "history, situation, wanted",
+    [
+        (recorded((0.01, 50), (0.01, 50)), Situation(30, untried=RIVAL), None),
+        (recorded((0.01, 5000)), Situation(30, untried=RIVAL), None),
+        (recorded((3, 100), (2.5, 100)), Situation(30, untried=RIVAL), None),
+        (recorded((3, 100), (0.5, 100)), Situation(30, untried=RIVAL), Verdict.SLOW),
+        (recorded((3, 100), (0.5, 100), cost=0.1), Situation(30, untried=RIVAL), None),
+        (recorded((3, 100), (0.5, 100)), Situation(30, untried=Prediction(100, 900, 0)), None),
+        (recorded((3, 100), (0.1, 100)), Situation(30, untried=Prediction(100, 9000, 0)), Verdict.SLOW),
+        (recorded((3, 100), (0.5, 100)), Situation(30, untried=Prediction(5000, 1, 0)), None),
+        (recorded((3, 100), (0.5, 100)), Situation(30, best_other_rate=0.006), None),
+        (recorded((3, 100), (0.5, 100)), Situation(30, best_other_rate=0.01), Verdict.SLOW),
+        (recorded((3, 100), (0.5, 100)), Situation(30, visits=1, best_other_rate=0.01), None),
+        (recorded(*[(0.02, 200)] * 40), Situation(30), Verdict.STALLED),
+        (recorded(*[(0.05, 200)] * 40), Situation(30), None),
+        (recorded(*[(0.02, 200)] * 40), Situation(500), None),
+        (recorded(*[(0.0, 1)] * 400), Situation(30), Verdict.STALLED),
+        (recorded(*[(0.001, 200)] * 500), Situation(30, alone=True), None),
+        (recorded(*[(1e-5, 200)] * 500), Situation(30, alone=True), Verdict.STALLED),
+        (iterated([6] * 20), Situation(30, untried=RIVAL), None),
+    ],
+    ids=[
+        "before its trial is over",
+        "after one application",
+        "fast",
+        "slow after an easy start",
+        "slow but cheap",
+        "the rival is predicted slower",
+        "so slow that any rival deserves a trial",
+        "the rival's set-up is too dear",
+        "a measured rival is about level",
+        "a measured rival is clearly ahead",
+        "taken up again",
+        "stalled",
+        "still halving",
+        "a long domain needs patience",
+        "breaking down",
+        "a lone route crawls",
+        "a lone route stands still",
+        "an iteration on a plateau",
+    ],
+)
+def test_verdicts(history, situation, wanted):
+    assert verdict(history, SIX_DIGITS, situation) is wanted
+
+
+def test_a_route_that_is_nearly_done_is_kept():
+    assert verdict(recorded((3, 100), (0.5, 100)), 1.0, Situation(30, untried=RIVAL, best_other_rate=1)) is None
+
+
+def test_the_solve_corrects_what_an_iteration_claims():
+    history = iterated([1, 4, 9])
+    history.record(2, 30)
+    assert history.gains == [0, 1, 2, 2, 2] and history.products == [0, 10, 20, 30, 30]
+
+
+def test_an_iteration_is_expected_to_leave_its_plateau_and_a_polynomial_is_not():
+    polynomial = recorded((1, 100), (0.001, 100))
+    assert expected_rate(polynomial, SIX_DIGITS, 0) == pytest.approx(1e-5)
+    assert (
+        expected_rate(iterated([0.1] * 20), SIX_DIGITS, 0) > 1e-3 > expected_rate(iterated([0.1] * 20), SIX_DIGITS, 1)
+    )
+
+
+def candidate(key, setup, work_per_digit, reserve=False):
+    return Candidate(key, "", "", Prediction(setup, work_per_digit, 0), None, reserve=reserve)
+
+
+def test_the_ranking_tries_the_cheapest_then_the_untried_then_the_best():
+    listed = [candidate("dear", 900, 1), candidate("spare", 0, 0, True), candidate("cheap", 10, 50)]
+    rates = {}
+    ranking = RouteRanking(cheapest_first(listed), rates)
+    order = [ranking.current.key]
+    for leave in (lambda: ranking.leave_slow(0.01), lambda: ranking.leave_slow(0.002), *[ranking.leave_failed] * 2):
+        assert leave()
+        order.append(ranking.current.key)
+    assert order == ["cheap", "dear", "cheap", "dear", "spare"]
+    ranking.mark_best()
+    assert RouteRanking(cheapest_first(listed), rates).current.key == "spare" and not ranking.leave_failed()
+
+
+def test_applications_lengthen_towards_two_digits_and_the_last_is_short():
+    pacing, lengths, needed = Pacing(Pace()), [], 17.0
+    while needed > 0:
+        lengths.append(pacing.next_length(needed))
+        pacing.record(lengths[-1])
+        needed -= lengths[-1]
+    assert lengths == pytest.approx([1, 3, 4.5, 4.5, 4.75])
+    assert pacing.shorten() and pacing.next_length(100) <= 4.5
+
+
+@pytest.mark.parametrize(
+    "history, situation, wanted",
+    [
+        (recorded((0.1, 100), (0.1, 100)), Situation(30, factorisation=1000), None),
+        (recorded((0.1, 100), (0.1, 100)), Situation(30, factorisation=1000, spent=300), Verdict.DEARER),
+        (recorded((0.1, 250), (0.1, 250)), Situation(30, factorisation=1000, untried=RIVAL), Verdict.DEARER),
+        (recorded((9, 900), (30, 900)), Situation(30, factorisation=1000), None),
+        (recorded((3, 100), (0.5, 100)), Situation(30, untried=Prediction(900, 50, 0, firm=True)), Verdict.SLOW),
+        (recorded((3, 100), (0.1, 100)), Situation(30, untried=RIVAL, trial=500), None),
+        (recorded((3, 100), (0.1, 100)), Situation(30, untried=RIVAL, is_factorised=True), None),
+        (recorded(*[(0.01, 100)] * 10), Situation(30, is_factorised=True), Verdict.STALLED),
+    ],
+    ids=[
+        "patience",
+        "spent elsewhere",
+        "dearer",
+        "nearly done",
+        "firm",
+        "owed a trial",
+        "poor factors",
+        "useless factors",
+    ],
+)
+def test_verdicts_with_a_factorisation(history, situation, wanted):
+    assert verdict(history, SIX_DIGITS, situation) is wanted
+
+
+def test_a_factorisation_repays_itself_only_if_its_solves_are_cheaper():
+    factorisation = Prediction(setup=1000, work_per_digit=10, memory=0)
+    assert (
+        factorisation_repays(factorisation, 300, 5)
+        and not factorisation_repays(factorisation, 300, 4)
+        and not factorisation_repays(factorisation, 50, 1e6)
+    )
