@@ -40,7 +40,8 @@ def test_commands_work_as_typed_in_a_fresh_folder(page, programs, tmp_path):
     for command in COMMAND.findall(PAGES[page]):
         program, *words = shlex.split(command)
         done = run(*programs[program], *words, cwd=tmp_path)
-        assert done.returncode == 0 and "nothing used" not in done.stderr, done.stderr
+        assert done.returncode == 0, done.stderr
+        assert "nothing used" not in done.stderr, done.stderr
         assert ("wrote" if "-samples" in words else "converged") in done.stdout
 
 

@@ -31,34 +31,41 @@ def test_maxwell_dipole():
     options = ("-options_file", "two_flags.opts", "-n", 32, "-ksp_view")
     done = run(sys.executable, "maxwell_dipole.py", *options, cwd=EXAMPLES)
     assert "FDTD" in done.stdout
-    assert numbers(done, "relative residual")[0] <= 1e-8 and numbers(done, "analytic field")[0] < 0.06
+    assert numbers(done, "relative residual")[0] <= 1e-8
+    assert numbers(done, "analytic field")[0] < 0.06
 
 
 @pytest.mark.real
 def test_real_blocks():
     done = run(sys.executable, "real_blocks.py", "-options_file", "two_flags.opts", "-ksp_view", ranks=2, cwd=EXAMPLES)
-    assert numbers(done, "relative residual")[0] <= 1e-8 and "symmetric form, blocked" in done.stdout
+    assert numbers(done, "relative residual")[0] <= 1e-8
+    assert "symmetric form, blocked" in done.stdout
 
 
 @pytest.mark.slow
 def test_sweep_keeps_its_memory_flat(tmp_path):
     options = ["-options_file", "sweep.opts", "-n", 20, "-frequencies", 500, "-plot", tmp_path / "response.png"]
     done = run(sys.executable, "sweep.py", *options, ranks=2, cwd=EXAMPLES)
-    assert max(numbers(done, "adjoint mismatch")) < 1e-5 and numbers(done, "needed no solve:")[0] > 350
+    assert max(numbers(done, "adjoint mismatch")) < 1e-5
+    assert numbers(done, "needed no solve:")[0] > 350
     peaks = numbers(done, "peak memory")
-    assert peaks[-1] - peaks[1] < 10 and (tmp_path / "response.png").exists()
+    assert peaks[-1] - peaks[1] < 10
+    assert (tmp_path / "response.png").exists()
 
 
 def test_synthetic_salt_dome():
     done = run(sys.executable, EXAMPLES / "salt_dome.py", "--frequency", 0.5)
-    assert max(numbers(done, "true residual")) <= 1e-6 and "synthetic" in done.stdout and "1e-04" in done.stdout
+    assert max(numbers(done, "true residual")) <= 1e-6
+    assert "synthetic" in done.stdout
+    assert "1e-04" in done.stdout
 
 
 def test_salt_section():
     done = run(
         sys.executable, EXAMPLES / "salt_dome.py", "--frequency", 4, "--section", data_file("SEGmodel2Dsalt.dat")
     )
-    assert max(numbers(done, "true residual")) <= 1e-6 and "synthetic" not in done.stdout
+    assert max(numbers(done, "true residual")) <= 1e-6
+    assert "synthetic" not in done.stdout
 
 
 @pytest.mark.skipif(importlib.util.find_spec("dolfinx") is None, reason="needs DOLFINx")
@@ -70,7 +77,8 @@ def test_dolfinx():
 @pytest.mark.slow
 def test_edge_elements_of_second_order_with_the_hosts_spaces():
     done = run(sys.executable, EXAMPLES / "dolfinx_maxwell.py", 8, 2, ranks=2)
-    assert numbers(done, "L2 error")[0] < 0.02 and 0 < int(done.stdout.split()[0]) < 40
+    assert numbers(done, "L2 error")[0] < 0.02
+    assert 0 < int(done.stdout.split()[0]) < 40
 
 
 @pytest.fixture(scope="module")
@@ -95,18 +103,21 @@ def host(tmp_path_factory):
 def test_compiled_hosts(host, name):
     done = host(name, "-ksp_view", "-fci_rho1_eps_ncv", 20, ranks=2)
     assert numbers(done, "relative residual")[0] <= 1e-8
-    assert "constant stencil" in done.stdout and "by EPS" in done.stdout
+    assert "constant stencil" in done.stdout
+    assert "by EPS" in done.stdout
 
 
 @pytest.mark.real
 def test_a_c_host_in_real_numbers(host):
     done = host("real_blocks", "-ksp_view", ranks=2)
-    assert numbers(done, "relative residual")[0] <= 1e-8 and "constant stencil, 5 points" in done.stdout
+    assert numbers(done, "relative residual")[0] <= 1e-8
+    assert "constant stencil, 5 points" in done.stdout
 
 
 def test_a_c_host_shows_errors_and_help(host):
     done = host("host_c", "-fci_inner_ksp_type", "gmres", "-ksp_type", "preonly", ranks=2)
-    assert done.returncode != 0 and "use -ksp_type fgmres" in done.stderr
+    assert done.returncode != 0
+    assert "use -ksp_type fgmres" in done.stderr
     assert "-pc_fci_separation" in host("host_c", "-help", "-n", 8).stdout
 
 

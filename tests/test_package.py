@@ -124,13 +124,16 @@ def test_the_plugin_loads_no_extras():
         "petsc_fci.driver.problems",
         "petsc_fci.driver.files",
     }
-    assert "petsc_fci.plugin.fci" in loaded.stdout and not extras & set(loaded.stdout.split())
+    assert "petsc_fci.plugin.fci" in loaded.stdout
+    assert not extras & set(loaded.stdout.split())
 
 
 def test_without_petsc4py_the_error_says_how_to_get_it():
     program = "import sys, runpy; sys.modules['petsc4py'] = None; runpy.run_module('petsc_fci', run_name='__main__')"
     done = run(sys.executable, "-c", program)
-    assert done.returncode != 0 and "needs petsc4py" in done.stderr and "make install" in done.stderr
+    assert done.returncode != 0
+    assert "needs petsc4py" in done.stderr
+    assert "make install" in done.stderr
     assert "Traceback" not in done.stderr
 
 
@@ -153,7 +156,9 @@ def test_single_precision_is_refused_in_one_line():
         "runpy.run_module('petsc_fci', run_name='__main__')"
     )
     done = run(sys.executable, "-c", program)
-    assert done.returncode != 0 and done.stderr.count("\n") == 1 and "double-precision" in done.stderr
+    assert done.returncode != 0
+    assert done.stderr.count("\n") == 1
+    assert "double-precision" in done.stderr
 
 
 @pytest.mark.real
@@ -162,7 +167,8 @@ def test_64_bit_indices(kernel):
     done = run_on_debian_build(
         f"64-3*/*-{'real' if IS_REAL else 'complex'}", "-n", 14, "-pc_fci_kernel", kernel, "-log_view"
     )
-    assert done.returncode == 0 and "sizeof(PetscInt) 8" in done.stdout, done.stderr
+    assert done.returncode == 0, done.stderr
+    assert "sizeof(PetscInt) 8" in done.stdout, done.stderr
 
 
 def test_a_wheel_runs_outside_the_checkout(tmp_path):

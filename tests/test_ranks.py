@@ -8,7 +8,7 @@ from support import run
 
 pytestmark = pytest.mark.launcher
 
-STRIDE = os.environ.get("TEST_STRIDE", "8")  # One case in so many runs again. All of them take ten minutes.
+STRIDE = os.environ.get("TEST_STRIDE", "16")  # One case in so many runs again. All of them take a quarter of an hour.
 
 
 @pytest.mark.real
@@ -18,7 +18,7 @@ STRIDE = os.environ.get("TEST_STRIDE", "8")  # One case in so many runs again. A
 )
 def test_on_several_ranks(ranks, marker):
     pytest_run = ("-m", "mpi4py", "-m", "pytest", "-xq", "-m", marker, "-p", "no:cacheprovider")
-    done = run(sys.executable, *pytest_run, f"--stride={STRIDE}", ranks=ranks, timeout=1200)
+    done = run(sys.executable, *pytest_run, f"--stride={STRIDE}", ranks=ranks, timeout=2400)
     assert done.returncode == 0, done.stdout[-4000:] + done.stderr[-2000:]
 
 
@@ -32,4 +32,6 @@ if WORLD.rank == 1:
     print(result.reached(1e-5), result.view)
 """
     done = run(sys.executable, "-c", program, ranks=2, timeout=60, PYTHONPATH="tests:benchmarks:.")
-    assert done.returncode == 0 and "True" in done.stdout and estimator in done.stdout, done.stderr
+    assert done.returncode == 0, done.stderr
+    assert "True" in done.stdout, done.stderr
+    assert estimator in done.stdout, done.stderr

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..errors import FCIError
 from ..options_table import Settings, given
-from .dimensions import DIM_2D, axis_names
+from . import DIM_2D, axis_names
 from .files.labels import HORIZONTAL, METRES, length_unit
 from .files.volume import Axis, Volume
 from .option_checks import listed

@@ -1,4 +1,4 @@
-"""What the driver can solve: the base of all jobs, the paper's problem, and an exported matrix."""
+"""What the driver can solve, and the memory that it announces for that. The job for a model has a file of its own."""
 
 import math
 from abc import ABC, abstractmethod
@@ -13,9 +13,11 @@ from ..errors import FCIError
 from ..hooks import warn
 from ..linalg.collectives import Collectives
 from ..options_table import Settings
-from ..routes.costs import SPARSE_WAVE
-from ..runtime import IS_REAL, SPAN, Mat, Vec, as_scalars
-from .dimensions import axis_names
+from ..plugin.fci import backend_of
+from ..routes.costs import SPARSE_WAVE, USUAL_DIGITS
+from ..routes.route import Candidate
+from ..runtime import IS_REAL, KSP, SPAN, Mat, Vec, as_scalars
+from . import axis_names
 from .files.access import Limit
 from .files.matrices import read_matrix, read_rhs
 from .memory import Budget, Memory, Size
@@ -29,6 +31,14 @@ DEFAULT_RTOL = 1e-5  # PETSc's.
 _NEEDED_PPW = POINTS_PER_WAVELENGTH | {"pml": 3}  # A coarser grid gets a warning.
 _PRESET_BYTES = 1000  # For each unknown. The paper's method has an inner GMRES.
 _ROUNDING = 1e-9
+
+# A solve stores only the directions that it needs, however many would fit.
+_USUAL_DIRECTIONS = 4
+_DIRECTIONS = {"coarse": 25, "contour": 15}
+_VECTORS_HELD = 12  # The right-hand side, the solution and the KSP's work space are there already.
+_LEAN_VECTORS_HELD = 2
+_NEAR_FACTORISATION = 3  # A factorisation that takes less than so many times the predicted work may well be needed.
+_NOTABLY_MORE = 1.3
 
 
 def is_too_coarse(ppw: float, needed: float) -> bool:
@@ -218,3 +228,35 @@ class MatrixJob(Job):
         start, stop = b.getOwnershipRange()
         b.setArray(values[start:stop])
         return b
+
+
+def describe_memory(job: Job, operands: Operands, ksp: KSP, plots: bool) -> str:
+    """Return the peak to expect, for a KSP that is set up. Refuse a route that is known not to fit."""
+    unknowns = operands.mat.getSize()[0] // operands.span
+    budget = operands.budget
+
+    def peak(directions: int, route_bytes: float) -> float:
+        vectors = budget.vectors(directions) - (_LEAN_VECTORS_HELD if budget.tight else _VECTORS_HELD)
+        return job.memory.expected_gibibytes(unknowns, vectors, route_bytes, plots)
+
+    def peak_on(route: Candidate) -> float:
+        return peak(_DIRECTIONS.get(route.key, _USUAL_DIRECTIONS), route.prediction.memory)
+
+    backend = backend_of(ksp.getPC())
+    if backend is None or backend.latest is None:
+        directions = budget.restart if "gmres" in ksp.getType() else 0
+        return f"up to {peak(directions, 0):.2g} GiB"
+    route, factorisation = backend.for_solver(ksp.getPC()).outlook(job.rhs_count)
+    job.memory.require(route.prediction.memory, f"the {route.key} route")
+    likely = peak_on(route)
+    text = f"up to {likely:.2g} GiB"
+    affordable = _NEAR_FACTORISATION * route.prediction.work(USUAL_DIGITS)
+    if (
+        factorisation is not None
+        and not route.is_factorisation
+        and factorisation.prediction.work(USUAL_DIGITS) < affordable
+    ):
+        worst = peak_on(factorisation)
+        if worst > _NOTABLY_MORE * likely:
+            text += f", or {worst:.2g} GiB if it has to factorise"
+    return text

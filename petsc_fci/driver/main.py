@@ -15,8 +15,7 @@ from ..runtime import PETSc
 from ..spectrum.rectangle import Contour
 from . import HELP_WORDS
 from .compare import compare
-from .forecast import describe_memory
-from .jobs import Job, MatrixJob, Operands, PaperJob
+from .jobs import Job, MatrixJob, Operands, PaperJob, describe_memory
 from .option_checks import refuse_solver_misspellings, refuse_stray_words, unused_options
 from .outputs import Outputs
 from .precompile import precompile, write_samples

@@ -14,8 +14,8 @@ from ..linalg.collectives import Collectives
 from ..options_table import Settings, given
 from ..runtime import Vec
 from ..spectrum.rectangle import Contour
+from . import DIM_3D, axis_names
 from .compare import Run
-from .dimensions import DIM_3D, axis_names
 from .files import wavefields
 from .files.access import PendingFile
 from .jobs import Job, Operands

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..spectrum.rectangle import Contour
-from .dimensions import DIM_2D
+from . import DIM_2D
 from .files.access import import_extra
 
 # The figure's size, in inches.

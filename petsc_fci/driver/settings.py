@@ -5,7 +5,7 @@ from pathlib import Path
 from ..errors import FCIError
 from ..options_table import FLAG, POSITIVE, REAL, TEXT, Kind, Option, Settings, choice, given, integer, real, several
 from ..runtime import PETSc
-from .dimensions import DIM_2D, DIM_3D, MODEL_DIMENSIONS
+from . import DIM_2D, DIM_3D, MODEL_DIMENSIONS
 from .files.labels import METRES
 from .files.petsc_binary import SCALARS
 from .files.velocity import SPEED_UNITS

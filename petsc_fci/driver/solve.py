@@ -41,7 +41,7 @@ def duration(seconds: float) -> str:
 
 
 class Progress:
-    """That of one solve towards a relative residual. One iteration can take minutes, so a thread keeps the time."""
+    """The progress of one solve towards its tolerance. An iteration can take minutes, so a thread keeps the time."""
 
     def __init__(self, tolerance: float, as_bar: bool) -> None:
         self._goal = math.log(1 / tolerance) if 0 < tolerance < 1 else math.inf

@@ -138,9 +138,9 @@ class Span:
         self._ranks = ranks
         self._basis = Basis(ranks, length, capacity)
         self._vectors = self._basis.vectors.view(complex)
-        self._coordinates = np.zeros((capacity, capacity), complex)  # Those of each added vector, as a column.
+        self._coordinates = np.zeros((capacity, capacity), complex)  # A column for each added vector.
         self._images = np.empty_like(self._vectors)
-        self._gram = np.zeros((capacity, capacity), complex)  # That of the images, above the diagonal.
+        self._gram = np.zeros((capacity, capacity), complex)  # Of the images, above the diagonal.
         self._mapped = 0  # The vectors whose images are known.
 
     def __len__(self) -> int:
@@ -216,7 +216,7 @@ class Span:
 
 
 def _pseudo_inverse(gram: np.ndarray) -> np.ndarray:
-    """Return that of a Gram matrix, given its upper triangle. It is zero if the matrix is not finite."""
+    """Return the pseudo-inverse of a Gram matrix, given its upper triangle, or zero if the matrix is not finite."""
     if not np.isfinite(np.triu(gram)).all():
         return np.zeros_like(gram)
     norms = np.sqrt(gram.diagonal().real)

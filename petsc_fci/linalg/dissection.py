@@ -39,7 +39,7 @@ class Dissection(NamedTuple):
         return cls(rows, rows * fill, _OPERATIONS * rows * fill**_FILL_POWER, depth)
 
     def coarsened(self, share: float) -> "Dissection":
-        """Return that of the same solid with only a share of the unknowns."""
+        """Return the prediction for the same solid with only a share of the unknowns."""
         return Dissection(self.rows * share, self.entries * share ** (4 / 3), self.operations * share**2, self.depth)
 
 

@@ -107,9 +107,9 @@ def _as_real(rows: sp.csr_matrix) -> sp.csr_matrix:
 
 
 class SparseFactors:
-    """The factors of a matrix, given this rank's sorted ``rows`` with global columns. A PC's options under ``prefix`` apply.
+    """The factors of a matrix, given this rank's sorted ``rows`` with global columns.
 
-    A real PETSc factorises the real form, or the matrix itself if it is real.
+    The options of a PC under ``prefix`` apply. A real PETSc factorises the real form, unless the matrix is real.
     """
 
     def __init__(self, ranks: Collectives, rows: sp.csr_matrix, method: FactorMethod, prefix: str) -> None:
@@ -232,7 +232,7 @@ class SparseFactors:
         call(f"Mat{kind}Factor{phase}", self._factors.handle, ctypes.c_void_p(self._mat.handle), *arguments, info)
 
     def _analyse_by_mumps(self, quick: bool) -> None:
-        """Its analysis tells what memory it needs, so the two phases are called apart."""
+        """Run MUMPS's analysis apart from its numeric phase, since it tells what memory that needs."""
         factors = self._factors
         self._call_phase("Symbolic")
         if quick and factors.getMumpsRinfog(_PREDICTED_OPERATIONS) > self._most_quick_operations:
@@ -306,7 +306,7 @@ def _default_options(method: FactorMethod, prefix: str) -> dict[str, str | None]
 
 
 class SymbolicFactorCache:
-    """Holds the factors of one matrix for the next, which may reuse their symbolic phase. All methods are collective."""
+    """Holds the factors of one matrix for the next, which may reuse their symbolic phase. This is collective."""
 
     def __init__(self) -> None:
         self._held: SparseFactors | None = None

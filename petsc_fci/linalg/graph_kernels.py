@@ -6,7 +6,7 @@ from .jit import kernel
 from .row_kernels import Csr, entries_in
 
 UNREACHED = 2**30  # The level of a row that a search may still reach.
-BARRED = -1  # That of one which it must not enter.
+BARRED = -1  # The level of a row that it must not enter.
 
 
 @kernel

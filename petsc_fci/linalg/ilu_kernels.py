@@ -1,4 +1,4 @@
-"""ILU(0), and a Richardson step preconditioned by it. Fields are as in `csr`; matrix values are (real, imaginary)."""
+"""ILU(0), and a Richardson step preconditioned by it. Fields and values are pairs of real numbers."""
 
 from typing import Any
 

@@ -64,7 +64,7 @@ class TallMatrix:
         return TallMatrix(self.ranks, sp.csr_matrix((values, rows.indices, rows.indptr), rows.shape), self.ranges)
 
     def clear_of(self, pinned: np.ndarray) -> "TallMatrix":
-        """Return it without the columns that are empty, or that touch a ``pinned`` row."""
+        """Return the matrix without the columns that are empty, or that touch a ``pinned`` row."""
         local = self._local
         sizes = sp.csr_matrix((np.abs(local.data), local.indices, local.indptr), local.shape).T
         has_entries = self._collected(sizes @ np.ones(len(pinned))) > 0

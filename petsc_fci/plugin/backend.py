@@ -19,9 +19,8 @@ from ..solve.reuse import Reuse
 from ..solve.solver import NestedSolver, Solver
 from ..solve.statistics import Statistics
 from .set_up import OPERATOR, PMAT, SetUp, state_of
-from .setters import Supplied
+from .setters import HostSpace, Supplied
 from .settings import coarse_settings
-from .spaces import HostSpace
 
 NEARLY_PAIRED = 1e-4  # The misfit of a pair of equations that still counts as none: a difference quotient has some.
 _FEW_MISFITS = 0.1  # With this share of pairs that are no complex equation, the rest is still worth pairing.
@@ -61,7 +60,7 @@ class Backend:
         self._of_solver: SetUp | None = None
         self._of_maps: SetUp | None = None
         self._setting: tuple | None = None  # The size and the options that all of the above hold for.
-        self._operator_state: tuple | None = None  # That of an operator which the solver has considered.
+        self._operator_state: tuple | None = None  # The state in which the solver has last seen the operator.
         self._said: set[str] = set()
 
     @property

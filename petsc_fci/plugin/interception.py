@@ -35,7 +35,7 @@ _waiting: dict[int, tuple[int, weakref.WeakMethod]] = {}  # By the KSP's handle:
 
 
 class _Token:
-    """It lives as long as the KSP that carries it."""
+    """An object that lives as long as the KSP that carries it."""
 
 
 class WeakKSP:

@@ -68,8 +68,8 @@ def _solve_columns(ksp: KSP, B: Mat, X: Mat, memory: float) -> np.ndarray:
 def _batch_width(ksp: KSP, count: int, memory: float) -> int:
     """Return how many columns to solve together.
 
-    The answer is one if KSPSolve would change the system or its start, would not have FCI solve it, or may be stopped by
-    a test that only knows one column.
+    The answer is one if KSPSolve would change the system or its start, would not have FCI solve it, or may be stopped
+    by a test that only knows one column.
     """
     pc = ksp.getPC()
     backend = backend_of(pc)

@@ -115,7 +115,7 @@ class FittedInverse(PolynomialInverse[HornerEngine]):
     ) -> None:
         self._pc: PC | None = None
         self._owns_pc = False
-        self._lift: complex | None = None  # That of the compiled ILU(0), if it takes the place of a PC.
+        self._lift: complex | None = None  # For the compiled ILU(0), if that takes the place of a PC.
         self._is_transposed = False
         if not isinstance(preconditioner, Factorisation):
             self._pc = preconditioner

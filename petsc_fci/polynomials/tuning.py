@@ -193,7 +193,7 @@ def _require_absorbed_waves(system: Shifted, box: Rectangle, kind: str, settings
 
 @dataclass
 class NodeSystem:
-    """The context of a contour node's matrix. A `Polynomial` solves it by the ``recipe``, and leaves its ``inverse``."""
+    """The context of a node's matrix. A `Polynomial` solves it by the ``recipe``, and leaves its ``inverse`` here."""
 
     system: Shifted
     recipe: Recipe

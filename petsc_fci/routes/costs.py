@@ -15,7 +15,7 @@ _CALL_TIME = 30_000
 _TUNING_TIME = 2e7  # What Python takes to set up a polynomial or a recurrence, however small the matrix.
 
 VECTOR_BYTES = 16  # For each row of a complex vector.
-SOLVE_VECTORS = 7  # Those of a solve beside its basis: the right-hand side, the solution and the work space.
+SOLVE_VECTORS = 7  # Beside the basis of a solve: the right-hand side, the solution and the work space.
 FEWEST_DIRECTIONS = 3  # Of a basis. In single precision each takes the room of one vector.
 
 

@@ -10,8 +10,7 @@ from ..linalg.execution import Block, Execution, undo_gauge
 from ..linalg.factors import QUICK_OPERATIONS, FactorMethod, SymbolicFactorCache, best_package, has_single_precision
 from ..linalg.sparse import row_of_each_entry
 from ..runtime import IS_REAL
-from ..spectrum.operator import Operator
-from ..spectrum.scalings import by_diagonal
+from ..spectrum.operator import Operator, by_diagonal
 from ..spectrum.symmetry import Symmetry
 
 # What MUMPS takes for a complex symmetric matrix in single precision, in the time of one entry of a sliced product.

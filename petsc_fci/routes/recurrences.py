@@ -16,8 +16,7 @@ from ..linalg.row_kernels import scale_entries
 from ..linalg.simd import aligned_zeros
 from ..linalg.sliced import SlicedMatrix
 from ..linalg.sliced_kernels import SLICE, complex_product
-from ..spectrum.operator import Operator
-from ..spectrum.scalings import Scaling
+from ..spectrum.operator import Operator, Scaling
 
 _SINGLE_FLOOR = 1e-15  # Keeps the square of a field ahead of its wavefront from becoming denormal.
 _LOOK_EVERY = 8  # Iterations between looks at the residual, each of which is a pass and a reduction.

@@ -101,7 +101,7 @@ class RouteAttempt:
         return self._situation.spent + self.work
 
     def next_systems(self, iterations: Sequence[Iteration]) -> list[Iteration]:
-        """Return those that share the next application. An iteration can watch only one."""
+        """Return the systems that share the next application. An iteration can watch only one."""
         active = [each for each in iterations if each.end is None]
         return active[:1] if self._history.iterates else active
 

@@ -36,7 +36,7 @@ STALL_PRODUCTS = 6000
 STALL_CROSSINGS = 200
 STALL_APPLICATIONS = 300  # An iteration that breaks down at once uses these up long before the products.
 
-# Other routes get this share of the factorisation's work to show their rate. A factorisation here takes about half the time of
+# Other routes get this share of a factorisation's work to show their rate. One here takes about half the time of
 # an LU, which is what makes that affordable.
 TRIAL_SHARE = 0.4
 NEARLY_DONE_SHARE = 0.5  # A route that needs no more than this share of it may always finish.

@@ -92,7 +92,7 @@ class Fit:
 
 
 class EarlierSolutions:
-    """The solutions of one direction, from the second solve on. ``most`` is a bound on their number, if the user has one."""
+    """The solutions of one direction, from the second solve on. The user may have set the ``most`` to keep."""
 
     def __init__(self, most: int | None) -> None:
         self._most = CAPACITY if most is None else most

@@ -186,7 +186,7 @@ class Iteration:
             self.end = End.ROUNDING
 
     def solution(self, directions: int | None = None) -> np.ndarray:
-        """Return the solution so far, or that after the cycle's first directions. It holds until the next correction."""
+        """Return the solution so far, or after the cycle's first directions. It holds until the next correction."""
         components = self._components[:directions]
         if not components:
             return self._system.x
@@ -255,7 +255,7 @@ class Iteration:
 
 @dataclass(frozen=True)
 class Result:
-    """The worst end among the systems, the largest relative residual after each application, and each one's work on all routes."""
+    """The worst end among the systems, their state after each application, and the work for each, on all routes."""
 
     end: End
     history: list[Sample]

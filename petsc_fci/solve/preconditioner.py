@@ -59,7 +59,7 @@ class Preconditioner:
 
     @property
     def routes(self) -> list[Route]:
-        """Those that are built."""
+        """The routes that are built."""
         return list(self._built.values())
 
     def is_built(self, transposed: bool) -> bool:

@@ -137,7 +137,8 @@ def test_a_right_hand_side_that_is_not_finite(value, outer, capfd):
 @pytest.mark.parametrize("outer", ["gmres", "fgmres", "richardson", "preonly"])
 def test_a_zero_right_hand_side_gives_zero(outer):
     result = solve(MATRIX, f"{FLAGS} -ksp_type {outer}", np.zeros(400))
-    assert result.reason > 0 and not result.x.any()
+    assert result.reason > 0
+    assert not result.x.any()
 
 
 @pytest.mark.parametrize("outer", ["gmres", "fgmres", "bcgs", "gcr", "richardson"])
@@ -145,9 +146,12 @@ def test_a_zero_right_hand_side_gives_zero(outer):
 def test_a_singular_system_diverges(resonant, outer, capfd):
     matrix = neumann(16) - resonant * (2 - 2 * np.cos(3 * np.pi / 16)) * sp.identity(256)
     result = solve(matrix, f"{FLAGS} -ksp_type {outer}")
-    assert result.reason < 0 and result.statistics["applications"] < 1500 and "singular" in said(capfd)
+    assert result.reason < 0
+    assert result.statistics["applications"] < 1500
+    assert "singular" in said(capfd)
 
 
 def test_an_unreachable_tolerance_is_not_reported_as_met():
     result = solve(MATRIX, f"{FLAGS} -ksp_rtol 1e-18")
-    assert result.reason < 0 and result.residual < 1e-13
+    assert result.reason < 0
+    assert result.residual < 1e-13

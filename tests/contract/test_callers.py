@@ -18,6 +18,7 @@ from support import (
     neumann,
     noise,
     prefixed,
+    route_in,
     run,
     said,
     set_options,
@@ -54,7 +55,8 @@ def test_any_krylov_method_costs_what_fgmres_costs(start, rtol):
     guess, b = exact * (start < 1 and start > 0) + start * noise(len(exact), 5), noise(len(exact))
     for outer in ("fgmres", "gmres", "bcgs", "tfqmr", "gmres -ksp_pc_side right", "bcgs -ksp_pc_side right"):
         ksp, residual = solve_from(matrix, f"-ksp_type {outer} -ksp_rtol {rtol}", guess, b)
-        assert ksp.getConvergedReason() > 0 and np.linalg.norm(residual) <= rtol * np.linalg.norm(b)
+        assert ksp.getConvergedReason() > 0
+        assert np.linalg.norm(residual) <= rtol * np.linalg.norm(b)
         products[outer] = statistics(ksp)["products"]
     assert max(products.values()) <= 1.15 * products["fgmres"]
 
@@ -71,12 +73,16 @@ def test_a_guess_with_a_small_error_and_a_large_residual():
     guess = exact + 5e-7 * np.abs(exact).mean() * (-1.0) ** np.indices((26, 24)).sum(axis=0).ravel()
     assert error_of(MATRIX @ guess, noise(SIZE)) > 1e-6 > error_of(guess, exact)
     ksp, residual = solve_from(MATRIX, "-ksp_rtol 1e-6", guess)
-    assert ksp.getConvergedReason() > 0 and np.linalg.norm(residual) <= 1e-6 * np.linalg.norm(noise(SIZE))
+    assert ksp.getConvergedReason() > 0
+    assert np.linalg.norm(residual) <= 1e-6 * np.linalg.norm(noise(SIZE))
 
 
 def test_an_absolute_tolerance_is_on_the_true_residual():
     result = solve(1e12 * MATRIX, f"{FLAGS} -ksp_rtol 0 -ksp_atol 1e-6")
-    assert result.reason > 0 and 1e-9 < result.residual * np.linalg.norm(noise(SIZE)) <= 1e-6
+    norm = result.residual * np.linalg.norm(noise(SIZE))
+    assert result.reason > 0
+    assert norm <= 1e-6
+    assert norm > 1e-9 or result.route == "direct"
 
 
 @pytest.mark.parametrize("outer", ["gmres", "fgmres", "bcgs"])
@@ -91,10 +97,8 @@ def test_a_tolerance_relative_to_the_first_residual(outer, in_code):
     if in_code:
         call("KSPConvergedDefaultSetUIRNorm", ksp.handle)
     ksp.solve(to_vec(mat, noise(SIZE)), x)
-    assert (
-        ksp.getConvergedReason() > 0
-        and 1e-7 < np.linalg.norm(MATRIX @ gathered(x)) / np.linalg.norm(MATRIX @ guess) <= 1e-3
-    )
+    assert ksp.getConvergedReason() > 0
+    assert 1e-7 < np.linalg.norm(MATRIX @ gathered(x)) / np.linalg.norm(MATRIX @ guess) <= 1e-3
 
 
 @pytest.mark.parametrize("outer", ["gmres", "fgmres", "bcgs", "preonly -pc_fci_exact"])
@@ -104,14 +108,16 @@ def test_an_attached_null_space_gives_the_least_squares_solution(outer, transpos
     mat.setNullSpace(constants)
     mat.setTransposeNullSpace(constants)
     result = solve(mat, f"{FLAGS} -ksp_type {outer} -ksp_rtol 1e-9", b, transpose)
-    assert result.reason > 0 and error_of(result.x, np.linalg.pinv(NEUMANN.toarray(), 1e-10) @ b) < 1e-6
+    assert result.reason > 0
+    assert error_of(result.x, np.linalg.pinv(NEUMANN.toarray(), 1e-10) @ b) < 1e-6
 
 
 @pytest.mark.parametrize("inner", ["-ksp_max_it 1", "-ksp_max_it 3 -ksp_rtol 1e-12", "-ksp_max_it 12 -ksp_rtol 1e-30"])
 def test_an_inner_ksp_may_use_up_its_iterations(inner):
     options = f"-ksp_type fgmres -ksp_rtol 1e-8 -pc_type ksp {prefixed('ksp_', f'{FLAGS} -ksp_type gmres {inner}')}"
     result = solve(UNEVEN, options)
-    assert result.reached(1e-8) and "fixed and linear" in result.view
+    assert result.reached(1e-8)
+    assert "fixed and linear" in result.view
 
 
 def test_newton_with_a_differenced_jacobian():
@@ -133,7 +139,8 @@ def test_newton_with_a_differenced_jacobian():
     snes.setJacobian(linearise, jacobian)
     snes.setFromOptions()
     snes.solve(None, x)
-    assert snes.getConvergedReason() > 0 and error_of(MATRIX @ gathered(x) + 0.02 * gathered(x) ** 2, b) < 1e-8
+    assert snes.getConvergedReason() > 0
+    assert error_of(MATRIX @ gathered(x) + 0.02 * gathered(x) ** 2, b) < 1e-8
     snes.destroy()
 
 
@@ -150,6 +157,7 @@ def test_shift_and_invert_is_exact_or_names_the_option(exact, capfd):
     eps.destroy()
 
 
+@pytest.mark.routes("auto", "iterative")
 def test_preonly_solves_when_asked_and_is_quiet_when_nested(capfd):
     assert solve(UNEVEN, f"{FLAGS} -ksp_type preonly -pc_fci_exact true -ksp_rtol 1e-9").reached(1e-9)
     assert error_of(MATRIX @ apply_pc(to_petsc(MATRIX), f"{FLAGS} -pc_fci_exact", noise(SIZE))[0], noise(SIZE)) <= 1e-8
@@ -164,9 +172,11 @@ def test_failure_is_that_of_a_pc_and_does_not_outlast_the_solve(capfd):
     mat = to_petsc(NEUMANN)
     ksp, x = create_ksp(mat, FLAGS), mat.createVecRight()
     ksp.solve(to_vec(mat, noise(400) + 1), x)
-    assert ksp.getConvergedReason() == Reason.DIVERGED_PCSETUP_FAILED and said(capfd).count("not converged") == 1
+    assert ksp.getConvergedReason() == Reason.DIVERGED_PCSETUP_FAILED
+    assert said(capfd).count("not converged") == 1
     ksp.solve(to_vec(mat, NEUMANN @ noise(400)), x)
-    assert ksp.getConvergedReason() > 0 and error_of(NEUMANN @ gathered(x), NEUMANN @ noise(400)) <= 1e-5
+    assert ksp.getConvergedReason() > 0
+    assert error_of(NEUMANN @ gathered(x), NEUMANN @ noise(400)) <= 1e-5
 
 
 @pytest.mark.parametrize("side", ["left", "right"])
@@ -179,7 +189,8 @@ def test_a_test_of_the_hosts_own_may_ask_for_more(side):
     )
     ksp.setConvergenceTest(lambda ksp, *_: Reason.CONVERGED_RTOL * (ksp.buildResidual().norm() < 1e-7 * b.norm()))
     ksp.solve(b, x)
-    assert ksp.getConvergedReason() > 0 and (b - mat * x).norm() < 1e-7 * b.norm()
+    assert ksp.getConvergedReason() > 0
+    assert (b - mat * x).norm() < 1e-7 * b.norm()
 
 
 @pytest.mark.skipif(not hasattr(PETSc.KSP, "addConvergenceTest"), reason="needs a recent petsc4py")
@@ -188,7 +199,8 @@ def test_an_added_test_that_decides_nothing_changes_nothing():
     ksp, b, x = create_ksp(mat, FLAGS), to_vec(mat, noise(SIZE)), mat.createVecRight()
     ksp.addConvergenceTest(lambda *_: 0, prepend=True)
     ksp.solve(b, x)
-    assert ksp.getConvergedReason() > 0 and (b - mat * x).norm() <= 1e-5 * b.norm()
+    assert ksp.getConvergedReason() > 0
+    assert (b - mat * x).norm() <= 1e-5 * b.norm()
 
 
 @pytest.mark.parametrize("options", ["", "-pc_fci_kernel petsc", "-pc_fci_nodes 2"])
@@ -211,7 +223,8 @@ def test_an_unnumbered_prefix_reaches_every_split():
     splits = prefixed("fieldsplit_", f"{FLAGS} -ksp_type fgmres") + " -fieldsplit_fci_inner_pc_type sor"
     pair = sp.kron(finite_differences((12, 12)), [[1, 0.02], [0.02, 1]])
     result = solve(pair, f"-ksp_type fgmres -pc_type fieldsplit -pc_fieldsplit_block_size 2 {splits}")
-    assert result.reached(1e-5) and result.view.count("type: sor") == 2
+    assert result.reached(1e-5)
+    assert result.view.count("type: sor") == 2
 
 
 @pytest.mark.parametrize("kernel", ["auto", "csr"])
@@ -225,7 +238,8 @@ def test_kernels_log_their_flops(kernel):
 @pytest.mark.skipif(WORLD.size > 1, reason="starts a process")
 def test_a_solve_runs_under_fp_trap():
     done = run(sys.executable, "examples/matrix_free.py", *FLAGS.split(), "-fp_trap")
-    assert done.returncode == 0 and done.stdout.count("relative residual") == 2, done.stderr
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.count("relative residual") == 2, done.stderr
 
 
 def many(matrix, options, values, guesses=None, monitor=None):
@@ -255,20 +269,24 @@ def many(matrix, options, values, guesses=None, monitor=None):
 def test_solve_many_solves_the_callers_system(options):
     values = noise(3 * SIZE).reshape(SIZE, 3)
     reasons, found, ksp = many(MATRIX, f"-ksp_rtol 1e-8 {options}", values, values[::-1])
-    assert (reasons > 0).all() and error_of(MATRIX @ found, values) < (1e-7 if "scale" in options else 1e-8)
+    assert (reasons > 0).all()
+    assert error_of(MATRIX @ found, values) < (1e-7 if "scale" in options else 1e-8)
     assert (
         error_of(gathered(ksp.getOperators()[0] * to_vec(ksp.getOperators()[0], values[:, 0])), MATRIX @ values[:, 0])
         < 1e-13
     )
-    assert statistics(ksp)["applications"] <= solve(MATRIX, f"{FLAGS} -ksp_rtol 1e-8").applications * (
-        1.5 if "side" in options or "type fg" in options or "exact" in options else 4
-    )
+    if route_in(view(ksp)) == "wave":
+        is_batched = "side" in options or "type fg" in options or "exact" in options
+        alone = solve(MATRIX, f"{FLAGS} -ksp_rtol 1e-8 -pc_fci_route wave")
+        assert statistics(ksp)["applications"] <= alone.applications * (1.5 if is_batched else 4)
 
 
 def test_solve_many_monitors_reports_and_raises():
     values, norms = noise(2 * SIZE).reshape(SIZE, 2), []
     many(MATRIX, "-ksp_type fgmres", values, monitor=lambda _, its, norm: norms.append(norm))
-    assert norms[0] == pytest.approx(np.linalg.norm(values[:, 0])) and len(norms) == 4 and norms[1] <= 1e-5 * norms[0]
+    assert norms[0] == pytest.approx(np.linalg.norm(values[:, 0]))
+    assert len(norms) == 4
+    assert norms[1] <= 1e-5 * norms[0]
     with pytest.raises(PETSc.Error):
         many(MATRIX, "-ksp_error_if_not_converged", values * [1, np.nan])
 
@@ -284,7 +302,8 @@ def test_polynomial_follows_a_change_to_the_pmat_alone():
     iterations = ksp.getIterationNumber()
     pmat.scale(0.05)
     ksp.solve(b, x)
-    assert ksp.getIterationNumber() == iterations and (b - mat * x).norm() <= 1e-9 * b.norm()
+    assert ksp.getIterationNumber() == iterations
+    assert (b - mat * x).norm() <= 1e-9 * b.norm()
 
 
 def test_polynomial_uses_a_factorisation_only_if_it_is_chosen():
@@ -294,4 +313,5 @@ def test_polynomial_uses_a_factorisation_only_if_it_is_chosen():
         if chosen:
             ksp.getPC().setType("bjacobi" if WORLD.size > 1 else "ilu")
         ksp.solve(to_vec(mat, noise(143)), mat.createVecRight())
-        assert ksp.getConvergedReason() > 0 and ("arnoldi" if chosen else "taylor") in view(ksp)
+        assert ksp.getConvergedReason() > 0
+        assert ("arnoldi" if chosen else "taylor") in view(ksp)

@@ -1,7 +1,6 @@
 """Callers that show FCI little of who they are, or of what they want."""
 
 import ctypes
-from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -46,14 +45,14 @@ def test_an_exact_guess_stands_in_either_direction(outer, transposed):
 
 @pytest.mark.routes("auto", "direct")
 @pytest.mark.parametrize("prefix, tab_level", [("elast_", 0), ("elast_", 1), ("st_", 0), ("my_st_", 0)])
-def test_a_prefix_does_not_excuse_a_singular_system(prefix, tab_level):
+def test_a_prefix_does_not_excuse_a_singular_system(prefix, tab_level, capfd):
     mat = to_petsc(neumann(8) + 1e-15 * sp.identity(64))
     options = f"{FLAGS} -ksp_type preonly -pc_fci_exact -ksp_error_if_not_converged -ksp_max_it 12"
     ksp = create_ksp(mat, prefixed(prefix, options), prefix=prefix)
     ksp.setTabLevel(tab_level)
-    with suppress(PETSc.Error):
+    with pytest.raises(PETSc.Error):
         ksp.solve(to_vec(mat, scalars(64).real + 1), mat.createVecRight())
-    assert ksp.getConvergedReason() < 0
+    assert "not converged" in said(capfd)
 
 
 def block_residual(matrix, fields, loads):

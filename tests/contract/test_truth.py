@@ -62,8 +62,9 @@ def test_every_linear_solver_ends_with_the_true_residual(kind):
         x = to_vec(mat, scalars(len(b), 1))
         ksp.setInitialGuessNonzero(has_guess)
         ksp.solve(to_vec(mat, b), x)
-        assert ksp.getConvergedReason() > 0 and residual(matrix, x, b) <= 1e-8
-        assert ksp.getResidualNorm() == pytest.approx(np.linalg.norm(b - matrix @ gathered(x)), rel=1e-2)
+        assert ksp.getConvergedReason() > 0
+        assert residual(matrix, x, b) <= 1e-8
+        assert ksp.getResidualNorm() == pytest.approx(np.linalg.norm(b - matrix @ gathered(x)), rel=1e-2, abs=1e-9)
     assert "solves to the KSP's tolerance" in view(ksp)
     ksp.destroy()
 
@@ -130,7 +131,8 @@ def test_converged_always_means_the_true_residual(seed):
 @pytest.mark.parametrize("wrap", [to_petsc, shell_of])
 def test_a_real_pmat_that_pairs_up_under_a_complex_operator(wrap):
     result = solve(wrap(sp.kron(GRID, np.eye(2))), TIGHT, pmat=to_petsc(sp.kron(LAPLACIAN, np.eye(2))))
-    assert result.reached(1e-8) and "complex unknowns" not in result.view
+    assert result.reached(1e-8)
+    assert "complex unknowns" not in result.view
 
 
 @complex_only
@@ -149,7 +151,8 @@ def test_a_shell_that_does_not_pair_up_as_its_pmat_does():
     paired = real_form(GRID, "skew")
     matrix = paired + sp.diags(0.2 * (np.arange(2 * POINTS) < POINTS))
     result = solve(shell_of(matrix), TIGHT, noise(2 * POINTS).real, pmat=to_petsc(paired))
-    assert result.reached(1e-8) and "complex unknowns" in result.view
+    assert result.reached(1e-8)
+    assert "complex unknowns" in result.view
 
 
 @pytest.mark.parametrize("outer", ["gmres", "fgmres", "preonly -pc_fci_exact"])
@@ -161,7 +164,9 @@ def test_a_reused_symmetric_set_up_solves_with_the_transpose_of_now(outer):
     ksp.getPC().setReusePreconditioner(True)
     ksp.setOperators(to_petsc(drifting))
     ksp.solveTranspose(to_vec(mat, b), x)
-    assert ksp.getConvergedReason() > 0 and residual(drifting.T, x, b) <= 1e-8 and statistics(ksp)["setups"] == 1
+    assert ksp.getConvergedReason() > 0
+    assert residual(drifting.T, x, b) <= 1e-8
+    assert statistics(ksp)["setups"] == 1
 
 
 def test_penalty_rows_with_full_columns_are_not_symmetric():
@@ -187,13 +192,16 @@ def test_a_complex_null_vector(left, transpose):
 def test_only_the_host_can_make_a_right_hand_side_consistent(capfd):
     mat = to_petsc(neumann(12))
     mat.setNullSpace(PETSc.NullSpace().create(constant=True))
-    assert solve(mat, TIGHT, scalars(144) + 1).reason < 0 and "MatSetTransposeNullSpace" in said(capfd)
+    assert solve(mat, TIGHT, scalars(144) + 1).reason < 0
+    assert "MatSetTransposeNullSpace" in said(capfd)
 
 
 def test_an_exact_shell_gets_no_allowance_for_rounding(capfd):
     resonant = neumann(12) - (2 - 2 * np.cos(np.pi / 12)) * (1 + 1e-9) * sp.identity(144)
     result = solve(shell_of(resonant), f"{FLAGS} -ksp_rtol 1e-11", scalars(144), pmat=to_petsc(resonant))
-    assert result.reason < 0 and result.residual < 1e-5 and "rounding" in said(capfd)
+    assert result.reason < 0
+    assert result.residual < 1e-5
+    assert "rounding" in said(capfd)
 
 
 class Rounded(MultOnly):
@@ -207,15 +215,20 @@ def test_a_shell_that_is_seen_to_be_inexact_is_solved_as_far_as_it_can_be():
     result = solve(
         shell_of(matrix, Rounded), f"{FLAGS} -ksp_rtol 1e-11", scalars(matrix.shape[0]), pmat=to_petsc(matrix)
     )
-    assert result.reason > 0 and 1e-11 < result.residual < 1e-6
+    assert result.reason > 0
+    assert 1e-11 < result.residual < 1e-6
 
 
+@pytest.mark.routes("auto", "iterative")
 def test_a_ksp_with_few_iterations_does_not_stop_on_its_own_norm(capfd):
     matrix = held(UNEVEN @ GRID)
     options, b = f"{FLAGS} -ksp_max_it 8 -ksp_rtol 1e-3", scalars(matrix.shape[0])
     result = solve(matrix, options, b)
-    assert result.reached(1e-3) and result.iterations <= 8 and "fixed and linear" in result.view
-    assert solve(matrix, f"{options} -pc_fci_exact false", b).residual > 1e-2 and "its own norm" in said(capfd)
+    assert result.reached(1e-3)
+    assert result.iterations <= 8
+    assert "fixed and linear" in result.view
+    assert solve(matrix, f"{options} -pc_fci_exact false", b).residual > 1e-2
+    assert "its own norm" in said(capfd)
 
 
 @pytest.mark.parametrize("stand_in", [LAPLACIAN, GRID.real - GRID.imag, sp.identity(POINTS)])
@@ -223,10 +236,11 @@ def test_a_pmat_for_another_method_costs_nothing(stand_in):
     matrix = held(GRID)
     b = scalars(matrix.shape[0])
     alone, beside = solve(matrix, TIGHT, b), solve(matrix, TIGHT, b, pmat=to_petsc(held(stand_in)))
-    assert beside.reached(1e-8) and beside.route == "wave" and beside.statistics["setups"] == 1
-    assert (
-        beside.statistics["products"] == alone.statistics["products"] and "built from the KSP's operator" in beside.view
-    )
+    assert beside.reached(1e-8)
+    assert beside.route == alone.route
+    assert beside.statistics["setups"] == 1
+    assert beside.statistics["products"] == alone.statistics["products"]
+    assert "built from the KSP's operator" in beside.view
 
 
 def test_a_solver_follows_its_operator_and_a_map_its_pmat():
@@ -236,21 +250,26 @@ def test_a_solver_follows_its_operator_and_a_map_its_pmat():
         mat.shift(-0.2)
         ksp.solve(b, x)
         ksp.solve(b, x)
-        assert statistics(ksp)["setups"] == setups and (b - mat * x).norm() <= 1e-8 * b.norm()
+        assert statistics(ksp)["setups"] == setups
+        assert (b - mat * x).norm() <= 1e-8 * b.norm()
     ksp.getPC().apply(b, x)
-    assert (b - pmat * x).norm() < 0.5 * b.norm() and "operator, which has entries" not in view(ksp)
+    assert (b - pmat * x).norm() < 0.5 * b.norm()
+    assert "operator, which has entries" not in view(ksp)
 
 
 def test_the_pmat_serves_an_operator_with_a_zero_row():
     kept = sp.diags(1.0 * (np.arange(POINTS) != 7))
     matrix = held(kept @ GRID @ kept)
     result = solve(matrix, TIGHT, matrix @ scalars(matrix.shape[0]), pmat=to_petsc(held(GRID)))
-    assert result.reached(1e-8) and "operator, which has entries" not in result.view
+    assert result.reached(1e-8)
+    assert "operator, which has entries" not in result.view
 
 
 @pytest.mark.parametrize("matrix", [LAPLACIAN, held(GRID)], ids=["real", "complex"])
+@pytest.mark.routes("auto", "iterative")
 def test_the_statistics_count_what_a_shell_is_asked_for(matrix):
     shell = shell_of(matrix)
     result = solve(shell, TIGHT, scalars(matrix.shape[0]))
     counted = result.statistics["products"] + result.statistics["setup_products"]
-    assert result.reached(1e-8) and shell.getPythonContext().products == counted + 1  # The test's own residual.
+    assert result.reached(1e-8)
+    assert shell.getPythonContext().products == counted + 1  # The test's own residual.

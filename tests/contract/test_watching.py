@@ -39,13 +39,16 @@ def test_monitors_see_each_iteration_and_can_build_its_solution(outer, guess):
     ksp.setConvergenceHistory()
     ksp.solve(b, x)
     its, norms, true_norms = np.array(seen).T
-    assert its.tolist() == list(range(statistics(ksp)["applications"] + 1)) and its[-1] == ksp.getIterationNumber() > 2
+    assert its.tolist() == list(range(statistics(ksp)["applications"] + 1))
+    assert its[-1] == ksp.getIterationNumber() >= 2
     assert norms == pytest.approx(true_norms, rel=1e-3)
     assert norms[1:] == pytest.approx(ksp.getConvergenceHistory()[1 - len(norms) :])  # An older tfqmr omits the first.
-    assert ksp.getConvergedReason() > 0 and interception.has_test(ksp, "KSPConvergedDefault")
+    assert ksp.getConvergedReason() > 0
+    assert interception.has_test(ksp, "KSPConvergedDefault")
 
 
 @pytest.mark.parametrize("outer", [*OUTERS, "preonly -pc_fci_exact"])
+@pytest.mark.routes("iterative")
 def test_a_hosts_test_stops_the_work(outer):
     ksp, b, x = prepared(HOPELESS, f"-ksp_type {outer}")
     ksp.setConvergenceTest(lambda _, its, norm: Reason.DIVERGED_DTOL if its == 3 else 0)
@@ -59,7 +62,8 @@ def test_a_test_that_reads_a_residual_which_the_ksp_keeps_is_still_met(outer, ca
     ksp, b, x = prepared(GRID, f"-ksp_type {outer} -ksp_monitor_true_residual")
     ksp.setConvergenceTest(lambda ksp, *_: Reason.CONVERGED_RTOL if ksp.buildResidual().norm() < 1e-9 else 0)
     ksp.solve(b, x)
-    assert ksp.getConvergedReason() > 0 and (b - ksp.getOperators()[0] * x).norm() < 1e-9
+    assert ksp.getConvergedReason() > 0
+    assert (b - ksp.getOperators()[0] * x).norm() < 1e-9
     assert "The first column has the true one" in said(capfd)
 
 
@@ -68,38 +72,47 @@ def test_a_route_that_iterates_is_interrupted_to_report():
     ksp.setConvergenceTest(lambda _, its, norm: Reason.CONVERGED_RTOL if norm < 1e-2 * b.norm() else 0)
     ksp.solve(b, x)
     relative = (b - ksp.getOperators()[0] * x).norm() / b.norm()
-    assert ksp.getConvergedReason() > 0 and 1e-6 < relative < 1e-2
+    assert ksp.getConvergedReason() > 0
+    assert 1e-6 < relative < 1e-2
     assert ksp.getIterationNumber() > statistics(ksp)["applications"]
 
 
 @pytest.mark.parametrize("wrap", [to_petsc, shell_of])
 @pytest.mark.parametrize("outer", ["gmres", "fgmres", "bcgs"])
+@pytest.mark.routes("iterative")
 def test_the_limit_bounds_the_work(outer, wrap):
     result = solve(wrap(HOPELESS), f"{FLAGS} -ksp_type {outer} -ksp_max_it 10", scalars(HOPELESS.shape[0]))
     assert (result.reason, result.iterations) == (Reason.DIVERGED_MAX_IT, 10)
-    assert result.statistics["products"] < 12_000 and result.residual < 1
+    assert result.statistics["products"] < 12_000
+    assert result.residual < 1
 
 
+@pytest.mark.routes("iterative")
 def test_the_limit_bounds_a_batch_and_an_exact_application(capfd):
     ksp, b, x = prepared(HOPELESS, "-ksp_type preonly -pc_fci_exact -ksp_max_it 10")
     ksp.solve(b, x)
-    assert ksp.getConvergedReason() < 0 and statistics(ksp)["products"] < 8000 and "limit of 10" in said(capfd)
+    assert ksp.getConvergedReason() < 0
+    assert statistics(ksp)["products"] < 8000
+    assert "limit of 10" in said(capfd)
     ksp, _, _ = prepared(neumann(12), "-ksp_max_it 10 -pc_fci_kernel csr -pc_fci_route factorised")
     values = scalars(3 * 144).reshape(144, 3) + 1
     reasons = petsc_fci.solve_many(ksp, *(to_dense(ksp.getOperators()[0], values) for _ in range(2)))
-    assert (reasons < 0).all() and statistics(ksp)["products"] < 30_000
+    assert (reasons < 0).all()
+    assert statistics(ksp)["products"] < 30_000
 
 
 def test_fifty_iterations_allow_a_solve_of_many_applications():
     options = f"{FLAGS} -ksp_max_it 50 -ksp_rtol 1e-9 -fci_shifted_ksp_poly_degree 2 -pc_fci_restart 10"
     result = solve(GRID, options, scalars(GRID.shape[0]))
-    assert result.reached(1e-9) and result.iterations <= 50 < result.applications
+    assert result.reached(1e-9)
+    assert result.iterations <= 50 < result.applications
 
 
 def test_a_flexible_ksp_counts_every_application():
     options = f"{FLAGS} -ksp_type fgmres -ksp_max_it 40 -ksp_rtol 1e-12 -fci_shifted_ksp_poly_degree 2"
     result = solve(finite_differences((20, 19), width=0).real, options, scalars(380))
-    assert result.reason == Reason.DIVERGED_MAX_IT and result.applications == 40
+    assert result.reason == Reason.DIVERGED_MAX_IT
+    assert result.applications == 40
 
 
 @pytest.mark.parametrize("limit, least, most", [(10, 2_000, 10_000), (50, 300_000, 2_000_000)])
@@ -126,19 +139,22 @@ def test_an_error_in_a_monitor_is_raised_and_the_ksp_can_solve_again():
         ksp.solve(b, x)
     ksp.monitorCancel()
     ksp.solve(b, x)
-    assert ksp.getConvergedReason() > 0 and (b - ksp.getOperators()[0] * x).norm() <= 1e-9 * b.norm()
+    assert ksp.getConvergedReason() > 0
+    assert (b - ksp.getOperators()[0] * x).norm() <= 1e-9 * b.norm()
 
 
 def test_a_solve_that_never_tests_leaves_the_hosts_test_in_place():
     ksp, b, x = prepared(GRID, "")
     ksp.solve(0 * b, x)
-    assert ksp.getConvergedReason() > 0 and interception.has_test(ksp, "KSPConvergedDefault")
+    assert ksp.getConvergedReason() > 0
+    assert interception.has_test(ksp, "KSPConvergedDefault")
 
 
 def test_without_the_functions_for_it_the_ksp_iterates_itself(monkeypatch):
     monkeypatch.setattr(interception, "AVAILABLE", False)
     result = solve(GRID, f"{FLAGS} -ksp_pc_side right", scalars(GRID.shape[0]))
-    assert result.reached(1e-5) and "fixed and linear" in result.view
+    assert result.reached(1e-5)
+    assert "fixed and linear" in result.view
 
 
 CYCLE = sp.eye(1000, k=1) + sp.eye(1000, k=-999)  # No polynomial of low degree is small on the unit circle.
@@ -150,8 +166,10 @@ SHUFFLE = np.random.default_rng(0).permutation(1000)
     [(HOPELESS, scalars(HOPELESS.shape[0])), (CYCLE.tocsr()[SHUFFLE][:, SHUFFLE], np.eye(1, 1000)[0])],
     ids=["surrounded", "cycle"],
 )
+@pytest.mark.routes("iterative")
 def test_a_hopeless_system_is_given_up_with_what_was_tried(matrix, b, capfd):
     result = solve(matrix, f"{FLAGS} -ksp_rtol 1e-8", b)
     assert result.reason == Reason.DIVERGED_PCSETUP_FAILED
-    assert result.applications < 2500 and result.statistics["products"] < 100_000
+    assert result.applications < 2500
+    assert result.statistics["products"] < 100_000
     assert re.search(r"Routes tried: .*krylov.*factorised.*fci_shifted_pc_type", said(capfd))

@@ -18,6 +18,7 @@ from support import (
     held,
     neumann,
     prefixed,
+    route_in,
     said,
     scalars,
     set_options,
@@ -47,7 +48,8 @@ def test_a_step_stays_in_its_trust_region(kind):
     result = solve(
         DEFINITE, f"{FLAGS} -ksp_type {kind} -ksp_cg_radius 0.3 -ksp_cg_dtype unpreconditioned", scalars(169)
     )
-    assert result.reason > 0 and "fixed and linear" in result.view
+    assert result.reason > 0
+    assert "fixed and linear" in result.view
     assert np.linalg.norm(result.x) == pytest.approx(0.3, rel=1e-3)
 
 
@@ -71,7 +73,8 @@ def test_a_trust_region_optimiser_finds_the_minimum():
     tao.setHessian(curvature, hessian)
     tao.setFromOptions()
     tao.solve(x)
-    assert tao.getConvergedReason() > 0 and "petsc_fci.FCI" in view(tao.getKSP())
+    assert tao.getConvergedReason() > 0
+    assert "petsc_fci.FCI" in view(tao.getKSP())
     assert error_of(DEFINITE @ gathered(x) + gathered(x) ** 3, load) < 1e-4
     tao.destroy()
 
@@ -93,17 +96,20 @@ def test_an_unknown_type_gets_the_fixed_map_and_keeps_its_answer():
     ksp.setPythonContext(OneStep())
     ksp.solve(b, x)
     ksp.getPC().apply(b, y)
-    assert ksp.getConvergedReason() > 0 and (2 * x - y).norm() <= 1e-12 * y.norm()
+    assert ksp.getConvergedReason() > 0
+    assert (2 * x - y).norm() <= 1e-12 * y.norm()
     ksp.destroy()
 
 
+@pytest.mark.routes("auto", "iterative")
 def test_a_ksp_that_estimates_eigenvalues_sees_the_fixed_map():
     mat = to_petsc(MATRIX)
     ksp = create_ksp(mat, f"{FLAGS} -ksp_rtol 1e-8")
     ksp.setComputeEigenvalues(True)
     ksp.solve(to_vec(mat, scalars(SIZE)), mat.createVecRight())
     values = ksp.computeEigenvalues()
-    assert len(values) == ksp.getIterationNumber() > 1 and np.abs(values - 1).max() < 1
+    assert len(values) == ksp.getIterationNumber() > 1
+    assert np.abs(values - 1).max() < 1
 
 
 def mat_solve(ksp, transposed=False):
@@ -127,7 +133,9 @@ def test_mat_solve_meets_a_tolerance_however_it_is_set(kernel):
     assert mat_solve(ksp).max() <= 1e-12
     ksp.solve(to_vec(mat, scalars(SIZE)), mat.createVecRight())
     ksp.setTolerances(rtol=1e-3)  # From now on FCI knows its KSP.
-    assert 1e-9 < mat_solve(ksp).max() <= 1e-3
+    residual = mat_solve(ksp).max()
+    assert residual <= 1e-3
+    assert residual > 1e-9 or route_in(view(ksp)) == "direct"
     assert 1e-10 < mat_solve(create_ksp(mat, f"{EXACT} -pc_fci_kernel {kernel} -ksp_rtol 1e-4")).max() <= 1e-4
 
 
@@ -137,6 +145,7 @@ def test_a_transposed_mat_solve():
     assert mat_solve(ksp, transposed=True).max() <= 1e-10
 
 
+@pytest.mark.routes("auto", "iterative")
 def test_mat_solve_says_that_one_application_is_no_solve(capfd):
     assert mat_solve(create_ksp(to_petsc(MATRIX), f"{FLAGS} -ksp_type preonly")).min() > 1e-5
     assert said(capfd).count("-pc_fci_exact true") == 1
@@ -150,7 +159,8 @@ def test_an_exact_application_honours_an_absolute_tolerance(in_code):
         ksp.setTolerances(rtol=0, atol=1e-5)
     b, x = to_vec(mat, scalars(SIZE)), mat.createVecRight()
     ksp.solve(b, x)
-    assert ksp.getConvergedReason() > 0 and 1e-10 < (b - mat * x).norm() <= 1e-5
+    assert ksp.getConvergedReason() > 0
+    assert 1e-10 < (b - mat * x).norm() <= 1e-5
 
 
 def eigenvalue_error(options):
@@ -204,7 +214,8 @@ def test_one_bad_block_ends_the_solve_on_every_rank(fault, solver, outer, capfd)
     result = solve(
         matrix, f"-ksp_pc_side right -pc_type {outer} {prefixed('sub_', BLOCK_SOLVERS[solver])}", scalars(169)
     )
-    assert result.reason == PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED and fault in said(capfd)
+    assert result.reason == PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED
+    assert fault in said(capfd)
 
 
 class Token:

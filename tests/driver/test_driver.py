@@ -32,8 +32,12 @@ def report():
 def test_report(solver, model, capfd):
     assert drive(f"-n 14,12,10 -ksp_rtol 1e-7 -report r.json {solver or '-fci_shifted_ksp_poly_degree 50'}") == 0
     found = report()
-    assert found["unknowns"] == 1680 and found["relative_residual"] <= 1e-7 and found["converged"]
-    assert found["setup_seconds"] > 0 and found["solve_seconds"] > 0 and (found["setup_products"] > 0) == (not solver)
+    assert found["unknowns"] == 1680
+    assert found["relative_residual"] <= 1e-7
+    assert found["converged"]
+    assert found["setup_seconds"] > 0
+    assert found["solve_seconds"] > 0
+    assert (found["setup_products"] > 0) == (not solver)
     each = {"": 51, "-ksp_type bcgs -pc_type none": 2}.get(solver, 1)
     assert found["operator_products"] == pytest.approx(each * found["iterations"], abs=3)  # Recomputed residuals.
     assert "converged in" in capfd.readouterr().out
@@ -50,7 +54,8 @@ def test_frequencies_sources_and_outputs(model):
     assert drive(f"{several} -output all.npy -report r.json -plot p.png") == 0
     assert drive(f"{model} -ksp_rtol 1e-9 -sources 100,200 -output one.npy") == 0
     fields = np.load("all.npy")
-    assert fields.shape == (2, 3, 16, 21) and error_of(fields[1, 1], np.load("one.npy")) < 1e-6
+    assert fields.shape == (2, 3, 16, 21)
+    assert error_of(fields[1, 1], np.load("one.npy")) < 1e-6
     assert complex(*report()["solves"][4]["receivers"][0]) == pytest.approx(fields[1, 1, 10, 2])
     assert matplotlib.image.imread("p.png")[..., :3].std() > 0.1
 
@@ -67,7 +72,8 @@ def test_depth_axis_units_and_vtk(model, tmp_path):
 
 @pytest.mark.parametrize("options", ["-ppw 5", "-frequency 20 -resample false", "-frequency 20"])
 def test_warns_of_a_coarse_grid(options, model, capfd):
-    assert drive(f"{model} {options}") == 0 and "too coarse" in capfd.readouterr().err
+    assert drive(f"{model} {options}") == 0
+    assert "too coarse" in capfd.readouterr().err
 
 
 def test_matrix_and_comparison(model, capfd):
@@ -77,7 +83,8 @@ def test_matrix_and_comparison(model, capfd):
     assert drive("-matrix a.npz -rhs b.npy -compare -output x.npy -report r.json -plot p.png") == 0
     assert error_of(matrix @ np.load("x.npy")[0].T, columns) <= 1e-5
     runs = report()["comparison"]
-    assert len(runs) == 7 and all(run["relative_residual"] <= 1.01e-5 for run in runs)
+    assert len(runs) == 7
+    assert all(run["relative_residual"] <= 1.01e-5 for run in runs)
     assert "BiCGStab, ILU(0)" in capfd.readouterr().out
 
 
@@ -109,13 +116,17 @@ def test_matrix_and_comparison(model, capfd):
 def test_bad_input_gives_one_line(options, words, model, tmp_path, capfd):
     assert drive(f"{model} -report r.json {options}") == 2
     said = capfd.readouterr()
-    assert said.err.count("\n") == 1 and words in said.err and "converged" not in said.out
-    assert [path.name for path in tmp_path.iterdir()] == ["model.npy"] and np.array_equal(np.load("model.npy"), SPEED)
+    assert said.err.count("\n") == 1
+    assert words in said.err
+    assert "converged" not in said.out
+    assert [path.name for path in tmp_path.iterdir()] == ["model.npy"]
+    assert np.array_equal(np.load("model.npy"), SPEED)
 
 
 def test_tight_memory_takes_the_lean_solve(model, capfd):
     assert drive("-problem spectral -n 40 -ksp_rtol 1e-9 -memory 0.0125 -ksp_view -report r.json") == 0
-    assert "preonly" in capfd.readouterr().out and report()["relative_residual"] <= 1e-9
+    assert "preonly" in capfd.readouterr().out
+    assert report()["relative_residual"] <= 1e-9
     assert len(report()["solves"][0]["history"]) == report()["iterations"] + 1 > 3
 
 
@@ -123,7 +134,8 @@ def test_a_failed_solve_keeps_the_old_output(model, tmp_path, capfd):
     (tmp_path / "u.npy").write_text("earlier")
     assert drive(f"{model} -ksp_max_it 1 -output u.npy -report r.json") == 1
     assert "did not converge" in capfd.readouterr().err
-    assert (tmp_path / "u.npy").read_text() == "earlier" and report()["converged"] is False
+    assert (tmp_path / "u.npy").read_text() == "earlier"
+    assert report()["converged"] is False
 
 
 @pytest.mark.parametrize("method", ["fd", "spectral"])
@@ -131,12 +143,14 @@ def test_two_ranks_give_the_same_field(method, model, tmp_path):
     options = f"{model} -problem {method} -free_surface -ksp_rtol 1e-9 -receivers 100,100"
     assert drive(f"{options} -output one.npy") == 0
     done = run(*DRIVER, *options.split(), "-output", "two.npy", ranks=2, cwd=tmp_path)
-    assert done.returncode == 0 and error_of(np.load("two.npy"), np.load("one.npy")) < 1e-6
+    assert done.returncode == 0
+    assert error_of(np.load("two.npy"), np.load("one.npy")) < 1e-6
 
 
 def test_an_error_on_one_rank_ends_both():
     done = run(*DRIVER, "-n", 8, "-output", "/nowhere/u.npy", ranks=2, timeout=60)
-    assert done.returncode != 0 and done.stderr.count("cannot be written") == 1
+    assert done.returncode != 0
+    assert done.stderr.count("cannot be written") == 1
 
 
 def test_help_monitor_and_log():
@@ -160,5 +174,7 @@ def test_marmousi(ranks, model, tmp_path, capfd):
         done = run(*DRIVER, *options.split(), ranks=ranks, cwd=tmp_path)
         status = done.returncode
         printed = done.stdout
-    assert status == 0 and "kernel: constant stencil" in printed
-    assert report()["relative_residual"] <= 1e-6 and report()["operator_products"] < 7_500
+    assert status == 0
+    assert "kernel: constant stencil" in printed
+    assert report()["relative_residual"] <= 1e-6
+    assert report()["operator_products"] < 7_500

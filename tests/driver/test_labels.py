@@ -101,7 +101,8 @@ def test_points_that_could_be_misread_are_refused(text, words):
 
 
 def test_a_line_of_points_is_no_header_and_no_total():
-    assert len(points("0,1\n0,2\n0,3\n")) == 3 and len(points("0,0\n0,100\n0,200\n0,300\n")) == 4
+    assert len(points("0,1\n0,2\n0,3\n")) == 3
+    assert len(points("0,0\n0,100\n0,200\n0,300\n")) == 4
 
 
 def test_a_frames_index_is_no_third_coordinate():
@@ -247,7 +248,8 @@ MODELS = {
 @pytest.mark.parametrize("name", MODELS)
 def test_models_are_read_as_they_are_labelled(name):
     model = medium(MODELS[name]()).model
-    assert model.speed == pytest.approx(SPEED) and model.spacing == pytest.approx((10, 25))
+    assert model.speed == pytest.approx(SPEED)
+    assert model.spacing == pytest.approx((10, 25))
 
 
 UP = ("z", 20 - DEPTHS[::-1], {"positive": "up"})
@@ -363,7 +365,8 @@ def test_a_cut_matrix_market_file(rest):
 def test_an_option_that_contradicts_the_files_unit_says_so(stated, notes):
     netcdf("v.nc", SPEED, ("depth", DEPTHS, {}), ("x", XS, {}), units=stated)
     found = medium("v.nc -units m/s")
-    assert found.notes == notes and np.array_equal(found.model.speed, SPEED)
+    assert found.notes == notes
+    assert np.array_equal(found.model.speed, SPEED)
 
 
 @pytest.mark.parametrize(

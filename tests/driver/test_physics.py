@@ -109,7 +109,8 @@ def test_quality(method, record):
     receivers, speed = [(100, 400), (0, 1000), (190, 1450)], np.full((9, 61), SPEED)
     np.save("q.npy", np.full(speed.shape, 25))
     found, same = (record(speed, [(90, 50)], receivers, f"-quality {q} -problem {method}") for q in (25, "q.npy"))
-    assert worst(found, green(receivers, (90, 50), K * (1 + 0.5j / 25))) < 0.03 and worst(found, same) < 1e-3
+    assert worst(found, green(receivers, (90, 50), K * (1 + 0.5j / 25))) < 0.03
+    assert worst(found, same) < 1e-3
 
 
 @pytest.mark.parametrize("method", ["fd", "spectral"])
@@ -142,7 +143,8 @@ def test_the_discretisations_agree_in_a_varying_medium_on_the_models_grid(tmp_pa
         options = f"-spacing 20,35 -frequency 10 -sources 110,333 -problem {method} {grid}"
         assert drive(f"-velocity {tmp_path}/model.npy {options} -output {tmp_path}/{method}.npy") == 0
     fd, spectral, pml = (np.load(tmp_path / f"{method}.npy") for method in GRIDS)
-    assert fd.shape == (31, 21) and max(error_of(field[15:], pml[15:]) for field in (fd, spectral)) < 0.04
+    assert fd.shape == (31, 21)
+    assert max(error_of(field[15:], pml[15:]) for field in (fd, spectral)) < 0.04
 
 
 def test_marmousi_is_reciprocal_and_agrees_with_a_refined_and_padded_run(record):

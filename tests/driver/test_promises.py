@@ -100,13 +100,16 @@ def test_the_printed_memory_is_true(options):
 def test_a_limit_holds_for_the_choice_of_route_too():
     options = "-velocity m2.npy -spacing 10 -frequency 8 -density m2.npy -ksp_rtol 1e-2 -ksp_view"
     done, peak = measured(f"{options} -memory 0.4")
-    assert done.returncode == 0 and peak <= 0.4 and "route: wave" in done.stdout
+    assert done.returncode == 0
+    assert peak <= 0.4
+    assert "route: wave" in done.stdout
 
 
 @pytest.mark.slow
 def test_under_ulimit_a_problem_is_solved_or_refused():
     done, _ = measured("-n 200", LIMITED)
-    assert done.returncode == 2 and "GiB of memory" in done.stderr
+    assert done.returncode == 2
+    assert "GiB of memory" in done.stderr
 
 
 @pytest.mark.parametrize("controller, name", [("", "memory.max"), ("memory", "memory.limit_in_bytes")])
@@ -174,11 +177,14 @@ for found in pkgutil.walk_packages(petsc_fci.__path__, "petsc_fci."):
 def test_precompile_reaches_every_kernel():
     done = run(sys.executable, "-c", UNCOMPILED, timeout=900)
     only_from_kernels_or_on_ranks = {"box_of", "locate", "slot_of", "_dot", "_axpy", "lower_from_ghosts"}
-    assert done.returncode == 0 and not done.stderr, done.stderr
+    assert done.returncode == 0, done.stderr
+    assert not done.stderr, done.stderr
     assert set(re.findall(r"not loaded: (\w+)", done.stdout)) <= only_from_kernels_or_on_ranks
 
 
 def test_samples_overwrite_nothing(capfd):
     Path("matrix.npz").write_text("mine")
-    assert drive("-samples") == 2 and "matrix.npz" in capfd.readouterr().err
-    assert Path("matrix.npz").read_text() == "mine" and not Path("model.npy").exists()
+    assert drive("-samples") == 2
+    assert "matrix.npz" in capfd.readouterr().err
+    assert Path("matrix.npz").read_text() == "mine"
+    assert not Path("model.npy").exists()

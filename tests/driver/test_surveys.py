@@ -75,7 +75,8 @@ def test_says_what_it_read_before_it_solves(capfd):
     ],
 )
 def test_a_grid_of_ones_own_is_the_seven_point_stencils(options, grid, capfd):
-    assert drive(f"{MODEL} {options}") == 0 and grid in capfd.readouterr().out
+    assert drive(f"{MODEL} {options}") == 0
+    assert grid in capfd.readouterr().out
 
 
 @pytest.mark.parametrize(
@@ -101,7 +102,9 @@ def test_slips_are_refused_before_the_solve(line, words, capfd):
     set_options(line.replace("--", "-").removeprefix("model.npy"))
     assert main(line.split()) == 2
     said = capfd.readouterr()
-    assert words in said.err and said.err.count("\n") == 1 and "converged" not in said.out
+    assert words in said.err
+    assert said.err.count("\n") == 1
+    assert "converged" not in said.out
 
 
 def test_petscs_own_options_are_no_slips():
@@ -123,11 +126,15 @@ def test_an_interruption_keeps_what_is_finished(sent):
         next(line for line in process.stdout if line.startswith("right-hand side 2"))
         process.send_signal(sent)
         said = process.communicate(timeout=60)[1]
-    assert process.returncode == 128 + sent and said.count("\n") == 1 and sent.name in said
+    assert process.returncode == 128 + sent
+    assert said.count("\n") == 1
+    assert sent.name in said
     assert sorted(os.listdir()) == ["model.npy", "r.partial.csv", "r.partial.json", "u.npy", "u.partial.npy"]
-    assert Path("u.npy").read_text() == "earlier" and json.loads(Path("r.partial.json").read_text())["interrupted"]
+    assert Path("u.npy").read_text() == "earlier"
+    assert json.loads(Path("r.partial.json").read_text())["interrupted"]
     fields, rows = np.load("u.partial.npy"), np.loadtxt("r.partial.csv", delimiter=",", skiprows=1)
-    assert len(fields) >= 2 and fields[:2, 0, 0] == pytest.approx(rows[:2, -2:] @ [1, 1j])
+    assert len(fields) >= 2
+    assert fields[:2, 0, 0] == pytest.approx(rows[:2, -2:] @ [1, 1j])
 
 
 @pytest.mark.parametrize("grid", ["", "-resample false -sponge 8"])

@@ -68,7 +68,8 @@ def test_a_long_row_travels_once_for_all_that_mirror_it():
     sampled = matrix.sampled_far_mirror(np.arange(matrix.local_size))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert np.array_equal(sampled, matrix.far_mirror()) and peak < 1000 * size
+    assert np.array_equal(sampled, matrix.far_mirror())
+    assert peak < 1000 * size
 
 
 def test_set_up_on_a_small_rank_takes_little_memory():

@@ -12,7 +12,7 @@ from support import FLAGS, apply_pc, create_ksp, error_of, noise, preset, refuse
 from petsc_fci.driver.problems.helmholtz import Problem
 from petsc_fci.runtime import PETSc
 
-pytestmark = pytest.mark.parallel
+pytestmark = [pytest.mark.parallel, pytest.mark.routes("iterative")]
 MATRIX = finite_differences((17, 15, 13))
 FLAT = finite_differences((31, 28), 6)
 TAYLOR = "-fci_shifted_ksp_poly_type taylor"
@@ -24,9 +24,11 @@ def fourier(shape=(20, 18, 16)):
 
 @pytest.mark.parametrize("outer", ["gmres", "fgmres", "gcr", "bcgs", "richardson", "bicg", "tfqmr", "lgmres"])
 @pytest.mark.parametrize("rtol", [1e-5, 1e-11])
+@pytest.mark.routes("auto", "iterative")
 def test_right_under_every_outer_solver(outer, rtol):
     result = solve(MATRIX, f"{FLAGS} -ksp_type {outer} -ksp_rtol {rtol}")
-    assert result.reached(rtol) and result.applications <= 30
+    assert result.reached(rtol)
+    assert result.applications <= 30
     assert error_of(result.x, spsolve(MATRIX.tocsc(), noise(MATRIX.shape[0]))) < 30 * rtol
     assert solve(fourier(), f"{FLAGS} -ksp_type {outer} -ksp_rtol {rtol}").reached(rtol)
 
@@ -52,7 +54,9 @@ def test_right_under_every_outer_solver(outer, rtol):
 @pytest.mark.parametrize("outer", ["gmres", "fgmres"])
 def test_components(options, outer):
     result = solve(FLAT, f"{FLAGS} -ksp_type {outer} -ksp_rtol 1e-10 -pc_fci_verify false {options}")
-    assert result.reason > 0 and result.residual < 1e-8 and result.iterations <= 150
+    assert result.reason > 0
+    assert result.residual < 1e-8
+    assert result.iterations <= 150
     assert "outside the contour theory" not in result.view
 
 
@@ -62,7 +66,8 @@ def test_the_other_time_convention_mirrors_the_contour(options):
         solve(m, f"{FLAGS} -ksp_type fgmres {options}", b)
         for m, b in ((FLAT, noise(868)), (FLAT.conj(), noise(868).conj()))
     )
-    assert clean.iterations == mirrored.iterations and error_of(mirrored.x.conj(), clean.x) < 1e-4
+    assert clean.iterations == mirrored.iterations
+    assert error_of(mirrored.x.conj(), clean.x) < 1e-4
 
 
 @pytest.mark.parametrize("options", ["", "-pc_fci_nodes 3", "-fci_shifted_ksp_poly_type leapfrog", TAYLOR])
@@ -73,7 +78,8 @@ def test_polynomials_on_a_fourier_matrix(options):
 @pytest.mark.parametrize("name, shape", [("fd", (30, 34)), ("fd", (9, 8, 10)), ("spectral", (30, 34))])
 def test_presets_hold_at_any_size(name, shape):
     result = solve(Problem.paper(name, shape).matrix(PETSc.COMM_WORLD), f"{preset('paper_' + name)} -ksp_rtol 1e-9")
-    assert result.reached(1e-9) and "taylor" in result.view
+    assert result.reached(1e-9)
+    assert "taylor" in result.view
 
 
 @pytest.mark.parametrize("options", ["", TAYLOR, "-pc_fci_form doubled -pc_fci_nodes 2 -ksp_type fgmres"])
@@ -83,7 +89,8 @@ def test_presets_hold_at_any_size(name, shape):
 def test_shells_only_multiply(matrix, options):
     shell = shell_of(matrix)
     result = solve(shell, f"{FLAGS} -ksp_rtol 1e-9 {options}")
-    assert result.reached(1e-9) and "outside" not in result.view
+    assert result.reached(1e-9)
+    assert "outside" not in result.view
     counted = result.statistics["products"] + result.statistics["setup_products"]
     assert 0 < shell.getPythonContext().products - counted <= 2 * result.iterations + 10
 
@@ -136,13 +143,17 @@ def test_estimated_bounds_enclose_the_spectrum_closely(matrix, wrap):
         float(re.search(rf"{name} ([-+.e\d]+)", text)[1]) for name in ("normalised by", "rho1 =", "rho2 =")
     )
     real, imag = (np.linalg.eigvalsh(part / scale) for part in (matrix.toarray().real, -matrix.toarray().imag))
-    assert "by EPS" in text and -1.00001 <= real[0] < -0.6
-    assert real[-1] <= (rho1 - 1) * 1.00001 < 1.1 * real[-1] and imag[-1] <= rho2 * 1.00001 < 1.7 * imag[-1]
+    assert "by EPS" in text
+    assert -1.00001 <= real[0] < -0.6
+    assert real[-1] <= (rho1 - 1) * 1.00001 < 1.1 * real[-1]
+    assert imag[-1] <= rho2 * 1.00001 < 1.7 * imag[-1]
 
 
 def test_known_bounds_skip_the_estimate():
     result = solve(MATRIX, f"{FLAGS} -pc_fci_rho1 26 -pc_fci_rho2 7")
-    assert result.reached(1e-5) and result.statistics["setup_products"] == 0 and "rho1 = 26 (given)" in result.view
+    assert result.reached(1e-5)
+    assert result.statistics["setup_products"] == 0
+    assert "rho1 = 26 (given)" in result.view
 
 
 def test_sharing_saves_products():
@@ -150,8 +161,10 @@ def test_sharing_saves_products():
         solve(FLAT, f"{FLAGS} -ksp_type fgmres -pc_fci_nodes 8 {TAYLOR} -pc_fci_inner off -pc_fci_share {s}")
         for s in (1, 0)
     )
-    assert shared.reached(1e-5) and shared.statistics["products"] < 0.75 * apart.statistics["products"]
-    assert shared.view.count("shifted solver") <= 3 and apart.view.count("shifted solver") == 8
+    assert shared.reached(1e-5)
+    assert shared.statistics["products"] < 0.75 * apart.statistics["products"]
+    assert shared.view.count("shifted solver") <= 3
+    assert apart.view.count("shifted solver") == 8
 
 
 def test_view_shows_what_was_chosen():
@@ -172,6 +185,7 @@ def test_setters_act_at_the_next_solve():
     context.setNodes(4)
     context.setLaplacian(to_petsc(FLAT.real + 2 * np.eye(868)))
     ksp.solve(b, x)
-    assert "circle, nodes J = 4" in view(ksp) and (b - mat * x).norm() <= 1e-5 * b.norm()
+    assert "circle, nodes J = 4" in view(ksp)
+    assert (b - mat * x).norm() <= 1e-5 * b.norm()
     with refused("-pc_fci_aspect"):
         context.setAspect(-1)

@@ -23,7 +23,8 @@ SIZE = SHIFTED.shape[0]
 @pytest.mark.parametrize("variant", [SHIFTED, SHIFTED.conj(), 1e9 * SHIFTED], ids=["below", "above", "scaled"])
 def test_solves(kind, variant):
     result = solve(variant, f"{POLYNOMIAL} -ksp_poly_type {kind} -ksp_rtol 1e-11")
-    assert result.reached(1e-11) and error_of(result.x, spsolve(variant.tocsc(), noise(SIZE))) < 1e-9
+    assert result.reached(1e-11)
+    assert error_of(result.x, spsolve(variant.tocsc(), noise(SIZE))) < 1e-9
 
 
 @pytest.mark.parametrize("flip", [1, -1])
@@ -74,11 +75,13 @@ def test_honours_guess_monitor_limit_and_a_changed_matrix():
     ksp.setMonitor(lambda _, its, norm: seen.append((its, norm)))
     ksp.solve(b, x)
     assert ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
-    assert [its for its, _ in seen] == [0, 1, 2, 3] and seen[-1][1] == pytest.approx((b - mat * x).norm())
+    assert [its for its, _ in seen] == [0, 1, 2, 3]
+    assert seen[-1][1] == pytest.approx((b - mat * x).norm())
     ksp.setInitialGuessNonzero(True)
     ksp.setTolerances(max_it=1000)
     ksp.solve(b, x)
-    assert seen[4][1] == pytest.approx(seen[3][1]) and ksp.getConvergedReason() > 0
+    assert seen[4][1] == pytest.approx(seen[3][1])
+    assert ksp.getConvergedReason() > 0
     mat.scale(-50)
     ksp.solve(b, x)
     assert error_of(-50 * SHIFTED @ gathered(x), noise(SIZE)) <= 1e-5
@@ -96,7 +99,8 @@ def test_no_norm_means_no_reduction(monkeypatch):
         patch.setattr(Collectives, "gather", None)
         ksp.solve(b, x)
     assert [event.getPerfInfo()["count"] for event in events] == before
-    assert (b - mat * x).norm() < 1e-3 * b.norm() and events[0].getPerfInfo()["count"] > before[0]
+    assert (b - mat * x).norm() < 1e-3 * b.norm()
+    assert events[0].getPerfInfo()["count"] > before[0]
 
 
 def test_a_wrong_rectangle_diverges():

@@ -55,8 +55,11 @@ def solved(matrix, options=OPTIONS, local=None, **more):
 def test_forms_and_layouts_reach_the_same_kernel(form, layout):
     matrix, local = arranged(real_form(GRID, form), layout)
     result = solved(matrix, local=local)
-    assert result.reached(1e-8) and "constant stencil, 7 points" in result.view and "one real field" in result.view
-    assert f"{SIZE} complex unknowns" in result.view and result.statistics["products"] <= 650
+    assert result.reached(1e-8)
+    assert "constant stencil, 7 points" in result.view
+    assert "one real field" in result.view
+    assert f"{SIZE} complex unknowns" in result.view
+    assert result.statistics["products"] <= 650
 
 
 @pytest.mark.parametrize(
@@ -79,17 +82,21 @@ def test_a_complex_right_hand_side_of_a_real_form():
 
 
 @pytest.mark.parametrize("form", ["skew", "symmetric", "swapped"])
+@pytest.mark.routes("iterative")
 def test_dirichlet_rows_and_explicit_zeros(form):
     matrix, fixed = real_form(finite_elements(12, 2, 2, 3)[0], form), np.tile(np.arange(625) < 13, 2) * 1.0
     matrix = sp.csr_matrix(sp.diags(1 - fixed) @ matrix + sp.diags(fixed) + 1e-200 * sp.eye(1250, k=7))
     matrix.data[np.abs(matrix.data) < 1e-100] = 0
     result = solved(matrix)
-    assert result.reached(1e-8) and "625 complex unknowns" in result.view and "route: wave" in result.view
+    assert result.reached(1e-8)
+    assert "625 complex unknowns" in result.view
+    assert "route: wave" in result.view
 
 
 def test_a_pml_in_real_form():
     result = solved(real_form(stretched_grid((20, 19, 18), [(5, 5)] * 3, True), "symmetric"))
-    assert result.reached(1e-8) and "filtered PML" in result.view
+    assert result.reached(1e-8)
+    assert "filtered PML" in result.view
 
 
 @pytest.mark.parametrize("imaginary", ["assembled", "diagonal", "absent"])
@@ -105,7 +112,8 @@ def test_a_nest(imaginary):
             block.assemble()
     imag = [None, None] if imaginary == "absent" else imag
     result = solve(PETSc.Mat().createNest([[real, imag[0]], [imag[1], real]]), OPTIONS, reals(2 * SIZE))
-    assert result.reached(1e-8) and "two fields" in result.view
+    assert result.reached(1e-8)
+    assert "two fields" in result.view
     assert "stencil" in result.view or imaginary == "absent"  # With no damping, another route may win.
 
 
@@ -125,7 +133,8 @@ def test_a_mixed_space_with_any_numbering(source):
         mat.compose("fci_real", sets[0])
         mat.compose("fci_imag", sets[1])
     ksp.solve(to_vec(mat, reals(2 * SIZE)), x)
-    assert error_of(matrix @ gathered(x), reals(2 * SIZE)) <= 1e-8 and "constant stencil" in view(ksp)
+    assert error_of(matrix @ gathered(x), reals(2 * SIZE)) <= 1e-8
+    assert "constant stencil" in view(ksp)
 
 
 def test_the_fields_of_a_dm():
@@ -134,7 +143,8 @@ def test_the_fields_of_a_dm():
     ksp = create_ksp(mat, f"{OPTIONS} -pc_fci_layout fields")
     ksp.getPC().setDM(grid)
     ksp.solve(to_vec(mat, reals(2 * SIZE)), mat.createVecRight())
-    assert ksp.getConvergedReason() > 0 and "two fields" in view(ksp)
+    assert ksp.getConvergedReason() > 0
+    assert "two fields" in view(ksp)
 
 
 def test_a_shell_with_its_layout_given():
@@ -142,13 +152,15 @@ def test_a_shell_with_its_layout_given():
     shell = PETSc.Mat().createPython(mat.getSizes(), MultOnly(mat))
     shell.setUp()
     result = solve(shell, f"{OPTIONS} -pc_fci_layout blocked", reals(720))
-    assert result.reached(1e-8) and "symmetric form" in result.view
+    assert result.reached(1e-8)
+    assert "symmetric form" in result.view
 
 
 @pytest.mark.parametrize("outer", ["gmres", "fgmres"])
 def test_a_real_system_is_solved_as_it_is(outer):
     result = solved(finite_differences((25, 24), width=0).real, f"{OPTIONS} -ksp_type {outer}")
-    assert result.reached(1e-8) and "complex unknowns" not in result.view
+    assert result.reached(1e-8)
+    assert "complex unknowns" not in result.view
 
 
 def test_a_matrix_that_pairs_up_only_in_part():
@@ -160,7 +172,8 @@ def test_a_matrix_that_pairs_up_only_in_part():
     with refused("-pc_fci_layout fields", "index sets"):
         solved(matrix, f"{OPTIONS} -pc_fci_layout fields")
     near = solved(matrix, f"{OPTIONS} -ksp_type fgmres", pmat=to_petsc(real_form(finite_differences((14, 13)), "skew")))
-    assert near.reached(1e-8) and "182 complex unknowns" in near.view
+    assert near.reached(1e-8)
+    assert "182 complex unknowns" in near.view
 
 
 @pytest.mark.parametrize(
@@ -168,7 +181,8 @@ def test_a_matrix_that_pairs_up_only_in_part():
 )
 def test_the_papers_method(options):
     result = solved(real_form(finite_differences((24, 22)), "symmetric"), f"{OPTIONS} {options}")
-    assert result.reached(1e-8) and "route: contour" in result.view
+    assert result.reached(1e-8)
+    assert "route: contour" in result.view
 
 
 @pytest.mark.skipif(not IS_REAL, reason="needs real scalars")

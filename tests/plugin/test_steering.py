@@ -40,14 +40,15 @@ def solved(name, options, **more):
 )
 def test_a_named_route_solves(name, route, transpose):
     result = solved(name, f"-pc_fci_route {route} -ksp_rtol 1e-7", transpose=transpose)
-    assert result.reached(1e-7) and result.route == route
+    assert result.reached(1e-7)
+    assert result.route == route
     assert set(re.findall(r"not taken: (\w+), because -pc_fci_route", result.view)) == set(ROUTE_KEYS) - {route}
 
 
 @pytest.mark.parametrize(
     "name, routes, taken",
     [
-        ("grid", "auto", "wave"),
+        ("grid", "auto", "direct"),
         ("fourier", "auto", "born"),
         ("grid", "krylov,wave", "wave"),
         ("grid", "born,KRYLOV,factorised", "krylov"),
@@ -56,7 +57,8 @@ def test_a_named_route_solves(name, route, transpose):
 )
 def test_a_list_limits_the_choice(name, routes, taken):
     result = solved(name, f"-pc_fci_route {routes}")
-    assert result.reached(1e-5) and result.route == taken
+    assert result.reached(1e-5)
+    assert result.route == taken
 
 
 def test_the_view_says_why_each_other_route_was_not_taken():
@@ -70,7 +72,8 @@ def test_the_view_says_why_each_other_route_was_not_taken():
         "krylov": "predicted",
         "factorised": "reserve",
     }
-    assert reasons.keys() == wanted.keys() and all(wanted[key] in reasons[key] for key in wanted)
+    assert reasons.keys() == wanted.keys()
+    assert all(wanted[key] in reasons[key] for key in wanted)
 
 
 @pytest.mark.parametrize(
@@ -102,16 +105,18 @@ def test_a_lone_route_that_a_closer_look_rules_out_is_refused():
 def test_a_route_that_would_not_fit_is_not_tried(monkeypatch):
     monkeypatch.setattr("petsc_fci.solve.shortlist.room_for", lambda ranks, wanted: 1)
     result = solved("grid", "")
-    assert result.reached(1e-5) and "not taken: krylov, because it would need" in result.view
+    assert result.reached(1e-5)
+    assert "not taken: krylov, because it would need" in result.view
 
 
 def test_the_route_may_change_between_solves():
     mat = MATRICES["grid"]()
     ksp, b, x = create_ksp(mat, FLAGS), to_vec(mat, scalars(mat.getSize()[0])), mat.createVecRight()
-    for routes, taken in (("krylov", "krylov"), (["born", "contour"], "contour"), (None, "wave")):
+    for routes, taken in (("krylov", "krylov"), (["born", "contour"], "contour"), (None, "direct")):
         ksp.getPC().getPythonContext().setRoute(routes)
         ksp.solve(b, x)
-        assert route_in(view(ksp)) == taken and (b - mat * x).norm() <= 1e-5 * b.norm()
+        assert route_in(view(ksp)) == taken
+        assert (b - mat * x).norm() <= 1e-5 * b.norm()
 
 
 # By option: a value that is not the default, and the options under which it shows.
@@ -137,7 +142,7 @@ FCI_VALUES = {
     "kernel": ("csr", ""),
     "threads": (2, "-pc_fci_kernel csr"),
     "exact": (False, ""),
-    "restart": (1, ""),
+    "restart": (1, "-pc_fci_route wave"),
     "history": (3, ""),
     "verify": (False, ""),
     "monitor": (True, ""),

@@ -19,8 +19,7 @@ from petsc_fci.polynomials.shifted import Doubled, Shifted
 from petsc_fci.routes.meshes.wave import SlicedWave
 from petsc_fci.routes.recurrences import KrylovEngine
 from petsc_fci.runtime import PETSc
-from petsc_fci.spectrum.operator import Operator
-from petsc_fci.spectrum.scalings import Scaling
+from petsc_fci.spectrum.operator import Operator, Scaling
 
 pytestmark = pytest.mark.parallel
 FIXED = f"{FLAGS} -fci_shifted_ksp_poly_degree 37"
@@ -29,10 +28,12 @@ FIXED = f"{FLAGS} -fci_shifted_ksp_poly_degree 37"
 def check(mat, options, kernel):
     f = noise(mat.getSize()[0])
     reference, text = apply_pc(mat, f"{options} -pc_fci_kernel petsc", f)
-    assert "precision: double" in text and kernel not in text
+    assert "precision: double" in text
+    assert kernel not in text
     for precision, error in (("double", 1e-12), ("single", 3e-5)):
         found, text = apply_pc(mat, f"{options} -pc_fci_precision {precision}", f)
-        assert kernel in text and f"precision: {precision}" in text
+        assert kernel in text
+        assert f"precision: {precision}" in text
         assert error_of(found, reference) < error
 
 
@@ -94,7 +95,8 @@ def test_one_real_field_settles_to_the_solution(kernel):
     matrix = matrix - 0.02j * sp.diags(abs(matrix.diagonal()))
     options = f"{FLAGS} -ksp_type fgmres -ksp_max_it 1 -ksp_rtol 1e-9 -fci_shifted_ksp_poly_degree 1500"
     result = solve(matrix, options)
-    assert "one real field" in result.view and result.residual < 5e-3
+    assert "one real field" in result.view
+    assert result.residual < 5e-3
 
 
 THREADED = {  # Long enough for three threads on one rank.
@@ -110,7 +112,8 @@ def test_threads_change_nothing(kernel):
     f = noise(mat.getSize()[0])
     alone, _ = apply_pc(mat, FIXED, f)
     threaded, text = apply_pc(mat, f"{FIXED} -pc_fci_threads 3", f)
-    assert kernel in text and np.array_equal(alone, threaded)
+    assert kernel in text
+    assert np.array_equal(alone, threaded)
     assert "threads: 3" in text or WORLD.size > 1
 
 
@@ -124,7 +127,8 @@ def test_the_view_gives_the_threads_that_are_used(case, options):
         pytest.skip("with few steps a pass, a short grid has room for threads")
     mat = to_petsc(matrix_of(case))
     _, text = apply_pc(mat, f"{FIXED} -pc_fci_threads 3 {options}", noise(mat.getSize()[0]))
-    assert "threads: 1" in text and "threads: 3" not in text
+    assert "threads: 1" in text
+    assert "threads: 3" not in text
 
 
 def test_the_krylov_engine_runs_on_one_thread():
@@ -172,7 +176,7 @@ def test_a_wavefront_of_slices_changes_nothing(monkeypatch, sources, caches):
     def solution(cache_bytes):
         monkeypatch.setattr("petsc_fci.routes.meshes.wave.WAVEFRONT_BYTES", cache_bytes)
         depths.clear()
-        ksp = create_ksp(mat, f"{FLAGS} -ksp_rtol 0.3")
+        ksp = create_ksp(mat, f"{FLAGS} -ksp_rtol 0.3 -pc_fci_route wave")
         x = to_dense(mat, 0 * values)
         solve_many(ksp, to_dense(mat, values), x)
         ksp.destroy()
@@ -180,7 +184,8 @@ def test_a_wavefront_of_slices_changes_nothing(monkeypatch, sources, caches):
 
     monkeypatch.setattr(SlicedWave, "_stages", watched)
     wanted = solution(2**40)
-    assert depths and not any(depths)
+    assert depths
+    assert not any(depths)
     for cache_bytes in caches:
         assert np.array_equal(solution(cache_bytes), wanted)
         assert any(depths) == (WORLD.size == 1)
@@ -228,7 +233,8 @@ def test_ilu():  # The polynomial is fitted in single precision on one side, so 
     f = noise(mat.getSize()[0])
     wanted, _ = apply_pc(mat, f"{options} -pc_fci_kernel petsc", f)
     found, text = apply_pc(mat, f"{options} -pc_fci_threads 3", f)
-    assert "fused with ILU(0); threads: 1" in text and error_of(found, wanted) < 1e-4
+    assert "fused with ILU(0); threads: 1" in text
+    assert error_of(found, wanted) < 1e-4
 
 
 @pytest.mark.parametrize("columns", [3, 19])
@@ -251,7 +257,8 @@ def test_no_denormals_ahead_of_the_wavefront():
             f"{FLAGS} -pc_fci_precision single -pc_fci_kernel {kernel} -fci_shifted_ksp_poly_degree 150",
             point,
         )
-        assert np.abs(field).min() > 1e-30 and np.abs(field[-500:]).max() < 1e-15
+        assert np.abs(field).min() > 1e-30
+        assert np.abs(field[-500:]).max() < 1e-15
 
 
 @pytest.mark.parametrize("shape", [(7, 5, 6), (9, 4), (2, 2)])

@@ -55,7 +55,8 @@ CONVENTIONS = {
 
 def check(matrix, b, applications, transpose=False):
     result = solve(matrix, f"{TWO_FLAGS} -ksp_atol 1e-200", b, transpose)
-    assert result.reached(RTOL) and "outside" not in result.view
+    assert result.reached(RTOL)
+    assert "outside" not in result.view
     assert result.applications <= 1.5 * applications + 2
     return result
 
@@ -138,7 +139,9 @@ KINDS = {
 @pytest.mark.parametrize("kind", KINDS)
 def test_kinds_of_problem(kind):
     result = solve(KINDS[kind](), TWO_FLAGS)
-    assert result.reached(RTOL) and result.applications <= 80 and "outside" not in result.view
+    assert result.reached(RTOL)
+    assert result.applications <= 80
+    assert "outside" not in result.view
 
 
 OUTSIDE = {
@@ -159,11 +162,9 @@ OUTSIDE = {
 def test_matrices_outside_the_theory(kind, transpose):
     result = solve(OUTSIDE[kind](), TWO_FLAGS, transpose=transpose)
     ceiling = 80
-    assert (
-        result.reached(RTOL)
-        and result.applications <= ceiling
-        and ("outside the contour theory" in result.view or kind == "viscous")
-    )
+    assert result.reached(RTOL)
+    assert result.applications <= ceiling
+    assert "outside the contour theory" in result.view or kind == "viscous"
 
 
 @pytest.mark.parametrize("symmetric", [True, False])
@@ -183,7 +184,8 @@ def test_convection_and_a_missing_diagonal():
 @pytest.mark.parametrize("wrap", [sp.csr_matrix, shell_of])
 def test_recovers_from_bounds_that_are_too_tight(wrap, options, outer):
     result = solve(wrap(clean("fd")[0]), f"{TWO_FLAGS} -ksp_type {outer} {options} -pc_fci_rho1 6 -pc_fci_rho2 0.1")
-    assert result.reached(RTOL) and "(given)" not in result.view
+    assert result.reached(RTOL)
+    assert "(given)" not in result.view
 
 
 @pytest.mark.parametrize("outer", ["gmres", "bcgs", "fgmres"])
@@ -193,4 +195,5 @@ def test_growth_late_in_a_solve_ends_in_a_true_answer(outer):
     matrix[1350, 1349] = 1
     options = f"{TWO_FLAGS} -ksp_type {outer} -pc_fci_rho1 18 -pc_fci_scale 1 -fci_shifted_ksp_poly_degree 60"
     result = solve(matrix, f"{options} -pc_fci_kernel petsc", np.eye(1, 1351)[0])
-    assert result.reached(RTOL) and "(given)" not in result.view
+    assert result.reached(RTOL)
+    assert "(given)" not in result.view

@@ -16,7 +16,9 @@ SHARES = {"uneven": [1, 7, 2, 4], "first empty": [0, 3, 2, 1], "second empty": [
 
 def same_as_alone(result, matrix, b):
     alone = solve(to_petsc(matrix, PETSc.COMM_SELF), OPTIONS, b)
-    assert result.reached(1e-7) and "route: wave" in result.view and result.applications == alone.applications
+    assert result.reached(1e-7)
+    assert "route: wave" in result.view
+    assert result.applications == alone.applications
     assert result.statistics["products"] == pytest.approx(alone.statistics["products"], abs=2)
     return alone.x
 
@@ -42,7 +44,8 @@ def test_a_dmda_split_along_two_axes(axes):
     order, b = grid.getAO().petsc2app(np.arange(np.prod(SHAPE), dtype=PETSc.IntType)), noise(np.prod(SHAPE))
     mat = to_petsc(MATRICES["grid"][order][:, order], local=grid.createGlobalVec().getLocalSize())
     result = solve(mat, OPTIONS, b[order])
-    assert error_of(result.x, same_as_alone(result, MATRICES["grid"], b)[order]) < 1e-6 and "stencil" in result.view
+    assert error_of(result.x, same_as_alone(result, MATRICES["grid"], b)[order]) < 1e-6
+    assert "stencil" in result.view
 
 
 @pytest.mark.parametrize("transpose", [False, True])

@@ -93,7 +93,8 @@ def test_a_route_that_is_nearly_done_is_kept():
 def test_the_solve_corrects_what_an_iteration_claims():
     history = iterated([1, 4, 9])
     history.record(2, 30)
-    assert history.gains == [0, 1, 2, 2, 2] and history.products == [0, 10, 20, 30, 30]
+    assert history.gains == [0, 1, 2, 2, 2]
+    assert history.products == [0, 10, 20, 30, 30]
 
 
 def test_an_iteration_is_expected_to_leave_its_plateau_and_a_polynomial_is_not():
@@ -118,7 +119,8 @@ def test_the_ranking_tries_the_cheapest_then_the_untried_then_the_best():
         order.append(ranking.current.key)
     assert order == ["cheap", "dear", "cheap", "dear", "spare"]
     ranking.mark_best()
-    assert RouteRanking(cheapest_first(listed), rates).current.key == "spare" and not ranking.leave_failed()
+    assert RouteRanking(cheapest_first(listed), rates).current.key == "spare"
+    assert not ranking.leave_failed()
 
 
 def test_applications_lengthen_towards_two_digits_and_the_last_is_short():
@@ -128,7 +130,8 @@ def test_applications_lengthen_towards_two_digits_and_the_last_is_short():
         pacing.record(lengths[-1])
         needed -= lengths[-1]
     assert lengths == pytest.approx([1, 3, 4.5, 4.5, 4.75])
-    assert pacing.shorten() and pacing.next_length(100) <= 4.5
+    assert pacing.shorten()
+    assert pacing.next_length(100) <= 4.5
 
 
 @pytest.mark.parametrize(
@@ -160,8 +163,6 @@ def test_verdicts_with_a_factorisation(history, situation, wanted):
 
 def test_a_factorisation_repays_itself_only_if_its_solves_are_cheaper():
     factorisation = Prediction(setup=1000, work_per_digit=10, memory=0)
-    assert (
-        factorisation_repays(factorisation, 300, 5)
-        and not factorisation_repays(factorisation, 300, 4)
-        and not factorisation_repays(factorisation, 50, 1e6)
-    )
+    assert factorisation_repays(factorisation, 300, 5)
+    assert not factorisation_repays(factorisation, 300, 4)
+    assert not factorisation_repays(factorisation, 50, 1e6)

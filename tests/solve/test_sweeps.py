@@ -85,8 +85,10 @@ def work(ksp):
 def test_most_frequencies_need_no_solve_and_no_set_up(outer, in_place):
     ksp = run(sweep(30), f"{WAVE} {outer}", in_place=in_place)
     found = statistics(ksp)
-    assert found["fitted_solves"] >= 12 and found["setups"] == 30 - found["fitted_solves"]
-    assert f"and {found['fitted_solves']} solves altogether" in view(ksp) and route_in(view(ksp)) == "wave"
+    assert found["fitted_solves"] >= 12
+    assert found["setups"] == 30 - found["fitted_solves"]
+    assert f"and {found['fitted_solves']} solves altogether" in view(ksp)
+    assert route_in(view(ksp)) == "wave"
 
 
 def test_it_saves_work_and_can_be_turned_off_or_bounded():
@@ -94,7 +96,8 @@ def test_it_saves_work_and_can_be_turned_off_or_bounded():
     off, bounded, usual = (run(matrices, f"{WAVE} {more}") for more in ("-pc_fci_history 0", "-pc_fci_history 5", ""))
     assert statistics(off)["kept_solutions"] == statistics(off)["fitted_digits"] == 0
     assert 0 < statistics(bounded)["kept_solutions"] <= 5 < statistics(usual)["kept_solutions"]
-    assert work(usual) < 0.5 * work(off) and work(bounded) < work(off)
+    assert work(usual) < 0.5 * work(off)
+    assert work(bounded) < work(off)
     with refused("-pc_fci_history"):
         run(matrices, f"{WAVE} -pc_fci_history -1")
 
@@ -111,7 +114,8 @@ def angles(count):
 
 def test_a_sweep_of_angles():
     found = statistics(run(sweep(1) * 30, WAVE, angles(30)))
-    assert found["setups"] == 1 and found["fitted_solves"] >= 12
+    assert found["setups"] == 1
+    assert found["fitted_solves"] >= 12
 
 
 def test_batches_start_from_earlier_batches():
@@ -140,8 +144,10 @@ def test_unrelated_systems_cost_hardly_more(route, what):
     loads = [scalars(len(LOAD), seed) for seed in range(30)]
     options = f"{OPTIONS} -pc_fci_route {route}"
     on, off = (statistics(run(matrices, f"{options} {more}", loads)) for more in ("", "-pc_fci_history 0"))
-    assert on["kept_solutions"] < 15 and on["kept_setups"] <= 3
-    assert on["applications"] <= off["applications"] + 12 and on["products"] <= 1.03 * off["products"] + 60
+    assert on["kept_solutions"] < 15
+    assert on["kept_setups"] <= 3
+    assert on["applications"] <= off["applications"] + 12
+    assert on["products"] <= 1.03 * off["products"] + 60
 
 
 def test_the_basis_takes_only_free_memory(monkeypatch):
@@ -215,7 +221,8 @@ def test_a_null_space_stays_out_of_the_fits():
         ksp.setOperators(mat)
         x = mat.createVecRight()
         ksp.solve(to_vec(mat, load + 1), x)
-        assert error_of(matrix @ gathered(x), load) <= 2 * RTOL and abs(x.sum()) < 1e-8
+        assert error_of(matrix @ gathered(x), load) <= 2 * RTOL
+        assert abs(x.sum()) < 1e-8
     assert statistics(ksp)["fitted_digits"] > 10
 
 
@@ -247,9 +254,11 @@ def test_factors_are_kept_while_they_pay(in_place):
     loads = [scalars(matrices[0].shape[0], seed) for seed in range(8)]
     options = f"{OPTIONS} -pc_fci_route direct"
     ksp = run(matrices[:6], options, loads, in_place, transposed=(False,))
-    assert statistics(ksp)["factorisations"] <= 2 and "set up for an earlier matrix" in view(ksp)
+    assert statistics(ksp)["factorisations"] <= 2
+    assert "set up for an earlier matrix" in view(ksp)
     found = statistics(run(matrices, options, loads, in_place, transposed=(False, True)))
-    assert found["setups"] == 8 and found["factorisations"] == 8 - found["kept_setups"] > 1
+    assert found["setups"] == 8
+    assert found["factorisations"] == 8 - found["kept_setups"] > 1
     assert statistics(run(matrices, f"{options} -pc_fci_history 0", loads, in_place))["factorisations"] == 8
 
 
@@ -264,7 +273,8 @@ def test_what_depends_on_the_pattern_is_done_once(route, monkeypatch):
     options = f"{OPTIONS} -pc_fci_route {route} -pc_fci_history 0"
     ksp = run(matrices, options, [scalars(matrices[0].shape[0])] * 3)
     names = [name for name, last in calls if name == "vertex_space" or last != "fci_probe_"]
-    assert statistics(ksp)["factorisations"] == 3 and route_in(view(ksp)) == route
+    assert statistics(ksp)["factorisations"] == 3
+    assert route_in(view(ksp)) == route
     assert names == ["vertex_space", "__init__"][route == "direct" :]
 
 
@@ -288,7 +298,8 @@ def test_block_products(count):
     xs = noise(53 * count).reshape(count, 53)
     ys = np.empty_like(xs[:, own].copy())
     stored.mult_block(xs[:, own].copy(), ys)
-    assert np.allclose(ys, (xs @ matrix.T)[:, own]) and stored.counter.products == count
+    assert np.allclose(ys, (xs @ matrix.T)[:, own])
+    assert stored.counter.products == count
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -305,7 +316,8 @@ def test_a_span_holds_its_latest_vectors_and_fits_by_least_squares(seed):
         latest = vectors[count - len(span) : count].T
         b = noise(40, 99)
         expected = latest @ np.linalg.lstsq(diagonal[:, None] * latest, b, rcond=None)[0]
-        assert min(count, 7) <= len(span) <= 8 and np.allclose(span.fit(b[own].copy()), expected[own], atol=1e-10)
+        assert min(count, 7) <= len(span) <= 8
+        assert np.allclose(span.fit(b[own].copy()), expected[own], atol=1e-10)
 
 
 def test_a_set_up_is_renewed_once_a_solve_is_dearer_than_the_average():

@@ -75,8 +75,10 @@ def bound_lines(mat, known, options=""):
 
 def assert_encloses(box, eigenvalues):
     slack = 1e-9 * box.width
-    assert box.re_min - slack <= eigenvalues.real.min() and eigenvalues.real.max() <= box.re_max + slack
-    assert box.im_min - slack <= eigenvalues.imag.min() and eigenvalues.imag.max() <= box.im_max + slack
+    assert box.re_min - slack <= eigenvalues.real.min()
+    assert eigenvalues.real.max() <= box.re_max + slack
+    assert box.im_min - slack <= eigenvalues.imag.min()
+    assert eigenvalues.imag.max() <= box.im_max + slack
 
 
 CASES = {
@@ -115,9 +117,11 @@ def test_an_option_of_either_eps_brings_in_both(option):
 
 def test_a_given_bound_is_not_estimated():
     rho1, rho2 = bound_lines(assembled(MESH), Known(rho1=30, slepc=True))
-    assert rho1 == "rho1 = 30 (given)" and "by EPS" in rho2
+    assert rho1 == "rho1 = 30 (given)"
+    assert "by EPS" in rho2
     rho1, rho2 = bound_lines(assembled(MESH), Known(rho2=3, slepc=True))
-    assert "by EPS" in rho1 and rho2 == "rho2 = 3 (given)"
+    assert "by EPS" in rho1
+    assert rho2 == "rho2 = 3 (given)"
 
 
 @pytest.mark.parametrize(
@@ -148,7 +152,8 @@ def test_an_estimate_that_misses_its_tolerance_names_the_remedy():
 def test_diagonal_damping_takes_no_product():
     with opened(assembled(GRID)) as matrix:
         analysis = analysed(matrix, Known(rho1=30, slepc=True))
-        assert "by EPS" in analysis.sources[1] and matrix.counter.products == 0
+        assert "by EPS" in analysis.sources[1]
+        assert matrix.counter.products == 0
 
 
 @pytest.mark.parametrize("scale", [1, 1e-60])
@@ -160,8 +165,10 @@ def test_the_compiled_kernel_finds_the_same_ends_and_leaves_its_storage(scale, m
         compiled = analysed(matrix)
         assert_encloses(compiled.box, np.linalg.eigvals(dense(compiled.operator)))
         (spare,) = compiled.matrix.spare.values()
-        assert compiled.operator.sliced(np.dtype(np.float32)) is spare and not matrix.spare
-    assert "by EPS" in compiled.sources[0] and compiled.box.width == pytest.approx(plain.box.width, rel=1e-2)
+        assert compiled.operator.sliced(np.dtype(np.float32)) is spare
+        assert not matrix.spare
+    assert "by EPS" in compiled.sources[0]
+    assert compiled.box.width == pytest.approx(plain.box.width, rel=1e-2)
 
 
 def test_without_slepc4py_arnoldi_stands_in_and_says_why(monkeypatch):
@@ -170,7 +177,9 @@ def test_without_slepc4py_arnoldi_stands_in_and_says_why(monkeypatch):
         analysis = analysed(matrix, Known(close=True))
         assert_encloses(analysis.box, np.linalg.eigvals(dense(analysis.operator)))
     for source in analysis.sources:
-        assert "by Arnoldi" in source and "slepc4py does not import" in source and "EPS" not in source
+        assert "by Arnoldi" in source
+        assert "slepc4py does not import" in source
+        assert "EPS" not in source
     with refused("-pc_fci_bounds slepc", "slepc4py"):
         bound_lines(assembled(MESH), Known(slepc=True))
     with refused("-fci_rho2_eps_ncv", "slepc4py"):
@@ -199,14 +208,16 @@ def test_the_rectangle_of_a_polynomial_keeps_to_its_side_of_the_axis(shift, make
         box = estimate_rectangle(inspect(matrix, "").operator, "")
     eigenvalues = np.linalg.eigvals(entries.toarray())
     assert_encloses(box, eigenvalues)
-    assert box.im_min * box.im_max > 0 and box.width < 1.3 * np.ptp(eigenvalues.real)
+    assert box.im_min * box.im_max > 0
+    assert box.width < 1.3 * np.ptp(eigenvalues.real)
 
 
 def test_an_obstacle_prints_as_its_sentence():
     with opened(assembled(PML)) as matrix:
         analysis = analysed(matrix)
         assert analysis.describe()[-1] == f"outside the contour theory: {analysis.obstacle.value}"
-    assert analysis.obstacle in (Obstacle.DERIVATIVES, Obstacle.INDEFINITE) and not analysis.lossy
+    assert analysis.obstacle in (Obstacle.DERIVATIVES, Obstacle.INDEFINITE)
+    assert not analysis.lossy
 
 
 def test_an_empty_matrix_is_square():

@@ -89,7 +89,7 @@ def _netcdf_values(variable: Any) -> np.ndarray:
 
 
 def _netcdf_axis(name: str, variables: dict[str, Any]) -> Axis:
-    """Its coordinates are in the variable of its name, or else in the only one along it that is named as some."""
+    """Return an axis, with the coordinates in the variable of its name, or else in the only one that names some."""
     along = [key for key, each in variables.items() if each.dimensions == (name,) and each.data.dtype.kind in "iuf"]
     keys = [name] if name in along else [key for key in along if read_label(key).coordinate]
     if len(keys) != 1:

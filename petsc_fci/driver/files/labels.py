@@ -181,7 +181,7 @@ def remarked_speed(remarks: Sequence[str]) -> str:
 
 
 def remarked_coordinates(remarks: Sequence[str]) -> list[str]:
-    """Return those that are named, in the order of their first mention."""
+    """Return the axes that are named, in the order of their first mention."""
     words = _BETWEEN_WORDS.split(" ".join(remarks))
     coordinates = [read_label(word).coordinate for word in words]
     return list(dict.fromkeys(filter(None, coordinates)))

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from ...errors import FCIError
-from ..dimensions import DIM_2D
+from .. import DIM_2D
 from .access import UNLIMITED, Limit, reading
 from .containers import is_container, read_array
 from .labels import HORIZONTAL, METRES, length_unit, only_count, refuse_upward, remarked_coordinates, remarked_length

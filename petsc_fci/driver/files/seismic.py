@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ...errors import FCIError
-from ..dimensions import DIM_3D
+from .. import DIM_3D
 from .access import Limit, import_extra
 from .text import decode
 from .volume import Axis, Volume, commas
@@ -106,7 +106,7 @@ def _segy_byte_order(path: Path) -> str:
 
 
 def read_segy(path: Path, shape: tuple[int, ...] | None, byte_order: str, limit: Limit) -> Volume:
-    """Its headers have no agreed place for a step in depth, so they give no spacing."""
+    """The headers of this format have no agreed place for a step in depth, so they give no spacing."""
     segyio = import_extra("segyio", "files", "a SEG-Y file")
     if byte_order == "auto":
         byte_order = _segy_byte_order(path)

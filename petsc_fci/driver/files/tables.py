@@ -263,7 +263,7 @@ def units_row(table: Table) -> list[str]:
 
 
 def labels_of(table: Table) -> list[Label]:
-    """Return those of the `naming_row`, each with its own unit, or else the one below it."""
+    """Return the titles of the `naming_row`, each with its own unit, or else the one below it."""
     below = dict(enumerate(units_row(table)))
     labels = [read_label(title) for title in naming_row(table)]
     return [label._replace(unit=label.unit or below.get(index, "")) for index, label in enumerate(labels)]

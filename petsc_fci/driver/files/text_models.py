@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...errors import FCIError
-from ..dimensions import DIM_2D, DIM_3D, MODEL_DIMENSIONS, axis_names
+from .. import DIM_2D, DIM_3D, MODEL_DIMENSIONS, axis_names
 from .labels import read_label, refuse_upward, remarked_axes, remarked_length, remarked_speed
 from .tables import (
     Column,

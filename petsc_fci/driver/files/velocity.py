@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ...errors import FCIError
-from ..dimensions import MODEL_DIMENSIONS
+from .. import MODEL_DIMENSIONS
 from .access import UNLIMITED, Limit, reading
 from .containers import is_container, read_array
 from .labels import is_stated, metres_per_second

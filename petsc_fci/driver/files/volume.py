@@ -135,7 +135,7 @@ class Wanted:
 
 
 def strings_in(value: Any) -> list[str]:
-    """Return those in an attribute or an array, however they are stored."""
+    """Return the strings in an attribute or an array, however they are stored."""
     items = np.ravel(value).tolist()
     return [item.decode(errors="replace") if isinstance(item, bytes) else str(item) for item in items]
 
@@ -166,7 +166,7 @@ def _texts(volume: Volume, names: re.Pattern) -> list[list[str]]:
 
 
 def units_beside(volume: Volume) -> list[str]:
-    """Return them as remarks."""
+    """Return the strings beside an array, as remarks."""
     return [f"units: {', '.join(strings)}" for strings in _texts(volume, _UNITS)]
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..dimensions import DIM_2D, DIM_3D
+from .. import DIM_2D, DIM_3D
 from .helmholtz import POINTS_PER_WAVELENGTH, SPONGE_WIDTH
 from .medium import Model
 from .stretched import MEAN_STRETCH, wavenumber_error
@@ -43,7 +43,7 @@ _MAX_REFINEMENT = 3.2  # About where the search ends.
 
 # Errors that do not fade with the wave, as shares of the field that there would be without losses.
 _ERROR_PER_RESIDUAL = 30
-_FOURIER_RINGING = {DIM_2D: 1.5e-4, DIM_3D: 1e-3}  # That of the source along the lines of the default grid.
+_FOURIER_RINGING = {DIM_2D: 1.5e-4, DIM_3D: 1e-3}  # Of the source, along the lines of the default grid.
 _RINGING_POWER = 4  # Of the points per wavelength, by which it falls.
 _RESIDUAL_MARGIN = 6
 _LEAST_TOLERANCE = 1e-11

@@ -11,8 +11,7 @@ from ...linalg.execution import Block
 from ...polynomials.fitted import mass_term
 from ...runtime import Viewer, event
 from ...spectrum.analysis import Analysis
-from ...spectrum.operator import Operator
-from ...spectrum.scalings import Scaling, as_assembled, by_diagonal
+from ...spectrum.operator import Operator, Scaling, as_assembled, by_diagonal
 from ..costs import CostModel
 from ..problem import Problem
 from ..recurrences import KrylovEngine

@@ -65,7 +65,7 @@ class Node:
 
     @property
     def fixed_cycle(self) -> CycleInverse | None:
-        """Its Taylor or Richardson polynomial, if it applies that a fixed number of times."""
+        """The Taylor or Richardson polynomial of the KSP, if that applies it a fixed number of times."""
         return self.inverse if isinstance(self.inverse, CycleInverse) and is_linear(self.ksp) else None
 
     @property

@@ -23,7 +23,7 @@ _ASPECT = 0.1
 _SEPARATION = 0.8
 _SEPARATION_TIMES_EXTENT = 64
 
-_COMPARED_REDUCTION = 1e-2  # That of the paper's comparison of the two forms.
+_COMPARED_REDUCTION = 1e-2  # At this reduction the paper compares the two forms.
 _DOUBLED_OVERHEAD = 1.1  # A doubled step also updates a second block.
 
 

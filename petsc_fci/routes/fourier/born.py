@@ -11,7 +11,7 @@ from ...polynomials.leapfrog_coefficients import MAX_STEPS
 from ...polynomials.shifted import Shifted
 from ...polynomials.tuning import Recipe
 from ...spectrum.rectangle import Rectangle
-from . import coefficients
+from . import kernels
 from .kernels import born_update, cayley
 from .matrix import FourierOperator
 
@@ -53,7 +53,7 @@ class BornSeries:
         self._reflection = np.empty(fourier.potential.shape, execution.complex)  # relaxation R
         for chunk in self._fft.chunks(fourier.potential):
             scatterer = unit * fourier.potential[chunk] + (system.shift - self.centre - 1j * self.radius)
-            self._reflection[chunk] = coefficients.RELAXATION * (1 / (1 - scatterer * (0.5j / self.radius)) - 1)
+            self._reflection[chunk] = kernels.RELAXATION * (1 / (1 - scatterer * (0.5j / self.radius)) - 1)
 
         self._is_fused = execution.kernel != "petsc"
         library = self._fft.library
@@ -68,7 +68,7 @@ class BornSeries:
         counts, edges = np.histogram(sample.real, _BINS, limits)
         counts = ranks.total(counts)
         damping = max(ranks.min(side * sample.imag), 0)
-        return coefficients.background((edges[1:] + edges[:-1]) / 2, counts, damping)
+        return kernels.background((edges[1:] + edges[:-1]) / 2, counts, damping)
 
     def run(self, steps: int, block: Block) -> None:
         iterate = self._fused if self._is_fused else self._plain
@@ -80,7 +80,7 @@ class BornSeries:
             # The source is relaxation f / m.
             source = np.empty_like(self._reflection)
             for chunk in chunks:
-                np.multiply(values[chunk] * scale, self._reflection[chunk] + coefficients.RELAXATION, out=source[chunk])
+                np.multiply(values[chunk] * scale, self._reflection[chunk] + kernels.RELAXATION, out=source[chunk])
 
             p, turned = iterate(steps, source)
 
@@ -102,7 +102,7 @@ class BornSeries:
         for remaining in reversed(range(steps)):
             self._fft.convolve(p, self._symbols, turn, turned)
             if remaining:
-                p = (1 - coefficients.RELAXATION) * p + self._reflection * turned + source
+                p = (1 - kernels.RELAXATION) * p + self._reflection * turned + source
         return p, turned
 
     def _fused(self, steps: int, source: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -127,7 +127,7 @@ class BornSeries:
                 fft.across(work[chunk], False, threads)
                 if remaining:
                     pieces = [field[chunk].reshape(-1).view(real) for field in (work, p, self._reflection, source)]
-                    born_update(*pieces, real(1 - coefficients.RELAXATION))
+                    born_update(*pieces, real(1 - kernels.RELAXATION))
                     fft.across(work[chunk], True, threads)
         return p, work
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...linalg.matrix import Matrix, StoredMatrix
-from ...linalg.partition import index_of
+from ...linalg.patch import index_of
 from ...linalg.sparse import sample_rows
 from ...polynomials.leapfrog_coefficients import STEEPEST
 from ...spectrum.operator import Operator
@@ -30,7 +30,7 @@ _MISFIT = 0.1  # Radians. A match that is only close still gives a preconditione
 _WRONG_SIDE = 0.05  # Radians by which the phases of a staggered stencil may stray to the side of gain.
 _NEIGHBOURS = 6  # A row is laid out as the lower and the upper coupling along each axis, and then the diagonal.
 _LEAST_GHOST = 0.1  # A missing coupling below this share of the opposite one is taken for a Neumann end.
-_LARGEST_GHOST = 2.0  # That of a wall half a step away.
+_LARGEST_GHOST = 2.0  # A wall half a step away doubles the coupling.
 _LOSSLESS = 1e-5  # A mass whose imaginary part is below this share of its real one is outside the layers.
 _MASS_MARGIN = 1.2  # How far a mass in the layers may exceed the largest outside them.
 _LEAST_HEIGHT = 1e-12  # Even without damping, the box must show on which side of the real axis it lies.
@@ -77,7 +77,7 @@ def _unstretched_rows(matrix: Matrix, stencil: Stencil) -> StarRows:
 
 
 class AxisRows(NamedTuple):
-    """A ``sample`` of the unstretched rows, the most central of them, and by axis all ``rows`` on the line through it."""
+    """A ``sample`` of the unstretched rows, their most central point, and the ``rows`` along each axis through it."""
 
     sample: StarRows
     anchor: np.ndarray

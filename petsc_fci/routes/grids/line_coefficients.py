@@ -16,7 +16,7 @@ _MISFIT = 0.1  # Of the nearest weight. Couplings that are only close to the fil
 # What an end adds to the diagonal, over the coupling inwards: 0 at a hard wall, and 1 or 2 at a soft one.
 _SOFT_FROM = 0.5
 _STRETCHED_SOFT_FROM = 0.2  # The missing coupling is weaker than the last, deep in a layer.
-_DOUBLE_FROM = 1.5  # Likewise for the coupling inwards, which a mirror image doubles.
+_DOUBLE_FROM = 1.5  # From this multiple of the usual one, the coupling inwards has been doubled by a mirror image.
 _IMPEDANCE_FROM = 0.08  # Less than this may be just a change of the mass, as in a sponge.
 
 

@@ -153,7 +153,7 @@ def _lacks_any(ratios: np.ndarray) -> bool:
     zeros = 0
     for ratio in ratios:
         zeros += ratio == 0
-    return zeros > 1  # That of the diagonal.
+    return zeros > 1  # The diagonal's ratio is always zero.
 
 
 @helper

@@ -33,7 +33,7 @@ class Star:
     lines
         None for the y of a 2D grid.
     masses
-        Those of the sample, over all ranks.
+        The mass terms of the sample, over all ranks.
     roughness
         The largest share by which one of its couplings differs from the lines'.
     """
@@ -48,7 +48,7 @@ class Star:
         return int(np.abs(self.stencil.moves).max())
 
     def terms(self, matrix: Matrix, left: np.ndarray, free: np.ndarray | bool) -> Terms | None:
-        """Return those of ``diag(left) A``, or None if a row does not fit. Rows that are not ``free`` get zeros."""
+        """Return the terms of ``diag(left) A``, or None if a row does not fit. Dirichlet rows get zeros."""
         count = matrix.local_size
         marks = matrix.extended(free) if isinstance(free, np.ndarray) else np.ones(1, bool)
         grid = (self.stencil.numbering, self.stencil.shape)

@@ -7,8 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...linalg.execution import Execution, undo_gauge
-from ...linalg.partition import Partition
-from ...linalg.patch import Patch
+from ...linalg.patch import Partition, Patch
 from ...linalg.simd import FLOOR, aligned_zeros, vector_width
 from ...linalg.vector_kernels import from_parts, pack_halves, to_parts
 from ...linalg.wavefront import LineTables, Wavefront

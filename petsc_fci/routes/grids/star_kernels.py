@@ -2,7 +2,7 @@
 
     u+ = diagonal u - memory u- - gain K u + source
 
-``K`` is a sum over the axes, as in `numerics.lines`. ``flags`` says for each vector of points where it is not plain:
+``K`` is a sum over the axes, as in `line_coefficients`. ``flags`` says for each vector of points where it is not plain:
 bit ``axis`` if its weights are in the tables, as near a wall, and bit ``3 + axis`` if it passes through the filters.
 """
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...linalg.grid_kernels import Numbering
 from ...linalg.matrix import Matrix
-from ...linalg.partition import Partition, Shape, box_origins, natural, shape_of
+from ...linalg.patch import Partition, Shape, box_origins, natural, shape_of
 from ...linalg.row_kernels import Csr, Rows
 from ...linalg.sparse import sample_rows
 from ...spectrum.operator import Operator

@@ -2,7 +2,7 @@
 
 A field is real. A complex one is two *parts*, which only imaginary bands couple. ``fields`` has, for each part, the
 iterate at even and at odd steps; a step overwrites the iterate before last. Any states of a PML or of a viscosity
-follow. The coefficients are stored as `bands` describes.
+follow. The coefficients are stored as `band_kernels` describes.
 
 ``form`` and ``packed`` are tuples that say something by their length. Numba drops the branches that the length of an
 argument rules out before it compiles them.

@@ -41,7 +41,7 @@ class Factors(NamedTuple):
 
 
 def find_factors(matrix: Matrix, left: np.ndarray, edges: Edges) -> Factors | None:
-    """Return those of ``diag(left) A``, or None if it has no such form."""
+    """Return the factors of ``diag(left) A``, or None if it has no such form."""
     ranks = matrix.ranks
     count = matrix.local_size
     _, points, periods = edges

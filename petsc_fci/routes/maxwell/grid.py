@@ -36,7 +36,7 @@ class YeeGrid:
     corners
         The first cell of each rank's box, or of the one box that holds the rows of all.
     points
-        As in `kernels.edges`.
+        As in `edge_kernels`.
     phases
         The Bloch factor of each axis: 1 if it is plainly periodic, and 0 if it is not periodic.
     lengths
@@ -162,7 +162,7 @@ def _gains(values: np.ndarray) -> bool:
 
 
 class YeeStructure(Structure):
-    """A curl of a curl on a Yee grid. The grid's terms are large, so one route takes them, and the next finds them anew.
+    """A curl of a curl on a Yee grid. Its terms are large, so one route takes them, and the next finds them anew.
 
     Attributes
     ----------

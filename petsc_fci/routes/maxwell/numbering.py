@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...linalg.matrix import Matrix
-from ...linalg.partition import box_origins
+from ...linalg.patch import box_origins
 from ...linalg.row_kernels import Csr, Rows
 from ...linalg.sparse import entries_of, sample_rows
 from .edge_kernels import COMPONENT, SLOTS, EdgeNumbering, locate_edges, seams_of
@@ -70,7 +70,7 @@ def _sample(rows: Rows) -> np.ndarray:
 
 
 def _couplings(rows: Rows, sample: np.ndarray) -> _Couplings:
-    """Return those of some local rows. The columns index the own rows and then the ghosts."""
+    """Return the couplings of some local rows. The columns index the own rows and then the ghosts."""
     count = len(rows.own.starts) - 1
     own_rows, own_columns = _nonzeros(rows.own, sample)
     far_rows, far_columns = _nonzeros(rows.far, sample)

@@ -14,8 +14,7 @@ from ...linalg.matrix import Matrix
 from ...linalg.memory import free_bytes
 from ...linalg.tall import TallMatrix
 from ...runtime import Viewer, event
-from ...spectrum.operator import Operator
-from ...spectrum.scalings import by_diagonal
+from ...spectrum.operator import Operator, by_diagonal
 from ..factorisation import DirectInverse, predict_factors
 from ..problem import Inverse, Problem
 from ..recurrences import KrylovEngine

@@ -17,7 +17,7 @@ from ...linalg.sparse import row_of_each_entry
 from ...linalg.tall import HostSpaces
 from ...spectrum.conventions import Findings
 from ..problem import Problem, Structure
-from .cover_kernels import SIGNATURE_WORDS, mark_covered, sign_rows
+from .kernels import SIGNATURE_WORDS, mark_covered, sign_rows
 
 _MOST_VERTICES = 0.45  # As a share of the rows. Quadratic elements have a quarter in 2D, and less in 3D.
 

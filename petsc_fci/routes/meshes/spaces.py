@@ -15,8 +15,8 @@ import scipy.sparse as sp
 from ...linalg.matrix import Matrix
 from ...linalg.sparse import are_greatest, sent_by_owner, summed_at_owners
 from ...linalg.tall import TallMatrix
-from .cover_kernels import find_nodes, list_covers
 from .elements import Elements, Kind, row_signatures
+from .kernels import find_nodes, list_covers
 
 _ENDS = 2
 _CELL_VERTICES = 4  # Of a tetrahedron. No more can cover a node.

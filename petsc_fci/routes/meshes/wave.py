@@ -14,7 +14,7 @@ from ...linalg.vector_kernels import from_parts, to_parts
 from ...polynomials.csr import BLOCK
 from ...polynomials.leapfrog_coefficients import Leapfrog, phasor_weights, viscosity
 from ...polynomials.shifted import Shifted
-from .wave_kernels import WaveTerms, block_wave_step, wave_step
+from .kernels import WaveTerms, block_wave_step, wave_step
 
 _STEPS_A_PASS = 8  # The most that share one trip through memory.
 _RUN = 4096  # Rows that stay in cache while each right-hand side in turn is copied to or from its lane.

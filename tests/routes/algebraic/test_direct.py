@@ -72,20 +72,26 @@ def test_one_factorisation_solves_either_way(name, transpose):
     matrix = held(build())
     b = (matrix.T if transpose else matrix) @ scalars(matrix.shape[0])
     result = solve(matrix, DIRECT, b, transpose)
-    assert result.reached(1e-10) and result.route == "direct" and result.applications <= 5
-    assert ("LDL^T by mumps" in result.view) == symmetric and result.statistics["factorisations"] == 1
+    assert result.reached(1e-10)
+    assert result.route == "direct"
+    assert result.applications <= 5
+    assert ("LDL^T by mumps" in result.view) == symmetric
+    assert result.statistics["factorisations"] == 1
 
 
 @needs_mumps
 def test_single_precision_is_used_where_the_build_has_it():
     result = solved(finite_differences((15, 14, 13)))
-    assert result.reached(1e-10) and ("in single precision" in result.view) == has_single_precision()
+    assert result.reached(1e-10)
+    assert ("in single precision" in result.view) == has_single_precision()
 
 
 def test_a_real_matrix_and_options_of_its_own():
     options = f"{DIRECT} -pc_fci_precision double -fci_direct_pc_type lu"
     result = solve(GRID.real, options, scalars(SIZE))
-    assert result.reached(1e-10) and result.applications == 1 and "factorisation: LU" in result.view
+    assert result.reached(1e-10)
+    assert result.applications == 1
+    assert "factorisation: LU" in result.view
 
 
 @pytest.mark.parametrize("package", ["superlu_dist", "petsc"])
@@ -96,14 +102,17 @@ def test_other_packages(package, monkeypatch):
         monkeypatch.setattr(f"petsc_fci.routes.{module}.best_package", lambda ranks: package)
         monkeypatch.setattr(f"petsc_fci.routes.{module}.has_single_precision", lambda: False)
     result = solved(GRID)
-    assert result.reached(1e-10) and f"LU by {package}" in result.view
+    assert result.reached(1e-10)
+    assert f"LU by {package}" in result.view
 
 
 @needs_mumps
 def test_double_precision_takes_over_where_single_is_not_enough():
     nearly_singular = sp.kronsum(neumann(7), sp.diags(np.geomspace(1e-10, 1e-8, 400)))
     result = solve(nearly_singular, f"{DIRECT} -ksp_rtol 1e-4", scalars(49 * 400))
-    assert result.reached(1e-4) and "in double precision" in result.view and result.applications < 30
+    assert result.reached(1e-4)
+    assert "in double precision" in result.view
+    assert result.applications < 30
 
 
 @pytest.mark.parametrize(
@@ -118,14 +127,18 @@ def test_double_precision_takes_over_where_single_is_not_enough():
 )
 def test_it_is_taken_at_once_where_it_is_cheapest(build, route):
     result = solved(build(), FLAGS)
-    assert result.reached(1e-5) and result.route == route and "left behind" not in result.view
+    assert result.reached(1e-5)
+    assert result.route == route
+    assert "left behind" not in result.view
 
 
 def test_it_takes_over_from_an_iteration_that_would_cost_more():
     cube = finite_differences((20, 19, 18))
     hopeless = cube - sp.diags(cube.diagonal() + 1.5 * noise(cube.shape[0]).real - 1e-3j)
     result = solved(hopeless, FLAGS)
-    assert result.reached(1e-5) and result.route == "direct" and "a factorisation was cheaper" in result.view
+    assert result.reached(1e-5)
+    assert result.route == "direct"
+    assert "a factorisation was cheaper" in result.view
     assert result.statistics["products"] < 10_000
 
 
@@ -141,13 +154,15 @@ def test_many_right_hand_sides_repay_it(announced):
     else:
         for column in values.T:
             ksp.solve(to_vec(mat, column), mat.createVecRight())
-    assert route_in(view(ksp)) == "direct" and ("left behind" in view(ksp)) != announced
+    assert route_in(view(ksp)) == "direct"
+    assert ("left behind" in view(ksp)) != announced
 
 
 @pytest.mark.parametrize("options", ["-pc_fci_route wave,krylov", "-pc_fci_kernel csr", "-ksp_type preonly"])
 def test_it_is_not_taken_against_a_choice_or_as_a_fixed_map(options):
     result = solved(finite_differences((7, 6, 5)), f"{FLAGS} {options}")
-    assert result.route == "wave" and result.statistics["factorisations"] == 0
+    assert result.route == "wave"
+    assert result.statistics["factorisations"] == 0
 
 
 def test_as_a_fixed_map_on_request_it_is_the_inverse():
@@ -161,7 +176,9 @@ def test_as_a_fixed_map_on_request_it_is_the_inverse():
 def test_a_lack_of_memory_on_one_rank_rules_it_out(monkeypatch):
     monkeypatch.setattr("petsc_fci.linalg.factors.free_bytes", lambda ranks: -1 if ranks.rank == 0 else 1e12)
     result = solved(finite_differences((5, 5, 4)), FLAGS)
-    assert result.reached(1e-5) and result.route == "wave" and "which is not free" in result.view
+    assert result.reached(1e-5)
+    assert result.route == "wave"
+    assert "which is not free" in result.view
     with refused("direct: its factors would need"):
         solved(GRID)
 

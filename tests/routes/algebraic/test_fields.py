@@ -12,8 +12,7 @@ from petsc_fci.linalg.execution import Execution
 from petsc_fci.linalg.host import HostMatrix
 from petsc_fci.linalg.matrix import ProductCounter
 from petsc_fci.routes.recurrences import KrylovEngine
-from petsc_fci.spectrum.operator import Operator
-from petsc_fci.spectrum.scalings import Scaling
+from petsc_fci.spectrum.operator import Operator, Scaling
 
 pytestmark = pytest.mark.parallel
 OPTIONS = f"{FLAGS} -ksp_rtol 1e-7 -pc_fci_route wave,krylov"
@@ -42,9 +41,12 @@ def test_kinds(kind):
     build, route, words, ceiling = KINDS[kind]
     matrix, load = build()
     named = solve(matrix, f"{OPTIONS} -pc_fci_route {route}", load)
-    assert named.reached(1e-7) and named.route == route and words in named.view
+    assert named.reached(1e-7)
+    assert named.route == route
+    assert words in named.view
     free = solve(matrix, OPTIONS, load)
-    assert free.reached(1e-7) and (free.route == route or f"left behind: {route}" in free.view)
+    assert free.reached(1e-7)
+    assert free.route == route or f"left behind: {route}" in free.view
     assert free.statistics["products"] <= ceiling * WORLD.size
 
 
@@ -52,7 +54,8 @@ def test_kinds(kind):
 def test_transposed(kind):
     matrix, load = KINDS[kind][0]()
     result = solve(matrix, f"{OPTIONS} -pc_fci_route krylov", load, transpose=True)
-    assert result.reached(1e-7) and result.route == "krylov"
+    assert result.reached(1e-7)
+    assert result.route == "krylov"
 
 
 @pytest.mark.parametrize("kind", ["porous", "port"])
@@ -60,7 +63,8 @@ def test_losses_are_not_taken_for_a_pml(kind):
     matrix, load = bricks((14, 12, 11), kind)
     ksp = create_ksp(to_petsc(matrix), f"{FLAGS} -ksp_type fgmres -ksp_max_it 1 -pc_fci_route wave")
     ksp.solve(to_vec(ksp.getOperators()[0], load), ksp.getOperators()[0].createVecRight())
-    assert "route: wave, because the damping is not diagonal" in view(ksp) and "PML" not in view(ksp)
+    assert "route: wave, because the damping is not diagonal" in view(ksp)
+    assert "PML" not in view(ksp)
     assert solve(matrix, OPTIONS, load).reached(1e-7)
 
 
@@ -72,14 +76,16 @@ def test_units_and_numbering_change_little(seed):
     order = np.arange(len(load)).reshape(3, -1).T.ravel()
     clean, changed = solve(matrix, OPTIONS, load), sp.csr_matrix(sp.diags(rows) @ matrix @ sp.diags(columns))
     result = solve(changed[order][:, order], OPTIONS, (rows * load)[order])
-    assert result.reached(1e-7) and error_of(columns[order] * result.x, clean.x[order]) < 1e-4
+    assert result.reached(1e-7)
+    assert error_of(columns[order] * result.x, clean.x[order]) < 1e-4
 
 
 def test_dirichlet_rows_with_full_columns_keep_the_symmetric_method():
     matrix, _ = finite_elements(14, 2, 3, 4, "pml")
     fixed = 1.0 * (np.arange(matrix.shape[0]) < 15)
     result = solve(sp.diags(1 - fixed) @ matrix + sp.diags(fixed), OPTIONS)
-    assert result.reached(1e-7) and "COCR" in result.view
+    assert result.reached(1e-7)
+    assert "COCR" in result.view
 
 
 def test_the_winner_is_kept_for_the_next_source_and_frequency(capfd):
@@ -93,7 +99,8 @@ def test_the_winner_is_kept_for_the_next_source_and_frequency(capfd):
         context = ksp.getPC().getPythonContext()
         before = context.getStatistics()["applications"]
         ksp.solve(b, x)
-        assert context.getStatistics()["applications"] - before <= 3 and (b - mat * x).norm() <= 1e-7 * b.norm()
+        assert context.getStatistics()["applications"] - before <= 3
+        assert (b - mat * x).norm() <= 1e-7 * b.norm()
 
 
 def test_a_halted_recurrence_in_single_precision_ends_by_itself():
@@ -109,7 +116,8 @@ def test_a_halted_recurrence_in_single_precision_ends_by_itself():
     engine = KrylovEngine(operator, scaling, None, Execution(single=True))
     engine.run(f[slice(*mat.getOwnershipRange())].copy(), [np.ones(1)], go_on)
     gain, products = seen[-1]
-    assert gain > 8 and products < 200
+    assert gain > 8
+    assert products < 200
 
 
 @pytest.mark.parametrize("columns", [2, 7, 16])
@@ -121,5 +129,7 @@ def test_a_block_of_sources_on_a_reordered_mesh(columns, monkeypatch):
     ksp, fields = create_ksp(mat, OPTIONS), to_dense(mat, values)
     assert (petsc_fci.solve_many(ksp, to_dense(mat, values), fields) > 0).all()
     found = np.array([gathered(fields.getColumnVector(k)) for k in range(columns)]).T
-    assert error_of(matrix @ found, values) <= 1e-7 and "by EPS" in view(ksp) and "one real field" in view(ksp)
+    assert error_of(matrix @ found, values) <= 1e-7
+    assert "by EPS" in view(ksp)
+    assert "one real field" in view(ksp)
     assert ksp.getPC().getPythonContext().getStatistics()["applications"] <= 2 * solve(matrix, OPTIONS).applications

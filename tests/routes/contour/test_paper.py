@@ -44,7 +44,8 @@ def test_table_2(q, printed):
 )
 def test_table_4(z, q, delta, products):
     cycle = cycle_coefficients.taylor(Rectangle(-1, 3.55, -0.9, 0).shifted(z))
-    assert cycle.degree == q and products - q <= q * cycle.sweeps(0.2) <= products  # A finer delta can save a sweep.
+    assert cycle.degree == q
+    assert products - q <= q * cycle.sweeps(0.2) <= products  # A finer delta can save a sweep.
     assert q * cycle_coefficients.taylor(Rectangle(-1, 3.55, -0.9, 0).shifted(z), q, delta).sweeps(
         0.2
     ) == pytest.approx(products, abs=q)
@@ -72,14 +73,16 @@ def test_table_3_crossover():
         )
 
     for z in SHIFTS:
-        assert gain(4, z) < 1 and gain(64, z) > 1.5
+        assert gain(4, z) < 1
+        assert gain(64, z) > 1.5
         assert gain(8, z) < gain(16, z) < gain(32, z) < gain(64, z)
 
 
 @pytest.mark.parametrize("ppw, form", [(4, "direct"), (14, "doubled")])
 def test_form_follows_the_predicted_cost(ppw, form):
     result = solve(finite_differences((80, 80), ppw), f"{FLAGS} -ksp_type fgmres -fci_shifted_ksp_poly_type taylor")
-    assert f"form: {form}" in result.view and result.reached(1e-5)
+    assert f"form: {form}" in result.view
+    assert result.reached(1e-5)
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -159,4 +162,5 @@ def test_application_is_the_quadrature_sum(form, share):
 def test_presets_match_the_papers_product_counts(problem, printed, tmp_path):
     assert drive(f"-problem {problem} -n 80 -ksp_rtol 1e-3 -preset paper_{problem} -report {tmp_path}/r.json") == 0
     report = json.loads((tmp_path / "r.json").read_text())
-    assert report["relative_residual"] <= 1e-3 and report["operator_products"] <= 1.15 * printed
+    assert report["relative_residual"] <= 1e-3
+    assert report["operator_products"] <= 1.15 * printed

@@ -26,4 +26,5 @@ def test_scipy_serves_when_ducc_is_absent(monkeypatch):
     wanted = apply_pc(problem.matrix(PETSc.COMM_WORLD), f"{FLAGS} -pc_fci_route born", f)[0]
     monkeypatch.setattr("petsc_fci.routes.fourier.fft.find_spec", lambda _: None)
     found, text = apply_pc(problem.matrix(PETSc.COMM_WORLD), f"{FLAGS} -pc_fci_route born", f)
-    assert "SciPy FFT" in text and error_of(found, wanted) < 1e-12
+    assert "SciPy FFT" in text
+    assert error_of(found, wanted) < 1e-12

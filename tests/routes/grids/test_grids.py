@@ -39,20 +39,26 @@ FILTERED = {
 @pytest.mark.parametrize("name", FILTERED)
 def test_the_stretching_is_recovered(name):
     result = solve(FILTERED[name](), OPTIONS)
-    assert result.reached(1e-7) and "filtered PML" in result.view and "left behind" not in result.view
+    assert result.reached(1e-7)
+    assert "filtered PML" in result.view
+    assert "left behind" not in result.view
     assert result.statistics["products"] < (6000 if name in ("2D", "two faces", "Bloch") else 1800)
 
 
 @pytest.mark.parametrize("name", ["divided", "multiplied", "density"])
 def test_a_transposed_solve_keeps_the_route(name):
     result = solve(FILTERED[name](), OPTIONS, transpose=True)
-    assert result.reached(1e-7) and "filtered PML" in result.view and result.statistics["products"] < 2000
+    assert result.reached(1e-7)
+    assert "filtered PML" in result.view
+    assert result.statistics["products"] < 2000
 
 
 @pytest.mark.parametrize("multiplied", [False, True])
 def test_a_compact_stencil_takes_the_viscous_form(multiplied):
     result = solve(stretched_grid(CUBE, [(0, 5), (5, 5), (5, 5)], multiplied, ppw=5, average=1 / 12), OPTIONS)
-    assert result.reached(1e-7) and "viscous bands, 27" in result.view and result.statistics["products"] < 1500
+    assert result.reached(1e-7)
+    assert "viscous bands, 27" in result.view
+    assert result.statistics["products"] < 1500
 
 
 @pytest.mark.parametrize("shape, ppw", [((63, 60), 4.1), ((66, 45), 12), ((70, 75), 30)])
@@ -63,7 +69,9 @@ def test_a_wide_stencil_keeps_its_axes_and_its_frequency(shape, ppw, form, monke
         monkeypatch.setattr("petsc_fci.routes.grids._is_even_wide_star", lambda grid: False)
     problem = StretchedProblem(shape, ppw, lambda rows: np.ones(shape)[rows], None, [(14, 14)] * 2, False)
     result = solve(problem.matrix(PETSc.COMM_WORLD), OPTIONS)
-    assert result.reached(1e-7) and f"{form}, 17" in result.view and "grew" not in result.view
+    assert result.reached(1e-7)
+    assert f"{form}, 17" in result.view
+    assert "grew" not in result.view
     assert float(re.search(r"theta = ([\d.]+)", result.view)[1]) < 5 / ppw
 
 
@@ -76,7 +84,9 @@ def test_the_work_does_not_depend_on_a_dmda_split(phases):
     order, b = grid.getAO().petsc2app(np.arange(np.prod(CUBE), dtype=PETSc.IntType)), noise(np.prod(CUBE))
     split = solve(to_petsc(matrix[order][:, order], local=grid.createGlobalVec().getLocalSize()), OPTIONS, b[order])
     alone = solve(to_petsc(matrix, PETSc.COMM_SELF), OPTIONS, b)
-    assert split.reached(1e-7) and "filtered PML" in split.view and split.applications == alone.applications
+    assert split.reached(1e-7)
+    assert "filtered PML" in split.view
+    assert split.applications == alone.applications
 
 
 @pytest.mark.splits
@@ -89,7 +99,9 @@ def test_periodic_grids_match_the_reference(phases, average):
     matrix = matrix - 1j * sp.diags(np.linspace(0.02, 0.2, matrix.shape[0]))
     options, f = f"{FLAGS} -fci_shifted_ksp_poly_degree 23", noise(matrix.shape[0])
     found, text = apply_pc(to_petsc(matrix), options, f)
-    assert "periodic" in text and "complex" not in text
+    assert "periodic" in text
+    assert "complex" not in text
     assert error_of(found, apply_pc(to_petsc(matrix), f"{options} -pc_fci_kernel petsc", f)[0]) < 1e-11
     result = solve(matrix, OPTIONS)
-    assert result.reached(1e-7) and result.applications <= 8
+    assert result.reached(1e-7)
+    assert result.applications <= 8

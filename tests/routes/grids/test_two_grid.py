@@ -12,10 +12,9 @@ from petsc_fci.driver.problems.stretched import StretchedProblem
 from petsc_fci.linalg.execution import Execution
 from petsc_fci.linalg.host import HostMatrix
 from petsc_fci.linalg.matrix import ProductCounter
-from petsc_fci.linalg.partition import Partition
-from petsc_fci.linalg.patch import Patch
-from petsc_fci.routes.grids.fine import FineGrid
+from petsc_fci.linalg.patch import Partition, Patch
 from petsc_fci.routes.grids.layers import read_axes
+from petsc_fci.routes.grids.levels import FineGrid
 from petsc_fci.routes.grids.line_coefficients import seven_point_line
 from petsc_fci.routes.grids.lines import find_star
 from petsc_fci.routes.grids.stencil import find_stencil
@@ -113,7 +112,8 @@ def shot(size):
 def by_two_grids(matrix, most, options="", **others):
     size = matrix.getSize()[0] if isinstance(matrix, PETSc.Mat) else matrix.shape[0]
     result = solve(matrix, f"{OPTIONS} -pc_fci_route two_grid {options}", others.pop("b", shot(size)), **others)
-    assert result.reached(1e-6) and result.route == "two_grid"
+    assert result.reached(1e-6)
+    assert result.route == "two_grid"
     assert result.statistics["coarse_solves"] == result.statistics["smoothings"] <= most
     return result
 
@@ -140,7 +140,8 @@ def test_real_blocks():
 def test_threads_change_nothing():
     matrix = finite_differences((60 * WORLD.size, 20, 20), width=6)
     one, two = (by_two_grids(matrix, 12, f"-pc_fci_threads {threads}") for threads in (1, 2))
-    assert "threads: 2" in two.view and error_of(two.x, one.x) < 1e-12
+    assert "threads: 2" in two.view
+    assert error_of(two.x, one.x) < 1e-12
 
 
 @pytest.mark.splits
@@ -175,7 +176,8 @@ def test_the_cycles_do_not_grow_with_the_grid():
 )
 def test_the_choice(build, route):
     result = solve(build(), f"{FLAGS} -ksp_rtol 1e-4")
-    assert result.reached(1e-4) and result.route == route
+    assert result.reached(1e-4)
+    assert result.route == route
 
 
 def with_obstacle():
@@ -245,7 +247,8 @@ def test_a_coarse_line_has_the_fine_one_s_modes(ends, ratio):
     values, modes = np.linalg.eig(fine.real)
     waves = (values.real < mass) & (values.real > 1e-9)
     restricted = coarse.restriction @ modes[:, waves]
-    assert count <= 60 / ratio + 2 and error_of(coarse.interpolation @ restricted, modes[:, waves]) < 0.01
+    assert count <= 60 / ratio + 2
+    assert error_of(coarse.interpolation @ restricted, modes[:, waves]) < 0.01
     assert error_of(operator @ restricted, restricted * values[waves]) < 0.01
 
 
@@ -261,5 +264,8 @@ def wide_star(shape, free_surface=False):
 )
 def test_wide_stars_have_a_filtered_pml(shape, free_surface, transpose):
     result = solve(wide_star(shape, free_surface), f"{OPTIONS} -pc_fci_route wave", transpose=transpose)
-    assert result.reached(1e-6) and "wide star" in result.view and "filtered PML" in result.view
-    assert result.applications <= 7 and "left behind" not in result.view
+    assert result.reached(1e-6)
+    assert "wide star" in result.view
+    assert "filtered PML" in result.view
+    assert result.applications <= 7
+    assert "left behind" not in result.view

@@ -110,7 +110,8 @@ def test_the_vertices_are_a_coarse_space(name):
     build, most = PROBLEMS[name]
     matrix = build()
     result = solved(native(matrix))
-    assert result.reached(1e-7) and result.route == "coarse"
+    assert result.reached(1e-7)
+    assert result.route == "coarse"
     assert result.statistics["coarse_solves"] == result.applications <= most
     assert coarse_size(result) < (0.7 if name == "a solid in any numbering" else 0.45) * matrix.shape[0]
 
@@ -121,7 +122,9 @@ def test_a_transpose_in_other_units(name):
     matrix = build()
     matrix.data = matrix.data * np.repeat(np.exp(np.sin(np.arange(matrix.shape[0]))), np.diff(matrix.indptr))
     result = solved(native(matrix), transpose=True)
-    assert result.reached(1e-7) and result.route == "coarse" and result.applications <= 1.5 * most
+    assert result.reached(1e-7)
+    assert result.route == "coarse"
+    assert result.applications <= 1.5 * most
 
 
 @pytest.mark.splits
@@ -168,7 +171,9 @@ def test_a_space_of_the_hosts_serves_any_element(how):
     matrix = fixed(acoustics(), how)
     matrix.eliminate_zeros()
     result = solved(native(matrix), coarse=linear_inside(basis)[free])
-    assert result.reached(1e-7) and "supplied a coarse space" in result.view and result.applications <= 25
+    assert result.reached(1e-7)
+    assert "supplied a coarse space" in result.view
+    assert result.applications <= 25
     assert coarse_size(result) == basis.mesh.nvertices - (6 * 5 if how == "kept" else 0)
 
 
@@ -178,7 +183,9 @@ def test_edge_elements_with_their_gradient(conjugate):
     matrix, basis, gradient = maxwell()
     matrix = constrained(matrix.conj() if conjugate else matrix, basis.get_dofs().all(), "kept")
     result = solved(native(matrix), gradient=gradient)
-    assert result.reached(1e-7) and result.route == "coarse" and f"{6 * 5 * 4} gradients" in result.view
+    assert result.reached(1e-7)
+    assert result.route == "coarse"
+    assert f"{6 * 5 * 4} gradients" in result.view
     assert result.statistics["smoothings"] < 70
 
 
@@ -187,7 +194,8 @@ def test_spaces_may_be_composed_and_a_real_form_may_have_its_own():
     mat = to_petsc(in_real_blocks(matrix))
     mat.compose("fci_discrete_gradient", to_tall(sp.kron(gradient, np.eye(2))))
     result = solve(mat, COARSE, scalars(2 * basis.N).real)
-    assert result.reached(1e-7) and f"{basis.mesh.nvertices} gradients" in result.view
+    assert result.reached(1e-7)
+    assert f"{basis.mesh.nvertices} gradients" in result.view
 
 
 def test_the_remedy_for_edge_elements_is_named_once(capfd, monkeypatch):
@@ -220,7 +228,9 @@ def test_spaces_that_do_not_fit_are_refused(spaces, words):
 def test_another_route_solves_a_coarse_level_that_cannot_be_factorised(monkeypatch):
     monkeypatch.setattr("petsc_fci.routes.meshes.cycle.free_bytes", lambda ranks: 1000)
     result = solved(native(acoustics()[0]))
-    assert result.reached(1e-7) and "would not fit" in result.view and result.applications <= 30
+    assert result.reached(1e-7)
+    assert "cannot be factorised" in result.view
+    assert result.applications <= 30
     assert result.statistics["factorisations"] == 0 < result.statistics["coarse_products"]
 
 
@@ -230,9 +240,11 @@ def test_a_block_shares_each_cycle():
     ksp, fields = create_ksp(mat, COARSE), to_dense(mat, 0 * values)
     assert (petsc_fci.solve_many(ksp, to_dense(mat, values), fields) > 0).all()
     found = np.array([gathered(fields.getColumnVector(k)) for k in range(5)]).T
-    assert error_of(matrix @ found, values) <= 1e-7 and statistics(ksp)["applications"] <= 25
+    assert error_of(matrix @ found, values) <= 1e-7
+    assert statistics(ksp)["applications"] <= 25
 
 
 def test_a_flexible_ksps_limit_is_not_used_up_by_cycles():
     result = solved(native(fixed(solid(), "kept")), f"{COARSE} -ksp_type fgmres -ksp_max_it 20")
-    assert result.reached(1e-7) and result.applications > 20
+    assert result.reached(1e-7)
+    assert result.applications > 20

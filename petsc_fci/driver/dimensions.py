@@ -1,9 +1,0 @@
-"""The dimensions that a model may have, and the names of its axes."""
-
-DIM_2D = 2
-DIM_3D = 3
-MODEL_DIMENSIONS = (DIM_2D, DIM_3D)
-
-
-def axis_names(dimension: int) -> list[str]:
-    return ["depth", "x"] if dimension == DIM_2D else ["depth", "y", "x"]
