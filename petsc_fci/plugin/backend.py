@@ -3,7 +3,7 @@
 from dataclasses import replace
 from functools import partial
 
-from ..errors import FCIError, discard
+from ..errors import FCIError, RankFailure, discard
 from ..hooks import warn
 from ..linalg.collectives import Collectives
 from ..linalg.host import has_entries, require_square, spectral_context
@@ -203,6 +203,8 @@ class Backend:
             if not layout.paired and self._pairs_up_like_pmat(amat, hints):
                 return None
             return self._build(pc, amat, OPERATOR, layout)
+        except RankFailure:
+            raise
         except FCIError as error:  # A row may be zero, for one. An error in the options will be met again.
             discard(error)
             return None

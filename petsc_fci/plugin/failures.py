@@ -2,12 +2,12 @@
 
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
 
-from ..errors import FCIError, cause_of, discard
+from ..errors import FCIError, RankFailure, cause_of, discard
 from ..hooks import warn
 from ..linalg.collectives import Collectives
 from ..runtime import PC, PETSc, Vec, call
@@ -36,8 +36,11 @@ def _may_be_alone(pc: PC) -> bool:
 
 
 @contextmanager
-def contained(pc: PC, outputs: Sequence[Vec] = ()) -> Iterator[None]:
-    """Make the ranks agree on any failure, and turn what must not be raised into a message and a failed PC."""
+def contained(pc: PC, reset: Callable[[], None], outputs: Sequence[Vec] = ()) -> Iterator[None]:
+    """Make the ranks agree on any failure, and turn what must not be raised into a message and a failed PC.
+
+    If only some ranks have failed, what they have built may differ, so ``reset`` is called to free it all.
+    """
     try:
         with Collectives(pc.getComm()).agreement():
             yield
@@ -46,6 +49,8 @@ def contained(pc: PC, outputs: Sequence[Vec] = ()) -> Iterator[None]:
         discard(failure)
         mark_failed(pc, outputs)
     except (FCIError, PETSc.Error, np.linalg.LinAlgError) as error:
+        if isinstance(cause_of(error), RankFailure):
+            reset()
         if not _may_be_alone(pc):
             raise
         place = f"the solver under -{pc.getOptionsPrefix() or ''}ksp_ fails on rank {PETSc.COMM_WORLD.getRank()}"

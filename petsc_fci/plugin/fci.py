@@ -117,7 +117,7 @@ class FCI(FCISetters):
         if _is_empty(pc):
             self.backend.reset()
             return
-        with contained(pc):
+        with contained(pc, self.backend.reset):
             self.backend.set_up(pc)
 
     @hook
@@ -131,7 +131,7 @@ class FCI(FCISetters):
             clear_failure(pc)
             if ksp.getConvergedReason() == PC_FAILED:  # Of the last solve. PETSc would fail this one for it.
                 ksp.setConvergedReason(ITERATING)
-            with contained(pc):
+            with contained(pc, self.backend.reset):
                 solve.begin(pc, ksp)
         self._solve = solve
         self._latest_ksp = solve.ksp
@@ -180,10 +180,10 @@ class FCI(FCISetters):
         if self._solve is not None and not self._solve.ksp.alive:  # The host's own error ended that solve.
             self._end_solve()
         if self._solve is not None:
-            with self._abandoning(pc, self._solve), contained(pc, ys):
+            with self._abandoning(pc, self._solve), contained(pc, self.backend.reset, ys):
                 self._solve.apply(pc, fs, ys, transposed)
         else:
-            with contained(pc, ys):
+            with contained(pc, self.backend.reset, ys):
                 self._mode_without_ksp(pc, caller).apply(pc, fs, ys, transposed)
 
     def _mode_without_ksp(self, pc: PC, caller: _Caller) -> ApplyMode:

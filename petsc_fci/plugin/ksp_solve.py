@@ -7,6 +7,7 @@ from contextlib import ExitStack
 
 from ..errors import release_frames
 from ..hooks import warn
+from ..linalg.collectives import Collectives
 from ..linalg.creation import scratch_like
 from ..options_table import given
 from ..runtime import KSP, PC, Vec, call, untrapped
@@ -43,12 +44,13 @@ class KSPSolve:
         self._b = self._owned(b)
         self._x = self._owned(x)
         has_guess = ksp.getInitialGuessNonzero() and not self.outer.knoll
-        self._guess = self._owned(x.copy()) if has_guess else None
+        with Collectives(ksp.getComm()).agreement():
+            self._guess = self._owned(x.copy()) if has_guess else None
         self._awaits_knoll = self.outer.knoll
         self._transposed: bool | None = None  # PETSc shows it only by the first application.
         self._mode: ApplyMode | None = None  # None if the set-up has failed.
-        self._verdict: tuple[int, Vec] | None = None  # FCI's reason, and its solution.
-        self._best_iterate: Vec | None = None  # Of a failed solve under preonly.
+        self._reason: int | None = None  # FCI's own, once it has solved.
+        self._solution: Vec = None  # A copy of what FCI has found, which may be the best iterate of a failure.
         self._error: BaseException | None = None
 
     def _owned(self, vec: Vec) -> Vec:
@@ -59,6 +61,7 @@ class KSPSolve:
         backend = self._backend
         if self.part is Part.SOLVER:
             backend.for_solver(pc)
+            self._solution = self._owned(scratch_like(self._x))
             self._mode = Identity()
             self._warn_of_stale_monitor(pc)
             interception.intercept(ksp, self._take_over)
@@ -98,7 +101,8 @@ class KSPSolve:
                 SolveEachApply(self._backend, lambda: self._watcher_of_application(ksp)).apply(pc, fs, ys, transposed)
         except NotConverged:
             if self.outer.applies_once and not self.outer.nested:  # Only Inf tells an outer solver of the failure.
-                self._best_iterate = self._owned(ys[0].copy())
+                self._solution = self._owned(ys[0].copy())
+                self._reason = PC_FAILED
             raise
 
     def _watcher_of_application(self, ksp: KSP) -> Watcher:
@@ -112,11 +116,12 @@ class KSPSolve:
         """Solve, and return the reason. No exception can pass through PETSc from here, so `end` raises it."""
         reason = PC_FAILED
         try:
-            with self.ksp.borrowed() as ksp, untrapped(), contained(ksp.getPC()):
+            with self.ksp.borrowed() as ksp, untrapped(), contained(ksp.getPC(), self._backend.reset):
                 if self._transposed is None:
                     interception.provoke_application(ksp)
                 reason = self._solve(ksp, self._iterations(), self._x.query(START), self._held_back())
-            self._verdict = reason, self._x.copy(self._owned(scratch_like(self._x)))
+            self._x.copy(self._solution)
+            self._reason = reason
         except BaseException as error:
             release_frames(error)
             self._error = error
@@ -143,19 +148,17 @@ class KSPSolve:
         if self._error is not None:
             error, self._error = self._error, None
             raise error
-        if self._verdict is not None:  # Some methods touch their solution or their reason on the way out.
-            reason, solution = self._verdict
-            solution.copy(self._x)
-            ksp.setConvergedReason(reason)
-        elif self._best_iterate is not None:  # The KSP has filled its solution with Inf.
-            self._best_iterate.copy(self._x)
+        if self._reason is not None:  # Some methods touch their solution or their reason on the way out.
+            self._solution.copy(self._x)
+            ksp.setConvergedReason(self._reason)
         elif ksp.getConvergedReason() < 0:
             if self.part is not Part.INVERSE and not math.isfinite(self._b.norm()):
                 warn(pc.getComm(), "the right-hand side contains NaN or Inf, or its norm overflows")
         elif self._claims_a_solution(ksp.getConvergedReason()):
             if self._transposed is None:
                 interception.provoke_application(ksp)
-            self._check_claim(pc, ksp)
+            with Collectives(pc.getComm()).agreement():
+                self._check_claim(pc, ksp)
 
     def _claims_a_solution(self, reason: int) -> bool:
         """Return whether the KSP, having iterated itself, says that it has met its tolerance on ``A x = b``."""
@@ -187,7 +190,7 @@ class KSPSolve:
         self._mode = Identity()
         taken = ksp.getIterationNumber()
         reason = PC_FAILED
-        with contained(pc):
+        with contained(pc, self._backend.reset):
             self._backend.for_solver(pc)
             iterations = IterationCounter(0, self._backend.statistics.steps)
             reason = self._solve(ksp, iterations, self._owned(self._x.copy()))

@@ -82,7 +82,7 @@ def _batch_width(ksp: KSP, count: int, memory: float) -> int:
     solves = part is Part.SOLVER or (part is Part.INVERSE and outer.applies_once)
     if not solves or outer.knoll or outer.own_test:
         return 1
-    with untrapped(), contained(pc):
+    with untrapped(), contained(pc, backend.reset):
         solver = backend.for_solver(pc)
         solver.expect(count, transposed=False)
         column_bytes = _VECTORS * VECTOR_BYTES * np.diff(backend.solving.layout.ranges).max()
@@ -100,7 +100,7 @@ def _starts_composed(ksp: KSP, bs: Sequence[Vec], xs: Sequence[Vec]) -> Iterator
             outer = OuterKSP.read(ksp, backend.settings)
             guesses = xs if ksp.getInitialGuessNonzero() else None
             iterations = IterationCounter(outer.limit, backend.statistics.steps)
-            with untrapped(), contained(pc):
+            with untrapped(), contained(pc, backend.reset):
                 backend.for_solver(pc)
                 solver = ColumnSolver(backend, pc, False, Limits())
                 batch = starts_for(solver, bs, guesses, Tolerance(outer.rtol, outer.atol), iterations)

@@ -84,7 +84,7 @@ class Polynomial(PolynomialSetters):
             return
         products = self._counter.products
         clear_failure(pc)
-        with contained(pc):
+        with contained(pc, lambda: self.reset(ksp)):
             self._build(ksp, None)
             self._state = state
         self._setup_products += self._counter.products - products

@@ -104,10 +104,10 @@ class Preconditioner:
                 with self._setting_up():
                     self._built[flipped] = candidate.build(context)
             except (Unsuitable, OutOfMemory) as objection:
+                if isinstance(objection, OutOfMemory) and self.problem.matrix.ranks.size > 1:
+                    raise  # The ranks have stopped at different places, so they no longer know the same things.
                 self._struck[self._is_ranked_apart(transposed)][candidate.identity] = str(objection)
                 discard(objection)
-                if flipped in self._built:  # It is another rank that has failed.
-                    self._built.pop(flipped).destroy()
                 if not ranking.leave_failed():
                     return False
             finally:

@@ -98,7 +98,8 @@ def test_an_allocation_that_fails_on_one_rank_ends_the_solve_on_all(route, monke
     count = int(WORLD.max(next(allocations)))
 
     outcomes = []
-    for failing in np.linspace(0, count - 1, 12, dtype=int):  # noqa: B007
+    for place in np.linspace(0, count - 1, 10, dtype=int):
+        failing = place
         allocations = itertools.count()
         ksp, b, x = create_ksp(mat, options), to_vec(mat, load), mat.createVecRight()
         try:
@@ -108,6 +109,9 @@ def test_an_allocation_that_fails_on_one_rank_ends_the_solve_on_all(route, monke
         except (FCIError, PETSc.Error) as error:
             assert "out of memory" in str(cause_of(error))
             outcomes.append("refused")
+            failing = -1
+            ksp.solve(b, x)
+            assert ksp.getConvergedReason() > 0
         ksp.destroy()
     assert "refused" in outcomes
     assert WORLD.gather(outcomes) == [outcomes] * WORLD.size

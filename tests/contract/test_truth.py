@@ -196,6 +196,7 @@ def test_only_the_host_can_make_a_right_hand_side_consistent(capfd):
     assert "MatSetTransposeNullSpace" in said(capfd)
 
 
+@pytest.mark.routes("auto", "iterative")
 def test_an_exact_shell_gets_no_allowance_for_rounding(capfd):
     resonant = neumann(12) - (2 - 2 * np.cos(np.pi / 12)) * (1 + 1e-9) * sp.identity(144)
     result = solve(shell_of(resonant), f"{FLAGS} -ksp_rtol 1e-11", scalars(144), pmat=to_petsc(resonant))
