@@ -1,0 +1,141 @@
+"""Some sixty matrices of all kinds, each of which LU solves in about a second or a few. See regret.py."""
+
+from collections.abc import Callable
+from functools import partial
+from importlib import import_module
+from typing import Any
+
+import gallery
+import numpy as np
+import scipy.sparse as sp
+from maxwell import Maxwell, ball, waveguide
+
+System = tuple[Any, np.ndarray]
+
+
+def _shot(matrix: Any) -> System:
+    """Add a point source that lies on no plane of symmetry."""
+    return matrix, np.eye(1, matrix.shape[0], int(0.4321 * matrix.shape[0]))[0] + 0j
+
+
+def _sponge(*shape: int, **options: Any) -> System:
+    return _shot(gallery.finite_differences(shape, **options))
+
+
+def _pml(*shape: int, **options: Any) -> System:
+    return _shot(gallery.stretched_grid(shape, [(7, 7)] * len(shape), **options))
+
+
+def _mesh(name: str, *arguments: Any) -> System:
+    case = getattr(import_module("meshes"), name)(*arguments)  # It needs gmsh and DOLFINx.
+    return case.matrix, case.load
+
+
+def tree(size: int) -> System:
+    """Return waves on a network of pipes without loops."""
+    children = np.arange(1, size)
+    parents = np.random.default_rng(0).integers(children)
+    incidence = sp.identity(size, format="csr")[children] - sp.identity(size, format="csr")[parents]
+    return _shot(incidence.T @ incidence - (0.4 + 0.002j) * sp.identity(size))
+
+
+def boundary_integrals(size: int) -> System:
+    """Return a dense matrix of the second kind, for points on a sphere."""
+    points = np.random.default_rng(0).standard_normal((size, 3))
+    points /= np.linalg.norm(points, axis=1, keepdims=True)
+    distances = np.linalg.norm(points[:, None] - points, axis=2) + np.eye(size)
+    return _shot(sp.csr_matrix(np.eye(size) + np.exp(8j * distances) / (size * distances)))
+
+
+def shuffled(system: System, columns: bool) -> System:
+    """Return a system with its equations in a random order, and with ``columns`` its unknowns in the same."""
+    matrix, load = system
+    order = np.random.default_rng(0).permutation(len(load))
+    matrix = sp.csr_matrix(matrix)[order]
+    return matrix[:, order] if columns else matrix, load[order]
+
+
+def modes(count: int, points: int) -> System:
+    """Return many uncoupled strips, numbered point by point."""
+    strip = gallery.stretched_grid((points, 4), [(5, 5), (0, 0)])
+    return _shot(sp.kron(strip, sp.identity(count), "csr"))
+
+
+def convected(n: int) -> System:
+    """Return waves in a swirling flow, which no scaling makes symmetric."""
+    matrix = gallery.finite_differences((n,) * 3)
+    speed = sp.diags(0.3 * np.sin(0.37 * np.arange(n**3) / n))
+    return _shot(matrix + speed @ (sp.eye(n**3, k=1) - sp.eye(n**3, k=-1)))
+
+
+def control(n: int) -> System:
+    """Return the optimality system of a Helmholtz equation, which is a saddle point."""
+    state = gallery.finite_differences((n, n))
+    weight = 0.01 * sp.identity(n * n)
+    return _shot(sp.bmat([[weight, state.conj().T], [state, -weight]], "csr"))
+
+
+_elements = gallery.finite_elements
+
+CATALOGUE: dict[str, Callable[[], System]] = {
+    "sponge": partial(_sponge, 36, 36, 36),
+    "sponge, fine": partial(_sponge, 30, 34, 38, ppw=16),
+    "sponge, coarse": partial(_sponge, 28, 28, 28, ppw=5),
+    "sponge, density": partial(_sponge, 32, 32, 32, density=6),
+    "sponge, slab": partial(_sponge, 8, 90, 90),
+    "sponge, 2D": partial(_sponge, 300, 340),
+    "cavity": partial(_sponge, 30, 31, 32, width=0),
+    "cavity, 2D": partial(_sponge, 280, 250, width=0),
+    "PML": partial(_pml, 36, 36, 36),
+    "PML, multiplied": partial(_pml, 32, 34, 36, multiplied=True, density=3),
+    "PML, 2D": partial(_pml, 260, 400),
+    "PML, fine": partial(_pml, 32, 32, 32, ppw=30),
+    "compact": partial(_pml, 30, 30, 30, ppw=5, average=1 / 12),
+    "compact, flat": partial(_pml, 20, 44, 44, ppw=4.5, average=1 / 12),
+    "compact, 2D": partial(_pml, 240, 300, ppw=5, average=1 / 12),
+    "Bloch": lambda: _shot(gallery.stretched_grid((44, 22, 22), [(9, 9), (0, 0), (0, 0)], phases=(0, 1j, np.exp(2j)))),
+    "flow": partial(convected, 32),
+    "Yee, stretched": lambda: Maxwell.cube(22).problem(),
+    "Yee, uniaxial": lambda: Maxwell.cube(24, "uniaxial").problem(),
+    "Yee, sponge": lambda: Maxwell.cube(22, "sponge").problem(),
+    "Yee, metal": lambda: Maxwell.cube(22, eps=ball(-12 + 1.2j), wavelength=40).problem(),
+    "Yee, resonant": lambda: Maxwell.cube(22, eps=ball(12)).problem(),
+    "Yee, low frequency": lambda: Maxwell.cube(20, "sponge", wavelength=2e4).problem(),
+    "Yee, guide": lambda: waveguide(20).problem(),
+    "Yee, shuffled": lambda: shuffled(Maxwell.cube(22, "uniaxial").problem(), columns=True),
+    "first order": partial(gallery.first_order, 26),
+    "duct": partial(gallery.bricks, (220, 13, 13), "impedance"),
+    "duct, flow": partial(gallery.bricks, (200, 12, 12), "flow"),
+    "duct, port": partial(gallery.bricks, (200, 12, 12), "port"),
+    "porous room": partial(gallery.bricks, (30, 30, 30), "porous"),
+    "solid, PML": partial(gallery.bricks, (20, 20, 20), "elastic"),
+    "plate in water": partial(gallery.bricks, (23, 23, 23), "plate"),
+    "P1 box": partial(_elements, 32, 3, 1, 3),
+    "P1 box, thin cells": partial(_elements, 32, 3, 1, 2, grading=3),
+    "P2 box": partial(_elements, 15, 3, 2, 3.5),
+    "P2 box, PML": partial(_elements, 15, 3, 2, 3.5, "pml"),
+    "P2 box, closed": partial(_elements, 15, 3, 2, 2, "hard", loss=1e-3),
+    "P1 square, PML": partial(_elements, 280, 2, 1, 20, "pml"),
+    "P3 square": partial(_elements, 80, 2, 3, 20),
+    "cabin, P1": partial(_mesh, "linear_cabin", 24),
+    "cabin, P2": partial(_mesh, "cabin", 12),
+    "cabin, P2, high": partial(_mesh, "cabin", 12, 2, 30.0),
+    "cabin, P3": partial(_mesh, "cubic_cabin", 8),
+    "cabin, P2, small": partial(_mesh, "cabin", 7),
+    "ball, P1": partial(_mesh, "antenna", 22, 1),
+    "ball, P2": partial(_mesh, "antenna", 22, 2),
+    "ball, P3": partial(_mesh, "antenna", 20, 3),
+    "harbour": partial(_mesh, "harbour", 100),
+    "flange": partial(_mesh, "flange", 10),
+    "flange, hierarchical": partial(_mesh, "hierarchical_flange", 11),
+    "flange, small": partial(_mesh, "flange", 5),
+    "guides": partial(_mesh, "tee", 9),
+    "lens": partial(_mesh, "lens", 15),
+    "tree": partial(tree, 150_000),
+    "dense": partial(boundary_integrals, 1500),
+    "modes": partial(modes, 1000, 24),
+    "control": partial(control, 150),
+    "shuffled equations": lambda: shuffled(_sponge(26, 26, 26), columns=False),
+    "shuffled PML": lambda: shuffled(_pml(32, 32, 32), columns=True),
+    "shuffled, 2D": lambda: shuffled(_sponge(250, 250), columns=True),
+}
