@@ -6,10 +6,15 @@ from dataclasses import dataclass
 from itertools import product
 from time import perf_counter
 
+import numpy as np
+
 from ..linalg.collectives import Collectives
 from ..linalg.creation import to_aij
+from ..linalg.dissection import dissect
+from ..linalg.factors import best_package
 from ..linalg.host import has_entries
 from ..linalg.matrix import ProductCounter, diagonal_rows
+from ..linalg.memory import room_for
 from ..linalg.paired import Paired, Pairing, PairingHints, find_layout
 from ..plugin.fci import FCI
 from ..runtime import IS_REAL, KSP, Comm, Mat, PETSc, Vec
@@ -20,6 +25,7 @@ from .solve import RESIDUAL_SLACK, relative_residual
 
 _SHIFT = 0.5  # Of the shifted Laplacian, in units of the largest squared wavenumber.
 _STOCK_METHODS = {"bcgs": "BiCGStab", "gmres": "GMRES(30)"}
+_LU_SCALARS = 4  # For each predicted entry of one triangle: two triangles, and as much again for work space and error.
 _MAX_ITERATIONS = 100_000  # So many that it is the clock that stops a solver.
 
 # A stock solver gets so many times FCI's time, and at least so many seconds.
@@ -138,6 +144,26 @@ def stock_runs(
         shifted.destroy()
 
 
+def _lu_run(mat: Mat, b: Vec, rtol: float) -> Run | None:
+    """Run the best LU that this PETSc has, unless its factors would not fit. It cannot be stopped early."""
+    ranks = Collectives(mat.getComm())
+    package = best_package(ranks)
+    if package is None or not has_entries(mat):
+        return None
+    layout = find_layout(mat, PairingHints("plain"), ProductCounter())
+    matrix = layout.matrix(mat, ProductCounter())
+    need = _LU_SCALARS * np.dtype(PETSc.ScalarType).itemsize * dissect(matrix).entries / ranks.size
+    matrix.destroy()
+    layout.destroy()
+    if need > room_for(ranks, need):
+        return None
+    ksp = _stock_solver(mat, "preonly", None)
+    ksp.setPCSide(PETSc.PC.Side.LEFT)
+    ksp.getPC().setType("lu")
+    ksp.getPC().setFactorSolverType(package)
+    return timed(f"LU, {package}", ksp, b, rtol)
+
+
 def _print_run(run: Run, comm: Comm) -> None:
     line = f"{run.solver:<30}{run.seconds:>9.3f}{run.iterations:>12}{run.relative_residual:>15.2e}"
     if not run.converged:
@@ -156,4 +182,9 @@ def compare(mat: Mat, b: Vec, rtol: float) -> list[Run]:
     for run in stock_runs(mat, b, rtol, seconds):
         _print_run(run, comm)
         runs.append(run)
-    return runs
+    lu = _lu_run(mat, b, rtol)
+    if lu is None:
+        PETSc.Sys.Print("LU is left out: it needs the entries, a package for these ranks, and room", comm=comm)
+        return runs
+    _print_run(lu, comm)
+    return [*runs, lu]

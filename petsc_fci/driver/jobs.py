@@ -14,7 +14,7 @@ from ..hooks import warn
 from ..linalg.collectives import Collectives
 from ..options_table import Settings
 from ..plugin.fci import backend_of
-from ..routes.costs import SPARSE_WAVE, USUAL_DIGITS
+from ..routes.costs import USUAL_DIGITS, digits_of, row_bytes
 from ..routes.route import Candidate
 from ..runtime import IS_REAL, KSP, SPAN, Mat, Vec, as_scalars
 from . import axis_names
@@ -202,7 +202,7 @@ class MatrixJob(Job):
         self.shape = (self._size,)
         self.rhs_count = len(self._rhs)
         entries_per_row = matrix.nnz / self._size
-        size = Size(self._size, entries_per_row, SPARSE_WAVE.row_bytes(entries_per_row))
+        size = Size(self._size, entries_per_row, row_bytes("sparse wave", entries_per_row))
         self._affordable = self.memory.with_history(self.memory.afford(size), size, self.rhs_count)
         is_complex = _has_imaginary_part(matrix.data) or _has_imaginary_part(self._rhs)
         self._matrix: Any = matrix.astype(complex, copy=False) if is_complex else matrix.real.astype(float)
@@ -246,7 +246,7 @@ def describe_memory(job: Job, operands: Operands, ksp: KSP, plots: bool) -> str:
     if backend is None or backend.latest is None:
         directions = budget.restart if "gmres" in ksp.getType() else 0
         return f"up to {peak(directions, 0):.2g} GiB"
-    route, factorisation = backend.for_solver(ksp.getPC()).outlook(job.rhs_count)
+    route, factorisation = backend.for_solver(ksp.getPC()).outlook(job.rhs_count, digits_of(ksp.rtol))
     job.memory.require(route.prediction.memory, f"the {route.key} route")
     likely = peak_on(route)
     text = f"up to {likely:.2g} GiB"

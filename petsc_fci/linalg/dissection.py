@@ -19,6 +19,9 @@ _SECTION_POWER = 0.6
 _WIDTH_POWER = -0.4
 _OPERATIONS = 0.45
 _FILL_POWER = 2.3
+# A solid's section has no more unknowns than this, for each entry of a row and each cell of a square of its width.
+_SOLID_SECTION = 1
+_SPARE_ROUNDS = 32  # Of a search, beyond one for each rank. Rows that are scattered further stay unreached.
 _THINNEST = 1 / 3  # A section is at least this share of a square's width across, though a search may not get far in it.
 GRID_WIDTH = 1.2  # Of a grid's section, over its longer side.
 
@@ -37,6 +40,12 @@ class Dissection(NamedTuple):
         width = max(width, _THINNEST * section**0.5)
         fill = _FILL * section**_SECTION_POWER * width**_WIDTH_POWER
         return cls(rows, rows * fill, _OPERATIONS * rows * fill**_FILL_POWER, depth)
+
+    @classmethod
+    def without_fill(cls, matrix: Matrix, depth: float) -> "Dissection":
+        """Return the least that a factorisation can take."""
+        entries = matrix.total_nonzeros / 2
+        return cls(matrix.size, entries, entries**2 / matrix.size, depth)
 
     def coarsened(self, share: float) -> "Dissection":
         """Return the prediction for the same solid with only a share of the unknowns."""
@@ -62,7 +71,9 @@ class _Search:
         seeds = np.array([scores.argmax()] if is_source else [], np.int64)
         levels[seeds] = 0
         queue = np.empty(count, np.uint32)
-        while ranks.any(len(seeds)):
+        for _ in range(ranks.size + _SPARE_ROUNDS):
+            if not ranks.any(len(seeds)):
+                break
             levels = self._matrix.extended(levels[:count])
             spread_levels(self._graph, seeds, levels, queue)
             lowered = np.zeros(count, bool)
@@ -80,7 +91,11 @@ class _Search:
 
 
 def dissect(matrix: Matrix) -> Dissection:
-    """Return the prediction from the part that is connected to the longest row. Others count as more of the same."""
+    """Return the prediction from the part that is connected to the longest row.
+
+    The fit holds for solids and surfaces. Any other graph, such as a tree, many uncoupled parts or equations out of
+    order, is taken to have no fill, so that the factorisation's own analysis is soon asked.
+    """
     ranks = matrix.ranks
     with matrix.merged_rows() as graph:
         lengths = np.diff(graph.starts)
@@ -102,4 +117,8 @@ def dissect(matrix: Matrix) -> Dissection:
             if ranks.sum(across != BARRED) > _CONNECTED * ranks.sum(band):
                 break
     section = (sizes**2.0).sum() / max(sizes.sum(), 1)
-    return Dissection.of(matrix.size, max(section, 1), ranks.max(across) + 1, depth)
+    width = ranks.max(across) + 1
+    is_whole = ranks.sum(reached) >= _CONNECTED * ranks.sum(coupled)
+    if not is_whole or section > _SOLID_SECTION * width**2 * matrix.total_nonzeros / matrix.size:
+        return Dissection.without_fill(matrix, depth)
+    return Dissection.of(matrix.size, max(section, 1), width, depth)

@@ -30,32 +30,22 @@ _SPARE_WORKSPACE = 14  # In per cent.
 _FIND_NULL_PIVOTS = 24
 _PIVOT_THRESHOLD = 1
 _PREDICTED_OPERATIONS = 1
-_PREDICTED_MEGABYTES = 15
+_PREDICTED_ENTRIES = 20
+_MILLION = 1e6  # The unit of that count, if it is negative.
+_MEGABYTES = 15
+_LOW_RANK_MEGABYTES = 30
+_LOW_RANK = 35
+_COMPRESSED_FACTORS = 2
+_LOW_RANK_TOLERANCE = 7
 _STATUS = 1
 _WORKSPACE_TOO_SMALL = (-8, -9, -14, -15, -17, -20)
 _SPARE_SHARES = (20, 100, 400, 2000)  # Delayed pivots can take more room than the analysis foresees.
 QUICK_OPERATIONS = 1.3e5  # For each row. With more, nested dissection saves what it costs.
-_REAL_FORM_OPERATIONS = 4  # Eight times as many, against twice the time for an ordering.
+_DROPPED = 1e-6  # Of low-rank blocks, beside a unit diagonal. It is about the rounding of single precision.
 
 
 class NoFactors(Exception):
     """A factorisation has failed, or would not fit. The text says which. It is raised on every rank."""
-
-
-class _TooMuchFill(Exception):
-    """A quick ordering has turned out to be a poor one."""
-
-
-class _WorkspaceTooSmall(NoFactors):
-    """Delayed pivots have taken more room than MUMPS was given."""
-
-
-@contextmanager
-def _as_no_factors() -> Iterator[None]:
-    try:
-        yield
-    except PETSc.Error as error:
-        raise NoFactors(f"the factorisation has failed with PETSc's error {error.ierr}") from None
 
 
 def best_package(ranks: Collectives) -> str | None:
@@ -78,6 +68,7 @@ def has_single_precision() -> bool:
     x = np.ones(1, complex)
     with suppress(NoFactors):
         factors = SparseFactors(Collectives(PETSc.COMM_SELF), three, FactorMethod("mumps", single=True), "fci_probe_")
+        factors.factorise()
         factors.solve([x])
         factors.destroy()
         return bool(x[0].real == np.float32(x[0].real))
@@ -97,6 +88,7 @@ class FactorMethod:
     single: bool = False
     quick: bool = False
     pivoting: bool = True
+    low_rank: bool = False
 
 
 def _as_real(rows: sp.csr_matrix) -> sp.csr_matrix:
@@ -110,101 +102,145 @@ class SparseFactors:
     """The factors of a matrix, given this rank's sorted ``rows`` with global columns.
 
     The options of a PC under ``prefix`` apply. A real PETSc factorises the real form, unless the matrix is real.
+
+    Attributes
+    ----------
+    counts
+        If the package tells, the entries and the operations that its analysis predicts, as for a complex LDL^T.
+    has_values
+        Whether the numeric phase has been run.
     """
 
     def __init__(self, ranks: Collectives, rows: sp.csr_matrix, method: FactorMethod, prefix: str) -> None:
         self._ranks = ranks
-        self._by_parts = IS_REAL and not ranks.any(rows.data.imag)
+        self._method = method
         self._prefix = prefix
         self._purpose = self._purpose_of(rows, method)
+        self._by_parts = IS_REAL and not ranks.any(rows.data.imag)
+        self._spare_shares = list(_SPARE_SHARES)
+        self._analysis = ExitStack()
         self._need = 0.0  # The bytes of a factorisation on this rank, if the package tells.
-        self._most_quick_operations = QUICK_OPERATIONS * rows.shape[1]
-        if IS_REAL and not self._by_parts:
-            self._most_quick_operations *= _REAL_FORM_OPERATIONS
+        self.counts: tuple[float, float] | None = None
+        self.has_values = False
+
         with ExitStack() as stack:
-            self._mat = mat = self._created_mat(rows)
-            stack.callback(mat.destroy)
-            del rows
-            stack.enter_context(self._first_success(mat, method, prefix))
-            self.solves_transposed = has_operation(self._factors, _MATOP_SOLVE_TRANSPOSE)
-            self._sizes = mat.getSizes()[0]
-            with ranks.agreement():  # Freeing the factors is collective, so no rank may fail alone.
-                self._vecs = mat.createVecs()
+            self._mat = self._created_mat(rows)
+            stack.callback(self._mat.destroy)
+            self._vecs = self._mat.createVecs()
             for vec in self._vecs:
                 stack.callback(vec.destroy)
+            self._analyse()
+            if method.quick and self.counts and self.counts[1] > QUICK_OPERATIONS * rows.shape[1]:
+                self._method = replace(method, quick=False)
+                self._analyse()
             self._cleanup = stack.pop_all()
 
     def _purpose_of(self, rows: sp.csr_matrix, method: FactorMethod) -> tuple:
-        """Return all that a symbolic factorisation depends on."""
+        """Return all that an analysis must have been made for. Any ordering will do."""
         is_real = IS_REAL and not self._ranks.any(rows.data.imag)
-        return method, is_real, rows.shape, rows.nnz, zlib.crc32(rows.indptr), zlib.crc32(rows.indices)
+        return replace(method, quick=False), is_real, rows.shape, zlib.crc32(rows.indptr), zlib.crc32(rows.indices)
+
+    def _analyse(self) -> None:
+        """Make a new PC. MUMPS's symbolic phase is run at once, since it tells what the numeric one will need."""
+        self._analysis.close()
+        with ExitStack() as stack, self._in_package():
+            self._pc = pc = PETSc.PC().create(self._ranks.comm)
+            stack.callback(pc.destroy)
+            self._factors = self._configure(pc, self._mat, self._method, self._prefix)
+            stack.callback(self._factors.destroy)
+            self._ranks.reserve(_COORDINATE_BYTES * self._mat.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"])
+            if pc.getFactorSolverType() == "mumps":
+                self._call_phase("Symbolic")
+                self._read_analysis()
+            self._ranks.check()
+            self._analysis = stack.pop_all()
+
+    def _read_analysis(self) -> None:
+        factors = self._factors
+        if factors.getMumpsInfog(_STATUS) < 0:
+            raise NoFactors(f"MUMPS's analysis has failed with INFOG(1) = {factors.getMumpsInfog(_STATUS)}")
+        self._need = _MEGABYTE * factors.getMumpsInfo(_LOW_RANK_MEGABYTES if self._method.low_rank else _MEGABYTES)
+        entries = factors.getMumpsInfog(_PREDICTED_ENTRIES)
+        entries = entries if entries >= 0 else -_MILLION * entries
+        triangles = 1 if self._pc.getType() == "cholesky" else 2
+        parts = 2 if IS_REAL and not self._by_parts else 1
+        operations = factors.getMumpsRinfog(_PREDICTED_OPERATIONS)
+        self.counts = entries / triangles / parts**2, operations / triangles / parts**3
+
+    @contextmanager
+    def _in_package(self) -> Iterator[None]:
+        """Give the package its options, and raise any failure on all ranks, before they free the factors together."""
+        try:
+            with restored(_default_options(self._method, self._prefix)), self._ranks.agreement():
+                yield
+        except PETSc.Error as error:
+            raise NoFactors(f"the factorisation has failed with PETSc's error {error.ierr}") from None
+
+    @property
+    def summary(self) -> str:
+        form = "LDL^T" if self._pc.getType() == "cholesky" else "LU"
+        return f"{'block low-rank ' if self._method.low_rank else ''}{form} by {self._pc.getFactorSolverType()}"
+
+    def take_values(self, rows: sp.csr_matrix, method: FactorMethod) -> bool:
+        """Take other values for the next factorisation. Return False if the analysis does not suit them."""
+        if not self._ranks.all(self._purpose_of(rows, method) == self._purpose):
+            return False
+        values = self._created_mat(rows)
+        values.copy(self._mat, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        values.destroy()
+        self._mat.setOption(PETSc.Mat.Option.SYMMETRIC, method.symmetric)
+        return True
+
+    def factorise(self) -> None:
+        """Run the numeric phase, or raise `NoFactors`."""
+        self.has_values = True
+        if self._pc.getFactorSolverType() != "mumps":
+            with self._in_package():
+                self._pc.setUp()
+        else:
+            while not self._factorise_by_mumps():
+                self._analyse()  # PETSc skips the numeric phase of a factor Mat that has once failed.
+        if self._ranks.any(ask("PCGetFailedReason", self._pc)):
+            raise NoFactors("the factorisation has met a zero pivot, or run out of memory")
+
+    def _factorise_by_mumps(self) -> bool:
+        """Return False if it is worth trying again, with the next larger workspace."""
+        factors = self._factors
+        given = factors.getMumpsIcntl(_SPARE_WORKSPACE)
+        spare = max(self._spare_shares[0], given)
+        self._need *= (100 + spare) / (100 + given)
+        free = free_bytes(self._ranks)
+        if self._ranks.any(self._need > free):
+            raise NoFactors(f"its factors would need {self._ranks.sum(self._need) / 2**30:.3g} GiB, which is not free")
+        factors.setMumpsIcntl(_SPARE_WORKSPACE, spare)
+        with self._in_package():
+            self._call_phase("Numeric")
+
+        status = factors.getMumpsInfog(_STATUS)
+        if status in _WORKSPACE_TOO_SMALL and len(self._spare_shares) > 1:
+            self._spare_shares.pop(0)
+            return False
+        if status < 0:
+            raise NoFactors(f"MUMPS has failed with INFOG(1) = {status}")
+        return True
+
+    @property
+    def solves_transposed(self) -> bool:
+        return has_operation(self._factors, _MATOP_SOLVE_TRANSPOSE)
+
+    def destroy(self) -> None:
+        self._analysis.close()
+        self._cleanup.close()
 
     def _created_mat(self, rows: sp.csr_matrix) -> Mat:
         if IS_REAL:
             rows = rows.real if self._by_parts else _as_real(rows)
         return create_aij(rows, (rows.shape, rows.shape), self._ranks.comm)
 
-    def _first_success(self, mat: Mat, method: FactorMethod, prefix: str) -> ExitStack:
-        """Factorise, and return what frees the factors.
-
-        Each attempt has a new PC, since PETSc skips the numeric phase of a factor Mat that has once failed.
-        """
-        for spare in _SPARE_SHARES:
-            self._spare = spare
-            with suppress(_WorkspaceTooSmall):
-                try:
-                    return self._attempt(mat, method, prefix)
-                except _TooMuchFill:
-                    method = replace(method, quick=False)
-                    return self._attempt(mat, method, prefix)
-        raise NoFactors(f"MUMPS needs more than {self._spare}% of spare workspace")
-
-    def _attempt(self, mat: Mat, method: FactorMethod, prefix: str) -> ExitStack:
-        with (
-            ExitStack() as stack,
-            restored(_default_options(method, prefix)),
-            _as_no_factors(),
-            self._ranks.agreement(),
-        ):
-            self._pc = pc = PETSc.PC().create(self._ranks.comm)
-            stack.callback(pc.destroy)
-            self._factors = self._configure(pc, mat, method, prefix)
-            stack.callback(self._factors.destroy)
-            self._ranks.reserve(_COORDINATE_BYTES * mat.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"])
-            if pc.getFactorSolverType() == "mumps":
-                self._analyse_by_mumps(method.quick)
-            self._factorise()
-            self.summary = f"{'LDL^T' if pc.getType() == 'cholesky' else 'LU'} by {pc.getFactorSolverType()}"
-            return stack.pop_all()
-
     @property
     def leaves_room(self) -> bool:
         """Whether as much memory again is free. This is collective."""
         return self._ranks.all(self._need < free_bytes(self._ranks))
-
-    def refactorise(self, rows: sp.csr_matrix, method: FactorMethod) -> bool:
-        """Take new values, and keep the symbolic factorisation. Return False if that does not suit them."""
-        if not self._ranks.all(self._purpose_of(rows, method) == self._purpose):
-            return False
-        values = self._created_mat(rows)
-        try:
-            with restored(_default_options(method, self._prefix)), _as_no_factors():
-                values.copy(self._mat, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-                self._mat.setOption(PETSc.Mat.Option.SYMMETRIC, method.symmetric)
-                self._factorise()
-        except NoFactors:
-            return False
-        finally:
-            values.destroy()
-        return True
-
-    def _factorise(self) -> None:
-        if self._pc.getFactorSolverType() == "mumps":
-            self._factorise_by_mumps()
-        else:
-            self._pc.setUp()
-        if self._ranks.any(ask("PCGetFailedReason", self._pc)):
-            raise NoFactors("the factorisation has met a zero pivot, or run out of memory")
 
     def _configure(self, pc: PC, mat: Mat, method: FactorMethod, prefix: str) -> Mat:
         """Return the matrix that is to hold the factors."""
@@ -231,28 +267,6 @@ class SparseFactors:
         info = (ctypes.c_double * _FACTOR_INFO_REALS)()
         call(f"Mat{kind}Factor{phase}", self._factors.handle, ctypes.c_void_p(self._mat.handle), *arguments, info)
 
-    def _analyse_by_mumps(self, quick: bool) -> None:
-        """Run MUMPS's analysis apart from its numeric phase, since it tells what memory that needs."""
-        factors = self._factors
-        self._call_phase("Symbolic")
-        if quick and factors.getMumpsRinfog(_PREDICTED_OPERATIONS) > self._most_quick_operations:
-            raise _TooMuchFill
-        self._need = _MEGABYTE * factors.getMumpsInfo(_PREDICTED_MEGABYTES)
-
-    def _factorise_by_mumps(self) -> None:
-        factors = self._factors
-        given = factors.getMumpsIcntl(_SPARE_WORKSPACE)
-        spare = max(self._spare, given)
-        self._need *= (100 + spare) / (100 + given)
-        if self._ranks.any(self._need > free_bytes(self._ranks)):
-            raise NoFactors(f"its factors would need {self._ranks.sum(self._need) / 2**30:.3g} GiB, which is not free")
-        factors.setMumpsIcntl(_SPARE_WORKSPACE, spare)
-        self._call_phase("Numeric")
-        status = factors.getMumpsInfog(_STATUS)
-        if status < 0:
-            failure = _WorkspaceTooSmall if status in _WORKSPACE_TOO_SMALL else NoFactors
-            raise failure(f"MUMPS has failed with INFOG(1) = {status}")
-
     def solve(self, block: Sequence[np.ndarray], transposed: bool = False) -> None:
         """Turn finite right-hand sides into solutions, in place."""
         if self._by_parts:
@@ -274,7 +288,7 @@ class SparseFactors:
     def _solve_together(self, columns: list[np.ndarray]) -> None:
         with ExitStack() as stack:
             self._ranks.reserve(_BLOCK_COPIES * sum(column.nbytes for column in columns))
-            rhs = PETSc.Mat().createDense((self._sizes, (None, len(columns))), comm=self._ranks.comm)
+            rhs = PETSc.Mat().createDense((self._mat.getSizes()[0], (None, len(columns))), comm=self._ranks.comm)
             stack.callback(rhs.destroy)
             rhs.setUp()
             rhs.getDenseArray()[:] = np.transpose(columns)
@@ -284,9 +298,6 @@ class SparseFactors:
             self._factors.matSolve(rhs, solutions)
             for column, solution in zip(columns, solutions.getDenseArray().T.copy(), strict=True):
                 column[:] = solution
-
-    def destroy(self) -> None:
-        self._cleanup.close()
 
 
 def _default_options(method: FactorMethod, prefix: str) -> dict[str, str | None]:
@@ -300,6 +311,9 @@ def _default_options(method: FactorMethod, prefix: str) -> dict[str, str | None]
         options[f"mat_mumps_cntl_{_PIVOT_THRESHOLD}"] = "0"
     if method.quick:
         options[f"mat_mumps_icntl_{_ORDERING}"] = str(_MINIMUM_FILL)
+    if method.low_rank:
+        options[f"mat_mumps_icntl_{_LOW_RANK}"] = str(_COMPRESSED_FACTORS)
+        options[f"mat_mumps_cntl_{_LOW_RANK_TOLERANCE}"] = str(_DROPPED)
     if method.single:
         options["pc_precision"] = "single"
     return {prefix + name: value for name, value in options.items()}
@@ -314,18 +328,23 @@ class SymbolicFactorCache:
     def put(self, factors: SparseFactors) -> None:
         """Take over some factors. Large ones are freed: they would make the next seem not to fit."""
         self.clear()
-        if factors.leaves_room:
+        if not factors.has_values or factors.leaves_room:
             self._held = factors
         else:
             factors.destroy()
 
-    def factorise(self, ranks: Collectives, rows: sp.csr_matrix, method: FactorMethod, prefix: str) -> SparseFactors:
-        """Return `SparseFactors` for the caller to own, with the symbolic factorisation of those held if it suits."""
-        if self._held is not None and self._held.refactorise(rows, method):
+    def analysed(self, ranks: Collectives, rows: sp.csr_matrix, method: FactorMethod, prefix: str) -> SparseFactors:
+        """Return `SparseFactors` for the caller to own and to factorise, with the analysis that is held if it suits."""
+        if self._held is not None and self._held.take_values(rows, method):
             factors, self._held = self._held, None
             return factors
         self.clear()
         return SparseFactors(ranks, rows, method, prefix)
+
+    def free_values(self) -> None:
+        """Free any numeric factors. An analysis alone takes little room, and stays."""
+        if self._held is not None and self._held.has_values:
+            self.clear()
 
     def clear(self) -> None:
         if self._held is not None:

@@ -22,11 +22,14 @@ class Pattern:
     ----------
     setups
         How many matrices with this pattern have been set up.
+    counted
+        The `Dissection` that a factorisation's analysis has found, if it was far from the estimate.
     """
 
     def __init__(self, fingerprint: tuple[int, ...] = ()) -> None:
         self.fingerprint = fingerprint
         self.setups = 0
+        self.counted: Any = None
         self._found: dict[Any, tuple[Any, Any]] = {}
 
     def remembered(self, find: Callable[[Matrix], Found], matrix: Matrix) -> Found:

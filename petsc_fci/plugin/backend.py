@@ -117,6 +117,12 @@ class Backend:
         self._keep(None, self._of_maps)
         return self.for_solver(pc)
 
+    def is_stale_by_request(self, pc: PC) -> bool:
+        """Return whether the matrix has changed under ``KSPSetReusePreconditioner``."""
+        amat, pmat = pc.getOperators()
+        mat = amat if self.solving.role == OPERATOR else pmat
+        return bool(ask("PCGetReusePreconditioner", pc)) and not self.solving.is_built_from(mat)
+
     def fall_back(self, pc: PC) -> None:
         """Replace a solver from the operator by one from the preconditioning matrix, until either changes."""
         self._keep(None, self._of_maps)

@@ -103,10 +103,11 @@ class ColumnSolver:
         return result
 
     def _with_solver(self, solver: Solver, columns: Sequence[Column], monitor: Monitor, depth: float) -> Result:
+        limits = replace(self._limits, keeps_route=self._backend.is_stale_by_request(self._pc))
         with self._on_arrays(columns) as (equation, systems):
 
             def solve(systems: Sequence[System], monitor: Monitor) -> Result:
-                return solver.solve(equation, systems, self._limits, monitor)
+                return solver.solve(equation, systems, limits, monitor)
 
             if depth > 1:
                 patience = _OVERSOLVE_PATIENCE * math.log(depth) * self._earlier.work_per_gain

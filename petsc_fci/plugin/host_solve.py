@@ -148,6 +148,7 @@ def advice(preconditioner: Preconditioner) -> str:
     """Return what to tell a user when every route has failed."""
     return (
         f"Routes tried: {preconditioner.describe_left_behind()}. "
-        "Add damping or attach the null space if it is singular; otherwise try a preconditioner of your own under "
-        f"-{preconditioner.problem.settings.prefix}fci_shifted_pc_type, or a direct solver"
+        "If the matrix is singular, add damping or attach its null space. Otherwise allow a factorisation the memory "
+        "that -ksp_view names, or try a preconditioner of your own under "
+        f"-{preconditioner.problem.settings.prefix}fci_shifted_pc_type"
     )

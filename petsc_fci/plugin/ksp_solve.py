@@ -25,6 +25,7 @@ from .watchers import IterationCounter, KSPWatcher, PreonlyWatcher, Reason, Tole
 PC_FAILED = Reason.DIVERGED_PCSETUP_FAILED
 
 _NORMS_DIFFER = 2  # A KSP that was left to its own norm is not complained of within this factor.
+_EIGENSOLVER_SOLVES = 50  # About the fewest that shift-and-invert asks for.
 _TRUST_REGIONS = ("stcg", "nash", "gltr", "qcg")
 _NORMAL_EQUATIONS = ("cgne", "cgls", "lsqr")
 
@@ -59,6 +60,8 @@ class KSPSolve:
 
     def begin(self, pc: PC, ksp: KSP) -> None:
         backend = self._backend
+        if self.outer.is_spectral_transform:
+            backend.reuse.demand.announce(_EIGENSOLVER_SOLVES, together=False)
         if self.part is Part.SOLVER:
             backend.for_solver(pc)
             self._solution = self._owned(scratch_like(self._x))

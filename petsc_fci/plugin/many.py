@@ -8,7 +8,7 @@ import numpy as np
 from ..errors import FCIError
 from ..linalg.collectives import Collectives
 from ..linalg.creation import columns
-from ..routes.costs import VECTOR_BYTES
+from ..routes.costs import VECTOR_BYTES, digits_of
 from ..runtime import KSP, Mat, Vec, ask, event, untrapped
 from ..solve.solver import Limits
 from .columns import ColumnSolver, starts_for
@@ -84,7 +84,7 @@ def _batch_width(ksp: KSP, count: int, memory: float) -> int:
         return 1
     with untrapped(), contained(pc, backend.reset):
         solver = backend.for_solver(pc)
-        solver.expect(count, transposed=False)
+        solver.expect(count, digits_of(outer.rtol), transposed=False)
         column_bytes = _VECTORS * VECTOR_BYTES * np.diff(backend.solving.layout.ranges).max()
         return int(max(1, min(solver.width(transposed=False), memory // column_bytes)))
     return 1

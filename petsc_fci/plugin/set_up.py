@@ -15,8 +15,9 @@ from ..routes.problem import Supplies
 from ..routes.route import FLEXIBLE, RouteMode
 from ..runtime import Mat, Viewer, ask
 from ..solve.preconditioner import Preconditioner
+from ..solve.ranking import Lessons
 from ..solve.reuse import Reuse
-from ..solve.shortlist import Shortlist, study
+from ..solve.shortlist import Study
 from ..solve.solver import Solver
 from ..solve.statistics import Statistics
 from ..spectrum.rectangle import Contour
@@ -76,13 +77,13 @@ class SetUp:
                 is_converted = matrix.entries and not isinstance(layout, Native)
                 if laplacian and is_converted and laplacian.getSize() == mat.getSize():
                     supplies = replace(supplies, laplacian=matrix.own(self._complex_form(laplacian)))
-                problem = study(matrix, settings, supplies, reuse.pattern(matrix, role), reuse.has_factors)
-                self.shortlist = Shortlist(problem)
+                self._study = Study(matrix, settings, supplies, reuse.pattern(matrix, role))
+                self._analysis = self._study.first_shortlist(FLEXIBLE).problem.analysis
             self._cleanup = stack.pop_all()
 
     def solver(self) -> Solver:
         if self._solver is None:
-            self._solver = Solver(self.shortlist, self._statistics, self._reuse)
+            self._solver = Solver(self._study, self._statistics, self._reuse)
         self.latest = self._solver.preconditioner
         return self._solver
 
@@ -91,7 +92,7 @@ class SetUp:
         if mode.flexible:
             return self.solver().preconditioner
         if mode not in self._maps:
-            self._maps[mode] = Preconditioner(self.shortlist, mode, self._statistics, self._reuse)
+            self._maps[mode] = Preconditioner(self._study, mode, self._statistics, self._reuse, Lessons())
         self.latest = self._maps[mode]
         return self.latest
 
@@ -99,7 +100,8 @@ class SetUp:
     def contour(self) -> Contour:
         """The contour of the latest route. On most routes it has shrunk to the origin."""
         contours = [route.contour for route in self.latest.routes if route.contour] if self.latest else []
-        return contours[0] if contours else Contour.unshifted(self.shortlist.problem.analysis.box)
+        analysis = self.latest.problem.analysis if self.latest else self._analysis
+        return contours[0] if contours else Contour.unshifted(analysis.box)
 
     def is_built_from(self, mat: Mat) -> bool:
         """Return whether a Mat is, as it is now, the one that was set up."""
@@ -108,7 +110,7 @@ class SetUp:
     def outlives(self, mat: Mat) -> bool:
         """Stay on as outdated, and let go of the old Mat, if the solver can be of use to a changed one."""
         solver = self._solver
-        analysis = self.shortlist.problem.analysis
+        analysis = self._analysis
         if solver is None or not (
             solver.preconditioner.applied and (solver.keeps_factors or self._reuse.kept_solutions)
         ):
@@ -149,7 +151,7 @@ class SetUp:
             show(viewer, [f"layout: {self.layout.text}"])
         if self.is_outdated:
             show(viewer, ["what follows was set up for an earlier matrix"])
-        (self.latest or Preconditioner(self.shortlist, FLEXIBLE, self._statistics, self._reuse)).view(viewer)
+        (self.latest or Preconditioner(self._study, FLEXIBLE, Statistics(), self._reuse, Lessons())).view(viewer)
 
     def _destroy_maps(self) -> None:
         while self._maps:

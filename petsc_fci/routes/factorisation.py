@@ -5,30 +5,37 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from ..errors import RankFailure
 from ..linalg.dissection import Dissection
 from ..linalg.execution import Block, Execution, undo_gauge
-from ..linalg.factors import QUICK_OPERATIONS, FactorMethod, SymbolicFactorCache, best_package, has_single_precision
+from ..linalg.factors import (
+    QUICK_OPERATIONS,
+    FactorMethod,
+    NoFactors,
+    SymbolicFactorCache,
+    best_package,
+    has_single_precision,
+)
+from ..linalg.matrix import Matrix
+from ..linalg.memory import room_for
 from ..linalg.sparse import row_of_each_entry
 from ..runtime import IS_REAL
 from ..spectrum.operator import Operator, by_diagonal
 from ..spectrum.symmetry import Symmetry
+from .costs import TABLE
 
-# What MUMPS takes for a complex symmetric matrix in single precision, in the time of one entry of a sliced product.
-_PER_OPERATION = 0.18
-_PER_FACTOR_ENTRY = 70
-_PER_ROW = 2500
-_PER_MATRIX_ENTRY = 100
-_ORDERING_PER_ROW = 20_000  # Nested dissection.
-_QUICK_PENALTY = 0.5  # The operations that an ordering by minimum fill adds, as a share.
-_SYMBOLIC_SHARE = 0.4  # Of the times for the entries and the rows.
-_SOLVE_PER_FACTOR_ENTRY = 6
-_SOLVE_PER_ROW = 300
+_SYMBOLIC_SHARE = 0.6  # Of the times for the matrix's entries and rows.
 
-# Factors on those times.
-_DOUBLE = 1.5  # With pivoting.
-_UNSYMMETRIC = 1.4
-_REAL_FORM = 1.6
-_REAL = 0.45
+_REAL_FORM = 1.6  # Times the time in a complex PETSc, for the real form of a complex matrix.
+_REAL = 0.45  # The same for a real matrix.
+# With more operations for each row, blocks of low rank save time. Their cost and their size then grow more slowly.
+_LOW_RANK_OPERATIONS = 5e5
+_LOW_RANK_POWER = 0.35
+_LOW_RANK_SIZE = 0.5  # Factors that may take more than this share of the free memory are compressed too.
+# Single precision loses a term that is below this share of its row, as the mass of a gradient is at low frequency.
+_LOST_IN_SINGLE = 3e-6
+_PATCHES = 6  # On each rank, in which such a term is looked for.
+_PATCH_ROWS = 120
 
 _WORKSPACE = 1.55  # The peak memory of a factorisation, over that of its factors.
 _COPY_BYTES = 70  # For each entry of the matrix: the scaled copy, the Mat, and the package's own.
@@ -55,20 +62,38 @@ def _has_small_pivots(operator: Operator, factors: np.ndarray) -> bool:
     return operator.ranks.min(sizes) < _SMALL_PIVOT * operator.ranks.max(sizes)
 
 
+def _is_heavy(dissection: Dissection) -> bool:
+    return dissection.operations > _LOW_RANK_OPERATIONS * dissection.rows
+
+
+def time_terms(dissection: Dissection, entries: float, single: bool) -> dict[str, float]:
+    """Return what each of the table's constants for a factorisation multiplies, given the entries of the matrix."""
+    operations = dissection.operations
+    if single and _is_heavy(dissection):
+        operations *= (_LOW_RANK_OPERATIONS * dissection.rows / operations) ** _LOW_RANK_POWER
+    is_dissected = dissection.operations > QUICK_OPERATIONS * dissection.rows
+    return {
+        "per_operation": operations,
+        "per_factor_entry": dissection.entries,
+        "per_row": dissection.rows,
+        "per_matrix_entry": entries,
+        "ordering_per_row": dissection.rows if is_dissected else 0,
+    }
+
+
 def predict_factors(dissection: Dissection, entries: float, operator: Operator, single: bool) -> FactorCost:
     """Return the cost for a matrix with so many entries, of the same kind as an operator."""
-    operations = _PER_OPERATION * dissection.operations
-    ordering = min(_QUICK_PENALTY * operations, _ORDERING_PER_ROW * dissection.rows)
-    setup = operations + ordering + _PER_FACTOR_ENTRY * dissection.entries
-    setup += _PER_ROW * dissection.rows + _PER_MATRIX_ENTRY * entries
-    symbolic_share = (ordering + _SYMBOLIC_SHARE * (setup - operations - ordering)) / setup
-    solve = _SOLVE_PER_FACTOR_ENTRY * dissection.entries + _SOLVE_PER_ROW * dissection.rows
+    constants = TABLE["factorisation"]
+    times = {name: constants[name] * amount for name, amount in time_terms(dissection, entries, single).items()}
+    numeric = times.pop("per_operation") + times.pop("per_factor_entry")
+    setup = sum(times.values()) + numeric * (1 if single else constants["double"])
+    symbolic_share = (
+        times["ordering_per_row"] + _SYMBOLIC_SHARE * (times["per_row"] + times["per_matrix_entry"])
+    ) / setup
+    solve = constants["solve_per_factor_entry"] * dissection.entries * (1 if single else constants["double_solve"])
+    solve += constants["solve_per_row"] * dissection.rows
     factor_bytes = np.dtype(np.complex64 if single else complex).itemsize * dissection.entries
-    if not single:
-        setup *= _DOUBLE
-        solve *= _DOUBLE
     if operator.hermitian or best_package(operator.ranks) != "mumps":  # Most others turn out to be symmetric.
-        setup *= _UNSYMMETRIC
         factor_bytes *= 2
     if IS_REAL:
         is_real = operator.exact_damping and not operator.hermitian and not operator.ranks.any(operator.damping)
@@ -85,6 +110,8 @@ class DirectInverse:
     Rows that hold only their diagonal are solved apart, since their columns need not be symmetric. The ``dissection``
     chooses the ordering. The factors come from the ``cache``, and go back to it. Solves do not touch the matrix, so the
     inverse may outlive it.
+
+    At first the matrix is only analysed, and ``dissection`` has the package's own counts. Then call `factorise`.
     """
 
     def __init__(
@@ -103,6 +130,7 @@ class DirectInverse:
         self._execution = Execution(single=single and has_single_precision())
 
         self._lone = symmetry.lone
+        self._lone_rows = np.flatnonzero(symmetry.lone)
         self._lone_pivots = (operator.matrix.diagonal() * operator.left)[self._lone]
         self._left = operator.left
         self._lone_columns = None
@@ -116,16 +144,34 @@ class DirectInverse:
         rows = self._scaled_rows(operator)
         has_dense_row = ranks.max(np.diff(rows.indptr)) > _DENSE_ROW * operator.matrix.size**0.5
         is_light = dissection.operations < QUICK_OPERATIONS * dissection.rows  # Then further solves would cost more.
+        full_bytes = predict_factors(dissection, operator.matrix.total_nonzeros, operator, single).memory / ranks.size
+        is_cramped = full_bytes > _LOW_RANK_SIZE * room_for(ranks, full_bytes)
         method = FactorMethod(
             package,
             symmetric=symmetry.exact and package == "mumps",  # The others have no symmetric form that pivots.
             single=self._execution.single,
             quick=is_light and not has_dense_row,
             pivoting=is_light or not self._execution.single or _has_small_pivots(operator, self._rows * self._columns),
+            low_rank=self._execution.single and (_is_heavy(dissection) or is_cramped),
         )
         self._cache = cache
-        self._factors = cache.factorise(ranks, rows, method, prefix)
-        self.solves_transposed = self._factors.solves_transposed
+        self._factors = cache.analysed(ranks, rows, method, prefix)
+        self.dissection = dissection
+        if self._factors.counts is not None:
+            entries, operations = self._factors.counts
+            self.dissection = dissection._replace(entries=entries, operations=operations)
+
+    def factorise(self) -> None:
+        """Run the numeric phase, or free the inverse and raise `NoFactors`."""
+        try:
+            self._factors.factorise()
+        except (NoFactors, RankFailure):
+            self._factors.destroy()
+            raise
+
+    @property
+    def solves_transposed(self) -> bool:
+        return self._factors.solves_transposed
 
     def _scaled_rows(self, operator: Operator) -> sp.csr_matrix:
         matrix = operator.matrix
@@ -147,23 +193,24 @@ class DirectInverse:
     def solve(self, block: Block, transposed: bool = False) -> None:
         """Turn right-hand sides into solutions, in place."""
         before, after = (self._columns, self._rows) if transposed else (self._rows, self._columns)
-        lone_values = [f[self._lone] / self._lone_pivots for f in block]
+        lone_values = [f[self._lone_rows] / self._lone_pivots for f in block]
         gauges = []
         for f, known in zip(block, lone_values, strict=True):
             if self._lone_columns is not None and not transposed:
                 f -= self._left * self._lone_columns.times(self._at_lone_rows(known))
             f *= before
             gauges.append(self._execution.gauge(self._ranks, f))
-            f *= gauges[-1]
+            if gauges[-1] != 1:
+                f *= gauges[-1]
 
         self._factors.solve(block, transposed)
 
         for y, known, gauge in zip(block, lone_values, gauges, strict=True):
-            y *= after * undo_gauge(gauge)
+            y *= after if gauge == 1 else after * undo_gauge(gauge)
             if self._lone_columns is not None and transposed:
                 image = self._lone_columns.times(self._left * y, transposed=True)
                 known -= image[self._lone] / self._lone_pivots
-            y[self._lone] = known
+            y[self._lone_rows] = known
 
     def _at_lone_rows(self, values: np.ndarray) -> np.ndarray:
         field = np.zeros(len(self._lone), complex)
@@ -172,3 +219,23 @@ class DirectInverse:
 
     def destroy(self) -> None:
         self._cache.put(self._factors)
+
+
+def is_lost_in_single(matrix: Matrix) -> bool:
+    """Return whether some patches of the matrix, each two layers of rows around one, are singular in single precision.
+
+    A few global modes near zero only cost a few iterations. But modes that fit in a patch are countless.
+    """
+    rng = np.random.default_rng(0)
+    lost = 0
+    with matrix.rows() as (own, _, _):
+        block = sp.csr_matrix((own.values, own.columns, own.starts), (matrix.local_size,) * 2)
+        for centre in rng.integers(matrix.local_size, size=_PATCHES) if matrix.local_size else ():
+            near = block[centre].indices[:_PATCH_ROWS]
+            patch, links = np.unique(np.append(block[near].indices, centre), return_counts=True)
+            patch = patch[np.argsort(-links, kind="stable")[:_PATCH_ROWS]]
+            entries = block[patch][:, patch].toarray()
+            scales = np.sqrt(np.abs(entries.diagonal()))
+            if scales.all():  # A patch of a saddle point may be singular by itself.
+                lost += np.linalg.svd(entries / np.outer(scales, scales), compute_uv=False)[-1] < _LOST_IN_SINGLE
+    return matrix.ranks.sum(lost) > matrix.ranks.size

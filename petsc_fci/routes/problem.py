@@ -15,7 +15,7 @@ from ..polynomials.tuning import Engines
 from ..runtime import Mat
 from ..spectrum.analysis import Analysis
 from ..spectrum.conventions import Findings
-from .costs import CostModel, Prediction
+from .costs import Prediction, predict
 
 
 class Inverse(Protocol):
@@ -68,22 +68,32 @@ class Structure:
     @property
     def length(self) -> float:
         """About how many steps a wave takes to cross the domain, which may be flat or long."""
-        return max(self.extent, self.dissection.depth) if self.matrix.entries else self.extent
+        return max(self.extent, self.estimate_dissection().depth) if self.matrix.entries else self.extent
+
+    @property
+    def krylov_model(self) -> str:
+        """The row of the table of costs that holds for a Krylov method."""
+        return "Krylov"
 
     @property
     def dissection(self) -> Dissection:
-        """What a factorisation would take. The matrix must have entries."""
-        return self.pattern.remembered(dissect, self.matrix)
+        """What a factorisation would take: as its package has counted it, or else by `estimate_dissection`."""
+        return self.pattern.counted or self.estimate_dissection()
 
-    @property
-    def slowness(self) -> float:
-        """How many times the usual iterations a Krylov method should take."""
-        return 1
+    def estimate_dissection(self) -> Dissection:
+        return self.pattern.remembered(dissect, self.matrix)
 
     @property
     def advice(self) -> str:
         """What the host could supply to make its solves much faster, if anything."""
         return ""
+
+
+class Unexamined(Structure):
+    """A matrix so small that it is factorised without a look at its structure."""
+
+    def estimate_dissection(self) -> Dissection:
+        return Dissection.without_fill(self.matrix, self.extent)
 
 
 def extent_of(shape: Sequence[int] | np.ndarray) -> float:
@@ -105,5 +115,6 @@ class Problem:
     def matrix(self) -> Matrix:
         return self.analysis.matrix
 
-    def predict(self, model: CostModel, slowness: float = 1) -> Prediction:
-        return model.predict(self.matrix, self.structure.length, slowness)
+    def predict(self, model: str, slowness: float = 1) -> Prediction:
+        """Return the prediction for a route with no coarse level, if it takes so many times its usual steps."""
+        return predict(model, self.matrix, slowness * self.structure.length)

@@ -128,6 +128,10 @@ class Unsuitable(Exception):
     """A route does not suit the matrix. The text says why. It is raised on every rank."""
 
 
+class Miscounted(Exception):
+    """A route has learnt that it costs far more than was predicted, so the choice should be made again."""
+
+
 def require_entries(matrix: Matrix) -> None:
     if not matrix.entries:
         raise Unsuitable("it needs the entries, and this matrix can only multiply")
@@ -152,6 +156,8 @@ class Candidate:
         Whether it is tried only after others have failed, and never for speed.
     is_factorisation
         Whether it factorises the whole matrix. Its cost is then known so well that it bounds what the others may spend.
+    needs_bounds
+        Whether it is built on close bounds of the spectrum, which are estimated only then.
     trial
         The work that it gets before another iteration is tried, if more than usual.
     batch_share
@@ -166,6 +172,7 @@ class Candidate:
     varies: bool = False
     reserve: bool = False
     is_factorisation: bool = False
+    needs_bounds: bool = False
     trial: float = 0
     batch_share: float = 1
 
@@ -198,6 +205,8 @@ class Route(ABC):
     has_factors
         Whether a factorisation resolves its lowest modes. Its applications are then brief, their results must not be
         rounded to single precision, and it is dear enough to be kept for the next matrix.
+    is_exact
+        Whether it is the inverse itself, to double precision.
     iterates
         Whether it is an iteration that watches a residual of its own.
     nonlinear
@@ -213,6 +222,7 @@ class Route(ABC):
     pace = Pace()
     other_work = 0.0
     has_factors = False
+    is_exact = False
     iterates = False
     nonlinear = ""
     contour: Contour | None = None
@@ -266,15 +276,15 @@ class Offer:
     candidates
         Lists the forms of the route that suit a problem. It raises `Unsuitable` to say why none does, and returns an
         empty list for a matrix that is another method's.
-    needs_bounds
-        Whether the route rests on the bounds of the spectrum.
+    factorises
+        Whether the route is a factorisation, which needs nothing to be known of the matrix.
     chosen_options
         For a route that runs only when it is asked for, returns those of its options that the user has given.
     """
 
     key: str
     candidates: Callable[[Problem], list[Candidate]]
-    needs_bounds: bool = False
+    factorises: bool = False
     chosen_options: Callable[[Settings], list[str]] | None = None
 
 

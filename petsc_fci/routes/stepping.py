@@ -13,6 +13,7 @@ from ..polynomials.shifted import Shifted
 from ..polynomials.tuning import leapfrog_inverse
 from ..runtime import Viewer, event
 from ..spectrum.analysis import Analysis
+from ..spectrum.operator import breaks_theory
 from .costs import Prediction
 from .problem import Problem
 from .route import Candidate, Pace, PolynomialRoute, Route, RouteContext, Unsuitable, WorkBudget
@@ -111,6 +112,8 @@ class DampedWave(PolynomialRoute):
 
     def _create_inverse(self, context: RouteContext) -> LeapfrogInverse:
         analysis = context.analysis
+        if breaks_theory(analysis.obstacle):  # The close bounds have shown it.
+            raise Unsuitable(str(analysis.obstacle))
         return leapfrog_inverse(Shifted(analysis.operator, 0j, analysis.box), analysis.box, context.recipe("leapfrog"))
 
 
@@ -120,9 +123,12 @@ def damped_wave(problem: Problem, prediction: Prediction, reserve: bool = False)
     settings = problem.settings
     is_sliced = analysis.matrix.entries and not problem.structure.is_stencil
     share = _BATCH_SHARE if is_sliced else 1
+    reason = "the imaginary part is a damping term"
+    candidate = Candidate(
+        WAVE, "", reason, prediction, DampedWave, reserve=reserve, needs_bounds=True, batch_share=share
+    )
     if not analysis.obstacle:
-        reason = "the imaginary part is a damping term"
-        return Candidate(WAVE, "", reason, prediction, DampedWave, reserve=reserve, batch_share=share)
+        return candidate
 
     if not analysis.lossy:
         raise Unsuitable(f"{analysis.obstacle}, and the matrix is no scalar stencil")
@@ -130,5 +136,4 @@ def damped_wave(problem: Problem, prediction: Prediction, reserve: bool = False)
         raise Unsuitable(f"{analysis.obstacle}, and there are no waves")
     if settings["kernel"] == "petsc":
         raise Unsuitable(f"{analysis.obstacle}, which {settings.flag('kernel')} petsc cannot step")
-    reason = f"{analysis.obstacle}, and acts as a viscosity"
-    return Candidate(WAVE, "", reason, prediction, DampedWave, varies=True, reserve=reserve, batch_share=share)
+    return replace(candidate, reason=f"{analysis.obstacle}, and acts as a viscosity", varies=True)

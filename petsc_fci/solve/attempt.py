@@ -24,6 +24,7 @@ _COLLAPSE = 0.02  # An application that gains this share of the one before has b
 _SHORTEST = 0.3
 _MOST_GROWTH = 3
 
+_REFINING_GAIN = 5  # Two digits and more. With less, minimising over all corrections is worth its basis.
 _SPARE_GAIN = 0.1  # An iteration goes this far past the target, since its own residual drifts.
 
 
@@ -72,7 +73,8 @@ def needed_gain(iterations: Sequence[Iteration]) -> float:
 class RouteAttempt:
     """One route in one solve, until there is a ``verdict`` on it or the monitor has ``stopped`` the solve.
 
-    ``share`` is the part of its usual work that each system takes in a batch.
+    ``share`` is the true work for each system, over what the route counts. Factors first refine the solution by plain
+    corrections, for as long as it ``refines`` well, which needs no basis.
     """
 
     def __init__(
@@ -80,6 +82,7 @@ class RouteAttempt:
     ) -> None:
         route = preconditioner.route(transposed)
         self.has_factors = route.has_factors
+        self.refines = situation.is_factorised and situation.renewal is None
         self._analysis = preconditioner.facing(transposed)
         self._statistics = preconditioner.statistics
         self._monitor = monitor
@@ -106,7 +109,7 @@ class RouteAttempt:
         return active[:1] if self._history.iterates else active
 
     def sources(self, active: Sequence[Iteration]) -> Block:
-        afresh = self._history.iterates or not self._history.applications
+        afresh = self._history.iterates or not self._history.applications or self.refines
         return [each.source(afresh) for each in active]
 
     def budget(self, active: Sequence[Iteration], iterations: Sequence[Iteration]) -> WorkBudget:
@@ -138,6 +141,7 @@ class RouteAttempt:
         products = self._statistics.steps
         self._history.record(gain, (products - self._products) // len(gains))
         self._pacing.record(gain)
+        self.refines &= min(gains) > _REFINING_GAIN
         self.verdict = self.verdict or choice.verdict(self._history, needed_gain(iterations), self._situation)
         if not self.stopped:
             progress = Progress(
@@ -158,3 +162,8 @@ class RouteAttempt:
     def expected_rate(self, iterations: Sequence[Iteration]) -> float:
         """Return the rate to expect of the route if it is taken up again."""
         return choice.expected_rate(self._history, needed_gain(iterations), self._situation.visits)
+
+    @property
+    def fruitless(self) -> int:
+        """The products of this attempt and of those before it since the residual was last halved."""
+        return choice.fruitless_products(self._history, self._situation)

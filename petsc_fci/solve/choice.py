@@ -1,55 +1,58 @@
 """The choice of route, as a rule on plain numbers.
 
-Start with the route whose predicted work is least. Once it has had a trial, what it gains replaces its prediction.
-Leave it when it has stalled, or when another would finish sooner. A *rate* is a gain for each unit of work.
-The cost of a factorisation is known, so it bounds what may be spent on anything else.
+A factorisation's cost is known, so it sets one *budget* for all that is spent on iterations that do not finish: their
+set-ups, their trials and the look at the matrix. Within that budget FCI starts on the iteration with the least
+predicted work, and then goes by what it measures. After the budget it factorises, unless iterating is nearly done.
+
+A *gain* is the natural logarithm of a reduction of the residual, and a *rate* is a gain for each unit of work.
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from enum import Enum
+from typing import NamedTuple
 
 import numpy as np
 
 from ..routes.costs import USUAL_DIGITS, Prediction
 from ..routes.route import Candidate
 
-_LEAST_GAIN = 1e-9  # Keeps a rate positive, so that it can be divided by.
-
+# The budget, as a share of the cheapest factorisation. That takes from half of an LU's time to nearly all of it.
+BUDGET_SHARE = 0.3
+NEARLY_DONE_SHARE = 0.5  # An iteration that needs no more than this share of a factorisation may always finish.
+HOPE = 1.5  # Predictions are rough, so an iteration is tried even if it is predicted to take so many factorisations.
+FIRM_SHARE = 0.7  # An iteration with a firm prediction below this share of a factorisation needs no budget.
+HEDGED_SOLVES = 8  # The precision of the factors must suit so many solves, since nobody may announce them.
 
 TRIAL_WORK = 150  # Shows what a route can do.
 TRIAL_POINTS = 3  # A rate needs the start and two applications.
+TRIALS_LEFT = 4  # Another route gets a trial if the work that is left would pay for so many,
+HOPELESS_TRIALS_LEFT = 20  # or for so many, if it is predicted to be slower still.
+CLEAR_LEAD = 1.5  # Measured rates are noisy too.
 STINT_GROWTH = 16  # A route that is taken up again gets this much longer: an iteration speeds up only after a plateau.
 ALIVE_GAIN = 0.3  # An iteration that has gained less in a long stint is not on a plateau, but lost.
 
-# Predictions are rough, so another route gets a trial only if that is a small part of the work that is left.
-TRIALS_IF_PREDICTED_FASTER = 4
-TRIALS_IF_PREDICTED_SLOWER = 20
-FIRM_LEAD = 2  # A firm prediction needs only this.
-NEARLY_DONE_WORK = 500  # About two trials with their set-up: no change of route could repay itself.
-CLEAR_LEAD = 1.5  # Measured rates are noisy too.
-
-# A route has stalled when the later half of this much patience does not halve the residual.
+# A route has stalled when the later half of its patience does not halve the residual.
 STALL_POINTS = 20
 STALL_PRODUCTS = 6000
-STALL_CROSSINGS = 200
+STALL_CROSSINGS = 200  # Times the extent of the domain.
 STALL_APPLICATIONS = 300  # An iteration that breaks down at once uses these up long before the products.
-
-# Other routes get this share of a factorisation's work to show their rate. One here takes about half the time of
-# an LU, which is what makes that affordable.
-TRIAL_SHARE = 0.4
-NEARLY_DONE_SHARE = 0.5  # A route that needs no more than this share of it may always finish.
 FACTORS_STALL_POINTS = 8  # Solves with factors gain at once, or never.
+# With nothing to fall back on, even a crawl is worth going on with.
+LONE_STALL_POINTS = 400
+LONE_STALL_GAIN = 0.02
+HOPELESS_PATIENCES = 2  # A solve is given up once all routes together have not halved the residual in so many.
 
 # The factors of an earlier matrix start on a plateau, which lasts until the resonances between the two are found.
 RENEWAL_PATIENCE = 0.2  # They get this share of the work of a solve with new ones.
 RENEWAL_SPEEDUP = 2  # They are then expected to get so many times faster,
 RENEWAL_LIMIT = 1.2  # and never get more than this share.
 
-# With nothing to fall back on, even a crawl is worth going on with.
-LONE_STALL_POINTS = 400
-LONE_STALL_GAIN = 0.02
+_LEAST_GAIN = 1e-9  # Keeps a rate positive, so that it can be divided by.
+_DIGIT = math.log(10)
+
+Rates = dict[tuple[str, str], float]  # By the identity of each candidate that has been tried.
 
 
 @dataclass
@@ -110,6 +113,21 @@ class Verdict(Enum):
     DEARER = "a factorisation was cheaper"
     GREW = "it grew"
     OUTDATED = "the matrix had moved too far"
+    HOPELESS = "no route had made progress"
+
+
+class Goal(NamedTuple):
+    """The ``digits`` still to gain, the ``solves`` that share a set-up, and the work that each has ``spent``."""
+
+    digits: float = USUAL_DIGITS
+    solves: int = 1
+    spent: float = 0.0
+    in_batches: bool = False
+
+    def work(self, candidate: Candidate) -> float:
+        """Return the predicted work of each solve on a route."""
+        share = candidate.batch_share if self.in_batches else 1
+        return candidate.prediction.work(share * self.digits, self.solves)
 
 
 @dataclass(frozen=True)
@@ -121,7 +139,7 @@ class Situation:
     extent
         The unknowns along the domain.
     alone
-        Whether there never was another route.
+        Whether there is no other route to change to.
     visits
         How often this one has been left for being slow.
     untried
@@ -129,11 +147,13 @@ class Situation:
     best_other_rate
         The best that another route has shown.
     factorisation
-        The work of a solve by the next factorisation, if one is allowed, for each of the systems to come.
+        The work of each solve by the next factorisation, if one is allowed.
     is_factorised
         Whether this route is a factorisation itself.
     spent
-        The work of this solve on other routes.
+        The work of this solve so far, beside this route's applications.
+    fruitless
+        The products of earlier routes since the residual was last halved.
     trial
         The least work for which this route is left alone.
     renewal
@@ -148,13 +168,40 @@ class Situation:
     factorisation: float = math.inf
     is_factorised: bool = False
     spent: float = 0.0
+    fruitless: int = 0
     trial: float = 0.0
     renewal: float | None = None
 
 
-def cheapest_first(candidates: Iterable[Candidate]) -> list[Candidate]:
-    """Return the order in which to try routes."""
-    return sorted(candidates, key=lambda candidate: (candidate.reserve, candidate.prediction.work(USUAL_DIGITS)))
+def cheapest_factorisation(candidates: Sequence[Candidate], goal: Goal) -> Candidate | None:
+    hedged = goal._replace(solves=max(goal.solves, HEDGED_SOLVES))
+    return min(
+        (each for each in candidates if each.is_factorisation and not each.reserve), key=hedged.work, default=None
+    )
+
+
+def choose(candidates: Sequence[Candidate], rates: Rates, goal: Goal) -> Candidate | None:
+    """Return the next route: an untried iteration, or the fastest so far, or a factorisation, or a last resort."""
+    factorisation = cheapest_factorisation(candidates, goal)
+    ceiling = goal.work(factorisation) if factorisation else math.inf
+    iterations = [each for each in candidates if not each.is_factorisation and not each.reserve]
+    untried = [each for each in iterations if each.identity not in rates and _deserves_trial(each, goal, ceiling)]
+    if untried:
+        return min(untried, key=goal.work)
+
+    fastest = max(iterations, key=lambda each: rates.get(each.identity, 0), default=None)
+    rate = rates.get(fastest.identity, 0) if fastest else 0
+    if rate and goal.spent < BUDGET_SHARE * ceiling and goal.digits * _DIGIT / rate < ceiling:
+        return fastest
+    return factorisation or min(candidates, key=lambda each: (each.identity in rates, goal.work(each)), default=None)
+
+
+def _deserves_trial(candidate: Candidate, goal: Goal, ceiling: float) -> bool:
+    work = goal.work(candidate)
+    if work < FIRM_SHARE * ceiling and (candidate.prediction.firm or not goal.spent):
+        return True
+    at_stake = candidate.prediction.setup / goal.solves + TRIAL_WORK
+    return work < HOPE * ceiling and goal.spent + at_stake < BUDGET_SHARE * ceiling
 
 
 def verdict(history: RouteHistory, needed: float, situation: Situation) -> Verdict | None:
@@ -163,23 +210,20 @@ def verdict(history: RouteHistory, needed: float, situation: Situation) -> Verdi
         return None
     if situation.renewal is not None:
         return Verdict.OUTDATED if _is_dearer_than_renewal(history, needed, situation.renewal) else None
-    if _is_dearer_than_factorising(history, needed, situation):
-        return Verdict.DEARER
-    if situation.is_factorised:
-        has_stalled = len(history.products) > FACTORS_STALL_POINTS and history.recent_gain() < math.log(2)
-        return Verdict.STALLED if has_stalled else None
-    if history.work < TRIAL_WORK:
-        return None
     if _has_stalled(history, situation):
         return Verdict.STALLED
-    if history.work >= max(_stint(situation.visits), situation.trial) and _is_outrun(history, needed, situation):
-        return Verdict.SLOW
-    return None
 
-
-def factorisation_repays(factorisation: Prediction, work: float, solves: float) -> bool:
-    """Return whether to factorise for so many more solves, each of which would otherwise take this work."""
-    return solves * (work - USUAL_DIGITS * factorisation.work_per_digit) > factorisation.setup
+    remaining = needed / _rate(history)
+    spent = situation.spent + history.work
+    affordable = max(situation.factorisation - spent, NEARLY_DONE_SHARE * situation.factorisation)
+    if spent >= BUDGET_SHARE * situation.factorisation and remaining > affordable:
+        return Verdict.DEARER
+    if situation.is_factorised or situation.alone:
+        return None
+    if fruitless_products(history, situation) > HOPELESS_PATIENCES * patience(situation.extent):
+        return Verdict.HOPELESS
+    has_had_trial = history.work >= max(_stint(situation.visits), situation.trial)
+    return Verdict.SLOW if has_had_trial and _is_outrun(remaining, needed, situation) else None
 
 
 def expected_rate(history: RouteHistory, needed: float, visits: int) -> float:
@@ -195,6 +239,17 @@ def expected_rate(history: RouteHistory, needed: float, visits: int) -> float:
     return rate
 
 
+def patience(extent: float) -> float:
+    """Return the products after which a route may have stalled."""
+    return max(STALL_PRODUCTS, STALL_CROSSINGS * extent)
+
+
+def fruitless_products(history: RouteHistory, situation: Situation) -> int:
+    """Return the products of all routes since the residual was twice what it is now."""
+    halving = np.searchsorted(np.maximum.accumulate(history.gains), history.gains[-1] - math.log(2))
+    return history.products[-1] - history.products[halving] + (situation.fruitless if halving == 0 else 0)
+
+
 def _stint(visits: int) -> float:
     """Return the work for which a route is left alone."""
     return TRIAL_WORK * float(STINT_GROWTH) ** visits
@@ -202,13 +257,12 @@ def _stint(visits: int) -> float:
 
 def _has_stalled(history: RouteHistory, situation: Situation) -> bool:
     points = len(history.products)
-    if situation.alone:
+    if situation.alone and not situation.is_factorised:
         return points > LONE_STALL_POINTS and history.recent_gain() < LONE_STALL_GAIN
-    patience = max(STALL_PRODUCTS, STALL_CROSSINGS * situation.extent)
-    waited = points > STALL_POINTS and history.products[-1] > patience
+    waited = points > STALL_POINTS and history.products[-1] > patience(situation.extent)
     breaking_down = history.applications > STALL_APPLICATIONS and history.products[-1] < STALL_PRODUCTS
-    halved = history.recent_gain() >= math.log(2)
-    return (waited or breaking_down) and not halved
+    has_solved_often = situation.is_factorised and points > FACTORS_STALL_POINTS
+    return (waited or breaking_down or has_solved_often) and history.recent_gain() < math.log(2)
 
 
 def _rate(history: RouteHistory) -> float:
@@ -217,30 +271,18 @@ def _rate(history: RouteHistory) -> float:
     return history.recent_rate()
 
 
-def _is_dearer_than_factorising(history: RouteHistory, needed: float, situation: Situation) -> bool:
-    """Return whether the whole solve would cost more than the factorisation, and is not nearly done."""
-    spent = situation.spent + history.work
-    affordable = max(situation.factorisation - spent, NEARLY_DONE_SHARE * situation.factorisation)
-    return spent >= TRIAL_SHARE * situation.factorisation and needed / _rate(history) > affordable
-
-
 def _is_dearer_than_renewal(history: RouteHistory, needed: float, renewal: float) -> bool:
-    if history.work < RENEWAL_PATIENCE * renewal:
-        return False
     remaining = needed / (RENEWAL_SPEEDUP * history.recent_rate())
-    return history.work + remaining > RENEWAL_LIMIT * renewal
+    return history.work >= RENEWAL_PATIENCE * renewal and history.work + remaining > RENEWAL_LIMIT * renewal
 
 
-def _is_outrun(history: RouteHistory, needed: float, situation: Situation) -> bool:
-    rate = _rate(history)
-    remaining = needed / rate
-    if remaining < NEARLY_DONE_WORK:
-        return False
+def _is_outrun(remaining: float, needed: float, situation: Situation) -> bool:
+    """Return whether another route should finish sooner than the ``remaining`` work of this one."""
     rival = situation.untried
     if rival is None:
-        return situation.best_other_rate > CLEAR_LEAD * rate
-    if rival.firm and remaining > FIRM_LEAD * rival.work(needed / math.log(10)):
-        return True
-    predicted_faster = rival.work_per_digit < math.log(10) / rate
-    trials = TRIALS_IF_PREDICTED_FASTER if predicted_faster else TRIALS_IF_PREDICTED_SLOWER
+        return remaining > TRIALS_LEFT * TRIAL_WORK and remaining * situation.best_other_rate > CLEAR_LEAD * needed
+    predicted = rival.work(needed / _DIGIT)
+    if rival.firm:
+        return remaining > CLEAR_LEAD * predicted
+    trials = TRIALS_LEFT if predicted - rival.setup < remaining else HOPELESS_TRIALS_LEFT
     return remaining > trials * (rival.setup + TRIAL_WORK)

@@ -107,15 +107,12 @@ class Iteration:
         How many times too large the residual is.
     """
 
-    def __init__(
-        self, equation: Equation, system: System, weighing: Weighing | None, restart: int, single: bool
-    ) -> None:
+    def __init__(self, equation: Equation, system: System, weighing: Weighing | None) -> None:
         self._equation = equation
         self._system = system
         self._weighing = weighing
         self._ranks = equation.matrix.ranks
-        self._restart = restart
-        self._create_basis(single)
+        self._basis: tuple[int, bool] | None = None
         self._components: list[complex] = []
         self._image: np.ndarray | None = None  # The latest, kept only if the residual hardly moved.
         self._fruitless = 0
@@ -134,21 +131,16 @@ class Iteration:
         self._least_excess = self.excess
         self._start_cycle()
 
-    def _create_basis(self, single: bool) -> None:
-        real = not self._equation.complex_linear
-        self._pairs = Pairs(self._ranks, len(self._system.b), self._restart, single, real)
-        self._single = single
-        self._trusted = _TRUSTED_SINGLE if single else _TRUSTED_DOUBLE
-
-    def widen_basis(self, restart: int) -> None:
-        """Store so many directions from now on, in double precision."""
-        if self.end is not None or (restart == self._restart and not self._single):
+    def use_basis(self, directions: int, single: bool) -> None:
+        """Store so many directions from now on, in single or in double precision. `absorb` needs that."""
+        if self.end is not None or self._basis == (directions, single):
             return
         if self._components:
             self.end_cycle()
         self._fruitless = 0
-        self._restart = restart
-        self._create_basis(single=False)
+        self._basis = directions, single
+        self._pairs = Pairs(self._ranks, len(self._system.b), directions, single, not self._equation.complex_linear)
+        self._trusted = _TRUSTED_SINGLE if single else _TRUSTED_DOUBLE
 
     def _weighed(self, values: np.ndarray) -> np.ndarray:
         if self._weighing is not None:
@@ -176,7 +168,8 @@ class Iteration:
         self._measure(self._ranks.norm(self._weighed(self._residual)))
 
     def _start_cycle(self) -> None:
-        self._pairs.clear()
+        if self._basis is not None:
+            self._pairs.clear()
         self._components = []
         self._image = None
         self._cycle_start = self._minimised
@@ -231,6 +224,22 @@ class Iteration:
         source = self._residual if afresh or self._image is None else self._image
         return source if self._weighing is None else source / self._weighing.weights
 
+    def refine(self) -> float:
+        """Add the `correction` as it is, unless that makes the residual worse, and return the gain."""
+        if self._components:  # They were for the residual that the correction answers.
+            self._pairs.add_output(np.array(self._components), self.correction)
+        before = self._minimised
+        self.correction += self._system.x
+        self._equation.remove_null_space(self.correction)
+        self._recompute(self.correction)
+        if self._minimised < self._cycle_start:
+            self._system.x[:] = self.correction
+        else:
+            self._recompute(self._system.x)
+        self._least_excess = min(self._least_excess, self.excess)
+        self._start_cycle()
+        return math.log(before / self._minimised) if 0 < self._minimised < math.inf else 0.0
+
     def absorb(self) -> float:
         """Take in the `correction`, and return the gain. It is negative if the end of a cycle takes some back."""
         before = self._minimised
@@ -264,7 +273,7 @@ class Result:
 
 def excess_of(equation: Equation, weighing: Weighing | None, system: System) -> float:
     """Return how many times too large the residual is that a system starts from."""
-    return Iteration(equation, system, weighing, restart=0, single=False).excess
+    return Iteration(equation, system, weighing).excess
 
 
 @dataclass(frozen=True)

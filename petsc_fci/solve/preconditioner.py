@@ -10,13 +10,13 @@ from ..hooks import show, warn
 from ..linalg.execution import Block
 from ..options_table import restored
 from ..routes import ROUTE_KEYS
-from ..routes.problem import Problem
-from ..routes.route import Candidate, Route, RouteContext, RouteMode, Unsuitable, WorkBudget
+from ..routes.route import Candidate, Miscounted, Route, RouteContext, RouteMode, Unsuitable, WorkBudget
 from ..runtime import PETSc, Viewer, event
 from ..spectrum.analysis import Analysis
-from .choice import Verdict
+from .choice import Goal, Verdict
+from .ranking import Lessons, RouteRanking
 from .reuse import Reuse
-from .shortlist import Identity, RouteRanking, Shortlist, study
+from .shortlist import Identity, Shortlist, Study
 from .statistics import Statistics
 
 _GROWTH = 30  # Beyond what the bounds allow. An unstable polynomial exceeds this by orders of magnitude.
@@ -27,31 +27,35 @@ class Preconditioner:
 
     Attributes
     ----------
+    problem
+        What the route in use is built on. Its bounds are as close as any route so far has needed.
+    goal
+        What the next route is chosen for.
     applied
         Whether any route has been applied yet.
     left_behind
         By the identity of a candidate, its name and why it was last left.
     """
 
-    def __init__(self, shortlist: Shortlist, mode: RouteMode, statistics: Statistics, reuse: Reuse) -> None:
+    def __init__(self, study: Study, mode: RouteMode, statistics: Statistics, reuse: Reuse, lessons: Lessons) -> None:
         self.mode = mode
         self.statistics = statistics
         self.applied = False
         self.left_behind: dict[Identity, str] = {}
-        self._shortlist = shortlist
-        self._rates = reuse.rates if mode.flexible else {}
+        self.goal = Goal()
+        self._study = study
+        with statistics.setting_up(), restored(study.settings.children):
+            self._shortlist = study.first_shortlist(mode)
+        self.problem = self._shortlist.problem
+        self._lessons = lessons
         self._factor_cache = reuse.factor_cache(mode)
         self._is_cautious = False
-        self._are_bounds_confirmed = shortlist.problem.analysis.proven
+        self._are_bounds_confirmed = False
         self._transposed = False  # The direction of the latest use.
         # These three are by whether they are for a transpose that differs from the matrix.
         self._built: dict[bool, Route] = {}
         self._rankings: dict[bool, RouteRanking] = {}
         self._struck: dict[bool, dict[Identity, str]] = {False: {}, True: {}}
-
-    @property
-    def problem(self) -> Problem:
-        return self._shortlist.problem
 
     def facing(self, transposed: bool) -> Analysis:
         """Return the analysis for one direction."""
@@ -76,8 +80,14 @@ class Preconditioner:
     def ranking(self, transposed: bool) -> RouteRanking:
         apart = self._is_ranked_apart(transposed)
         if apart not in self._rankings:
-            rates = dict(self._rates) if apart else self._rates  # A transpose starts from the forward winner.
-            self._rankings[apart] = RouteRanking(self._shortlist.usable(self.mode, self._struck[apart]), rates)
+            lessons = self._lessons
+            if apart:  # A transpose starts from the forward winner, and may find another.
+                lessons = Lessons(dict(lessons.rates), lessons.winner)
+            if self._shortlist.is_brief and self._struck[apart]:
+                with self._setting_up():
+                    self._relist(self._study.full)
+            candidates = self._shortlist.usable(self.mode, self._struck[apart])
+            self._rankings[apart] = RouteRanking(candidates, lessons, self.goal)
         return self._rankings[apart]
 
     @contextmanager
@@ -93,31 +103,49 @@ class Preconditioner:
         self._transposed = transposed
         return self._built[self.facing(transposed).flipped]
 
+    def _relist(self, shortlist: Shortlist) -> None:
+        self._shortlist = shortlist
+        self.problem = shortlist.problem
+        self._rankings.clear()
+
     def _build(self, transposed: bool) -> bool:
         """Build the current route, or the next that suits. Return False if the ranking runs out."""
-        flipped = self.facing(transposed).flipped
-        ranking = self.ranking(transposed)
-        while flipped not in self._built:
+        while not self.is_built(transposed):
+            ranking = self.ranking(transposed)
             candidate = ranking.current
-            context = self._context(candidate, transposed)
             try:
+                self._build_candidate(candidate, transposed)
+            except Miscounted as finding:
+                discard(finding)
                 with self._setting_up():
-                    self._built[flipped] = candidate.build(context)
+                    self._relist(Shortlist(self.problem))
             except (Unsuitable, OutOfMemory) as objection:
                 if isinstance(objection, OutOfMemory) and self.problem.matrix.ranks.size > 1:
                     raise  # The ranks have stopped at different places, so they no longer know the same things.
                 self._struck[self._is_ranked_apart(transposed)][candidate.identity] = str(objection)
                 discard(objection)
-                if not ranking.leave_failed():
+                if not ranking.leave(self.goal, rate=None):
                     return False
-            finally:
-                self.problem.matrix.spare.clear()
-                self._factor_cache.clear()
         return True
+
+    def _build_candidate(self, candidate: Candidate, transposed: bool) -> None:
+        if candidate.needs_bounds and not self.problem.analysis.is_close:
+            self._discard_routes()  # One for the other direction has the scale of the rough bounds.
+            with self._setting_up():
+                self.problem = self._study.closely_bounded
+        context = self._context(candidate, transposed)
+        try:
+            with self._setting_up():
+                self._built[context.analysis.flipped] = candidate.build(context)
+        finally:
+            self.problem.matrix.spare.clear()
+            self._factor_cache.free_values()
 
     def _context(self, candidate: Candidate, transposed: bool) -> RouteContext:
         analysis = self.facing(transposed)
-        is_twin = analysis.flipped and not candidate.varies and candidate is self.ranking(False).current
+        is_twin = (
+            analysis.flipped and not candidate.varies and candidate.identity == self.ranking(False).current.identity
+        )
         forward = self.route() if is_twin else None
         return RouteContext(self.problem, analysis, self.mode, self.statistics.effort, self._factor_cache, forward)
 
@@ -145,7 +173,7 @@ class Preconditioner:
 
             # Mild growth shows only in a residual, which the sum over several nodes need not reduce.
             has_one_node = route.contour is None or len(route.contour.nodes) == 1
-            if stable and route.bounded and has_one_node and not self._are_bounds_confirmed:
+            if stable and route.bounded and has_one_node and not (analysis.proven or self._are_bounds_confirmed):
                 misfit = analysis.left * (fs[0] - matrix.times(ys[0], analysis.flipped))
                 stable = ranks.largest(misfit) <= _GROWTH * sizes[0]
                 self._are_bounds_confirmed = True
@@ -175,33 +203,31 @@ class Preconditioner:
         """Answer a route that grew with wider bounds. Return False if they are not to blame."""
         if self._is_cautious or not self.route(transposed).bounded:
             return False
-        old = self.problem
-        warn(old.matrix.ranks.comm, "the polynomial grew, so the bounds were too tight; estimating them again")
+        warn(self.problem.matrix.ranks.comm, "the polynomial grew, so the bounds were too tight; estimating them again")
         self._discard_routes()
         self._is_cautious = True
         with self._setting_up():
-            problem = study(old.matrix, old.settings, old.supplies, old.structure.pattern, cautious=True)
-            self._shortlist = Shortlist(problem)
-        self._are_bounds_confirmed = problem.analysis.proven
-        self._rankings.clear()
+            self._relist(Shortlist(self._study.cautiously_bounded()))
+        self._are_bounds_confirmed = False
         return True
 
-    def leave(self, transposed: bool, verdict: Verdict, rate: float = 0.0, successor: Candidate | None = None) -> bool:
-        """Change the route, to a factorisation if one is given. A slow route is expected to keep ``rate``.
+    def leave(
+        self, transposed: bool, verdict: Verdict, rate: float | None = None, successor: Candidate | None = None
+    ) -> bool:
+        """Change the route, to a ``successor`` if one is given. With a ``rate``, the old one may be taken up again.
 
-        Return False, and start over, if none is left.
+        Return False, and start over, if none is left. Nothing can help where factors in double precision have failed.
         """
         ranking = self.ranking(transposed)
+        is_last = any(route.is_exact for route in self.routes) or verdict is Verdict.HOPELESS
         if self._built:
             self.left_behind[ranking.current.identity] = f"{ranking.current} ({verdict.value})"
         self._discard_routes()
-        if successor is not None:
-            for each in self._rankings.values():  # One factorisation serves both directions.
-                each.leave_for(successor)
-            moved = True
-        else:
-            moved = ranking.leave_slow(rate) if verdict is Verdict.SLOW else ranking.leave_failed()
-        if moved and self._build(transposed):
+        if not is_last and ranking.leave(self.goal, rate, successor) and self._build(transposed):
+            chosen = self.ranking(transposed).current
+            for other in self._rankings.values():  # One factorisation serves both directions.
+                if chosen.is_factorisation and other.current is not chosen:
+                    other.leave(self.goal, rate, chosen)
             return True
         self._rankings.clear()
         return False
@@ -237,7 +263,7 @@ class Preconditioner:
     def _discard_routes(self) -> None:
         if self._built:
             self.destroy()
-            self._factor_cache.clear()
+            self._factor_cache.free_values()
 
     def destroy(self) -> None:
         """Free the routes. Any factors stay in the cache for the next matrix."""

@@ -5,19 +5,26 @@ have moved. The work for a matrix is least on average if the factors are renewed
 than that average.
 """
 
+import math
 from dataclasses import dataclass
+
+import numpy as np
 
 from ..linalg.factors import SymbolicFactorCache
 from ..linalg.matrix import Matrix
 from ..linalg.pattern import Pattern, fingerprint_of
-from ..routes.costs import USUAL_DIGITS, Prediction
+from ..routes.problem import Problem
 from ..routes.route import Candidate, RouteMode
+from .choice import Goal
 from .earlier import EarlierSolutions, ReuseBudget
-from .shortlist import Rates
+from .ranking import Lessons
 
 _CAUTION = 0.7  # A set-up may take only this share of its prediction.
 _AGEING = 1.2  # The next solve takes about so many times the work of the latest.
 
+_LESSON_SETUPS = 16  # What the routes have shown holds for so many later matrices,
+_ALIKE = 1.5  # if their bounds and their damping stay within this factor.
+_UNDAMPED = 1e-9  # Of the spectrum's width. Less damping is as good as none.
 _BATCH = 6  # So many right-hand sides fill most of the lanes of a kernel.
 
 
@@ -82,11 +89,6 @@ class Demand:
     in_batches: bool = False
     latest_work: float | None = None
 
-    @property
-    def likely(self) -> int:
-        """The solves to come: those announced, or as many again as have been."""
-        return max(self.announced, self.done, 1)
-
     def announce(self, solves: int, together: bool) -> None:
         self.announced = max(self.announced, solves)
         self.in_batches = together and solves >= _BATCH
@@ -94,7 +96,6 @@ class Demand:
     def restart(self) -> None:
         """Take in a new set-up for the same matrix. The solves that are announced still stand."""
         self.done = 0
-        self.in_batches = False
         self.latest_work = None
 
     def record(self, solves: int, work: float) -> None:
@@ -104,21 +105,14 @@ class Demand:
             self.announced = max(self.announced - solves, 0)
             self.latest_work = work
 
-    def share(self, candidate: Candidate) -> float:
-        """Return the share of a route's usual work that each of the announced solves should take."""
-        return candidate.batch_share if self.in_batches else 1
+    def goal(self, digits: float) -> Goal:
+        return Goal(digits, max(self.announced, 1), in_batches=self.in_batches)
 
-    def work_of_each(self, candidate: Candidate, is_built: bool) -> float:
-        """Return what each of the likely solves should take on the route in use."""
-        if self.latest_work is not None:
-            return self.latest_work
-        prediction = candidate.prediction
-        setup = 0 if is_built else prediction.setup
-        return USUAL_DIGITS * prediction.work_per_digit * self.share(candidate) + setup / self.likely
-
-    def shared(self, prediction: Prediction) -> float:
-        """Return the work of one solve on another route, whose set-up the announced ones share."""
-        return USUAL_DIGITS * prediction.work_per_digit + prediction.setup / max(self.announced, 1)
+    def is_repaid_by(self, factorisation: Candidate, digits: float) -> bool:
+        """Return whether a factorisation repays itself on the solves to come: those announced, or as many as so far."""
+        solves = max(self.announced, self.done + 1)
+        work = self.latest_work
+        return work is not None and solves > 1 and factorisation.prediction.work(digits, solves) < work
 
 
 class Reuse:
@@ -126,19 +120,15 @@ class Reuse:
 
     Attributes
     ----------
-    rates
-        What the routes have gained for their work.
-    has_factors
-        Whether the route of the latest solve has factors. The next is then unlikely to need close bounds.
     demand
         The solves that the latest matrix is asked for.
     """
 
     def __init__(self) -> None:
-        self.rates: Rates = {}
-        self.has_factors = False
         self.demand = Demand()
         self.renewal = Renewal()
+        self._lessons = Lessons()
+        self._taught_by: tuple[Pattern, int, np.ndarray] | None = None
         self._patterns: dict[str, Pattern] = {}
         self._factor_caches: dict[RouteMode, SymbolicFactorCache] = {}
         self._earlier: dict[bool, EarlierSolutions] = {}  # By whether they are of transposed solves.
@@ -149,9 +139,23 @@ class Reuse:
         pattern = self._patterns.get(role)
         if pattern is None or not matrix.ranks.all(pattern.fingerprint == fingerprint):
             pattern = self._patterns[role] = Pattern(fingerprint)
-            self.has_factors = False
         pattern.setups += 1
         return pattern
+
+    def lessons(self, problem: Problem) -> Lessons:
+        """Return what the routes have shown on matrices like this one, which is nothing if it is of another kind."""
+        analysis = problem.analysis
+        pattern = problem.structure.pattern
+        damping = analysis.matrix.ranks.sum(np.abs(analysis.operator.damping)) / analysis.matrix.size
+        traits = np.array([analysis.box.width, damping / analysis.box.width + _UNDAMPED])
+        if self._taught_by is not None and problem.settings["history"] != 0:
+            old_pattern, setups, old_traits = self._taught_by
+            is_alike = np.abs(np.log(traits / old_traits)).max() < math.log(_ALIKE)
+            if pattern is old_pattern and pattern.setups < setups + _LESSON_SETUPS and is_alike:
+                return self._lessons
+        self._lessons = Lessons()
+        self._taught_by = pattern, pattern.setups, traits
+        return self._lessons
 
     def factor_cache(self, mode: RouteMode) -> SymbolicFactorCache:
         return self._factor_caches.setdefault(mode, SymbolicFactorCache())

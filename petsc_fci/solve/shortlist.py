@@ -1,31 +1,31 @@
 """Which routes may be used on a matrix, and in what order experience ranks them."""
 
-from collections import Counter
-from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 
 from ..errors import FCIError
 from ..linalg.matrix import Matrix
 from ..linalg.memory import room_for
 from ..linalg.pattern import Pattern
+from ..linalg.tall import HostSpaces
 from ..options_table import Settings
 from ..routes import OFFERS, ROUTE_KEYS, engines_for, recognise
 from ..routes.costs import FEWEST_DIRECTIONS, SOLVE_VECTORS, USUAL_DIGITS, VECTOR_BYTES
-from ..routes.problem import Problem, Supplies
+from ..routes.problem import Problem, Structure, Supplies, Unexamined
 from ..routes.route import FLEXIBLE, Candidate, RouteMode, Unsuitable
 from ..spectrum.analysis import analyse
 from ..spectrum.bounds import Known
 from ..spectrum.conventions import inspect
 from ..spectrum.eps import first_option
-from .choice import cheapest_first
+from .choice import Goal
 
 AUTO = ("auto",)
 _ITERATION_OPTIONS = ("kernel", "rho1", "rho2", "scale", "bounds")
-_WINNERS_LEAD = 1.01  # Just enough to be picked first.
-_LEAST_RATE = 1e-300  # Marks a winner that was never timed against another.
+
+_SMALL_ROWS = 4000  # A factorisation of so few takes less time than loading the kernels of any other route.
+_LOOSE_MEMORY = 2  # A factorisation that is predicted to need less than so many times the room may yet fit.
 
 Identity = tuple[str, str]
-Rates = dict[Identity, float]  # The gain for work of each route that has been tried.
 
 
 def allowed_routes(settings: Settings) -> tuple[str, ...]:
@@ -45,37 +45,61 @@ def _is_on_request(key: str) -> bool:
     return any(offer.chosen_options for offer in OFFERS if offer.key == key)
 
 
-def _known(settings: Settings, supplies: Supplies, expects_factors: bool) -> Known:
-    allowed = allowed_routes(settings)
-    needs_bounds = any(offer.needs_bounds for offer in OFFERS if offer.key in allowed)
-    if settings["route"] == AUTO and supplies.spaces.gradient is not None:
-        needs_bounds = False  # On edge elements those routes are only a last resort.
-    return Known(
-        settings["scaling"],
-        settings["scale"],
-        settings["rho1"],
-        settings["rho2"],
-        close=any(map(_is_on_request, allowed)),
-        slepc=settings["bounds"] == "slepc",
-        needs_bounds=needs_bounds and not expects_factors,
-    )
+class Study:
+    """What is found out about one matrix. Each stage is done only once a route needs it."""
 
+    def __init__(self, matrix: Matrix, settings: Settings, supplies: Supplies, pattern: Pattern) -> None:
+        self.settings = settings
+        self._supplies = supplies
+        self._known = Known(
+            settings["scaling"],
+            settings["scale"],
+            settings["rho1"],
+            settings["rho2"],
+            close=any(map(_is_on_request, allowed_routes(settings))),
+            slepc=settings["bounds"] == "slepc",
+            needs_bounds=False,
+        )
+        self._found = inspect(matrix, self._known.row_scaling, pattern)
 
-def study(
-    matrix: Matrix,
-    settings: Settings,
-    supplies: Supplies,
-    pattern: Pattern,
-    expects_factors: bool = False,
-    cautious: bool = False,
-) -> Problem:
-    """Scale a matrix, recognise its structure and bound its spectrum. If ``cautious``, trust no bound that is given."""
-    known = _known(settings, supplies, expects_factors)
-    if cautious:
-        known = replace(known, scale=None, rho1=None, rho2=None)
-    structure = recognise(inspect(matrix, known.row_scaling, pattern), supplies.spaces)
-    analysis = analyse(structure.found, known, settings.prefix, cautious)
-    return Problem(analysis, structure, engines_for(structure), settings, supplies)
+    def first_shortlist(self, mode: RouteMode) -> "Shortlist":
+        """Return only a factorisation for a small matrix that is to be solved, and otherwise the `full` shortlist."""
+        return self._brief if mode.flexible and self._brief is not None else self.full
+
+    @cached_property
+    def _brief(self) -> "Shortlist | None":
+        matrix = self._found.operator.matrix
+        settings = self.settings
+        has_spaces = self._supplies.spaces != HostSpaces()
+        if matrix.size > _SMALL_ROWS or "route" in settings or _tunes_an_iteration(settings) or has_spaces:
+            return None
+        shortlist = Shortlist(self._problem(Unexamined(self._found), self._known))
+        return shortlist if shortlist.candidates else None
+
+    @cached_property
+    def full(self) -> "Shortlist":
+        """All the routes that suit, from a problem whose bounds are only rough."""
+        shortlist = Shortlist(self._problem(recognise(self._found, self._supplies.spaces), self._known))
+        shortlist.usable(FLEXIBLE, {})  # Refuses at once if no caller could be served.
+        return shortlist
+
+    @cached_property
+    def closely_bounded(self) -> Problem:
+        problem = self.full.problem
+        if problem.analysis.is_close:
+            return problem
+        return self._problem(problem.structure, replace(self._known, needs_bounds=True))
+
+    def cautiously_bounded(self) -> Problem:
+        """Return the problem with wide margins, and with no trust in any bound that the user has given."""
+        known = replace(self._known, scale=None, rho1=None, rho2=None, needs_bounds=True)
+        operator = self._found.operator
+        found = inspect(operator.matrix, known.row_scaling, operator.pattern)
+        return self._problem(recognise(found, self._supplies.spaces), known, cautious=True)
+
+    def _problem(self, structure: Structure, known: Known, cautious: bool = False) -> Problem:
+        analysis = analyse(structure.found, known, self.settings.prefix, cautious)
+        return Problem(analysis, structure, engines_for(structure), self.settings, self._supplies)
 
 
 def _tunes_an_iteration(settings: Settings) -> bool:
@@ -85,16 +109,19 @@ def _tunes_an_iteration(settings: Settings) -> bool:
 
 
 class Shortlist:
-    """The candidates that the user allows, that suit a problem and that fit in memory, cheapest first."""
+    """The candidates that the user allows, that suit a problem and that fit in memory."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self._settings = settings = problem.settings
         self._allowed = allowed_routes(settings)
+        self.is_brief = isinstance(problem.structure, Unexamined)
         self._objections: dict[str, str] = {}  # By key.
         found: list[Candidate] = []
         for offer in OFFERS:
-            if offer.key in self._allowed:
+            if self.is_brief and not offer.factorises:
+                self._objections[offer.key] = "so small a matrix is quicker to factorise than to examine"
+            elif offer.key in self._allowed:
                 try:
                     found += offer.candidates(problem)
                 except Unsuitable as objection:
@@ -106,21 +133,20 @@ class Shortlist:
             found = [replace(candidate, reserve=False) for candidate in found]
         if "route" not in settings and _tunes_an_iteration(settings):
             found = [replace(each, reserve=each.reserve or each.is_factorisation) for each in found]
-        self._candidates = self._that_fit(cheapest_first(found))
-        self.usable(FLEXIBLE, {})  # Refuses at once if no caller could be served.
+        self.candidates = self._that_fit(found)
 
     def _that_fit(self, candidates: list[Candidate]) -> list[Candidate]:
         """Drop those whose memory is not free. The leanest stays, since a prediction is no reason not to try."""
         matrix = self.problem.matrix
         ranks = matrix.ranks
-        needs = [each.prediction.memory for each in candidates]
+        needs = [each.prediction.memory / (_LOOSE_MEMORY if each.is_factorisation else 1) for each in candidates]
         solve_bytes = (SOLVE_VECTORS + FEWEST_DIRECTIONS) * VECTOR_BYTES * matrix.size
         free = ranks.size * room_for(ranks, max(needs, default=0) / ranks.size) - solve_bytes
         room = max(free, min(needs, default=0))
-        for each in candidates:
-            if each.prediction.memory > room:
+        for each, need in zip(candidates, needs, strict=True):
+            if need > room:
                 self._objections[each.key] = f"it would need {each.prediction.memory / 2**30:.3g} GiB"
-        return [each for each in candidates if each.prediction.memory <= room]
+        return [each for each, need in zip(candidates, needs, strict=True) if need <= room]
 
     def usable(self, mode: RouteMode, struck: dict[Identity, str]) -> list[Candidate]:
         """Return the candidates for a mode, but for those that a closer look has ``struck``. None is an error."""
@@ -132,7 +158,7 @@ class Shortlist:
         return found
 
     def _usable(self, mode: RouteMode, struck: dict[Identity, str]) -> list[Candidate]:
-        standing = [each for each in self._candidates if each.identity not in struck]
+        standing = [each for each in self.candidates if each.identity not in struck]
         return [each for each in standing if mode.flexible or self._may_be_fixed_map(each)]
 
     def _may_be_fixed_map(self, candidate: Candidate) -> bool:
@@ -149,8 +175,8 @@ class Shortlist:
                 "it was not asked for" if _is_on_request(key) else f"options of the {self._allowed[0]} route were given"
             )
 
-        usable = [each for each in self._usable(mode, struck) if each.key == key]
-        if usable and usable[0].reserve:
+        usable = sorted((each for each in self._usable(mode, struck) if each.key == key), key=Goal().work)
+        if usable and all(each.reserve for each in usable):
             return "it is kept in reserve"
         if usable:
             work = usable[0].prediction.work(USUAL_DIGITS)
@@ -163,75 +189,3 @@ class Shortlist:
             return "it is no fixed linear map, as this caller needs; -ksp_type fgmres would allow it"
         found_late = [objection for (struck_key, _), objection in struck.items() if struck_key == key]
         return found_late[-1] if found_late else self._objections.get(key, "no method knows this kind of matrix")
-
-
-class RouteRanking:
-    """The ``candidates``, in the order to try them, and the ``current`` one. ``rates`` may outlive the matrix."""
-
-    def __init__(self, candidates: Sequence[Candidate], rates: Rates) -> None:
-        self._candidates = candidates
-        self._rates = rates
-        self._failed: set[Identity] = set()
-        self._visits: Counter[Identity] = Counter()
-        self.current = max(candidates, key=self._rate)
-
-    @property
-    def alone(self) -> bool:
-        """Whether there never was a choice."""
-        return len(self._candidates) == 1
-
-    @property
-    def visits(self) -> int:
-        """How often the current route has been left for being slow."""
-        return self._visits[self.current.identity]
-
-    def _rate(self, candidate: Candidate) -> float:
-        return self._rates.get(candidate.identity, 0.0)
-
-    def _others(self) -> list[Candidate]:
-        return [each for each in self._candidates if each is not self.current and each.identity not in self._failed]
-
-    def next_untried(self) -> Candidate | None:
-        """Return the first route that deserves a trial. Those in reserve wait until the others have failed."""
-        untried = (each for each in self._others() if each.identity not in self._rates)
-        return next((each for each in untried if not each.reserve and not each.is_factorisation), None)
-
-    def factorisation(self, digits: float) -> Candidate | None:
-        """Return the cheapest other factorisation for so many digits in all, if any may be taken for speed."""
-        factorisations = [each for each in self._others() if each.is_factorisation and not each.reserve]
-        return min(factorisations, key=lambda each: each.prediction.work(digits), default=None)
-
-    def leave_for(self, factorisation: Candidate) -> None:
-        """Move on to a factorisation, unless it has failed. There is no way back from one to another."""
-        if factorisation not in self._others():
-            return
-        if self.current.is_factorisation:
-            self._failed.add(self.current.identity)
-        self.current = factorisation
-
-    def best_other_rate(self) -> float:
-        return max(map(self._rate, self._others()), default=0.0)
-
-    def leave_slow(self, rate: float) -> bool:
-        """Move on from a route that is expected to keep this rate. Return False if no other is left."""
-        self._rates[self.current.identity] = rate
-        self._visits[self.current.identity] += 1
-        return self._move_on()
-
-    def leave_failed(self) -> bool:
-        """Move on for good. Return False if no other route is left."""
-        self._failed.add(self.current.identity)
-        self._rates.pop(self.current.identity, None)
-        return self._move_on()
-
-    def _move_on(self) -> bool:
-        others = self._others()
-        if not others:
-            return False
-        self.current = self.next_untried() or max(others, key=self._rate)
-        return True
-
-    def mark_best(self) -> None:
-        """Make the current route the one to start from next time: it has finished a solve."""
-        rate = max(self._rate(self.current), _WINNERS_LEAD * self.best_other_rate(), _LEAST_RATE)
-        self._rates[self.current.identity] = rate

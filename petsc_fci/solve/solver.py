@@ -12,15 +12,15 @@ from ..linalg.matrix import Matrix
 from ..linalg.memory import room_for
 from ..linalg.pattern import Pattern
 from ..options_table import Settings
-from ..routes.costs import FEWEST_DIRECTIONS, USUAL_DIGITS, VECTOR_BYTES
+from ..routes.costs import FEWEST_DIRECTIONS, VECTOR_BYTES
 from ..routes.problem import Supplies
 from ..routes.route import FLEXIBLE, Candidate
-from .attempt import RouteAttempt
-from .choice import Situation, Verdict, factorisation_repays
+from .attempt import RouteAttempt, needed_gain
+from .choice import Situation, Verdict, patience
 from .iteration import End, Equation, Iteration, Monitor, Result, System, Weighing
 from .preconditioner import Preconditioner
 from .reuse import Reuse
-from .shortlist import Shortlist, study
+from .shortlist import Study
 from .statistics import Sample, Statistics
 
 _DIRECTIONS = 40  # Kept for one system. Several share them, but keep at least half as many each.
@@ -37,9 +37,18 @@ _MOST_COARSE_STEPS = 5000  # In one coarse solve. The cycle goes on with what it
 
 @dataclass(frozen=True)
 class Limits:
-    """The most ``directions`` to keep for a system. The options and the free memory may allow fewer."""
+    """What the KSP allows.
+
+    Attributes
+    ----------
+    directions
+        The most to keep for a system. The options and the free memory may allow fewer.
+    keeps_route
+        Whether the host wants the set-up of an earlier matrix reused, for as long as that makes any progress.
+    """
 
     directions: int | None = None
+    keeps_route: bool = False
 
 
 class Solver:
@@ -54,14 +63,15 @@ class Solver:
         What it would take to set up the route of the latest solve again, for other values.
     """
 
-    def __init__(self, shortlist: Shortlist, statistics: Statistics, reuse: Reuse) -> None:
-        self.preconditioner = Preconditioner(shortlist, FLEXIBLE, statistics, reuse)
+    def __init__(self, study: Study, statistics: Statistics, reuse: Reuse) -> None:
+        problem = study.first_shortlist(FLEXIBLE).problem
+        self.preconditioner = Preconditioner(study, FLEXIBLE, statistics, reuse, reuse.lessons(problem))
         self.is_outdated = False
         self.setup_work = 0.0
         self._reuse = reuse
         self._statistics = statistics
-        self._matrix = shortlist.problem.matrix
-        self._settings = shortlist.problem.settings
+        self._matrix = problem.matrix
+        self._settings = problem.settings
         self._latest_width = 1
         self._solved_directions: set[bool] = set()
         self._weighings: dict[bool, Weighing | None] = {}
@@ -105,57 +115,57 @@ class Solver:
         """Return how many right-hand sides should share a pass over the matrix."""
         return self._latest_width if self.is_outdated else self.preconditioner.route(transposed).width
 
-    def expect(self, solves: int, transposed: bool) -> None:
-        """Prepare for some solves in a batch, and factorise if that repays itself."""
-        self._reuse.demand.announce(solves, together=True)
-        if self._factorisation_repays(transposed):
-            self._leave(transposed, Verdict.DEARER)
+    def expect(self, solves: int, digits: float, transposed: bool, together: bool = True) -> None:
+        """Take in that some solves are to come. Choose the first route for them, or factorise if that repays itself."""
+        demand = self._reuse.demand
+        demand.announce(solves, together)
+        preconditioner = self.preconditioner
+        preconditioner.goal = demand.goal(digits)
+        if self.is_outdated:
+            return
+        ranking = preconditioner.ranking(transposed)
+        if not preconditioner.routes:
+            ranking.start(preconditioner.goal)
+            return
+        factorisation = ranking.factorisation(preconditioner.goal._replace(solves=max(demand.done, demand.announced)))
+        if factorisation is not None and demand.is_repaid_by(factorisation, digits):
+            preconditioner.goal = preconditioner.goal._replace(solves=max(demand.done, demand.announced))
+            demand.latest_work = None
+            preconditioner.leave(transposed, Verdict.DEARER, successor=factorisation)
 
-    def outlook(self, solves: int) -> tuple[Candidate, Candidate | None]:
+    def outlook(self, solves: int, digits: float) -> tuple[Candidate, Candidate | None]:
         """Take in that some solves will come in turn. Return their first route, and any factorisation behind it."""
-        self._reuse.demand.announce(solves, together=False)
-        factorisation = self._factorisation(transposed=False)
-        if factorisation is not None and self._factorisation_repays(transposed=False):
-            return factorisation, None
-        return self.preconditioner.ranking(False).current, factorisation
+        self.expect(solves, digits, transposed=False, together=False)
+        ranking = self.preconditioner.ranking(False)
+        return ranking.current, ranking.factorisation(self.preconditioner.goal)
 
-    def _factorisation(self, transposed: bool) -> Candidate | None:
-        return self.preconditioner.ranking(transposed).factorisation(USUAL_DIGITS * self._reuse.demand.likely)
-
-    def _factorisation_repays(self, transposed: bool) -> bool:
-        demand = self._reuse.demand
-        if demand.likely == 1 or self.is_outdated:
-            return False
-        factorisation = self._factorisation(transposed)
-        if factorisation is None:
-            return False
-        work = demand.work_of_each(self.preconditioner.ranking(transposed).current, bool(self.preconditioner.routes))
-        return factorisation_repays(factorisation.prediction, work, demand.likely)
-
-    def _leave(self, transposed: bool, verdict: Verdict, rate: float = 0.0) -> bool:
-        self._reuse.demand.latest_work = None
-        successor = self._factorisation(transposed) if verdict is Verdict.DEARER else None
-        return self.preconditioner.leave(transposed, verdict, rate, successor)
-
-    def _attempt(self, transposed: bool, monitor: Monitor, spent: float) -> RouteAttempt:
-        self.preconditioner.route(transposed)  # Building may rule out the first candidate.
-        ranking = self.preconditioner.ranking(transposed)
-        demand = self._reuse.demand
-        factorisation = self._factorisation(transposed)
-        untried = ranking.next_untried()
+    def _attempt(self, transposed: bool, limits: Limits, monitor: Monitor, fruitless: int = 0) -> RouteAttempt:
+        preconditioner = self.preconditioner
+        preconditioner.route(transposed)  # Building may rule out the first candidate.
+        ranking = preconditioner.ranking(transposed)
+        current = ranking.current
+        goal = preconditioner.goal
+        if not (self._reuse.demand.latest_work or current.is_factorisation):  # The route has just been set up.
+            setup = current.prediction.setup + (0 if goal.spent else _ANALYSIS_WORK)
+            goal = goal._replace(spent=goal.spent + setup / goal.solves)
+        extent = preconditioner.problem.engines.extent
+        factorisation = None if limits.keeps_route else ranking.factorisation(goal)
+        untried = ranking.next_untried(goal, is_desperate=fruitless > patience(extent) / 2)
         situation = Situation(
-            extent=self.preconditioner.problem.engines.extent,
-            alone=ranking.alone,
+            extent=extent,
+            alone=ranking.alone or limits.keeps_route,
             visits=ranking.visits,
             untried=untried.prediction if untried else None,
             best_other_rate=ranking.best_other_rate(),
-            factorisation=demand.shared(factorisation.prediction) if factorisation else math.inf,
-            is_factorised=ranking.current.is_factorisation,
-            spent=spent,
-            trial=ranking.current.trial,
-            renewal=self._reuse.renewal.alternative(demand.announced) if self.is_outdated else None,
+            factorisation=goal.work(factorisation) if factorisation else math.inf,
+            is_factorised=current.is_factorisation and not limits.keeps_route,
+            spent=goal.spent,
+            fruitless=fruitless,
+            trial=current.trial,
+            renewal=self._reuse.renewal.alternative(goal.solves) if self.is_outdated else None,
         )
-        return RouteAttempt(self.preconditioner, transposed, monitor, situation, demand.share(ranking.current))
+        share = current.prediction.step * (current.batch_share if goal.in_batches else 1)
+        return RouteAttempt(preconditioner, transposed, monitor, situation, share)
 
     def _hand_over(self, attempt: RouteAttempt, transposed: bool, iterations: Sequence[Iteration]) -> bool:
         """Act on the verdict of an attempt, with wider bounds or another route. Return False if none is left."""
@@ -164,7 +174,14 @@ class Solver:
             return False
         if attempt.verdict is Verdict.GREW and self.preconditioner.widen_bounds(transposed):
             return True
-        return self._leave(transposed, attempt.verdict, attempt.expected_rate(iterations))
+        preconditioner = self.preconditioner
+        digits = needed_gain(iterations) / math.log(10)
+        preconditioner.goal = preconditioner.goal._replace(digits=digits, spent=attempt.spent)
+        self._reuse.demand.latest_work = None
+        may_return = attempt.verdict in (Verdict.SLOW, Verdict.DEARER)
+        return preconditioner.leave(
+            transposed, attempt.verdict, attempt.expected_rate(iterations) if may_return else None
+        )
 
     def solve(self, equation: Equation, systems: Sequence[System], limits: Limits, monitor: Monitor) -> Result:
         """Iterate until every system has ended, no route is left, or the monitor says stop.
@@ -172,33 +189,36 @@ class Solver:
         Each system is left with its best solution. The monitor is called after each application, and during a long one.
         """
         transposed = equation.transposed
-        preconditioner = self.preconditioner
-        self.expect(len(systems), transposed)
-        attempt = self._attempt(transposed, monitor, spent=0)
-        iterations = self._start(equation, systems, limits)
+        iterations = self._start(equation, systems)
         history = [self._sample(iterations)]
+        if not limits.keeps_route:
+            self.expect(len(systems), needed_gain(iterations) / math.log(10), transposed)
+        attempt = self._attempt(transposed, limits, monitor)
 
         interruption = None
-        is_widened = False
+        has_basis = False
+        work = 0.0
         while interruption is None and any(each.end is None for each in iterations):
             if attempt.verdict is not None:
-                setup = preconditioner.ranking(transposed).current.prediction.setup / len(systems)
-                if self._hand_over(attempt, transposed, iterations):
-                    attempt = self._attempt(transposed, monitor, attempt.spent + setup)
-                else:
+                if not self._hand_over(attempt, transposed, iterations):
                     interruption = End.STALLED
-            elif attempt.has_factors and not is_widened:
-                is_widened = True
-                directions = self._directions(systems, limits, _WIDE_DIRECTIONS, single=False)
+                    break
+                work += attempt.work
+                has_factors = attempt.has_factors
+                attempt = self._attempt(transposed, limits, monitor, attempt.fruitless)
+                has_basis &= attempt.has_factors == has_factors
+            elif not (has_basis or attempt.refines):
+                has_basis = True
+                basis = self._basis(systems, limits, attempt.has_factors)
                 for each in iterations:
-                    each.widen_basis(directions)
+                    each.use_basis(*basis)
             else:
                 self._step(attempt, transposed, iterations, history)
                 interruption = End.STOPPED if attempt.stopped else None
 
         end = _finish(iterations, interruption)
         self._record(transposed, len(systems), attempt.work, end)
-        return Result(end, history, attempt.spent)
+        return Result(end, history, work + attempt.work)
 
     def _step(
         self, attempt: RouteAttempt, transposed: bool, iterations: Sequence[Iteration], history: list[Sample]
@@ -210,7 +230,7 @@ class Solver:
         if not self.preconditioner.apply(attempt.sources(active), corrections, transposed, budget):
             attempt.record_growth()
             return
-        gains = [each.absorb() for each in active]
+        gains = [each.refine() if attempt.refines else each.absorb() for each in active]
         history.append(self._sample(iterations))
         self.preconditioner.print_monitor(f"FCI: relative residual {history[-1].relative_residual:.3e}")
         attempt.record(gains, iterations)
@@ -231,13 +251,12 @@ class Solver:
         self.setup_work = _ANALYSIS_WORK + prediction.setup - prediction.once
 
         reuse.demand.record(solves, work)
-        reuse.has_factors = any(route.has_factors for route in routes)
         if work and self.is_outdated:
             reuse.renewal.record_outdated(solves, work, finished=end in (End.CONVERGED, End.STOPPED))
         elif work:
             reuse.renewal.record_fresh(solves, work, self.setup_work)
 
-    def _start(self, equation: Equation, systems: Sequence[System], limits: Limits) -> list[Iteration]:
+    def _start(self, equation: Equation, systems: Sequence[System]) -> list[Iteration]:
         penalties = self.preconditioner.problem.analysis.penalties
         if penalties is not None:
             for system in systems:
@@ -245,27 +264,27 @@ class Solver:
                     system.x[:] = 0
                 penalties.solve(system.b, system.x, equation.transposed)
             systems = [replace(system, guess=True) for system in systems]
+        return [Iteration(equation, system, self.weighing(equation.transposed)) for system in systems]
 
-        # A basis in single precision halves the memory and the traffic, and costs a restart for every five digits.
-        is_tight = "restart" in self._settings or len(systems) > 1 or self._room(systems, _DIRECTIONS) < 2 * _DIRECTIONS
-        is_loose = systems[0].target > _SINGLE_RTOL * self._matrix.ranks.norm(systems[0].b)
-        single = (is_tight or is_loose) and self._settings["precision"] != "double" and penalties is None
-        directions = self._directions(systems, limits, _DIRECTIONS, single)
-        weighing = self.weighing(equation.transposed)
-        return [Iteration(equation, system, weighing, directions, single) for system in systems]
+    def _basis(self, systems: Sequence[System], limits: Limits, has_factors: bool) -> tuple[int, bool]:
+        """Return how many directions to keep for each system, and whether in single precision.
 
-    def _room(self, systems: Sequence[System], directions: int) -> float:
-        """Return how many vectors in double precision fit for each system. Each direction would take two."""
+        That halves the memory and the traffic, and costs a restart for every five digits. But it would spoil the
+        corrections of a route with factors.
+        """
+        settings = self._settings
         ranks = self._matrix.ranks
-        vector_bytes = VECTOR_BYTES * len(systems) * ranks.max(self._matrix.local_size)
-        return _USABLE_MEMORY * room_for(ranks, 2 * directions * vector_bytes) / vector_bytes - _WORK_VECTORS
-
-    def _directions(self, systems: Sequence[System], limits: Limits, usual: int, single: bool) -> int:
-        if "restart" in self._settings:
-            return self._settings["restart"]
+        usual = _WIDE_DIRECTIONS if has_factors else _DIRECTIONS
         wanted = limits.directions or max(usual // len(systems), _DIRECTIONS // 2)
-        fitting = self._room(systems, wanted) / (1 if single else 2)
-        return int(min(wanted, max(fitting, FEWEST_DIRECTIONS)))
+        vector_bytes = VECTOR_BYTES * len(systems) * ranks.max(self._matrix.local_size)
+        room = _USABLE_MEMORY * room_for(ranks, 2 * wanted * vector_bytes) / vector_bytes - _WORK_VECTORS
+
+        is_tight = "restart" in settings or len(systems) > 1 or room < 2 * _DIRECTIONS
+        is_loose = systems[0].target > _SINGLE_RTOL * ranks.norm(systems[0].b)
+        has_penalties = self.preconditioner.problem.analysis.penalties is not None
+        single = (is_tight or is_loose) and not (has_factors or has_penalties or settings["precision"] == "double")
+        fitting = max(room if single else room / 2, FEWEST_DIRECTIONS)
+        return settings["restart"] or int(min(wanted, fitting)), single
 
 
 def _finish(iterations: Sequence[Iteration], interruption: End | None) -> End:
@@ -285,8 +304,9 @@ class NestedSolver:
         self._statistics = Statistics(matrix.counter)
         self._reuse = Reuse()
         with self._statistics.setting_up():
-            shortlist = Shortlist(study(matrix, settings, Supplies(), Pattern()))
-        self._solver = Solver(shortlist, self._statistics, self._reuse)
+            study = Study(matrix, settings, Supplies(), Pattern())
+            study.first_shortlist(FLEXIBLE)
+        self._solver = Solver(study, self._statistics, self._reuse)
 
     def solve(self, block: Block) -> None:
         """Turn right-hand sides into solutions, in place."""

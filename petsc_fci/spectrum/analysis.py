@@ -26,6 +26,8 @@ class Analysis:
         The real number by which the operator differs from that of the `Findings`.
     box, sources, proven
         What encloses the operator's spectrum, where its width and its height come from, and whether neither is a guess.
+    is_close
+        Whether an estimate could not improve that box.
     definite
         Whether the real part is positive, so that there are no waves.
     free
@@ -44,6 +46,7 @@ class Analysis:
     box: Rectangle
     sources: tuple[str, str]
     proven: bool
+    is_close: bool
     definite: bool
     by_rows: bool
     free: np.ndarray | bool
@@ -150,6 +153,7 @@ def analyse(found: Findings, known: Known, prefix: str, cautious: bool = False) 
         box=Rectangle(-1, max(high / unit, 0), imag.low, imag.high),
         sources=(real.source, imag.source),
         proven=real.proven and imag.proven,
+        is_close=not rule.is_rough,
         definite=low >= 0,
         by_rows=found.by_rows,
         free=found.free,

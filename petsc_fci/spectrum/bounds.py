@@ -45,7 +45,7 @@ class Known:
         Whether the route in use wants close bounds, and whether SLEPc has been asked for. With either, SLEPc
         estimates each bound that is not given.
     needs_bounds
-        Whether any route is in prospect that rests on them.
+        Whether a route is about to be built that rests on them.
     """
 
     scaling: str = "auto"
@@ -84,8 +84,14 @@ class BoundsRule:
             self._demanded_by = f"-{prefix}pc_fci_bounds slepc"
         self._must_estimate = known.close or self._demanded_by is not None
         # Outside the theory the bounds are of no use, unless they have been asked for.
-        unused = breaks_theory(found.obstacle) or not known.needs_bounds
+        unused = breaks_theory(found.obstacle) or (not known.needs_bounds and found.enclosure is not None)
         self._rough_will_do = unused and not self._must_estimate
+
+    @property
+    def is_rough(self) -> bool:
+        """Whether a route that needs bounds would have had others."""
+        is_as_good = self._proof_is_as_good and self._found.operator.exact_damping
+        return self._rough_will_do and not is_as_good
 
     def _estimator(self, name: str, basis: int) -> Estimator:
         return Estimator(

@@ -83,7 +83,8 @@ def test_matrix_and_comparison(model, capfd):
     assert drive("-matrix a.npz -rhs b.npy -compare -output x.npy -report r.json -plot p.png") == 0
     assert error_of(matrix @ np.load("x.npy")[0].T, columns) <= 1e-5
     runs = report()["comparison"]
-    assert len(runs) == 7
+    assert len(runs) == 8
+    assert runs[-1]["solver"].startswith("LU")
     assert all(run["relative_residual"] <= 1.01e-5 for run in runs)
     assert "BiCGStab, ILU(0)" in capfd.readouterr().out
 

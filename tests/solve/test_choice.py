@@ -7,16 +7,9 @@ import pytest
 from petsc_fci.routes.costs import Prediction
 from petsc_fci.routes.route import Candidate, Pace
 from petsc_fci.solve.attempt import Pacing
-from petsc_fci.solve.choice import (
-    RouteHistory,
-    Situation,
-    Verdict,
-    cheapest_first,
-    expected_rate,
-    factorisation_repays,
-    verdict,
-)
-from petsc_fci.solve.shortlist import RouteRanking
+from petsc_fci.solve.choice import Goal, RouteHistory, Situation, Verdict, choose, expected_rate, verdict
+from petsc_fci.solve.ranking import Lessons, RouteRanking
+from petsc_fci.solve.reuse import Demand
 
 pytestmark = pytest.mark.real
 SIX_DIGITS = 6 * math.log(10)
@@ -105,22 +98,50 @@ def test_an_iteration_is_expected_to_leave_its_plateau_and_a_polynomial_is_not()
     )
 
 
-def candidate(key, setup, work_per_digit, reserve=False):
-    return Candidate(key, "", "", Prediction(setup, work_per_digit, 0), None, reserve=reserve)
+def candidate(key, setup, work_per_digit, reserve=False, firm=False):
+    return Candidate(key, "", "", Prediction(setup, work_per_digit, 0, firm=firm), None, reserve=reserve)
+
+
+def factorisation(setup, solve, digits=11, variant=""):
+    prediction = Prediction(setup, solve / digits, 0, digits_at_once=digits)
+    return Candidate("direct", variant, "", prediction, None, is_factorisation=True)
 
 
 def test_the_ranking_tries_the_cheapest_then_the_untried_then_the_best():
     listed = [candidate("dear", 900, 1), candidate("spare", 0, 0, True), candidate("cheap", 10, 50)]
-    rates = {}
-    ranking = RouteRanking(cheapest_first(listed), rates)
+    lessons = Lessons()
+    ranking = RouteRanking(listed, lessons, Goal())
     order = [ranking.current.key]
-    for leave in (lambda: ranking.leave_slow(0.01), lambda: ranking.leave_slow(0.002), *[ranking.leave_failed] * 2):
-        assert leave()
+    for rate in (0.01, 0.002, None, None):
+        assert ranking.leave(Goal(), rate)
         order.append(ranking.current.key)
     assert order == ["cheap", "dear", "cheap", "dear", "spare"]
     ranking.mark_best()
-    assert RouteRanking(cheapest_first(listed), rates).current.key == "spare"
-    assert not ranking.leave_failed()
+    assert RouteRanking(listed, lessons, Goal()).current.key == "spare"
+    assert not ranking.leave(Goal(), None)
+
+
+@pytest.mark.parametrize(
+    "iteration, goal, wanted",
+    [
+        (candidate("wave", 50, 100), Goal(), "wave"),
+        (candidate("wave", 50, 2000), Goal(), "wave"),
+        (candidate("wave", 50, 4000), Goal(), "direct"),
+        (candidate("wave", 4000, 1000), Goal(), "direct"),
+        (candidate("wave", 50, 100), Goal(solves=50), "direct"),
+        (candidate("wave", 50, 100), Goal(spent=3000), "direct"),
+        (candidate("coarse", 2000, 100, firm=True), Goal(spent=3000), "coarse"),
+    ],
+    ids=["cheap", "worth a trial", "hopeless", "a dear trial", "many solves", "no budget", "the likely winner"],
+)
+def test_an_iteration_is_tried_within_the_budget_of_a_factorisation(iteration, goal, wanted):
+    assert choose([iteration, factorisation(10_000, 50)], {}, goal).key == wanted
+
+
+@pytest.mark.parametrize("goal, wanted", [(Goal(6), "single"), (Goal(6, 500), "double"), (Goal(3, 500), "single")])
+def test_the_precision_is_chosen_from_the_tolerance_and_the_solves(goal, wanted):
+    listed = [factorisation(6000, 40, 3.5, "single"), factorisation(10_000, 50, 11, "double")]
+    assert choose(listed, {}, goal).variant == wanted
 
 
 def test_applications_lengthen_towards_two_digits_and_the_last_is_short():
@@ -161,8 +182,8 @@ def test_verdicts_with_a_factorisation(history, situation, wanted):
     assert verdict(history, SIX_DIGITS, situation) is wanted
 
 
-def test_a_factorisation_repays_itself_only_if_its_solves_are_cheaper():
-    factorisation = Prediction(setup=1000, work_per_digit=10, memory=0)
-    assert factorisation_repays(factorisation, 300, 5)
-    assert not factorisation_repays(factorisation, 300, 4)
-    assert not factorisation_repays(factorisation, 50, 1e6)
+@pytest.mark.parametrize("solves, work, wanted", [(3, 300, False), (4, 300, True), (10**6, 50, False)])
+def test_a_factorisation_repays_itself_only_if_its_solves_are_cheaper(solves, work, wanted):
+    demand = Demand()
+    demand.record(solves, work)
+    assert demand.is_repaid_by(factorisation(1000, 60), 6) is wanted

@@ -12,7 +12,7 @@ import numpy as np
 
 import petsc_fci
 
-from ...routes.costs import BORN_SERIES, STENCIL_WAVE
+from ...routes.costs import row_bytes
 from ...runtime import SPAN, Comm, Mat, Vec
 from .assembly import Stencil, assemble, owned_planes
 
@@ -114,7 +114,7 @@ class Problem:
     @property
     def route_bytes(self) -> float:
         """What FCI's leanest route takes for each unknown."""
-        return (BORN_SERIES if self.method == "spectral" else STENCIL_WAVE).bytes_per_row
+        return row_bytes("Born series" if self.method == "spectral" else "stencil wave", self.entries_per_row)
 
     def rows(self, comm: Comm) -> slice:
         """Return the slab of the first axis that this rank owns."""

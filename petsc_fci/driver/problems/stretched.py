@@ -11,7 +11,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from ...routes.costs import VISCOUS_WAVE, WIDE_STAR_WAVE
+from ...routes.costs import row_bytes
 from ...runtime import Comm, Mat
 from .assembly import Stencil, assemble, owned_planes
 
@@ -132,7 +132,7 @@ class StretchedProblem:
     @property
     def route_bytes(self) -> float:
         """What FCI's leanest route takes for each unknown. With a varying density it stores the stencil."""
-        return (WIDE_STAR_WAVE if self.density is None else VISCOUS_WAVE).row_bytes(self.entries_per_row)
+        return row_bytes("wide star wave" if self.density is None else "viscous wave", self.entries_per_row)
 
     def rows(self, comm: Comm) -> slice:
         """Return the slab of the first axis that this rank owns."""

@@ -1,22 +1,25 @@
 """The direct route: the host's own factorisation. Its cost is known, and bounds what other routes may spend."""
 
+from dataclasses import replace
 from functools import partial
 
 from ...hooks import show
+from ...linalg.dissection import Dissection
 from ...linalg.execution import Block
 from ...linalg.factors import NoFactors, best_package, has_single_precision
 from ...runtime import Viewer, event
 from ..costs import Prediction, product_time
-from ..factorisation import DirectInverse, predict_factors
-from ..problem import Problem
-from ..route import Candidate, Route, RouteContext, Unsuitable, WorkBudget, require_entries
+from ..factorisation import DirectInverse, is_lost_in_single, predict_factors
+from ..problem import Problem, Unexamined
+from ..route import Candidate, Miscounted, Route, RouteContext, Unsuitable, WorkBudget, require_entries
 
 KEY = "direct"
 
 # The digits that one solve gains, where the condition is typical of a mesh.
-_SINGLE_DIGITS = 2.5
-_DOUBLE_DIGITS = 8
-_OUTER_WORK = 6  # The host's product, and the passes over vectors, that go with each solve.
+_SINGLE_DIGITS = 3.5
+_DOUBLE_DIGITS = 11
+_MISCOUNTED = 1.5  # The choice is made again if the analysis predicts so many times the estimated work.
+OUTER_WORK = 6  # The host's product, and the passes over vectors, that go with each solve.
 _BLOCK = 16
 
 
@@ -24,22 +27,50 @@ def candidates(problem: Problem) -> list[Candidate]:
     require_entries(problem.matrix)
     if best_package(problem.matrix.ranks) is None:
         raise Unsuitable("on several ranks it needs a PETSc with MUMPS or SuperLU_DIST")
-    found = [_candidate(problem, single=False)]
-    if problem.settings["precision"] != "double" and has_single_precision():
-        found.append(_candidate(problem, single=True))
-    return found
+    precision = problem.settings["precision"]
+    double = _candidate(problem, single=False)
+    is_small = isinstance(problem.structure, Unexamined) and precision == "auto"
+    if precision == "double" or is_small or not has_single_precision():
+        return [double]
+    return [_candidate(problem, single=True), replace(double, reserve=precision == "single")]
+
+
+def _predict(problem: Problem, dissection: Dissection, single: bool) -> Prediction:
+    cost = predict_factors(dissection, problem.matrix.total_nonzeros, problem.analysis.operator, single)
+    unit = product_time(problem.matrix)
+    digits = _SINGLE_DIGITS if single else _DOUBLE_DIGITS
+    work_per_digit = (cost.solve / unit + OUTER_WORK) / digits
+    return Prediction(cost.setup / unit, work_per_digit, cost.memory, once=cost.symbolic / unit, digits_at_once=digits)
 
 
 def _candidate(problem: Problem, single: bool) -> Candidate:
-    analysis = problem.analysis
-    cost = predict_factors(problem.structure.dissection, analysis.matrix.total_nonzeros, analysis.operator, single)
-    unit = product_time(analysis.matrix)
-    solve = cost.solve / unit + _OUTER_WORK
-    digits = _SINGLE_DIGITS if single else _DOUBLE_DIGITS
-    prediction = Prediction(cost.setup / unit, solve / digits, cost.memory, once=cost.symbolic / unit)
+    prediction = _predict(problem, problem.structure.dissection, single)
     variant = "single precision" if single else "double precision"
     reason = f"a factorisation takes only the work of about {prediction.setup:.2g} products"
-    return Candidate(KEY, variant, reason, prediction, partial(DirectRoute, single, solve), is_factorisation=True)
+    if isinstance(problem.structure, Unexamined):
+        reason = "the matrix is small"
+    return Candidate(KEY, variant, reason, prediction, partial(DirectRoute, single), is_factorisation=True)
+
+
+def _factorised(context: RouteContext, single: bool) -> DirectInverse:
+    """Analyse the matrix, and factorise it unless the analysis shows that the choice was made on a wrong figure."""
+    problem = context.problem
+    structure = problem.structure
+    analysis = context.analysis
+    if single and "precision" not in context.settings and is_lost_in_single(problem.matrix):
+        raise Unsuitable("single precision would lose a term of the equations")
+
+    estimate = structure.dissection
+    prefix = context.settings.prefix + "fci_direct_"
+    inverse = DirectInverse(analysis.operator, analysis.symmetry, estimate, single, prefix, context.factor_cache)
+    estimated, counted = (_predict(problem, each, single).setup for each in (estimate, inverse.dissection))
+    may_reconsider = structure.pattern.counted is None and not isinstance(structure, Unexamined)
+    if may_reconsider and counted > _MISCOUNTED * estimated:
+        structure.pattern.counted = inverse.dissection
+        inverse.destroy()  # Its analysis stays in the cache.
+        raise Miscounted
+    inverse.factorise()
+    return inverse
 
 
 class DirectRoute(Route):
@@ -49,28 +80,23 @@ class DirectRoute(Route):
     bounded = False
     has_factors = True
 
-    def __init__(self, single: bool, solve_work: float, context: RouteContext) -> None:
-        self.other_work = solve_work
+    def __init__(self, single: bool, context: RouteContext) -> None:
+        self.is_exact = not (single and context.execution.single)
         self._effort = context.effort
-        self.inverse: DirectInverse
         self._transposed = False
+        self.inverse: DirectInverse
         if isinstance(context.forward, DirectRoute) and context.forward.inverse.solves_transposed:
             self._transposed = True
             self.inverse = context.forward.inverse
-            return
-        analysis = context.analysis
-        operator = analysis.operator if context.mode.flexible else analysis.operator.frozen()
-        prefix = context.settings.prefix + "fci_direct_"
-        dissection = context.problem.structure.dissection
-        try:
-            with event("FCIFactorise"):
-                single = single and context.execution.single
-                self.inverse = DirectInverse(
-                    operator, analysis.symmetry, dissection, single, prefix, context.factor_cache
-                )
-        except NoFactors as failure:
-            raise Unsuitable(str(failure)) from None
-        self._effort.factorisations += 1
+        else:
+            try:
+                with event("FCIFactorise"):
+                    self.inverse = _factorised(context, single and context.execution.single)
+            except NoFactors as failure:
+                raise Unsuitable(str(failure)) from None
+            self._effort.factorisations += 1
+        prediction = _predict(context.problem, self.inverse.dissection, single)
+        self.other_work = prediction.work_per_digit * prediction.digits_at_once
 
     def apply(self, block: Block, budget: WorkBudget) -> str:
         self.inverse.solve(block, self._transposed)

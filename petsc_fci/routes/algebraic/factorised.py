@@ -1,12 +1,12 @@
 """The factorised route: a fitted polynomial of the matrix, preconditioned by ILU. It needs no theory."""
 
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 from ...polynomials.fitted import Factorisation, FittedInverse
 from ...polynomials.shifted import Shifted
 from ...polynomials.tuning import REDUCTION
-from ..costs import CostModel
 from ..problem import Problem
 from ..route import Candidate, PolynomialRoute, RouteContext
 
@@ -21,22 +21,24 @@ class _Form(NamedTuple):
     fill: int | None
     lift: complex
     degree: int
-    cost: CostModel
+    dearness: float  # Its work and its memory, over those of the first form.
 
 
 # ILU of an unshifted Helmholtz matrix is unstable on coarse grids. These are last resorts, whose work only ranks them.
 _WITH_ILU = (
-    _Form(fill=0, lift=-0.5j, degree=20, cost=CostModel(200, 10, bytes_per_row=450, bytes_per_entry=50)),
-    _Form(fill=0, lift=1, degree=40, cost=CostModel(300, 15, bytes_per_row=750, bytes_per_entry=50)),
-    _Form(fill=2, lift=-0.5j, degree=40, cost=CostModel(600, 20, bytes_per_row=750, bytes_per_entry=150)),
+    _Form(fill=0, lift=-0.5j, degree=20, dearness=1),
+    _Form(fill=0, lift=1, degree=40, dearness=1.5),
+    _Form(fill=2, lift=-0.5j, degree=40, dearness=2.5),
 )
-_ALONE = _Form(fill=None, lift=0, degree=60, cost=CostModel(600, 40, bytes_per_row=1100, bytes_per_entry=16))
+_ALONE = _Form(fill=None, lift=0, degree=60, dearness=2.6)
 
 
 def candidates(problem: Problem) -> list[Candidate]:
     def candidate(form: _Form, variant: str, reason: str) -> Candidate:
         build = partial(FactorisedRoute, form)
-        return Candidate(KEY, variant, reason, problem.predict(form.cost), build, reserve=True)
+        prediction = problem.predict("ILU polynomial", form.dearness)
+        prediction = replace(prediction, memory=form.dearness * prediction.memory)
+        return Candidate(KEY, variant, reason, prediction, build, reserve=True)
 
     found = []
     if problem.matrix.entries:

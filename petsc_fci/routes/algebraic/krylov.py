@@ -12,7 +12,6 @@ from ...polynomials.fitted import mass_term
 from ...runtime import Viewer, event
 from ...spectrum.analysis import Analysis
 from ...spectrum.operator import Operator, Scaling, as_assembled, by_diagonal
-from ..costs import CostModel
 from ..problem import Problem
 from ..recurrences import KrylovEngine
 from ..route import Candidate, Route, RouteContext, Unsuitable, WorkBudget, require_entries, require_kernels
@@ -51,22 +50,9 @@ _REASONS = {
     Preconditioning.MIRRORED_ILU: "ILU(0) may need the other shift",
 }
 
-# The work for a digit, over the extent. The least is typical of a good match; the others only rank the forms.
-_ON_SHORT_ROWS = {
-    Preconditioning.NONE: 5.7,
-    Preconditioning.JACOBI: 5.8,
-    Preconditioning.ILU: 5.9,
-    Preconditioning.MIRRORED_ILU: 6.0,
-}
-_ON_LONG_ROWS = {
-    Preconditioning.ILU: 5.7,
-    Preconditioning.JACOBI: 5.8,
-    Preconditioning.NONE: 5.9,
-    Preconditioning.MIRRORED_ILU: 6.0,
-}
-_SETUP = 100
-_BYTES_PER_ROW = 250  # Nine fields, and the scalings.
-_BYTES_PER_ENTRY = 40  # A scaled copy, and its slices.
+# The forms, in the order to try them.
+_ON_SHORT_ROWS = (Preconditioning.NONE, Preconditioning.JACOBI, Preconditioning.ILU, Preconditioning.MIRRORED_ILU)
+_ON_LONG_ROWS = (Preconditioning.ILU, Preconditioning.JACOBI, Preconditioning.NONE, Preconditioning.MIRRORED_ILU)
 _ILU_BYTES_PER_ENTRY = 40
 
 
@@ -77,12 +63,13 @@ def candidates(problem: Problem) -> list[Candidate]:
     require_kernels(problem.settings)
     long_rows = matrix.total_nonzeros > _LONG_ROWS * matrix.size
     has_pml = bool(analysis.obstacle) and not analysis.lossy
+    plain = problem.predict(problem.structure.krylov_model)
+    with_ilu = replace(plain, memory=plain.memory + _ILU_BYTES_PER_ENTRY * matrix.total_nonzeros)
     found = []
-    for kind, work in (_ON_LONG_ROWS if long_rows else _ON_SHORT_ROWS).items():
+    for kind in _ON_LONG_ROWS if long_rows else _ON_SHORT_ROWS:
         if kind is Preconditioning.NONE and not has_pml:
             continue
-        per_entry = _BYTES_PER_ENTRY + (_ILU_BYTES_PER_ENTRY if kind.factorises else 0)
-        prediction = problem.predict(CostModel(_SETUP, work, _BYTES_PER_ROW, per_entry), problem.structure.slowness)
+        prediction = with_ilu if kind.factorises else plain
         reserve = kind is Preconditioning.MIRRORED_ILU and not has_pml
         build = partial(KrylovRoute, kind)
         found.append(Candidate(KEY, kind.value, _REASONS[kind], prediction, build, varies=True, reserve=reserve))

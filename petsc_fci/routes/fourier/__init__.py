@@ -4,7 +4,6 @@ from ...linalg.tall import HostSpaces
 from ...polynomials.inverses import PolynomialInverse
 from ...polynomials.shifted import Shifted
 from ...spectrum.conventions import Findings
-from ..costs import BORN_SERIES
 from ..problem import Problem, Structure, extent_of
 from ..route import Candidate, Method, Offer, PolynomialRoute, RouteContext, Unsuitable
 from .born import born_inverse
@@ -39,7 +38,7 @@ def _candidates(problem: Problem) -> list[Candidate]:
         raise Unsuitable("it needs a matrix from petsc_fci.create_fourier_matrix")
     if problem.analysis.obstacle:
         raise Unsuitable(str(problem.analysis.obstacle))
-    return [Candidate(_KEY, "", "the FFT diagonalises the derivatives", problem.predict(BORN_SERIES), _BornRoute)]
+    return [Candidate(_KEY, "", "the FFT diagonalises the derivatives", problem.predict("Born series"), _BornRoute)]
 
 
-METHOD = Method((Offer(_KEY, _candidates, needs_bounds=True),), _recognise, series=born_inverse)
+METHOD = Method((Offer(_KEY, _candidates),), _recognise, series=born_inverse)

@@ -9,7 +9,6 @@ from ...linalg.tall import HostSpaces
 from ...spectrum.analysis import Analysis
 from ...spectrum.conventions import Findings
 from ...spectrum.operator import breaks_theory
-from ..costs import FILTERED_WAVE, STENCIL_WAVE, VISCOUS_WAVE, WIDE_STAR_WAVE, CostModel
 from ..problem import Problem, Structure
 from ..route import Candidate, Method, Offer, Unsuitable
 from ..stepping import WAVE, Stepper, SteppingRoute, damped_wave
@@ -20,7 +19,6 @@ from .star import wide_star_stepper
 from .stencil import find_stencil
 from .wave import stencil_wave
 
-_ELEMENTS_SLOWNESS = 3  # Elements on a grid have more entries, and as a rule absorb less than a sponge.
 _THIN = 5  # Times the usual size of a row, either way.
 _MANY = 0.25  # As a share of the rows. Dirichlet rows are fewer.
 _EVEN = 1e-6  # A star whose roughness is below this has the same weights throughout.
@@ -52,19 +50,19 @@ def _with_layers(problem: Problem, grid: Grid) -> list[Candidate]:
         option = f"{settings.flag('kernel')} {settings['kernel']}"
         raise Unsuitable(f"{problem.analysis.obstacle}, which {option} cannot step")
 
-    def candidate(variant: str, reason: str, model: CostModel, create: Callable[..., Stepper]) -> Candidate:
+    def candidate(variant: str, reason: str, model: str, create: Callable[..., Stepper]) -> Candidate:
         build = partial(SteppingRoute, partial(create, grid))
         return Candidate(WAVE, variant, reason, problem.predict(model), build, varies=True)
 
     found = []
     if grid.layers is not None:
         reason = "the stretching of the PML is known, and filters take its place"
-        found.append(candidate("filters", reason, FILTERED_WAVE, filtered_stepper))
+        found.append(candidate("filters", reason, "filtered wave", filtered_stepper))
     elif settings["precision"] != "double" and _is_even_wide_star(grid):
         reason = "the star has the same weights throughout, and filters take the place of its PML"
-        found.append(candidate("filters", reason, WIDE_STAR_WAVE, wide_star_stepper))
+        found.append(candidate("filters", reason, "wide star wave", wide_star_stepper))
     reason = "on a grid, a viscosity takes the place of the PML"
-    return [*found, candidate("a viscosity", reason, VISCOUS_WAVE, viscous_stepper)]
+    return [*found, candidate("a viscosity", reason, "viscous wave", viscous_stepper)]
 
 
 def _wave_candidates(problem: Problem) -> list[Candidate]:
@@ -73,12 +71,12 @@ def _wave_candidates(problem: Problem) -> list[Candidate]:
         return []
     if breaks_theory(analysis.obstacle):
         return _with_layers(problem, problem.structure)
-    prediction = problem.predict(STENCIL_WAVE, 1 if analysis.operator.exact_damping else _ELEMENTS_SLOWNESS)
+    prediction = problem.predict("stencil wave" if analysis.operator.exact_damping else "stencil wave, elements")
     return [damped_wave(problem, prediction, reserve=_has_thin_cells(analysis))]
 
 
 METHOD = Method(
-    (Offer(WAVE, _wave_candidates, needs_bounds=True), Offer(two_grid.KEY, two_grid.candidates)),
+    (Offer(WAVE, _wave_candidates), Offer(two_grid.KEY, two_grid.candidates)),
     _recognise,
     stencil_wave,
 )

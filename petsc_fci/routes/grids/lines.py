@@ -22,6 +22,7 @@ from .stencil import Stencil
 _SAME = 1e-5  # Couplings within this share of the tables' are the same for single precision.
 _FEWEST_POINTS = 12  # Along an axis. On fewer, the two ends cannot be told apart.
 _NEIGHBOURS = 6
+_PERIODIC_SECTIONS = 1.4  # For each periodic axis, along which the first cut takes two cross-sections.
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,11 +142,13 @@ class Grid(Structure):
     def length(self) -> float:
         return self.extent
 
-    @property
-    def dissection(self) -> Dissection:
+    def estimate_dissection(self) -> Dissection:
         short, middle, long = np.sort(self.stencil.shape).tolist()
         reach = self._reach
-        return Dissection.of(short * middle * long, reach * short * middle, GRID_WIDTH * middle / reach, long / reach)
+        cuts = _PERIODIC_SECTIONS ** np.count_nonzero(self.stencil.phases)
+        return Dissection.of(
+            short * middle * long, cuts * reach * short * middle, GRID_WIDTH * middle / reach, long / reach
+        )
 
     @cached_property
     def _axes(self) -> AxisRows | None:

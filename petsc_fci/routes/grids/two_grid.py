@@ -9,7 +9,7 @@ import numpy as np
 from ...hooks import show
 from ...linalg.execution import Block, undo_gauge
 from ...runtime import Viewer, event
-from ..costs import CostModel, product_time
+from ..costs import predict, product_time
 from ..problem import Problem
 from ..route import Candidate, Route, RouteContext, Unsuitable, WorkBudget, require_entries
 from ..stepping import FixedRows
@@ -24,7 +24,7 @@ _LEAST_RATIO = 1.5  # Of the spacings, in the mean over the axes. Below it the c
 # The coarse grid has one density, and takes any other for a change of the mass. That holds up to a jump of about 3.
 _ROUGHEST = 0.45
 
-_COSTS = CostModel(setup=20, work_per_digit_and_extent=0.5, bytes_per_row=110)  # The steps, as if on the fine grid.
+_STEPS_WORK = 0.5  # For a digit, over the extent, if the coarse steps were on the fine grid.
 _SMOOTHING_WORK = 3  # For a digit, over the ratio.
 _PLANNING_TIME = 8e7  # What Python takes to fit the lines and the smoother, in the units of `product_time`.
 
@@ -65,9 +65,9 @@ def candidates(problem: Problem) -> list[Candidate]:
     if ratio < _LEAST_RATIO:
         raise Unsuitable("the grid has too few points a wavelength to be coarsened")
 
-    steps = problem.predict(_COSTS, 1 / (coarsening * np.min(by_axis)))
-    setup = steps.setup + _PLANNING_TIME / product_time(problem.matrix)
-    prediction = replace(steps, setup=setup, work_per_digit=steps.work_per_digit + _SMOOTHING_WORK * ratio)
+    steps = _STEPS_WORK * problem.structure.extent / (coarsening * np.min(by_axis))
+    prediction = predict("two grids", problem.matrix, steps + _SMOOTHING_WORK * ratio)
+    prediction = replace(prediction, setup=prediction.setup + _PLANNING_TIME / product_time(problem.matrix))
     reason = f"a wider star can copy the dispersion on one point in {coarsening:.2g}"
     return [
         Candidate(

@@ -8,7 +8,7 @@ import numpy as np
 from ...linalg.tall import HostSpaces
 from ...polynomials import fdtd_coefficients
 from ...spectrum.conventions import Findings
-from ..costs import SPARSE_WAVE, CostModel
+from ..costs import predict
 from ..problem import Problem, Structure
 from ..route import Candidate, Method, Offer, Pace, RouteContext, Unsuitable
 from ..stepping import WAVE, Stepper, SteppingRoute, damped_wave
@@ -17,8 +17,6 @@ from .grid import YeeStructure, find_yee_grid
 
 _WITH_WAVES = 0.01  # With a positive mass on a smaller share of the edges, nothing is gained by following waves.
 _MOST_STEPS_A_CELL = 1000  # Of an application. More mean a wave some hundred times as long as the grid.
-_COSTS = CostModel(setup=10, work_per_digit_and_extent=0, bytes_per_row=110)
-_WORK_A_STEP = 0.07  # For a digit, over the steps of an application.
 # In a passive medium FDTD takes at most a few times the products of a Krylov method, at a tenth of the cost, however
 # long it rings. So it is left alone for the work of so many digits.
 _PATIENCE = 200
@@ -58,9 +56,8 @@ def _fdtd(problem: Problem, yee: YeeStructure) -> Candidate | None:
     if steps > _MOST_STEPS_A_CELL * cells:
         return None
 
-    work = _WORK_A_STEP * steps
-    prediction = replace(problem.predict(_COSTS), work_per_digit=work)
-    trial = _PATIENCE * work if yee.is_passive else 0
+    prediction = predict("FDTD", problem.matrix, steps)
+    trial = _PATIENCE * prediction.work_per_digit if yee.is_passive else 0
     reason = "the matrix is a curl of a curl on a Yee grid"
     build = partial(SteppingRoute, partial(_stepper, yee, theta, steps))
     return Candidate(WAVE, "FDTD", reason, prediction, build, varies=True, trial=trial)
@@ -71,10 +68,10 @@ def _candidates(problem: Problem) -> list[Candidate]:
         return []
     stepped = _fdtd(problem, problem.structure) if problem.settings["kernel"] == "auto" else None
     if stepped is None:
-        return [damped_wave(problem, problem.predict(SPARSE_WAVE))]
+        return [damped_wave(problem, problem.predict("sparse wave, edges"))]
     if problem.analysis.obstacle:
         return [stepped]
-    return [stepped, damped_wave(problem, problem.predict(SPARSE_WAVE), reserve=True)]  # The second is a fixed map.
+    return [stepped, damped_wave(problem, problem.predict("sparse wave"), reserve=True)]  # The second is a fixed map.
 
 
-METHOD = Method((Offer(WAVE, _candidates, needs_bounds=True),), _recognise)
+METHOD = Method((Offer(WAVE, _candidates),), _recognise)

@@ -192,8 +192,7 @@ class YeeStructure(Structure):
         has_gain = _gains(self.side * mass) or _gains(-self.side * weights)
         self.is_passive = not ranks.any(has_gain or (weights.real < -_GAINING).any())
 
-    @property
-    def dissection(self) -> Dissection:
+    def estimate_dissection(self) -> Dissection:
         """Each cell has three edges, of which two lie in a cross-section."""
         short, middle, long = np.sort(self.shape).tolist()
         return Dissection.of(3 * short * middle * long, 2 * short * middle, GRID_WIDTH * middle, long)

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 from ...linalg.factors import has_single_precision
 from ...linalg.tall import HostSpaces
 from ...spectrum.conventions import Findings
-from ..costs import SPARSE_WAVE, CostModel, Prediction, product_time
+from ..costs import Prediction, predict, product_time
 from ..factorisation import predict_factors
 from ..problem import Problem, Structure
 from ..route import Candidate, Method, Offer, Route, RouteContext, Unsuitable, require_entries, require_kernels
@@ -20,27 +21,21 @@ from .wave import sliced_wave
 _KEY = "coarse"
 
 _DOUBTFUL = 1.3  # The coarse unknowns over the vertices: nodes in doubt are among them.
-_SETUP = 200
-_SPACE_SETUP = 80  # The part of it that finds the coarse space.
-_BYTES_PER_ROW = 400
-_BYTES_PER_ENTRY = 60
+_SPACE_SHARE = 0.4  # Of the set-up beside the factorisation: the part that finds the coarse space.
 _CYCLE_WORK = 16  # The smoother, the transfers and the outer iteration.
 _GRADIENT_WORK = 8
 _TRIAL_DIGITS = 25  # It may start on a plateau, and is still the best hope until it has had the work for these.
 
 # The cycles for a digit grow with the square of the phase that the linear elements lose across the domain.
-_LEAST_CYCLES = 2.8
 _PHASE_ERROR = 0.0065  # For each cell, over the cube of the radians in it.
 _RESOLVED_PHASE = 1.35  # Radians in a cell. Beyond these, the smoother fails too, and abruptly.
 _UNRESOLVED_POWER = 8
 _LAYER_CYCLES = 1.5  # Times as many, with a PML.
 
-_WITH_GRADIENTS = CostModel(setup=200, work_per_digit_and_extent=12, bytes_per_row=400, bytes_per_entry=90)
-_DECAY_WORK = 0.2  # For a digit of time steps, over the radians in a cell, if the mean damping is the spectrum's width.
-# Factors on the usual work of time steps.
-_MOST_RINGING = 6  # The outer iteration resolves the modes that ring longest.
-_HIGH_ORDER = 8  # The time step is short.
-_ON_EDGES = 30  # Gradients do not travel, so only their mass term moves them.
+_DECAY_STEPS = (
+    0.1  # As a length of the domain, over the radians in a cell, if the mean damping is the spectrum's width.
+)
+_MOST_RINGING = 6  # Times the usual steps. The outer iteration resolves the modes that ring longest.
 
 
 def _coarse_candidates(problem: Problem) -> list[Candidate]:
@@ -52,7 +47,7 @@ def _coarse_candidates(problem: Problem) -> list[Candidate]:
         return [_cycle(problem, spaces.coarse.width, "the host has supplied a coarse space")]
     if spaces.gradient is not None:
         reason = "the host has supplied the discrete gradient"
-        return [_candidate("gradients", reason, problem.predict(_WITH_GRADIENTS), GradientRoute)]
+        return [_candidate("gradients", reason, problem.predict("gradients"), GradientRoute)]
 
     elements = elements_of(problem)
     if elements.kind.on_edges:
@@ -78,13 +73,12 @@ def _cycle(problem: Problem, coarse_size: float, reason: str) -> Candidate:
         work += _GRADIENT_WORK
     phase = elements_of(problem).phase
     lost_phase = _PHASE_ERROR * dissection.depth * phase**3
-    cycles = _LEAST_CYCLES * (1 + lost_phase**2 + (phase / _RESOLVED_PHASE) ** _UNRESOLVED_POWER)
+    cycles = 1 + lost_phase**2 + (phase / _RESOLVED_PHASE) ** _UNRESOLVED_POWER
     if has_layers(analysis):
         cycles *= _LAYER_CYCLES
-    memory = _BYTES_PER_ROW * matrix.size + _BYTES_PER_ENTRY * matrix.total_nonzeros
-    setup = _SETUP + factors.setup / unit
-    once = _SPACE_SETUP + factors.symbolic / unit
-    prediction = Prediction(setup, cycles * work, memory, firm=True, once=once)
+    own = predict("cycle", matrix, cycles * work)
+    once = _SPACE_SHARE * own.setup + factors.symbolic / unit
+    prediction = replace(own, setup=own.setup + factors.setup / unit, firm=True, once=once)
     return _candidate("", reason, prediction, partial(CycleRoute, coarse, work))
 
 
@@ -93,25 +87,24 @@ def _candidate(variant: str, reason: str, prediction: Prediction, build: Callabl
     return Candidate(_KEY, variant, reason, prediction, build, varies=True, trial=trial)
 
 
-def _wave_slowness(problem: Problem, elements: Elements) -> float:
-    """Return how many times the usual time steps are needed. A wave has to die away, which takes long if it rings."""
-    if elements.kind.on_edges:
-        return _ON_EDGES
-    if elements.kind is Kind.HIGH_NODAL:
-        return _HIGH_ORDER
-    if not elements.phase:
-        return 1
+def _wave_prediction(problem: Problem, elements: Elements) -> Prediction:
+    """A wave has to die away, which takes long where it rings."""
+    if elements.kind.on_edges:  # Gradients do not travel, so only their mass term moves them.
+        return problem.predict("sparse wave, edges")
+    if elements.kind is Kind.HIGH_NODAL:  # The time step is short.
+        return problem.predict("sparse wave, high order")
     analysis = problem.analysis
     damping = abs(analysis.matrix.ranks.sum(analysis.operator.damping)) / analysis.matrix.size
-    decay_work = _DECAY_WORK * analysis.box.re_max * elements.phase / damping if damping else math.inf
-    return min(max(decay_work / problem.predict(SPARSE_WAVE).work_per_digit, 1), _MOST_RINGING)
+    decay = _DECAY_STEPS * analysis.box.re_max * elements.phase / damping if damping else math.inf
+    ringing = decay / problem.structure.length if elements.phase else 1
+    return problem.predict("sparse wave", min(max(ringing, 1), _MOST_RINGING))
 
 
 def _wave_candidates(problem: Problem) -> list[Candidate]:
     if not isinstance(problem.structure, Mesh):
         return []
     elements = problem.structure.elements
-    prediction = problem.predict(SPARSE_WAVE, _wave_slowness(problem, elements))
+    prediction = _wave_prediction(problem, elements)
     return [damped_wave(problem, prediction, reserve=elements.kind.on_edges)]
 
 
@@ -119,6 +112,4 @@ def _recognise(found: Findings, spaces: HostSpaces) -> Structure | None:
     return Mesh(found, spaces) if found.operator.matrix.entries else None
 
 
-METHOD = Method(
-    (Offer(WAVE, _wave_candidates, needs_bounds=True), Offer(_KEY, _coarse_candidates)), _recognise, sliced_wave
-)
+METHOD = Method((Offer(WAVE, _wave_candidates), Offer(_KEY, _coarse_candidates)), _recognise, sliced_wave)

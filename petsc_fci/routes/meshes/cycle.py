@@ -23,6 +23,7 @@ from .elements import elements_of
 from .levels import Smoother, has_layers, loss_side, pinned_rows, require_diagonal, subspace
 from .spaces import vertex_space
 
+_LARGEST_COARSE_SHARE = 0.6  # Of the unknowns. Beyond it, the coarse factors cost nearly as much as the whole ones.
 _BLOCK = 16  # Right-hand sides that share a pass over the coarse factors.
 _LIFT = 0.05 + 0.15j  # Of the diagonal, in the direction of the losses. In a PML, ILU(0) needs it to be stable.
 
@@ -100,9 +101,13 @@ def _vertex_space(problem: Problem) -> TallMatrix:
     def find() -> TallMatrix:
         return vertex_space(matrix, elements, analysis.symmetry.factors * analysis.operator.left, pinned)
 
-    return problem.structure.pattern.remembered_under(
+    space = problem.structure.pattern.remembered_under(
         matrix.ranks, "vertex space", (elements.kind, zlib.crc32(pinned.data)), find
     )
+    own_unknowns = np.diff(space.rows.indptr)[~pinned] == 1
+    if matrix.ranks.sum(own_unknowns) > _LARGEST_COARSE_SHARE * matrix.size:
+        raise Unsuitable("the space that the vertices span is hardly coarser than the whole")
+    return space
 
 
 def _coarse_inverse(matrix: Matrix, dissection: Dissection, context: RouteContext) -> Inverse:
@@ -119,6 +124,7 @@ def _coarse_inverse(matrix: Matrix, dissection: Dissection, context: RouteContex
         if best_package(ranks) is not None and memory < free:
             with suppress(NoFactors), event("FCIFactorise"):
                 inverse = DirectInverse(operator, symmetry, dissection, single, prefix, context.factor_cache)
+                inverse.factorise()
                 context.effort.factorisations += 1
                 return inverse
     if context.problem.supplies.coarse_solver is None:

@@ -109,11 +109,15 @@ def classify(matrix: Matrix, vertices: np.ndarray | None) -> Elements:
     if nodal < allowed and nodal_at_vertices < _VERTEX_ROW:
         kind = Kind.QUADRATIC if share > _QUADRATIC_SHARE else Kind.HIGH_NODAL
         return Elements(kind, vertices, _phase(nodal, _QUADRATIC_MASS))
-    return Elements(Kind.HIGH_EDGES, vertices)
+    return Elements(Kind.HIGH_EDGES if share > _EDGE_SHARE else Kind.OTHER, vertices)
 
 
 def _first_order(matrix: Matrix, graph: Csr) -> Elements:
     everywhere = np.ones(matrix.local_size, bool)
+    remainder = _remainder(matrix, graph, everywhere, everywhere)
+    if remainder < _STIFF:  # A constant is a field with no energy, on a staggered grid too.
+        return Elements(Kind.LINEAR, phase=_phase(remainder, _LINEAR_MASS))
+
     _, sample, diagonal = _sample(matrix, graph, everywhere)
     pivots = np.abs(diagonal)
     others = np.asarray(abs(sample).sum(axis=1)).ravel() - pivots
@@ -122,8 +126,7 @@ def _first_order(matrix: Matrix, graph: Csr) -> Elements:
     has_edge_rows = matrix.total_nonzeros > _STAGGERED_ROW * matrix.size and long_rows < _FEW * matrix.size
     if has_edge_rows and matrix.ranks.typical(others[usable] / pivots[usable]) > _EDGE_COUPLING:
         return Elements(Kind.EDGES)
-    remainder = _remainder(matrix, graph, everywhere, everywhere)
-    return Elements(Kind.LINEAR, phase=_phase(remainder, _LINEAR_MASS)) if remainder < _STIFF else Elements(Kind.OTHER)
+    return Elements(Kind.OTHER)
 
 
 def _sample(matrix: Matrix, graph: Csr, rows: np.ndarray) -> tuple[np.ndarray, sp.csr_matrix, np.ndarray]:
@@ -156,7 +159,11 @@ def _remainder(matrix: Matrix, graph: Csr, rows: np.ndarray, field: np.ndarray) 
     return matrix.ranks.typical(sums.real[coupled] / sizes[coupled])
 
 
-_KRYLOV_SLOWNESS = {Kind.EDGES: 3, Kind.HIGH_EDGES: 30, Kind.HIGH_NODAL: 3}
+_KRYLOV_MODELS = {
+    Kind.EDGES: "Krylov, edges",
+    Kind.HIGH_EDGES: "Krylov, high-order edges",
+    Kind.HIGH_NODAL: "Krylov, high order",
+}
 
 
 class Mesh(Structure):
@@ -173,8 +180,8 @@ class Mesh(Structure):
         return classify(self.matrix, self.pattern.remembered(find_vertices, self.matrix))
 
     @property
-    def slowness(self) -> float:
-        return _KRYLOV_SLOWNESS.get(self.elements.kind, 1)
+    def krylov_model(self) -> str:
+        return _KRYLOV_MODELS.get(self.elements.kind, super().krylov_model)
 
     @property
     def advice(self) -> str:
