@@ -12,6 +12,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import chain
 from pathlib import Path
 from statistics import geometric_mean, median
 from time import perf_counter
@@ -139,6 +140,8 @@ def run_all(name: str) -> dict[str, Run]:
     for label, options in NAMED.items():
         limit = math.inf if "direct" in label else PATIENCE * min(each.seconds for each in runs.values())
         runs[label] = best_of(2 if limit < BRIEF_SECONDS else 1, FCI | options, limit)
+    if runs["auto"].seconds < BRIEF_SECONDS:  # So brief a run was also slowed by the memory that LU had just freed.
+        runs["auto"] = min(runs["auto"], run(mat, b, FCI), key=lambda each: each.seconds)
     mat.destroy()
     return runs
 
@@ -173,20 +176,31 @@ def _fit_factorisation(runs: Sequence[dict[str, Any]]) -> dict[str, float]:
     return dict(zip(names, constants, strict=True)) | {"double": double} | of_solves
 
 
-def fit(runs: Sequence[Run]) -> None:
-    """Rewrite the table. An iteration's constants are the medians of what each run would have them be."""
+def _fit_iteration(runs: Sequence[dict[str, Any]]) -> dict[str, float]:
+    """Return the medians of what each run would have the constants be."""
+    return {
+        "setup": max(median(each["setup"] for each in runs), LEAST_SETUP),
+        "work_per_digit": median(each["work_per_digit"] / each.get("hardness", 1) for each in runs),
+        "step": median(each["step"] for each in runs),
+    }
+
+
+def fit(results: Sequence[dict[str, Run]]) -> None:
+    """Rewrite the table. A matrix that is hard for all routes must not count against the few that were run on it."""
+    by_matrix = [[runs[label].figures for label in NAMED if runs[label].figures] for runs in results]
     by_model = defaultdict(list)
-    for each in runs:
-        if each.figures:
-            by_model[each.figures["model"]].append(each.figures)
-    for model, figures in by_model.items():
-        if model == "factorisation":
-            constants = _fit_factorisation(figures)
-        elif len(figures) >= FEWEST_RUNS:
-            constants = {key: median(each[key] for each in figures) for key in ("setup", "work_per_digit", "step")}
-            constants["setup"] = max(constants["setup"], LEAST_SETUP)
-        else:
-            continue
+    for each in chain(*by_matrix):
+        by_model[each["model"]].append(each)
+    fitted = {"factorisation": _fit_factorisation(by_model.pop("factorisation"))}
+
+    usual = {model: _fit_iteration(runs)["work_per_digit"] for model, runs in by_model.items()}
+    for runs in by_matrix:
+        ratios = [each["work_per_digit"] / usual[each["model"]] for each in runs if each["model"] in usual]
+        for each in runs:
+            each["hardness"] = geometric_mean(ratios) if len(ratios) > 1 else 1
+    fitted |= {model: _fit_iteration(runs) for model, runs in by_model.items() if len(runs) >= FEWEST_RUNS}
+
+    for model, constants in fitted.items():
         costs.TABLE[model].update({key: float(f"{value:.2g}") for key, value in constants.items()})
     rows = (f"  {json.dumps(model)}: {json.dumps(constants)}" for model, constants in costs.TABLE.items())
     Path(costs.__file__).with_name("costs.json").write_text("{\n" + ",\n".join(rows) + "\n}\n")
@@ -220,5 +234,5 @@ if __name__ == "__main__":
     if unknown := set(arguments.names) - set(CATALOGUE):
         parser.error(f"the catalogue has no {'; '.join(unknown)}")
     if arguments.fit:
-        fit([each for name in FITTED for label, each in run_all(name).items() if label in NAMED])
+        fit([run_all(name) for name in FITTED])
     report((name, run_all(name)) for name in arguments.names or CATALOGUE)

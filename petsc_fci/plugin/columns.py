@@ -103,7 +103,9 @@ class ColumnSolver:
         return result
 
     def _with_solver(self, solver: Solver, columns: Sequence[Column], monitor: Monitor, depth: float) -> Result:
-        limits = replace(self._limits, keeps_route=self._backend.is_stale_by_request(self._pc))
+        backend = self._backend
+        is_own_matrix = backend.solving.is_built_from(self.host.mat)
+        limits = replace(self._limits, is_own_matrix=is_own_matrix, keeps_route=backend.is_stale_by_request(self._pc))
         with self._on_arrays(columns) as (equation, systems):
 
             def solve(systems: Sequence[System], monitor: Monitor) -> Result:
@@ -114,7 +116,7 @@ class ColumnSolver:
                 result = oversolve(solve, systems, monitor, depth, patience)
             else:
                 result = solve(systems, monitor)
-        self._backend.statistics.history += result.history
+        backend.statistics.history += result.history
         return result
 
     @contextmanager

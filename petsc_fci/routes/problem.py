@@ -71,6 +71,11 @@ class Structure:
         return max(self.extent, self.estimate_dissection().depth) if self.matrix.entries else self.extent
 
     @property
+    def ringing(self) -> float:
+        """How many times longer than in an open domain a wave takes to die away."""
+        return 1
+
+    @property
     def krylov_model(self) -> str:
         """The row of the table of costs that holds for a Krylov method."""
         return "Krylov"
@@ -117,4 +122,4 @@ class Problem:
 
     def predict(self, model: str, slowness: float = 1) -> Prediction:
         """Return the prediction for a route with no coarse level, if it takes so many times its usual steps."""
-        return predict(model, self.matrix, slowness * self.structure.length)
+        return predict(model, self.matrix, slowness * self.structure.ringing * self.structure.length)

@@ -82,7 +82,7 @@ class RouteAttempt:
     ) -> None:
         route = preconditioner.route(transposed)
         self.has_factors = route.has_factors
-        self.refines = situation.is_factorised and situation.renewal is None
+        self.refines = situation.is_factorised
         self._analysis = preconditioner.facing(transposed)
         self._statistics = preconditioner.statistics
         self._monitor = monitor

@@ -19,7 +19,7 @@ from ..routes.costs import USUAL_DIGITS, Prediction
 from ..routes.route import Candidate
 
 # The budget, as a share of the cheapest factorisation. That takes from half of an LU's time to nearly all of it.
-BUDGET_SHARE = 0.3
+BUDGET_SHARE = 0.25
 NEARLY_DONE_SHARE = 0.5  # An iteration that needs no more than this share of a factorisation may always finish.
 HOPE = 1.5  # Predictions are rough, so an iteration is tried even if it is predicted to take so many factorisations.
 FIRM_SHARE = 0.7  # An iteration with a firm prediction below this share of a factorisation needs no budget.
@@ -149,7 +149,7 @@ class Situation:
     factorisation
         The work of each solve by the next factorisation, if one is allowed.
     is_factorised
-        Whether this route is a factorisation itself.
+        Whether this route is a factorisation of the very matrix that is solved for.
     spent
         The work of this solve so far, beside this route's applications.
     fruitless

@@ -120,8 +120,9 @@ class Preconditioner:
                 with self._setting_up():
                     self._relist(Shortlist(self.problem))
             except (Unsuitable, OutOfMemory) as objection:
-                if isinstance(objection, OutOfMemory) and self.problem.matrix.ranks.size > 1:
-                    raise  # The ranks have stopped at different places, so they no longer know the same things.
+                # Ranks that have stopped at different places no longer know the same things.
+                if isinstance(objection, OutOfMemory) and (ranking.alone or self.problem.matrix.ranks.size > 1):
+                    raise
                 self._struck[self._is_ranked_apart(transposed)][candidate.identity] = str(objection)
                 discard(objection)
                 if not ranking.leave(self.goal, rate=None):

@@ -59,9 +59,11 @@ class RouteRanking:
     def leave(self, goal: Goal, rate: float | None, successor: Candidate | None = None) -> bool:
         """Move on from a route that is expected to keep a rate, or for good without one. Return False if none is left.
 
-        There is no way back to a factorisation.
+        There is no way back to a factorisation, and one in another precision is the first to follow it.
         """
         others = self._others()
+        if self.current.is_factorisation:
+            successor = successor or self.factorisation(goal)
         if rate is None or self.current.is_factorisation:
             self._candidates = others
             self._lessons.rates.pop(self.current.identity, None)

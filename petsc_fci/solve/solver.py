@@ -43,11 +43,14 @@ class Limits:
     ----------
     directions
         The most to keep for a system. The options and the free memory may allow fewer.
+    is_own_matrix
+        Whether the operator is, as it is now, the matrix that was set up. Otherwise factors only precondition it.
     keeps_route
         Whether the host wants the set-up of an earlier matrix reused, for as long as that makes any progress.
     """
 
     directions: int | None = None
+    is_own_matrix: bool = True
     keeps_route: bool = False
 
 
@@ -149,7 +152,8 @@ class Solver:
             setup = current.prediction.setup + (0 if goal.spent else _ANALYSIS_WORK)
             goal = goal._replace(spent=goal.spent + setup / goal.solves)
         extent = preconditioner.problem.engines.extent
-        factorisation = None if limits.keeps_route else ranking.factorisation(goal)
+        is_final = limits.keeps_route or preconditioner.route(transposed).is_exact
+        factorisation = None if is_final else ranking.factorisation(goal)
         untried = ranking.next_untried(goal, is_desperate=fruitless > patience(extent) / 2)
         situation = Situation(
             extent=extent,
@@ -158,7 +162,7 @@ class Solver:
             untried=untried.prediction if untried else None,
             best_other_rate=ranking.best_other_rate(),
             factorisation=goal.work(factorisation) if factorisation else math.inf,
-            is_factorised=current.is_factorisation and not limits.keeps_route,
+            is_factorised=current.is_factorisation and limits.is_own_matrix,
             spent=goal.spent,
             fruitless=fruitless,
             trial=current.trial,

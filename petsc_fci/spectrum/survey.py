@@ -12,6 +12,7 @@ from .survey_kernels import RowSums, mirror_signs, off_diagonal_imag, row_phases
 _REAL_ROW = 1e-12  # An imaginary part below this share of the real one is rounding.
 _SAME_PHASE = 1e-9  # Medians of the parts of unit numbers stay this near the unit circle if most of them agree.
 _SAMPLE = 2000  # About how many rows are asked for their phase, or compared with their columns.
+_SAMPLE_ENTRIES = 100_000  # The mirror image of each is searched for, so fewer long rows are sampled.
 
 
 @dataclass(frozen=True)
@@ -99,7 +100,8 @@ def _coupling(matrix: Matrix, rows: Rows, phases: np.ndarray, real: RowSums) -> 
     sums, sizes, excess = table
 
     complex_rows = np.flatnonzero(sizes > _REAL_ROW * real.real_abs)
-    sample = complex_rows[:: len(complex_rows) // _SAMPLE | 1].copy()
+    sampled_rows = min(_SAMPLE, 1 + _SAMPLE_ENTRIES * matrix.local_size // max(matrix.nonzeros, 1))
+    sample = complex_rows[:: len(complex_rows) // sampled_rows | 1].copy()
     phase = phases[0] if len(phases) else 1 + 0j  # A rank may have no rows.
     counts = np.zeros(3, np.int64)
     mirror_signs(rows, matrix.sampled_far_mirror(sample), phase, sample, counts)

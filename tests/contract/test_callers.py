@@ -98,7 +98,9 @@ def test_a_tolerance_relative_to_the_first_residual(outer, in_code):
         call("KSPConvergedDefaultSetUIRNorm", ksp.handle)
     ksp.solve(to_vec(mat, noise(SIZE)), x)
     assert ksp.getConvergedReason() > 0
-    assert 1e-7 < np.linalg.norm(MATRIX @ gathered(x)) / np.linalg.norm(MATRIX @ guess) <= 1e-3
+    reduction = np.linalg.norm(MATRIX @ gathered(x)) / np.linalg.norm(MATRIX @ guess)
+    assert reduction <= 1e-3
+    assert reduction > 1e-7 or statistics(ksp)["factor_solves"] == 1
 
 
 @pytest.mark.parametrize("outer", ["gmres", "fgmres", "bcgs", "preonly -pc_fci_exact"])

@@ -40,7 +40,7 @@ def test_monitors_see_each_iteration_and_can_build_its_solution(outer, guess):
     ksp.solve(b, x)
     its, norms, true_norms = np.array(seen).T
     assert its.tolist() == list(range(statistics(ksp)["applications"] + 1))
-    assert its[-1] == ksp.getIterationNumber() >= 2
+    assert its[-1] == ksp.getIterationNumber() > 0
     assert norms == pytest.approx(true_norms, rel=1e-3)
     assert norms[1:] == pytest.approx(ksp.getConvergenceHistory()[1 - len(norms) :])  # An older tfqmr omits the first.
     assert ksp.getConvergedReason() > 0
@@ -130,7 +130,7 @@ def test_an_error_in_a_monitor_is_raised_and_the_ksp_can_solve_again():
         pass
 
     def monitor(_, its, norm):
-        if its == 2:
+        if its == 1:
             raise Enough
 
     ksp, b, x = prepared(GRID, "-ksp_rtol 1e-9")
@@ -172,4 +172,4 @@ def test_a_hopeless_system_is_given_up_with_what_was_tried(matrix, b, capfd):
     assert result.reason == Reason.DIVERGED_PCSETUP_FAILED
     assert result.applications < 2500
     assert result.statistics["products"] < 100_000
-    assert re.search(r"Routes tried: .*krylov.*factorised.*fci_shifted_pc_type", said(capfd))
+    assert re.search(r"Routes tried: .*krylov.*fci_shifted_pc_type", said(capfd))

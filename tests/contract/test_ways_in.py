@@ -24,6 +24,7 @@ from support import (
     set_options,
     shell_of,
     solve,
+    statistics,
     view,
 )
 
@@ -136,7 +137,10 @@ def test_mat_solve_meets_a_tolerance_however_it_is_set(kernel):
     residual = mat_solve(ksp).max()
     assert residual <= 1e-3
     assert residual > 1e-9 or route_in(view(ksp)) == "direct"
-    assert 1e-10 < mat_solve(create_ksp(mat, f"{EXACT} -pc_fci_kernel {kernel} -ksp_rtol 1e-4")).max() <= 1e-4
+    ksp = create_ksp(mat, f"{EXACT} -pc_fci_kernel {kernel} -ksp_rtol 1e-4")
+    residual = mat_solve(ksp).max()
+    assert residual <= 1e-4
+    assert residual > 1e-10 or route_in(view(ksp)) == "direct"
 
 
 @pytest.mark.skipif(not hasattr(PETSc.KSP, "matSolveTranspose"), reason="needs a recent petsc4py")
@@ -160,7 +164,8 @@ def test_an_exact_application_honours_an_absolute_tolerance(in_code):
     b, x = to_vec(mat, scalars(SIZE)), mat.createVecRight()
     ksp.solve(b, x)
     assert ksp.getConvergedReason() > 0
-    assert 1e-10 < (b - mat * x).norm() <= 1e-5
+    assert (b - mat * x).norm() <= 1e-5
+    assert (b - mat * x).norm() > 1e-10 or statistics(ksp)["factor_solves"] == 1
 
 
 def eigenvalue_error(options):

@@ -133,7 +133,7 @@ def test_tight_memory_takes_the_lean_solve(model, capfd):
 
 def test_a_failed_solve_keeps_the_old_output(model, tmp_path, capfd):
     (tmp_path / "u.npy").write_text("earlier")
-    assert drive(f"{model} -ksp_max_it 1 -output u.npy -report r.json") == 1
+    assert drive(f"{model} -pc_fci_route wave -ksp_max_it 1 -output u.npy -report r.json") == 1
     assert "did not converge" in capfd.readouterr().err
     assert (tmp_path / "u.npy").read_text() == "earlier"
     assert report()["converged"] is False
@@ -158,7 +158,7 @@ def test_help_monitor_and_log():
     listed = run(*DRIVER, "-help").stdout
     assert listed.index("-velocity") < min(listed.index("-pc_fci_contour"), 1000)
     assert all(option in listed for option in ("-velocity", "-pc_fci_contour", "-ksp_poly_delta"))
-    done = run(*DRIVER, "-n", 10, "-pc_fci_monitor", "-log_view", "-colour", 3)
+    done = run(*DRIVER, "-n", 16, "-pc_fci_route", "wave", "-pc_fci_monitor", "-log_view", "-colour", 3)
     assert all(word in done.stdout for word in ("FCI 1: wave route", "FCISetUp", "FCIApply", "FCIPolynomial"))
     assert "nothing used -colour:" in done.stderr
 

@@ -175,6 +175,7 @@ def test_view_shows_what_was_chosen():
     assert [word for word in wanted.split("|") if word not in text] == []
 
 
+@pytest.mark.routes("auto")
 def test_setters_act_at_the_next_solve():
     mat = to_petsc(FLAT)
     b, x = to_vec(mat, noise(868)), mat.createVecRight()

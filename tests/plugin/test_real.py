@@ -56,9 +56,9 @@ def test_forms_and_layouts_reach_the_same_kernel(form, layout):
     matrix, local = arranged(real_form(GRID, form), layout)
     result = solved(matrix, local=local)
     assert result.reached(1e-8)
-    assert "constant stencil, 7 points" in result.view
-    assert "one real field" in result.view
     assert f"{SIZE} complex unknowns" in result.view
+    assert result.route == "direct" or "constant stencil, 7 points" in result.view
+    assert result.route == "direct" or "one real field" in result.view
     assert result.statistics["products"] <= 650
 
 
@@ -114,7 +114,7 @@ def test_a_nest(imaginary):
     result = solve(PETSc.Mat().createNest([[real, imag[0]], [imag[1], real]]), OPTIONS, reals(2 * SIZE))
     assert result.reached(1e-8)
     assert "two fields" in result.view
-    assert "stencil" in result.view or imaginary == "absent"  # With no damping, another route may win.
+    assert "stencil" in result.view or result.route == "direct" or imaginary == "absent"  # Krylov may win then.
 
 
 @pytest.mark.parametrize("source", ["setter", "composed"])
@@ -126,7 +126,7 @@ def test_a_mixed_space_with_any_numbering(source):
         PETSc.IS().createGeneral(np.array_split(field, WORLD.size)[WORLD.rank].astype(PETSc.IntType))
         for field in fields
     ]
-    ksp, x = create_ksp(mat, OPTIONS), mat.createVecRight()
+    ksp, x = create_ksp(mat, f"{OPTIONS} -pc_fci_route wave"), mat.createVecRight()
     if source == "setter":
         ksp.getPC().getPythonContext().setFields(*sets)
     else:

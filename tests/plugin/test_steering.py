@@ -104,7 +104,7 @@ def test_a_lone_route_that_a_closer_look_rules_out_is_refused():
 
 def test_a_route_that_would_not_fit_is_not_tried(monkeypatch):
     monkeypatch.setattr("petsc_fci.solve.shortlist.room_for", lambda ranks, wanted: 1)
-    result = solved("grid", "")
+    result = solved("grid", "-pc_fci_route wave,krylov")
     assert result.reached(1e-5)
     assert "not taken: krylov, because it would need" in result.view
 
@@ -138,7 +138,7 @@ FCI_VALUES = {
     "inner": ("on", ""),
     "share": (False, "-pc_fci_nodes 6 -fci_shifted_ksp_poly_type taylor"),
     "layout": ("plain", ""),
-    "precision": ("double", ""),
+    "precision": ("double", "-pc_fci_route wave"),
     "kernel": ("csr", ""),
     "threads": (2, "-pc_fci_kernel csr"),
     "exact": (False, ""),

@@ -8,7 +8,7 @@ import scipy.io
 import scipy.sparse as sp
 from gallery import finite_differences, finite_differences_pml, finite_elements
 from scipy.sparse.linalg import spsolve
-from support import FLAGS, data_file, error_of, noise, shell_of, solve
+from support import FLAGS, ITERATIVE, data_file, error_of, noise, shell_of, solve
 
 pytestmark = [pytest.mark.parallel, pytest.mark.routes("auto", "iterative")]
 RTOL = 1e-8
@@ -18,7 +18,7 @@ TWO_FLAGS = f"{FLAGS} -ksp_rtol {RTOL}"
 @cache
 def clean(name):
     matrix = finite_differences((38, 35)) if name == "fd" else finite_elements(14, 2, 2, 4)[0]
-    return matrix, solve(matrix, TWO_FLAGS).applications
+    return matrix, solve(matrix, f"{TWO_FLAGS} -pc_fci_route {ITERATIVE}").applications
 
 
 def constrained(matrix, rows, how):

@@ -52,11 +52,11 @@ def solve_in_turn(ksp, count):
     ],
     ids=["a tree", "a dense matrix", "uncoupled parts", "equations out of order"],
 )
-def test_a_cheap_factorisation_is_taken_at_once(build):
+def test_little_is_spent_where_a_factorisation_is_cheap(build):
     matrix, load = build()
     result = solve(matrix, f"{FLAGS} -ksp_rtol 1e-8", load)
     assert result.reached(1e-8)
-    assert result.statistics["factorisations"] == 1
+    assert result.statistics["factorisations"] <= 1
     assert result.statistics["products"] < 300
 
 

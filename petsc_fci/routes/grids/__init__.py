@@ -21,6 +21,7 @@ from .wave import stencil_wave
 
 _THIN = 5  # Times the usual size of a row, either way.
 _MANY = 0.25  # As a share of the rows. Dirichlet rows are fewer.
+_BESIDE_FILTERS = 4  # On a star, a viscosity takes so many times the work that it takes on a compact stencil.
 _EVEN = 1e-6  # A star whose roughness is below this has the same weights throughout.
 
 
@@ -50,9 +51,11 @@ def _with_layers(problem: Problem, grid: Grid) -> list[Candidate]:
         option = f"{settings.flag('kernel')} {settings['kernel']}"
         raise Unsuitable(f"{problem.analysis.obstacle}, which {option} cannot step")
 
-    def candidate(variant: str, reason: str, model: str, create: Callable[..., Stepper]) -> Candidate:
+    def candidate(
+        variant: str, reason: str, model: str, create: Callable[..., Stepper], slowness: float = 1
+    ) -> Candidate:
         build = partial(SteppingRoute, partial(create, grid))
-        return Candidate(WAVE, variant, reason, problem.predict(model), build, varies=True)
+        return Candidate(WAVE, variant, reason, problem.predict(model, slowness), build, varies=True)
 
     found = []
     if grid.layers is not None:
@@ -62,7 +65,7 @@ def _with_layers(problem: Problem, grid: Grid) -> list[Candidate]:
         reason = "the star has the same weights throughout, and filters take the place of its PML"
         found.append(candidate("filters", reason, "wide star wave", wide_star_stepper))
     reason = "on a grid, a viscosity takes the place of the PML"
-    return [*found, candidate("a viscosity", reason, "viscous wave", viscous_stepper)]
+    return [*found, candidate("a viscosity", reason, "viscous wave", viscous_stepper, _BESIDE_FILTERS if found else 1)]
 
 
 def _wave_candidates(problem: Problem) -> list[Candidate]:

@@ -26,7 +26,7 @@ _ROUGHEST = 0.45
 
 _STEPS_WORK = 0.5  # For a digit, over the extent, if the coarse steps were on the fine grid.
 _SMOOTHING_WORK = 3  # For a digit, over the ratio.
-_PLANNING_TIME = 8e7  # What Python takes to fit the lines and the smoother, in the units of `product_time`.
+_PLANNING_TIME = 3e7  # What Python takes to fit the lines and the smoother, in the units of `product_time`.
 
 _GOOD_GAIN = 1.0  # After a cycle that gains less, the outer iteration takes over: it can remove a resonance.
 _MOST_GAIN = 10  # Of one application, short of where single precision halts it.

@@ -1,6 +1,5 @@
 """Finite elements on any mesh: time steps, and a smoother with smaller spaces that hold the waves or the gradients."""
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -14,7 +13,7 @@ from ..problem import Problem, Structure
 from ..route import Candidate, Method, Offer, Route, RouteContext, Unsuitable, require_entries, require_kernels
 from ..stepping import WAVE, damped_wave
 from .cycle import CycleRoute, GradientRoute
-from .elements import Elements, Kind, Mesh, elements_of
+from .elements import Kind, Mesh, elements_of
 from .levels import has_layers
 from .wave import sliced_wave
 
@@ -32,10 +31,11 @@ _RESOLVED_PHASE = 1.35  # Radians in a cell. Beyond these, the smoother fails to
 _UNRESOLVED_POWER = 8
 _LAYER_CYCLES = 1.5  # Times as many, with a PML.
 
-_DECAY_STEPS = (
-    0.1  # As a length of the domain, over the radians in a cell, if the mean damping is the spectrum's width.
-)
-_MOST_RINGING = 6  # Times the usual steps. The outer iteration resolves the modes that ring longest.
+_WAVE_MODELS = {
+    Kind.EDGES: "sparse wave, edges",  # Gradients do not travel, so only their mass term moves them.
+    Kind.HIGH_EDGES: "sparse wave, edges",
+    Kind.HIGH_NODAL: "sparse wave, high order",  # The time step is short.
+}
 
 
 def _coarse_candidates(problem: Problem) -> list[Candidate]:
@@ -87,24 +87,11 @@ def _candidate(variant: str, reason: str, prediction: Prediction, build: Callabl
     return Candidate(_KEY, variant, reason, prediction, build, varies=True, trial=trial)
 
 
-def _wave_prediction(problem: Problem, elements: Elements) -> Prediction:
-    """A wave has to die away, which takes long where it rings."""
-    if elements.kind.on_edges:  # Gradients do not travel, so only their mass term moves them.
-        return problem.predict("sparse wave, edges")
-    if elements.kind is Kind.HIGH_NODAL:  # The time step is short.
-        return problem.predict("sparse wave, high order")
-    analysis = problem.analysis
-    damping = abs(analysis.matrix.ranks.sum(analysis.operator.damping)) / analysis.matrix.size
-    decay = _DECAY_STEPS * analysis.box.re_max * elements.phase / damping if damping else math.inf
-    ringing = decay / problem.structure.length if elements.phase else 1
-    return problem.predict("sparse wave", min(max(ringing, 1), _MOST_RINGING))
-
-
 def _wave_candidates(problem: Problem) -> list[Candidate]:
     if not isinstance(problem.structure, Mesh):
         return []
     elements = problem.structure.elements
-    prediction = _wave_prediction(problem, elements)
+    prediction = problem.predict(_WAVE_MODELS.get(elements.kind, "sparse wave"))
     return [damped_wave(problem, prediction, reserve=elements.kind.on_edges)]
 
 

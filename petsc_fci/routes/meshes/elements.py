@@ -4,6 +4,7 @@ An unknown on an edge, on a face or in a cell touches only cells that a vertex b
 pattern lies inside that vertex's: the vertex *covers* it. This needs the explicit zeros, which assemblers keep.
 """
 
+import math
 from dataclasses import dataclass
 from enum import Enum
 from functools import cached_property
@@ -16,6 +17,7 @@ from ...linalg.row_kernels import Csr
 from ...linalg.sparse import row_of_each_entry
 from ...linalg.tall import HostSpaces
 from ...spectrum.conventions import Findings
+from ...spectrum.operator import breaks_theory
 from ..problem import Problem, Structure
 from .kernels import SIGNATURE_WORDS, mark_covered, sign_rows
 
@@ -26,10 +28,11 @@ _STIFF = 0.02  # A field is no constant if it leaves more than this share of a r
 _VERTEX_ROW = 0.15  # Or this, at the vertices of a nodal basis, whose mass has that sign.
 _HARDLY_STIFF = 0.002  # Or this, where so many rows are uncovered as with edge elements.
 _EDGE_SHARE = 0.3
-_STAGGERED_ROW = 13  # Entries. Edge elements have more on average,
-_SOLID_ROW = 33  # and no more than this,
-_FEW = 0.05  # but in this share of the rows, as at a port.
-_EDGE_COUPLING = 2.2  # The rest of a row over its diagonal: about 1 for a Laplacian, and 3 for a curl of a curl.
+_STAGGERED_ROW = 15  # Entries. Edge elements have some rows with more,
+_SOLID_ROW = 33  # and hardly any with more than this.
+_FEW = 0.05  # A share of the rows, such as those of a port.
+# The couplings that have the sign of the diagonal, over that: about 0 for a Laplacian, and 1 for a curl of a curl.
+_EDGE_COUPLING = 0.6
 _QUADRATIC_SHARE = 0.075  # Of vertices among the rows, in 3D: about 1/8 at second order, and 1/27 at third.
 
 # The square of the wavenumber times the size of a cell, over the share that the mass term has of a row.
@@ -113,19 +116,19 @@ def classify(matrix: Matrix, vertices: np.ndarray | None) -> Elements:
 
 
 def _first_order(matrix: Matrix, graph: Csr) -> Elements:
+    ranks = matrix.ranks
     everywhere = np.ones(matrix.local_size, bool)
+    lengths = np.diff(graph.starts)
+    few = _FEW * matrix.size
+    if ranks.sum(lengths > _STAGGERED_ROW) > few > ranks.sum(lengths > _SOLID_ROW):
+        _, sample, diagonal = _sample(matrix, graph, everywhere)
+        pivots = np.where(diagonal == 0, np.inf, diagonal)
+        like_diagonal = np.asarray((sp.diags(1 / pivots) @ sample).real.maximum(0).sum(axis=1)).ravel() - 1
+        if ranks.typical(like_diagonal[like_diagonal > 0]) > _EDGE_COUPLING:
+            return Elements(Kind.EDGES)
     remainder = _remainder(matrix, graph, everywhere, everywhere)
     if remainder < _STIFF:  # A constant is a field with no energy, on a staggered grid too.
         return Elements(Kind.LINEAR, phase=_phase(remainder, _LINEAR_MASS))
-
-    _, sample, diagonal = _sample(matrix, graph, everywhere)
-    pivots = np.abs(diagonal)
-    others = np.asarray(abs(sample).sum(axis=1)).ravel() - pivots
-    usable = (others > 0) & (pivots > 0)
-    long_rows = matrix.ranks.sum(np.diff(graph.starts) > _SOLID_ROW)
-    has_edge_rows = matrix.total_nonzeros > _STAGGERED_ROW * matrix.size and long_rows < _FEW * matrix.size
-    if has_edge_rows and matrix.ranks.typical(others[usable] / pivots[usable]) > _EDGE_COUPLING:
-        return Elements(Kind.EDGES)
     return Elements(Kind.OTHER)
 
 
@@ -159,6 +162,10 @@ def _remainder(matrix: Matrix, graph: Csr, rows: np.ndarray, field: np.ndarray) 
     return matrix.ranks.typical(sums.real[coupled] / sizes[coupled])
 
 
+# A wave dies away over this length, for each radian in a cell, if the mean damping is as large as the spectrum.
+_DECAY_STEPS = 0.1
+_MOST_RINGING = 6  # The outer iteration resolves the modes that ring longest.
+
 _KRYLOV_MODELS = {
     Kind.EDGES: "Krylov, edges",
     Kind.HIGH_EDGES: "Krylov, high-order edges",
@@ -178,6 +185,15 @@ class Mesh(Structure):
         if self._spaces.gradient is not None:
             return Elements(Kind.EDGES if self._spaces.coarse is None else Kind.HIGH_EDGES)
         return classify(self.matrix, self.pattern.remembered(find_vertices, self.matrix))
+
+    @cached_property
+    def ringing(self) -> float:
+        found = self.found
+        if not self.elements.phase or found.enclosure is None or breaks_theory(found.obstacle):
+            return 1
+        damping = abs(self.matrix.ranks.sum(found.operator.damping)) / self.matrix.size
+        decay = _DECAY_STEPS * found.enclosure[1] * self.elements.phase / damping if damping else math.inf
+        return min(max(decay / self.length, 1), _MOST_RINGING)
 
     @property
     def krylov_model(self) -> str:

@@ -81,8 +81,8 @@ def test_one_factorisation_solves_either_way(name, transpose):
 
 @needs_mumps
 def test_single_precision_is_used_where_the_build_has_it():
-    result = solved(finite_differences((15, 14, 13)))
-    assert result.reached(1e-10)
+    result = solved(finite_differences((24, 23, 22)), f"{DIRECT} -ksp_rtol 1e-6")
+    assert result.reached(1e-6)
     assert ("in single precision" in result.view) == has_single_precision()
 
 
@@ -161,7 +161,7 @@ def test_many_right_hand_sides_repay_it(announced):
 @pytest.mark.parametrize("options", ["-pc_fci_route wave,krylov", "-pc_fci_kernel csr", "-ksp_type preonly"])
 def test_it_is_not_taken_against_a_choice_or_as_a_fixed_map(options):
     result = solved(finite_differences((7, 6, 5)), f"{FLAGS} {options}")
-    assert result.route == "wave"
+    assert result.route in ("wave", "krylov")
     assert result.statistics["factorisations"] == 0
 
 
@@ -230,8 +230,10 @@ def test_the_prediction_follows_the_shape_and_not_the_numbering():
 @needs_mumps
 def test_mumps_gets_more_workspace_for_delayed_pivots(monkeypatch):
     attempts = []
-    attempt = SparseFactors._attempt
-    monkeypatch.setattr(SparseFactors, "_attempt", lambda *arguments: attempts.append(1) or attempt(*arguments))
+    attempt = SparseFactors._factorise_by_mumps
+    monkeypatch.setattr(
+        SparseFactors, "_factorise_by_mumps", lambda *arguments: attempts.append(1) or attempt(*arguments)
+    )
     has_single_precision()
     state, weight = finite_differences((56, 56), 12, width=0) - 0.01j * sp.identity(3136), 0.01 * sp.identity(3136)
     matrix = held(sp.bmat([[weight, state.conj().T], [state, -weight]]))

@@ -200,6 +200,7 @@ def test_spaces_may_be_composed_and_a_real_form_may_have_its_own():
 
 def test_the_remedy_for_edge_elements_is_named_once(capfd, monkeypatch):
     monkeypatch.setattr("petsc_fci.routes.meshes.elements._SLOW_OPERATIONS", 100)
+    monkeypatch.setattr("petsc_fci.solve.shortlist._SMALL_ROWS", 100)
     matrix, _, gradient = maxwell()
     mat = to_petsc(native(matrix))
     ksp = create_ksp(mat, FLAGS)
