@@ -40,6 +40,7 @@ _LOW_RANK_TOLERANCE = 7
 _STATUS = 1
 _WORKSPACE_TOO_SMALL = (-8, -9, -14, -15, -17, -20)
 _SPARE_SHARES = (20, 100, 400, 2000)  # Delayed pivots can take more room than the analysis foresees.
+USUAL_THRESHOLD = 0.01  # The least pivot, over the largest entry of its column. This is MUMPS's own.
 QUICK_OPERATIONS = 1.3e5  # For each row. With more, nested dissection saves what it costs.
 _DROPPED = 1e-6  # Of low-rank blocks, beside a unit diagonal. It is about the rounding of single precision.
 
@@ -79,15 +80,15 @@ def has_single_precision() -> bool:
 class FactorMethod:
     """How to factorise.
 
-    A ``quick`` ordering is tried first if nested dissection may cost more than it saves. Without ``pivoting`` MUMPS
-    takes a fifth less time, and its factors can be poor.
+    A ``quick`` ordering is tried first if nested dissection may cost more than it saves. With a ``pivot_threshold``
+    of zero MUMPS takes a fifth less time, and its factors can be poor.
     """
 
     package: str
     symmetric: bool = False
     single: bool = False
     quick: bool = False
-    pivoting: bool = True
+    pivot_threshold: float = USUAL_THRESHOLD
     low_rank: bool = False
 
 
@@ -304,11 +305,9 @@ def _default_options(method: FactorMethod, prefix: str) -> dict[str, str | None]
     """Return what can only be set through the database. The user's own options come first."""
     if method.package != "mumps":
         return {}
-    options = {}
-    if method.pivoting:
+    options = {f"mat_mumps_cntl_{_PIVOT_THRESHOLD}": str(method.pivot_threshold)}
+    if method.pivot_threshold:
         options[f"mat_mumps_icntl_{_FIND_NULL_PIVOTS}"] = "1"
-    else:
-        options[f"mat_mumps_cntl_{_PIVOT_THRESHOLD}"] = "0"
     if method.quick:
         options[f"mat_mumps_icntl_{_ORDERING}"] = str(_MINIMUM_FILL)
     if method.low_rank:

@@ -10,6 +10,7 @@ from ..linalg.dissection import Dissection
 from ..linalg.execution import Block, Execution, undo_gauge
 from ..linalg.factors import (
     QUICK_OPERATIONS,
+    USUAL_THRESHOLD,
     FactorMethod,
     NoFactors,
     SymbolicFactorCache,
@@ -20,6 +21,7 @@ from ..linalg.matrix import Matrix
 from ..linalg.memory import room_for
 from ..linalg.sparse import row_of_each_entry
 from ..runtime import IS_REAL
+from ..spectrum.analysis import Analysis
 from ..spectrum.operator import Operator, by_diagonal
 from ..spectrum.symmetry import Symmetry
 from .costs import TABLE
@@ -40,7 +42,8 @@ _PATCH_ROWS = 120
 _WORKSPACE = 1.55  # The peak memory of a factorisation, over that of its factors.
 _COPY_BYTES = 70  # For each entry of the matrix: the scaled copy, the Mat, and the package's own.
 _DENSE_ROW = 10  # Times the root of the size. Minimum fill takes quadratic time with such a row.
-_SMALL_PIVOT = 1e-3  # Of the largest. A saddle point needs pivoting, and so does the last resort, in double precision.
+_SMALL_PIVOT = 1e-3  # Of the largest. With a smaller one the matrix is taken for a saddle point.
+_SADDLE_THRESHOLD = 1e-6  # The usual one would delay most of its small pivots, and can double the work.
 
 
 class FactorCost(NamedTuple):
@@ -60,6 +63,19 @@ def _has_small_pivots(operator: Operator, factors: np.ndarray) -> bool:
     pivots = (operator.matrix.diagonal() * operator.left * factors)[factors != 0]
     sizes = np.abs(pivots.real if IS_REAL else pivots)
     return operator.ranks.min(sizes) < _SMALL_PIVOT * operator.ranks.max(sizes)
+
+
+def is_saddle_point(analysis: Analysis) -> bool:
+    """Return whether some diagonal entries stay small, however the matrix is scaled."""
+    rows, columns = _scaling(analysis.operator, analysis.symmetry)
+    return _has_small_pivots(analysis.operator, rows * columns)
+
+
+def _scaling(operator: Operator, symmetry: Symmetry) -> tuple[np.ndarray, np.ndarray]:
+    """Return the factors of the rows and of the columns. They are zero where a row holds only its diagonal."""
+    scaling = by_diagonal(operator, symmetry)
+    rows = scaling.rows if scaling.weights is None else scaling.rows * scaling.weights
+    return np.where(symmetry.lone, 0, rows), np.where(symmetry.lone, 0, scaling.columns)
 
 
 def _is_heavy(dissection: Dissection) -> bool:
@@ -136,10 +152,7 @@ class DirectInverse:
         self._lone_columns = None
         if ranks.any(self._lone) and not operator.symmetric:
             self._lone_columns = operator.matrix.part(np.zeros_like(self._lone), self._lone)
-        scaling = by_diagonal(operator, symmetry)
-        self._columns = np.where(self._lone, 0, scaling.columns)
-        row_factors = scaling.rows if scaling.weights is None else scaling.rows * scaling.weights
-        self._rows = np.where(self._lone, 0, row_factors)
+        self._rows, self._columns = _scaling(operator, symmetry)
 
         rows = self._scaled_rows(operator)
         has_dense_row = ranks.max(np.diff(rows.indptr)) > _DENSE_ROW * operator.matrix.size**0.5
@@ -151,7 +164,7 @@ class DirectInverse:
             symmetric=symmetry.exact and package == "mumps",  # The others have no symmetric form that pivots.
             single=self._execution.single,
             quick=is_light and not has_dense_row,
-            pivoting=is_light or not self._execution.single or _has_small_pivots(operator, self._rows * self._columns),
+            pivot_threshold=self._pivot_threshold(operator, is_light),
             low_rank=self._execution.single and (_is_heavy(dissection) or is_cramped),
         )
         self._cache = cache
@@ -160,6 +173,12 @@ class DirectInverse:
         if self._factors.counts is not None:
             entries, operations = self._factors.counts
             self.dissection = dissection._replace(entries=entries, operations=operations)
+
+    def _pivot_threshold(self, operator: Operator, is_light: bool) -> float:
+        single = self._execution.single
+        if _has_small_pivots(operator, self._rows * self._columns):
+            return USUAL_THRESHOLD if single else _SADDLE_THRESHOLD
+        return 0 if single and not is_light else USUAL_THRESHOLD
 
     def factorise(self) -> None:
         """Run the numeric phase, or free the inverse and raise `NoFactors`."""

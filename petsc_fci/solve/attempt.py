@@ -5,6 +5,8 @@ The steps of a solve hardly depend on how they are cut up, so few long applicati
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -85,6 +87,7 @@ class RouteAttempt:
         self.refines = situation.is_factorised
         self._analysis = preconditioner.facing(transposed)
         self._statistics = preconditioner.statistics
+        self._count_factorisation = partial(preconditioner.count_factorisation, transposed)
         self._monitor = monitor
         self._situation = situation
         self._history = RouteHistory(share * route.cost, route.iterates)
@@ -123,10 +126,15 @@ class RouteAttempt:
                 return False
             norms = [each.norm * math.exp(-gain) if each in active else each.norm for each in iterations]
             self.stopped = not self._monitor(Progress(math.hypot(*norms), self._products + products, self.spent))
-            self.verdict = choice.verdict(self._history, needed - gain, self._situation)
+            self.verdict = self._judge(needed - gain)
             return self.verdict is None and not self.stopped
 
         return WorkBudget(self._pacing.next_length(needed), self._norms, go_on, needed)
+
+    def _judge(self, needed: float) -> Verdict | None:
+        if choice.is_worth_counting(self._history, needed, self._situation):
+            self._situation = replace(self._situation, factorisation=self._count_factorisation(), counting=math.inf)
+        return choice.verdict(self._history, needed, self._situation)
 
     def _norms(self) -> list[np.ndarray]:
         """Return the norms that the solve watches, as weights on a residual of the normalised operator."""
@@ -142,7 +150,7 @@ class RouteAttempt:
         self._history.record(gain, (products - self._products) // len(gains))
         self._pacing.record(gain)
         self.refines &= min(gains) > _REFINING_GAIN
-        self.verdict = self.verdict or choice.verdict(self._history, needed_gain(iterations), self._situation)
+        self.verdict = self.verdict or self._judge(needed_gain(iterations))
         if not self.stopped:
             progress = Progress(
                 norm=math.hypot(*(each.norm for each in iterations)),

@@ -23,6 +23,9 @@ BUDGET_SHARE = 0.25
 NEARLY_DONE_SHARE = 0.5  # An iteration that needs no more than this share of a factorisation may always finish.
 HOPE = 1.5  # Predictions are rough, so an iteration is tried even if it is predicted to take so many factorisations.
 FIRM_SHARE = 0.7  # An iteration with a firm prediction below this share of a factorisation needs no budget.
+# The factorisation's cost is first an estimate. Its package counts it once as much has been spent as that takes, if
+COUNTS_LEFT = 3  # the work that is left would pay for so many counts,
+MOST_MISCOUNT = 6  # and a factorisation might be quicker if the estimate were so many times too high.
 HEDGED_SOLVES = 8  # The precision of the factors must suit so many solves, since nobody may announce them.
 
 TRIAL_WORK = 150  # Shows what a route can do.
@@ -77,6 +80,10 @@ class RouteHistory:
     @property
     def work(self) -> float:
         return self.products[-1] * self.cost
+
+    @property
+    def shows_rate(self) -> bool:
+        return len(self.products) >= TRIAL_POINTS
 
     def note(self, gain: float, products: int) -> None:
         """Add what the route itself makes of the application that is under way."""
@@ -148,6 +155,8 @@ class Situation:
         The best that another route has shown.
     factorisation
         The work of each solve by the next factorisation, if one is allowed.
+    counting
+        The work of having that counted, if it is only an estimate.
     is_factorised
         Whether this route is a factorisation of the very matrix that is solved for.
     spent
@@ -166,6 +175,7 @@ class Situation:
     untried: Prediction | None = None
     best_other_rate: float = 0.0
     factorisation: float = math.inf
+    counting: float = math.inf
     is_factorised: bool = False
     spent: float = 0.0
     fruitless: int = 0
@@ -206,24 +216,26 @@ def _deserves_trial(candidate: Candidate, goal: Goal, ceiling: float) -> bool:
 
 def verdict(history: RouteHistory, needed: float, situation: Situation) -> Verdict | None:
     """Return why to leave a route that still has to gain what is ``needed``, if there is a reason."""
-    if len(history.products) < TRIAL_POINTS:
-        return None
+    if not history.shows_rate:
+        return Verdict.DEARER if history.work >= TRIAL_WORK and _is_dearer(history, needed, situation) else None
     if situation.renewal is not None:
         return Verdict.OUTDATED if _is_dearer_than_renewal(history, needed, situation.renewal) else None
     if _has_stalled(history, situation):
         return Verdict.STALLED
-
-    remaining = needed / _rate(history)
-    spent = situation.spent + history.work
-    affordable = max(situation.factorisation - spent, NEARLY_DONE_SHARE * situation.factorisation)
-    if spent >= BUDGET_SHARE * situation.factorisation and remaining > affordable:
+    if _is_dearer(history, needed, situation):
         return Verdict.DEARER
     if situation.is_factorised or situation.alone:
         return None
     if fruitless_products(history, situation) > HOPELESS_PATIENCES * patience(situation.extent):
         return Verdict.HOPELESS
     has_had_trial = history.work >= max(_stint(situation.visits), situation.trial)
-    return Verdict.SLOW if has_had_trial and _is_outrun(remaining, needed, situation) else None
+    return Verdict.SLOW if has_had_trial and _is_outrun(needed / _rate(history), needed, situation) else None
+
+
+def is_worth_counting(history: RouteHistory, needed: float, situation: Situation) -> bool:
+    if history.work < TRIAL_WORK or situation.spent + history.work < situation.counting:
+        return False
+    return needed / _rate(history) > max(COUNTS_LEFT * situation.counting, situation.factorisation / MOST_MISCOUNT)
 
 
 def expected_rate(history: RouteHistory, needed: float, visits: int) -> float:
@@ -269,6 +281,13 @@ def _rate(history: RouteHistory) -> float:
     if history.iterates:  # Its residual falls by fits and starts.
         return max(history.recent_rate(), history.mean_rate())
     return history.recent_rate()
+
+
+def _is_dearer(history: RouteHistory, needed: float, situation: Situation) -> bool:
+    """Return whether the budget is spent, and a factorisation should finish sooner than this route."""
+    spent = situation.spent + history.work
+    affordable = max(situation.factorisation - spent, NEARLY_DONE_SHARE * situation.factorisation)
+    return spent >= BUDGET_SHARE * situation.factorisation and needed / _rate(history) > affordable
 
 
 def _is_dearer_than_renewal(history: RouteHistory, needed: float, renewal: float) -> bool:

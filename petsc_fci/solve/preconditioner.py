@@ -142,6 +142,22 @@ class Preconditioner:
             self.problem.matrix.spare.clear()
             self._factor_cache.free_values()
 
+    def count_factorisation(self, transposed: bool) -> float:
+        """Have the next factorisation analysed by its package, and return the work of each solve by it."""
+        ranking = self.ranking(transposed)
+        estimated = ranking.factorisation(self.goal)
+        assert estimated is not None
+        assert estimated.count is not None
+        context = RouteContext(
+            self.problem, self.problem.analysis, self.mode, self.statistics.effort, self._factor_cache
+        )
+        with self._setting_up():
+            estimated.count(context)
+            self._shortlist = Shortlist(self.problem)
+        for each in self._rankings.values():
+            each.update(self._shortlist.candidates)
+        return self.goal.work(ranking.factorisation(self.goal) or estimated)
+
     def _context(self, candidate: Candidate, transposed: bool) -> RouteContext:
         analysis = self.facing(transposed)
         is_twin = (

@@ -33,6 +33,13 @@ class RouteRanking:
         current = winners[0] if winners else choose(self._candidates, self._lessons.rates, goal)
         self.current = current or self.current
 
+    def update(self, candidates: Sequence[Candidate]) -> None:
+        """Take newer predictions for the routes that are not in use."""
+        newer = {each.identity: each for each in candidates}
+        self._candidates = [
+            each if each is self.current else newer.get(each.identity, each) for each in self._candidates
+        ]
+
     @property
     def visits(self) -> int:
         """How often the current route has been left for being slow."""

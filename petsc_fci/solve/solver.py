@@ -162,6 +162,7 @@ class Solver:
             untried=untried.prediction if untried else None,
             best_other_rate=ranking.best_other_rate(),
             factorisation=goal.work(factorisation) if factorisation else math.inf,
+            counting=factorisation.prediction.once / goal.solves if factorisation and factorisation.count else math.inf,
             is_factorised=current.is_factorisation and limits.is_own_matrix,
             spent=goal.spent,
             fruitless=fruitless,

@@ -1,5 +1,6 @@
 """The direct route: the host's own factorisation. Its cost is known, and bounds what other routes may spend."""
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -7,9 +8,10 @@ from ...hooks import show
 from ...linalg.dissection import Dissection
 from ...linalg.execution import Block
 from ...linalg.factors import NoFactors, best_package, has_single_precision
+from ...linalg.memory import room_for
 from ...runtime import Viewer, event
 from ..costs import Prediction, product_time
-from ..factorisation import DirectInverse, is_lost_in_single, predict_factors
+from ..factorisation import DirectInverse, is_lost_in_single, is_saddle_point, predict_factors
 from ..problem import Problem, Unexamined
 from ..route import Candidate, Miscounted, Route, RouteContext, Unsuitable, WorkBudget, require_entries
 
@@ -49,21 +51,52 @@ def _candidate(problem: Problem, single: bool) -> Candidate:
     reason = f"a factorisation takes only the work of about {prediction.setup:.2g} products"
     if isinstance(problem.structure, Unexamined):
         reason = "the matrix is small"
-    return Candidate(KEY, variant, reason, prediction, partial(DirectRoute, single), is_factorisation=True)
+    structure = problem.structure
+    count = None if structure.is_stencil or structure.pattern.counted else partial(_count, single)
+    return Candidate(KEY, variant, reason, prediction, partial(DirectRoute, single), is_factorisation=True, count=count)
+
+
+def _objection_to_single(context: RouteContext) -> str:
+    """Return why factors in single precision would be of no use, unless the user has asked for them."""
+    problem = context.problem
+    if "precision" in context.settings:
+        return ""
+    if is_lost_in_single(problem.matrix):
+        return "single precision would lose a term of the equations"
+    ranks = problem.matrix.ranks
+    double_bytes = _predict(problem, problem.structure.dissection, single=False).memory / ranks.size
+    if is_saddle_point(context.analysis) and double_bytes < room_for(ranks, double_bytes):
+        return "the pivots of a saddle point need double precision"
+    return ""
+
+
+def _analysed(context: RouteContext, single: bool) -> DirectInverse:
+    """A count below the estimate changes nothing in the method, so that the analysis which gave it is reused."""
+    analysis = context.analysis
+    structure = context.problem.structure
+    estimate = max(structure.dissection, structure.estimate_dissection(), key=lambda each: each.operations)
+    prefix = context.settings.prefix + "fci_direct_"
+    return DirectInverse(analysis.operator, analysis.symmetry, estimate, single, prefix, context.factor_cache)
+
+
+def _count(single: bool, context: RouteContext) -> None:
+    structure = context.problem.structure
+    structure.pattern.counted = structure.dissection  # The estimate stands if the analysis fails.
+    with suppress(NoFactors):
+        inverse = _analysed(context, single and not _objection_to_single(context))
+        structure.pattern.counted = inverse.dissection
+        inverse.destroy()  # Its analysis stays in the cache.
 
 
 def _factorised(context: RouteContext, single: bool) -> DirectInverse:
     """Analyse the matrix, and factorise it unless the analysis shows that the choice was made on a wrong figure."""
     problem = context.problem
     structure = problem.structure
-    analysis = context.analysis
-    if single and "precision" not in context.settings and is_lost_in_single(problem.matrix):
-        raise Unsuitable("single precision would lose a term of the equations")
+    if single and (objection := _objection_to_single(context)):
+        raise Unsuitable(objection)
 
-    estimate = structure.dissection
-    prefix = context.settings.prefix + "fci_direct_"
-    inverse = DirectInverse(analysis.operator, analysis.symmetry, estimate, single, prefix, context.factor_cache)
-    estimated, counted = (_predict(problem, each, single).setup for each in (estimate, inverse.dissection))
+    inverse = _analysed(context, single)
+    estimated, counted = (_predict(problem, each, single).setup for each in (structure.dissection, inverse.dissection))
     may_reconsider = structure.pattern.counted is None and not isinstance(structure, Unexamined)
     if may_reconsider and counted > _MISCOUNTED * estimated:
         structure.pattern.counted = inverse.dissection

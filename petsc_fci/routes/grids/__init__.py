@@ -21,7 +21,7 @@ from .wave import stencil_wave
 
 _THIN = 5  # Times the usual size of a row, either way.
 _MANY = 0.25  # As a share of the rows. Dirichlet rows are fewer.
-_BESIDE_FILTERS = 4  # On a star, a viscosity takes so many times the work that it takes on a compact stencil.
+_BESIDE_FILTERS = 10  # Times its usual work. Where filters suit, a viscosity is hardly ever the faster of the two.
 _EVEN = 1e-6  # A star whose roughness is below this has the same weights throughout.
 
 
