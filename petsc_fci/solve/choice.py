@@ -29,6 +29,7 @@ MOST_MISCOUNT = 6  # and a factorisation might be quicker if the estimate were s
 HEDGED_SOLVES = 8  # The precision of the factors must suit so many solves, since nobody may announce them.
 
 TRIAL_WORK = 150  # Shows what a route can do.
+FIRST_LOOK = 75  # So much work may show that a factorisation is cheaper, even in one application.
 TRIAL_POINTS = 3  # A rate needs the start and two applications.
 TRIALS_LEFT = 4  # Another route gets a trial if the work that is left would pay for so many,
 HOPELESS_TRIALS_LEFT = 20  # or for so many, if it is predicted to be slower still.
@@ -217,7 +218,7 @@ def _deserves_trial(candidate: Candidate, goal: Goal, ceiling: float) -> bool:
 def verdict(history: RouteHistory, needed: float, situation: Situation) -> Verdict | None:
     """Return why to leave a route that still has to gain what is ``needed``, if there is a reason."""
     if not history.shows_rate:
-        return Verdict.DEARER if history.work >= TRIAL_WORK and _is_dearer(history, needed, situation) else None
+        return Verdict.DEARER if history.work >= FIRST_LOOK and _is_dearer(history, needed, situation) else None
     if situation.renewal is not None:
         return Verdict.OUTDATED if _is_dearer_than_renewal(history, needed, situation.renewal) else None
     if _has_stalled(history, situation):
@@ -233,7 +234,7 @@ def verdict(history: RouteHistory, needed: float, situation: Situation) -> Verdi
 
 
 def is_worth_counting(history: RouteHistory, needed: float, situation: Situation) -> bool:
-    if history.work < TRIAL_WORK or situation.spent + history.work < situation.counting:
+    if history.work < FIRST_LOOK or situation.spent + history.work < situation.counting:
         return False
     return needed / _rate(history) > max(COUNTS_LEFT * situation.counting, situation.factorisation / MOST_MISCOUNT)
 
