@@ -14,6 +14,7 @@ from typing import Any
 import gallery
 import numpy as np
 import scipy.sparse as sp
+import seismic
 from maxwell import Maxwell, ball, waveguide, wrapped
 from multigrid import multigrid
 from sweeps import Sweep
@@ -26,6 +27,7 @@ from petsc_fci.routes.fourier.fft import fastest_fft
 from petsc_fci.runtime import KSP, Mat, PETSc, Vec, call
 
 SLOW_SECONDS = 10
+CHECKED_SHOTS = 8
 
 
 def _shot(matrix: Any, shape: tuple[int, ...]) -> tuple[Any, np.ndarray]:
@@ -236,6 +238,58 @@ def many(kind: str, n: int, rtol: float, sources: int) -> dict[str, Any]:
     factor.setUp()
     saving = (perf_counter() - start) * (1 - 1 / sources) * ("ILU" in best["solver"])
     return {"fci": seconds, "relative_residual": worst, "stock": best["seconds"] - saving, "solver": best["solver"]}
+
+
+def survey(shape: list[int], counts: list[int], rtol: float, peer: str) -> dict[str, Any]:
+    """Seconds for each count of shots, forward and then transposed, with the worst residual and the peak memory.
+
+    FCI starts afresh for each count. A ``peer``, given by its options, is set up once, and that time counts for all.
+    """
+    if not peer:
+        tiny = gallery.to_petsc(seismic.acoustic([24] * len(shape)))
+        block = gallery.to_dense(tiny, seismic.shots([24] * len(shape), 5).toarray())
+        for route in ("wave", "direct"):  # This loads the kernels.
+            for transpose in (False, True):
+                solve_many(configured(tiny, f"-pc_fci_route {route}"), block, block.duplicate(), transpose=transpose)
+    mat = gallery.to_petsc(seismic.acoustic(shape))
+    ksp = configured(mat, peer)
+    start = perf_counter()
+    if peer:
+        ksp.setUp()
+    setup = perf_counter() - start
+
+    runs = []
+    for count in counts:
+        block = gallery.to_dense(mat, seismic.shots(shape, count).toarray())
+        fields = block.duplicate()
+        if not peer:
+            ksp.destroy()
+            ksp = configured(mat, f"-ksp_rtol {rtol}")
+        seconds, residuals = [], []
+        for transpose in (False, True):
+            start = perf_counter()
+            if peer:
+                (ksp.matSolveTranspose if transpose else ksp.matSolve)(block, fields)
+            else:
+                solve_many(ksp, block, fields, transpose=transpose)
+            seconds.append(perf_counter() - start)
+            for k in range(min(count, CHECKED_SHOTS)):
+                image = mat.createVecLeft()
+                (mat.multTranspose if transpose else mat.mult)(fields.getColumnVector(k), image)
+                residuals.append((image - block.getColumnVector(k)).norm())
+        factorises = bool(peer or ksp.getPC().getPythonContext().getStatistics()["factorisations"])
+        runs.append(
+            {
+                "forward": setup + seconds[0],
+                "both": setup + sum(seconds),
+                "residual": max(residuals),
+                "factorises": factorises,
+                "peak_bytes": status("VmHWM"),
+            }
+        )
+        block.destroy()
+        fields.destroy()
+    return {"runs": runs}
 
 
 def sweep(mesh: list, systems: list, peers: list[str], stride: int) -> dict[str, Any]:

@@ -64,6 +64,7 @@ NAMES = {
 }
 MUMPS = "-ksp_type preonly -pc_type cholesky -pc_factor_mat_solver_type mumps"
 LU = "-ksp_type preonly -pc_type lu -pc_factor_mat_solver_type mumps"
+BLR = f"{LU} -pc_precision single -mat_mumps_icntl_35 2 -mat_mumps_cntl_7 1e-5"
 GAMG = "-ksp_type gmres -ksp_gmres_restart 100 -ksp_pc_side right -pc_type gamg"
 GAMG_PATIENCE = 3  # Times FCI's time.
 
@@ -233,6 +234,38 @@ def sources() -> Table:
     yield [title("p2", 29) + ", 16 sources", found["solver"], *times]
 
 
+def shots() -> Table:
+    """The time against the number of sources, with a plot of the first grid."""
+    yield [
+        *("Grid", "Sources", "Route", "Peer", "Peer, s", "FCI, s", "Ratio", "With the transposes"),
+        *("Peer's residual", "FCI's", "Peer, GiB", "FCI, GiB"),
+    ]
+    figure = Figure(figsize=(5, 3.4), layout="constrained")
+    axes = figure.subplots()
+    for shape, counts, rtol, name in (
+        ((64,) * 3, (1, 4, 16, 32, 64, 256), 1e-4, "BLR"),
+        ((300, 900), (64,), 1e-6, "LU"),
+    ):
+        peer, ours = (
+            measure("survey", shape, counts, rtol, options)["runs"] for options in (BLR if name == "BLR" else LU, "")
+        )
+        for count, theirs, own in zip(counts, peer, ours, strict=True):
+            yield [
+                *(" × ".join(map(str, shape)), count, "direct" if own["factorises"] else "wave", name),
+                *versus(theirs["forward"], own["forward"]),
+                versus(theirs["both"], own["both"])[-1],
+                *(f"{run['residual']:.0e}" for run in (theirs, own)),
+                *(f"{run['peak_bytes'] / 2**30:.1f}" for run in (theirs, own)),
+            ]
+        if len(counts) > 1:
+            for label, runs in ((f"MUMPS, {name}", peer), ("FCI", ours)):
+                axes.loglog(counts, [run["forward"] for run in runs], "o-", label=label)
+            axes.set_xticks(counts, map(str, counts))
+    axes.set(xlabel="sources", ylabel="seconds, with the set-up")
+    axes.legend()
+    figure.savefig(PAGE.with_name("shots.png"), dpi=100)
+
+
 def sweeps() -> Table:
     yield ["Loop", "Rows", "Solves", "Set-ups", "FCI, s", "No history, s", "Ratio", "LU, s", "Ratio"]
     for name, mesh, systems in SWEEPS:
@@ -352,7 +385,7 @@ SECTIONS = {
     f.__name__: f
     for f in (
         *(grids, two_grid, fourier, maxwell, maxwell_growth, elements, kinds, small, real),
-        *(sources, sweeps, ranks, memory, direct, models, presets, scaling, meshes),
+        *(sources, shots, sweeps, ranks, memory, direct, models, presets, scaling, meshes),
     )
 }
 

@@ -53,6 +53,15 @@ def test_sweep_keeps_its_memory_flat(tmp_path):
     assert (tmp_path / "response.png").exists()
 
 
+def test_inversion(tmp_path):
+    options = ("-options_file", "sweep.opts", "-n", 72, "-steps", 8, "-plot", tmp_path / "model.png")
+    done = run(sys.executable, "inversion.py", *options, cwd=EXAMPLES)
+    assert numbers(done, "gradient error")[0] < 1e-4
+    assert numbers(done, "misfit left")[0] < 0.05
+    assert numbers(done, "model error left")[0] < 0.7
+    assert (tmp_path / "model.png").exists()
+
+
 def test_synthetic_salt_dome():
     done = run(sys.executable, EXAMPLES / "salt_dome.py", "--frequency", 0.5)
     assert max(numbers(done, "true residual")) <= 1e-6
@@ -101,7 +110,7 @@ def host(tmp_path_factory):
 
 @pytest.mark.parametrize("name", ["host_c", "host_fortran"])
 def test_compiled_hosts(host, name):
-    done = host(name, "-ksp_view", "-fci_rho1_eps_ncv", 20, ranks=2)
+    done = host(name, "-ksp_view", "-pc_fci_route", "wave", "-fci_rho1_eps_ncv", 20, ranks=2)
     assert numbers(done, "relative residual")[0] <= 1e-8
     assert "constant stencil" in done.stdout
     assert "by EPS" in done.stdout
@@ -109,7 +118,7 @@ def test_compiled_hosts(host, name):
 
 @pytest.mark.real
 def test_a_c_host_in_real_numbers(host):
-    done = host("real_blocks", "-ksp_view", ranks=2)
+    done = host("real_blocks", "-ksp_view", "-pc_fci_route", "wave", ranks=2)
     assert numbers(done, "relative residual")[0] <= 1e-8
     assert "constant stencil, 5 points" in done.stdout
 

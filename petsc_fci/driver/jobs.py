@@ -14,7 +14,7 @@ from ..hooks import warn
 from ..linalg.collectives import Collectives
 from ..options_table import Settings
 from ..plugin.fci import backend_of
-from ..routes.costs import USUAL_DIGITS, digits_of, row_bytes
+from ..routes.costs import USUAL_DIGITS, VECTOR_BYTES, digits_of, row_bytes
 from ..routes.route import Candidate
 from ..runtime import IS_REAL, KSP, SPAN, Mat, Vec, as_scalars
 from . import axis_names
@@ -35,6 +35,7 @@ _ROUNDING = 1e-9
 # A solve stores only the directions that it needs, however many would fit.
 _USUAL_DIRECTIONS = 4
 _DIRECTIONS = {"coarse": 25, "contour": 15}
+_BATCH_VECTORS = 10  # For each right-hand side of a batch.
 _VECTORS_HELD = 12  # The right-hand side, the solution and the KSP's work space are there already.
 _LEAN_VECTORS_HELD = 2
 _NEAR_FACTORISATION = 3  # A factorisation that takes less than so many times the predicted work may well be needed.
@@ -240,7 +241,11 @@ def describe_memory(job: Job, operands: Operands, ksp: KSP, plots: bool) -> str:
         return job.memory.expected_gibibytes(unknowns, vectors, route_bytes, plots)
 
     def peak_on(route: Candidate) -> float:
-        return peak(_DIRECTIONS.get(route.key, _USUAL_DIRECTIONS), route.prediction.memory)
+        is_batched = job.rhs_count > 1 and route.prediction.batch_share < 1
+        batch = min(
+            job.rhs_count * _BATCH_VECTORS * VECTOR_BYTES * unknowns, ksp.getComm().getSize() * budget.batch_bytes
+        )
+        return peak(_DIRECTIONS.get(route.key, _USUAL_DIRECTIONS), route.prediction.memory + is_batched * batch)
 
     backend = backend_of(ksp.getPC())
     if backend is None or backend.latest is None:

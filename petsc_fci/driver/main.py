@@ -128,27 +128,31 @@ def _solve(job: Job, operands: Operands, solver: Solver, settings: Settings, out
     """Solve for every right-hand side of one matrix."""
     mat = operands.mat
 
-    def announce() -> None:
-        if solver.memory is None:  # Later matrices on the same grid take no more.
-            solver.memory = describe_memory(job, operands, solver.ksp, plots="plot" in settings)
-        unknowns = mat.getSize()[0] // operands.span
-        PETSc.Sys.Print(f"{operands.title}: {unknowns} unknowns, {solver.memory}{operands.remark}")
+    solver.set_up()
+    if solver.memory is None:  # Later matrices on the same grid take no more.
+        solver.memory = describe_memory(job, operands, solver.ksp, plots="plot" in settings)
+    unknowns = mat.getSize()[0] // operands.span
+    PETSc.Sys.Print(f"{operands.title}: {unknowns} unknowns, {solver.memory}{operands.remark}")
 
-    for index in range(job.rhs_count):
-        b = job.rhs(mat, index)
-        x = mat.createVecRight()
-        outcome = solver.solve(b, x, announce if index == 0 else None)
-        _print_outcome(job, index, outcome)
-        values = outputs.add(job, operands, index, x, outcome, _contour(solver))
-        if outcome.converged:
-            _print_receivers(job, values)
-        if len(values) > _RECEIVERS_SHOWN and "receiver_output" not in settings:
-            PETSc.Sys.Print(f"  and {len(values) - _RECEIVERS_SHOWN} more: -receiver_output FILE.csv saves them all")
-        if settings["compare"] and not outputs.report.comparison:
-            rtol, _, _, _ = solver.ksp.getTolerances()
-            outputs.report.comparison = compare(mat, b, rtol)
-        b.destroy()
-        x.destroy()
+    width = solver.batch_width(job.rhs_count, operands.budget.batch_bytes)
+    for first in range(0, job.rhs_count, width):
+        indices = range(first, min(first + width, job.rhs_count))
+        bs = [job.rhs(mat, index) for index in indices]
+        xs = [mat.createVecRight() for _ in indices]
+        for index, b, x, outcome in zip(indices, bs, xs, solver.solve(bs, xs), strict=True):
+            _print_outcome(job, index, outcome)
+            values = outputs.add(job, operands, index, x, outcome, _contour(solver))
+            if outcome.converged:
+                _print_receivers(job, values)
+            if len(values) > _RECEIVERS_SHOWN and "receiver_output" not in settings:
+                PETSc.Sys.Print(
+                    f"  and {len(values) - _RECEIVERS_SHOWN} more: -receiver_output FILE.csv saves them all"
+                )
+            if settings["compare"] and not outputs.report.comparison:
+                rtol, _, _, _ = solver.ksp.getTolerances()
+                outputs.report.comparison = compare(mat, b, rtol)
+        for vec in (*bs, *xs):
+            vec.destroy()
 
 
 def _contour(solver: Solver) -> Contour | None:

@@ -10,6 +10,7 @@ from ..linalg.memory import free_bytes, peak_bytes, processes_here, resident_byt
 from ..routes.costs import SOLVE_VECTORS, VECTOR_BYTES
 from ..runtime import IS_REAL, PETSc
 from ..solve.earlier import CAPACITY
+from ..solve.solver import BATCH_BYTES
 from .files.access import GIBIBYTE
 
 _MEBIBYTE = 2**20
@@ -28,6 +29,7 @@ _KERNEL_BYTES = 20 * _MEBIBYTE  # Those that are loaded after the analysis.
 _PLOT_BYTES = 30 * _MEBIBYTE
 _LEAST_ROOM = 64 * _MEBIBYTE  # So much of -memory goes to the problem, even if Python and PETSc have taken the rest.
 _HISTORY_SHARE = 0.5  # Of what is left. The next matrix is built while the latest is still there.
+_BATCH_SHARE = 0.5  # Of what is left beside one solve. Earlier solutions, if any are kept, halve it.
 _USABLE_SHARE = 0.92  # Of the free memory, since the estimate is not exact.
 
 
@@ -37,6 +39,7 @@ class Budget(NamedTuple):
     restart: int
     tight: bool
     history: int = 0  # The earlier solutions that may be kept.
+    batch_bytes: float = 0  # The work space on a rank for right-hand sides that are solved together.
 
     def vectors(self, directions: int) -> int:
         """Return how many a solve holds if it fills so many directions."""
@@ -90,7 +93,8 @@ class Memory:
         entries_per_rank = size.unknowns * size.entries_per_row / self._ranks.size
         if max(size.unknowns, entries_per_rank) > np.iinfo(PETSc.IntType).max:
             raise FCIError(f"{size.unknowns:.3g} unknowns need more ranks, or a PETSc with 64-bit indices")
-        return fitting[0]
+        spare = (available - size.needed_bytes(fitting[0])) / self._ranks.size
+        return fitting[0]._replace(batch_bytes=min(_BATCH_SHARE * spare, BATCH_BYTES))
 
     def require(self, needed: float, user: str) -> None:
         """Refuse to go on unless so many more bytes are free on all ranks together."""
@@ -105,7 +109,8 @@ class Memory:
         """Add as many earlier solutions as some related solves can use, and as fit. Each has an image."""
         spare = self._ranks.size * self.available() - size.needed_bytes(budget)
         fitting = _HISTORY_SHARE * spare / (2 * VECTOR_BYTES * size.unknowns)
-        return budget._replace(history=int(max(min(CAPACITY, solves - 2, fitting), 0)))
+        history = int(max(min(CAPACITY, solves - 2, fitting), 0))
+        return budget._replace(history=history, batch_bytes=budget.batch_bytes / 2)
 
     def expected_gibibytes(self, unknowns: int, vectors: float, route_bytes: float, plots: bool) -> float:
         """Return the peak of all ranks together, if so much is still to be allocated."""

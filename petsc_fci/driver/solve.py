@@ -3,7 +3,7 @@
 import math
 import sys
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass
 from time import perf_counter
@@ -12,6 +12,7 @@ from typing import NamedTuple
 from ..linalg.creation import create_python_matrix
 from ..options_table import given, names_under
 from ..plugin.fci import FCI
+from ..plugin.many import batch_width, with_starts
 from ..plugin.polynomial import Polynomial
 from ..runtime import KSP, Mat, PETSc, Vec
 from ..solve.statistics import Sample
@@ -159,6 +160,7 @@ class _Totals(NamedTuple):
     outer_products: int
     setup_products: int
     setup_seconds: float
+    clock: float
 
 
 class Solver:
@@ -170,6 +172,7 @@ class Solver:
         self._counted = _Counted(mat)
         self._progress: Progress | None = None
         self._size = 1.0
+        self._before_set_up: _Totals | None = None
         self.memory: str | None = None  # What has been announced.
         self._history: list[Sample] = []
         self._cleanup = ExitStack()
@@ -228,6 +231,9 @@ class Solver:
     def _monitor(self, ksp: KSP, its: int, norm: float) -> None:
         totals = self._totals()
         self._history.append(Sample(norm, perf_counter(), totals.products + totals.outer_products))
+        self._note(norm)
+
+    def _note(self, norm: float) -> None:
         if self._progress is not None:
             self._progress.note(norm / self._size)
 
@@ -252,28 +258,53 @@ class Solver:
             outer_products=outer_products,
             setup_products=statistics.get("setup_products", 0),
             setup_seconds=statistics.get("setup_seconds", 0.0),
+            clock=perf_counter(),
         )
 
     def _own_history(self) -> list[Sample]:
         """Return the history of FCI's latest solve."""
         return self._fci.getStatistics()["history"] if self._fci else []
 
-    def solve(self, b: Vec, x: Vec, when_set_up: Callable[[], None] | None = None) -> Outcome:
+    def set_up(self) -> None:
+        """Set up for the latest matrix. That counts towards its first solve."""
+        self._before_set_up = self._totals()
+        self.ksp.setUp()
+
+    def batch_width(self, count: int, memory: float) -> int:
+        """Return how many of some right-hand sides to `solve` at a time, in so many bytes on a rank."""
+        return batch_width(self.ksp, count, False, memory) if count > 1 else 1
+
+    def solve(self, bs: Sequence[Vec], xs: Sequence[Vec]) -> list[Outcome]:
+        """Solve for a batch. What its right-hand sides have done together is shared out evenly."""
+        ready = self._totals()
+        start = self._before_set_up or ready
+        self._before_set_up = None
+        self._size = math.hypot(*(b.norm() for b in bs)) or 1.0
+        with self._showing_progress(), with_starts(self.ksp, bs, xs, False, lambda progress: self._note(progress.norm)):
+            solved = self._totals()
+            outcomes = [self._solve_one(b, x) for b, x in zip(bs, xs, strict=True)]
+
+        late_setup = solved.setup_seconds - ready.setup_seconds
+        products = solved.products + solved.outer_products - ready.products - ready.outer_products
+        for outcome in outcomes:
+            outcome.operator_products += products // len(bs)
+            outcome.solve_seconds += (solved.clock - ready.clock - late_setup) / len(bs)
+        first = outcomes[0]
+        first.setup_seconds += ready.clock - start.clock + late_setup
+        first.setup_products += (
+            solved.setup_products - start.setup_products + ready.outer_products - start.outer_products
+        )
+        first.history_seconds = [seconds + solved.clock - start.clock for seconds in first.history_seconds]
+        return outcomes
+
+    def _solve_one(self, b: Vec, x: Vec) -> Outcome:
         ksp = self.ksp
         self._size = b.norm() or 1.0
         self._history = []
         earlier_history = self._own_history()
-        at_start = self._totals()
-        start = perf_counter()
-        ksp.setUp()
-        if when_set_up is not None:
-            when_set_up()
-        ready = perf_counter()
-        when_ready = self._totals()
-        with self._showing_progress():
-            ksp.solve(b, x)
-            end = perf_counter()
-        at_end = self._totals()
+        start = self._totals()
+        ksp.solve(b, x)
+        end = self._totals()
 
         history = self._history
         iterations = ksp.getIterationNumber()
@@ -283,9 +314,7 @@ class Solver:
             iterations = len(history) - 1
         first_norm, _, first_products = history[0] if history else (1.0, 0.0, 0)
 
-        late_setup = at_end.setup_seconds - when_ready.setup_seconds  # FCI's kernels wait until it has seen the KSP.
-        outer_in_setup = when_ready.outer_products - at_start.outer_products
-        outer_in_solve = at_end.outer_products - when_ready.outer_products
+        late_setup = end.setup_seconds - start.setup_seconds  # FCI's kernels wait until it has seen the KSP.
         residual = relative_residual(self._mat, b, x)
         tolerance = max(ksp.rtol, ksp.atol / self._size)
         return Outcome(
@@ -294,12 +323,12 @@ class Solver:
             reason=reason_name(ksp.getConvergedReason()),
             iterations=iterations,
             relative_residual=residual,
-            operator_products=at_end.products - at_start.products + outer_in_solve,
-            setup_products=at_end.setup_products - at_start.setup_products + outer_in_setup,
-            setup_seconds=ready - start + late_setup,
-            solve_seconds=end - ready - late_setup,
+            operator_products=end.products + end.outer_products - start.products - start.outer_products,
+            setup_products=end.setup_products - start.setup_products,
+            setup_seconds=late_setup,
+            solve_seconds=end.clock - start.clock - late_setup,
             history=[norm / (first_norm or 1) for norm, _, _ in history],
-            history_seconds=[time - start for _, time, _ in history],
+            history_seconds=[time - start.clock for _, time, _ in history],
             history_products=[products - first_products for _, _, products in history],
         )
 

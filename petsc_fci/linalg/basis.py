@@ -84,18 +84,21 @@ class Pairs:
     def clear(self) -> None:
         self.inputs.count = 0
 
-    def add(self, output: np.ndarray, input_of: Callable[[np.ndarray], np.ndarray]) -> bool:
-        """Round ``output`` in place to what can be stored, and pair it with ``input_of(output)``.
-
-        The input is left as the new basis vector. Return False if it brings nothing new.
-        """
-        count = len(self)
+    def begin_pair(self, output: np.ndarray) -> bool:
+        """Round ``output`` in place to what can be stored. Return False if it is zero or not finite."""
         top = self._ranks.largest(output)
         if not 0 < top < math.inf:
             return False
         _, exponent = math.frexp(top)
-        store_rounded(output.view(float), math.ldexp(1, min(_LARGEST_EXPONENT, -exponent)), self._outputs[count])
-        vector = input_of(output)
+        store_rounded(output.view(float), math.ldexp(1, min(_LARGEST_EXPONENT, -exponent)), self._outputs[len(self)])
+        return True
+
+    def end_pair(self, vector: np.ndarray) -> bool:
+        """Take the input that goes with the rounded output, and leave it as the new basis vector.
+
+        Return False if it brings nothing new.
+        """
+        count = len(self)
         components, norm = self.inputs.remove_from(vector)
         noise = _NOISE_ULPS * np.finfo(self._outputs.dtype.char).eps * np.linalg.norm(components)
         if not noise < norm < math.inf:

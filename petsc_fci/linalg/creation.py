@@ -75,17 +75,15 @@ def _real_form(rows: sp.csr_matrix) -> sp.csr_matrix:
 
 @contextmanager
 def columns(mat: Mat, first: int, count: int, write: bool = False) -> Iterator[list[Vec]]:
-    """Lend copies of up to ``count`` columns. With ``write`` they are copied back at the end."""
-    indices = range(first, min(first + count, mat.getSize()[1]))
-    vecs = [mat.getColumnVector(index, mat.createVecLeft()) for index in indices]
+    """Lend up to ``count`` columns of a dense matrix, in place. They may be changed only with ``write``."""
+    array = mat.getDenseArray()  # A Vec takes no array that is only to be read.
+    vecs = []
     try:
+        for column in array.T[first : first + count]:
+            vecs.append(PETSc.Vec().createWithArray(column, mat.getSizes()[0], comm=mat.getComm()))
         yield vecs
-        if write:
-            for index, vec in zip(indices, vecs, strict=True):
-                column = mat.getDenseColumnVec(index, "w")
-                vec.copy(column)
-                mat.restoreDenseColumnVec(index, "w")
-                column.destroy()
     finally:
         for vec in vecs:
             vec.destroy()
+        if write:
+            mat.stateIncrease()

@@ -20,6 +20,9 @@ from .memory import free_bytes
 _BLOCK_COPIES = 4  # Of a block of right-hand sides: two dense Mats, and the package's own two.
 _MEGABYTE = 1e6  # MUMPS's unit.
 _COORDINATE_BYTES = 32  # For each entry, of the copy that PETSc makes for the package.
+_SPARSE_SHARE = 0.02  # Right-hand sides with no more nonzeros skip most of the forward substitution, in MUMPS.
+# An older PETSc may solve a transposed block column by column, for which the block must be dense.
+_TRANSPOSES_BLOCKS = PETSc.Sys.getVersion() >= (3, 22)
 _MATOP_SOLVE_TRANSPOSE = 9
 _FACTOR_INFO_REALS = 32  # More than a MatFactorInfo has. MUMPS reads none of them.
 
@@ -276,8 +279,9 @@ class SparseFactors:
             columns = [np.conjugate(f, out=f).view(float) for f in block]
         else:
             columns = list(block)
-        if len(columns) > 1 and not transposed:
-            self._solve_together(columns)
+        transposed &= self._pc.getType() != "cholesky"
+        if len(columns) > 1:
+            self._solve_together(columns, transposed)
             return
         solution, rhs = self._vecs
         for column in columns:
@@ -286,19 +290,43 @@ class SparseFactors:
             (self._factors.solveTranspose if transposed else self._factors.solve)(rhs, solution)
             column[:] = solution.array_r
 
-    def _solve_together(self, columns: list[np.ndarray]) -> None:
+    def _solve_together(self, columns: list[np.ndarray], transposed: bool) -> None:
+        self._ranks.reserve(_BLOCK_COPIES * sum(column.nbytes for column in columns))
+        values = np.empty((len(columns), len(columns[0])), PETSc.ScalarType)
         with ExitStack() as stack:
-            self._ranks.reserve(_BLOCK_COPIES * sum(column.nbytes for column in columns))
-            rhs = PETSc.Mat().createDense((self._mat.getSizes()[0], (None, len(columns))), comm=self._ranks.comm)
+            rhs = self._sparse_block(columns, transposed) or self._dense_block(np.array(columns))
             stack.callback(rhs.destroy)
-            rhs.setUp()
-            rhs.getDenseArray()[:] = np.transpose(columns)
-            rhs.assemble()
-            solutions = rhs.duplicate()
+            solutions = self._dense_block(values)
             stack.callback(solutions.destroy)
-            self._factors.matSolve(rhs, solutions)
-            for column, solution in zip(columns, solutions.getDenseArray().T.copy(), strict=True):
-                column[:] = solution
+            function = "MatMatSolveTranspose" if transposed else "MatMatSolve"
+            call(function, self._factors.handle, ctypes.c_void_p(rhs.handle), ctypes.c_void_p(solutions.handle))
+        for column, solution in zip(columns, values, strict=True):
+            column[:] = solution
+
+    def _dense_block(self, columns: np.ndarray) -> Mat:
+        """Return a Mat on the memory of an array, each of whose rows is a column."""
+        self._ranks.check()
+        sizes = self._mat.getSizes()[0], (None, len(columns))
+        block = PETSc.Mat().createDense(sizes, array=columns.reshape(-1), comm=self._ranks.comm)
+        block.assemble()
+        return block
+
+    def _sparse_block(self, columns: list[np.ndarray], transposed: bool) -> Mat | None:
+        """Return point sources as MUMPS takes them. On several ranks it would want them all on the first."""
+        if self._ranks.size > 1 or self._pc.getFactorSolverType() != "mumps" or (transposed and not _TRANSPOSES_BLOCKS):
+            return None
+        places = []
+        for column in columns:
+            places.append(np.flatnonzero(column != 0))
+            if not 0 < len(places[-1]) <= _SPARSE_SHARE * len(column):
+                return None
+        values = np.concatenate([column[own] for column, own in zip(columns, places, strict=True)])
+        starts = np.cumsum([0, *map(len, places)])
+        rows = sp.csr_matrix((values, np.concatenate(places), starts), (len(columns), len(columns[0])))
+        by_rows = create_aij(rows, rows.shape, self._ranks.comm)
+        block = PETSc.Mat().createTranspose(by_rows)
+        by_rows.destroy()
+        return block
 
 
 def _default_options(method: FactorMethod, prefix: str) -> dict[str, str | None]:

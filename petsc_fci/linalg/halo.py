@@ -141,7 +141,7 @@ class Halo:
     def add_to_owners(self, field: np.ndarray) -> None:
         """Add the entries at other ranks' ghosts to this rank's own: the transpose of `exchange`."""
         outgoing = [field[link.places] for link in self._receives]
-        incoming = [np.empty(len(link.places), field.dtype) for link in self._sends]
+        incoming = [np.empty((len(link.places), *field.shape[1:]), field.dtype) for link in self._sends]
         self._ranks.check()
         requests = [self._mpi.Irecv(part, link.rank, _TAG) for link, part in zip(self._sends, incoming, strict=True)]
         for link, part in zip(self._receives, outgoing, strict=True):

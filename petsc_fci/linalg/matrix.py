@@ -1,7 +1,7 @@
 """A square complex matrix that acts on each rank's arrays, and counts its products."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,7 +14,18 @@ from ..runtime import SPAN, Mat, PETSc
 from .collectives import Collectives
 from .creation import create_python_matrix
 from .halo import Halo, ghost_halo
-from .row_kernels import LANES, Csr, Rows, absolute_sums, find_diagonal, interleave, multiply, multiply_block
+from .row_kernels import (
+    LANES,
+    Csr,
+    Rows,
+    absolute_sums,
+    add_transposed_block,
+    deinterleave,
+    find_diagonal,
+    interleave,
+    multiply,
+    multiply_block,
+)
 from .simd import aligned_zeros
 from .sparse import entries_of, fetched_rows, row_of_each_entry, transposed_far, transposed_own, with_columns
 
@@ -54,21 +65,38 @@ class Matrix(ABC):
     def mult(self, x: np.ndarray, y: np.ndarray, transposed: bool = False) -> None:
         """``y <- A x``, for contiguous complex arrays."""
 
-    def mult_block(self, xs: np.ndarray, ys: np.ndarray, transposed: bool = False) -> None:
-        """`mult` for each row of two arrays."""
-        if transposed or not self.multiplies_blocks or len(xs) < _SMALLEST_BLOCK:
-            for x, y in zip(xs, ys, strict=True):
-                self.mult(x, y, transposed)
-            return
-        halo, ghost_count = self._halo
-        length = (self.local_size + ghost_count) * LANES
-        field = aligned_zeros(1, length, complex)[0, :length].reshape(-1, LANES)
+    def mult_block(self, xs: Sequence[np.ndarray], ys: Sequence[np.ndarray], transposed: bool = False) -> None:
+        """`mult` for several vectors, all of which must be writable."""
+        for first in range(0, len(xs), LANES):
+            sources = xs[first : first + LANES]
+            images = ys[first : first + LANES]
+            if self.multiplies_blocks and len(sources) >= _SMALLEST_BLOCK:
+                self._mult_lanes(_in_all_lanes(sources), _in_all_lanes(images), transposed)
+                self.count(len(sources))
+            else:
+                for x, y in zip(sources, images, strict=True):
+                    self.mult(x, y, transposed)
+
+    @cached_property
+    def _lanes(self) -> np.ndarray:
+        """Room for a row of `LANES` vectors at each own unknown and each ghost."""
+        length = (self.local_size + self._halo[1]) * LANES
+        return aligned_zeros(1, length, complex)[0, :length].reshape(-1, LANES)
+
+    def _mult_lanes(self, xs: tuple, ys: tuple, transposed: bool) -> None:
+        halo, _ = self._halo
+        field = self._lanes
+        one_row = np.empty(2 * LANES)
         with self.rows() as rows:
-            for first in range(0, len(xs), LANES):
-                interleave(xs[first : first + LANES], field)
+            if transposed:
+                field[:] = 0
+                add_transposed_block(rows, xs, one_row, field.view(float))
+                halo.add_to_owners(field)
+                deinterleave(field, ys)
+            else:
+                interleave(xs, field)
                 halo.exchange(field.T)
-                multiply_block(rows, field.view(float), np.empty(2 * LANES), ys[first : first + LANES])
-        self.count(len(xs))
+                multiply_block(rows, field.view(float), one_row, ys)
 
     def rows(self) -> AbstractContextManager[Rows]:
         """Lend this rank's rows. Do not write to them or keep them."""
@@ -226,6 +254,11 @@ class Matrix(ABC):
             if self.ranks.size > 1:
                 rows += transposed_far(self.ranks, self.ranges, _scaled(far, left), ghosts)
         return self.own(self.like(rows))
+
+
+def _in_all_lanes(vectors: Sequence[np.ndarray]) -> tuple:
+    """The last vector fills any spare lanes, so its image is written more than once."""
+    return (*vectors, *(LANES - len(vectors)) * [vectors[-1]])
 
 
 def _scaled(block: Csr, left: np.ndarray) -> Csr:

@@ -292,6 +292,10 @@ class Patch:
         for real, imag in pairs:
             rotate(fields[real], fields[imag], self._image_places, self._image_phases)
 
+    def conjugate_phases(self) -> None:
+        """Take the Bloch phases of the transposed matrix."""
+        self._image_phases = self._image_phases.conj()
+
     def share_among(self, threads: int) -> None:
         """Take fewer steps a pass, down to a limit, so that each thread has a trapezoid and the wedges are thin."""
         planes = self._partition.ranks.max(self.high[2] - self.low[2])

@@ -143,29 +143,54 @@ def find_diagonal(own: Csr, out: np.ndarray) -> None:
 
 
 @kernel
-def interleave(xs: np.ndarray, field: np.ndarray) -> None:
-    """Copy each of up to `LANES` vectors into a column of the field."""
-    for i in range(xs.shape[1]):
-        for lane in range(len(xs)):
-            field[i, lane] = xs[lane, i]
+def interleave(xs: tuple, field: np.ndarray) -> None:
+    """Copy each of `LANES` vectors into a column of the field."""
+    for i in range(len(xs[0])):
+        for lane in range(LANES):
+            field[i, lane] = xs[lane][i]
 
 
 @kernel
-def multiply_block(rows: Rows, field: np.ndarray, sums: np.ndarray, ys: np.ndarray) -> None:
+def deinterleave(field: np.ndarray, ys: tuple) -> None:
+    for i in range(len(ys[0])):
+        for lane in range(LANES):
+            ys[lane][i] = field[i, lane]
+
+
+@kernel
+def multiply_block(rows: Rows, field: np.ndarray, sums: np.ndarray, ys: tuple) -> None:
     """``ys[k] <- A field[:, k]``, for the real view of a field with its ghosts. ``sums`` has room for one row of it."""
     own, far, _ = rows
-    size = ys.shape[1]
+    size = len(ys[0])
     zero = splat(0.0, _WIDTH)
     for i in range(size):
         real = imag = zero
         for block, first in ((own, 0), (far, size)):
-            for k in range(np.uint64(block.starts[i]), np.uint64(block.starts[i + 1])):
+            for k in entries_in(block, i):
                 known = load(field, (first + block.columns[k]) * len(_WIDTH), _WIDTH)
                 real = fma(splat(block.values[k].real, _WIDTH), known, real)
                 imag = fma(splat(block.values[k].imag, _WIDTH), known, imag)
         store(sums, 0, add(real, times_i(imag)))
-        for lane in range(len(ys)):
-            ys[lane, i] = complex(sums[2 * lane], sums[2 * lane + 1])
+        for lane in range(LANES):
+            ys[lane][i] = complex(sums[2 * lane], sums[2 * lane + 1])
+
+
+@kernel
+def add_transposed_block(rows: Rows, xs: tuple, values: np.ndarray, field: np.ndarray) -> None:
+    """``field[:, k] += A^T xs[k]``, for the real view of a field with its ghosts. ``values`` has room for one row."""
+    own, far, _ = rows
+    size = len(xs[0])
+    for i in range(size):
+        for lane in range(LANES):
+            values[2 * lane] = xs[lane][i].real
+            values[2 * lane + 1] = xs[lane][i].imag
+        known = load(values, 0, _WIDTH)
+        turned = times_i(known)
+        for block, first in ((own, 0), (far, size)):
+            for k in entries_in(block, i):
+                place = (first + block.columns[k]) * len(_WIDTH)
+                total = fma(splat(block.values[k].real, _WIDTH), known, load(field, place, _WIDTH))
+                store(field, place, fma(splat(block.values[k].imag, _WIDTH), turned, total))
 
 
 @inlined

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 from llvmlite import binding, ir
-from numba import types
+from numba import config, types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
@@ -21,7 +21,12 @@ _CACHE_SETS = 64  # Of a first-level cache. Addresses this many lines apart comp
 _STAGGER_LINES = 5  # Odd, so that successive rows start in different sets until all have been used.
 _ALIGNMENT = 4  # Bytes. A vector may start at any single-precision entry.
 _HALF_BITS = 16
-_VECTOR_BYTES = 64 if binding.get_host_cpu_features().get("avx512f") else 32
+_FEATURES = binding.get_host_cpu_features()
+_VECTOR_BYTES = 64 if _FEATURES.get("avx512f") else 32
+
+# Whether the kernels are compiled for a processor that converts half precision. Numba holds it as unsigned integers.
+_IS_FOR_HOST = config.CPU_NAME is None and config.CPU_FEATURES is None
+HAS_HALVES = _IS_FOR_HOST and bool(_FEATURES.get("f16c") and config.ENABLE_AVX)
 
 # Added to every single-precision source, which is scaled to a largest entry near 1. It keeps the fields ahead of a
 # wavefront from becoming denormal, where arithmetic is many times slower, and lies far below the rounding error.
@@ -109,6 +114,65 @@ def load_twice(_: Any, array: Any, index: Any, width: Any) -> Any:
         return _shuffle(builder, entries, [entry for entry in _evens_first(half.count) for _ in range(2)])
 
     return lanes(array, types.intp, width), build
+
+
+def _joined(builder: Any, vectors: list[Any]) -> Any:
+    """Return one vector with the lanes of a power of two of them. LLVM keeps each in a register of its own."""
+    while len(vectors) > 1:
+        count = 2 * vectors[0].type.count
+        order = ir.Constant(ir.VectorType(ir.IntType(32), count), list(range(count)))
+        vectors = [builder.shuffle_vector(*pair, order) for pair in zip(vectors[::2], vectors[1::2], strict=True)]
+    return vectors[0]
+
+
+def _member_addresses(context: Any, builder: Any, array: Any, values: Any, member: _Lanes, count: int) -> list[Any]:
+    """``values`` start with an array, an index and a stride."""
+    data, index, stride = values[:3]
+    places = [builder.add(index, builder.mul(stride, stride.type(k))) for k in range(count // member.count)]
+    return [_address(context, builder, array, data, place, member) for place in places]
+
+
+@intrinsic
+def load_group(_: Any, array: Any, index: Any, stride: Any, width: Any, group_width: Any) -> Any:
+    """Return a vector from each of several fields that lie a stride apart, as one that is ``group_width`` wide."""
+    member = _Lanes(array.dtype, len(width))
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        addresses = _member_addresses(context, builder, array, values, member, len(group_width))
+        return _joined(builder, [builder.load(address, align=_ALIGNMENT) for address in addresses])
+
+    return _Lanes(array.dtype, len(group_width))(array, types.intp, types.intp, width, group_width), build
+
+
+@intrinsic
+def store_group(_: Any, array: Any, index: Any, stride: Any, width: Any, lanes: Any) -> Any:
+    """Undo `load_group`."""
+    member = _Lanes(array.dtype, len(width))
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        for k, address in enumerate(_member_addresses(context, builder, array, values, member, lanes.count)):
+            own_lanes = list(range(k * member.count, (k + 1) * member.count))
+            builder.store(_shuffle(builder, values[4], own_lanes), address, align=_ALIGNMENT)
+        return context.get_dummy_value()
+
+    return types.void(array, types.intp, types.intp, width, lanes), build
+
+
+@intrinsic
+def load_shared(_: Any, array: Any, index: Any, width: Any, group_width: Any) -> Any:
+    """Return a vector of coefficients, repeated for each field of a group. Half precision becomes single."""
+    is_half = array.dtype == types.uint16
+    stored = _Lanes(array.dtype, len(width))
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vector = builder.load(_address(context, builder, array, values[0], values[1], stored), align=2)
+        if is_half:
+            halves = builder.bitcast(vector, ir.VectorType(ir.HalfType(), stored.count))
+            vector = builder.fpext(halves, ir.VectorType(ir.FloatType(), stored.count))
+        return _joined(builder, [vector] * (len(group_width) // stored.count))
+
+    lanes = _Lanes(types.float32 if is_half else array.dtype, len(group_width))
+    return lanes(array, types.intp, width, group_width), build
 
 
 def _gatherer(group: int) -> Any:

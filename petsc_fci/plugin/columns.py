@@ -1,20 +1,24 @@
 """From the host's Vecs to better ones: by earlier solutions, by an earlier factorisation, or by a new set-up."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
+from itertools import repeat
 
 import numpy as np
 
-from ..linalg.layouts import Space
+from ..linalg.collectives import Collectives
+from ..linalg.creation import scratch_like
+from ..linalg.layouts import Native, Space
 from ..linalg.paired import Paired
-from ..runtime import PC, Vec
+from ..runtime import PC, Mat, Vec
 from ..solve.earlier import EarlierSolutions, Fit, oversolve
 from ..solve.iteration import End, Equation, Monitor, Progress, Result, System, Weighing
 from ..solve.solver import Limits, Solver
 from .backend import NEARLY_PAIRED, Backend
 from .host_system import HostSystem
+from .set_up import state_of
 from .watchers import IterationCounter, Tolerance
 
 _OVERSOLVE_PATIENCE = 3  # Times the work that solving below the tolerance should take.
@@ -32,13 +36,37 @@ class Column:
     guess: bool
 
 
+@dataclass(frozen=True)
+class Start:
+    """A solution from a batch. If it has converged, ``norm`` is that of its true residual, for the ``states`` given."""
+
+    x: Vec
+    norm: float | None = None
+    states: tuple = ()
+
+    def known_norm(self, mat: Mat, b: Vec) -> float | None:
+        """Return the norm, unless the host has changed the system since."""
+        return self.norm if Collectives(b.getComm()).all(self.states == _states(mat, b)) else None
+
+
+def _states(mat: Mat, b: Vec) -> tuple:
+    return state_of(mat), b.handle, b.stateGet()
+
+
 class ColumnSolver:
-    """Solves consistent systems with the KSP's operator, in one direction, and leaves the solutions unjudged."""
+    """Solves consistent systems with the KSP's operator, in one direction, and leaves the solutions unjudged.
+
+    Attributes
+    ----------
+    norms
+        Those of the true residuals, if the latest solve has converged and has recomputed them on the host's own arrays.
+    """
 
     def __init__(self, backend: Backend, pc: PC, transposed: bool, limits: Limits) -> None:
         self._backend = backend
         self._pc = pc
         self._limits = limits
+        self.norms: list[float] | None = None
         self.host = HostSystem(pc, transposed, backend.statistics.residual_counter)
 
     @property
@@ -57,6 +85,9 @@ class ColumnSolver:
     def solve(self, columns: Sequence[Column], monitor: Monitor) -> End:
         """Solve new systems from what earlier ones have left, and leave something to later ones."""
         backend = self._backend
+        self.norms = None
+        if len(columns) > 1 and backend.solving.solver().factorises(self.host.transposed):
+            return self.improve(columns, monitor)  # A fit would take longer than the factors do.
         columns, fit = self._fitted(columns)
         if fit.suffices:
             solver = backend.solving.solver()
@@ -72,7 +103,7 @@ class ColumnSolver:
         return result.end
 
     def improve(self, columns: Sequence[Column], monitor: Monitor) -> End:
-        """Go on with systems that `solve` or the KSP has begun."""
+        """Iterate with no regard to earlier solutions, as on systems that `solve` or the KSP has begun."""
         return self._iterate(columns, monitor, depth=1).end
 
     def _fitted(self, columns: Sequence[Column]) -> tuple[Sequence[Column], Fit]:
@@ -117,6 +148,8 @@ class ColumnSolver:
             else:
                 result = solve(systems, monitor)
         backend.statistics.history += result.history
+        is_known = result.end is End.CONVERGED and isinstance(backend.solving.layout, Native)
+        self.norms = result.norms if is_known else None
         return result
 
     @contextmanager
@@ -161,26 +194,30 @@ def starts_for(
     guesses: Sequence[Vec] | None,
     tolerance: Tolerance,
     iterations: IterationCounter,
-) -> Iterator[list[Vec | None]]:
+    show: Callable[[Progress], None] | None = None,
+) -> Iterator[list[Start | None]]:
     """Lend a solution for each finite right-hand side. They are only starts, from which each is solved and judged."""
 
     def within_limit(progress: Progress) -> bool:
+        if show is not None:
+            show(progress)
         if iterations.is_due(progress):
             iterations.advance(progress.products)
         return not iterations.spent
 
     with ExitStack() as stack:
-        starts: list[Vec | None] = []
-        columns = []
+        columns = {}
         for k, b in enumerate(bs):
             rhs = stack.enter_context(solver.host.consistent(b))
-            x = b.duplicate() if guesses is None else guesses[k].copy()
+            x = scratch_like(b) if guesses is None else guesses[k].copy()
             stack.callback(x.destroy)
             size = rhs.norm()
-            solvable = size > 0 and math.isfinite(size + x.norm())
-            starts.append(x if solvable else None)
-            if solvable:
-                columns.append(Column(rhs, x, _MARGIN * tolerance.target(size), guesses is not None))
+            if 0 < size < math.inf and (guesses is None or math.isfinite(x.norm())):
+                columns[k] = Column(rhs, x, _MARGIN * tolerance.target(size), guesses is not None)
+
+        starts: list[Start | None] = [None] * len(bs)
         if columns:
-            solver.solve(columns, within_limit)
+            solver.solve(list(columns.values()), within_limit)
+            for (k, column), norm in zip(columns.items(), solver.norms or repeat(None), strict=False):
+                starts[k] = Start(column.x, norm, _states(solver.host.mat, bs[k]))
         yield starts

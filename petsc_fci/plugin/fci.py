@@ -20,7 +20,7 @@ from .outer_ksp import OuterKSP, Part, has_nested_prefix
 from .setters import FCISetters
 from .watchers import ITERATING, IterationCounter, Tolerance, Watcher
 
-_BLOCK = 16  # The most columns that share a pass over the matrix.
+_BLOCK = 32  # The most columns that share a pass over the matrix or its factors.
 _READ_LATER = ("fci_", "ksp_rtol", "ksp_atol", "ksp_max_it")  # A host may have removed these options by then.
 
 
@@ -220,6 +220,7 @@ class FCI(FCISetters):
             clear_failure(pc)
             if caller is _Caller.BLOCK and not is_nested:
                 self._warn_of_one_application(pc, "KSPMatSolve and PCMatApply", "petsc_fci.solve_many")
+        self.backend.reuse.demand.announce(X.getSize()[1], together=True)
         for first in range(0, X.getSize()[1], _BLOCK):
             with columns(X, first, _BLOCK) as fs, columns(Y, first, _BLOCK, write=True) as ys:
                 self._apply(pc, fs, ys, transposed, caller)

@@ -10,7 +10,7 @@ from ..solve.iteration import End, Progress
 from ..solve.preconditioner import Preconditioner
 from ..solve.solver import Limits
 from .backend import Backend
-from .columns import Column, ColumnSolver
+from .columns import Column, ColumnSolver, Start
 from .set_up import OPERATOR
 from .watchers import ITERATING, Reason, Watcher
 
@@ -42,13 +42,14 @@ class HostSolve:
         self.host = self.columns.host
         self._answer: _Answer | None = None
 
-    def run(self, b: Vec, x: Vec, watcher: Watcher, guess: Vec | None = None, start: Vec | None = None) -> int:
+    def run(self, b: Vec, x: Vec, watcher: Watcher, guess: Vec | None = None, start: Start | None = None) -> int:
         """Solve until the watcher gives a reason, and return that. A positive one is given for the true residual.
 
         ``guess`` is the caller's, and ``start`` a better one that FCI has found. If `NotConverged` is raised, ``x``
         holds the best solution.
         """
         self._backend.statistics.history = []
+        self._answer = None
         with self.host.consistent(b) as rhs:
             size = rhs.norm()
             first = size if guess is None else self.host.residual_norm(rhs, guess)
@@ -63,10 +64,12 @@ class HostSolve:
             if reason < 0 or (reason > 0 and not (guess is not None and first > 0 and self._is_weighed())):
                 return reason
             if start is not None:
-                start.copy(x)
+                start.x.copy(x)
             target = watcher.tolerance.target(watcher.size)
             column = Column(rhs, x, target, guess is not None or start is not None)
-            return self._until_a_reason(column, watcher, is_begun=start is not None)
+            norm = None if start is None else start.known_norm(self.host.mat, b)
+            reason = ITERATING if norm is None else self._judge(End.CONVERGED, norm, column, watcher)
+            return reason or self._until_a_reason(column, watcher, is_begun=start is not None)
 
     def _is_weighed(self) -> bool:
         """Return whether a small residual may hide equations that are not solved at all."""

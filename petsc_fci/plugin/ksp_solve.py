@@ -14,6 +14,7 @@ from ..runtime import KSP, PC, Vec, call, untrapped
 from ..solve.solver import Limits
 from . import interception
 from .backend import Backend
+from .columns import Start
 from .failures import contained, mark_failed
 from .host_solve import HostSolve, NotConverged
 from .host_system import HostSystem
@@ -122,7 +123,7 @@ class KSPSolve:
             with self.ksp.borrowed() as ksp, untrapped(), contained(ksp.getPC(), self._backend.reset):
                 if self._transposed is None:
                     interception.provoke_application(ksp)
-                reason = self._solve(ksp, self._iterations(), self._x.query(START), self._held_back())
+                reason = self._solve(ksp, self._iterations(), self._x.getAttr(START), self._held_back())
             self._x.copy(self._solution)
             self._reason = reason
         except BaseException as error:
@@ -141,7 +142,7 @@ class KSPSolve:
         """Return the guess if the KSP has set it aside, as some do when they precondition on the right."""
         return self._guess if self._guess is not None and self._x.norm() == 0 else None
 
-    def _solve(self, ksp: KSP, iterations: IterationCounter, start: Vec | None, held_back: Vec | None = None) -> int:
+    def _solve(self, ksp: KSP, iterations: IterationCounter, start: Start | None, held_back: Vec | None = None) -> int:
         solver = HostSolve(self._backend, ksp.getPC(), bool(self._transposed), Limits(self.outer.restart))
         watcher = KSPWatcher(iterations, ksp, self.outer, held_back)
         return solver.run(self._b, self._x, watcher, self._guess, start)
@@ -196,7 +197,7 @@ class KSPSolve:
         with contained(pc, self._backend.reset):
             self._backend.for_solver(pc)
             iterations = IterationCounter(0, self._backend.statistics.steps)
-            reason = self._solve(ksp, iterations, self._owned(self._x.copy()))
+            reason = self._solve(ksp, iterations, Start(self._owned(self._x.copy())))
         ksp.setIterationNumber(taken)
         ksp.setConvergedReason(reason)
 

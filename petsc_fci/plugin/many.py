@@ -1,6 +1,6 @@
 """Solves for many right-hand sides at once."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 
 import numpy as np
@@ -8,9 +8,10 @@ import numpy as np
 from ..errors import FCIError
 from ..linalg.collectives import Collectives
 from ..linalg.creation import columns
-from ..routes.costs import VECTOR_BYTES, digits_of
+from ..routes.costs import digits_of
 from ..runtime import KSP, Mat, Vec, ask, event, untrapped
-from ..solve.solver import Limits
+from ..solve.iteration import Progress
+from ..solve.solver import BATCH_BYTES, Limits
 from .columns import ColumnSolver, starts_for
 from .failures import contained
 from .fci import backend_of
@@ -18,10 +19,8 @@ from .modes import START
 from .outer_ksp import SOLVE_MANY, OuterKSP, Part
 from .watchers import IterationCounter, Tolerance
 
-_VECTORS = 28  # For each column of a batch: the basis in single precision, copies and kernel fields.
 
-
-def solve_many(ksp: KSP, B: Mat, X: Mat, *, memory: float = 2**31) -> np.ndarray:
+def solve_many(ksp: KSP, B: Mat, X: Mat, *, transpose: bool = False, memory: float = BATCH_BYTES) -> np.ndarray:
     """Solve ``A X = B`` for dense Mats, and return each column's converged reason.
 
     Every column goes through ``KSPSolve``, so all that the KSP has been asked for holds. FCI first solves for a batch
@@ -32,20 +31,25 @@ def solve_many(ksp: KSP, B: Mat, X: Mat, *, memory: float = 2**31) -> np.ndarray
     ----------
     X
         Receives the solutions. It holds the initial guesses if the KSP is set to use them.
+    transpose
+        Solves ``A^T X = B`` instead, as ``KSPSolveTranspose`` does. For the adjoint, conjugate ``B`` and then ``X``.
     memory
         The most bytes of work space on a rank. A batch has at least one column.
     """
     _check(ksp.getOperators()[0], B, X)
-    ksp.setAttr(SOLVE_MANY, True)
-    try:
-        return _solve_columns(ksp, B, X, memory)
-    finally:
-        ksp.setAttr(SOLVE_MANY, None)
+    with ExitStack() as stack:
+        if ask("KSPGetDiagonalScale", ksp):  # KSPSolve then scales a right-hand side in place.
+            B = B.copy()
+            stack.callback(B.destroy)
+        ksp.setAttr(SOLVE_MANY, True)
+        stack.callback(ksp.setAttr, SOLVE_MANY, None)
+        return _solve_columns(ksp, B, X, transpose, memory)
 
 
-def _solve_columns(ksp: KSP, B: Mat, X: Mat, memory: float) -> np.ndarray:
+def _solve_columns(ksp: KSP, B: Mat, X: Mat, transposed: bool, memory: float) -> np.ndarray:
     count = B.getSize()[1]
-    width = _batch_width(ksp, count, memory) if count > 1 else 1
+    width = batch_width(ksp, count, transposed, memory) if count > 1 else 1
+    solve = ksp.solveTranspose if transposed else ksp.solve
     reasons = []
     iterations = []
     for first in range(0, count, width):
@@ -53,10 +57,10 @@ def _solve_columns(ksp: KSP, B: Mat, X: Mat, memory: float) -> np.ndarray:
             event("FCISolveMany"),
             columns(B, first, width) as bs,
             columns(X, first, width, write=True) as xs,
-            _starts_composed(ksp, bs, xs),
+            with_starts(ksp, bs, xs, transposed),
         ):
             for b, x in zip(bs, xs, strict=True):
-                ksp.solve(b, x)
+                solve(b, x)
                 reasons.append(ksp.getConvergedReason())
                 iterations.append(ksp.getIterationNumber())
     if reasons:
@@ -65,7 +69,7 @@ def _solve_columns(ksp: KSP, B: Mat, X: Mat, memory: float) -> np.ndarray:
     return np.array(reasons, int)
 
 
-def _batch_width(ksp: KSP, count: int, memory: float) -> int:
+def batch_width(ksp: KSP, count: int, transposed: bool, memory: float) -> int:
     """Return how many columns to solve together.
 
     The answer is one if KSPSolve would change the system or its start, would not have FCI solve it, or may be stopped
@@ -83,16 +87,15 @@ def _batch_width(ksp: KSP, count: int, memory: float) -> int:
     if not solves or outer.knoll or outer.own_test:
         return 1
     with untrapped(), contained(pc, backend.reset):
-        solver = backend.for_solver(pc)
-        solver.expect(count, digits_of(outer.rtol), transposed=False)
-        column_bytes = _VECTORS * VECTOR_BYTES * np.diff(backend.solving.layout.ranges).max()
-        return int(max(1, min(solver.width(transposed=False), memory // column_bytes)))
+        return backend.for_solver(pc).batch_width(count, digits_of(outer.rtol), transposed, memory)
     return 1
 
 
 @contextmanager
-def _starts_composed(ksp: KSP, bs: Sequence[Vec], xs: Sequence[Vec]) -> Iterator[None]:
-    """Solve a batch, and leave each solution on its ``x`` for FCI to start from."""
+def with_starts(
+    ksp: KSP, bs: Sequence[Vec], xs: Sequence[Vec], transposed: bool, show: Callable[[Progress], None] | None = None
+) -> Iterator[None]:
+    """Solve a batch, and leave each solution on its ``x`` for KSPSolve to start from. ``show`` sees the progress."""
     pc = ksp.getPC()
     backend = backend_of(pc)
     with ExitStack() as stack:
@@ -102,11 +105,11 @@ def _starts_composed(ksp: KSP, bs: Sequence[Vec], xs: Sequence[Vec]) -> Iterator
             iterations = IterationCounter(outer.limit, backend.statistics.steps)
             with untrapped(), contained(pc, backend.reset):
                 backend.for_solver(pc)
-                solver = ColumnSolver(backend, pc, False, Limits())
-                batch = starts_for(solver, bs, guesses, Tolerance(outer.rtol, outer.atol), iterations)
+                solver = ColumnSolver(backend, pc, transposed, Limits())
+                batch = starts_for(solver, bs, guesses, Tolerance(outer.rtol, outer.atol), iterations, show)
                 for x, start in zip(xs, stack.enter_context(batch), strict=True):
-                    x.compose(START, start)
-                    stack.callback(x.compose, START, None)
+                    x.setAttr(START, start)
+                    stack.callback(x.setAttr, START, None)
         yield
 
 

@@ -7,17 +7,18 @@ from collections.abc import Callable, Sequence
 from ..errors import FCIError
 from ..linalg.execution import Block
 from ..linalg.layouts import Space
+from ..routes.costs import digits_of
 from ..routes.route import FLEXIBLE, RouteMode, WorkBudget
 from ..runtime import PC, Vec
 from ..solve.preconditioner import Preconditioner
 from ..solve.solver import Limits
 from .backend import Backend
-from .columns import starts_for
+from .columns import Start, starts_for
 from .host_solve import HostSolve, NotConverged, advice
 from .outer_ksp import OuterKSP
 from .watchers import Reason, Watcher
 
-START = "fci_start"  # The name under which `solve_many` composes a start on a solution vector.
+START = "fci_start"  # The name of the attribute in which `solve_many` leaves a `Start` on a solution vector.
 
 
 class ApplyMode(ABC):
@@ -112,18 +113,26 @@ class SolveEachApply(ApplyMode):
         self._watch = watch
 
     def apply(self, pc: PC, fs: Sequence[Vec], ys: Sequence[Vec], transposed: bool) -> None:
-        width = self._backend.for_solver(pc).width
+        width = 1
+        if len(fs) > 1:
+            width = self._backend.for_solver(pc).batch_width(
+                len(fs), digits_of(self._watch().tolerance.rtol), transposed
+            )
+        for first in range(0, len(fs), width):
+            self._solve_batch(pc, fs[first : first + width], ys[first : first + width], transposed)
+
+    def _solve_batch(self, pc: PC, fs: Sequence[Vec], ys: Sequence[Vec], transposed: bool) -> None:
+        self._backend.for_solver(pc)
         solver = HostSolve(self._backend, pc, transposed, Limits())
-        if len(fs) == 1 or width(transposed) == 1:
-            for f, y in zip(fs, ys, strict=True):
-                self._solve(solver, f, y, y.query(START))
+        if len(fs) == 1:
+            self._solve(solver, fs[0], ys[0], ys[0].getAttr(START))
             return
         watcher = self._watch()
         with starts_for(solver.columns, fs, None, watcher.tolerance, watcher.iterations) as starts:
             for f, y, start in zip(fs, ys, starts, strict=True):
                 self._solve(solver, f, y, start)
 
-    def _solve(self, solver: HostSolve, f: Vec, y: Vec, start: Vec | None) -> None:
+    def _solve(self, solver: HostSolve, f: Vec, y: Vec, start: Start | None) -> None:
         watcher = self._watch()
         reason = solver.run(f, y, watcher, start=start)
         if reason == Reason.DIVERGED_MAX_IT:

@@ -106,18 +106,18 @@ def period(theta: float) -> float:
     return 2 * math.pi / min(abs(theta), math.pi - abs(theta))
 
 
-def drive(theta: float, degree: int, length: float = 1) -> np.ndarray:
+def drive(theta: float, degree: int, length: float = 1, rise: float = _RISE, power: float = _RISE_POWER) -> np.ndarray:
     """Return ``c`` for about ``length`` times ``degree`` steps, phased so that the last iterate approximates ``y``."""
     fewest = min(degree, _LEAST_PERIODS * period(theta))
     most = max(degree, _LONGEST)
     steps = math.ceil(min(most, max(fewest, length * degree)))
-    return switched_on(steps, _RISE) * np.exp(1j * theta * np.arange(steps, 0, -1))
+    return switched_on(steps, rise, power) * np.exp(1j * theta * np.arange(steps, 0, -1))
 
 
-def switched_on(steps: int, share: float) -> np.ndarray:
+def switched_on(steps: int, share: float, power: float = _RISE_POWER) -> np.ndarray:
     """Return a ramp that reaches 1 in a share of the steps."""
     rise = max(1, round(share * steps))
-    window = np.sin(np.pi * np.arange(1, rise + 1) / (rise + 1)) ** _RISE_POWER
+    window = np.sin(np.pi * np.arange(1, rise + 1) / (rise + 1)) ** power
     ramp = np.ones(steps)
     ramp[:rise] = np.cumsum(window) / window.sum()
     return ramp

@@ -41,6 +41,8 @@ class Prediction:
         The part of the set-up that is not done again for the same pattern.
     digits_at_once
         What one application gains, if it cannot be cut short.
+    batch_share
+        The share of its work that each right-hand side takes in a batch.
     """
 
     setup: float
@@ -51,16 +53,17 @@ class Prediction:
     firm: bool = False
     once: float = 0.0
     digits_at_once: float = 0.0
+    batch_share: float = 1.0
 
     def in_sweep(self, setups: int) -> "Prediction":
         """Share the work for a pattern among its set-ups so far, since it may have as many again."""
         return replace(self, setup=self.setup - self.once * (1 - 1 / setups), once=self.once / setups)
 
-    def work(self, digits: float, solves: float = 1) -> float:
+    def work(self, digits: float, solves: float = 1, in_batches: bool = False) -> float:
         """Return the work of a solve to so many digits, with its share of a set-up for so many solves."""
         if self.digits_at_once:
             digits = self.digits_at_once * math.ceil(digits / self.digits_at_once)
-        return self.setup / solves + digits * self.work_per_digit
+        return self.setup / solves + digits * self.work_per_digit * (self.batch_share if in_batches else 1)
 
 
 def product_time(matrix: Matrix) -> float:

@@ -162,8 +162,6 @@ class Candidate:
         Whether it is built on close bounds of the spectrum, which are estimated only then.
     trial
         The work that it gets before another iteration is tried, if more than usual.
-    batch_share
-        The share of its work that each right-hand side takes in a batch.
     """
 
     key: str
@@ -177,7 +175,6 @@ class Candidate:
     count: Callable[[RouteContext], None] | None = None
     needs_bounds: bool = False
     trial: float = 0
-    batch_share: float = 1
 
     @property
     def identity(self) -> tuple[str, str]:

@@ -1,7 +1,7 @@
 """What the forms of the wave route share. Each steps a wave equation that is driven until it is steady."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -19,7 +19,14 @@ from .problem import Problem
 from .route import Candidate, Pace, PolynomialRoute, Route, RouteContext, Unsuitable, WorkBudget
 
 WAVE = "wave"
+_SYMMETRISER_GAIN = 1e6  # The factors that make a PML symmetric span orders of magnitude.
 _BATCH_SHARE = 0.35  # Of the work for one right-hand side, on the sliced kernel.
+
+
+def _scale(block: Block, factors: np.ndarray | None) -> None:
+    if factors is not None:
+        for f in block:
+            np.multiply(f, factors, out=f)
 
 
 class FixedRows:
@@ -46,20 +53,18 @@ class Stepper:
     Attributes
     ----------
     run
-        Turns a source into a field, in place, in a given multiple of ``degree`` steps of ``theta`` radians.
+        Turns sources into fields, in place, in a given multiple of ``degree`` steps of ``theta`` radians.
     scheme, kernel, execution
         What a view says of it.
-    before
-        The factors that turn the operator's equations into the stepper's.
-    symmetriser
-        For a transpose, what `RouteContext.symmetriser` has given.
+    before, after
+        The factors that turn the operator's equations into the stepper's, and its unknowns back again.
     free
         The rows that are stepped. It holds the others at zero.
-    cost, gain, pace
+    cost, gain, pace, width
         As in `Route`.
     """
 
-    run: Callable[[np.ndarray, float], None]
+    run: Callable[[Block, float], None]
     scheme: str
     degree: int
     theta: float
@@ -67,10 +72,18 @@ class Stepper:
     execution: Execution
     cost: float
     before: np.ndarray | None = None
-    symmetriser: np.ndarray | None = None
+    after: np.ndarray | None = None
     free: np.ndarray | bool = True
     gain: float = UNBOUNDED_GAIN
     pace: Pace = Pace()
+    width: int = 1
+
+    def by_symmetry(self, symmetriser: np.ndarray | None) -> "Stepper":
+        """Return the stepper of a transpose, given what `RouteContext.symmetriser` has returned."""
+        if symmetriser is None or self.before is None:
+            return self
+        gain = min(self.gain * _SYMMETRISER_GAIN, UNBOUNDED_GAIN)
+        return replace(self, before=self.before / symmetriser, after=symmetriser, gain=gain)
 
 
 class SteppingRoute(Route):
@@ -81,24 +94,21 @@ class SteppingRoute(Route):
     def __init__(self, create: Callable[[RouteContext], Stepper], context: RouteContext) -> None:
         with event("FCIKernelSetUp"):
             stepper = create(context)
-        if stepper.before is not None and stepper.symmetriser is not None:
-            stepper = replace(stepper, before=stepper.before / stepper.symmetriser)
         self._stepper = stepper
         self._fixed = FixedRows(context.problem.analysis, stepper.free)
         self.cost = stepper.cost
         self.gain = stepper.gain
         self.pace = stepper.pace
+        self.width = stepper.width
 
     def apply(self, block: Block, budget: WorkBudget) -> str:
         stepper = self._stepper
-        with event("FCIShifted"), event("FCIPolynomial"):
+        with event("FCIShifted"), event("FCIPolynomial"), ExitStack() as stack:
             for f in block:
-                with self._fixed.solved(f):
-                    if stepper.before is not None:
-                        f *= stepper.before
-                    stepper.run(f, budget.length)
-                    if stepper.symmetriser is not None:
-                        f *= stepper.symmetriser
+                stack.enter_context(self._fixed.solved(f))
+            _scale(block, stepper.before)
+            stepper.run(block, budget.length)
+            _scale(block, stepper.after)
         return ""
 
     def view(self, viewer: Viewer) -> None:
@@ -122,11 +132,10 @@ def damped_wave(problem: Problem, prediction: Prediction, reserve: bool = False)
     analysis = problem.analysis
     settings = problem.settings
     is_sliced = analysis.matrix.entries and not problem.structure.is_stencil
-    share = _BATCH_SHARE if is_sliced else 1
+    if is_sliced:
+        prediction = replace(prediction, batch_share=_BATCH_SHARE)
     reason = "the imaginary part is a damping term"
-    candidate = Candidate(
-        WAVE, "", reason, prediction, DampedWave, reserve=reserve, needs_bounds=True, batch_share=share
-    )
+    candidate = Candidate(WAVE, "", reason, prediction, DampedWave, reserve=reserve, needs_bounds=True)
     if not analysis.obstacle:
         return candidate
 

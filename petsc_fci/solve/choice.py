@@ -134,8 +134,7 @@ class Goal(NamedTuple):
 
     def work(self, candidate: Candidate) -> float:
         """Return the predicted work of each solve on a route."""
-        share = candidate.batch_share if self.in_batches else 1
-        return candidate.prediction.work(share * self.digits, self.solves)
+        return candidate.prediction.work(self.digits, self.solves, self.in_batches)
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from ..linalg.basis import Span
 from ..linalg.matrix import Matrix
 from ..linalg.memory import room_for
 from ..routes.costs import VECTOR_BYTES, product_time
-from .iteration import End, Equation, Monitor, Progress, Result, System, Weighing, excess_of
+from .iteration import End, Equation, Monitor, Progress, Result, System, Weighing, started
 
 CAPACITY = 48  # The work of a fit grows with its square.
 _MEMORY_SHARE = 0.25  # Of what is free beside the route. The next set-up and the host need room too.
@@ -119,24 +119,24 @@ class EarlierSolutions:
             return list(systems), Fit()
         weights = None if weighing is None else weighing.weights
         products = span.map_by(partial(_weighed_products, equation, weights))
-        started = []
-        gains = []
-        excesses = []
-        promising = False
-        for system in systems:
-            fitted = replace(system, x=span.fit(system.b if weights is None else weights * system.b), guess=True)
-            before = excess_of(equation, weighing, system)
-            after = excess_of(equation, weighing, fitted)
-            promising |= after * system.target < _PROMISING * equation.matrix.ranks.norm(system.b)
-            started.append(fitted if after < before else system)
-            excesses.append(after if after < before else before)
-            gains.append(math.log(max(before, 1) / max(excesses[-1], 1)))
+        fits = [
+            replace(each, x=span.fit(each.b if weights is None else weights * each.b), guess=True) for each in systems
+        ]
+        before, after = (
+            np.array([each.excess for each in started(equation, weighing, starts)]) for starts in (systems, fits)
+        )
+        is_better = after < before
+        excesses = np.where(is_better, after, before)
+        gains = np.log(np.maximum(before, 1) / np.maximum(excesses, 1))
+        sizes = [equation.matrix.ranks.norm(each.b) for each in systems]
+        promising = bool((after * [each.target for each in systems] < _PROMISING * np.array(sizes)).any())
+        best = [fit if better else own for own, fit, better in zip(systems, fits, is_better, strict=True)]
 
         work = _work_of_fits(equation, self._product_time, len(span), products, len(systems))
-        worst = max(excesses)
+        worst = excesses.max()
         is_near = worst < _NEAR and self._deep_solves < _DEEP_TRIALS
         depth = _depth(equation.matrix, systems) if is_near else 1
-        return started, Fit(float(np.mean(gains)), math.log(max(worst, 1)), work, depth, promising)
+        return best, Fit(float(np.mean(gains)), math.log(max(worst, 1)), work, depth, promising)
 
     def record_fit(self, fit: Fit, solves: int, setup: float) -> None:
         """Take in a fit that has made some solves needless, and with them the work of any ``setup``."""
@@ -177,7 +177,7 @@ class EarlierSolutions:
 
 
 def _weighed_products(equation: Equation, weights: np.ndarray | None, xs: np.ndarray, ys: np.ndarray) -> None:
-    equation.mult_block(xs, ys)
+    equation.mult_block(list(xs), list(ys))
     if weights is not None:
         ys *= weights
 
@@ -198,8 +198,7 @@ def _vectors_that_fit(matrix: Matrix, most: int, held: int) -> int:
 def _work_of_fits(equation: Equation, unit: float, vectors: int, products: int, systems: int) -> float:
     """Return the work for each system, if so many basis vectors needed a new image. ``unit`` is a product's time."""
     matrix = equation.matrix
-    is_block = equation.matrix.multiplies_blocks and not equation.multiplies_transposed
-    images = products * (_BLOCK_PRODUCT if is_block else _HOST_PRODUCT) + _HOST_PRODUCT
+    images = products * (_BLOCK_PRODUCT if matrix.multiplies_blocks else _HOST_PRODUCT) + _HOST_PRODUCT
     gram = _PER_GRAM_ROW * products * vectors * matrix.size / unit
     passes = (_PASSES * _PER_VECTOR_ROW * vectors * matrix.size + _CALLS_TIME) / unit
     return (images + gram) / systems + passes + _HOST_PRODUCT
@@ -243,6 +242,6 @@ def oversolve(
     if result.end is not End.CONVERGED:
         rest = solve([replace(system, guess=True) for system in systems], monitor)
         if rest.end is not End.CONVERGED or rest.work:
-            return Result(rest.end, result.history + rest.history, result.work + rest.work)
+            return Result(rest.end, result.history + rest.history, result.work + rest.work, rest.norms)
     monitor(replace(screen.withheld, converged=True, solutions=lambda: [system.x for system in systems]))
     return replace(result, end=End.CONVERGED)

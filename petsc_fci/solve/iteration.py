@@ -1,12 +1,15 @@
 """The state of one system in the flexible solve.
 
 The iteration is GMRES in its "simpler" form, which keeps orthonormal images ``A y`` and so has the residual at hand.
+
+Whatever needs products with the matrix is a generator, so that `in_step` can make those of many systems together.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Generator, Iterable, Sequence
 from dataclasses import dataclass
 from enum import Enum
+from typing import TypeVar
 
 import numpy as np
 
@@ -34,6 +37,8 @@ _EARLIER_TRIALS = 7
 _LEAST_TARGET = 1e-300
 
 Projection = Callable[[np.ndarray], None]
+Value = TypeVar("Value")
+Task = Generator[tuple[np.ndarray, np.ndarray], None, Value]  # It yields a vector, and where its image is wanted.
 
 
 @dataclass(frozen=True)
@@ -51,12 +56,7 @@ class Equation:
     from_residual: Projection | None = None
     complex_linear: bool = True
 
-    def mult(self, x: np.ndarray, y: np.ndarray) -> None:
-        self.matrix.mult(x, y, self.multiplies_transposed)
-        if self.from_residual is not None:
-            self.from_residual(y)
-
-    def mult_block(self, xs: np.ndarray, ys: np.ndarray) -> None:
+    def mult_block(self, xs: Block, ys: Block) -> None:
         self.matrix.mult_block(xs, ys, self.multiplies_transposed)
         if self.from_residual is not None:
             for y in ys:
@@ -65,6 +65,22 @@ class Equation:
     def remove_null_space(self, x: np.ndarray) -> None:
         if self.from_solution is not None:
             self.from_solution(x)
+
+
+def in_step(equation: Equation, tasks: Iterable[Task[Value]]) -> list[Value]:
+    """Run some tasks to their ends, with one block product for each round, and return what they return."""
+    running = dict(enumerate(tasks))
+    values = {}
+    while running:
+        wanted = []
+        for index, task in list(running.items()):
+            try:
+                wanted.append(next(task))
+            except StopIteration as end:
+                values[index] = end.value
+                del running[index]
+        equation.mult_block([x for x, _ in wanted], [y for _, y in wanted])
+    return [values[index] for index in sorted(values)]
 
 
 @dataclass(frozen=True)
@@ -95,7 +111,7 @@ class Weighing:
 
 
 class Iteration:
-    """One system. Its residual and images carry any weights.
+    """One system, from its `start` on. Its residual and images carry any weights.
 
     Attributes
     ----------
@@ -122,21 +138,24 @@ class Iteration:
         self._residual = self._weighed(system.b.copy())
         self._weighed_size = self._ranks.norm(self._residual)
         self.size = self._plain_norm(self._weighed_size)
+
+    def start(self) -> Task[None]:
+        system = self._system
         if system.guess:
-            equation.remove_null_space(system.x)
-            self._recompute(system.x)
+            self._equation.remove_null_space(system.x)
+            yield from self._recompute(system.x)
         else:
             system.x[:] = 0
             self._measure(self._weighed_size)
         self._least_excess = self.excess
         self._start_cycle()
 
-    def use_basis(self, directions: int, single: bool) -> None:
+    def use_basis(self, directions: int, single: bool) -> Task[None]:
         """Store so many directions from now on, in single or in double precision. `absorb` needs that."""
         if self.end is not None or self._basis == (directions, single):
             return
         if self._components:
-            self.end_cycle()
+            yield from self.end_cycle()
         self._fruitless = 0
         self._basis = directions, single
         self._pairs = Pairs(self._ranks, len(self._system.b), directions, single, not self._equation.complex_linear)
@@ -161,9 +180,9 @@ class Iteration:
             counted = max(counted, self.size * (minimised / self._weighed_size) / self._weighing.slack)
         self.excess = counted / max(self._system.target, _LEAST_TARGET)
 
-    def _recompute(self, x: np.ndarray) -> None:
+    def _recompute(self, x: np.ndarray) -> Task[None]:
         with event("FCIVerify"):
-            self._equation.mult(x, self._residual)
+            yield x, self._residual
             np.subtract(self._system.b, self._residual, out=self._residual)
         self._measure(self._ranks.norm(self._weighed(self._residual)))
 
@@ -188,32 +207,32 @@ class Iteration:
         self._equation.remove_null_space(self.correction)
         return self.correction
 
-    def _best_of_cycle(self, estimate: float) -> np.ndarray:
+    def _best_of_cycle(self, estimate: float) -> Task[np.ndarray]:
         """Return the cycle's best solution, with its residual recomputed.
 
         In a nearly dependent basis, rounding lets the last directions spoil what the first have gained.
         """
         count = len(self._components)
         trial = self.solution()
-        self._recompute(trial)
+        yield from self._recompute(trial)
         if self.excess <= max(1, _SPOILT * estimate):
             return trial
         residuals = {count: self._minimised, 0: self._cycle_start}
         for fewer in np.unique(np.linspace(0, count, _EARLIER_TRIALS + 2, dtype=int)[1:-1]).tolist():
-            self._recompute(self.solution(fewer))
+            yield from self._recompute(self.solution(fewer))
             residuals[fewer] = self._minimised
         best = self.solution(min(residuals, key=lambda each: np.nan_to_num(residuals[each], nan=math.inf)))
-        self._recompute(best)
+        yield from self._recompute(best)
         return best
 
-    def end_cycle(self) -> None:
+    def end_cycle(self) -> Task[None]:
         """Update the solution, unless rounding has made that worse, and recompute its residual."""
         estimate = self.excess
-        trial = self._best_of_cycle(estimate)
+        trial = yield from self._best_of_cycle(estimate)
         if self._minimised <= self._cycle_start or self.excess <= 1:
             self._system.x[:] = trial
         else:
-            self._recompute(self._system.x)
+            yield from self._recompute(self._system.x)
         if not (self.excess < _FRUITFUL_SHARE * self._least_excess or self.excess <= _DRIFT * estimate):
             self._fruitless += 1
         self._least_excess = min(self._least_excess, self.excess)
@@ -224,33 +243,31 @@ class Iteration:
         source = self._residual if afresh or self._image is None else self._image
         return source if self._weighing is None else source / self._weighing.weights
 
-    def refine(self) -> float:
+    def refine(self) -> Task[float]:
         """Add the `correction` as it is, unless that makes the residual worse, and return the gain."""
         if self._components:  # They were for the residual that the correction answers.
             self._pairs.add_output(np.array(self._components), self.correction)
         before = self._minimised
         self.correction += self._system.x
         self._equation.remove_null_space(self.correction)
-        self._recompute(self.correction)
+        yield from self._recompute(self.correction)
         if self._minimised < self._cycle_start:
             self._system.x[:] = self.correction
         else:
-            self._recompute(self._system.x)
+            yield from self._recompute(self._system.x)
         self._least_excess = min(self._least_excess, self.excess)
         self._start_cycle()
         return math.log(before / self._minimised) if 0 < self._minimised < math.inf else 0.0
 
-    def absorb(self) -> float:
+    def absorb(self) -> Task[float]:
         """Take in the `correction`, and return the gain. It is negative if the end of a cycle takes some back."""
         before = self._minimised
         image = np.empty_like(self._residual) if self._image is None else self._image
-
-        def image_of(correction: np.ndarray) -> np.ndarray:
-            self._equation.mult(correction, image)
-            return self._weighed(image)
-
         self._equation.remove_null_space(self.correction)
-        is_new = self._pairs.add(self.correction, image_of)
+        is_new = self._pairs.begin_pair(self.correction)
+        if is_new:
+            yield self.correction, image
+            is_new = self._pairs.end_pair(self._weighed(image))
         if is_new:
             components, minimised = self._pairs.inputs.remove_from(self._residual, first=len(self._pairs) - 1)
             self._components.append(components[0])
@@ -258,22 +275,27 @@ class Iteration:
             self._image = image if minimised > _HARDLY_MOVED * before else None
         doubtful = self._minimised <= self._trusted * self._cycle_start
         if not is_new or self._pairs.full or doubtful or self.excess <= _JUST_INSIDE:
-            self.end_cycle()
+            yield from self.end_cycle()
         return math.log(before / self._minimised) if 0 < self._minimised < math.inf else 0.0
 
 
 @dataclass(frozen=True)
 class Result:
-    """The worst end among the systems, their state after each application, and the work for each, on all routes."""
+    """The worst end among the systems, their state after each application, and the work for each, on all routes.
+
+    ``norms`` are those of the residuals, recomputed from the solutions that are left.
+    """
 
     end: End
     history: list[Sample]
     work: float
+    norms: list[float]
 
 
-def excess_of(equation: Equation, weighing: Weighing | None, system: System) -> float:
-    """Return how many times too large the residual is that a system starts from."""
-    return Iteration(equation, system, weighing).excess
+def started(equation: Equation, weighing: Weighing | None, systems: Sequence[System]) -> list[Iteration]:
+    iterations = [Iteration(equation, system, weighing) for system in systems]
+    in_step(equation, (each.start() for each in iterations))
+    return iterations
 
 
 @dataclass(frozen=True)

@@ -25,7 +25,7 @@ _AGEING = 1.2  # The next solve takes about so many times the work of the latest
 _LESSON_SETUPS = 16  # What the routes have shown holds for so many later matrices,
 _ALIKE = 1.5  # if their bounds and their damping stay within this factor.
 _UNDAMPED = 1e-9  # Of the spectrum's width. Less damping is as good as none.
-_BATCH = 6  # So many right-hand sides fill most of the lanes of a kernel.
+_BATCH = 4  # So many right-hand sides share most of what a batch can save.
 
 
 class Renewal:
@@ -112,7 +112,7 @@ class Demand:
         """Return whether a factorisation repays itself on the solves to come: those announced, or as many as so far."""
         solves = max(self.announced, self.done + 1)
         work = self.latest_work
-        return work is not None and solves > 1 and factorisation.prediction.work(digits, solves) < work
+        return work is not None and solves > 1 and factorisation.prediction.work(digits, solves, self.in_batches) < work
 
 
 class Reuse:

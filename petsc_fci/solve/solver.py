@@ -7,6 +7,8 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from ..linalg.execution import Block
 from ..linalg.matrix import Matrix
 from ..linalg.memory import room_for
@@ -17,7 +19,7 @@ from ..routes.problem import Supplies
 from ..routes.route import FLEXIBLE, Candidate
 from .attempt import RouteAttempt, needed_gain
 from .choice import Situation, Verdict, patience
-from .iteration import End, Equation, Iteration, Monitor, Result, System, Weighing
+from .iteration import End, Equation, Iteration, Monitor, Result, System, Weighing, in_step, started
 from .preconditioner import Preconditioner
 from .reuse import Reuse
 from .shortlist import Study
@@ -28,6 +30,9 @@ _WIDE_DIRECTIONS = 240  # A coarse space misplaces each resonance a little, and 
 _SINGLE_RTOL = 5e-6  # A basis in single precision reaches this in one cycle.
 _USABLE_MEMORY = 0.8
 _WORK_VECTORS = 4  # For each system, beside its basis.
+BATCH_BYTES = 2**31  # The usual limit on a batch's work space.
+_BATCH_VECTORS = 28  # For each system of a batch: the basis in single precision, copies and kernel fields.
+_BATCH_VECTORS_WITH_FACTORS = 8  # A factorisation needs no basis.
 _SLACK = 10  # How far the weighed residual may lag behind the tolerance.
 _ANALYSIS_WORK = 60  # A few passes over the entries.
 
@@ -114,14 +119,24 @@ class Solver:
         if not self.keeps_factors:
             self.preconditioner.destroy()
 
-    def width(self, transposed: bool) -> int:
-        """Return how many right-hand sides should share a pass over the matrix."""
-        return self._latest_width if self.is_outdated else self.preconditioner.route(transposed).width
+    def batch_width(self, solves: int, digits: float, transposed: bool, memory: float = BATCH_BYTES) -> int:
+        """Take in that some solves are to come together. Return how many should share a pass, in so much ``memory``."""
+        self.expect(solves, digits, transposed)
+        width = self._latest_width if self.is_outdated else self.preconditioner.route(transposed).width
+        return int(max(1, min(width, memory // self.column_bytes(transposed))))
 
-    def expect(self, solves: int, digits: float, transposed: bool, together: bool = True) -> None:
+    def column_bytes(self, transposed: bool) -> float:
+        """Return the work space that each system of a batch takes on a rank."""
+        vectors = _BATCH_VECTORS_WITH_FACTORS if self.factorises(transposed) else _BATCH_VECTORS
+        return vectors * VECTOR_BYTES * np.diff(self._matrix.ranges).max()
+
+    def factorises(self, transposed: bool) -> bool:
+        return self.preconditioner.ranking(transposed and not self.is_outdated).current.is_factorisation
+
+    def expect(self, solves: int, digits: float, transposed: bool) -> None:
         """Take in that some solves are to come. Choose the first route for them, or factorise if that repays itself."""
         demand = self._reuse.demand
-        demand.announce(solves, together)
+        demand.announce(solves, together=True)
         preconditioner = self.preconditioner
         preconditioner.goal = demand.goal(digits)
         if self.is_outdated:
@@ -137,8 +152,8 @@ class Solver:
             preconditioner.leave(transposed, Verdict.DEARER, successor=factorisation)
 
     def outlook(self, solves: int, digits: float) -> tuple[Candidate, Candidate | None]:
-        """Take in that some solves will come in turn. Return their first route, and any factorisation behind it."""
-        self.expect(solves, digits, transposed=False, together=False)
+        """Take in that some solves will come. Return their first route, and any factorisation behind it."""
+        self.expect(solves, digits, transposed=False)
         ranking = self.preconditioner.ranking(False)
         return ranking.current, ranking.factorisation(self.preconditioner.goal)
 
@@ -169,7 +184,7 @@ class Solver:
             trial=current.trial,
             renewal=self._reuse.renewal.alternative(goal.solves) if self.is_outdated else None,
         )
-        share = current.prediction.step * (current.batch_share if goal.in_batches else 1)
+        share = current.prediction.step * (current.prediction.batch_share if goal.in_batches else 1)
         return RouteAttempt(preconditioner, transposed, monitor, situation, share)
 
     def _hand_over(self, attempt: RouteAttempt, transposed: bool, iterations: Sequence[Iteration]) -> bool:
@@ -215,27 +230,26 @@ class Solver:
             elif not (has_basis or attempt.refines):
                 has_basis = True
                 basis = self._basis(systems, limits, attempt.has_factors)
-                for each in iterations:
-                    each.use_basis(*basis)
+                in_step(equation, [each.use_basis(*basis) for each in iterations])
             else:
-                self._step(attempt, transposed, iterations, history)
+                self._step(attempt, equation, iterations, history)
                 interruption = End.STOPPED if attempt.stopped else None
 
-        end = _finish(iterations, interruption)
+        end = _finish(equation, iterations, interruption)
         self._record(transposed, len(systems), attempt.work, end)
-        return Result(end, history, work + attempt.work)
+        return Result(end, history, work + attempt.work, [each.norm for each in iterations])
 
     def _step(
-        self, attempt: RouteAttempt, transposed: bool, iterations: Sequence[Iteration], history: list[Sample]
+        self, attempt: RouteAttempt, equation: Equation, iterations: Sequence[Iteration], history: list[Sample]
     ) -> None:
         """Apply the route once, and minimise the residuals over what it gives."""
         active = attempt.next_systems(iterations)
         corrections = [each.correction for each in active]
         budget = attempt.budget(active, iterations)
-        if not self.preconditioner.apply(attempt.sources(active), corrections, transposed, budget):
+        if not self.preconditioner.apply(attempt.sources(active), corrections, equation.transposed, budget):
             attempt.record_growth()
             return
-        gains = [each.refine() if attempt.refines else each.absorb() for each in active]
+        gains = in_step(equation, (each.refine() if attempt.refines else each.absorb() for each in active))
         history.append(self._sample(iterations))
         self.preconditioner.print_monitor(f"FCI: relative residual {history[-1].relative_residual:.3e}")
         attempt.record(gains, iterations)
@@ -269,7 +283,7 @@ class Solver:
                     system.x[:] = 0
                 penalties.solve(system.b, system.x, equation.transposed)
             systems = [replace(system, guess=True) for system in systems]
-        return [Iteration(equation, system, self.weighing(equation.transposed)) for system in systems]
+        return started(equation, self.weighing(equation.transposed), systems)
 
     def _basis(self, systems: Sequence[System], limits: Limits, has_factors: bool) -> tuple[int, bool]:
         """Return how many directions to keep for each system, and whether in single precision.
@@ -292,11 +306,9 @@ class Solver:
         return settings["restart"] or int(min(wanted, fitting)), single
 
 
-def _finish(iterations: Sequence[Iteration], interruption: End | None) -> End:
+def _finish(equation: Equation, iterations: Sequence[Iteration], interruption: End | None) -> End:
     """Bring every solution up to date, and return the worst end."""
-    for each in iterations:
-        if each.end is None:
-            each.end_cycle()
+    in_step(equation, (each.end_cycle() for each in iterations if each.end is None))
     ends = {each.end or interruption or End.STOPPED for each in iterations}
     return max(ends, key=list(End).index)
 

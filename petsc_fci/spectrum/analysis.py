@@ -22,6 +22,8 @@ class Analysis:
 
     Attributes
     ----------
+    forward
+        The operator of ``matrix`` itself, even if the analysis is of its transpose.
     factor
         The real number by which the operator differs from that of the `Findings`.
     box, sources, proven
@@ -40,7 +42,7 @@ class Analysis:
 
     matrix: Matrix
     factor: float
-    operator: Operator
+    forward: Operator
     left: np.ndarray
     right: np.ndarray
     box: Rectangle
@@ -54,6 +56,11 @@ class Analysis:
     obstacle: Obstacle | None
     flipped: bool = False
 
+    @cached_property
+    def operator(self) -> Operator:
+        """That of a transpose is a copy of the entries, which few routes need. The first use is collective."""
+        return self.forward.transposed() if self.flipped else self.forward
+
     @property
     def lossy(self) -> bool:
         """Whether the only obstacle is to leapfrog on a complex field, which needs a nearly diagonal damping."""
@@ -65,7 +72,7 @@ class Analysis:
 
     @cached_property
     def _transposed(self) -> "Analysis":
-        return replace(self, operator=self.operator.transposed(), left=self.right, right=self.left, flipped=True)
+        return replace(self, left=self.right, right=self.left, flipped=True)
 
     @cached_property
     def symmetry(self) -> Symmetry:
@@ -147,7 +154,7 @@ def analyse(found: Findings, known: Known, prefix: str, cautious: bool = False) 
     return Analysis(
         matrix=matrix,
         factor=sign / unit,
-        operator=operator,
+        forward=operator,
         left=operator.left,
         right=np.ones(1, complex),
         box=Rectangle(-1, max(high / unit, 0), imag.low, imag.high),

@@ -96,10 +96,10 @@ def test_a_route_that_does_not_suit_is_refused(name, options, words):
 
 
 def test_a_lone_route_that_a_closer_look_rules_out_is_refused():
-    matrix = sp.csr_matrix(finite_differences_pml((20, 20), False, width=5))
-    matrix[210, 211] *= 1.2
-    with refused("-pc_fci_route wave", "symmetric"):
-        solve(held(matrix), f"{FLAGS} -pc_fci_route wave", scalars(held(matrix).shape[0]), transpose=True)
+    matrix = sp.csr_matrix(finite_differences_pml((40, 40), False, width=5))
+    matrix[820, 821] *= 1.2
+    with refused("-pc_fci_route two_grid", "symmetric"):
+        solve(held(matrix), f"{FLAGS} -pc_fci_route two_grid", scalars(held(matrix).shape[0]), transpose=True)
 
 
 def test_a_route_that_would_not_fit_is_not_tried(monkeypatch):

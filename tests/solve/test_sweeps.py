@@ -288,8 +288,9 @@ def test_the_pattern_may_change_in_a_sweep(history):
 
 
 @pytest.mark.splits
+@pytest.mark.parametrize("transposed", [False, True])
 @pytest.mark.parametrize("count", [2, 8, 11])
-def test_block_products(count):
+def test_block_products(count, transposed):
     matrix = sp.csr_matrix(sp.random(53, 53, 0.2, random_state=count) * (1 + 2j) + sp.identity(53))
     ranges = 53 * np.arange(WORLD.size + 1) ** 2 // WORLD.size**2
     own = slice(*ranges[WORLD.rank : WORLD.rank + 2])
@@ -297,8 +298,8 @@ def test_block_products(count):
     stored.multiplies_blocks = True
     xs = noise(53 * count).reshape(count, 53)
     ys = np.empty_like(xs[:, own].copy())
-    stored.mult_block(xs[:, own].copy(), ys)
-    assert np.allclose(ys, (xs @ matrix.T)[:, own])
+    stored.mult_block(xs[:, own].copy(), ys, transposed)
+    assert np.allclose(ys, (xs @ (matrix if transposed else matrix.T))[:, own])
     assert stored.counter.products == count
 
 
@@ -339,7 +340,7 @@ def test_an_oversolve_is_stopped_by_its_work_and_not_by_its_products():
         if systems[0].guess:
             return Result(End.CONVERGED, [], 0)
         stops.append(next(k for k in range(1000) if not monitor(Progress(norm=0.5, products=10 * k, work=k))))
-        return Result(End.STOPPED, [], stops[0])
+        return Result(End.STOPPED, [], stops[0], [])
 
     assert oversolve(iterate, [system], lambda progress: True, depth=100, patience=50).end is End.CONVERGED
     assert stops == [50]

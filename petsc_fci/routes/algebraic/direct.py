@@ -22,7 +22,8 @@ _SINGLE_DIGITS = 3.5
 _DOUBLE_DIGITS = 11
 _MISCOUNTED = 1.5  # The choice is made again if the analysis predicts so many times the estimated work.
 OUTER_WORK = 6  # The host's product, and the passes over vectors, that go with each solve.
-_BLOCK = 16
+_BLOCK = 32  # Right-hand sides in one solve. More save nothing.
+_BATCH_SHARE = 0.3
 
 
 def candidates(problem: Problem) -> list[Candidate]:
@@ -42,7 +43,14 @@ def _predict(problem: Problem, dissection: Dissection, single: bool) -> Predicti
     unit = product_time(problem.matrix)
     digits = _SINGLE_DIGITS if single else _DOUBLE_DIGITS
     work_per_digit = (cost.solve / unit + OUTER_WORK) / digits
-    return Prediction(cost.setup / unit, work_per_digit, cost.memory, once=cost.symbolic / unit, digits_at_once=digits)
+    return Prediction(
+        cost.setup / unit,
+        work_per_digit,
+        cost.memory,
+        once=cost.symbolic / unit,
+        digits_at_once=digits,
+        batch_share=_BATCH_SHARE,
+    )
 
 
 def _candidate(problem: Problem, single: bool) -> Candidate:

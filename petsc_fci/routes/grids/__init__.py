@@ -1,6 +1,7 @@
 """Scalar stencils on a grid: time steps, with or without a PML, and two grids."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -22,6 +23,7 @@ from .wave import stencil_wave
 _THIN = 5  # Times the usual size of a row, either way.
 _MANY = 0.25  # As a share of the rows. Dirichlet rows are fewer.
 _BESIDE_FILTERS = 10  # Times its usual work. Where filters suit, a viscosity is hardly ever the faster of the two.
+_BATCH_SHARES = {"viscous wave": 0.55}  # The others have few coefficients to share.
 _EVEN = 1e-6  # A star whose roughness is below this has the same weights throughout.
 
 
@@ -55,7 +57,8 @@ def _with_layers(problem: Problem, grid: Grid) -> list[Candidate]:
         variant: str, reason: str, model: str, create: Callable[..., Stepper], slowness: float = 1
     ) -> Candidate:
         build = partial(SteppingRoute, partial(create, grid))
-        return Candidate(WAVE, variant, reason, problem.predict(model, slowness), build, varies=True)
+        prediction = replace(problem.predict(model, slowness), batch_share=_BATCH_SHARES.get(model, 1))
+        return Candidate(WAVE, variant, reason, prediction, build, varies=True)
 
     found = []
     if grid.layers is not None:

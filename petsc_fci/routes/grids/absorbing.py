@@ -18,6 +18,7 @@ from itertools import product
 import numpy as np
 
 from ...linalg.collectives import Collectives
+from ...linalg.execution import Block
 from ...linalg.patch import Patch
 from ...linalg.simd import vector_width
 from ...polynomials.leapfrog_coefficients import Leapfrog, Recurrence, drive, one_pole
@@ -26,19 +27,25 @@ from ..route import RouteContext, Unsuitable
 from ..stepping import Stepper
 from . import stencil_kernels
 from .band_kernels import COMPLEX, CONSTANT, DIAGONAL_ROW, FIRST_BAND_ROW, MEMORY_ROW
+from .bands import Bands
 from .layers import Layers, without_layers
 from .lines import Grid
-from .wave import Bands, StencilWave
+from .wave import StencilWave
 
 _HEADROOM = 1.03  # Keeps the ends of a row's symbol off the limits of stability.
 _LAYER_HEADROOM = 1.15  # Where the coefficients change quickly, a row's own symbol is a poor bound.
 _LARGEST_SLIP = 0.5  # Radians. A derivative that is turned further is not just a copied phase's error.
 _CLEAR_LOSSINESS = 0.02  # A row lies outside the layers if its loss over its stiffness is this near to the least.
 _MOST_NEGATIVE = 0.9  # The share of a symbol's range that may be negative. At 1, theta reaches pi.
+_WEAK_LOSS = 0.05  # Radians, between a row's mass and its derivatives. That is a Q of 20.
+_DROPPED_LOSS = 0.003  # Of a row's stiffness. An application gains two digits, so it can do without so small a term.
+_ROUNDING = 1e-6  # Of single precision, in the sum of a row.
+# The time step suits a medium a little slower than the mean. Waves take more steps in slower ones, and in faster ones.
+_ABOVE_MEAN = 1.15
+_VISCOUS_RAMP = (0.55, 1.0)  # Its share of the steps, and its power. Waves that run along a viscous layer die slowly.
 _PIECE = 1024  # Rows whose symbols are sampled at a time. A wide stencil has hundreds of samples in each.
 _TINY = 1e-30  # Keeps a divisor positive, in single precision too.
 _GAIN_PER_STEP = 300.0  # Ten times that of plain leapfrog, since the rows of a layer are scaled on the way in.
-_SYMMETRISER_GAIN = 1e6  # The factors that make a PML symmetric span orders of magnitude.
 
 
 def filtered_stepper(grid: Grid, context: RouteContext) -> Stepper:
@@ -57,32 +64,34 @@ def filtered_stepper(grid: Grid, context: RouteContext) -> Stepper:
         raise Unsuitable("without its PML the matrix is no real stencil")
     filters = _create_filters(bands, grid.layers, leapfrog.theta, len(vector_width(execution.real)))
     engine = StencilWave(operator, bands, leapfrog.theta, leapfrog.mass, execution, True, filters)
-    return _stepper(context, engine, leapfrog.theta, factors / operator.left, symmetriser)
+    return replace(_stepper(context, engine, leapfrog.theta), before=factors / operator.left).by_symmetry(symmetriser)
 
 
 def viscous_stepper(grid: Grid, context: RouteContext) -> Stepper:
-    symmetriser = context.symmetriser()
+    """A transpose steps the transposed recurrence, so it needs no symmetry."""
     operator = context.problem.analysis.operator
     unturned = replace(operator, left=np.abs(operator.left) + 0j)  # So that neighbours share a phase.
     viscous = _viscous_bands(unturned, context.execution.real)
     if viscous is None:
         raise Unsuitable("the rows show no stencil with a frequency that leapfrog can follow")
-    bands, theta, factors = viscous
+    bands, theta, turns = viscous
+    factors = turns * unturned.left / operator.left
+    if context.analysis.flipped:
+        engine = StencilWave(operator, bands.transposed(), theta, 1, context.execution, True)
+        return replace(_stepper(context, engine, theta, _VISCOUS_RAMP), after=factors * bands.gain)
     engine = StencilWave(operator, bands, theta, 1, context.execution, True)
-    return _stepper(context, engine, theta, factors * unturned.left / operator.left, symmetriser)
+    return replace(_stepper(context, engine, theta, _VISCOUS_RAMP), before=factors)
 
 
-def _stepper(
-    context: RouteContext, engine: StencilWave, theta: float, before: np.ndarray, symmetriser: np.ndarray | None
-) -> Stepper:
+def _stepper(context: RouteContext, engine: StencilWave, theta: float, ramp: tuple[float, ...] = ()) -> Stepper:
     steps = context.problem.engines.crossing_steps(theta)
 
-    def run(f: np.ndarray, length: float) -> None:
-        engine.run(drive(theta, steps, length), [f])
+    def run(block: Block, length: float) -> None:
+        engine.run(drive(theta, steps, length, *ramp), block)
 
     execution = replace(context.execution, threads=engine.threads)
-    gain = _GAIN_PER_STEP * steps * (1 if symmetriser is None else _SYMMETRISER_GAIN)
-    return Stepper(run, "leapfrog", steps, theta, engine.name, execution, engine.cost, before, symmetriser, gain=gain)
+    gain = _GAIN_PER_STEP * steps
+    return Stepper(run, "leapfrog", steps, theta, engine.name, execution, engine.cost, gain=gain, width=engine.width)
 
 
 def _create_filters(bands: Bands, layers: Layers, theta: float, lanes: int) -> stencil_kernels.Filters:
@@ -181,6 +190,8 @@ def _viscous_bands(operator: Operator, dtype: np.dtype) -> tuple[Bands, float, n
     _turn(entries, further, copied)
     turns[copied] *= further
 
+    turns *= _lump_weak_losses(entries, bands.stencil.moves, waves, side, copied)
+
     # The symbols of the rows outside the layers set the frequency.
     low, high, most_loss = _in_pieces(partial(_symbol_ranges, waves), entries)
     clear, negative_share = _clear_rows(operator.ranks, patch, low, high, most_loss, copied)
@@ -202,7 +213,7 @@ def _viscous_bands(operator: Operator, dtype: np.dtype) -> tuple[Bands, float, n
     bands.coefficients[MEMORY_ROW, : patch.length] = (mass - friction) * gain
     patch.exchange(bands.coefficients)
     viscous = replace(bands.as_viscous(side * theta), gain=gain[patch.places])
-    return viscous, side * theta, turns[patch.places]
+    return viscous.halved(), side * theta, turns[patch.places]
 
 
 def _negated_bands(operator: Operator, dtype: np.dtype) -> Bands | None:
@@ -262,6 +273,36 @@ def _phase_corrections(waves: np.ndarray, side: int, entries: np.ndarray) -> lis
     return [np.exp(-1j * side * excess)]
 
 
+def _lump_weak_losses(
+    entries: np.ndarray, moves: np.ndarray, waves: np.ndarray, side: int, copied: np.ndarray
+) -> np.ndarray:
+    """Where the imaginary part is only that of a mass term, as with a Q, put it on the diagonal. That halves the work.
+
+    Such a row is first turned so that its second derivatives are real. Return the factors of all rows.
+    """
+    real, imag = entries
+    squares = np.append(0, (moves**2).sum(axis=1)).astype(real.dtype)
+    angles = np.arctan2(squares @ imag, squares @ real)
+    angles[copied] = np.pi
+    rows = np.flatnonzero(np.abs(angles) < _WEAK_LOSS)
+    turned = entries[:, :, rows]
+    _turn(turned, np.exp(-1j * angles[rows]), slice(None))
+
+    losses = side * turned[1].sum(axis=0)
+    turned[1, 0] -= side * losses
+    _, high, dropped = _in_pieces(partial(_symbol_ranges, waves), turned)
+    rounding = _ROUNDING * high
+    is_weak = (dropped < _DROPPED_LOSS * high) & (losses > -rounding)
+    turned[1] = 0
+    turned[1, 0] = side * losses * (losses > rounding)
+
+    rows = rows[is_weak]
+    entries[:, :, rows] = turned[:, :, is_weak]
+    turns = np.ones(len(angles), np.complex64)
+    turns[rows] = np.exp(-1j * angles[rows])
+    return turns
+
+
 def _symbol_ranges(waves: np.ndarray, entries: np.ndarray) -> list[np.ndarray]:
     """Return the least and the largest stiffness of each row, and its largest loss."""
     real, imag = entries
@@ -272,12 +313,16 @@ def _symbol_ranges(waves: np.ndarray, entries: np.ndarray) -> list[np.ndarray]:
 def _clear_rows(
     ranks: Collectives, patch: Patch, low: np.ndarray, high: np.ndarray, most_loss: np.ndarray, copied: np.ndarray
 ) -> tuple[np.ndarray, float]:
-    """Return which rows lie outside the layers, and the largest share of such a row's symbol that is negative."""
+    """Return which rows lie outside the layers, and the share of a usual such row's symbol that is negative."""
     lossiness = np.where(high > 0, most_loss / np.maximum(high, _TINY), np.inf)
     lossiness[copied] = np.inf  # Cut short, a wide stencil's symbol says nothing of the frequency.
     clear = lossiness <= _CLEAR_LOSSINESS + ranks.min(lossiness[patch.places])
-    shares = np.where(clear & (low < 0), -low / np.maximum(high - low, _TINY), 0)
-    return clear, ranks.max(shares[patch.places])
+    shares = np.where(clear & (low < 0), -low / np.maximum(high - low, _TINY), 0)[patch.places].astype(float)
+    with_waves = shares[shares > 0]
+    if not ranks.any(len(with_waves)):
+        return clear, 0
+    mean = math.exp(ranks.sum(np.log(with_waves)) / ranks.sum(len(with_waves)))
+    return clear, min(_ABOVE_MEAN * mean, ranks.max(with_waves))
 
 
 def _stable_masses(waves: np.ndarray, side: int, theta: float, entries: np.ndarray) -> list[np.ndarray]:

@@ -14,7 +14,6 @@ import numpy as np
 from ...linalg.grid_kernels import Numbering, Triple, box_of, locate
 from ...linalg.jit import helper, inlined, kernel
 from ...linalg.row_kernels import IMAG_TOLERANCE, ROUNDING, Rows, magnitude, row_factor
-from ...linalg.simd import Width
 from .row_kernels import slot_of
 
 # The forms of the coefficients. The kernel gets a tuple of this length, and so is compiled for one.
@@ -27,6 +26,7 @@ MEMORY_ROW = 0
 DIAGONAL_ROW = 1
 FACTOR_ROW = 2
 FIRST_BAND_ROW = 2
+LOSS_ROW = 2  # Of `Coefficients.terms`.
 
 _CONSTANT_TOLERANCE = 1e-13  # By how much an entry may differ from that of a constant stencil.
 
@@ -50,25 +50,33 @@ def row_count(form: int, bands: int) -> int:
     return first_imag_band_row(bands) + bands
 
 
-class Coefficients(NamedTuple):
-    """The rows, as the kernel reads them. Bands are stored a vector of points at a time, to come as one stream.
+# What a vector of points holds.
+PADDING = 0
+LOSSLESS = 1
+LOSSY = 2
 
-    ``jumps`` are the offsets of the bands, and ``weights`` those of a constant stencil. Tuples unroll.
-    ``lossy`` says for each vector of points whether its imaginary bands hold anything.
+
+class Coefficients(NamedTuple):
+    """The rows, as the kernel reads them.
+
+    Attributes
+    ----------
+    terms
+        The memory, the diagonal, and then the factor of a constant stencil or the imaginary diagonal.
+    real, imag
+        The bands, a vector of points at a time, so that they come as one stream. They may be in half precision.
+    jumps, weights
+        The offsets of the bands, and the weights of a constant stencil. Tuples unroll.
+    kinds
+        What each vector of points holds.
     """
 
-    values: np.ndarray
+    terms: np.ndarray
+    real: np.ndarray
+    imag: np.ndarray
     jumps: tuple | np.ndarray
     weights: tuple | np.ndarray
-    lossy: np.ndarray
-
-
-@inlined
-def value_strides(values: np.ndarray, form: int, width: Width) -> tuple[int, int]:
-    """Return how far apart `Coefficients.values` has successive rows, and successive points."""
-    if form == CONSTANT:
-        return values.shape[1], 1
-    return len(width), values.shape[1] // len(width)
+    kinds: np.ndarray
 
 
 class Layout(NamedTuple):

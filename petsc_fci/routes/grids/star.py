@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...linalg.execution import Execution, undo_gauge
+from ...linalg.execution import Block, Execution, undo_gauge
 from ...linalg.patch import Partition, Patch
 from ...linalg.simd import FLOOR, aligned_zeros, vector_width
 from ...linalg.vector_kernels import from_parts, pack_halves, to_parts
@@ -173,9 +173,11 @@ def wide_star_stepper(grid: Grid, context: RouteContext) -> Stepper:
     if not engine.theta:
         raise Unsuitable("the rows show no waves")
 
-    def run(f: np.ndarray, length: float) -> None:
-        matrix.count(engine.run(f, length), _FLOPS)
+    def run(block: Block, length: float) -> None:
+        for f in block:
+            matrix.count(engine.run(f, length), _FLOPS)
 
     execution = replace(context.execution, single=True, threads=engine.threads)
     scheme = ("leapfrog", engine.degree, engine.theta)
-    return Stepper(run, *scheme, engine.name, execution, _COST, terms.before, symmetriser, analysis.free, pace=_PACE)
+    stepper = Stepper(run, *scheme, engine.name, execution, _COST, terms.before, free=analysis.free, pace=_PACE)
+    return stepper.by_symmetry(symmetriser)

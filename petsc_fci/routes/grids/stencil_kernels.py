@@ -4,6 +4,8 @@ A field is real. A complex one is two *parts*, which only imaginary bands couple
 iterate at even and at odd steps; a step overwrites the iterate before last. Any states of a PML or of a viscosity
 follow. The coefficients are stored as `band_kernels` describes.
 
+The fields of several right-hand sides may form a *group*, one after another. They share each load of a coefficient.
+
 ``form`` and ``packed`` are tuples that say something by their length. Numba drops the branches that the length of an
 argument rules out before it compiles them.
 """
@@ -14,18 +16,19 @@ import numpy as np
 
 from ...linalg.grid_kernels import filtered
 from ...linalg.jit import helper, inlined, kernel
-from ...linalg.simd import Width, add, fma, load, low_half, mul, splat, store, sub
+from ...linalg.simd import Width, add, fma, load, load_group, load_shared, low_half, mul, splat, store, store_group, sub
 from .band_kernels import (
     COMPLEX,
     CONSTANT,
     DIAGONAL_ROW,
     FACTOR_ROW,
-    FIRST_BAND_ROW,
+    LOSS_ROW,
+    LOSSLESS,
+    LOSSY,
     MEMORY_ROW,
+    PADDING,
+    VISCOUS,
     Coefficients,
-    first_imag_band_row,
-    imag_diagonal_row,
-    value_strides,
 )
 
 # The rows of an axis's table. A filter takes two, ``b`` and then ``a``.
@@ -39,6 +42,15 @@ FILTER_ROWS = 8
 STATES_AN_AXIS = 3  # One for each filter.
 
 ITERATES = 2  # The rows of ``fields`` that each part has before any states.
+
+
+class Group(NamedTuple):
+    """How far apart the members' fields are, and their sources. Then the width of one's vector, and that of all."""
+
+    stride: int
+    source_stride: int
+    width: Width
+    total_width: Width
 
 
 class Filters(NamedTuple):
@@ -71,8 +83,8 @@ def _stretch(
     jump: int,
     offsets: tuple[int, int, int],
     fields: np.ndarray,
-    values: np.ndarray,
-    form: int,
+    coefficients: Coefficients,
+    form: tuple,
     filters: Filters,
     width: Width,
 ) -> None:
@@ -81,12 +93,15 @@ def _stretch(
     length = fields.shape[1]
     state = states + filters.states[axis] * length
 
-    row_stride, point_stride = value_strides(values, form, width)
-    lower_row = FACTOR_ROW
-    upper_row = FACTOR_ROW
-    if form != CONSTANT:
-        lower_row = FIRST_BAND_ROW + filters.bands[axis, 0]
-        upper_row = FIRST_BAND_ROW + filters.bands[axis, 1]
+    if len(form) == CONSTANT:
+        values = coefficients.terms
+        point_stride = 1
+        lower_band = upper_band = FACTOR_ROW * length
+    else:
+        values = coefficients.real
+        point_stride = len(coefficients.jumps)
+        lower_band = filters.bands[axis, 0] * len(width)
+        upper_band = filters.bands[axis, 1] * len(width)
 
     # Only along x does the position move. The other axes' tables repeat each value to fill a vector.
     tables = filters.tables
@@ -99,8 +114,8 @@ def _stretch(
         centre = load(fields, u + i, width)
         below = sub(load(fields, u + i - jump, width), centre)
         above = sub(load(fields, u + i + jump, width), centre)
-        below = mul(load(values, lower_row * row_stride + i * point_stride, width), below)
-        above = mul(load(values, upper_row * row_stride + i * point_stride, width), above)
+        below = mul(load(values, lower_band + i * point_stride, width), below)
+        above = mul(load(values, upper_band + i * point_stride, width), above)
         below = mul(load(tables, entry + LOWER_WEIGHT * span, width), below)
         above = mul(load(tables, entry + UPPER_WEIGHT * span, width), above)
 
@@ -130,7 +145,6 @@ def absorb(
 
     ``offsets`` are where in ``fields`` the old iterate, the new one and the states start.
     """
-    values = coefficients.values
     clear = filters.clear
     line, plane = strides
     for y in range(lines[0], lines[1]):
@@ -140,34 +154,57 @@ def absorb(
         jump = coefficients.jumps[filters.bands[0, 1]]
         for end in range(2):
             low, high = (clear[0, 1], line) if end else (np.int64(0), clear[0, 0])
-            _stretch(start + low, start + high, low, 0, jump, offsets, fields, values, len(form), filters, width)
+            _stretch(start + low, start + high, low, 0, jump, offsets, fields, coefficients, form, filters, width)
 
         # Along y and z, all of it does or none.
         for axis in range(1, 3):
             position = y if axis == 1 else z
             if not clear[axis, 0] <= position < clear[axis, 1]:
                 jump = coefficients.jumps[filters.bands[axis, 1]]
-                _stretch(start, start + line, position, axis, jump, offsets, fields, values, len(form), filters, width)
+                _stretch(start, start + line, position, axis, jump, offsets, fields, coefficients, form, filters, width)
 
 
 @inlined
-def _add_bands(
-    values: np.ndarray, first: int, jumps: Any, fields: np.ndarray, centre: int, even: Any, odd: Any, width: Width
-) -> Any:
-    """Return ``even + odd`` plus the bands in ``values`` from ``first`` on, times the neighbours of ``centre``.
+def _field(fields: np.ndarray, index: int, group: Group) -> Any:
+    return load_group(fields, index, group.stride, group.width, group.total_width)
+
+
+@inlined
+def _shared(values: np.ndarray, index: int, group: Group) -> Any:
+    return load_shared(values, index, group.width, group.total_width)
+
+
+@inlined
+def _add_bands(bands: np.ndarray, jumps: Any, fields: np.ndarray, u: int, i: int, sums: tuple, group: Group) -> Any:
+    """Return the bands at ``i`` times the neighbours in the iterate at ``u``, plus both of the ``sums``.
 
     Two partial sums hide the latency of an addition.
     """
-    lanes = len(width)
+    even, odd = sums
+    lanes = len(group.width)
+    first = i * len(jumps)
     for pair in range(len(jumps) // 2):
         band = 2 * pair
-        even = fma(load(values, first + band * lanes, width), load(fields, centre + jumps[band], width), even)
+        even = fma(_shared(bands, first + band * lanes, group), _field(fields, u + i + jumps[band], group), even)
         band = 2 * pair + 1
-        odd = fma(load(values, first + band * lanes, width), load(fields, centre + jumps[band], width), odd)
+        odd = fma(_shared(bands, first + band * lanes, group), _field(fields, u + i + jumps[band], group), odd)
     if len(jumps) % 2:
         band = len(jumps) - 1
-        even = fma(load(values, first + band * lanes, width), load(fields, centre + jumps[band], width), even)
+        even = fma(_shared(bands, first + band * lanes, group), _field(fields, u + i + jumps[band], group), even)
     return add(even, odd)
+
+
+@inlined
+def _add_both_bands(coefficients: Coefficients, fields: np.ndarray, u: int, i: int, sums: tuple, group: Group) -> tuple:
+    """Add the real bands to one sum and the imaginary ones to the other, for one load of each neighbour."""
+    real, imag = sums
+    jumps = coefficients.jumps
+    for band in range(len(jumps)):
+        entry = i * len(jumps) + band * len(group.width)
+        neighbour = _field(fields, u + i + jumps[band], group)
+        real = fma(_shared(coefficients.real, entry, group), neighbour, real)
+        imag = fma(_shared(coefficients.imag, entry, group), neighbour, imag)
+    return real, imag
 
 
 @inlined
@@ -182,7 +219,7 @@ def _step(
     coefficients: Coefficients,
     form: tuple,
     packed: tuple,
-    width: Width,
+    group: Group,
 ) -> None:
     """Take one step on a contiguous run of points.
 
@@ -190,46 +227,45 @@ def _step(
     with: the other part of a complex field, or the state of a viscosity.
     """
     u, v, other = offsets
-    values, jumps, weights, lossy = coefficients
-    row_stride, point_stride = value_strides(values, len(form), width)
-    cos = splat(factors[0], width)
-    sin = splat(factors[1], width)
-    tiny = splat(floor, width)
+    terms, real_bands, imag_bands, jumps, weights, kinds = coefficients
+    stride, source_stride, width, total_width = group
+    length = fields.shape[1]
+    cos = splat(factors[0], total_width)
+    sin = splat(factors[1], total_width)
+    tiny = splat(floor, total_width)
     for i in range(start, stop, len(width)):
-        point = i * point_stride
+        kind = LOSSLESS if len(form) == CONSTANT else kinds[np.uint64(i) // np.uint64(len(width))]
+        if kind == PADDING:
+            continue
 
         # The source, and the terms at the point itself.
-        real = load(source, i, width)
-        imag = low_half(real) if len(packed) > 0 else load(source, source.shape[1] + i, width)
-        diagonal = load(values, point + DIAGONAL_ROW * row_stride, width)
-        memory = load(values, point + MEMORY_ROW * row_stride, width)
+        real = load_group(source, i, source_stride, width, total_width)
+        imag = low_half(real) if len(packed) > 0 else load_group(source, length + i, source_stride, width, total_width)
+        centre = _field(fields, u + i, group)
         new = fma(cos, real, fma(sin, imag, tiny))
-        new = fma(diagonal, load(fields, u + i, width), new)
-        new = sub(new, mul(memory, load(fields, v + i, width)))
+        new = fma(_shared(terms, DIAGONAL_ROW * length + i, group), centre, new)
+        new = sub(new, mul(_shared(terms, MEMORY_ROW * length + i, group), _field(fields, v + i, group)))
 
-        # The neighbours.
+        # The neighbours. The product with a viscosity acts one step late.
         if len(form) == CONSTANT:
             total = tiny
             for band in range(len(jumps)):
-                total = fma(splat(weights[band], width), load(fields, u + i + jumps[band], width), total)
-            new = fma(load(values, point + FACTOR_ROW * row_stride, width), total, new)
+                total = fma(splat(weights[band], total_width), _field(fields, u + i + jumps[band], group), total)
+            new = fma(_shared(terms, FACTOR_ROW * length + i, group), total, new)
+        elif len(form) == VISCOUS and kind == LOSSY:
+            new = add(new, _field(fields, other + i, group))
+            loss = mul(_shared(terms, LOSS_ROW * length + i, group), centre)
+            new, loss = _add_both_bands(coefficients, fields, u, i, (new, loss), group)
+            store_group(fields, other + i, stride, width, loss)
         else:
-            new = _add_bands(values, point + FIRST_BAND_ROW * row_stride, jumps, fields, u + i, new, tiny, width)
+            new = _add_bands(real_bands, jumps, fields, u, i, (new, tiny), group)
 
-        # The imaginary part.
-        if len(form) >= COMPLEX and lossy[np.uint64(i) // np.uint64(len(width))]:
-            centre = other + i if len(form) == COMPLEX else u + i
-            diagonal = load(values, point + imag_diagonal_row(len(jumps)) * row_stride, width)
-            loss = mul(diagonal, load(fields, centre, width))
-            first = point + first_imag_band_row(len(jumps)) * row_stride
-            loss = _add_bands(values, first, jumps, fields, centre, loss, tiny, width)
-            if len(form) == COMPLEX:
-                new = fma(splat(factors[2], width), loss, new)
-            else:  # The product acts one step late.
-                new = add(new, load(fields, other + i, width))
-                store(fields, other + i, loss)
+        if len(form) == COMPLEX and kind == LOSSY:
+            loss = mul(_shared(terms, LOSS_ROW * length + i, group), _field(fields, other + i, group))
+            loss = _add_bands(imag_bands, jumps, fields, other, i, (loss, tiny), group)
+            new = fma(splat(factors[2], total_width), loss, new)
 
-        store(fields, v + i, new)
+        store_group(fields, v + i, stride, width, new)
 
 
 @kernel
@@ -244,7 +280,7 @@ def wave_steps(
     form: tuple,
     filters: Filters | None,
     packed: tuple,
-    width: Width,
+    group: Group,
 ) -> None:
     """Take steps on the ranges of lines in a `Wavefront`'s schedule. Step ``n`` reads the iterate ``n % 2``.
 
@@ -253,8 +289,8 @@ def wave_steps(
     """
     line, plane = strides
     parts = drive.shape[1]
-    rows, length = fields.shape
-    states_a_part = rows // parts - ITERATES
+    length = fields.shape[1]
+    states_a_part = group.stride // length // parts - ITERATES
     for step, z, first, end, _, _ in schedule:
         start = z * plane + first * line
         stop = z * plane + end * line
@@ -265,6 +301,8 @@ def wave_steps(
             states = (ITERATES * parts + part * states_a_part) * length
             other = (ITERATES * (1 - part) + now) * length if len(form) == COMPLEX else states
             factors = (drive[step, part, 0], drive[step, part, 1], drive[step, part, 2])
-            _step(start, stop, (u, v, other), fields, source, factors, floor, coefficients, form, packed, width)
+            _step(start, stop, (u, v, other), fields, source, factors, floor, coefficients, form, packed, group)
             if filters is not None:
-                absorb(z, (first, end), strides, (u, v, states), fields, coefficients, form, filters, width)
+                for member in range(0, fields.size, group.stride):
+                    offsets = (member + u, member + v, member + states)
+                    absorb(z, (first, end), strides, offsets, fields, coefficients, form, filters, group.width)

@@ -1,37 +1,23 @@
-"""Leapfrog on the compiled stencil kernel: its coefficients on a rank's part of the grid, and its steps."""
+"""Leapfrog on the compiled stencil kernel, for one right-hand side or for a group of them."""
 
-from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from ...linalg.execution import Block, Execution, undo_gauge
-from ...linalg.patch import Patch
 from ...linalg.simd import FLOOR, aligned_zeros, vector_width
 from ...linalg.vector_kernels import from_parts, pack_halves, to_parts
 from ...linalg.wavefront import Wavefront
-from ...polynomials.leapfrog_coefficients import Leapfrog, Recurrence, drive_factors, phasor_weights, viscosity
+from ...polynomials.leapfrog_coefficients import Leapfrog, drive_factors, phasor_weights
 from ...polynomials.shifted import Shifted
 from ...spectrum.operator import Operator
-from .band_kernels import (
-    BANDS,
-    COMPLEX,
-    CONSTANT,
-    DIAGONAL_ROW,
-    VISCOUS,
-    Coefficients,
-    Layout,
-    fill,
-    imag_diagonal_row,
-    row_count,
-)
-from .row_kernels import SLOTS
-from .stencil import Stencil, examine, find_stencil
-from .stencil_kernels import ITERATES, Filters, wave_steps
-
-_SHORTEST_LINE = 5  # Points along x. Shorter lines would be mostly padding.
+from .band_kernels import BANDS, COMPLEX, CONSTANT, VISCOUS
+from .bands import Bands
+from .stencil import find_stencil
+from .stencil_kernels import ITERATES, Filters, Group, wave_steps
 
 _NAMES = {CONSTANT: "constant stencil", BANDS: "real bands", COMPLEX: "complex bands", VISCOUS: "viscous bands"}
-_UNROLLED = (4, 6)  # The bands of the five- and the seven-point stencil. Each count is compiled separately.
 _FLOPS = 2  # For each entry and each part of the field.
 
 # The cost of a step of one real field, in the units of `Engine`.
@@ -39,146 +25,11 @@ _CONSTANT_COST = 0.1
 _BANDS_COST = 0.2
 _ABSORBING_FACTOR = 2  # For filters or imaginary bands.
 
+_GROUP = 4  # Right-hand sides that share each coefficient. The sums of more would not stay in the registers of AVX2.
+_SMALLEST_GROUP = 3  # Fewer are quicker one by one.
+BATCH = 2 * _GROUP  # They fill the lanes of a product with the matrix.
+
 _BUSY_ROWS = 4  # The most of each part that count towards a wavefront's size: a PML's states are seldom touched.
-
-
-@dataclass(frozen=True)
-class Bands:
-    """A recurrence's coefficients on a patch, in one of the kernel's forms. ``gain`` scales each own row's source."""
-
-    stencil: Stencil
-    patch: Patch
-    form: int
-    coefficients: np.ndarray
-    gain: np.ndarray
-
-    @classmethod
-    def store(
-        cls, operator: Operator, recurrence: Recurrence, dtype: np.dtype, least: int = CONSTANT
-    ) -> "Bands | None":
-        """Return the leanest form that holds every entry, or None if the matrix is no stencil after all."""
-        # First go by the stencil that a sample of the rows showed.
-        stencil = find_stencil(operator)
-        if stencil is None or stencil.shape[0] < _SHORTEST_LINE:
-            return None
-        forms = _real_forms(stencil, least)
-        if stencil.is_complex:
-            forms.append(COMPLEX)
-        bands = _first_fit(operator, stencil, recurrence, forms, dtype)
-        if bands is not None:
-            return bands
-
-        # The sample missed something, so look at every row.
-        with operator.matrix.rows() as rows:
-            stencil = examine(operator.matrix, operator.left, rows, stencil.numbering, 1)
-        if stencil is None:
-            return None
-        return _first_fit(operator, stencil, recurrence, [*_real_forms(stencil, least), COMPLEX], dtype)
-
-    @property
-    def real_rows(self) -> np.ndarray:
-        """The real diagonal and the real bands."""
-        return self.coefficients[DIAGONAL_ROW : imag_diagonal_row(len(self.stencil.slots))]
-
-    @property
-    def imag_rows(self) -> np.ndarray:
-        """The imaginary diagonal and the imaginary bands."""
-        return self.coefficients[imag_diagonal_row(len(self.stencil.slots)) :]
-
-    def as_viscous(self, theta: float) -> "Bands":
-        """Turn complex bands, in place, into those for a real field."""
-        now, late = viscosity(theta)
-        for real, imag in zip(self.real_rows, self.imag_rows, strict=True):
-            real += now * imag
-            imag *= late
-        return replace(self, form=VISCOUS)
-
-
-def _real_forms(stencil: Stencil, least: int) -> list[int]:
-    """Return the forms without an imaginary part that may hold a stencil, the leanest first."""
-    forms = []
-    if stencil.weights is not None:
-        forms.append(CONSTANT)
-    if not stencil.is_complex:
-        forms.append(BANDS)
-    return [form for form in forms if form >= least]
-
-
-def _first_fit(
-    operator: Operator, stencil: Stencil, recurrence: Recurrence, forms: list[int], dtype: np.dtype
-) -> Bands | None:
-    partition = stencil.partition(operator.matrix)
-    patch = Patch(partition, np.abs(stencil.moves).max(axis=0), len(vector_width(dtype)))
-    for form in forms:
-        coefficients = _fill(operator, stencil, patch, recurrence, form, dtype)
-        if coefficients is not None:
-            patch.connect()
-            patch.exchange(coefficients)
-            gain = (recurrence.gain * recurrence.unit).astype(dtype)
-            return Bands(stencil, patch, form, coefficients, gain)
-    return None
-
-
-def _layout(stencil: Stencil, patch: Patch, form: int, rank: int) -> Layout:
-    band_of_slot = np.full(SLOTS, -1)
-    band_of_slot[stencil.slots] = np.arange(len(stencil.slots))
-    sizes = stencil.numbering.sizes
-    nx, ny, _ = sizes[min(rank, len(sizes) - 1)]  # One box may hold the rows of all ranks.
-    return Layout(
-        numbering=stencil.numbering,
-        shape=stencil.shape,
-        phases=stencil.phases,
-        moves=stencil.moves,
-        reach=tuple(patch.reach.tolist()),
-        jumps=stencil.moves @ [1, nx, nx * ny],
-        band_of_slot=band_of_slot,
-        weights=stencil.weights if form == CONSTANT and stencil.weights is not None else np.zeros(0),
-        corner=tuple(patch.corner.tolist()),
-        strides=tuple(patch.strides.tolist()),
-    )
-
-
-def _fill(
-    operator: Operator, stencil: Stencil, patch: Patch, recurrence: Recurrence, form: int, dtype: np.dtype
-) -> np.ndarray | None:
-    """Return the coefficients in one form, or None if an entry on any rank does not fit it."""
-    matrix = operator.matrix
-    layout = _layout(stencil, patch, form, operator.ranks.rank)
-    gain, memory, centre, damping, _ = recurrence
-    coefficients = aligned_zeros(row_count(form, len(stencil.slots)), patch.length, dtype)
-    with matrix.rows() as rows:
-        fits = fill(
-            rows, operator.left, matrix.first, layout, gain, memory, centre, damping, patch.places, coefficients
-        )
-    return coefficients if operator.ranks.all(fits) else None
-
-
-def _interleaved(coefficients: np.ndarray, lanes: int) -> np.ndarray:
-    """Return a copy that has all the rows of one vector of points together."""
-    vectors = coefficients.reshape(len(coefficients), -1, lanes).swapaxes(0, 1)
-    storage = aligned_zeros(1, vectors.size, coefficients.dtype)[0, : vectors.size]
-    storage.reshape(vectors.shape)[:] = vectors
-    return storage.reshape(len(vectors), -1)
-
-
-def _for_kernel(bands: Bands, lanes: int) -> Coefficients:
-    stencil = bands.stencil
-    lossy = np.zeros(0, bool)
-    if bands.form >= COMPLEX:
-        lossy = bands.imag_rows.any(axis=0).reshape(-1, lanes).any(axis=1)
-
-    if bands.form == CONSTANT:
-        assert stencil.weights is not None
-        values = bands.coefficients
-        weights = stencil.weights.astype(values.dtype)
-    else:
-        values = _interleaved(bands.coefficients, lanes)
-        weights = np.zeros(len(stencil.slots), values.dtype)
-
-    jumps = stencil.moves @ bands.patch.strides
-    if len(jumps) in _UNROLLED:
-        return Coefficients(values, tuple(jumps.tolist()), tuple(weights), lossy)
-    return Coefficients(values, jumps, weights, lossy)
 
 
 def _state_count(bands: Bands, filters: Filters | None) -> int:
@@ -213,10 +64,17 @@ def _describe(bands: Bands, filters: Filters | None, parts: int) -> str:
     return ", ".join(words)
 
 
+class _Workspace(NamedTuple):
+    """The fields and the sources of a group, and the order of its steps."""
+
+    fields: np.ndarray
+    source: np.ndarray
+    group: Group
+    wavefront: Wavefront
+
+
 class StencilWave:
     """Leapfrog steps on a grid. With ``real`` it steps one real field, wherever nothing couples the two parts."""
-
-    width = 1
 
     def __init__(
         self,
@@ -235,47 +93,67 @@ class StencilWave:
         self._filters = filters
         self._patch = bands.patch
         self._gain = bands.gain
-        self._lanes = vector_width(execution.real)
+        self._form = bands.form
+        self._coefficients = bands.for_kernel()
+        self._coefficient_bytes = bands.coefficients.itemsize * len(bands.coefficients) // (1 + bands.is_halved)
 
-        # The fields and the source.
         coupled = bands.form == COMPLEX or bands.stencil.is_bloch
         self._parts = 1 if real and not coupled else 2
         self._packed = real and execution.single
         states = _state_count(bands, filters)
-        self._fields = aligned_zeros(self._parts * (ITERATES + states), self._patch.length, execution.real)
-        self._source = aligned_zeros(1 if self._packed else 2, self._patch.length, execution.real)
+        self._rows = self._parts * (ITERATES + states)  # Of each member's fields.
         self._pairs = [] if self._parts == 1 else _complex_pairs(states)
+        self._workspaces: dict[int, _Workspace] = {}  # By their members.
 
-        # The coefficients, and the division of the work.
-        self._form = bands.form
-        self._coefficients = _for_kernel(bands, len(self._lanes))
-        rows = min(len(self._fields), _BUSY_ROWS * self._parts) + len(self._source) + len(bands.coefficients)
-        self._wavefront = Wavefront(self._patch, rows * execution.real.itemsize, execution)
-
+        self.width = BATCH if self._parts == 1 and bands.form != CONSTANT else 1
         self.name = _describe(bands, filters, self._parts)
-        self.threads = self._wavefront.threads
+        self.threads = len(self._patch.stages(execution.threads)[0])
         self.cost = self._parts * (_CONSTANT_COST if bands.form == CONSTANT else _BANDS_COST)
         if filters is not None or bands.form >= COMPLEX:
             self.cost *= _ABSORBING_FACTOR
 
-    def run(self, source: np.ndarray, block: Block) -> None:
-        for f in block:
-            scale = self._execution.gauge(self._operator.ranks, f)
-            self._load(f, scale)
-            self._advance(source)
-            self._store(len(source) % ITERATES, scale, f)
-            self._operator.matrix.count(len(source), _FLOPS * self._parts)
+    def _workspace(self, members: int) -> _Workspace:
+        if members not in self._workspaces:
+            dtype = self._execution.real
+            source_rows = 1 if self._packed else 2
+            fields = aligned_zeros(members * self._rows, self._patch.length, dtype)
+            source = aligned_zeros(members * source_rows, self._patch.length, dtype)
+            width = vector_width(dtype)
+            group = Group(fields.size // members, source.size // members, width, members * width)
+            busy_rows = members * (min(self._rows, _BUSY_ROWS * self._parts) + source_rows)
+            wavefront = Wavefront(self._patch, busy_rows * dtype.itemsize + self._coefficient_bytes, self._execution)
+            self._workspaces[members] = _Workspace(fields, source, group, wavefront)
+        return self._workspaces[members]
 
-    def _load(self, f: np.ndarray, scale: float) -> None:
-        """Make a right-hand side the source, and put the fields at rest."""
-        parts = self._fields[:2] if self._packed else self._source  # The fields are free to serve as work space.
+    def run(self, source: np.ndarray, block: Block) -> None:
+        while len(block):
+            members = _GROUP if self.width > 1 and len(block) >= _SMALLEST_GROUP else 1
+            self._run_group(source, block[:members], members)
+            block = block[members:]
+
+    def _run_group(self, source: np.ndarray, block: Block, members: int) -> None:
+        """Members that have no right-hand side of their own repeat their last one, which does no harm."""
+        workspace = self._workspace(members)
+        fields = np.split(workspace.fields, members)
+        sources = np.split(workspace.source, members)
+        scales = [self._execution.gauge(self._operator.ranks, f) for f in block]
+        for k, f in enumerate(block):
+            self._load(f, scales[k], fields[k], sources[k])
+        workspace.fields[:] = 0
+        self._advance(source, workspace)
+        for k, f in enumerate(block):
+            self._store(fields[k], len(source) % ITERATES, scales[k], f)
+        self._operator.matrix.count(len(block) * len(source), _FLOPS * self._parts)
+
+    def _load(self, f: np.ndarray, scale: float, fields: np.ndarray, source: np.ndarray) -> None:
+        """Make a right-hand side a member's source. Its fields serve as work space."""
+        parts = fields[:2] if self._packed else source
         to_parts(f, self._gain, scale, self._patch.places, *parts)
         self._patch.exchange_waves(parts, [(0, 1)])
         if self._packed:
-            pack_halves(*parts.view(np.uint32), self._source[0].view(np.uint32))
-        self._fields[:] = 0
+            pack_halves(*parts.view(np.uint32), source[0].view(np.uint32))
 
-    def _store(self, last: int, scale: float, y: np.ndarray) -> None:
+    def _store(self, fields: np.ndarray, last: int, scale: float, y: np.ndarray) -> None:
         """Read the solution from the last iterate: from its two parts, or from it and the one before."""
         if self._parts == 1:
             other = 1 - last
@@ -284,12 +162,12 @@ class StencilWave:
             other = ITERATES + last
             a, b = 1, 1j
         factor = complex(undo_gauge(scale) / self._unit)
-        from_parts(self._fields[last], self._fields[other], self._patch.places, a * factor, b * factor, y)
+        from_parts(fields[last], fields[other], self._patch.places, a * factor, b * factor, y)
 
-    def _advance(self, source: np.ndarray) -> None:
+    def _advance(self, source: np.ndarray, workspace: _Workspace) -> None:
         """Take a step for each entry of the source."""
-        drive = drive_factors(source, self._parts, self._fields.dtype)
-        floor = FLOOR[self._fields.dtype]
+        fields = workspace.fields
+        drive = drive_factors(source, self._parts, fields.dtype)
 
         # The kernel is compiled for the lengths of these tuples.
         form = (0,) * self._form
@@ -298,27 +176,29 @@ class StencilWave:
         def take_steps(tasks: np.ndarray) -> None:
             wave_steps(
                 tasks,
-                self._wavefront.strides,
+                workspace.wavefront.strides,
                 drive,
-                floor,
-                self._fields,
-                self._source,
+                FLOOR[fields.dtype],
+                fields,
+                workspace.source,
                 self._coefficients,
                 form,
                 self._filters,
                 packed,
-                self._lanes,
+                workspace.group,
             )
 
-        self._wavefront.run(range(len(source)), self._exchange, take_steps)
+        workspace.wavefront.run(range(len(source)), partial(self._exchange, fields), take_steps)
 
-    def _exchange(self, step: int) -> None:
+    def _exchange(self, fields: np.ndarray, step: int) -> None:
         """Update the ghosts for the pass that starts with this step."""
-        if self._patch.steps == 1:  # No ghost is stepped, so only the latest iterate is read there.
-            latest = self._fields[step % ITERATES : ITERATES * self._parts : ITERATES]
-            self._patch.exchange_waves(latest, [] if self._parts == 1 else [(0, 1)])
-        elif step > 0:
-            self._patch.exchange_waves(self._fields, self._pairs)
+        if self._patch.steps > 1:
+            if step > 0:
+                self._patch.exchange_waves(fields, self._pairs)
+        elif self._parts == 1:  # No ghost is stepped, so only the latest iterate is read there.
+            self._patch.exchange_waves(fields[step % ITERATES :: self._rows], [])
+        else:
+            self._patch.exchange_waves(fields[step % ITERATES : 2 * ITERATES : ITERATES], [(0, 1)])
 
 
 def stencil_wave(system: Shifted, leapfrog: Leapfrog, execution: Execution, real: bool) -> StencilWave | None:

@@ -3,8 +3,7 @@
 from dataclasses import replace
 from functools import partial
 
-import numpy as np
-
+from ...linalg.execution import Block
 from ...linalg.tall import HostSpaces
 from ...polynomials import fdtd_coefficients
 from ...spectrum.conventions import Findings
@@ -38,8 +37,9 @@ def _stepper(yee: YeeStructure, theta: float, steps: int, context: RouteContext)
         grid = grid.transposed()
     engine = YeeWave(yee.matrix, grid, theta, context.execution)
 
-    def run(f: np.ndarray, length: float) -> None:
-        engine.run(fdtd_coefficients.current(theta, steps, length), f)
+    def run(block: Block, length: float) -> None:
+        for f in block:
+            engine.run(fdtd_coefficients.current(theta, steps, length), f)
 
     execution = replace(context.execution, threads=engine.threads)
     return Stepper(run, "FDTD", steps, theta, engine.name, execution, engine.cost, free=~grid.fixed, pace=_PACE)
