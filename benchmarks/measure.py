@@ -11,10 +11,10 @@ from pathlib import Path
 from time import perf_counter
 from typing import Any
 
+import earth
 import gallery
 import numpy as np
 import scipy.sparse as sp
-import seismic
 from maxwell import Maxwell, ball, waveguide, wrapped
 from multigrid import multigrid
 from sweeps import Sweep
@@ -246,12 +246,12 @@ def survey(shape: list[int], counts: list[int], rtol: float, peer: str) -> dict[
     FCI starts afresh for each count. A ``peer``, given by its options, is set up once, and that time counts for all.
     """
     if not peer:
-        tiny = gallery.to_petsc(seismic.acoustic([24] * len(shape)))
-        block = gallery.to_dense(tiny, seismic.shots([24] * len(shape), 5).toarray())
+        tiny = gallery.to_petsc(earth.acoustic([24] * len(shape)))
+        block = gallery.to_dense(tiny, earth.shots([24] * len(shape), 5).toarray())
         for route in ("wave", "direct"):  # This loads the kernels.
             for transpose in (False, True):
                 solve_many(configured(tiny, f"-pc_fci_route {route}"), block, block.duplicate(), transpose=transpose)
-    mat = gallery.to_petsc(seismic.acoustic(shape))
+    mat = gallery.to_petsc(earth.acoustic(shape))
     ksp = configured(mat, peer)
     start = perf_counter()
     if peer:
@@ -260,7 +260,7 @@ def survey(shape: list[int], counts: list[int], rtol: float, peer: str) -> dict[
 
     runs = []
     for count in counts:
-        block = gallery.to_dense(mat, seismic.shots(shape, count).toarray())
+        block = gallery.to_dense(mat, earth.shots(shape, count).toarray())
         fields = block.duplicate()
         if not peer:
             ksp.destroy()

@@ -83,8 +83,8 @@ def has_single_precision() -> bool:
 class FactorMethod:
     """How to factorise.
 
-    A ``quick`` ordering is tried first if nested dissection may cost more than it saves. With a ``pivot_threshold``
-    of zero MUMPS takes a fifth less time, and its factors can be poor.
+    A ``quick`` ordering is tried first if nested dissection may cost more than it saves. A ``pivot_threshold`` of
+    zero means no pivoting.
     """
 
     package: str

@@ -175,6 +175,22 @@ def load_shared(_: Any, array: Any, index: Any, width: Any, group_width: Any) ->
     return lanes(array, types.intp, width, group_width), build
 
 
+@intrinsic
+def store_shared(_: Any, array: Any, index: Any, lanes: Any) -> Any:
+    """Write a vector of coefficients as `load_shared` reads it."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        stored = _Lanes(array.dtype, lanes.count)
+        vector = values[2]
+        if array.dtype == types.uint16:
+            halves = builder.fptrunc(vector, ir.VectorType(ir.HalfType(), lanes.count))
+            vector = builder.bitcast(halves, context.get_value_type(stored))
+        builder.store(vector, _address(context, builder, array, values[0], values[1], stored), align=2)
+        return context.get_dummy_value()
+
+    return types.void(array, types.intp, lanes), build
+
+
 def _gatherer(group: int) -> Any:
     """Return an intrinsic that collects groups of so many entries, at ``base + indices[first:]`` in units of a group.
 

@@ -32,7 +32,7 @@ _REAL_FORM = 1.6  # Times the time in a complex PETSc, for the real form of a co
 _REAL = 0.45  # The same for a real matrix.
 # With more operations for each row, blocks of low rank save time. Their cost and their size then grow more slowly.
 _LOW_RANK_OPERATIONS = 5e5
-_LOW_RANK_POWER = 0.35
+_LOW_RANK_POWER = 0.55
 _LOW_RANK_SIZE = 0.5  # Factors that may take more than this share of the free memory are compressed too.
 # Single precision loses a term that is below this share of its row, as the mass of a gradient is at low frequency.
 _LOST_IN_SINGLE = 3e-6
@@ -42,6 +42,7 @@ _PATCH_ROWS = 120
 _WORKSPACE = 1.55  # The peak memory of a factorisation, over that of its factors.
 _COPY_BYTES = 70  # For each entry of the matrix: the scaled copy, the Mat, and the package's own.
 _DENSE_ROW = 10  # Times the root of the size. Minimum fill takes quadratic time with such a row.
+_FEW_SOLVES = 8  # From so many on, their further corrections cost more than pivoting does.
 _SMALL_PIVOT = 1e-3  # Of the largest. With a smaller one the matrix is taken for a saddle point.
 _SADDLE_THRESHOLD = 1e-6  # The usual one would delay most of its small pivots, and can double the work.
 
@@ -124,8 +125,8 @@ class DirectInverse:
     """The inverse of an operator with entries, which is first scaled to a unit diagonal and, if it can be, to symmetry.
 
     Rows that hold only their diagonal are solved apart, since their columns need not be symmetric. The ``dissection``
-    chooses the ordering. The factors come from the ``cache``, and go back to it. Solves do not touch the matrix, so the
-    inverse may outlive it.
+    chooses the ordering, and the number of ``solves`` to come whether to pivot. The factors come from the ``cache``,
+    and go back to it. Solves do not touch the matrix, so the inverse may outlive it.
 
     At first the matrix is only analysed, and ``dissection`` has the package's own counts. Then call `factorise`.
     """
@@ -138,6 +139,7 @@ class DirectInverse:
         single: bool,
         prefix: str,
         cache: SymbolicFactorCache,
+        solves: int = 1,
     ) -> None:
         ranks = operator.ranks
         package = best_package(ranks)
@@ -159,12 +161,13 @@ class DirectInverse:
         is_light = dissection.operations < QUICK_OPERATIONS * dissection.rows  # Then further solves would cost more.
         full_bytes = predict_factors(dissection, operator.matrix.total_nonzeros, operator, single).memory / ranks.size
         is_cramped = full_bytes > _LOW_RANK_SIZE * room_for(ranks, full_bytes)
+        is_symmetric = symmetry.exact and package == "mumps"  # The others have no symmetric form that pivots.
         method = FactorMethod(
             package,
-            symmetric=symmetry.exact and package == "mumps",  # The others have no symmetric form that pivots.
+            symmetric=is_symmetric,
             single=self._execution.single,
             quick=is_light and not has_dense_row,
-            pivot_threshold=self._pivot_threshold(operator, is_light),
+            pivot_threshold=self._pivot_threshold(operator, is_symmetric and not is_light and solves < _FEW_SOLVES),
             low_rank=self._execution.single and (_is_heavy(dissection) or is_cramped),
         )
         self._cache = cache
@@ -174,11 +177,12 @@ class DirectInverse:
             entries, operations = self._factors.counts
             self.dissection = dissection._replace(entries=entries, operations=operations)
 
-    def _pivot_threshold(self, operator: Operator, is_light: bool) -> float:
+    def _pivot_threshold(self, operator: Operator, is_hasty: bool) -> float:
+        """A ``hasty`` LDL^T in single precision does not pivot. That saves a fifth, and costs each solve a digit."""
         single = self._execution.single
         if _has_small_pivots(operator, self._rows * self._columns):
             return USUAL_THRESHOLD if single else _SADDLE_THRESHOLD
-        return 0 if single and not is_light else USUAL_THRESHOLD
+        return 0 if single and is_hasty else USUAL_THRESHOLD
 
     def factorise(self) -> None:
         """Run the numeric phase, or free the inverse and raise `NoFactors`."""

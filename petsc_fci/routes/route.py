@@ -61,6 +61,8 @@ class RouteContext:
     ----------
     analysis
         The analysis of the matrix to invert, which is the problem's own or its transpose.
+    solves
+        How many are known to come.
     forward
         For a transpose, the route of the problem's own matrix, if the two have to be exact transposes of each other.
     """
@@ -70,6 +72,7 @@ class RouteContext:
     mode: RouteMode
     effort: Effort
     factor_cache: SymbolicFactorCache
+    solves: int = 1
     forward: "Route | None" = None
 
     @property

@@ -148,11 +148,8 @@ class Preconditioner:
         estimated = ranking.factorisation(self.goal)
         assert estimated is not None
         assert estimated.count is not None
-        context = RouteContext(
-            self.problem, self.problem.analysis, self.mode, self.statistics.effort, self._factor_cache
-        )
         with self._setting_up():
-            estimated.count(context)
+            estimated.count(self._context(estimated, transposed=False))
             self._shortlist = Shortlist(self.problem)
         for each in self._rankings.values():
             each.update(self._shortlist.candidates)
@@ -164,7 +161,8 @@ class Preconditioner:
             analysis.flipped and not candidate.varies and candidate.identity == self.ranking(False).current.identity
         )
         forward = self.route() if is_twin else None
-        return RouteContext(self.problem, analysis, self.mode, self.statistics.effort, self._factor_cache, forward)
+        effort = self.statistics.effort
+        return RouteContext(self.problem, analysis, self.mode, effort, self._factor_cache, self.goal.solves, forward)
 
     def apply(self, fs: Block, ys: Block, transposed: bool, budget: WorkBudget) -> bool:
         """Approximate ``A^-1 f`` for each finite ``f``. Return False if the route grew, which it must not."""

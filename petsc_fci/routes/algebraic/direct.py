@@ -84,7 +84,9 @@ def _analysed(context: RouteContext, single: bool) -> DirectInverse:
     structure = context.problem.structure
     estimate = max(structure.dissection, structure.estimate_dissection(), key=lambda each: each.operations)
     prefix = context.settings.prefix + "fci_direct_"
-    return DirectInverse(analysis.operator, analysis.symmetry, estimate, single, prefix, context.factor_cache)
+    return DirectInverse(
+        analysis.operator, analysis.symmetry, estimate, single, prefix, context.factor_cache, context.solves
+    )
 
 
 def _count(single: bool, context: RouteContext) -> None:

@@ -26,7 +26,7 @@ from ...spectrum.operator import Operator
 from ..route import RouteContext, Unsuitable
 from ..stepping import Stepper
 from . import stencil_kernels
-from .band_kernels import COMPLEX, CONSTANT, DIAGONAL_ROW, FIRST_BAND_ROW, MEMORY_ROW
+from .band_kernels import COMPLEX, CONSTANT, DIAGONAL_ROW, FIRST_BAND_ROW, MEMORY_ROW, multiply_rows
 from .bands import Bands
 from .layers import Layers, without_layers
 from .lines import Grid
@@ -43,7 +43,7 @@ _ROUNDING = 1e-6  # Of single precision, in the sum of a row.
 # The time step suits a medium a little slower than the mean. Waves take more steps in slower ones, and in faster ones.
 _ABOVE_MEAN = 1.15
 _VISCOUS_RAMP = (0.55, 1.0)  # Its share of the steps, and its power. Waves that run along a viscous layer die slowly.
-_PIECE = 1024  # Rows whose symbols are sampled at a time. A wide stencil has hundreds of samples in each.
+_PIECE = 4096  # Rows whose symbols are sampled at a time. A wide stencil has hundreds of samples in each.
 _TINY = 1e-30  # Keeps a divisor positive, in single precision too.
 _GAIN_PER_STEP = 300.0  # Ten times that of plain leapfrog, since the rows of a layer are scaled on the way in.
 
@@ -179,18 +179,25 @@ def _viscous_bands(operator: Operator, dtype: np.dtype) -> tuple[Bands, float, n
     if bands is None:
         return None
     patch = bands.patch
-    real, imag = entries = bands.coefficients[DIAGONAL_ROW:, : patch.length].reshape(2, -1, patch.length)
+    real, imag = entries = bands.coefficients[DIAGONAL_ROW:].reshape(2, -1, bands.coefficients.shape[1])
     waves = _plane_waves(bands).astype(dtype)
 
     # Turn the rows so that their mass term is real.
     turns, copied = _mass_phases(entries, patch)
-    _turn(entries, turns, slice(None))
+    _turn(entries, turns)
     side = 1 if operator.ranks.sum((waves[-1] @ imag)[patch.places]) >= 0 else -1
-    (further,) = _in_pieces(partial(_phase_corrections, waves, side), entries[:, :, copied])
-    _turn(entries, further, copied)
-    turns[copied] *= further
+    further = np.ones_like(turns)
+    (further[copied],) = _in_pieces(partial(_phase_corrections, waves, side), entries[:, :, copied])
 
-    turns *= _lump_weak_losses(entries, bands.stencil.moves, waves, side, copied)
+    # Where the imaginary part is only that of a mass term, as with a Q, put it on the diagonal. That halves the work.
+    squares = np.append(0, (bands.stencil.moves**2).sum(axis=1)).astype(dtype)
+    is_weak, cosines, sines, losses = _in_pieces(partial(_weak_losses, waves, squares, side), entries)
+    is_weak[copied] = 0
+    np.copyto(further, cosines - 1j * sines, where=is_weak > 0)
+    _turn(entries, further)
+    turns *= further
+    imag *= 1 - is_weak
+    imag[0] += is_weak * losses
 
     # The symbols of the rows outside the layers set the frequency.
     low, high, most_loss = _in_pieces(partial(_symbol_ranges, waves), entries)
@@ -210,7 +217,7 @@ def _viscous_bands(operator: Operator, dtype: np.dtype) -> tuple[Bands, float, n
     gain = np.where(mass > 0, 1 / np.maximum(mass + friction, _TINY), 0).astype(dtype)
     entries *= gain
     real[0] += 2 * math.cos(theta) * mass * gain
-    bands.coefficients[MEMORY_ROW, : patch.length] = (mass - friction) * gain
+    bands.coefficients[MEMORY_ROW] = (mass - friction) * gain
     patch.exchange(bands.coefficients)
     viscous = replace(bands.as_viscous(side * theta), gain=gain[patch.places])
     return viscous.halved(), side * theta, turns[patch.places]
@@ -239,23 +246,19 @@ def _mass_phases(entries: np.ndarray, patch: Patch) -> tuple[np.ndarray, np.ndar
     real, imag = entries
     sums = (real.sum(axis=0) + 1j * imag.sum(axis=0)).astype(np.complex64)
     whole = ((real != 0) | (imag != 0)).all(axis=0) & (sums != 0)
-    turns = np.where(whole, sums.conj() / np.where(whole, np.abs(sums), 1), 0).reshape(patch.shape)
+    turns = np.where(whole, sums.conj() / np.where(whole, np.abs(sums), 1), 0)
 
     # Spread the factors to the rows that have none, a layer at a time.
     for _ in range(int(patch.reach.max()) + 1):
         for axis in range(3):
-            lines = turns.swapaxes(0, axis)
+            lines = patch.as_grid(turns).swapaxes(0, axis)
             for target, source in ((lines[1:], lines[:-1]), (lines[:-1], lines[1:])):
                 np.copyto(target, source.copy(), where=target == 0)
-    return np.where(turns == 0, 1, turns).ravel(), np.flatnonzero(~whole & (sums != 0))
+    return np.where(turns == 0, 1, turns), np.flatnonzero(~whole & (sums != 0))
 
 
-def _turn(entries: np.ndarray, turns: np.ndarray, where: np.ndarray | slice) -> None:
-    """Multiply some rows by complex factors, in place."""
-    for real, imag in entries.swapaxes(0, 1):
-        turned_real = turns.real * real[where] - turns.imag * imag[where]
-        imag[where] = turns.real * imag[where] + turns.imag * real[where]
-        real[where] = turned_real
+def _turn(entries: np.ndarray, turns: np.ndarray) -> None:
+    multiply_rows(entries, np.array([turns.real, turns.imag], entries.dtype))
 
 
 def _in_pieces(function: Callable[[np.ndarray], list[np.ndarray]], entries: np.ndarray) -> np.ndarray:
@@ -273,34 +276,21 @@ def _phase_corrections(waves: np.ndarray, side: int, entries: np.ndarray) -> lis
     return [np.exp(-1j * side * excess)]
 
 
-def _lump_weak_losses(
-    entries: np.ndarray, moves: np.ndarray, waves: np.ndarray, side: int, copied: np.ndarray
-) -> np.ndarray:
-    """Where the imaginary part is only that of a mass term, as with a Q, put it on the diagonal. That halves the work.
+def _weak_losses(waves: np.ndarray, squares: np.ndarray, side: int, entries: np.ndarray) -> list[np.ndarray]:
+    """Turn each row, in thought, so that its second derivatives are real.
 
-    Such a row is first turned so that its second derivatives are real. Return the factors of all rows.
+    Return whether its imaginary part is then little but a damping, the cosine and the sine of the turn, and that part.
     """
-    real, imag = entries
-    squares = np.append(0, (moves**2).sum(axis=1)).astype(real.dtype)
-    angles = np.arctan2(squares @ imag, squares @ real)
-    angles[copied] = np.pi
-    rows = np.flatnonzero(np.abs(angles) < _WEAK_LOSS)
-    turned = entries[:, :, rows]
-    _turn(turned, np.exp(-1j * angles[rows]), slice(None))
-
-    losses = side * turned[1].sum(axis=0)
-    turned[1, 0] -= side * losses
-    _, high, dropped = _in_pieces(partial(_symbol_ranges, waves), turned)
-    rounding = _ROUNDING * high
-    is_weak = (dropped < _DROPPED_LOSS * high) & (losses > -rounding)
-    turned[1] = 0
-    turned[1, 0] = side * losses * (losses > rounding)
-
-    rows = rows[is_weak]
-    entries[:, :, rows] = turned[:, :, is_weak]
-    turns = np.ones(len(angles), np.complex64)
-    turns[rows] = np.exp(-1j * angles[rows])
-    return turns
+    real, imag = squares @ entries
+    size = np.maximum(np.hypot(real, imag), _TINY)
+    cosines, sines = real / size, imag / size
+    real_symbols, imag_symbols = waves @ entries
+    losses = cosines * imag_symbols - sines * real_symbols
+    stiffness = -real_symbols.min(axis=0)
+    rounding = _ROUNDING * stiffness
+    is_weak = np.abs(losses - losses[0]).max(axis=0) < _DROPPED_LOSS * stiffness
+    is_weak &= (cosines > math.cos(_WEAK_LOSS)) & (side * losses[0] > -rounding)
+    return [is_weak, cosines, sines, losses[0] * (side * losses[0] > rounding)]
 
 
 def _symbol_ranges(waves: np.ndarray, entries: np.ndarray) -> list[np.ndarray]:

@@ -14,6 +14,7 @@ import numpy as np
 from ...linalg.grid_kernels import Numbering, Triple, box_of, locate
 from ...linalg.jit import helper, inlined, kernel
 from ...linalg.row_kernels import IMAG_TOLERANCE, ROUNDING, Rows, magnitude, row_factor
+from ...linalg.simd import Width, load, store_shared
 from .row_kernels import slot_of
 
 # The forms of the coefficients. The kernel gets a tuple of this length, and so is compiled for one.
@@ -258,3 +259,22 @@ def fill(
                 y = y0
                 z += 1
     return True
+
+
+@kernel
+def multiply_rows(entries: np.ndarray, factors: np.ndarray) -> None:
+    """Multiply the entries of each point by a complex factor. Both arrays start with the real parts."""
+    for band in range(entries.shape[1]):
+        for i in range(factors.shape[1]):
+            real = entries[0, band, i]
+            imag = entries[1, band, i]
+            entries[0, band, i] = factors[0, i] * real - factors[1, i] * imag
+            entries[1, band, i] = factors[0, i] * imag + factors[1, i] * real
+
+
+@kernel
+def interleave_bands(bands: np.ndarray, out: np.ndarray, width: Width) -> None:
+    """Copy bands so that all those of one vector of points are together. Unsigned integers get half precision."""
+    for i in range(0, bands.shape[1], len(width)):
+        for band in range(len(bands)):
+            store_shared(out, i * len(bands) + band * len(width), load(bands, band * bands.shape[1] + i, width))

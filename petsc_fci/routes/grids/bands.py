@@ -24,6 +24,7 @@ from .band_kernels import (
     Layout,
     fill,
     imag_diagonal_row,
+    interleave_bands,
     row_count,
 )
 from .row_kernels import SLOTS
@@ -110,11 +111,11 @@ class Bands:
         The ``gain`` is left out. It belongs on the solution now.
         """
         jumps = (self.stencil.moves @ self.patch.strides).tolist()
+        is_own = np.zeros_like(self.coefficients[0])
+        is_own[self.patch.places] = 1
         for rows in (self.real_rows, self.imag_rows):
             for band, jump in zip(rows[1:], jumps, strict=True):
-                own = band[self.patch.places.astype(np.int64) - jump]
-                band[:] = 0
-                band[self.patch.places] = own
+                np.multiply(np.roll(band, jump), is_own, out=band)
         self.patch.exchange(self.coefficients)
         self.patch.conjugate_phases()
         return replace(self, gain=np.ones_like(self.gain), is_reversed=True)
@@ -132,14 +133,14 @@ class Bands:
             )
 
         lanes = len(vector_width(dtype))
-        stored = np.float16 if self.is_halved else dtype
+        stored = np.uint16 if self.is_halved else dtype
         terms = aligned_zeros(LOSS_ROW + 1, self.patch.length, dtype)
         terms[:FIRST_BAND_ROW] = self.coefficients[:FIRST_BAND_ROW]
-        real = imag = _interleaved(self.real_rows[1:], lanes, stored)
-        kinds = np.where(self.coefficients.any(axis=0), LOSSLESS, PADDING).astype(np.uint8)
+        real = imag = _interleaved(self.real_rows[1:], stored)
+        kinds = np.where(terms.any(axis=0), LOSSLESS, PADDING).astype(np.uint8)
         if self.form >= COMPLEX:
             terms[LOSS_ROW] = self.imag_rows[0]
-            imag = _interleaved(self.imag_rows[1:], lanes, stored)
+            imag = _interleaved(self.imag_rows[1:], stored)
             kinds[self.imag_rows.any(axis=0)] = LOSSY
         return Coefficients(terms, real, imag, jumps, weights, kinds.reshape(-1, lanes).max(axis=1))
 
@@ -203,9 +204,7 @@ def _fill(
     return coefficients if operator.ranks.all(fits) else None
 
 
-def _interleaved(bands: np.ndarray, lanes: int, dtype: Any) -> np.ndarray:
-    """Return a copy that has all the bands of one vector of points together."""
-    vectors = bands.reshape(len(bands), -1, lanes).swapaxes(0, 1)
-    storage = aligned_zeros(1, vectors.size, dtype)
-    storage[0, : vectors.size].reshape(vectors.shape)[:] = vectors
-    return storage.view(np.uint16) if dtype == np.float16 else storage
+def _interleaved(bands: np.ndarray, dtype: Any) -> np.ndarray:
+    storage = aligned_zeros(1, bands.size, dtype)
+    interleave_bands(bands, storage, vector_width(bands.dtype))
+    return storage

@@ -22,6 +22,7 @@ from .stencil import Stencil
 _SAME = 1e-5  # Couplings within this share of the tables' are the same for single precision.
 _FEWEST_POINTS = 12  # Along an axis. On fewer, the two ends cannot be told apart.
 _NEIGHBOURS = 6
+_SEPARATOR_OPERATIONS = 6.5  # On a large grid the dense sections take nearly all the work, as their cubes.
 _PERIODIC_SECTIONS = 1.4  # For each periodic axis, along which the first cut takes two cross-sections.
 
 
@@ -146,9 +147,10 @@ class Grid(Structure):
         short, middle, long = np.sort(self.stencil.shape).tolist()
         reach = self._reach
         cuts = _PERIODIC_SECTIONS ** np.count_nonzero(self.stencil.phases)
-        return Dissection.of(
-            short * middle * long, cuts * reach * short * middle, GRID_WIDTH * middle / reach, long / reach
-        )
+        section = cuts * reach * short * middle
+        width = GRID_WIDTH * middle / reach
+        usual = Dissection.of(short * middle * long, section, width, long / reach)
+        return usual._replace(operations=max(usual.operations, _SEPARATOR_OPERATIONS * usual.rows * section**2 / width))
 
     @cached_property
     def _axes(self) -> AxisRows | None:

@@ -1,9 +1,9 @@
 """Many sources on stencils whose coefficients vary, forward and transposed."""
 
+import earth
 import numpy as np
 import pytest
 import scipy.sparse as sp
-import seismic
 from gallery import finite_differences, stretched_grid, to_dense, to_petsc
 from support import FLAGS, create_ksp, error_of, gathered, noise, route_in, solve, statistics, view
 
@@ -34,8 +34,8 @@ def wide_with_density(shape):
 
 
 STENCILS = {
-    "compact": lambda: seismic.acoustic(CUBE, layer=5),
-    "compact, 2D": lambda: seismic.acoustic((40, 51)),
+    "compact": lambda: earth.acoustic(CUBE, layer=5),
+    "compact, 2D": lambda: earth.acoustic((40, 51)),
     "seven points, a PML and a density": lambda: stretched_grid(CUBE, [(5, 5)] * 3, True, density=3),
     "seven points, a sponge and a density": lambda: finite_differences(CUBE, density=2),
     "wide": lambda: wide_with_density((44, 47)),
@@ -105,8 +105,8 @@ def test_bands_in_half_precision_take_no_more_steps(monkeypatch):
 @pytest.mark.skipif(not PETSc.Sys.hasExternalPackage("mumps"), reason="needs MUMPS")
 def test_with_factors_a_column_takes_one_solve_and_one_product(sparse, transpose):
     shape = (40, 51)
-    matrix = seismic.acoustic(shape)
-    loads = seismic.shots(shape, 37).toarray() if sparse else loads_of(matrix, 37)
+    matrix = earth.acoustic(shape)
+    loads = earth.shots(shape, 37).toarray() if sparse else loads_of(matrix, 37)
     totals = statistics(solved(matrix, loads, f"{FLAGS} -ksp_rtol {RTOL}", transpose))
     assert totals["factorisations"] == 1
     assert totals["factor_solves"] == totals["residual_products"] == 37
@@ -116,7 +116,7 @@ def test_with_factors_a_column_takes_one_solve_and_one_product(sparse, transpose
 @pytest.mark.parametrize("count, route", [(4, "wave"), (300, "direct")])
 def test_few_sources_are_stepped_and_many_are_factorised(count, route):
     shape = (26, 26, 26)
-    ksp = solved(seismic.acoustic(shape), seismic.shots(shape, count).toarray(), f"{FLAGS} -ksp_rtol {RTOL}")
+    ksp = solved(earth.acoustic(shape), earth.shots(shape, count).toarray(), f"{FLAGS} -ksp_rtol {RTOL}")
     assert route_in(view(ksp)) == route
     assert "left behind" not in view(ksp)
 
