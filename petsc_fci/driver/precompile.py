@@ -81,11 +81,20 @@ def _cases() -> Iterator[_Case]:
         for density in (False, True):
             medium = "a varying density" if density else "a uniform density"
             damped = _from_scipy(specimens.grid, shape, density=density)
-            yield _Case(f"{name} grid, {medium}", damped, wave, as_map=True)
+            yield _Case(f"{name} grid, {medium}", damped, wave, as_map=True, in_blocks=density)
             yield _Case(f"{name} grids, {medium}", damped, two_grid)
-            yield _Case(f"{name} PML, {medium}", _from_scipy(specimens.grid, shape, True, density), wave + two_grid)
-            yield _Case(f"{name} model, {medium}", partial(_from_model, "pml", len(shape), density), wave)
+            yield _Case(
+                f"{name} PML, {medium}",
+                _from_scipy(specimens.grid, shape, True, density),
+                wave + two_grid,
+                in_blocks=density,
+            )
+            yield _Case(
+                f"{name} model, {medium}", partial(_from_model, "pml", len(shape), density), wave, in_blocks=density
+            )
         yield _Case(f"{name} compact grid", _from_scipy(specimens.compact_grid, shape), wave, as_map=True)
+        compact = _from_scipy(specimens.compact_grid, shape, layers=True)
+        yield _Case(f"{name} compact grid with a PML", compact, wave, in_blocks=True)
         yield _Case(f"{name} Bloch grid", _from_scipy(specimens.grid, shape, phase=1j), wave, as_map=True)
         yield _Case(f"{name} Fourier model", partial(_from_model, "spectral", len(shape)), _routes("born"), as_map=True)
 
@@ -152,7 +161,9 @@ def _exercise(mat: Mat, as_map: bool, in_blocks: bool) -> None:
             sources = _owned(stack, PETSc.Mat().createDense((mat.getSizes()[0], (None, width))))
             sources.setUp()
             sources.setRandom()
-            solve_many(_solver(mat, stack, _RTOLS[0]), sources, _owned(stack, sources.duplicate()))
+            fields = _owned(stack, sources.duplicate())
+            for transpose in (False, True):
+                solve_many(_solver(mat, stack, _RTOLS[0]), sources, fields, transpose=transpose)
 
 
 def _sweep(mat: Mat) -> None:

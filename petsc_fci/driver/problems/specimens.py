@@ -49,12 +49,13 @@ def grid(shape: Sequence[int], layers: bool = False, density: bool = False, phas
     return sp.csr_matrix(matrix)
 
 
-def compact_grid(shape: Sequence[int]) -> Any:
-    """Return nine or 27 points, with damping."""
+def compact_grid(shape: Sequence[int], layers: bool = False) -> Any:
+    """Return nine or 27 points, with damping and perhaps a PML."""
     means = [sp.diags([1 / 12, 10 / 12, 1 / 12], [-1, 0, 1], (length, length)) for length in shape]
     matrix = -(_WAVENUMBER**2) * (_kron(means) + _DAMPING * sp.identity(np.prod(shape)))
     for axis, length in enumerate(shape):
-        matrix = matrix + _along(axis, sp.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (length, length)), means)
+        line = sp.diags(_stretching(length, layers) ** -2) @ sp.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (length, length))
+        matrix = matrix + _along(axis, line, means)
     return sp.csr_matrix(matrix)
 
 
