@@ -67,7 +67,7 @@ class _Search:
         count = self._matrix.local_size
         levels = np.where(allowed, np.int32(UNREACHED), np.int32(BARRED))
         scores = np.where(allowed, preference, -1)
-        is_source = np.argmax(ranks.gather(scores.max(initial=-2))) == ranks.rank
+        is_source = ranks.best(scores.max(initial=-2), ranks.rank) == ranks.rank
         seeds = np.array([scores.argmax()] if is_source else [], np.int64)
         levels[seeds] = 0
         queue = np.empty(count, np.uint32)

@@ -1,75 +1,81 @@
 """Exchange of ghost values between the ranks that share them."""
 
-from functools import cached_property
+import weakref
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .collectives import Collectives
-from .vector_kernels import copy_runs
+from .vector_kernels import add_runs, pack_runs, unpack_runs
 
 _TAG = 7  # PETSc takes its own tags from the top of the range.
 
 
-class _Request(NamedTuple):
-    """The owner's local indices that a rank needs. If it can take a whole span, ``gaps`` lie between their places."""
+class _Side(NamedTuple):
+    """The places that go to or come from some ranks. ``bounds`` part them by rank; `pack_runs` explains ``runs``."""
 
-    indices: np.ndarray
-    gaps: np.ndarray | None
+    ranks: list[int]
+    bounds: list[int]
+    runs: np.ndarray
+
+    @classmethod
+    def of(cls, places_by_rank: dict[int, np.ndarray]) -> "_Side":
+        bounds = [0]
+        runs = [np.zeros((0, 5), np.int64)]
+        for places in places_by_rank.values():
+            starts = np.flatnonzero(np.diff(places.astype(np.int64), prepend=-2) != 1)
+            lengths = np.diff(starts, append=len(places))
+            runs.append(np.stack(np.broadcast_arrays(places[starts], lengths, starts, bounds[-1], len(places)), axis=1))
+            bounds.append(bounds[-1] + len(places))
+        return cls(list(places_by_rank), bounds, np.concatenate(runs).astype(np.uint32))
+
+    def messages(self, buffer: np.ndarray, rows: int) -> dict[int, np.ndarray]:
+        """Return each rank's part of a buffer that holds so many rows."""
+        return dict(zip(self.ranks, np.split(buffer, rows * np.array(self.bounds[1:], int)), strict=False))
 
 
-def _runs(sources: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    """Return a copy between places as `copy_runs` takes it."""
-    breaks = np.ones(len(sources), bool)
-    breaks[1:] = (np.diff(sources.astype(np.int64)) != 1) | (np.diff(targets.astype(np.int64)) != 1)
-    starts = np.flatnonzero(breaks)
-    return np.stack([sources[starts], targets[starts], np.diff(starts, append=len(sources))], axis=1).astype(np.uint32)
+def _free(requests: Sequence[Any], mpi_module: Any) -> None:
+    if not mpi_module.Is_finalized():
+        for request in requests:
+            request.Free()
 
 
-class _Link:
-    """The places that go to or come from one rank. With ``whole``, the span that they cover travels unpacked."""
+class Channel:
+    """Buffers and persistent requests that carry some rows of one type from one side to the other."""
 
-    def __init__(self, rank: int, places: np.ndarray) -> None:
-        self.rank = rank
-        self.places = places.astype(np.uint32)
-        self.whole = False
-        self._packed = np.zeros((0, 0))
+    def __init__(self, ranks: Collectives, sources: _Side, targets: _Side, rows: int, dtype: np.dtype) -> None:
+        self._ranks = ranks
+        self._source_runs = sources.runs
+        self._target_runs = targets.runs
+        self._outgoing = np.empty(rows * sources.bounds[-1], dtype)
+        self._incoming = np.empty(rows * targets.bounds[-1], dtype)
+        sent = sources.messages(self._outgoing, rows)
+        received = targets.messages(self._incoming, rows)
+        self._own = (sent.pop(ranks.rank), received.pop(ranks.rank)) if ranks.rank in sent else None
+        self._requests = [ranks.mpi.Recv_init(message, rank, _TAG) for rank, message in received.items()]
+        self._requests += [ranks.mpi.Send_init(message, rank, _TAG) for rank, message in sent.items()]
+        if self._requests:
+            weakref.finalize(self, _free, self._requests, ranks.mpi_module)
 
-    def packed(self, fields: np.ndarray) -> np.ndarray:
-        """Return a buffer for these places of the fields."""
-        if len(self._packed) != len(fields) or self._packed.dtype != fields.dtype:
-            self._packed = np.empty((len(fields), len(self.places)), fields.dtype)
-        return self._packed
+    def start(self, fields: np.ndarray) -> None:
+        if len(self._outgoing):
+            pack_runs(fields, self._outgoing, self._source_runs)
+        self._ranks.check()
+        if self._requests:
+            self._requests[0].Startall(self._requests)
+        if self._own is not None:
+            self._own[1][:] = self._own[0]
 
-    @cached_property
-    def _packing(self) -> np.ndarray:
-        return _runs(self.places, np.arange(len(self.places)))
-
-    @cached_property
-    def _unpacking(self) -> np.ndarray:
-        return _runs(np.arange(len(self.places)), self.places)
-
-    def pack(self, fields: np.ndarray) -> None:
-        if not self.whole:
-            copy_runs(fields, self.packed(fields), self._packing)
-
-    def unpack(self, fields: np.ndarray) -> None:
-        if not self.whole:
-            copy_runs(self.packed(fields), fields, self._unpacking)
-
-    def messages(self, fields: np.ndarray) -> list[np.ndarray]:
-        """Return the arrays that travel."""
-        if self.whole:
-            return list(fields[:, self.places[0] : self.places[-1] + 1])
-        return [self.packed(fields)]
-
-    def spans_any(self, places: np.ndarray) -> bool:
-        """Return whether any of these places lies between the link's first and its last."""
-        return bool(((self.places[0] < places) & (places < self.places[-1])).any())
+    def finish(self, fields: np.ndarray, adds: bool = False) -> None:
+        if self._requests:
+            self._requests[0].Waitall(self._requests)
+        if len(self._incoming):
+            (add_runs if adds else unpack_runs)(self._incoming, fields, self._target_runs)
 
 
 class Halo:
-    """A plan that copies entries of a field from the ranks that own them.
+    """A plan that copies entries of a field from the ranks that own them, which may include this one.
 
     Parameters
     ----------
@@ -79,8 +85,6 @@ class Halo:
         The global indices that this rank needs, and where in a field they go.
     own_places
         Where this rank's own entries are, if not at the start.
-    padded
-        Whether fields have contiguous rows, in which any place that is neither own nor ghost may be overwritten.
     """
 
     def __init__(
@@ -90,83 +94,46 @@ class Halo:
         ghosts: np.ndarray,
         ghost_places: np.ndarray,
         own_places: np.ndarray | None = None,
-        padded: bool = False,
     ) -> None:
         self._ranks = ranks
-        self._mpi = ranks.mpi
-        self._receives: list[_Link] = []
-        self._sends: list[_Link] = []
-        owners = np.searchsorted(ranges, ghosts, side="right") - 1  # Past any ranks without rows.
-        mine = owners == ranks.rank  # As on a periodic grid.
-        self._images = _runs(_places_of(ghosts[mine] - ranges[ranks.rank], own_places), ghost_places[mine])
-        if ranks.mpi is None:
-            return
+        parts = by_owner(ghosts, ranges)
+        asked = ranks.exchange(
+            {owner: (ghosts[part] - ranges[owner]).astype(np.uint32) for owner, part in parts.items()}
+        )
+        self._ghosts = _Side.of({owner: ghost_places[part] for owner, part in parts.items()})
+        self._own = _Side.of({rank: own if own_places is None else own_places[own] for rank, own in asked.items()})
+        self._channels: dict[tuple[bool, int, np.dtype], Channel] = {}
 
-        requests: list[_Request | None] = [None] * ranks.size
-        for owner in np.unique(owners[~mine]).tolist():
-            theirs = owners == owner
-            link = _Link(owner, ghost_places[theirs])
-            gaps = None
-            if padded and own_places is not None:
-                shares_its_span = link.spans_any(own_places) or link.spans_any(ghost_places[~theirs])
-                gaps = None if shares_its_span else np.diff(link.places)
-            requests[owner] = _Request(ghosts[theirs] - ranges[owner], gaps)
-            self._receives.append(link)
-        self._answer(ranks.exchange(requests), own_places)
-
-    def _answer(self, requests: list[_Request | None], own_places: np.ndarray | None) -> None:
-        """Plan what each rank has asked for, and agree with it on whether whole spans travel."""
-        whole = [False] * len(requests)
-        for rank, request in enumerate(requests):
-            if request is None:
-                continue
-            link = _Link(rank, _places_of(request.indices, own_places))
-            link.whole = request.gaps is not None and np.array_equal(np.diff(link.places), request.gaps)
-            whole[rank] = link.whole
-            self._sends.append(link)
-        agreed = self._ranks.exchange(whole)
-        for link in self._receives:
-            link.whole = agreed[link.rank]
+    def channel(self, fields: np.ndarray, backwards: bool = False) -> Channel:
+        """Return the channel for fields like these, from the owners to the ghosts unless it goes ``backwards``."""
+        key = backwards, len(fields), fields.dtype
+        if key not in self._channels:
+            sides = (self._ghosts, self._own) if backwards else (self._own, self._ghosts)
+            self._channels[key] = Channel(self._ranks, *sides, len(fields), fields.dtype)
+        return self._channels[key]
 
     def exchange(self, fields: np.ndarray) -> None:
         """Update the ghost entries of each row of ``fields``."""
-        requests = self._start(fields)
-        if len(self._images):
-            copy_runs(fields, fields, self._images)
-        for request in requests:
-            request.Wait()
-        for link in self._receives:
-            link.unpack(fields)
+        channel = self.channel(fields)
+        channel.start(fields)
+        channel.finish(fields)
 
-    def add_to_owners(self, field: np.ndarray) -> None:
-        """Add the entries at other ranks' ghosts to this rank's own: the transpose of `exchange`."""
-        outgoing = [field[link.places] for link in self._receives]
-        incoming = [np.empty((len(link.places), *field.shape[1:]), field.dtype) for link in self._sends]
-        self._ranks.check()
-        requests = [self._mpi.Irecv(part, link.rank, _TAG) for link, part in zip(self._sends, incoming, strict=True)]
-        for link, part in zip(self._receives, outgoing, strict=True):
-            requests.append(self._mpi.Isend(part, link.rank, _TAG))
-        for request in requests:
-            request.Wait()
-        for link, part in zip(self._sends, incoming, strict=True):
-            field[link.places] += part
+    def add_to_owners(self, fields: np.ndarray) -> None:
+        """Add the ghost entries of each row to their owners': the transpose of `exchange`."""
+        channel = self.channel(fields, backwards=True)
+        channel.start(fields)
+        channel.finish(fields, adds=True)
 
-    def _start(self, fields: np.ndarray) -> list[Any]:
-        """Post all receives and sends, and return MPI's requests."""
-        for link in self._sends:
-            link.pack(fields)
-        incoming = [(message, link.rank) for link in self._receives for message in link.messages(fields)]
-        outgoing = [(message, link.rank) for link in self._sends for message in link.messages(fields)]
-        self._ranks.check()
-        requests = [self._mpi.Irecv(message, rank, _TAG) for message, rank in incoming]
-        return requests + [self._mpi.Isend(message, rank, _TAG) for message, rank in outgoing]
+
+def by_owner(indices: np.ndarray, ranges: np.ndarray) -> dict[int, np.ndarray]:
+    """Return, for each rank that owns some of the global indices, their positions in the order given."""
+    owners = np.searchsorted(ranges, indices, side="right") - 1  # Past any ranks without rows.
+    order = np.argsort(owners.astype(np.min_scalar_type(len(ranges))), kind="stable")
+    starts = np.flatnonzero(np.diff(owners[order], prepend=-1))
+    return dict(zip(owners[order[starts]].tolist(), np.split(order, starts[1:]), strict=False))
 
 
 def ghost_halo(ranks: Collectives, ranges: np.ndarray, ghosts: np.ndarray) -> Halo:
     """Return the halo of fields that hold a rank's own entries in order, and then these ghosts."""
     count = ranges[ranks.rank + 1] - ranges[ranks.rank]
     return Halo(ranks, ranges, ghosts.astype(np.int64), count + np.arange(len(ghosts)))
-
-
-def _places_of(indices: np.ndarray, own_places: np.ndarray | None) -> np.ndarray:
-    return indices if own_places is None else own_places[indices]

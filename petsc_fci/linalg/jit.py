@@ -3,17 +3,18 @@
 Kernels live in files whose names end in ``kernels.py``. Those import only one another, this file and ``simd.py``.
 """
 
+import fcntl
 import hashlib
 import pickle
 import zlib
 from collections.abc import Callable
-from contextlib import suppress
-from functools import cache
+from contextlib import ExitStack, suppress
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 from numba import __version__ as numba_version
-from numba import config, njit
+from numba import config, njit, typeof
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.extending import register_jitable
 
@@ -63,6 +64,21 @@ class _KernelCache(FunctionCache):
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
         self._cache_file = _CacheFiles(self.cache_path, f"{self._impl.filename_base}.whole", None)
+        self._lock_path = Path(self.cache_path, f"{self._impl.filename_base}.lock")
+        self._lock = ExitStack()
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        """If the kernel is missing, wait for any process that is compiling it. Otherwise keep the others waiting."""
+        found = super().load_overload(signature, context)
+        if found is not None:
+            return found
+        with suppress(OSError):  # The folder may be read-only, or its file system have no locks.
+            fcntl.flock(self._lock.enter_context(self._lock_path.open("a")), fcntl.LOCK_EX)
+        return super().load_overload(signature, context)
+
+    def compile(self, load_or_compile: Callable[[Any], Any], signature: Any) -> Any:
+        with self._lock:
+            return load_or_compile(signature)
 
     def save_overload(self, signature: Any, data: Any) -> None:
         with suppress(OSError):  # The disk may be full.
@@ -74,7 +90,13 @@ def kernel(function: Callable[..., Any], **options: Any) -> Any:
     compiled = njit(nogil=True, **options | _OPTIONS)(function)
     with suppress(RuntimeError):
         compiled._cache = _KernelCache(function)
+        compiled.compile = partial(compiled._cache.compile, compiled.compile)
     return compiled
+
+
+def bound(compiled: Any, *arguments: Any) -> Callable[..., Any]:
+    """Return a kernel for arguments of just these types. It skips Numba's dispatch, which is slow on tuples."""
+    return compiled.compile(tuple(map(typeof, arguments)))
 
 
 def reduction(function: Callable[..., Any]) -> Any:

@@ -91,7 +91,7 @@ class Matrix(ABC):
             if transposed:
                 field[:] = 0
                 add_transposed_block(rows, xs, one_row, field.view(float))
-                halo.add_to_owners(field)
+                halo.add_to_owners(field.T)
                 deinterleave(field, ys)
             else:
                 interleave(xs, field)

@@ -14,6 +14,7 @@ from .collectives import Collectives
 from .host import SpectralMatrix, has_entries, is_aij, local_rows, spectral_context
 from .layouts import AdaptedMatrix, Layout, Native, Space, Unpaired, slab
 from .matrix import Matrix, ProductCounter
+from .sparse import sent_to_owners
 
 _ROUNDING = 1e-10  # Of two equal products, relative to the largest in their pair of rows.
 
@@ -154,10 +155,7 @@ class Paired(Layout):
         """The first equation of a pair is ``Re(A) x - Im(A) y``. It goes to the rank that has the pair."""
         targets, rows = self._first_equations(host)
         if self.ranks.mpi is not None:
-            cuts = np.searchsorted(targets, self.ranges)
-            outgoing = [(targets[a:b], rows[a:b]) for a, b in zip(cuts[:-1], cuts[1:], strict=True)]
-            arrived_targets, arrived_rows = zip(*self.ranks.exchange(outgoing), strict=True)
-            rows = sp.vstack(arrived_rows, "csr")[np.argsort(np.concatenate(arrived_targets))]
+            rows = sent_to_owners(self.ranks, self.ranges, rows, targets)
         if not self._turn_is_known:  # The first matrix decides.
             imaginary = self.ranks.sum(np.abs(rows.data.imag) > np.abs(rows.data.real))
             self._turn = 1j if 2 * imaginary > self.ranks.sum(rows.nnz) else 1 + 0j

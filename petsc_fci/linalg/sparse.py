@@ -4,12 +4,14 @@ Nothing here takes memory or time in proportion to the number of columns. SciPy 
 selects columns, and when it adds matrices whose columns are not sorted.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from .collectives import Collectives
+from .halo import by_owner
 from .row_kernels import Csr
 
 
@@ -56,7 +58,7 @@ def sent_to_owners(ranks: Collectives, ranges: np.ndarray, rows: sp.csr_matrix, 
     """Return this rank's rows in order, given any rows and their global indices. Each row is given once."""
     owned = (ranges[ranks.rank] <= indices) & (indices < ranges[ranks.rank + 1])
     if not ranks.all(owned):
-        received = ranks.exchange([(indices[part], rows[part]) for part in _by_owner(indices, ranges)])
+        received = _sent(ranks, ranges, indices, lambda part: (indices[part], rows[part]))
         indices = np.concatenate([part for part, _ in received])
         rows = sp.vstack([part for _, part in received], "csr")
     return rows[np.argsort(indices)]
@@ -77,10 +79,10 @@ def fetched_rows(ranks: Collectives, ranges: np.ndarray, rows: sp.csr_matrix, wa
     """Return the rows with the ``wanted`` global indices, given this rank's own."""
     if ranks.size == 1:
         return rows[wanted]
-    parts = _by_owner(wanted, ranges)
-    requests = ranks.exchange([wanted[part] for part in parts])
-    received = ranks.exchange([rows[indices - ranges[ranks.rank]] for indices in requests])
-    return sp.vstack(received, "csr")[np.argsort(np.concatenate(parts))]
+    parts = _parts(ranks, ranges, wanted)
+    requests = ranks.exchange({owner: wanted[part] for owner, part in parts.items()})
+    received = ranks.exchange({rank: rows[indices - ranges[ranks.rank]] for rank, indices in requests.items()})
+    return sp.vstack(list(received.values()), "csr")[np.argsort(np.concatenate(list(parts.values())))]
 
 
 def sent_by_owner(
@@ -89,7 +91,7 @@ def sent_by_owner(
     """Send each record, an item of each of some ``fields``, to the owner of its global index. Return what arrives."""
     if ranks.size == 1:
         return fields
-    received = ranks.exchange([[field[part] for field in fields] for part in _by_owner(indices, ranges)])
+    received = _sent(ranks, ranges, indices, lambda part: [field[part] for field in fields])
     return [np.concatenate(parts) for parts in zip(*received, strict=True)]
 
 
@@ -100,8 +102,9 @@ def are_greatest(
 
     Records with equal keys must have equal global indices, whose owner compares them.
     """
-    parts = _by_owner(indices, ranges)
-    received = ranks.exchange([(keys[part], values[part]) for part in parts])
+    parts = _parts(ranks, ranges, indices)
+    by_sender = ranks.exchange({owner: (keys[part], values[part]) for owner, part in parts.items()})
+    received = list(by_sender.values())
     all_keys, all_values = (np.concatenate(each) for each in zip(*received, strict=True))
     distinct, group = np.unique(all_keys, return_inverse=True)
     greatest = np.zeros(len(distinct), all_values.dtype)
@@ -111,15 +114,21 @@ def are_greatest(
 
     cuts = np.cumsum([len(each) for each, _ in received])[:-1]
     marks = np.empty(len(keys), bool)
-    marks[np.concatenate(parts)] = np.concatenate(ranks.exchange(np.split(winning, cuts)))
+    answers = ranks.exchange(dict(zip(by_sender, np.split(winning, cuts), strict=True)))
+    marks[np.concatenate(list(parts.values()))] = np.concatenate(list(answers.values()))
     return marks
 
 
-def _by_owner(indices: np.ndarray, ranges: np.ndarray) -> list[np.ndarray]:
-    """Return, for each rank, the positions of the global indices that it owns."""
-    order = np.argsort(indices, kind="stable")
-    cuts = np.searchsorted(indices[order], ranges[1:-1])
-    return np.split(order, cuts)
+def _parts(ranks: Collectives, ranges: np.ndarray, indices: np.ndarray) -> dict[int, np.ndarray]:
+    """As `by_owner`. This rank always has a part, so that something arrives everywhere."""
+    return dict(sorted(({ranks.rank: np.zeros(0, int)} | by_owner(indices, ranges)).items()))
+
+
+def _sent(ranks: Collectives, ranges: np.ndarray, indices: np.ndarray, select: Callable[[np.ndarray], Any]) -> list:
+    """Send each owner of some global indices what is selected by their positions. Return what arrives."""
+    return list(
+        ranks.exchange({owner: select(part) for owner, part in _parts(ranks, ranges, indices).items()}).values()
+    )
 
 
 def sample_rows(count: int, most: int) -> np.ndarray:

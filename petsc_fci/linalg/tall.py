@@ -48,7 +48,7 @@ class TallMatrix:
         return extended
 
     def _collected(self, extended: np.ndarray) -> np.ndarray:
-        self._halo.add_to_owners(extended)
+        self._halo.add_to_owners(extended[None])
         return extended[: self._own]
 
     def times(self, x: np.ndarray) -> np.ndarray:

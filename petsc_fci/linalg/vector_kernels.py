@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from .jit import kernel, reduction
+from .jit import inlined, kernel, reduction
 
 _PIECE = 2048  # Entries of one vector that stay in the first-level cache while a basis streams past.
 _MODULUS = 0x7FFFFFFFFFFFFFFF  # All bits of a double but its sign.
@@ -96,17 +96,47 @@ def store_rounded(x: np.ndarray, factor: float, out: np.ndarray) -> None:
 
 
 @kernel
-def copy_runs(source: np.ndarray, target: np.ndarray, runs: np.ndarray) -> None:
-    """Copy runs of each row. A run is its start in the source, its start in the target, and its length."""
-    for row in range(source.shape[0]):
+def pack_runs(fields: np.ndarray, buffer: np.ndarray, runs: np.ndarray) -> None:
+    """Copy runs of each row into messages, which lie one after another and each hold row after row.
+
+    A run is its place, its length, its start in its message's row, the places of all earlier messages, and those of
+    its own.
+    """
+    for row in range(len(fields)):
         for run in range(len(runs)):
-            start = runs[run, 0]
-            place = runs[run, 1]
-            if runs[run, 2] == 1:  # Spares the checks before a vectorised loop.
-                target[row, place] = source[row, start]
+            place, length, start = _run_in_row(runs, run, row, len(fields))
+            if length == 1:  # Spares the checks before a vectorised loop.
+                buffer[start] = fields[row, place]
                 continue
-            for k in range(runs[run, 2]):
-                target[row, np.uint64(place + k)] = source[row, np.uint64(start + k)]
+            for k in range(length):
+                buffer[start + k] = fields[row, place + k]
+
+
+@kernel
+def unpack_runs(buffer: np.ndarray, fields: np.ndarray, runs: np.ndarray) -> None:
+    for row in range(len(fields)):
+        for run in range(len(runs)):
+            place, length, start = _run_in_row(runs, run, row, len(fields))
+            if length == 1:
+                fields[row, place] = buffer[start]
+                continue
+            for k in range(length):
+                fields[row, place + k] = buffer[start + k]
+
+
+@kernel
+def add_runs(buffer: np.ndarray, fields: np.ndarray, runs: np.ndarray) -> None:
+    for row in range(len(fields)):
+        for run in range(len(runs)):
+            place, length, start = _run_in_row(runs, run, row, len(fields))
+            for k in range(length):
+                fields[row, place + k] += buffer[start + k]
+
+
+@inlined
+def _run_in_row(runs: np.ndarray, run: int, row: int, rows: int) -> tuple:
+    start = runs[run, 2] + rows * runs[run, 3] + row * runs[run, 4]
+    return np.uint64(runs[run, 0]), np.uint64(runs[run, 1]), np.uint64(start)
 
 
 @kernel

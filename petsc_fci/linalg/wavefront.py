@@ -1,12 +1,18 @@
 """The order in which a kernel takes its steps on a patch: several for each trip through memory, and on threads."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
+from functools import partial
+from itertools import chain
+from typing import Any
 
 import numpy as np
 
 from .execution import Execution
-from .patch import Patch, Planes
+from .jit import bound
+from .patch import Exchange, Patch, Planes
 from .simd import aligned_zeros, vector_width
+
+_TASK_FIELDS = 6
 
 
 class LineTables:
@@ -42,9 +48,10 @@ class LineTables:
 class Wavefront:
     """Tiles of lines move along z, each step trailing the one before by the reach in y and z.
 
-    What a step needs is then both up to date and still in cache. A *schedule* is a list of tasks, each of which is a
-    step, a plane, the start and the end of a range of its lines, and whether it is the step's first plane or its last
-    in a range that moves upwards at that end.
+    What a step needs is then both up to date and still in cache. A *schedule* is a list of tasks. Each is a step of the
+    pass, a plane, the start and the end of a range of its lines, and whether it is the step's first plane or its last
+    in a range that moves upwards at that end. A kernel that ``steps_ghosts`` computes half of a step in the outermost
+    ghost lines too.
 
     Attributes
     ----------
@@ -52,32 +59,61 @@ class Wavefront:
         Of a line and a plane, and from a point to its neighbours along y and z. A 2D grid has none along y.
     """
 
-    def __init__(self, patch: Patch, point_bytes: int, execution: Execution) -> None:
+    def __init__(self, patch: Patch, point_bytes: int, execution: Execution, steps_ghosts: bool = False) -> None:
         self._patch = patch
         self._execution = execution
+        self._steps_ghosts = steps_ghosts
         self._tile = patch.tile(point_bytes, execution.threads)
-        self._stages = patch.stages(execution.threads)
-        self._schedules: dict[Planes, np.ndarray] = {}
-        self.threads = len(self._stages[0])
+        stages = patch.stages(execution.threads)
+        self._stages = [[self._schedule(planes) for planes in stage] for stage in stages if stage]
+        self._inner = np.zeros((0, _TASK_FIELDS), np.int64)
+        self.threads = len(stages[0])
+        if patch.steps == 1 and self.threads == 1 and not steps_ghosts and not patch.has_ghosts[:, 0].any():
+            self._inner, self._stages[0][0] = self._inner_and_outer(self._stages[0][0])
         _, line, plane = patch.strides.tolist()
         self.strides = (line, plane)
         self.jumps = (line if patch.reach[1] else 0, plane)
 
-    def run(self, steps: range, exchange: Callable[[int], None], kernel: Callable[[np.ndarray], None]) -> None:
-        """Take some steps, in passes of as many as the ghost layers allow. Each starts with their ``exchange``."""
-        with self._patch.ranks.allocation_free():
-            for start in steps[:: self._patch.steps]:
-                exchange(start)
-                for stage in self._stages:
-                    self._execution.each(kernel, [self._tasks(planes, start, steps.stop) for planes in stage])
+    def run(self, steps: range, exchanges: Sequence[Sequence[Exchange]], kernel: Any, *arguments: Any) -> None:
+        """Take some steps by ``kernel(schedule, first step, ...)``, in passes of as many as the ghost layers allow.
 
-    def _tasks(self, planes: Planes, start: int, stop: int) -> np.ndarray:
-        if planes not in self._schedules:
-            self._schedules[planes] = self._schedule(planes)
-        tasks = self._schedules[planes]
-        tasks = tasks.copy() if stop - start >= self._patch.steps else tasks[tasks[:, 0] < stop - start]
-        tasks[:, 0] += start
-        return tasks
+        Each pass starts with ``exchanges``, of which there is a list for each iterate that may be the latest.
+        """
+        compiled = bound(kernel, self._inner, 0, *arguments)
+
+        def take_steps(first: int, schedule: np.ndarray) -> None:
+            compiled(schedule, first, *arguments)
+
+        length = self._patch.steps
+        with self._patch.ranks.allocation_free():
+            for first in steps[::length]:
+                *earlier, last = exchanges[first % len(exchanges)]
+                for half in chain(*earlier, [last.start]):
+                    half()
+                if len(self._inner):
+                    take_steps(first, self._inner)
+                last.finish()
+                for stage in self._stages:
+                    left = steps.stop - first
+                    schedules = stage if left >= length else [tasks[tasks[:, 0] < left] for tasks in stage]
+                    self._execution.each(partial(take_steps, first), schedules)
+
+    def _inner_and_outer(self, tasks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Split one step into the lines that read no ghost, and so can be stepped while those travel, and the rest."""
+        patch = self._patch
+        margins = 2 * patch.reach * patch.has_ghosts
+        _, low_y, low_z = patch.low - patch.corner + margins[0]
+        _, high_y, high_z = patch.high - patch.corner - margins[1]
+        z, first, end = tasks.T[1:4]
+        is_inner_plane = (low_z <= z) & (z < high_z)
+        inner_first = np.where(is_inner_plane, np.clip(low_y, first, end), end)
+        inner_end = np.clip(high_y, inner_first, end)
+
+        def on_lines(first: np.ndarray, end: np.ndarray) -> np.ndarray:
+            return np.column_stack([tasks[:, :2], first, end, tasks[:, 4:]])[first < end]
+
+        outer = np.concatenate([on_lines(first, inner_first), on_lines(inner_end, end)])
+        return np.ascontiguousarray(on_lines(inner_first, inner_end)), np.ascontiguousarray(outer)
 
     def _schedule(self, planes: Planes) -> np.ndarray:
         """Return a pass. Step ``t`` covers the planes from ``low + t low_slope`` up to ``high + t high_slope``."""
@@ -92,8 +128,9 @@ class Wavefront:
             indexing="ij",
         )
         z = front - t * reach_z
-        first = np.maximum(top - t * reach_y, first_line)
-        end = np.minimum(top + self._tile - t * reach_y, end_line)
+        spoilt = np.multiply.outer(self._patch.shrinks[:, 1] * reach_y, t + (not self._steps_ghosts))
+        first = np.maximum(top - t * reach_y, first_line + spoilt[0])
+        end = np.minimum(top + self._tile - t * reach_y, end_line - spoilt[1])
         bottom = low + t * low_slope
         ceiling = high + t * high_slope
         is_due = (bottom <= z) & (z < ceiling) & (first < end)

@@ -103,8 +103,8 @@ class RouteAttempt:
 
     @property
     def spent(self) -> float:
-        """The work of this attempt and of those before it."""
-        return self._situation.spent + self.work
+        """The work of this attempt and of those before it, shared among all the solves to come."""
+        return self._situation.spent + self._situation.stake * self.work
 
     def next_systems(self, iterations: Sequence[Iteration]) -> list[Iteration]:
         """Return the systems that share the next application. An iteration can watch only one."""

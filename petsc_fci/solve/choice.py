@@ -30,6 +30,7 @@ HEDGED_SOLVES = 8  # The precision of the factors must suit so many solves, sinc
 
 TRIAL_WORK = 150  # Shows what a route can do.
 FIRST_LOOK = 75  # So much work may show that a factorisation is cheaper, even in one application.
+USUAL_BATCH = 8  # Of many solves, only the first batch pays for a trial.
 TRIAL_POINTS = 3  # A rate needs the start and two applications.
 TRIALS_LEFT = 4  # Another route gets a trial if the work that is left would pay for so many,
 HOPELESS_TRIALS_LEFT = 20  # or for so many, if it is predicted to be slower still.
@@ -161,6 +162,8 @@ class Situation:
         Whether this route is a factorisation of the very matrix that is solved for.
     spent
         The work of this solve so far, beside this route's applications.
+    stake
+        The share of the solves to come that this attempt is made on.
     fruitless
         The products of earlier routes since the residual was last halved.
     trial
@@ -178,6 +181,7 @@ class Situation:
     counting: float = math.inf
     is_factorised: bool = False
     spent: float = 0.0
+    stake: float = 1.0
     fruitless: int = 0
     trial: float = 0.0
     renewal: float | None = None
@@ -210,7 +214,7 @@ def _deserves_trial(candidate: Candidate, goal: Goal, ceiling: float) -> bool:
     work = goal.work(candidate)
     if work < FIRM_SHARE * ceiling and (candidate.prediction.firm or not goal.spent):
         return True
-    at_stake = candidate.prediction.setup / goal.solves + TRIAL_WORK
+    at_stake = (candidate.prediction.setup + min(goal.solves, USUAL_BATCH) * TRIAL_WORK) / goal.solves
     return work < HOPE * ceiling and goal.spent + at_stake < BUDGET_SHARE * ceiling
 
 
@@ -233,7 +237,7 @@ def verdict(history: RouteHistory, needed: float, situation: Situation) -> Verdi
 
 
 def is_worth_counting(history: RouteHistory, needed: float, situation: Situation) -> bool:
-    if history.work < FIRST_LOOK or situation.spent + history.work < situation.counting:
+    if history.work < FIRST_LOOK or situation.spent + situation.stake * history.work < situation.counting:
         return False
     return needed / _rate(history) > max(COUNTS_LEFT * situation.counting, situation.factorisation / MOST_MISCOUNT)
 
@@ -285,7 +289,7 @@ def _rate(history: RouteHistory) -> float:
 
 def _is_dearer(history: RouteHistory, needed: float, situation: Situation) -> bool:
     """Return whether the budget is spent, and a factorisation should finish sooner than this route."""
-    spent = situation.spent + history.work
+    spent = situation.spent + situation.stake * history.work
     affordable = max(situation.factorisation - spent, NEARLY_DONE_SHARE * situation.factorisation)
     return spent >= BUDGET_SHARE * situation.factorisation and needed / _rate(history) > affordable
 

@@ -157,7 +157,9 @@ class Solver:
         ranking = self.preconditioner.ranking(False)
         return ranking.current, ranking.factorisation(self.preconditioner.goal)
 
-    def _attempt(self, transposed: bool, limits: Limits, monitor: Monitor, fruitless: int = 0) -> RouteAttempt:
+    def _attempt(
+        self, batch: int, transposed: bool, limits: Limits, monitor: Monitor, fruitless: int = 0
+    ) -> RouteAttempt:
         preconditioner = self.preconditioner
         preconditioner.route(transposed)  # Building may rule out the first candidate.
         ranking = preconditioner.ranking(transposed)
@@ -180,6 +182,7 @@ class Solver:
             counting=factorisation.prediction.once / goal.solves if factorisation and factorisation.count else math.inf,
             is_factorised=current.is_factorisation and limits.is_own_matrix,
             spent=goal.spent,
+            stake=min(batch / goal.solves, 1),
             fruitless=fruitless,
             trial=current.trial,
             renewal=self._reuse.renewal.alternative(goal.solves) if self.is_outdated else None,
@@ -213,7 +216,7 @@ class Solver:
         history = [self._sample(iterations)]
         if not limits.keeps_route:
             self.expect(len(systems), needed_gain(iterations) / math.log(10), transposed)
-        attempt = self._attempt(transposed, limits, monitor)
+        attempt = self._attempt(len(systems), transposed, limits, monitor)
 
         interruption = None
         has_basis = False
@@ -225,7 +228,7 @@ class Solver:
                     break
                 work += attempt.work
                 has_factors = attempt.has_factors
-                attempt = self._attempt(transposed, limits, monitor, attempt.fruitless)
+                attempt = self._attempt(len(systems), transposed, limits, monitor, attempt.fruitless)
                 has_basis &= attempt.has_factors == has_factors
             elif not (has_basis or attempt.refines):
                 has_basis = True

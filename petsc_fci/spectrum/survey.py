@@ -87,8 +87,7 @@ def _common_phase(ranks: Collectives, phases: np.ndarray) -> complex:
     """Return the phase that makes most rows real, up to sign, or 1 if they have none in common."""
     squares = np.nan_to_num(phases[:: len(phases) // _SAMPLE | 1]) ** 2
     median = complex(np.median(squares.real), np.median(squares.imag)) if len(squares) else 0j
-    votes = ranks.gather((len(phases), median))
-    _, square = max(votes, key=lambda vote: vote[0])
+    square = ranks.best(len(phases), median)
     is_common = abs(abs(square) - 1) < _SAME_PHASE
     is_turned = abs(square - 1) > _REAL_ROW
     return complex(np.sqrt(square)) if is_common and is_turned else 1

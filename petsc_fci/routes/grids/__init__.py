@@ -22,7 +22,7 @@ from .wave import stencil_wave
 
 _THIN = 5  # Times the usual size of a row, either way.
 _MANY = 0.25  # As a share of the rows. Dirichlet rows are fewer.
-_BESIDE_FILTERS = 10  # Times its usual work. Where filters suit, a viscosity is hardly ever the faster of the two.
+_BESIDE_FILTERS = 16  # Times its usual work. Where filters suit, a viscosity is hardly ever the faster of the two.
 _BATCH_SHARES = {"viscous wave": 0.55}  # The others have few coefficients to share.
 _EVEN = 1e-6  # A star whose roughness is below this has the same weights throughout.
 

@@ -78,7 +78,9 @@ def viscous_stepper(grid: Grid, context: RouteContext) -> Stepper:
     factors = turns * unturned.left / operator.left
     if context.analysis.flipped:
         engine = StencilWave(operator, bands.transposed(), theta, 1, context.execution, True)
-        return replace(_stepper(context, engine, theta, _VISCOUS_RAMP), after=factors * bands.gain)
+        return replace(
+            _stepper(context, engine, theta, _VISCOUS_RAMP), after=factors * bands.rearrangement.to_host(bands.gain)
+        )
     engine = StencilWave(operator, bands, theta, 1, context.execution, True)
     return replace(_stepper(context, engine, theta, _VISCOUS_RAMP), before=factors)
 
@@ -220,7 +222,7 @@ def _viscous_bands(operator: Operator, dtype: np.dtype) -> tuple[Bands, float, n
     bands.coefficients[MEMORY_ROW] = (mass - friction) * gain
     patch.exchange(bands.coefficients)
     viscous = replace(bands.as_viscous(side * theta), gain=gain[patch.places])
-    return viscous.halved(), side * theta, turns[patch.places]
+    return viscous.halved(), side * theta, bands.rearrangement.to_host(turns[patch.places])
 
 
 def _negated_bands(operator: Operator, dtype: np.dtype) -> Bands | None:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ...linalg.partition import Partition, Rearrangement
 from ...linalg.patch import Patch
 from ...linalg.simd import HAS_HALVES, aligned_zeros, vector_width
 from ...polynomials.leapfrog_coefficients import Recurrence, viscosity
@@ -37,13 +38,14 @@ _DROPPED_BITS = 13  # Of a number in single precision, when it is stored in half
 
 @dataclass(frozen=True)
 class Bands:
-    """A recurrence's coefficients on a patch, in one of the kernel's forms. ``gain`` scales each own row's source.
+    """A recurrence's coefficients on a patch, in one of the kernel's forms.
 
-    ``is_halved`` says that the bands have been rounded to half precision, and ``is_reversed`` that each goes against
-    the move that the stencil has for it.
+    ``gain`` scales the source at each own point. ``is_halved`` says that the bands have been rounded to half
+    precision, and ``is_reversed`` that each goes against the move that the stencil has for it.
     """
 
     stencil: Stencil
+    rearrangement: Rearrangement
     patch: Patch
     form: int
     coefficients: np.ndarray
@@ -123,8 +125,8 @@ class Bands:
     def for_kernel(self) -> Coefficients:
         stencil = self.stencil
         dtype = self.coefficients.dtype
-        jumps = (-1 if self.is_reversed else 1) * stencil.moves @ self.patch.strides
-        weights = np.array(stencil.weights if self.form == CONSTANT else np.zeros(len(jumps)), dtype)
+        jumps: Any = (-1 if self.is_reversed else 1) * stencil.moves @ self.patch.strides
+        weights: Any = np.array(stencil.weights if self.form == CONSTANT else np.zeros(len(jumps)), dtype)
         if len(jumps) in _UNROLLED:
             jumps, weights = tuple(jumps.tolist()), tuple(weights)
         if self.form == CONSTANT:
@@ -159,15 +161,31 @@ def _first_fit(
     operator: Operator, stencil: Stencil, recurrence: Recurrence, forms: list[int], dtype: np.dtype
 ) -> Bands | None:
     partition = stencil.partition(operator.matrix)
-    patch = Patch(partition, np.abs(stencil.moves).max(axis=0), len(vector_width(dtype)))
+    host_patch = _patch_for(stencil, partition, dtype)
     for form in forms:
-        coefficients = _fill(operator, stencil, patch, recurrence, form, dtype)
+        coefficients = _fill(operator, stencil, host_patch, recurrence, form, dtype)
         if coefficients is not None:
-            patch.connect()
-            patch.exchange(coefficients)
-            gain = (recurrence.gain * recurrence.unit).astype(dtype)
-            return Bands(stencil, patch, form, coefficients, gain)
-    return None
+            break
+    else:
+        return None
+
+    rearrangement = Rearrangement(partition, int(host_patch.reach.max()))
+    patch = host_patch
+    if rearrangement.moves:
+        patch = _patch_for(stencil, rearrangement.partition, dtype)
+        patch.place_in_order()
+        host_rows, coefficients = coefficients, aligned_zeros(len(coefficients), patch.length, dtype)
+        for row, host_row in zip(coefficients, host_rows, strict=True):
+            row[patch.places] = rearrangement.to_boxes(host_row[host_patch.places])
+    patch.connect()
+    patch.exchange(coefficients)
+    gain = rearrangement.to_boxes((recurrence.gain * recurrence.unit).astype(dtype))
+    return Bands(stencil, rearrangement, patch, form, coefficients, gain)
+
+
+def _patch_for(stencil: Stencil, partition: Partition, dtype: np.dtype) -> Patch:
+    is_star = np.count_nonzero(stencil.moves, axis=1).max() == 1
+    return Patch(partition, np.abs(stencil.moves).max(axis=0), len(vector_width(dtype)), is_star=is_star)
 
 
 def _layout(stencil: Stencil, patch: Patch, form: int, rank: int) -> Layout:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...linalg.matrix import Matrix, StoredMatrix
-from ...linalg.patch import index_of
+from ...linalg.partition import index_of
 from ...linalg.sparse import sample_rows
 from ...polynomials.leapfrog_coefficients import STEEPEST
 from ...spectrum.operator import Operator
@@ -102,7 +102,7 @@ def read_axes(matrix: Matrix, stencil: Stencil) -> AxisRows | None:
 def _rows_along(matrix: Matrix, stencil: Stencil, anchor: np.ndarray, axis: int) -> StarRows:
     points = np.tile(anchor, (stencil.shape[axis], 1))
     points[:, axis] = np.arange(len(points))
-    local = index_of(stencil.numbering, points) - matrix.first
+    local = index_of(stencil.numbering, points.T) - matrix.first
     mine = (local >= 0) & (local < matrix.local_size)
     own = _rows_at(matrix, stencil, local[mine])
     couplings = np.zeros((len(points), *own.couplings.shape[1:]), complex)

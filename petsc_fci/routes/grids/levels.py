@@ -9,7 +9,8 @@ import scipy.sparse as sp
 
 from ...linalg.execution import Execution
 from ...linalg.halo import Halo
-from ...linalg.patch import Partition, Patch
+from ...linalg.partition import Partition, Rearrangement, index_of
+from ...linalg.patch import Patch
 from ...linalg.row_kernels import Csr
 from ...linalg.simd import aligned_zeros, vector_width
 from ...linalg.vector_kernels import from_parts, to_parts
@@ -117,11 +118,8 @@ class FineGrid:
         factors[-1] = (0, 1, 0)
         front = self._wavefront
         arguments = (front.strides, front.jumps, factors, self._fields, self._operator, self._bands)
-        front.run(
-            range(first, len(factors)),
-            lambda step: self.patch.exchange(self._rows(2 * (step % 2))),
-            lambda tasks: two_grid_kernels.richardson_steps(tasks, *arguments, self._lanes),
-        )
+        exchanges = [[self.patch.wave_exchange(self._rows(row))] for row in (0, 2)]
+        front.run(range(first, len(factors)), exchanges, two_grid_kernels.richardson_steps, *arguments, self._lanes)
         self._latest = (first + len(steps)) % 2
 
     def residual_norm(self) -> float:
@@ -160,10 +158,9 @@ class Transfer:
         self._shape = tuple(len(window) for window in windows[::-1])
 
         z, y, x = np.meshgrid(*windows[::-1], indexing="ij", sparse=True)
-        nx, ny, _ = coarse.shape
         first, end = coarse.own_range
         self._own = end - first
-        self._places = (x + nx * (y + ny * z)).ravel() - first
+        self._places = index_of(coarse.numbering, (x, y, z)).ravel() - first
         foreign = np.flatnonzero((self._places < 0) | (self._places >= self._own))
         ghosts = self._places[foreign] + first
         self._places[foreign] = self._own + np.arange(len(foreign))
@@ -201,7 +198,7 @@ class Transfer:
             part[...] = _along_x(matrices[0], _product(matrices[1], grid))
         self._buffer[:] = 0
         self._buffer[self._places] = window.ravel()
-        self._halo.add_to_owners(self._buffer)
+        self._halo.add_to_owners(self._buffer[None])
         return self._buffer[: self._own]
 
     def add_interpolated(self, coarse: np.ndarray, rows: np.ndarray) -> None:
@@ -226,6 +223,7 @@ class Levels(NamedTuple):
     before: np.ndarray
     after: np.ndarray | None
     share: float  # Of the coarse points in the fine.
+    rearrangement: Rearrangement
 
 
 def ratios(star: Star, mass: float) -> dict[int, float]:
@@ -247,25 +245,33 @@ def create_levels(analysis: Analysis, star: Star, execution: Execution) -> Level
     partition = star.stencil.partition(matrix)
     _require_no_obstacles(analysis, star, partition)
     largest = min(matrix.ranks.max(terms.mass.real.max(initial=0)), _UNSAMPLED * star.masses.real.max())
+    has_bands = matrix.ranks.any(len(terms.bands))
+    after = _take_out_density(analysis, star, partition, terms) if has_bands else None
+
+    rearrangement = Rearrangement(partition, 1)
+    partition = rearrangement.partition
+    terms = terms._replace(mass=rearrangement.to_boxes(terms.mass))
+    if has_bands and rearrangement.moves:
+        terms = terms._replace(bands=np.column_stack([rearrangement.to_boxes(band) for band in terms.bands.T]))
     patch = Patch.in_order(partition, 1)
-    after = _take_out_density(analysis, star, partition, patch, terms) if matrix.ranks.any(len(terms.bands)) else None
     fine = FineGrid(partition, patch, star, terms, execution)
 
     by_axis = ratios(star, largest)
     lines = [line and coarsen(line, by_axis[axis], largest) for axis, line in enumerate(star.lines)]
     shape = np.array([1 if line is None else len(line.potential) for line in lines])
-    slabs = Partition.in_slabs(matrix.ranks, shape, partition.phases)
-    transfer = Transfer(partition, patch, lines, slabs)
+    reach = max(len(line.line.weights) // 2 for line in lines if line is not None)
+    boxes = Partition.in_boxes(matrix.ranks, shape, partition.phases, reach)
+    transfer = Transfer(partition, patch, lines, boxes)
 
     fine.store(terms.mass, fine.residual)
     potentials = {axis: line.potential for axis, line in enumerate(lines) if line is not None}
-    mass = transfer.mean(fine.residual).astype(np.complex64) - slabs.outer(np.add, potentials, np.complex64)
-    coarse = StarWave(slabs, [line and line.line for line in lines], mass, execution)
+    mass = transfer.mean(fine.residual).astype(np.complex64) - boxes.outer(np.add, potentials, np.complex64)
+    coarse = StarWave(boxes, [line and line.line for line in lines], mass, execution)
     if not coarse.theta:
         raise Unsuitable("the coarse grid shows no waves")
     pairs = [(given, line) for given, line in zip(star.lines, lines, strict=True) if given and line]
     steps = richardson_steps(pairs, star.masses)
-    return Levels(fine, transfer, coarse, steps, terms.before, after, shape.prod() / matrix.size)
+    return Levels(fine, transfer, coarse, steps, terms.before, after, shape.prod() / matrix.size, rearrangement)
 
 
 def _require_no_obstacles(analysis: Analysis, star: Star, partition: Partition) -> None:
@@ -276,7 +282,7 @@ def _require_no_obstacles(analysis: Analysis, star: Star, partition: Partition) 
         raise Unsuitable("there are Dirichlet rows inside the grid")
 
 
-def _take_out_density(analysis: Analysis, star: Star, partition: Partition, patch: Patch, terms: Terms) -> np.ndarray:
+def _take_out_density(analysis: Analysis, star: Star, partition: Partition, terms: Terms) -> np.ndarray:
     """Change the terms, in place, to those for ``u / sqrt(density)``, and return that root.
 
     That leaves the couplings equal but for second differences of the density, and puts the rest into the mass.
@@ -292,6 +298,7 @@ def _take_out_density(analysis: Analysis, star: Star, partition: Partition, patc
     root = np.sqrt(np.abs(terms.before / analysis.symmetry.factors) * partition.outer(np.multiply, volumes, float))
     root = np.where(root > 0, root / partition.ranks.max(root), 1).astype(np.float32)
 
+    patch = Patch.in_order(partition, 1)
     [padded] = roots = aligned_zeros(1, patch.length, np.float32)
     padded[patch.places] = root
     patch.exchange(roots)

@@ -7,7 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from ...linalg.execution import Block, Execution, undo_gauge
-from ...linalg.patch import Partition, Patch
+from ...linalg.partition import Partition, Rearrangement
+from ...linalg.patch import Patch
 from ...linalg.simd import FLOOR, aligned_zeros, vector_width
 from ...linalg.vector_kernels import from_parts, pack_halves, to_parts
 from ...linalg.wavefront import LineTables, Wavefront
@@ -139,7 +140,11 @@ class StarWave:
         drive = drive_factors(np.diff(current, prepend=0), 1, _REAL)
         front = self._wavefront
         arguments = (front.strides, front.jumps, drive, FLOOR[_REAL], fields, self._source, self._operator, self._lanes)
-        front.run(range(len(drive)), self._exchange, lambda tasks: star_kernels.star_steps(tasks, *arguments))
+        # If no ghost is stepped, only the latest iterate is read there.
+        exchanged = np.split(fields[:ITERATES], ITERATES) if patch.steps == 1 else [fields]
+        front.run(
+            range(len(drive)), [[patch.wave_exchange(rows)] for rows in exchanged], star_kernels.star_steps, *arguments
+        )
 
         last = len(drive) % ITERATES
         a, b = phasor_weights(self.theta)
@@ -147,12 +152,6 @@ class StarWave:
         from_parts(fields[last], fields[1 - last], patch.places, a * factor, b * factor, f)
         f *= self._scales
         return len(drive)
-
-    def _exchange(self, step: int) -> None:
-        if self._patch.steps == 1:  # No ghost is stepped, so only the latest iterate is read there.
-            self._patch.exchange(self._fields[step % ITERATES][None])
-        elif step > 0:
-            self._patch.exchange(self._fields)
 
 
 def wide_star_stepper(grid: Grid, context: RouteContext) -> Stepper:
@@ -169,13 +168,15 @@ def wide_star_stepper(grid: Grid, context: RouteContext) -> Stepper:
     if terms is None:
         raise Unsuitable("some couplings do not follow the stretching of the PML")
     terms.mass[np.flatnonzero(np.logical_not(analysis.free))] = np.nan
-    engine = StarWave(star.stencil.partition(matrix), lines, terms.mass, context.execution)
+    rearrangement = Rearrangement(star.stencil.partition(matrix), star.reach)
+    engine = StarWave(rearrangement.partition, lines, rearrangement.to_boxes(terms.mass), context.execution)
     if not engine.theta:
         raise Unsuitable("the rows show no waves")
 
     def run(block: Block, length: float) -> None:
-        for f in block:
-            matrix.count(engine.run(f, length), _FLOPS)
+        with rearrangement.in_boxes(block) as moved:
+            for f in moved:
+                matrix.count(engine.run(f, length), _FLOPS)
 
     execution = replace(context.execution, single=True, threads=engine.threads)
     scheme = ("leapfrog", engine.degree, engine.theta)

@@ -78,6 +78,7 @@ def _along(
 @kernel
 def star_steps(
     schedule: np.ndarray,
+    first_step: int,
     strides: tuple[int, int],
     jumps: tuple[int, int],
     drive: np.ndarray,
@@ -96,7 +97,8 @@ def star_steps(
     length = fields.shape[1]
     values = star.coefficients
     tiny = splat(floor, width)
-    for step, z, first, end, _, _ in schedule:
+    for in_pass, z, first, end, _, _ in schedule:
+        step = first_step + in_pass
         u = (step & 1) * length
         v = length - u
         cos = splat(drive[step, 0, 0], width)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...linalg.grid_kernels import Numbering
 from ...linalg.matrix import Matrix
-from ...linalg.patch import Partition, Shape, box_origins, natural, shape_of
+from ...linalg.partition import Partition, Shape, box_origins, natural, shape_of
 from ...linalg.row_kernels import Csr, Rows
 from ...linalg.sparse import sample_rows
 from ...spectrum.operator import Operator
@@ -29,7 +29,7 @@ def likely_numberings(matrix: Matrix) -> list[Numbering]:
     ranks = matrix.ranks
     with matrix.rows() as rows:
         own, far = _offsets(rows, matrix.first)
-    most_offsets = max(ranks.gather(own | far), key=len)
+    most_offsets = ranks.best(len(own | far), own | far)
     numberings = [natural(shape) for shape in _shapes(most_offsets, matrix.size)[:_GUESSES]]
     if ranks.size > 1:
         boxes = ranks.gather(_shapes(own, matrix.local_size)[:1])
@@ -147,25 +147,25 @@ def examine(matrix: Matrix, left: np.ndarray, rows: Rows, numbering: Numbering, 
     wraps = np.zeros(3, complex)
     kind = survey(rows, left, matrix.first, numbering, shape, sample, used, longest, wraps, np.zeros(SLOTS))
 
-    all_kinds, all_used, all_longest, all_wraps = zip(*ranks.gather((kind, used, longest, wraps)), strict=True)
-    slots = np.flatnonzero(np.any(all_used, axis=0))
-    if min(all_kinds) < 0 or not 0 < len(slots) < MAX_POINTS:
+    *users, misfits, complex_ranks = ranks.total(np.append(used, [kind < 0, kind > 0]).astype(np.intc)).tolist()
+    slots = np.flatnonzero(users)
+    if misfits or not 0 < len(slots) < MAX_POINTS:
         return None
     reach = np.abs(displacements(slots)).max(axis=0)
     if (2 * reach >= shape).any():  # On so narrow a grid a row could pass for a stencil by wrapping around a line.
         return None
 
-    is_complex = max(all_kinds) > 0
-    template = max(all_longest, key=np.count_nonzero)[slots]
     weights = None
-    if template.all() and not is_complex:
-        weights = template / np.abs(template).max()
-    return Stencil(numbering, slots, weights, is_complex, _bloch_phases(np.array(all_wraps)))
+    if not complex_ranks:
+        template = ranks.best(np.count_nonzero(longest), longest[slots])
+        weights = template / np.abs(template).max() if template.all() else None
+    if ranks.any(wraps):
+        wraps = np.array([ranks.best(abs(entry), entry) for entry in wraps])
+    return Stencil(numbering, slots, weights, complex_ranks > 0, _bloch_phases(wraps))
 
 
-def _bloch_phases(wraps: np.ndarray) -> np.ndarray:
-    """Return the phase of each axis, given by rank the largest entry that wraps around it."""
-    strongest = wraps[np.abs(wraps).argmax(axis=0), range(3)]
+def _bloch_phases(strongest: np.ndarray) -> np.ndarray:
+    """Return the phase of each axis, given the largest entry that wraps around it."""
     phases = np.exp(1j * np.angle(-strongest))  # The strongest coupling of a stiffness is negative.
     phases[strongest == 0] = 0
     phases.imag[np.abs(phases.imag) < _REAL_PHASE] = 0

@@ -271,6 +271,7 @@ def _step(
 @kernel
 def wave_steps(
     schedule: np.ndarray,
+    first_step: int,
     strides: tuple[int, int],
     drive: np.ndarray,
     floor: Any,
@@ -291,7 +292,8 @@ def wave_steps(
     parts = drive.shape[1]
     length = fields.shape[1]
     states_a_part = group.stride // length // parts - ITERATES
-    for step, z, first, end, _, _ in schedule:
+    for in_pass, z, first, end, _, _ in schedule:
+        step = first_step + in_pass
         start = z * plane + first * line
         stop = z * plane + end * line
         now = step & 1

@@ -112,14 +112,17 @@ class TwoGridRoute(Route):
         with event("FCIShifted"), event("FCIPolynomial"):
             for f in block:
                 with self._fixed.solved(f):
-                    cycles += self._iterate(f, budget)
+                    np.multiply(f, self._before, out=f)
+                    with self._levels.rearrangement.in_boxes([f]) as [moved]:
+                        cycles += self._iterate(moved, budget)
+                    if self._after is not None:
+                        np.multiply(f, self._after, out=f)
         self.other_work /= len(block)
         return f"{cycles} cycles"
 
     def _iterate(self, f: np.ndarray, budget: WorkBudget) -> int:
         """Turn a right-hand side into a correction, and return the cycles."""
         fine = self._levels.fine
-        f *= self._before
         scale = self._execution.gauge(self._matrix.ranks, f)
         fine.store(f, fine.source, scale=scale)
         fine.start()
@@ -138,8 +141,6 @@ class TwoGridRoute(Route):
             if latest < _GOOD_GAIN or total > _MOST_GAIN:
                 break
         fine.read(fine.solution, undo_gauge(scale), f)
-        if self._after is not None:
-            f *= self._after
         return len(norms) - 1
 
     def _next_length(self, length: float, gain: float, needed: float) -> float:

@@ -78,6 +78,7 @@ def _add_axis(
 @kernel
 def richardson_steps(
     schedule: np.ndarray,
+    first_step: int,
     strides: tuple[int, int],
     jumps: tuple[int, int],
     factors: np.ndarray,
@@ -95,7 +96,8 @@ def richardson_steps(
     lanes = len(width)
     length = fields.shape[1]
     zero = splat(np.float32(0), width)
-    for step, z, first, end, _, _ in schedule:
+    for in_pass, z, first, end, _, _ in schedule:
+        step = first_step + in_pass
         u = (step & 1) * 2 * length
         v = 2 * length - u
         keep = splat(factors[step, 0], width)

@@ -1,11 +1,11 @@
 """Leapfrog on the compiled stencil kernel, for one right-hand side or for a group of them."""
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ...linalg.execution import Block, Execution, undo_gauge
+from ...linalg.patch import Exchange
 from ...linalg.simd import FLOOR, aligned_zeros, vector_width
 from ...linalg.vector_kernels import from_parts, pack_halves, to_parts
 from ...linalg.wavefront import Wavefront
@@ -92,6 +92,7 @@ class StencilWave:
         self._unit = unit
         self._filters = filters
         self._patch = bands.patch
+        self._rearrangement = bands.rearrangement
         self._gain = bands.gain
         self._form = bands.form
         self._coefficients = bands.for_kernel()
@@ -128,7 +129,8 @@ class StencilWave:
     def run(self, source: np.ndarray, block: Block) -> None:
         while len(block):
             members = _GROUP if self.width > 1 and len(block) >= _SMALLEST_GROUP else 1
-            self._run_group(source, block[:members], members)
+            with self._rearrangement.in_boxes(block[:members]) as moved:
+                self._run_group(source, moved, members)
             block = block[members:]
 
     def _run_group(self, source: np.ndarray, block: Block, members: int) -> None:
@@ -173,32 +175,20 @@ class StencilWave:
         form = (0,) * self._form
         packed = (0,) if self._packed else ()
 
-        def take_steps(tasks: np.ndarray) -> None:
-            wave_steps(
-                tasks,
-                workspace.wavefront.strides,
-                drive,
-                FLOOR[fields.dtype],
-                fields,
-                workspace.source,
-                self._coefficients,
-                form,
-                self._filters,
-                packed,
-                workspace.group,
-            )
+        wavefront = workspace.wavefront
+        arguments = (wavefront.strides, drive, FLOOR[fields.dtype], fields, workspace.source, self._coefficients)
+        exchanges = [[self._exchange(fields, latest)] for latest in range(ITERATES)]
+        wavefront.run(
+            range(len(source)), exchanges, wave_steps, *arguments, form, self._filters, packed, workspace.group
+        )
 
-        workspace.wavefront.run(range(len(source)), partial(self._exchange, fields), take_steps)
-
-    def _exchange(self, fields: np.ndarray, step: int) -> None:
-        """Update the ghosts for the pass that starts with this step."""
+    def _exchange(self, fields: np.ndarray, latest: int) -> Exchange:
+        """Return the update of the ghosts for a pass that starts from this iterate."""
         if self._patch.steps > 1:
-            if step > 0:
-                self._patch.exchange_waves(fields, self._pairs)
-        elif self._parts == 1:  # No ghost is stepped, so only the latest iterate is read there.
-            self._patch.exchange_waves(fields[step % ITERATES :: self._rows], [])
-        else:
-            self._patch.exchange_waves(fields[step % ITERATES : 2 * ITERATES : ITERATES], [(0, 1)])
+            return self._patch.wave_exchange(fields, self._pairs)
+        if self._parts == 1:  # No ghost is stepped, so only the latest iterate is read there.
+            return self._patch.wave_exchange(fields[latest :: self._rows])
+        return self._patch.wave_exchange(fields[latest : 2 * ITERATES : ITERATES], [(0, 1)])
 
 
 def stencil_wave(system: Shifted, leapfrog: Leapfrog, execution: Execution, real: bool) -> StencilWave | None:

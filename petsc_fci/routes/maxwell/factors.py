@@ -116,8 +116,7 @@ def _bloch_phases(matrix: Matrix, seams: Seams, columns: np.ndarray) -> np.ndarr
     shares = seams.values[seen] * columns[seams.columns[seen]]
     own = np.zeros(3, complex)
     own[seen] = shares[:, 1] / shares[:, 0]
-    found = np.array(matrix.ranks.gather(own))
-    phases = found[(found != 0).argmax(axis=0), range(3)]
+    phases = np.array([matrix.ranks.best(phase != 0, phase) for phase in own])
     signs = np.sign(phases.real)
     return np.where(np.abs(phases - signs) < _PLAIN_PHASE, signs, phases)
 

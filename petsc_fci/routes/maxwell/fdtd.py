@@ -15,7 +15,8 @@ from ...linalg.grid_kernels import Numbering
 from ...linalg.halo import Halo
 from ...linalg.matrix import Matrix
 from ...linalg.memory import WAVEFRONT_BYTES
-from ...linalg.patch import Partition, Patch, cache_sharers, index_of
+from ...linalg.partition import Partition, index_of
+from ...linalg.patch import Exchange, Patch, cache_sharers
 from ...linalg.simd import FLOOR, aligned_zeros, vector_width
 from ...linalg.vector_kernels import from_parts, to_parts
 from ...linalg.wavefront import LineTables, Wavefront
@@ -38,10 +39,10 @@ _E_ROWS = slice(fdtd_kernels.E_ROW, fdtd_kernels.E_ROW + COMPONENTS)
 
 
 def _partition(ranks: Collectives, grid: YeeGrid) -> Partition:
-    """Keep the host's boxes, or else cut the grid into slabs."""
+    """Keep the host's boxes, or else cut the grid anew."""
     shape = grid.shape
     if len(grid.corners) == 1:
-        return Partition.in_slabs(ranks, shape, grid.phases)
+        return Partition.in_boxes(ranks, shape, grid.phases, 1)
     corners = grid.corners.astype(np.int64)
     ends = np.empty_like(corners)
     for axis in range(3):
@@ -106,7 +107,7 @@ class Cells:
         self._size = inside + len(foreign) + 1
 
         points = grid.points[foreign].astype(np.int64)
-        edges = COMPONENTS * index_of(partition.numbering, points[:, :3] >> 1) + points[:, 3]
+        edges = COMPONENTS * index_of(partition.numbering, points.T[:3] >> 1) + points[:, 3]
         own = self.patch.places[:, None] + self.length * np.arange(COMPONENTS if ranks.size > 1 else 0, dtype=np.uint32)
         self._halo = Halo(ranks, COMPONENTS * partition.ranges, edges, self.places[foreign], own.ravel())
 
@@ -122,7 +123,7 @@ class Cells:
 
     def deliver(self, buffer: np.ndarray) -> np.ndarray:
         """Send the rows in a buffer that was zero to their cells. Return those `by_component`, without ghosts."""
-        self._halo.add_to_owners(buffer)
+        self._halo.add_to_owners(buffer[None])
         return self.by_component(buffer)
 
     def fetch(self, buffers: np.ndarray) -> None:
@@ -232,7 +233,9 @@ class YeeWave:
         self._by_part = self._fields.reshape(self._parts, rows, -1)
         self._source = self._cells.buffers(2)
         self._patch.share_among(execution.threads)
-        self._wavefront = Wavefront(self._patch, self._parts * BUSY_ROWS * execution.real.itemsize, execution)
+        self._wavefront = Wavefront(
+            self._patch, self._parts * BUSY_ROWS * execution.real.itemsize, execution, steps_ghosts=True
+        )
 
         self.name = self._describe(grid)
         self.threads = self._wavefront.threads
@@ -289,15 +292,14 @@ class YeeWave:
         front = self._wavefront
         dtype = self._fields.dtype
         arguments = (front.strides, drive, FLOOR[dtype], self._fields, self._source, self._medium, vector_width(dtype))
-        front.run(steps, lambda step: self._exchange(), lambda tasks: fdtd_kernels.yee_steps(tasks, *arguments))
+        front.run(steps, [self._exchanges()], fdtd_kernels.yee_steps, *arguments)
 
-    def _exchange(self) -> None:
-        """Update the ghosts. With one layer of them, its ``H`` follows from ``E``."""
+    def _exchanges(self) -> list[Exchange]:
+        """Return the update of the ghosts. With one layer of them, its ``H`` follows from ``E``."""
+        patch = self._patch
         rows = self._by_part.shape[1]
-        if self._patch.steps > 1:
-            self._patch.exchange_waves(self._fields, [(row, row + rows) for row in range(rows * (self._parts - 1))])
-        elif self._parts == 1:
-            self._patch.exchange_waves(self._fields[_E_ROWS], [])
-        else:
-            for row in range(COMPONENTS):
-                self._patch.exchange_waves(self._by_part[:, fdtd_kernels.E_ROW + row], [(0, 1)])
+        if patch.steps > 1:
+            return [patch.wave_exchange(self._fields, [(row, row + rows) for row in range(rows * (self._parts - 1))])]
+        if self._parts == 1:
+            return [patch.wave_exchange(self._fields[_E_ROWS])]
+        return [patch.wave_exchange(self._by_part[:, fdtd_kernels.E_ROW + row], [(0, 1)]) for row in range(COMPONENTS)]

@@ -200,6 +200,7 @@ def _half_step(
 @kernel
 def yee_steps(
     schedule: np.ndarray,
+    first_step: int,
     strides: tuple[int, int],
     drive: np.ndarray,
     floor: Any,
@@ -217,7 +218,8 @@ def yee_steps(
     """
     parts = drive.shape[1]
     part_size = fields.size // parts
-    for step, z, first, end, is_first, is_last in schedule:
+    for in_pass, z, first, end, is_first, is_last in schedule:
+        step = first_step + in_pass
         for part in range(parts):
             factors = (drive[step, part, 0], drive[step, part, 1], floor)
             for plane in range(z - is_first, z + 1 - is_last):

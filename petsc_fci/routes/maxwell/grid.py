@@ -130,8 +130,7 @@ def _main_piece(ranks: Collectives, points: np.ndarray, factors: Factors) -> int
     """Return the piece that is largest on some rank, going by a sample."""
     sample = slice(None, None, len(points) // _SAMPLE | 1)
     names, counts = np.unique(factors.pieces[sample][points[sample, COMPONENT] != FIXED], return_counts=True)
-    _, main = max(ranks.gather(max(zip(counts.tolist(), names.tolist(), strict=True), default=(0, 0))))
-    return main
+    return ranks.best(*max(zip(counts.tolist(), names.tolist(), strict=True), default=(0, 0)))
 
 
 def _rescale_other_pieces(ranks: Collectives, points: np.ndarray, factors: Factors, metric: Metric, main: int) -> None:

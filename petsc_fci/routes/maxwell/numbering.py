@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...linalg.matrix import Matrix
-from ...linalg.patch import box_origins
+from ...linalg.partition import box_origins
 from ...linalg.row_kernels import Csr, Rows
 from ...linalg.sparse import entries_of, sample_rows
 from .edge_kernels import COMPONENT, SLOTS, EdgeNumbering, locate_edges, seams_of
@@ -185,8 +185,8 @@ def _periods(matrix: Matrix, numbering: EdgeNumbering, points: np.ndarray) -> np
         sample.append(at_start[sample_rows(len(at_start), _SAMPLE)])
     with matrix.rows() as rows:
         couplings = _couplings(rows, np.concatenate(sample))
-    found = matrix.ranks.gather(seams_of(points, periods, *couplings))
-    if min(found) < 0:
+    seams = seams_of(points, periods, *couplings)
+    if matrix.ranks.any(seams < 0):
         return None
-    is_crossed = [any(seams >> 2 * axis & 0b11 for seams in found) for axis in range(3)]
+    is_crossed = matrix.ranks.total(seams >> 2 * np.arange(3) & 0b11) > 0
     return np.where(is_crossed, periods, 0)

@@ -12,7 +12,8 @@ from petsc_fci.driver.problems.stretched import StretchedProblem
 from petsc_fci.linalg.execution import Execution
 from petsc_fci.linalg.host import HostMatrix
 from petsc_fci.linalg.matrix import ProductCounter
-from petsc_fci.linalg.patch import Partition, Patch
+from petsc_fci.linalg.partition import Partition
+from petsc_fci.linalg.patch import Patch
 from petsc_fci.routes.grids.layers import read_axes
 from petsc_fci.routes.grids.levels import FineGrid
 from petsc_fci.routes.grids.line_coefficients import seven_point_line
