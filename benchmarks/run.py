@@ -97,6 +97,17 @@ SWEEPS = (
 )
 LU_STRIDE = 10
 
+# A name, a kind in cluster.py and its size, and the ranks.
+CLUSTER = (
+    ("seven-point, DMDA, 128³", "dmda", 128, 8),
+    ("seven-point, DMDA, 192³", "dmda", 192, 27),
+    ("seven-point, natural order, 128³", "natural", 128, 8),
+    ("Yee grid, 80³", "yee", 80, 8),
+    ("compact stencil, 64³, 8 sources", "shots", 64, 8),
+    ("P2 tetrahedra, impedance, 148,877 nodes", "open", 26, 8),
+    ("P2 tetrahedra, cavity, 148,877 nodes", "cavity", 26, 8),
+)
+
 Table = Iterator[list[Any]]
 
 
@@ -288,6 +299,33 @@ def ranks() -> Table:
         yield [title(kind, n), f"{apart[0]:.3g} and {apart[1]:.3g}", f"{together:.3g}", f"**{throughput:.0%}**"]
 
 
+def cluster() -> Table:
+    """It needs Open MPI and a C compiler, and so is not among the sections that run by default."""
+    yield ["Problem", "Ranks", "One rank, s", "Busiest rank, s", "Efficiency", "Messages", "MB", "Reductions"]
+    with tempfile.TemporaryDirectory() as folder:
+        library = f"{folder}/waiting.so"
+        subprocess.run(["cc", "-O2", "-shared", "-fPIC", ROOT / "benchmarks" / "waiting.c", "-o", library], check=True)
+        launcher = [shutil.which("mpiexec", path=ENVIRONMENT["PATH"]), "--oversubscribe", "-x", f"LD_PRELOAD={library}"]
+        for name, kind, n, count in CLUSTER:
+            runs = []
+            for size in (1, count):
+                options = ["-n", str(size), "--mca", "mpi_yield_when_idle", str(int(size > 1))]
+                command = [
+                    *launcher,
+                    *options,
+                    sys.executable,
+                    ROOT / "benchmarks" / "cluster.py",
+                    kind,
+                    str(n),
+                    folder,
+                ]
+                runs.append(result(subprocess.Popen(command, env=ENVIRONMENT, stdout=subprocess.PIPE, text=True)))
+            one, many = runs
+            efficiency = f"**{one['seconds'] / many['seconds'] / count:.0%}**"
+            sent = f"{many['messages']:.0f}", rounded(many["bytes"] / 1e6), f"{many['reductions']:.0f}"
+            yield [name, count, rounded(one["seconds"]), rounded(many["seconds"]), efficiency, *sent]
+
+
 def memory() -> Table:
     yield ["Problem", "FCI's own peak, in complex double vectors"]
     for kind, n in (("fd", 160), ("yee-stretched", 70)):
@@ -385,14 +423,14 @@ SECTIONS = {
     f.__name__: f
     for f in (
         *(grids, two_grid, fourier, maxwell, maxwell_growth, elements, kinds, small, real),
-        *(sources, shots, sweeps, ranks, memory, direct, models, presets, scaling, meshes),
+        *(sources, shots, sweeps, ranks, cluster, memory, direct, models, presets, scaling, meshes),
     )
 }
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(SECTIONS):
         sys.exit(f"no section {', '.join(unknown)}; there are {', '.join(SECTIONS)}")
-    for name in sys.argv[1:] or [name for name in SECTIONS if name != "real"]:
+    for name in sys.argv[1:] or [name for name in SECTIONS if name not in ("real", "cluster")]:
         lines = []
         for row in SECTIONS[name]():
             lines.append("| " + " | ".join(map(str, row)) + " |")

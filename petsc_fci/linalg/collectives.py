@@ -57,6 +57,10 @@ class Collectives:
         winner = self.min(self.rank if score == self.max(score) else self.size)
         return self.mpi.bcast(item, int(winner))
 
+    def from_rank(self, rank: int, item: Any) -> Any:
+        self.check()
+        return item if self.mpi is None else self.mpi.bcast(item, rank)
+
     def exchange(self, items: dict[int, Any]) -> dict[int, Any]:
         """Send an item to each of some ranks. Return those that arrive, by their senders in order."""
         if self.mpi is None:

@@ -16,9 +16,9 @@ from .simd import vector_width
 Shape = tuple[int, int, int]
 
 # The time of a step on a rank, in that of one of its points.
-_GHOST_TIME = 1.5
+_GHOST_TIME = 4  # It is copied three times, and thin boxes cannot take several steps a pass.
 _MESSAGE_TIME = 2000
-_WORTH_MOVING = 1.25  # The host's split is kept unless its steps take so many times as long as those in boxes.
+_WORTH_MOVING = 1.15  # The host's split is kept unless its steps take so many times as long as those in boxes.
 
 
 def natural(shape: Shape) -> Numbering:

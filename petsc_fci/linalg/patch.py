@@ -21,7 +21,7 @@ _POINTS_A_LAYER = (20, 10, 8)
 
 _PLANES_A_SHARED_STEP = 6  # Of each thread. Wedges, which keep one thread idle, are then a sixth of the work.
 _FEWEST_SHARED_STEPS = 4  # With fewer steps a pass, threads would only wait for memory and for one another.
-_CACHE_SHARERS = 2  # Neighbouring ranks and threads use the cache too, and at most so many are allowed for.
+_CACHE_SHARERS = 8  # Neighbouring ranks and threads use the cache too, and at most so many are allowed for.
 _FEWEST_LINES = 4  # Of a wavefront's tile, however little fits in the cache.
 
 Planes: TypeAlias = tuple[int, int, int, int]  # The first plane and its slope, then the end and its slope.
@@ -179,14 +179,14 @@ class Patch:
 
         def finish() -> None:
             channel.finish(fields)
-            if len(self._image_places) == 0:
-                return
             if not pairs:  # One real field, and phases of -1.
                 fields[:, self._image_places] *= -1
             for real, imag in pairs:
                 rotate(fields[real], fields[imag], self._image_places, self._image_phases)
 
-        return Exchange(partial(channel.start, fields), finish)
+        return Exchange(
+            partial(channel.start, fields), finish if len(self._image_places) else partial(channel.finish, fields)
+        )
 
     def conjugate_phases(self) -> None:
         """Take the Bloch phases of the transposed matrix."""

@@ -1,6 +1,6 @@
 """The order in which a kernel takes its steps on a patch: several for each trip through memory, and on threads."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import chain
 from typing import Any
@@ -45,6 +45,10 @@ class LineTables:
         by_place.swapaxes(0, 2 - axis)[marked] |= 1 << bit
 
 
+def _call(compiled: Callable[..., None], arguments: tuple, schedule: np.ndarray) -> None:
+    compiled(schedule, *arguments)
+
+
 class Wavefront:
     """Tiles of lines move along z, each step trailing the one before by the reach in y and z.
 
@@ -62,6 +66,7 @@ class Wavefront:
     def __init__(self, patch: Patch, point_bytes: int, execution: Execution, steps_ghosts: bool = False) -> None:
         self._patch = patch
         self._execution = execution
+        self._compiled: Callable[..., None] | None = None
         self._steps_ghosts = steps_ghosts
         self._tile = patch.tile(point_bytes, execution.threads)
         stages = patch.stages(execution.threads)
@@ -77,26 +82,31 @@ class Wavefront:
     def run(self, steps: range, exchanges: Sequence[Sequence[Exchange]], kernel: Any, *arguments: Any) -> None:
         """Take some steps by ``kernel(schedule, first step, ...)``, in passes of as many as the ghost layers allow.
 
-        Each pass starts with ``exchanges``, of which there is a list for each iterate that may be the latest.
+        Each pass starts with ``exchanges``, of which there is a list for each iterate that may be the latest. The
+        kernel and the types of its arguments must be the same in every call.
         """
-        compiled = bound(kernel, self._inner, 0, *arguments)
-
-        def take_steps(first: int, schedule: np.ndarray) -> None:
-            compiled(schedule, first, *arguments)
-
+        self._compiled = compiled = self._compiled or bound(kernel, self._inner, 0, *arguments)
         length = self._patch.steps
+        inner = self._inner
+        # The last exchange ends after the inner lines. These lists spare a small box most of Python's time.
+        before = [[*chain(*earlier), last.start] for *earlier, last in exchanges]
+        after = [each[-1].finish for each in exchanges]
+
         with self._patch.ranks.allocation_free():
             for first in steps[::length]:
-                *earlier, last = exchanges[first % len(exchanges)]
-                for half in chain(*earlier, [last.start]):
+                latest = first % len(exchanges)
+                for half in before[latest]:
                     half()
-                if len(self._inner):
-                    take_steps(first, self._inner)
-                last.finish()
+                if len(inner):
+                    compiled(inner, first, *arguments)
+                after[latest]()
+                left = steps.stop - first
                 for stage in self._stages:
-                    left = steps.stop - first
                     schedules = stage if left >= length else [tasks[tasks[:, 0] < left] for tasks in stage]
-                    self._execution.each(partial(take_steps, first), schedules)
+                    if len(schedules) == 1:
+                        compiled(schedules[0], first, *arguments)
+                    else:
+                        self._execution.each(partial(_call, compiled, (first, *arguments)), schedules)
 
     def _inner_and_outer(self, tasks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Split one step into the lines that read no ghost, and so can be stepped while those travel, and the rest."""

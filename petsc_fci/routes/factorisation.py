@@ -28,6 +28,11 @@ from .costs import TABLE
 
 _SYMBOLIC_SHARE = 0.6  # Of the times for the matrix's entries and rows.
 
+# The time of all ranks together grows with these powers of their number, beside that of time steps.
+_SERIAL_ANALYSIS = 0.7  # One rank orders the matrix.
+_NUMERIC_LOSS = 0.15
+_SOLVE_LOSS = 0.3  # A solve is mostly messages.
+
 _REAL_FORM = 1.6  # Times the time in a complex PETSc, for the real form of a complex matrix.
 _REAL = 0.45  # The same for a real matrix.
 # With more operations for each row, blocks of low rank save time. Their cost and their size then grow more slowly.
@@ -109,6 +114,10 @@ def predict_factors(dissection: Dissection, entries: float, operator: Operator, 
     ) / setup
     solve = constants["solve_per_factor_entry"] * dissection.entries * (1 if single else constants["double_solve"])
     solve += constants["solve_per_row"] * dissection.rows
+    symbolic = symbolic_share * setup * operator.ranks.size**_SERIAL_ANALYSIS
+    setup = symbolic + (1 - symbolic_share) * setup * operator.ranks.size**_NUMERIC_LOSS
+    symbolic_share = symbolic / setup
+    solve *= operator.ranks.size**_SOLVE_LOSS
     factor_bytes = np.dtype(np.complex64 if single else complex).itemsize * dissection.entries
     if operator.hermitian or best_package(operator.ranks) != "mumps":  # Most others turn out to be symmetric.
         factor_bytes *= 2

@@ -123,7 +123,8 @@ class Solver:
         """Take in that some solves are to come together. Return how many should share a pass, in so much ``memory``."""
         self.expect(solves, digits, transposed)
         width = self._latest_width if self.is_outdated else self.preconditioner.route(transposed).width
-        return int(max(1, min(width, memory // self.column_bytes(transposed))))
+        fitting = int(max(memory // self.column_bytes(transposed), 1))
+        return min(width, 1 << fitting.bit_length() - 1)  # Kernels take their columns in powers of two.
 
     def column_bytes(self, transposed: bool) -> float:
         """Return the work space that each system of a batch takes on a rank."""

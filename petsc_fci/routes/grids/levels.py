@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from ...linalg.collectives import Collectives
 from ...linalg.execution import Execution
 from ...linalg.halo import Halo
 from ...linalg.partition import Partition, Rearrangement, index_of
@@ -170,16 +171,16 @@ class Transfer:
     def _add_axis(self, fine: Partition, axis: int, line: CoarseLine | None) -> np.ndarray:
         """Store the matrices between the own indices of the patch and the window, and return that."""
         low, high = (corner[axis] for corner in fine.own_box())
-        own = np.arange(low, high)
-        shape = (self._patch.shape[2 - axis], fine.shape[axis])
-        into_patch = sp.csr_matrix((np.ones(len(own)), (own - self._patch.corner[axis], own)), shape)
-        one = sp.identity(1)
-        given = (one, one, one) if line is None else (line.interpolation, line.restriction.T, line.mean.T)
-        interpolation, restriction, mean = (sp.csr_matrix(into_patch @ matrix) for matrix in given)
-        window = np.union1d(interpolation.indices, mean.indices).astype(np.int64)
-        self._interpolations.append(padded(interpolation[:, window]))
-        self._restrictions.append(padded(restriction[:, window].T.tocsr()))
-        self._means.append(padded(mean[:, window].T.tocsr()))
+        one = sp.identity(1, format="csr")
+        given = (one, one, one) if line is None else (line.interpolation, line.restriction, line.mean)
+        own_rows = [matrix[low:high].toarray() for matrix in given]
+        window = np.flatnonzero(own_rows[0].any(axis=0) | own_rows[2].any(axis=0))
+        interpolation, restriction, mean = in_patch = np.zeros((3, self._patch.shape[2 - axis], len(window)))
+        first = low - self._patch.corner[axis]
+        in_patch[:, first : first + high - low] = [rows[:, window] for rows in own_rows]
+        self._interpolations.append(padded(interpolation))
+        self._restrictions.append(padded(restriction.T))
+        self._means.append(padded(mean.T))
         return window
 
     def restrict(self, rows: np.ndarray) -> np.ndarray:
@@ -257,7 +258,7 @@ def create_levels(analysis: Analysis, star: Star, execution: Execution) -> Level
     fine = FineGrid(partition, patch, star, terms, execution)
 
     by_axis = ratios(star, largest)
-    lines = [line and coarsen(line, by_axis[axis], largest) for axis, line in enumerate(star.lines)]
+    lines = _coarse_lines(matrix.ranks, star, by_axis, largest)
     shape = np.array([1 if line is None else len(line.potential) for line in lines])
     reach = max(len(line.line.weights) // 2 for line in lines if line is not None)
     boxes = Partition.in_boxes(matrix.ranks, shape, partition.phases, reach)
@@ -272,6 +273,17 @@ def create_levels(analysis: Analysis, star: Star, execution: Execution) -> Level
     pairs = [(given, line) for given, line in zip(star.lines, lines, strict=True) if given and line]
     steps = richardson_steps(pairs, star.masses)
     return Levels(fine, transfer, coarse, steps, terms.before, after, shape.prod() / matrix.size, rearrangement)
+
+
+def _coarse_lines(ranks: Collectives, star: Star, by_axis: dict[int, float], mass: float) -> list[CoarseLine | None]:
+    """Each axis is coarsened on a rank of its own, if there are enough."""
+    owners = {axis: axis % ranks.size for axis in by_axis}
+    own = {
+        axis: coarsen(line, by_axis[axis], mass)
+        for axis, line in enumerate(star.lines)
+        if line is not None and owners[axis] == ranks.rank
+    }
+    return [ranks.from_rank(owners[axis], own.get(axis)) if axis in owners else None for axis in range(3)]
 
 
 def _require_no_obstacles(analysis: Analysis, star: Star, partition: Partition) -> None:

@@ -14,6 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.polynomial import chebyshev
 from scipy.sparse.linalg import spsolve
+from scipy.special import i0
 
 from ...polynomials.cycle_coefficients import leja_order
 from .line_coefficients import FilteredLine, Line, Wall, line_stretch
@@ -42,8 +43,8 @@ _DEGREES = range(4, 33, 2)
 class CoarseLine(NamedTuple):
     """The coarse operator, less its ``potential``, and the ways there and back.
 
-    ``mean`` restricts a coefficient, which unlike a field is even about every wall. ``spacings`` are in fine steps, at
-    each fine point.
+    ``mean`` restricts a coefficient, which unlike a field is even about every wall. It and ``restriction`` are stored
+    as their transposes, with a row for each fine point. ``spacings`` are in fine steps, at each fine point.
     """
 
     line: FilteredLine
@@ -112,18 +113,25 @@ def coarsen(fine: Line, ratio: float, mass: float) -> CoarseLine:
         volumes[[0, -1]] = [0.5 if wall is Wall.HARD else 1 for wall in walls]
         spacings[[0, -1]] /= 2
     places = np.interp(np.arange(count), x, t)
-    padding = sp.eye(len(fine.couplings), count, -fine.free.start)
-    interpolation = sp.csr_matrix(padding @ _interpolation(nodes, places))
-    restriction = sp.diags(1 / spacings[nodes.free]) @ interpolation.T @ padding @ sp.diags(volumes) @ padding.T
-    sums = (_interpolation(even, places).T @ sp.diags(volumes) @ padding.T).tocsr()[nodes.free]
-    mean = sp.diags(1 / (sums @ np.ones(sums.shape[1]))) @ sums
+    interpolation = _interpolation(nodes, places, fine)
+    volumes_by_row = np.zeros(len(fine.couplings))
+    volumes_by_row[fine.free] = volumes
+    restriction = _scaled(interpolation, volumes_by_row, 1 / spacings[nodes.free])
+    sums = _interpolation(even, places, fine)[:, nodes.free[0] : nodes.free[-1] + 1]
+    mean = _scaled(sums, volumes_by_row, 1 / (volumes_by_row @ sums))
 
     for end, (_, admittance) in zip((0, -1), fine.ends or (), strict=False):
         if admittance:
             share = volumes[end] / spacings[end]
             potential[end] += _coarse_admittance(fine, line, end, share, _PROBE_MASS * mass)
-    at_points = padding @ np.interp(np.arange(count), x, np.gradient(x, t))
-    return CoarseLine(line, potential, interpolation, sp.csr_matrix(restriction), sp.csr_matrix(mean), at_points)
+    at_points = np.zeros(len(fine.couplings))
+    at_points[fine.free] = np.interp(np.arange(count), x, np.gradient(x, t))
+    return CoarseLine(line, potential, interpolation, restriction, mean, at_points)
+
+
+def _scaled(matrix: sp.csr_matrix, rows: np.ndarray, columns: np.ndarray) -> sp.csr_matrix:
+    values = matrix.data * np.repeat(rows, np.diff(matrix.indptr)) * columns[matrix.indices]
+    return sp.csr_matrix((values, matrix.indices, matrix.indptr), matrix.shape)
 
 
 def _coarse_coordinate(x: np.ndarray, sizes: np.ndarray, ratio: float) -> tuple[np.ndarray, float]:
@@ -152,14 +160,16 @@ def _operator(nodes: _Nodes, even: _Nodes, weights: np.ndarray, stretch: np.ndar
     return FilteredLine(couplings, weights, stretch[free], root[free]), potential
 
 
-def _interpolation(nodes: _Nodes, places: np.ndarray) -> sp.csr_matrix:
+def _interpolation(nodes: _Nodes, places: np.ndarray, fine: Line) -> sp.csr_matrix:
+    """Return a row for each point of the fine line, given the coarse coordinate of those that are free."""
     taps = np.floor(places).astype(int)[:, None] + np.arange(1 - _TAPS // 2, _TAPS // 2 + 1)
     offsets = places[:, None] - taps
-    values = np.sinc(offsets) * np.i0(_KAISER * np.sqrt(np.maximum(1 - (2 * offsets / _TAPS) ** 2, 0)))
+    values = np.sinc(offsets) * i0(_KAISER * np.sqrt(np.maximum(1 - (2 * offsets / _TAPS) ** 2, 0)))
     values /= values.sum(axis=1, keepdims=True)
     images, signs = nodes.fold(taps)
-    rows = np.repeat(np.arange(len(places)), _TAPS)
-    return sp.csr_matrix(((signs * values).ravel(), (rows, images.ravel())), (len(places), len(nodes.free)))
+    count = len(fine.couplings)
+    starts = _TAPS * np.clip(np.arange(count + 1) - fine.free.start, 0, len(places))
+    return sp.csr_matrix(((signs * values).ravel(), images.ravel(), starts), (count, len(nodes.free)))
 
 
 def _response(couplings: np.ndarray, end: int, mass: complex) -> complex:

@@ -9,7 +9,6 @@ The padding has no diagonal, so the steps would magnify anything in it. It must 
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from ...linalg.jit import inlined, kernel, reduction
 from ...linalg.row_kernels import Csr
@@ -157,14 +156,16 @@ def box_squares(grid: np.ndarray, low: np.ndarray, high: np.ndarray) -> float:
     return total
 
 
-def padded(matrix: sp.csr_matrix) -> Csr:
-    """Return a SciPy matrix in single precision, with zeros that fill each row up to whole groups."""
-    lengths = np.diff(matrix.indptr)
+def padded(matrix: np.ndarray) -> Csr:
+    """Return the nonzeros of a matrix in single precision, with zeros that fill each row up to whole groups."""
+    rows, nonzero_columns = np.nonzero(matrix)
+    lengths = np.bincount(rows, minlength=len(matrix))
+    ends = np.cumsum(lengths)
     starts = np.append(0, np.cumsum(-(-lengths // _GROUP) * _GROUP))
-    places = np.arange(matrix.nnz) + np.repeat(starts[:-1] - matrix.indptr[:-1], lengths)
-    last = matrix.indices[matrix.indptr[1:][lengths > 0] - 1]
+    places = np.arange(len(rows)) + (starts[:-1] - ends + lengths)[rows]
+    last = nonzero_columns[ends[lengths > 0] - 1]
     columns = np.repeat(last, np.diff(starts)[lengths > 0]).astype(np.uint32)
     values = np.zeros(starts[-1], np.float32)
-    columns[places] = matrix.indices
-    values[places] = matrix.data
+    columns[places] = nonzero_columns
+    values[places] = matrix[rows, nonzero_columns]
     return Csr(starts, columns, values)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...linalg.execution import Block, Execution, undo_gauge
+from ...linalg.jit import bound
 from ...linalg.memory import WAVEFRONT_BYTES
 from ...linalg.row_kernels import IMAG_TOLERANCE
 from ...linalg.simd import FLOOR, aligned_zeros, width_of
@@ -100,25 +101,23 @@ class SlicedWave:
         self, source: np.ndarray, f: np.ndarray, delayed: np.ndarray, iterates: list[np.ndarray], stages: list[Stage]
     ) -> None:
         """Take a step for each entry of the source."""
-        entries = self._matrix.entries
-        weights = source.astype(self._execution.complex)
-        floor = FLOOR[f.dtype]
+        weights = [(weight.real, weight.imag) for weight in source.astype(self._execution.complex)]
         lanes = delayed.shape[1]
-        width = width_of(lanes)
+        before = (self._matrix.entries, self._terms)
+        width = () if lanes == 1 else (width_of(lanes),)
+        after = [(FLOOR[f.dtype], f, delayed, u, v, *width) for u, v in (iterates, iterates[::-1])]
+        step_kernel = bound(wave_step if lanes == 1 else block_wave_step, 0, 0, *before, weights[0], *after[0])
 
         def take_step(n: int, slices: tuple[int, int]) -> None:
-            weight = (weights[n].real, weights[n].imag)
-            u = iterates[n % 2]
-            v = iterates[1 - n % 2]
-            if lanes == 1:
-                wave_step(*slices, entries, self._terms, weight, floor, f, delayed, u, v)
-            else:
-                block_wave_step(*slices, entries, self._terms, weight, floor, f, delayed, u, v, width)
+            step_kernel(*slices, *before, weights[n], *after[n % 2])
 
+        by_lane = [iterate.T for iterate in iterates]
+        channel = self._matrix.halo.channel(by_lane[0])
         steps_a_pass = stages[-1].step + 1
         with self._operator.ranks.allocation_free():
             for start in range(0, len(source), steps_a_pass):
-                self._matrix.halo.exchange(iterates[start % 2].T)
+                channel.start(by_lane[start % 2])
+                channel.finish(by_lane[start % 2])
                 for step, ranges in stages:
                     if start + step < len(source):
                         self._execution.each(partial(take_step, start + step), ranges)
