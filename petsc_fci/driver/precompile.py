@@ -108,11 +108,17 @@ def _cases() -> Iterator[_Case]:
     mesh = _from_scipy(specimens.scrambled, specimens.grid((10, 10, 10)))
     yield _Case("mesh", mesh, [*wave, _CSR, {**wave[0], **_DOUBLE}], as_map=True, in_blocks=True, in_sweep=True)
     yield _Case("contours", mesh, _CONTOURS, as_map=True)
-    large = specimens.scrambled(specimens.quadratic_triangles(_LARGE_CELLS))
+    large = specimens.scrambled(specimens.nodal_elements((_LARGE_CELLS, _LARGE_CELLS), 2))
     yield _Case("large mesh", _from_scipy(lambda: large), wave)
     yield _Case("large mesh, far coupled", _from_scipy(specimens.with_hub, large), wave, in_blocks=True)
-    quadratic = _from_scipy(specimens.scrambled, specimens.quadratic_triangles(12))
+    quadratic = _from_scipy(specimens.scrambled, specimens.nodal_elements((12, 12), 2))
     yield _Case("quadratic elements", quadratic, [*_routes("coarse", "krylov"), {"pc_fci_route": "coarse", **_DOUBLE}])
+    for order in (1, 3):
+        nodal = _from_scipy(specimens.scrambled, specimens.nodal_elements((6, 6, 6), order))
+        yield _Case(f"nodal elements of order {order}", nodal, _routes("coarse"))
+    for order in (1, 2):
+        edges = _from_scipy(specimens.edge_elements, (5, 5, 5), order)
+        yield _Case(f"edge elements of order {order}", edges, _routes("coarse"))
 
 
 def precompile() -> None:

@@ -15,9 +15,11 @@ from .collectives import Collectives
 from .creation import create_aij, new_matrix, to_aij
 from .halo import ghost_halo
 from .matrix import Matrix, ProductCounter, SpectralShell
-from .row_kernels import Csr, Rows
+from .row_kernels import Csr, Rows, multiply
 from .sparse import sent_to_owners, with_columns
 
+_LONG_ROW = 30
+_MANY_ENTRIES = 1e6  # With fewer, loading the kernel would take longer than it saves.
 _STORED = ("aij", "dense", "sell", "diagonal")  # Parts of the names of the types that store their entries.
 
 
@@ -210,9 +212,18 @@ class HostMatrix(Matrix):
         self.ranks.check()
         return [self.own(PETSc.Vec().createWithArray(blank, sizes, comm=self.ranks.comm)) for _ in range(2)]
 
+    @cached_property
+    def _has_long_rows(self) -> bool:
+        """PETSc then tends to group them into inodes, whose complex product takes twice the time of our kernel."""
+        return self.multiplies_blocks and self.total_nonzeros > max(_LONG_ROW * self.size, _MANY_ENTRIES)
+
     def mult(self, x: np.ndarray, y: np.ndarray, transposed: bool = False) -> None:
         assert self.mat, "the Mat of an outdated set-up has been released"
         self.counter.products += 1
+        if self._has_long_rows and not transposed:
+            with self.rows() as rows:
+                multiply(rows, x, self.ghost_values(x), y)
+            return
         product = self.mat.multTranspose if transposed else self.mat.mult
         source, image = self._vecs
         self.ranks.check()

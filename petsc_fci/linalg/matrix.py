@@ -31,6 +31,8 @@ from .sparse import entries_of, fetched_rows, row_of_each_entry, transposed_far,
 
 _NOMINAL_ROW_LENGTH = 7  # A matrix without entries is logged as a seven-point stencil.
 _SMALLEST_BLOCK = 3  # Fewer vectors are quicker one by one.
+_ZEROS_SAMPLE = 5000
+_MANY_ZEROS = 0.4  # As a share of the entries.
 _COMPLEX_FLOPS = 8  # Real operations in a complex multiplication and addition.
 
 
@@ -237,6 +239,16 @@ class Matrix(ABC):
             entries = graph.values[kept], (owners[kept], names[graph.columns[kept]])
         csr = sp.csr_matrix(entries, (self.local_size, self.size))
         return StoredMatrix.from_csr(self.ranks, self.ranges, ProductCounter(), csr)
+
+    def without_zeros(self) -> "Matrix":
+        """Return a copy without the stored zeros if those are many, as with spectral elements, and else this matrix."""
+        with self.rows() as (own, _, _):
+            sample = own.values[:: len(own.values) // _ZEROS_SAMPLE | 1]
+            if self.ranks.sum(sample == 0) <= _MANY_ZEROS * self.ranks.sum(len(sample)):
+                return self
+        rows = self.csr()
+        rows.eliminate_zeros()
+        return StoredMatrix.from_csr(self.ranks, self.ranges, self.counter, rows)
 
     @property
     def frozen(self) -> "Matrix":

@@ -63,6 +63,9 @@ class TallMatrix:
         values = rows.data * np.repeat(np.asarray(factors, complex), np.diff(rows.indptr))
         return TallMatrix(self.ranks, sp.csr_matrix((values, rows.indices, rows.indptr), rows.shape), self.ranges)
 
+    def conjugated(self) -> "TallMatrix":
+        return TallMatrix(self.ranks, self.rows.conj(), self.ranges)
+
     def clear_of(self, pinned: np.ndarray) -> "TallMatrix":
         """Return the matrix without the columns that are empty, or that touch a ``pinned`` row."""
         local = self._local
@@ -98,8 +101,8 @@ class TallMatrix:
 
 
 @dataclass(frozen=True)
-class HostSpaces:
-    """The discrete gradient, and the embedding of a coarse space, if the host has given them."""
+class Spaces:
+    """The discrete gradient and the embedding of a coarse space, each if it is known."""
 
     gradient: TallMatrix | None = None
     coarse: TallMatrix | None = None

@@ -9,7 +9,7 @@ from ..linalg.collectives import Collectives
 from ..linalg.host import has_entries, require_square, spectral_context
 from ..linalg.layouts import Layout
 from ..linalg.paired import Paired, PairingHints, find_layout, is_real
-from ..linalg.tall import HostSpaces
+from ..linalg.tall import Spaces
 from ..options_table import Settings
 from ..routes.problem import Supplies
 from ..routes.route import RouteMode
@@ -246,7 +246,7 @@ class Backend:
         gradient = supplied.gradient or HostSpace.composed(pmat, "fci_discrete_gradient")
         coarse = supplied.coarse_space or HostSpace.composed(pmat, "fci_coarse_space")
         size = pmat.getSize()[0]
-        spaces = HostSpaces(*(None if each is None else each.in_layout(layout, size) for each in (gradient, coarse)))
+        spaces = Spaces(*(None if each is None else each.in_layout(layout, size) for each in (gradient, coarse)))
         return Supplies(
             laplacian=supplied.laplacian or pmat.query("fci_laplacian"),
             spaces=spaces,

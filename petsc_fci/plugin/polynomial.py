@@ -12,7 +12,7 @@ from ..linalg.host import require_square
 from ..linalg.layouts import Layout, Space
 from ..linalg.matrix import ProductCounter
 from ..linalg.paired import PairingHints, find_layout
-from ..linalg.tall import HostSpaces
+from ..linalg.tall import Spaces
 from ..options_table import given, names_under
 from ..polynomials.inverses import PolynomialInverse
 from ..polynomials.shifted import Shifted
@@ -126,7 +126,7 @@ class Polynomial(PolynomialSetters):
         matrix = self._layout.matrix(mat, self._counter)
         self._cleanup.callback(matrix.destroy)
         found = inspect(matrix, "")
-        engines = engines_for(recognise(found, HostSpaces()))
+        engines = engines_for(recognise(found, Spaces()))
         if found.obstacle and kind == "leapfrog":
             raise FCIError(f"{settings.flag('type')} leapfrog needs damping without derivatives")
         if box is None and kind != "arnoldi":

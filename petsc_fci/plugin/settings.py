@@ -20,7 +20,7 @@ from ..solve.shortlist import AUTO
 
 POLYNOMIALS = ("taylor", "richardson", "leapfrog", "born", "arnoldi")
 
-_COARSE_ROUTES = ("wave", "krylov", "factorised")
+_COARSE_ROUTES = ("coarse", "wave", "krylov", "factorised")
 _MOST_THREADS = 1024  # These three limits only catch slips.
 _MOST_NODES = 64
 _MOST_DIRECTIONS = 1000

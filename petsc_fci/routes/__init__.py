@@ -2,7 +2,7 @@
 
 from importlib import import_module
 
-from ..linalg.tall import HostSpaces
+from ..linalg.tall import Spaces
 from ..polynomials.tuning import Engines
 from ..spectrum.conventions import Findings
 from .problem import Structure
@@ -16,7 +16,7 @@ OFFERS = tuple(offer for method in METHODS for offer in method.offers)
 ROUTE_KEYS = tuple(dict.fromkeys(offer.key for offer in OFFERS))
 
 
-def recognise(found: Findings, spaces: HostSpaces) -> Structure:
+def recognise(found: Findings, spaces: Spaces) -> Structure:
     """Return what the first method to recognise a matrix has found."""
     for method in METHODS:
         structure = method.recognise(found, spaces) if method.recognise else None

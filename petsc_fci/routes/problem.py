@@ -9,7 +9,7 @@ import numpy as np
 from ..linalg.dissection import Dissection, dissect
 from ..linalg.execution import Block
 from ..linalg.matrix import Matrix
-from ..linalg.tall import HostSpaces
+from ..linalg.tall import Spaces
 from ..options_table import Settings
 from ..polynomials.tuning import Engines
 from ..runtime import Mat
@@ -34,7 +34,7 @@ class Supplies:
     """What a route may need from above: the host's Laplacian, its spaces, and a whole solver for a coarse level."""
 
     laplacian: Mat | None = None
-    spaces: HostSpaces = HostSpaces()
+    spaces: Spaces = Spaces()
     coarse_solver: Callable[[Matrix], Inverse] | None = None
     tab_level: int = 0
 

@@ -11,7 +11,7 @@ from ..hooks import show
 from ..linalg.execution import Block, Execution
 from ..linalg.factors import SymbolicFactorCache
 from ..linalg.matrix import Matrix, ProductCounter
-from ..linalg.tall import HostSpaces
+from ..linalg.tall import Spaces
 from ..options_table import Settings
 from ..polynomials.inverses import UNBOUNDED_GAIN, PolynomialInverse, WaveFactory
 from ..polynomials.shifted import Shifted
@@ -296,6 +296,6 @@ class Method:
     """All that a method's folder exports: its routes, how it knows its kind of matrix, and engines for polynomials."""
 
     offers: tuple[Offer, ...]
-    recognise: Callable[[Findings, HostSpaces], Structure | None] | None = None
+    recognise: Callable[[Findings, Spaces], Structure | None] | None = None
     wave_engine: WaveFactory | None = None
     series: Callable[[Shifted, Rectangle, Recipe, int | None], PolynomialInverse] | None = None

@@ -21,11 +21,12 @@ from ..routes.route import Candidate
 # The budget, as a share of the cheapest factorisation. That takes from half of an LU's time to nearly all of it.
 BUDGET_SHARE = 0.25
 NEARLY_DONE_SHARE = 0.5  # An iteration that needs no more than this share of a factorisation may always finish.
+GRACE_SHARE = 0.1  # A route that starts on a plateau gets this share beyond its set-up, whatever the budget.
 HOPE = 1.5  # Predictions are rough, so an iteration is tried even if it is predicted to take so many factorisations.
 FIRM_SHARE = 0.7  # An iteration with a firm prediction below this share of a factorisation needs no budget.
 # The factorisation's cost is first an estimate. Its package counts it once as much has been spent as that takes, if
 COUNTS_LEFT = 3  # the work that is left would pay for so many counts,
-MOST_MISCOUNT = 6  # and a factorisation might be quicker if the estimate were so many times too high.
+MOST_MISCOUNT = 2.5  # and a factorisation might be quicker if the estimate were so many times too high.
 HEDGED_SOLVES = 8  # The precision of the factors must suit so many solves, since nobody may announce them.
 
 TRIAL_WORK = 150  # Shows what a route can do.
@@ -237,7 +238,7 @@ def verdict(history: RouteHistory, needed: float, situation: Situation) -> Verdi
 
 
 def is_worth_counting(history: RouteHistory, needed: float, situation: Situation) -> bool:
-    if history.work < FIRST_LOOK or situation.spent + situation.stake * history.work < situation.counting:
+    if history.work < FIRST_LOOK or situation.stake * history.work < situation.counting:
         return False
     return needed / _rate(history) > max(COUNTS_LEFT * situation.counting, situation.factorisation / MOST_MISCOUNT)
 
@@ -289,6 +290,8 @@ def _rate(history: RouteHistory) -> float:
 
 def _is_dearer(history: RouteHistory, needed: float, situation: Situation) -> bool:
     """Return whether the budget is spent, and a factorisation should finish sooner than this route."""
+    if history.work < min(situation.trial, GRACE_SHARE * situation.factorisation):
+        return False
     spent = situation.spent + situation.stake * history.work
     affordable = max(situation.factorisation - spent, NEARLY_DONE_SHARE * situation.factorisation)
     return spent >= BUDGET_SHARE * situation.factorisation and needed / _rate(history) > affordable

@@ -7,7 +7,7 @@ from ..errors import FCIError
 from ..linalg.matrix import Matrix
 from ..linalg.memory import room_for
 from ..linalg.pattern import Pattern
-from ..linalg.tall import HostSpaces
+from ..linalg.tall import Spaces
 from ..options_table import Settings
 from ..routes import OFFERS, ROUTE_KEYS, engines_for, recognise
 from ..routes.costs import FEWEST_DIRECTIONS, SOLVE_VECTORS, USUAL_DIGITS, VECTOR_BYTES
@@ -70,7 +70,7 @@ class Study:
     def _brief(self) -> "Shortlist | None":
         matrix = self._found.operator.matrix
         settings = self.settings
-        has_spaces = self._supplies.spaces != HostSpaces()
+        has_spaces = self._supplies.spaces != Spaces()
         if matrix.size > _SMALL_ROWS or "route" in settings or _tunes_an_iteration(settings) or has_spaces:
             return None
         shortlist = Shortlist(self._problem(Unexamined(self._found), self._known))

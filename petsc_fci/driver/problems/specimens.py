@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from functools import reduce
-from itertools import combinations, permutations, product
+from itertools import permutations
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+
+from .simplices import box, lagrange, nedelec
 
 _WAVENUMBER = 0.6
 _STRETCH = 3j  # At the outer end of a layer.
@@ -94,28 +96,10 @@ def yee(cells: int, layers: bool, metal: bool = False) -> Any:
     return sp.csr_matrix(stiffness - sp.diags(_WAVENUMBER**2 * permittivity))
 
 
-def quadratic_triangles(cells: int) -> Any:
-    """Return a lossy square of nodal elements."""
-    side = 2 * cells + 1
-    rows, columns, values = [], [], []
-    for corners in ([(0, 0), (2, 0), (2, 2)], [(0, 0), (0, 2), (2, 2)]):
-        vertices = np.array(corners)
-        nodes = np.array([*vertices, *((a + b) // 2 for a, b in combinations(vertices, 2))])
-        element = _quadratic_element(nodes / 2)
-        for origin in product(range(0, side - 1, 2), repeat=2):
-            numbers = (nodes + origin) @ [side, 1]
-            rows.append(np.repeat(numbers, len(numbers)))
-            columns.append(np.tile(numbers, len(numbers)))
-            values.append(element.ravel())
-    return sp.csr_matrix((np.ravel(values), (np.ravel(rows), np.ravel(columns))))
+def nodal_elements(cells: Sequence[int], order: int) -> Any:
+    """Return a lossy box of triangles or tetrahedra."""
+    return lagrange(box(cells), order).at(_WAVENUMBER**2 * (1 + _DAMPING))
 
 
-def _quadratic_element(nodes: np.ndarray) -> np.ndarray:
-    """Return the matrix of a triangle, given its vertices and then its midpoints."""
-    x, y = nodes.T
-    one, zero = np.ones_like(x), np.zeros_like(x)
-    to_basis = np.linalg.inv(np.transpose([one, x, y, x * x, x * y, y * y]))
-    slopes = [np.transpose([zero, one, zero, 2 * x, y, zero]), np.transpose([zero, zero, one, zero, x, 2 * y])]
-    gradients = np.concatenate([slope[3:] @ to_basis for slope in slopes])  # At the midpoints, which integrate them.
-    mass = (np.identity(len(nodes)) + 1 / len(nodes)) / 24  # A rough one, with no zeros.
-    return gradients.T @ gradients / 6 - _WAVENUMBER**2 * (1 + _DAMPING) * mass
+def edge_elements(cells: Sequence[int], order: int) -> Any:
+    return nedelec(box(cells), order).at(_WAVENUMBER**2 * (1 + _DAMPING))

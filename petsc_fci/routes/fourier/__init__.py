@@ -1,6 +1,6 @@
 """The Fourier matrix, whose derivatives the FFT diagonalises, and the convergent Born series for it."""
 
-from ...linalg.tall import HostSpaces
+from ...linalg.tall import Spaces
 from ...polynomials.inverses import PolynomialInverse
 from ...polynomials.shifted import Shifted
 from ...spectrum.conventions import Findings
@@ -22,7 +22,7 @@ class _PeriodicGrid(Structure):
         return extent_of(self._shape)
 
 
-def _recognise(found: Findings, spaces: HostSpaces) -> Structure | None:
+def _recognise(found: Findings, spaces: Spaces) -> Structure | None:
     context = found.operator.matrix.spectral
     return _PeriodicGrid(found, context.fft.shape) if isinstance(context, FourierOperator) else None
 

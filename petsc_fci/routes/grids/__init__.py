@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from ...linalg.tall import HostSpaces
+from ...linalg.tall import Spaces
 from ...spectrum.analysis import Analysis
 from ...spectrum.conventions import Findings
 from ...spectrum.operator import breaks_theory
@@ -27,7 +27,7 @@ _BATCH_SHARES = {"viscous wave": 0.55}  # The others have few coefficients to sh
 _EVEN = 1e-6  # A star whose roughness is below this has the same weights throughout.
 
 
-def _recognise(found: Findings, spaces: HostSpaces) -> Structure | None:
+def _recognise(found: Findings, spaces: Spaces) -> Structure | None:
     stencil = find_stencil(found.operator)
     return None if stencil is None else Grid(found, stencil)
 

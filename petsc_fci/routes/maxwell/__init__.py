@@ -4,7 +4,7 @@ from dataclasses import replace
 from functools import partial
 
 from ...linalg.execution import Block
-from ...linalg.tall import HostSpaces
+from ...linalg.tall import Spaces
 from ...polynomials import fdtd_coefficients
 from ...spectrum.conventions import Findings
 from ..costs import predict
@@ -22,7 +22,7 @@ _PATIENCE = 200
 _PACE = Pace(aim=5.5, longest=2)  # Resonances are better left to the outer iteration than waited for.
 
 
-def _recognise(found: Findings, spaces: HostSpaces) -> Structure | None:
+def _recognise(found: Findings, spaces: Spaces) -> Structure | None:
     operator = found.operator
     grid = find_yee_grid(operator.matrix, operator.left, found.free) if operator.matrix.entries else None
     return None if grid is None else YeeStructure(found, grid)

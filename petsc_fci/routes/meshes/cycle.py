@@ -1,6 +1,5 @@
 """The coarse route: a cycle on two levels or, on edge elements with no coarser space, a short recurrence."""
 
-import zlib
 from contextlib import suppress
 from dataclasses import replace
 
@@ -12,48 +11,49 @@ from ...linalg.execution import Block
 from ...linalg.factors import NoFactors, best_package, has_single_precision
 from ...linalg.matrix import Matrix
 from ...linalg.memory import free_bytes
-from ...linalg.tall import TallMatrix
 from ...runtime import Viewer, event
 from ...spectrum.operator import Operator, by_diagonal
 from ..factorisation import DirectInverse, predict_factors
-from ..problem import Inverse, Problem
+from ..problem import Inverse
 from ..recurrences import KrylovEngine
 from ..route import Route, RouteContext, Unsuitable, WorkBudget
-from .elements import elements_of
-from .levels import Smoother, has_layers, loss_side, pinned_rows, require_diagonal, subspace
-from .spaces import vertex_space
+from .elements import Kind, elements_of
+from .found_spaces import Finder, spaces_of
+from .levels import Smoother, has_layers, loss_side, require_diagonal, subspace
 
-_LARGEST_COARSE_SHARE = 0.6  # Of the unknowns. Beyond it, the coarse factors cost nearly as much as the whole ones.
 _BLOCK = 16  # Right-hand sides that share a pass over the coarse factors.
 _LIFT = 0.05 + 0.15j  # Of the diagonal, in the direction of the losses. In a PML, ILU(0) needs it to be stable.
 
-_GRADIENT_LIFT = (
-    0.1  # Of the diagonal, and as much again in the direction of the losses. ILU(0) is unstable without it.
-)
+# Of the diagonal, and as much again in the direction of the losses. ILU(0) is unstable without it.
+_GRADIENT_LIFT = 0.1
 _GRADIENT_WEIGHT = 0.6
 _ITERATION_WORK = 9
 
 
 class CycleRoute(Route):
-    """A cycle on two levels, given the ``dissection`` of the coarse level and the ``work`` of one cycle."""
+    """A cycle on two levels, given the ``finder`` of its spaces, the coarse ``dissection`` and its ``work``."""
 
     width = _BLOCK
     bounded = False
     has_factors = True
 
-    def __init__(self, dissection: Dissection, work: float, context: RouteContext) -> None:
+    def __init__(self, finder: Finder | None, dissection: Dissection, work: float, context: RouteContext) -> None:
         self.other_work = work
         self._effort = context.effort
         self._execution = context.execution
         operator = context.analysis.operator
-        spaces = context.problem.supplies.spaces
+        operator = replace(operator, matrix=operator.matrix.without_zeros())
         require_diagonal(operator.matrix, "the matrix")
+        spaces = spaces_of(context.problem, finder)
+        assert spaces.coarse is not None
+        self._coarse = subspace(context, operator, spaces.coarse, "the coarse space")
 
-        self._coarse = subspace(context, spaces.coarse or _vertex_space(context.problem), "the coarse space")
-
-        gradients = None if spaces.gradient is None else subspace(context, spaces.gradient, "the discrete gradient")
+        gradients = (
+            None if spaces.gradient is None else subspace(context, operator, spaces.gradient, "the discrete gradient")
+        )
         self._lift = None
-        if has_layers(context.analysis):
+        # On a hierarchical basis, ILU(0) takes up to twice the cycles of Gauss-Seidel even in a PML.
+        if has_layers(context.analysis) and elements_of(context.problem).kind is not Kind.HIERARCHICAL:
             side = loss_side(operator, context.analysis.symmetry, gradients)
             self._lift = _LIFT if side < 0 else _LIFT.conjugate()
         self._gradients = None
@@ -91,25 +91,6 @@ class CycleRoute(Route):
         self._inverse.destroy()
 
 
-def _vertex_space(problem: Problem) -> TallMatrix:
-    """Return the linear elements. They are the mesh's, so they are kept for as long as the Dirichlet rows stay."""
-    analysis = problem.analysis
-    elements = elements_of(problem)
-    matrix = analysis.operator.matrix
-    pinned = pinned_rows(analysis)
-
-    def find() -> TallMatrix:
-        return vertex_space(matrix, elements, analysis.symmetry.factors * analysis.operator.left, pinned)
-
-    space = problem.structure.pattern.remembered_under(
-        matrix.ranks, "vertex space", (elements.kind, zlib.crc32(pinned.data)), find
-    )
-    own_unknowns = np.diff(space.rows.indptr)[~pinned] == 1
-    if matrix.ranks.sum(own_unknowns) > _LARGEST_COARSE_SHARE * matrix.size:
-        raise Unsuitable("the space that the vertices span is hardly coarser than the whole")
-    return space
-
-
 def _coarse_inverse(matrix: Matrix, dissection: Dissection, context: RouteContext) -> Inverse:
     """Return a factorisation or, if none fits, a solver on the other routes."""
     ranks = matrix.ranks
@@ -137,13 +118,13 @@ class GradientRoute(Route):
     iterates = True
     cost = _ITERATION_WORK
 
-    def __init__(self, context: RouteContext) -> None:
+    def __init__(self, finder: Finder | None, context: RouteContext) -> None:
         analysis = context.analysis
-        gradient = context.problem.supplies.spaces.gradient
+        gradient = spaces_of(context.problem, finder).gradient
         assert gradient is not None
         self._effort = context.effort
         execution = replace(context.execution, single=False)  # Single precision would lose the mass term of a gradient.
-        self._gradients = subspace(context, gradient, "the discrete gradient")
+        self._gradients = subspace(context, analysis.operator, gradient, "the discrete gradient")
         self._smoother = Smoother(self._gradients.matrix, np.ones(1), execution, lift=0j)
         scaling = by_diagonal(analysis.operator, analysis.symmetry)
         lift = _GRADIENT_LIFT * (1 - 1j * loss_side(analysis.operator, analysis.symmetry, self._gradients))

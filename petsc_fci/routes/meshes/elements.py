@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from ...linalg.matrix import Matrix
 from ...linalg.row_kernels import Csr
 from ...linalg.sparse import row_of_each_entry
-from ...linalg.tall import HostSpaces
+from ...linalg.tall import Spaces
 from ...spectrum.conventions import Findings
 from ...spectrum.operator import breaks_theory
 from ..problem import Problem, Structure
@@ -32,17 +32,18 @@ _STAGGERED_ROW = 15  # Entries. Edge elements have some rows with more,
 _SOLID_ROW = 33  # and hardly any with more than this.
 _FEW = 0.05  # A share of the rows, such as those of a port.
 # The couplings that have the sign of the diagonal, over that: about 0 for a Laplacian, and 1 for a curl of a curl.
-_EDGE_COUPLING = 0.6
-_QUADRATIC_SHARE = 0.075  # Of vertices among the rows, in 3D: about 1/8 at second order, and 1/27 at third.
+_EDGE_COUPLING = 0.45
+_SCALAR_COUPLING = 0.25  # A solid has more.
+QUADRATIC_SHARE = 0.075  # Of vertices among the rows, in 3D: about 1/8 at second order, and 1/27 at third.
 
 # The square of the wavenumber times the size of a cell, over the share that the mass term has of a row.
 _LINEAR_MASS = 12
 _QUADRATIC_MASS = 46
 _SLOW_OPERATIONS = 2e4  # For each row. A factorisation with fewer, as in 2D, is as quick as any iteration.
 _GRADIENT_ADVICE = (
-    "these seem to be edge elements, which are much faster with their discrete gradient and, above first order, the "
-    "embedding of that order: call setDiscreteGradient and setCoarseSpace on the PC's Python context, or compose them "
-    "on the preconditioning matrix as fci_discrete_gradient and fci_coarse_space"
+    "these seem to be edge elements, whose spaces the matrix does not show. They are much faster with their discrete "
+    "gradient and, above first order, the embedding of that order: call setDiscreteGradient and setCoarseSpace on the "
+    "PC's Python context, or compose them on the preconditioning matrix as fci_discrete_gradient and fci_coarse_space"
 )
 
 
@@ -89,11 +90,15 @@ class Kind(Enum):
 
 @dataclass(frozen=True)
 class Elements:
-    """``vertices`` marks those rows, above first order. ``phase`` is the radians of a wave across a cell, if known."""
+    """``vertices`` marks those rows, above first order. ``phase`` is the radians of a wave across a cell, if known.
+
+    ``is_scalar`` says of linear elements that their stiffness is a Laplacian's.
+    """
 
     kind: Kind
     vertices: np.ndarray | None = None
     phase: float = 0.0
+    is_scalar: bool = False
 
 
 def classify(matrix: Matrix, vertices: np.ndarray | None) -> Elements:
@@ -110,7 +115,7 @@ def classify(matrix: Matrix, vertices: np.ndarray | None) -> Elements:
     if hierarchical < allowed:
         return Elements(Kind.HIERARCHICAL, vertices, _phase(hierarchical, _LINEAR_MASS))
     if nodal < allowed and nodal_at_vertices < _VERTEX_ROW:
-        kind = Kind.QUADRATIC if share > _QUADRATIC_SHARE else Kind.HIGH_NODAL
+        kind = Kind.QUADRATIC if share > QUADRATIC_SHARE else Kind.HIGH_NODAL
         return Elements(kind, vertices, _phase(nodal, _QUADRATIC_MASS))
     return Elements(Kind.HIGH_EDGES if share > _EDGE_SHARE else Kind.OTHER, vertices)
 
@@ -118,17 +123,18 @@ def classify(matrix: Matrix, vertices: np.ndarray | None) -> Elements:
 def _first_order(matrix: Matrix, graph: Csr) -> Elements:
     ranks = matrix.ranks
     everywhere = np.ones(matrix.local_size, bool)
+    _, sample, diagonal = _sample(matrix, graph, everywhere)
+    scaled = sp.diags(1 / np.where(diagonal == 0, np.inf, diagonal)) @ sample
+    like_diagonal = np.asarray(scaled.real.maximum(0).sum(axis=1)).ravel() - 1
+    coupling = ranks.typical(like_diagonal[np.ravel((scaled != 0).sum(axis=1)) > 1])
+
     lengths = np.diff(graph.starts)
-    few = _FEW * matrix.size
-    if ranks.sum(lengths > _STAGGERED_ROW) > few > ranks.sum(lengths > _SOLID_ROW):
-        _, sample, diagonal = _sample(matrix, graph, everywhere)
-        pivots = np.where(diagonal == 0, np.inf, diagonal)
-        like_diagonal = np.asarray((sp.diags(1 / pivots) @ sample).real.maximum(0).sum(axis=1)).ravel() - 1
-        if ranks.typical(like_diagonal[like_diagonal > 0]) > _EDGE_COUPLING:
-            return Elements(Kind.EDGES)
+    has_edge_rows = ranks.sum(lengths > _STAGGERED_ROW) > _FEW * matrix.size > ranks.sum(lengths > _SOLID_ROW)
+    if has_edge_rows and coupling > _EDGE_COUPLING:
+        return Elements(Kind.EDGES)
     remainder = _remainder(matrix, graph, everywhere, everywhere)
     if remainder < _STIFF:  # A constant is a field with no energy, on a staggered grid too.
-        return Elements(Kind.LINEAR, phase=_phase(remainder, _LINEAR_MASS))
+        return Elements(Kind.LINEAR, phase=_phase(remainder, _LINEAR_MASS), is_scalar=coupling < _SCALAR_COUPLING)
     return Elements(Kind.OTHER)
 
 
@@ -170,13 +176,19 @@ _KRYLOV_MODELS = {
     Kind.EDGES: "Krylov, edges",
     Kind.HIGH_EDGES: "Krylov, high-order edges",
     Kind.HIGH_NODAL: "Krylov, high order",
+    Kind.HIERARCHICAL: "Krylov, high order",
 }
 
 
 class Mesh(Structure):
-    """A matrix with entries that lies on no grid, and so is taken for finite elements."""
+    """A matrix with entries that lies on no grid, and so is taken for finite elements.
 
-    def __init__(self, found: Findings, spaces: HostSpaces) -> None:
+    It ``lacks_spaces`` once a search for them has failed.
+    """
+
+    lacks_spaces = False
+
+    def __init__(self, found: Findings, spaces: Spaces) -> None:
         super().__init__(found)
         self._spaces = spaces
 
@@ -201,7 +213,7 @@ class Mesh(Structure):
 
     @property
     def advice(self) -> str:
-        if self._spaces.gradient is not None or not self.elements.kind.on_edges:
+        if not (self.lacks_spaces and self.elements.kind.on_edges):
             return ""
         return _GRADIENT_ADVICE if self.dissection.operations > _SLOW_OPERATIONS * self.matrix.size else ""
 

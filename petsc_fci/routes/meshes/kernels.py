@@ -29,7 +29,7 @@ def sign_rows(graph: Csr, names: np.ndarray, signatures: np.ndarray) -> None:
 
 
 @inlined
-def _holds(signatures: np.ndarray, outer: int, inner: int) -> bool:
+def holds(signatures: np.ndarray, outer: int, inner: int) -> bool:
     missing = np.uint64(0)
     for word in range(SIGNATURE_WORDS):
         missing |= signatures[inner, word] & ~signatures[outer, word]
@@ -42,7 +42,7 @@ def mark_covered(graph: Csr, lengths: np.ndarray, signatures: np.ndarray, covere
     for i in range(len(covered)):
         for k in entries_in(graph, i):
             j = np.uint32(graph.columns[k])
-            if lengths[j] > lengths[i] and _holds(signatures, j, i):
+            if lengths[j] > lengths[i] and holds(signatures, j, i):
                 covered[i] = True
                 break
 
@@ -56,7 +56,7 @@ def find_nodes(graph: Csr, names: np.ndarray, signatures: np.ndarray, nodes: np.
         size = 1
         for k in entries_in(graph, i):
             j = np.uint32(graph.columns[k])
-            if signatures[j, 0] == signatures[i, 0] and j != i and _holds(signatures, j, i) & _holds(signatures, i, j):
+            if signatures[j, 0] == signatures[i, 0] and j != i and holds(signatures, j, i) & holds(signatures, i, j):
                 first = min(first, names[j])
                 before += names[j] < names[i]
                 size += 1
@@ -74,7 +74,7 @@ def list_covers(graph: Csr, signatures: np.ndarray, is_vertex: np.ndarray, found
             continue
         for k in entries_in(graph, i):
             j = np.uint32(graph.columns[k])
-            if is_vertex[j] and _holds(signatures, j, i):
+            if is_vertex[j] and holds(signatures, j, i):
                 if count < found.shape[1]:
                     found[0, count] = i
                     found[1, count] = k

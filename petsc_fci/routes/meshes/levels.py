@@ -17,19 +17,19 @@ _LAYER_ROWS = 0.05  # As a share of all.
 
 
 class Subspace:
-    """The space ``diag(trial) P`` of an operator, whose equations are tested with ``diag(test) P``.
+    """The space of an operator that a ``basis`` spans, whose equations are tested with ``tests``.
 
     ``matrix`` is the operator on that space. Its products go to ``counter``.
     """
 
-    def __init__(
-        self, operator: Operator, space: TallMatrix, test: np.ndarray, trial: np.ndarray, counter: ProductCounter
-    ) -> None:
+    def __init__(self, operator: Operator, tests: TallMatrix, basis: TallMatrix, counter: ProductCounter) -> None:
         self._left = operator.left
-        self._tests = space.scaled(test)
-        self._basis = space.scaled(trial)
-        self._images = self._basis.under(operator.matrix)
-        self.matrix = space.scaled(test * operator.left).against(self._images, counter)
+        self._tests = tests
+        self._basis = basis
+        self._images = basis.under(operator.matrix)
+        self.matrix = tests.scaled(np.broadcast_to(operator.left, operator.matrix.local_size)).against(
+            self._images, counter
+        )
 
     def restrict(self, residual: np.ndarray) -> np.ndarray:
         return self._tests.transposed_times(residual)
@@ -109,15 +109,17 @@ def loss_side(operator: Operator, symmetry: Symmetry, gradients: Subspace | None
     return -1 if ranks.sum((masses / np.abs(masses) / stiffness).imag) > 0 else 1
 
 
-def subspace(context: RouteContext, space: TallMatrix, name: str) -> Subspace:
+def subspace(context: RouteContext, operator: Operator, space: TallMatrix, name: str) -> Subspace:
     """Return a space of the host's unknowns as one of the operator to invert, on which that stays symmetric."""
     original = context.problem.analysis
     space = space.clear_of(pinned_rows(original))
     if not space.width:
         raise Unsuitable(f"every column of {name} is empty or touches a Dirichlet row")
     factors = original.symmetry.factors
-    ones = np.ones(len(factors))
-    test, trial = (ones, factors) if context.analysis.flipped else (factors, ones)
-    found = Subspace(context.analysis.operator, space, test, trial, context.effort.coarse_counter)
+    basis = space.scaled(np.ones(len(factors)))
+    tests = (space.conjugated() if original.operator.hermitian else space).scaled(factors)  # As for Bloch phases.
+    if context.analysis.flipped:
+        tests, basis = basis, tests
+    found = Subspace(operator, tests, basis, context.effort.coarse_counter)
     require_diagonal(found.matrix, f"the matrix on {name}")
     return found

@@ -13,9 +13,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...linalg.matrix import Matrix
-from ...linalg.sparse import are_greatest, sent_by_owner, summed_at_owners
+from ...linalg.overlap import Overlap
+from ...linalg.sparse import are_greatest, row_of_each_entry, sent_by_owner, summed_at_owners
 from ...linalg.tall import TallMatrix
 from .elements import Elements, Kind, row_signatures
+from .entities import Entities, restricted
 from .kernels import find_nodes, list_covers
 
 _ENDS = 2
@@ -184,6 +186,24 @@ def vertex_space(matrix: Matrix, elements: Elements, factors: np.ndarray, pinned
         own = np.flatnonzero(elements.vertices | _missing_vertices(matrix, elements.vertices & ~pinned))
         rows = sp.csr_matrix((np.ones(len(own)), (own, matrix.first + own)), (matrix.local_size, matrix.size))
     return TallMatrix(matrix.ranks, rows, matrix.ranges)
+
+
+def quadratic_part(matrix: Matrix, pinned: np.ndarray) -> TallMatrix:
+    """Return the quadratic elements inside a hierarchical basis: the vertices, and each edge's first unknown.
+
+    With several components, an edge has all the unknowns of one before those of the next.
+    """
+    overlap = Overlap(matrix, np.ones(1), layers=1)
+    entities = Entities(overlap, pinned)
+    members = entities.members(entities.is_free)
+    sizes = np.diff(members.indptr)
+    components = int(matrix.ranks.typical(sizes[entities.is_owned & (entities.depths == 0) & (sizes > 0)]))
+    edges = row_of_each_entry(members.indptr)
+    is_first = (np.arange(members.nnz) - members.indptr[edges]) % np.maximum(sizes[edges] // components, 1) == 0
+    is_kept = entities.depths == 0
+    is_kept[members.indices[is_first & (entities.depths[edges] == 1)]] = True
+    overlap.update(is_kept)
+    return overlap.as_space(restricted(sp.identity(overlap.size, format="csr"), overlap.own, is_kept))
 
 
 def _missing_vertices(matrix: Matrix, found: np.ndarray) -> np.ndarray:

@@ -34,7 +34,7 @@ from petsc_fci.linalg.factors import SparseFactors, best_package, has_single_pre
 from petsc_fci.linalg.host import HostMatrix
 from petsc_fci.linalg.matrix import ProductCounter
 
-pytestmark = [pytest.mark.all_routes, pytest.mark.real, pytest.mark.parallel]
+pytestmark = [pytest.mark.real, pytest.mark.parallel]
 DIRECT = f"{FLAGS} -pc_fci_route direct -ksp_rtol 1e-10 -ksp_atol 0"
 needs_mumps = pytest.mark.skipif(best_package(WORLD) != "mumps", reason="needs MUMPS")
 

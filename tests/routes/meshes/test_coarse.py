@@ -28,7 +28,6 @@ from support import (
     error_of,
     gathered,
     refused,
-    said,
     scalars,
     solve,
     statistics,
@@ -40,7 +39,7 @@ from petsc_fci.linalg.matrix import ProductCounter, StoredMatrix
 from petsc_fci.routes.meshes.elements import Kind, classify, find_vertices
 from petsc_fci.routes.meshes.spaces import quadratic_interpolation
 
-pytestmark = [pytest.mark.all_routes, pytest.mark.real, pytest.mark.parallel]
+pytestmark = [pytest.mark.real, pytest.mark.parallel]
 COARSE = f"{FLAGS} -pc_fci_route coarse -ksp_rtol 1e-7"
 
 
@@ -198,24 +197,9 @@ def test_spaces_may_be_composed_and_a_real_form_may_have_its_own():
     assert f"{basis.mesh.nvertices} gradients" in result.view
 
 
-def test_the_remedy_for_edge_elements_is_named_once(capfd, monkeypatch):
-    monkeypatch.setattr("petsc_fci.routes.meshes.elements._SLOW_OPERATIONS", 100)
-    monkeypatch.setattr("petsc_fci.solve.shortlist._SMALL_ROWS", 100)
-    matrix, _, gradient = maxwell()
-    mat = to_petsc(native(matrix))
-    ksp = create_ksp(mat, FLAGS)
-    for seed in range(2):
-        ksp.solve(to_vec(mat, scalars(mat.getSize()[0], seed)), mat.createVecRight())
-    assert said(capfd).count("setDiscreteGradient") == 1
-    solved(native(matrix), FLAGS, gradient=gradient)
-    solved(native(acoustics()[0]), FLAGS)
-    assert not said(capfd)
-
-
 @pytest.mark.parametrize(
     "spaces, words",
     [
-        ({}, "need setDiscreteGradient"),
         ({"gradient": sp.identity(7)}, "setDiscreteGradient has 7 rows"),
         ({"coarse": np.full((7, 1), np.nan)}, "setCoarseSpace contains NaN"),
         ({"coarse": sp.csr_matrix((maxwell()[1].N, 3))}, "every column of the coarse space is empty"),
