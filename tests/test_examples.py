@@ -62,6 +62,27 @@ def test_inversion(tmp_path):
     assert (tmp_path / "model.png").exists()
 
 
+def test_the_papers_method_with_its_parts_chosen():
+    done = run(sys.executable, "minimal.py", "-options_file", "contour.opts", cwd=EXAMPLES)
+    assert numbers(done, "relative residual")[0] <= 1e-6
+    for words in ("ellipse, nodes J = 4", "taylor, q = 3", "type: jacobi", "EPS (fci_rho1_) lanczos, 30 vectors"):
+        assert words in done.stdout
+
+
+def test_the_fixed_point_solver_alone():
+    done = run(sys.executable, "shifted.py", "-options_file", "shifted.opts", cwd=EXAMPLES)
+    assert numbers(done, "relative residual")[0] <= 1e-6
+    assert "taylor, q = 3" in done.stdout
+
+
+@pytest.mark.slow
+def test_a_bowl_through_a_skull():
+    done = run(sys.executable, EXAMPLES / "skull.py", "--frequency", 120000)
+    [focused] = numbers(done, "at the target")
+    assert focused == pytest.approx(numbers(done, "by reciprocity")[0], rel=1e-3)
+    assert focused > numbers(done, "without the correction")[0]
+
+
 def test_synthetic_salt_dome():
     done = run(sys.executable, EXAMPLES / "salt_dome.py", "--frequency", 0.5)
     assert max(numbers(done, "true residual")) <= 1e-6

@@ -106,7 +106,7 @@ class Frame:
         return [f"its {axis} is in {axis.unit or 'no unit'}, which is no known length" for axis in unknown]
 
     def _check_files_spacing(self, spacing: np.ndarray) -> None:
-        complaints = self._complaints_of_units()
+        complaints = self._complaints_of_units() + [axis.doubt for axis in self._axes if axis.doubt]
         if complaints:
             raise FCIError(f"{self._path}: {complaints[0]}: give -spacing")
         for index, axis in enumerate(self._axes):

@@ -74,6 +74,8 @@ class Job(ABC):
         Of a field, depth first, and where that axis belongs in a file.
     model, sources, receivers
         The medium, if there is one, and positions in it, as the user gives them.
+    shots, strengths
+        The sources that fire in each right-hand side, and their complex amplitudes at the latest frequency.
     names, origin, spacing, unit
         Of the axes of those positions.
     speed_unit
@@ -89,6 +91,8 @@ class Job(ABC):
     model: Model | None = None
     sources = np.zeros((0, 0))
     receivers = np.zeros((0, 0))
+    shots: Sequence[slice] = (slice(None),)
+    strengths = np.ones(1, complex)
     names: Sequence[str] = ()
     origin: np.ndarray
     spacing: np.ndarray

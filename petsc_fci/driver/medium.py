@@ -80,15 +80,15 @@ class Medium:
         try:
             number = float(text)
         except ValueError:
-            return self._read_property(name, what)
+            return self._read_property(name, what, may_be_infinite)
         if not number > 0 or (number == np.inf and not may_be_infinite):
             raise FCIError(f"-{name} must be a positive number or a file, not {text!r}")
         return number
 
-    def _read_property(self, name: str, what: str) -> np.ndarray:
+    def _read_property(self, name: str, what: str, may_be_infinite: bool) -> np.ndarray:
         """Read a file that is laid out like the model's."""
         path = self._settings[name]
-        volume = read_model(Path(path), self._layout(f"{name}_variable"), what)
+        volume = read_model(Path(path), self._layout(f"{name}_variable"), what, may_be_infinite)
         self._frame.require_same_axes(volume, f"-{name} {path}")
         return np.moveaxis(volume.values, self.depth_axis, 0)
 

@@ -39,9 +39,7 @@ class Report:
         self.solves: list[dict[str, Any]] = []
         self.comparison: list[Run] = []
 
-    def add(
-        self, operands: Operands, index: int, outcome: Outcome, source: np.ndarray | None, values: list[complex]
-    ) -> None:
+    def add(self, job: Job, operands: Operands, index: int, outcome: Outcome, values: list[complex]) -> None:
         """Take in the solve of a right-hand side, with its values at the receivers."""
         solve = {
             "frequency": operands.frequency,
@@ -49,9 +47,12 @@ class Report:
             **asdict(outcome),
             "expected_error": operands.expected_error,
         }
-        if operands.frequency is not None and source is not None:
-            solve["source"] = source.tolist()
+        if operands.frequency is not None:
+            shot = job.shots[index]
+            solve["source"] = job.sources[shot].mean(axis=0).tolist()
             solve["receivers"] = [[value.real, value.imag] for value in values]
+            solve["sources"] = job.sources[shot].tolist()
+            solve["strengths"] = [[value.real, value.imag] for value in job.strengths[shot].tolist()]
         self.solves.append(solve)
 
     @property
@@ -183,14 +184,15 @@ class Outputs:
         self._job = job
         number = len(self.report.solves)
         values = job.record(x)
-        source = job.sources[index] if len(job.sources) else None
-        self.report.add(operands, index, outcome, source, values)
+        self.report.add(job, operands, index, outcome, values)
 
         plotted = number == 0 and "plot" in self._settings
         field = job.field(x) if plotted or "output" in self._settings else None
         with self._ranks.agreement():
             if field is not None and plotted:
-                self._scene = Scene(operands.title, field, _frame(job), source, job.receivers, contour)
+                self._scene = Scene(
+                    operands.title, field, _frame(job), job.sources[job.shots[0]], job.receivers, contour
+                )
             if field is not None and "output" in self._files:
                 self._write_field(job, field, number)
         return values

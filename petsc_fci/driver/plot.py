@@ -47,7 +47,7 @@ class Scene:
     title: str
     field: np.ndarray
     model: Frame | None
-    source: np.ndarray | None
+    sources: np.ndarray
     receivers: np.ndarray
     contour: Contour | None
 
@@ -73,10 +73,10 @@ def draw(path: Path, scene: Scene, histories: dict[str, list[float]]) -> None:
     figure = load_figure()(figsize=(_WIDTH, _ROW_HEIGHT * rows + _TITLE_HEIGHT), layout="constrained")
     figure.suptitle(scene.title)
     panels = figure.subplots(rows, 2, squeeze=False)
-    if scene.model is not None and scene.source is not None:
+    if scene.model is not None:
         for row, section in enumerate(sections):
             _draw_section(panels[row], scene.model, section)
-        _draw_survey(panels[0, 0], scene.source, scene.receivers)
+        _draw_survey(panels[0, 0], scene.sources, scene.receivers)
     _draw_histories(panels[-1, 0], histories)
     _draw_spectrum(panels[-1, 1], scene.contour)
     figure.savefig(path, format="png", dpi=_DOTS_PER_INCH)
@@ -88,11 +88,11 @@ def _sections(scene: Scene) -> list[_Section]:
     The upright cut moves to the nearest plane in which the speed varies, if that through the source shows nothing.
     """
     model = scene.model
-    if model is None or scene.source is None:
+    if model is None:
         return []
     if scene.field.ndim == DIM_2D:
         return [_Section(model.speed, scene.field, vertical=0)]
-    depth, y, _ = (round(index) for index in (scene.source - model.origin) / model.spacing)
+    depth, y, _ = (round(index) for index in (scene.sources.mean(axis=0) - model.origin) / model.spacing)
     variation = model.speed.std(axis=(1, 2))
     if variation.max() > _UNIFORM_RTOL * model.speed.min():
         depth = int(variation.argmax())
@@ -128,9 +128,10 @@ def _draw_section(panels: Any, model: Frame, section: _Section) -> None:
     show(panels[1], wave, "Wavefield", "real part", cmap="RdBu_r", vmin=-limit, vmax=limit, interpolation="lanczos")
 
 
-def _draw_survey(axes: Any, source: np.ndarray, receivers: np.ndarray) -> None:
-    """Mark the source and the receivers on an upright section."""
-    axes.plot(source[-1], source[0], "r*", markersize=9, clip_on=False, zorder=3, label="source")
+def _draw_survey(axes: Any, sources: np.ndarray, receivers: np.ndarray) -> None:
+    """Mark the sources and the receivers on an upright section."""
+    size = 9 if len(sources) == 1 else 3
+    axes.plot(sources[:, -1], sources[:, 0], "r*", markersize=size, clip_on=False, zorder=3, label="source")
     if len(receivers):
         x = receivers[:, -1]
         depth = receivers[:, 0]

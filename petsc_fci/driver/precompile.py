@@ -69,7 +69,7 @@ def _from_scipy(function: Callable, *arguments: object, **options: object) -> Bu
 def _from_model(method: str, dimension: int, density: bool = False) -> Mat:
     speed = 1500 + 50 * np.indices((8,) * dimension)[0]
     model = Model(speed, (20.0,) * dimension, speed / 1500 if density else None)
-    choices = Choices(method, ppw=6, width=6)
+    choices = Choices(method, ppw=12 if density else 6, width=6)
     return Survey(model, 8, choices).problem.matrix(PETSc.COMM_WORLD)
 
 

@@ -3,8 +3,6 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
-from itertools import product
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -14,66 +12,19 @@ from ..hooks import warn
 from ..linalg.collectives import Collectives
 from ..options_table import Settings, given
 from ..runtime import Mat, PETSc, Vec
-from .files.points import read_points
+from .geometry import Sources, read_positions, read_sources
 from .jobs import DEFAULT_RTOL, Job, Operands, is_too_coarse
 from .medium import Medium
 from .memory import Budget
-from .option_checks import listed, number_range
+from .option_checks import listed
 from .problems.grids import NYQUIST_PPW, REACH, Choices, Grid, bands, shared_choices, sponge_width
 from .problems.helmholtz import POINTS_PER_WAVELENGTH
 from .problems.survey import Survey
-
-_MAX_POINTS = 1e7  # More come from a slip in a range, and would only fill the memory.
-_EDGE_SLACK = 1e-6  # In samples. A point on the model's edge may be outside it by rounding.
 
 _NEEDED_MODEL_PPW = POINTS_PER_WAVELENGTH | {"pml": 4}  # A coarser model gets a warning that it is refined.
 _DEFAULT_SOURCE_DEPTH_DIVISOR = 10  # Without -sources, the one source is at a tenth of the depth.
 _FEWEST_SOLUTIONS = 6  # For each source. Fewer predict too little to make up for a larger grid.
 _MOST_SHARING_SOURCES = 4  # With more, the basis would not hold enough of each.
-
-
-def read_positions(name: str, text: str, medium: Medium) -> np.ndarray:
-    """Return the positions under an option. A range in a coordinate makes a line, and several a grid."""
-    try:
-        coordinates = [number_range(word) for word in text.replace(";", ",").split(",")]
-    except ValueError:
-        if ":" in text and not Path(text).exists():
-            raise FCIError(f"-{name} {text} is no file, and a range is first:last:step") from None
-        points = read_points(Path(text), medium.names, medium.unit, medium.limit)
-    else:
-        points = _expand(name, text, coordinates, medium.dimension)
-    if points.shape[1] != medium.dimension:
-        raise _wrong_dimension(name, medium.dimension)
-    _refuse_outside(name, points, medium)
-    return points
-
-
-def _wrong_dimension(name: str, dimension: int) -> FCIError:
-    return FCIError(f"-{name} needs {dimension} coordinates for each point, depth first")
-
-
-def _expand(name: str, text: str, coordinates: list[list[float]], dimension: int) -> np.ndarray:
-    """Return the points of the grids that successive groups of coordinates span."""
-    grids = [coordinates[start : start + dimension] for start in range(0, len(coordinates), dimension)]
-    count = 0.0
-    for grid in grids:
-        count += np.prod([len(values) for values in grid], dtype=float)
-    if count > _MAX_POINTS:
-        raise FCIError(f"-{name} {text} has over ten million points")
-    if len(coordinates) % dimension:
-        raise _wrong_dimension(name, dimension)
-    return np.array([point for grid in grids for point in product(*grid)])
-
-
-def _refuse_outside(name: str, points: np.ndarray, medium: Medium) -> None:
-    slack = _EDGE_SLACK * medium.spacing
-    within = (points >= medium.origin - slack) & (points <= medium.far_corner + slack)
-    outside = points[~within.all(axis=1)]
-    if len(outside):
-        raise FCIError(
-            f"-{name}: ({listed(outside[0])}) is outside the model, which runs from ({listed(medium.origin)}) to "
-            f"({listed(medium.far_corner)}) {medium.unit}, depth first"
-        )
 
 
 class _Plan(NamedTuple):
@@ -115,12 +66,16 @@ class VelocityJob(Job):
         super().__init__(settings, ranks)
         with ranks.agreement():
             medium = Medium(settings, self._limit)
-            self.sources = np.array([_default_source(medium)])
+            self._drive = Sources.of_unit_strength(np.array([_default_source(medium)]))
             self.receivers = np.zeros((0, medium.dimension))
             if "sources" in settings:
-                self.sources = read_positions("sources", settings["sources"], medium)
+                self._drive = read_sources(settings["sources"], medium)
             if "receivers" in settings:
-                self.receivers = read_positions("receivers", settings["receivers"], medium)
+                self.receivers = read_positions("receivers", settings["receivers"], medium).positions
+        self.sources = self._drive.positions
+        numbers = range(len(self.sources))
+        self.shots = [slice(None)] if settings["sources_together"] else [slice(k, k + 1) for k in numbers]
+        self.rhs_count = len(self.shots)
         self._medium = medium
         self.model = medium.model
         self.shape = medium.model.speed.shape
@@ -134,12 +89,13 @@ class VelocityJob(Job):
         choices = self._choices()
         self._plans = [plan for band in self._bands(choices) for plan in self._plan_band(band, choices)]
         self.matrix_count = len(self._plans)
-        self.rhs_count = len(self.sources)
 
         self.summary = medium.describe()
         for name, points in (("sources", self.sources), ("receivers", self.receivers)):
             if len(points):
                 self.summary.append(_describe_points(name, points))
+        if settings["sources_together"]:
+            self.summary.append("  the sources fire together")
         for note in medium.notes:
             warn(ranks.comm, note)
 
@@ -183,7 +139,7 @@ class VelocityJob(Job):
     def _bands(self, choices: Choices) -> list[list[float]]:
         frequencies = self._settings["frequency"]
         has_history = given("", "pc_type") is None and given("", "pc_fci_history") != "0"
-        if has_history and len(self.sources) <= _MOST_SHARING_SOURCES:
+        if has_history and self.rhs_count <= _MOST_SHARING_SOURCES:
             return bands(self._medium.model, frequencies, choices)
         return [[frequency] for frequency in frequencies]
 
@@ -192,9 +148,9 @@ class VelocityJob(Job):
         if len(band) > 1:
             with suppress(FCIError):
                 plans = [self._plan_as_chosen(frequency, shared_choices(choices, band)) for frequency in band]
-                solves = len(band) * len(self.sources)
+                solves = len(band) * self.rhs_count
                 budget = self.memory.with_history(plans[0].budget, self._size_of(plans[0].survey.problem), solves)
-                if budget.history >= _FEWEST_SOLUTIONS * len(self.sources):
+                if budget.history >= _FEWEST_SOLUTIONS * self.rhs_count:
                     plans = [plan._replace(budget=budget, is_continued=True) for plan in plans]
                     return [*plans[:-1], plans[-1]._replace(is_continued=False)]
         return [self._plan(frequency, choices) for frequency in band]
@@ -232,6 +188,7 @@ class VelocityJob(Job):
         for frequency, survey, budget, is_continued in self._plans:
             self._warn_if_refined(frequency, survey)
             self._survey = survey
+            self.strengths = self._drive.strengths(frequency)
             operands = self._discretise(survey.problem, budget, frequency)
             grid = survey.grid
             tolerance = min(DEFAULT_RTOL, grid.tolerance(self._settings["accuracy"]))
@@ -240,7 +197,8 @@ class VelocityJob(Job):
             yield replace(operands, tolerance=tolerance, expected_error=error, remark=remark, is_continued=is_continued)
 
     def rhs(self, mat: Mat, index: int) -> Vec:
-        return self._survey.source(mat, self._medium.local(self.sources[index]))
+        shot = self.shots[index]
+        return self._survey.source(mat, self._medium.local(self.sources[shot]), self.strengths[shot])
 
     def field(self, x: Vec) -> np.ndarray | None:
         share = self._survey.sample(x, self._survey.model.axes)

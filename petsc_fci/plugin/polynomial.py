@@ -16,7 +16,7 @@ from ..linalg.tall import Spaces
 from ..options_table import given, names_under
 from ..polynomials.inverses import PolynomialInverse
 from ..polynomials.shifted import Shifted
-from ..polynomials.tuning import NodeSystem, Recipe, create_inverse, reduction_of
+from ..polynomials.tuning import NodeSystem, Recipe, create_inverse, reduction_of, warn_of_short_leapfrog
 from ..routes import engines_for, recognise
 from ..routes.route import FLEXIBLE, RouteMode
 from ..runtime import KSP, PC, Mat, PETSc, Vec, Viewer, as_scalars, call
@@ -103,6 +103,8 @@ class Polynomial(PolynomialSetters):
         system, recipe = self._of_node(ksp, node, kind, box) if node else self._of_host(ksp, pc, kind, box)
         inverse = self._inverses[False] = create_inverse(system, recipe, settings, pc)
         self._cleanup.callback(inverse.destroy)
+        if kind == "leapfrog" and not node and settings["degree"] and system.box:
+            warn_of_short_leapfrog(ksp.getComm(), system.box, settings["degree"], settings.flag("degree"))
         return inverse
 
     def _of_node(self, ksp: KSP, node: NodeSystem, kind: str, box: Rectangle | None) -> tuple[Shifted, Recipe]:

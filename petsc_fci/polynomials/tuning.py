@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import FCIError
+from ..hooks import warn
 from ..linalg.execution import Execution
 from ..options_table import Settings
-from ..runtime import KSP, PC, Mat, Vec
+from ..runtime import KSP, PC, Comm, Mat, Vec
 from ..spectrum.rectangle import Rectangle
 from . import cycle_coefficients
 from .fitted import Factorisation, FittedInverse
@@ -123,6 +124,13 @@ def _leapfrog_steps(system: Shifted, box: Rectangle, recipe: Recipe) -> int:
 def leapfrog_inverse(system: Shifted, box: Rectangle, recipe: Recipe, degree: int | None = None) -> LeapfrogInverse:
     steps = degree or _leapfrog_steps(system, box, recipe)
     return LeapfrogInverse(system, recipe.execution, box, steps, recipe.engines.waves)
+
+
+def warn_of_short_leapfrog(comm: Comm, box: Rectangle, degree: int, flag: str) -> None:
+    """In less than one period, leapfrog cannot single out its frequency."""
+    fewest = 0 if box.re_min >= 0 else math.ceil(period(Leapfrog.on(box).theta))
+    if degree < fewest:
+        warn(comm, f"{flag} {degree} is too short for leapfrog, which may not converge in under {fewest} steps")
 
 
 def tuned_cycle(

@@ -214,7 +214,7 @@ def test_points_follow_their_column_names(tmp_path):
     path = tmp_path / "points.csv"
     for text in ("10,200\n30,400\n", "X (m);name;Z (m)\n200,0;a;10\n400;b;30\n"):
         path.write_text(text)
-        assert read_points(path, ["depth", "x"]).tolist() == [[10, 200], [30, 400]]
+        assert read_points(path, ["depth", "x"]).positions.tolist() == [[10, 200], [30, 400]]
     path.write_text("x,y\n200,10\n")
     with refused("points.csv", "depth, x"):
         read_points(path, ["depth", "x"])

@@ -108,7 +108,7 @@ def test_a_missing_value_is_no_speed(tmp_path):
     netcdf4(tmp_path / "a.nc")
     with h5py.File(tmp_path / "a.nc", "r+") as file:
         file["vp"][2, 3] = 65535
-    with refused("a.nc", "(2, 3) is nan"):
+    with refused("(2, 3) is missing"):
         read_velocity(tmp_path / "a.nc", Layout())
 
 
@@ -137,7 +137,7 @@ def test_a_long_table_is_read_to_its_end(tmp_path):
 )
 def test_the_columns_of_points(text, tmp_path):
     (tmp_path / "a.txt").write_text(text)
-    assert read_points(tmp_path / "a.txt", ["depth", "x"]).tolist() == [[10, 200], [30, 400]]
+    assert read_points(tmp_path / "a.txt", ["depth", "x"]).positions.tolist() == [[10, 200], [30, 400]]
 
 
 @pytest.mark.parametrize("index", [">i4", ">i8"])

@@ -36,7 +36,7 @@ def lines(rows, between=","):
 
 def points(text, names=("depth", "x")):
     Path("p.txt").write_text(text)
-    return read_points(Path("p.txt"), names)
+    return read_points(Path("p.txt"), names).positions
 
 
 @pytest.mark.parametrize(
@@ -119,7 +119,7 @@ def test_points_in_arrays():
     with h5py.File("fields.h5", "w") as file:
         file["points"] = np.load("named.npy")
     for name in ("plain.npy", "named.npy", "p.mat", "columns.h5", "fields.h5"):
-        assert read_points(Path(name), ["depth", "x"]).tolist() == POINTS
+        assert read_points(Path(name), ["depth", "x"]).positions.tolist() == POINTS
 
 
 @pytest.mark.parametrize(

@@ -73,7 +73,7 @@ def read_npz(path: Path, wanted: Wanted) -> Volume:
             wanted.limit.check(shapes[name])
             return arrays[name]
 
-        return Volume(load(key), beside=telling(shapes, load))
+        return Volume(load(key), name=key, beside=telling(shapes, load))
 
 
 def _struct_fields(path: Path, struct: str, limit: Limit) -> dict[str, Any]:
@@ -92,7 +92,13 @@ def _is_among(wanted: Wanted, shapes: dict[str, tuple[int, ...]]) -> bool:
 
 def read_matlab(path: Path, wanted: Wanted) -> Volume:
     """The fields of a structure, such as the SuiteSparse collection's ``Problem``, count as arrays too."""
-    variables = scipy.io.whosmat(path)
+    try:
+        variables = scipy.io.whosmat(path)
+    except TypeError:  # SciPy finds no shape for an object.
+        raise FCIError(
+            "it holds one of MATLAB's objects, such as a string in double quotes: save the array without it, "
+            "or make it a char array"
+        ) from None
     shapes = {name: shape for name, shape, kind in variables if kind not in ("char", "cell", "struct")}
     fields: dict[str, Any] = {}
     if not _is_among(wanted, shapes):
@@ -113,7 +119,8 @@ def read_matlab(path: Path, wanted: Wanted) -> Volume:
             wanted.limit.check(shape)
         return scipy.io.loadmat(path, variable_names=[name])[name]
 
-    return Volume(load(wanted.pick(shapes)), beside=telling(shapes | strings, load))
+    key = wanted.pick(shapes)
+    return Volume(load(key), name=key, beside=telling(shapes | strings, load))
 
 
 class _OctaveMatrix(NamedTuple):
@@ -160,7 +167,8 @@ def read_octave(text: str, wanted: Wanted) -> Volume:
     def load(name: str) -> Any:
         return _octave_array(matrices[name], wanted.limit)
 
-    return Volume(load(wanted.pick(shapes)), beside=telling(shapes, load))
+    key = wanted.pick(shapes)
+    return Volume(load(key), name=key, beside=telling(shapes, load))
 
 
 def _octave_array(matrix: _OctaveMatrix, limit: Limit) -> Any:

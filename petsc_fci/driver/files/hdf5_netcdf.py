@@ -10,6 +10,7 @@ import numpy as np
 import scipy.io
 import scipy.sparse as sp
 
+from ...errors import FCIError
 from .access import Limit, import_extra
 from .labels import VERTICAL, Label, read_label
 from .volume import COLUMNS, Axis, Volume, Wanted, strings_in, telling
@@ -19,6 +20,17 @@ _AXIS_LETTERS = {"x": "x", "y": "y", "z": "depth", "t": "time"}
 _SEPARATORS = re.compile(r"[\s,:;]+")
 _COUNTING = re.compile(r"^(n|i|num|dim)_?(?=([xyz]|depth)$)|_?(dim|index)$", re.IGNORECASE)  # As in nz or z_dim.
 _NO_VARIABLE = "This is a netCDF dimension but not a netCDF variable"
+
+# What NetCDF leaves in a cell that was never written, if there is no _FillValue. Bytes have no such value.
+_FLOAT_FILL = 15 * 2.0**119
+_DEFAULT_FILLS = {
+    "i2": 1 - 2**15,
+    "u2": 2**16 - 1,
+    "i4": 1 - 2**31,
+    "u4": 2**32 - 1,
+    "f4": _FLOAT_FILL,
+    "f8": _FLOAT_FILL,
+}
 
 
 def _text(attributes: Mapping[str, Any], *names: str) -> str:
@@ -66,22 +78,32 @@ def _volume(values: np.ndarray, axes: list[Axis], name: str, attributes: Mapping
 
 
 def _unpacked(values: np.ndarray, attribute: Callable[[str], Any]) -> np.ndarray:
-    """Apply the CF conventions: missing values become NaN, and packed ones are scaled."""
-    scale = attribute("scale_factor")
-    offset = attribute("add_offset")
-    marks: list[Any] = []
-    for name in ("_FillValue", "missing_value"):
-        if attribute(name) is not None:
-            marks.extend(np.ravel(attribute(name)))
-    missing = np.isin(values, marks) if marks else np.False_
-    if scale is None and offset is None and not missing.any():
+    """Apply the CF conventions: packed values are scaled, and missing ones are refused."""
+    if values.dtype.kind not in "iuf":
         return values
-    unsigned = "true" in str(attribute("_Unsigned")).lower()
-    if unsigned and values.dtype.kind == "i":
+
+    def numbers(name: str, *default: float) -> np.ndarray:
+        return np.ravel(default if attribute(name) is None else attribute(name))
+
+    marks = [*numbers("_FillValue", _DEFAULT_FILLS.get(values.dtype.str[1:], np.nan)), *numbers("missing_value")]
+    is_missing = np.isin(values, marks)
+    if "true" in str(attribute("_Unsigned")).lower() and values.dtype.kind == "i":
         values = values.view(values.dtype.str.replace("i", "u"))
-    scale = 1.0 if scale is None else np.float64(np.ravel(scale)[0])
-    offset = 0 if offset is None else np.ravel(offset)[0]
-    return np.where(missing, np.nan, values * scale + offset)
+    unpacked = values
+    if attribute("scale_factor") is not None or attribute("add_offset") is not None:
+        unpacked = values * np.float64(numbers("scale_factor", 1)[0]) + numbers("add_offset", 0)[0]
+
+    for name, is_beyond in (("valid_min", np.less), ("valid_max", np.greater)):
+        bounds = np.sort(numbers(name) if attribute("valid_range") is None else numbers("valid_range"))
+        if len(bounds):
+            is_of_unpacked = bounds.dtype.kind == "f" and values.dtype.kind != "f"  # CF forbids it, but it is common.
+            if bounds.dtype.kind == "i" and values.dtype.kind == "u" and bounds.itemsize == values.itemsize:
+                bounds = np.sort(bounds.astype(values.dtype))
+            is_missing |= is_beyond(unpacked if is_of_unpacked else values, bounds[0 if is_beyond is np.less else -1])
+    if is_missing.any():
+        index = tuple(np.argwhere(is_missing)[0].tolist())
+        raise FCIError(f"its value at index {index} is missing, by its fill value or its valid_range: fill the gaps")
+    return unpacked
 
 
 def _netcdf_values(variable: Any) -> np.ndarray:
@@ -137,7 +159,9 @@ def _hdf5_values(dataset: Any, limit: Limit) -> np.ndarray:
         return array["real"] + 1j * array["imag"]
     if _text(dataset.attrs, "matlab_class") == "char":
         return np.array("".join(map(chr, array.ravel())))
-    return _unpacked(array, dataset.attrs.get)
+    is_netcdf = "_NCProperties" in dataset.file.attrs or "DIMENSION_LIST" in dataset.attrs
+    attributes = ({} if is_netcdf else {"_FillValue": np.nan}) | dict(dataset.attrs)
+    return _unpacked(array, attributes.get)
 
 
 def _hdf5_axes(dataset: Any, limit: Limit) -> list[Axis]:
@@ -195,5 +219,5 @@ def read_hdf5(path: Path, from_matlab: bool, wanted: Wanted) -> Volume:
         values = _hdf5_values(item, wanted.limit)
         beside = _hdf5_beside(item, h5py.Dataset, wanted.limit)
         if from_matlab:
-            return Volume(values.T, beside=beside)
+            return Volume(values.T, name=key, beside=beside)
         return _volume(values, _hdf5_axes(item, wanted.limit), key, item.attrs, beside)

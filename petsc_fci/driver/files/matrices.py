@@ -23,6 +23,9 @@ _DENSE_SIZES = 2  # The rows and the columns,
 _SPARSE_SIZES = 3  # and the entries.
 _DELETE_NUMBERS = str.maketrans("", "", "0123456789+-.eEdD \t\n")
 
+_BARE_EXPONENT = re.compile(r"[-+](?<=[\d.].)\d{3}\b")  # Fortran drops the E before three digits.
+_HARWELL_BOEING = re.compile(r"^[rcp][surhz][ae]( +\d+){3}", re.IGNORECASE | re.MULTILINE)  # Its third line.
+
 _STARTS_WITH_NUMBER = re.compile(r'["(\s]*[-+]?[.,]?\d')
 _COMPLEX_NUMBER = re.compile(r"[\d.]\s?\*?(im|[ijI])\b|\(.*,.*\)")
 # What VecView puts around the numbers and between those of two ranks, by default and for MATLAB.
@@ -58,30 +61,52 @@ def _declared_entries(sizes: list[int], qualifiers: list[str]) -> int:
 
 
 def read_matrix_market(text: str, limit: Limit) -> Any:
-    """Whatever precedes the banner is skipped, and exponents may be Fortran's."""
+    """Whatever precedes the banner is skipped, and exponents may be Fortran's.
+
+    SciPy reads as much of an entry as the banner promises, and drops the rest. So the two are compared first.
+    """
     start = text.lower().index(_BANNER.lower())
-    lines = [line for line in map(str.strip, text[start:].splitlines()) if line]
-    qualifiers = lines[0].lower().split()[1:]
+    lines = [line for line in map(str.strip, text[start:].lower().splitlines()) if line]
+    qualifiers = lines[0].split()[1:]
+    is_sparse = "coordinate" in qualifiers
     body = "\n".join(line for line in lines[1:] if line[0] not in "%#")
     if "pattern" in qualifiers:
         raise FCIError("it holds only the pattern of a matrix, and no values")
-    stray = body.translate(_DELETE_NUMBERS)
-    if stray:  # SciPy would stop a number there.
+    if stray := body.translate(_DELETE_NUMBERS):
         raise FCIError(f"its entries contain {stray[0]!r}; Matrix Market takes only finite numbers with decimal points")
-    size_line = body.partition("\n")[0]
+    size_line, _, entries = body.partition("\n")
     sizes = [int(word) for word in size_line.split()]
-    if len(sizes) != (_SPARSE_SIZES if "coordinate" in qualifiers else _DENSE_SIZES):
+    if len(sizes) != (_SPARSE_SIZES if is_sparse else _DENSE_SIZES):
         raise FCIError("truncated or damaged: its banner is not followed by its sizes")
-    if "coordinate" in qualifiers:
+    if is_sparse:
         limit.check_sparse(rows=max(sizes[:2]), entries=sizes[2])
     else:
         limit.check(sizes)
     declared = _declared_entries(sizes, qualifiers)
     if body.count("\n") < declared:  # An older SciPy would wait for the rest for ever.
         raise FCIError(f"truncated: it declares {declared} entries, and has {len(body.splitlines()) - 1}")
-    banner = " ".join([_BANNER, *qualifiers])
-    body = body.lower().replace("d", "e")
-    return scipy.io.mmread(io.BytesIO(f"{banner}\n{body}\n".encode()))
+    entries = _BARE_EXPONENT.sub(r"e\g<0>", entries.replace("d", "e"))
+    if declared:
+        _check_entries(np.loadtxt(io.StringIO(entries), ndmin=2), qualifiers, declared)
+    banner = " ".join([_BANNER, *qualifiers]).replace("integer", "real")  # Then no digit of 1e3 is dropped.
+    return scipy.io.mmread(io.BytesIO(f"{banner}\n{size_line}\n{entries}\n".encode()))
+
+
+def _check_entries(entries: np.ndarray, qualifiers: list[str], declared: int) -> None:
+    """Refuse entries, one in each row, that contradict the banner."""
+    indices = _MATRIX_AXES if "coordinate" in qualifiers else 0
+    expected = (declared, indices + (2 if "complex" in qualifiers else 1))
+    banner = " ".join(qualifiers[1:])
+    if entries.shape != expected:
+        found, wanted = (f"{count} entries of {width} numbers" for count, width in (entries.shape, expected))
+        raise FCIError(f"it has {found}, but its banner, {banner}, declares {wanted}: correct the banner")
+    if "integer" in qualifiers and (entries % 1).any():
+        raise FCIError("its banner says integer, but its entries have fractions: make it say real")
+    if indices and "general" not in qualifiers:
+        rows, columns = entries[:, :indices].T
+        above, below = (rows + 1j * columns)[rows < columns], (columns + 1j * rows)[rows > columns]
+        if len(above) and np.isin(above, below).any():
+            raise FCIError(f"its banner says {banner}, but it holds both triangles: make it say general")
 
 
 def read_vectors(path: Path) -> np.ndarray:
@@ -229,7 +254,8 @@ def read_rhs(
         limit.check(found.shape)
         array = np.atleast_2d(np.array(as_dense(found), complex))
         if array.ndim != _MATRIX_AXES or size not in array.shape:
-            raise FCIError(f"its shape {np.shape(found)} does not fit a matrix of {size} rows")
+            remedy = ": its first line is a count, so remove that" if array.flat[0] == size == array.size - 1 else ""
+            raise FCIError(f"its shape {np.shape(found)} does not fit a matrix of {size} rows{remedy}")
         if not np.isfinite(array).all():
             raise FCIError("the right-hand side contains NaN or Inf")
         return array.T if len(array) == size else array
@@ -248,6 +274,8 @@ def _read(path: Path, head: bytes, wanted: Wanted, classid: int, scalars: str) -
     wanted.limit.check((path.stat().st_size,), _TEXT_EXPANSION)
     if market:
         return read_matrix_market(decode(path.read_bytes()), wanted.limit)
+    if _HARWELL_BOEING.search(decode(head)):
+        raise FCIError("it is in Harwell-Boeing format: take the collection's Matrix Market or .mat file instead")
     if classid == MAT_CLASSID:
         raise FCIError("a matrix in text must be Octave's, or Matrix Market, which starts with %%MatrixMarket")
     return read_vectors(path)

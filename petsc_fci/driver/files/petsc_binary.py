@@ -42,10 +42,17 @@ _LAST_DOUBLE_BITS = 0xFF  # A short number has none of these.
 
 MAT_CLASSID = 1211216
 VEC_CLASSID = 1211214
+_IS_CLASSID = 1211218
 
-_CLASSIDS = (MAT_CLASSID, VEC_CLASSID)
+_CLASSIDS = (MAT_CLASSID, VEC_CLASSID, _IS_CLASSID)
 _INDEX_TYPES = (np.dtype(">i4"), np.dtype(">i8"))
 _SHORTEST_HEADER_BYTES = 8  # A class and a length.
+
+_LARGEST_BLOCK = 8  # Unknowns at a node.
+_HALF_A_MATRIX = (
+    "it holds only an upper triangle, which is how PETSc writes a symmetric SBAIJ matrix: MatConvert that to AIJ "
+    "before MatView. A matrix that is really triangular can be given as Matrix Market"
+)
 
 
 def as_complex(raw: np.ndarray, scalars: str) -> np.ndarray:
@@ -199,6 +206,16 @@ def _read_mat(stream: _Stream, rows: int, limit: Limit) -> Any:
     return sp.csr_matrix((stream.values(entries), indices, row_starts), (rows, columns))
 
 
+def _is_upper_triangle(matrix: Any) -> bool:
+    """Whether all that lies below the diagonal is in the whole blocks on it, of some size."""
+    below = sp.tril(matrix, -1)
+    sizes = [size for size in range(1, _LARGEST_BLOCK + 1) if matrix.shape[0] % size == 0 and size < matrix.shape[0]]
+    return any(
+        below.nnz == matrix.shape[0] * (size - 1) // 2 and (below.row // size == below.col // size).all()
+        for size in sizes
+    )
+
+
 def read_petsc(path: Path, index_type: np.dtype, classid: int, scalars: str, limit: Limit) -> Any:
     """Return the first object of a class. For want of a Vec, the last dense or oblong Mat serves as several."""
     stream = _Stream(path, index_type, scalars)
@@ -206,13 +223,17 @@ def read_petsc(path: Path, index_type: np.dtype, classid: int, scalars: str, lim
     while not stream.at_end():
         found_classid, rows = stream.integers(2).tolist()
         limit.check((rows,))
-        if found_classid == VEC_CLASSID:
+        if found_classid == _IS_CLASSID:
+            found = stream.integers(rows)
+        elif found_classid == VEC_CLASSID:
             found = stream.values(rows)
         else:
             found = _read_mat(stream, rows, limit)
             if not sp.issparse(found) or found.shape[1] != rows:
                 vectors = found
         if found_classid == classid:
+            if sp.issparse(found) and sp.triu(found, 1).nnz and _is_upper_triangle(found):
+                raise FCIError(_HALF_A_MATRIX)
             return found
     if classid == MAT_CLASSID:
         raise FCIError("it holds no PETSc Mat")

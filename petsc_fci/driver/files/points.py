@@ -1,7 +1,8 @@
-"""Positions of sources and receivers."""
+"""Positions of sources and receivers, and the columns that stand beside them."""
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,15 +28,22 @@ from .volume import Wanted, as_dense, columns_beside, units_beside
 _LINE_POINTS = 3  # So many points that go on evenly are a line of receivers, whatever else they look like.
 
 
-def read_points(path: Path, names: Sequence[str], unit: str = "m", limit: Limit = UNLIMITED) -> np.ndarray:
-    """Return one point in each row, in a unit of length, along the axes that the model has under these ``names``."""
+class Points(NamedTuple):
+    """One position in each row, and the table that they came from, if any."""
+
+    positions: np.ndarray
+    table: Table | None = None
+
+
+def read_points(path: Path, names: Sequence[str], unit: str = "m", limit: Limit = UNLIMITED) -> Points:
+    """Return points in a unit of length, along the axes that the model has under these ``names``."""
     with reading(path, limit) as (source, head):
         if is_container(source, head):
             return _from_array(source, head, names, unit, limit)
         return _from_table(split_table(source.read_bytes()), names, unit)
 
 
-def _from_array(path: Path, head: bytes, names: Sequence[str], unit: str, limit: Limit) -> np.ndarray:
+def _from_array(path: Path, head: bytes, names: Sequence[str], unit: str, limit: Limit) -> Points:
     """The fields of a structured array, or any names of its columns, are read as the titles of a table."""
     volume = read_array(path, head, Wanted(None, lambda shape: len(names) in shape, "a file of its own", limit))
     array = np.array(as_dense(volume.values))
@@ -49,10 +57,11 @@ def _from_array(path: Path, head: bytes, names: Sequence[str], unit: str, limit:
         return _from_table(Table(rows, titles=[titles], remarks=remarks, has_header=True), names, unit)
     if array.dtype.kind not in "iuf" or array.ndim > DIM_2D or not array.size:
         raise FCIError(f"points must be rows of real numbers, not {array.dtype} in the shape {array.shape}")
-    return np.atleast_2d(array) * _factor(Column(0, "the array", volume.unit or remarked_length(remarks)), unit)
+    column = Column(0, "the array", volume.unit or remarked_length(remarks))
+    return Points(np.atleast_2d(array) * _factor(column, unit))
 
 
-def _from_table(table: Table, names: Sequence[str], unit: str) -> np.ndarray:
+def _from_table(table: Table, names: Sequence[str], unit: str) -> Points:
     refuse_summary_row(table)
     refuse_upward(table.remarks)
     if naming_row(table):
@@ -67,7 +76,7 @@ def _from_table(table: Table, names: Sequence[str], unit: str) -> np.ndarray:
     could_add_up = len(points) > _LINE_POINTS or (len(points) == _LINE_POINTS and points[-1].all())
     if could_add_up and points[-1].any() and ends_with_totals(points) and not _is_line(points):
         raise FCIError(f"line {table.rows[-1][0]} holds the totals of those above: remove it, or put it first")
-    return points * [_factor(column, unit) for column in columns]
+    return Points(points * [_factor(column, unit) for column in columns], table)
 
 
 def _is_line(points: np.ndarray) -> bool:

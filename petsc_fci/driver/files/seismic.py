@@ -3,6 +3,7 @@
 import math
 import os
 import re
+from itertools import permutations
 from pathlib import Path
 
 import numpy as np
@@ -22,11 +23,20 @@ _DOUBLE_BYTES = 8
 _MIN_PLAUSIBLE = 0.01
 _MAX_PLAUSIBLE = 1e5
 
+_SCRAMBLED = 3  # Times the second differences that another order of the axes has.
+_BEND_POINTS = 3  # Of a second difference.
+_FLAT = 1e-4  # Of the range of the values. Smaller differences are rounding.
+_ORDER_SAMPLE = 10**7  # About how many values are looked at for that.
+
 _TAIL_BYTES = 64  # A text table has its titles at the top, so its end shows that it is made of digits.
 _NUMERIC_TEXT = frozenset(b"0123456789+-.,;eE \t\r\n")
 
 _SEGY_FORMAT_OFFSET = 3224  # Of the two bytes that give the sample format.
 _SEGY_FEET = 2
+_SEGY_SAMPLES_OFFSET = 3220  # Of the two bytes that count the samples of a trace.
+_SEGY_HEADER_BYTES = 3600
+_SEGY_TEXT_BYTES = 3200  # Of each extended header.
+_SEGY_SAMPLE_BYTES = {1: 4, 2: 4, 3: 2, 5: 4, 6: 8, 8: 1, 9: 8, 10: 4, 11: 2, 12: 8, 16: 1}  # By the format's code.
 
 # In the header of each trace of Seismic Unix.
 _SU_HEADER_BYTES = 240
@@ -66,6 +76,26 @@ def _in_plausible_order(little: np.ndarray, big: np.ndarray) -> np.ndarray:
     return big if plausible_big > plausible_little else little
 
 
+def _refuse_other_order(values: np.ndarray, shape: tuple[int, ...]) -> None:
+    """Refuse a shape that scrambles a model which is smooth in another order of the same lengths.
+
+    Flat layers get smoother by the point if they are stretched, and by the line if they are squeezed. So both must.
+    """
+
+    def roughness(order: tuple[int, ...]) -> np.ndarray:
+        planes = values.reshape(order)[: _ORDER_SAMPLE // math.prod(order[1:]) + _BEND_POINTS].astype(float)
+        axes = [axis for axis, length in enumerate(order) if length >= _BEND_POINTS]
+        bends = np.array([np.abs(np.diff(planes, 2, axis)).mean() for axis in axes])
+        return np.array([bends.sum(), bends @ np.take(order, axes)]) + _FLAT * np.ptp(planes)
+
+    best = min(permutations(shape), key=lambda order: roughness(order).prod())
+    if (roughness(shape) > _SCRAMBLED * roughness(best)).all():
+        raise FCIError(
+            f"it is far smoother as -shape {commas(best)}, whose last axis runs fastest; if that one is depth, add "
+            f"-depth_axis last. If -shape {commas(shape)} is right, save the model as .npy"
+        )
+
+
 def read_raw(path: Path, shape: tuple[int, ...] | None, byte_order: str, limit: Limit) -> np.ndarray:
     """Return the values as a flat array. The file's size shows their precision."""
     if shape is None:
@@ -88,6 +118,7 @@ def read_raw(path: Path, shape: tuple[int, ...] | None, byte_order: str, limit: 
             raise FCIError(
                 f"it seems to hold {len(singles)} values in float32, twice as many as -shape {commas(shape)}"
             )
+    _refuse_other_order(values, shape)
     return values
 
 
@@ -96,6 +127,17 @@ def _as_cube(traces: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     if shape[0] != samples or shape[1] * shape[2] != count:
         raise FCIError(f"it has {count} traces of {samples} samples, not -shape {commas(shape)}")
     return traces.T.reshape(shape)
+
+
+def is_segy(path: Path, head: bytes) -> bool:
+    """Whether a file has that suffix, or a header by which the rest is a whole number of traces."""
+    for order in BYTE_ORDERS if len(head) > _SEGY_HEADER_BYTES else ():
+        samples, _, code = np.frombuffer(head, f"{BYTE_ORDERS[order]}u2", 3, _SEGY_SAMPLES_OFFSET).tolist()
+        trace_bytes = _SU_HEADER_BYTES + samples * _SEGY_SAMPLE_BYTES.get(code, 0)
+        rests = path.stat().st_size - _SEGY_HEADER_BYTES - _SEGY_TEXT_BYTES * np.arange(3)
+        if trace_bytes > _SU_HEADER_BYTES and (rests[rests > 0] % trace_bytes == 0).any():
+            return True
+    return path.suffix.lower() in (".sgy", ".segy")
 
 
 def _segy_byte_order(path: Path) -> str:
@@ -113,6 +155,10 @@ def read_segy(path: Path, shape: tuple[int, ...] | None, byte_order: str, limit:
     with segyio.open(str(path), ignore_geometry=True, endian=byte_order) as file:
         limit.check((file.tracecount, len(file.samples)))
         traces = np.atleast_2d(file.trace.raw[:])
+        if traces.dtype.kind != "f":
+            traces = np.ldexp(
+                traces.astype(float), -file.attributes(segyio.TraceField.TraceWeightingFactor)[:][:, None]
+            )
         in_feet = file.bin[segyio.BinField.MeasurementSystem] == _SEGY_FEET
         inlines, rows = np.unique(file.attributes(segyio.su.iline)[:], return_inverse=True)
         crosslines, columns = np.unique(file.attributes(segyio.su.xline)[:], return_inverse=True)
@@ -122,6 +168,10 @@ def read_segy(path: Path, shape: tuple[int, ...] | None, byte_order: str, limit:
     on_a_diagonal = len(inlines) == len(crosslines) == count
     if on_one_line and shape is not None and len(shape) == DIM_3D:
         return Volume(_as_cube(traces, shape), unit=unit)
+    for name, numbers in (("inline", inlines), ("crossline", crosslines)):
+        steps = np.diff(numbers)
+        if not on_a_diagonal and len(steps) and steps.max() > steps.min():
+            raise FCIError(f"there is a gap in its {name}s after {numbers[steps.argmax()]}: resample the model evenly")
     if on_one_line or on_a_diagonal:
         return Volume(traces.T, unit=unit)
     places = set(zip(rows, columns, strict=True))

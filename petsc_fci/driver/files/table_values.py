@@ -66,9 +66,10 @@ def to_numbers(rows: list[Row], ragged: bool = False, decimal_commas: bool = Fal
         parsed.append(_parse_row(number, cells))
         if not ragged and len(cells) != len(parsed[0]):
             first_number, _ = rows[0]
-            raise FCIError(f"line {number} has {len(cells)} numbers, but line {first_number} has {len(parsed[0])}")
-    lengths = {len(row) for row in parsed}
-    return np.concatenate(parsed) if len(lengths) > 1 else np.array(parsed)
+            remedy = ": if that is a count, remove it" if len(parsed[0]) < len(cells) else ""
+            lengths = f"line {number} has {len(cells)} numbers, but line {first_number} has {len(parsed[0])}"
+            raise FCIError(lengths + remedy)
+    return np.concatenate(parsed) if len({len(row) for row in parsed}) > 1 else np.array(parsed)
 
 
 def columns_to_numbers(table: Table, columns: Sequence[int]) -> np.ndarray:

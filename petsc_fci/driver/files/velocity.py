@@ -12,7 +12,7 @@ from .. import MODEL_DIMENSIONS
 from .access import UNLIMITED, Limit, reading
 from .containers import is_container, read_array
 from .labels import is_stated, metres_per_second
-from .seismic import is_printable_raw, read_raw, read_rsf, read_segy, read_su
+from .seismic import is_printable_raw, is_segy, read_raw, read_rsf, read_segy, read_su
 from .table_values import read_table
 from .text import is_text
 from .text_models import table_as_volume, with_remarked_unit, without_words
@@ -30,6 +30,11 @@ _MAX_KM_PER_SECOND = 20
 _MIN_METRES_PER_SECOND = 50
 _MAX_METRES_PER_SECOND = 2e4
 _NO_SPEED = re.compile(r"rho|dens(ity)?|slow(ness)?|q[ps]?|quality|impedance", re.IGNORECASE)
+
+# In s/km or its square, the slowness of any liquid or solid is below the first of these. In s/m it is below the second.
+_MAX_SLOWNESS = 1
+_MIN_KM_PER_SECOND = 0.02
+_SLOWNESS = re.compile(r"(.*[/.])?(m\d?|m_?(true|init)|s2?|.*slow.*)", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -56,11 +61,11 @@ def read_velocity(path: Path, layout: Layout) -> Volume:
         return _in_metres_per_second(volume, layout.units)
 
 
-def read_model(path: Path, layout: Layout, what: str) -> Volume:
+def read_model(path: Path, layout: Layout, what: str, may_be_infinite: bool = False) -> Volume:
     """Return positive numbers in 2D or 3D, with the file's axes. Messages call them ``what``."""
     with reading(path, layout.limit) as (source, head):
         volume = _read(source, head, path.parent, layout, decimal_commas=False)
-        return _as_model(volume, layout, what)
+        return _as_model(volume, layout, what, may_be_infinite)
 
 
 def _read(path: Path, head: bytes, home: Path, layout: Layout, decimal_commas: bool) -> Volume:
@@ -68,7 +73,7 @@ def _read(path: Path, head: bytes, home: Path, layout: Layout, decimal_commas: b
     suffix = path.suffix.lower()
     if is_container(path, head):
         return described(read_array(path, head, _wanted(layout)))
-    if suffix in (".sgy", ".segy"):
+    if is_segy(path, head):
         return read_segy(path, layout.shape, layout.byte_order, layout.limit)
     if suffix == ".su":
         return read_su(path, layout.shape, layout.byte_order, layout.limit)
@@ -106,15 +111,16 @@ def _read_text(path: Path, layout: Layout, decimal_commas: bool) -> Volume:
     return with_remarked_unit(Volume(values.ravel() if is_wrapped else values), table)
 
 
-def _as_model(volume: Volume, layout: Layout, what: str) -> Volume:
+def _as_model(volume: Volume, layout: Layout, what: str, may_be_infinite: bool = False) -> Volume:
     """Return a writable array of positive doubles in 2D or 3D."""
     volume = _shaped(volume, layout, what)
     values = np.ascontiguousarray(volume.values, np.float64)
-    if not (values.min() > 0 and values.max() < math.inf):
-        valid = (values > 0) & np.isfinite(values)
+    if not (values.min() > 0 and (may_be_infinite or values.max() < math.inf)):
+        valid = (values > 0) & (may_be_infinite | np.isfinite(values))
         first_invalid = np.unravel_index(np.argmin(valid), values.shape)
         index = tuple(map(int, first_invalid))
-        raise FCIError(f"{what} must be positive and finite, but the one at index {index} is {values[index]:g}")
+        demand = "positive" if may_be_infinite else "positive and finite"
+        raise FCIError(f"{what} must be {demand}, but the one at index {index} is {values[index]:g}")
     if not values.flags.writeable:
         values = values.copy()
     return replace(volume, values=values)
@@ -161,6 +167,11 @@ def _in_metres_per_second(volume: Volume, units: str) -> Volume:
         raise FCIError(f"speeds run from {low:g} to {high:g}: is it mixing units, or holding coordinates or a header?")
     if units == "auto":
         units = _speed_unit(volume.unit, low, high)
+        if high < _MAX_SLOWNESS and not is_stated(volume.unit):
+            doubt = f"values of {low:g} to {high:g} look like a slowness or its square"
+            if high < _MIN_KM_PER_SECOND or _SLOWNESS.fullmatch(volume.name):
+                raise FCIError(f"its {doubt}: save the speeds instead, or if these are speeds, say -units")
+            volume = replace(volume, notes=(f"{doubt}, but are taken for speeds in km/s",))
     elif is_stated(volume.unit) and metres_per_second(volume.unit) != metres_per_second(units):
         volume = replace(volume, notes=(f"-units {units} overrides the file's own, {volume.unit}",))
     speed *= metres_per_second(units)

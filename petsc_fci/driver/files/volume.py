@@ -1,5 +1,6 @@
 """An array from a file: the choice among several, and whatever the file says about its axes."""
 
+import math
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -8,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import FCIError
+from .. import DIM_3D
 from .access import Limit
 from .labels import VERTICAL, is_stated, length_unit, read_label, remarked_length, remarked_speed
 
@@ -16,6 +18,7 @@ EVEN_STEP_RTOL = 0.02  # Coordinates that were saved with few digits still count
 _SUITESPARSE_NAMES = ("Problem.A", "Problem/A", "Problem.b", "Problem/b")
 
 COLUMNS = "columns"
+_FRAME = ("n", "d", "o")  # The counts, the spacing and the origin, as inversion codes call them.
 
 _UNITS = re.compile(r"((distance|length|coordinate|grid|spatial|vel|velocity|speed|vp|c)_?)?units?", re.IGNORECASE)
 _COLUMN_NAMES = re.compile(r"col(umn)?s|col(umn)?_?names|fields|header", re.IGNORECASE)
@@ -51,6 +54,8 @@ class Axis:
         What the name or an attribute makes it, as in a `Label`.
     points_down
         Whether an attribute says that its coordinates grow downwards.
+    doubt
+        Why a step that the file has is not taken.
     """
 
     name: str = ""
@@ -59,6 +64,7 @@ class Axis:
     origin: float | None = None
     step: float | None = None
     points_down: bool = False
+    doubt: str = ""
 
     @classmethod
     def named(cls, name: str, unit: str = "", origin: float | None = None, step: float | None = None) -> "Axis":
@@ -155,7 +161,8 @@ def telling(shapes: Mapping[str, tuple[int, ...]], load: Callable[[str], Any]) -
     for path, shape in shapes.items():
         name = _last_part(path)
         is_coordinate = read_label(name).coordinate and _is_vector(shape)
-        if is_coordinate or _UNITS.fullmatch(name) or _COLUMN_NAMES.fullmatch(name):
+        is_frame = name in _FRAME and math.prod(shape) <= DIM_3D
+        if is_coordinate or is_frame or _UNITS.fullmatch(name) or _COLUMN_NAMES.fullmatch(name):
             found[name] = np.asarray(load(path))
     return found
 
@@ -187,6 +194,24 @@ def _coordinates_along(volume: Volume, length: int) -> Axis | None:
     return Axis.of(*vectors.popitem())
 
 
+def _framed(volume: Volume, axes: list[Axis]) -> list[Axis]:
+    """Return the axes with the steps ``d`` and the origin ``o`` beside an array.
+
+    Julia and MATLAB list the axes in the reverse of HDF5's order. The counts ``n`` tell which order is meant.
+    """
+    shape = volume.values.shape
+    numbers = {name: each.ravel() for name, each in volume.beside.items() if each.dtype.kind in "iuf"}
+    counts, steps, origin = (numbers.get(name, np.zeros(len(shape))) for name in _FRAME)
+    if any(axis.step for axis in axes) or not steps.all() or {len(steps), len(origin)} - {1, len(shape)}:
+        return axes
+    frame = np.array([np.broadcast_to(each, len(shape)) for each in (origin, steps)], float).T
+    orders = [order for order in (1, -1) if tuple(counts[::order]) == shape]
+    if len(orders) != 1 and (frame != frame[::-1]).any():
+        return [replace(axis, doubt="its 'd' and 'o' may list the axes in either order") for axis in axes]
+    frame = frame[::-1] if orders == [-1] else frame
+    return [replace(axis, origin=first, step=step) for axis, (first, step) in zip(axes, frame.tolist(), strict=True)]
+
+
 def described(volume: Volume) -> Volume:
     """Return a model with what is beside it, wherever it says nothing itself."""
     shape = volume.values.shape
@@ -196,4 +221,4 @@ def described(volume: Volume) -> Volume:
         if axis.step is None:
             axis = _coordinates_along(volume, length) or axis
         axes.append(axis if axis.unit else replace(axis, unit=remarked_length(units)))
-    return replace(volume, axes=if_telling(axes), unit=volume.unit or remarked_speed(units))
+    return replace(volume, axes=if_telling(_framed(volume, axes)), unit=volume.unit or remarked_speed(units))

@@ -12,7 +12,7 @@ import numpy as np
 from .. import DIM_2D, DIM_3D
 from .helmholtz import POINTS_PER_WAVELENGTH, SPONGE_WIDTH
 from .medium import Model
-from .stretched import MEAN_STRETCH, wavenumber_error
+from .stretched import Scheme, wavenumber_error
 
 REACH = 20  # Wavelengths from the source, up to which the accuracy holds.
 DEFAULT_ACCURACY = 0.03
@@ -33,6 +33,10 @@ _PML_VARYING_POWER = 0.33
 _PML_DENSITY_PPW = 12
 _PML_DENSITY_POWER = 0.5
 _PML_MIN_PPW = 3
+
+# The points that a density needs are more than the waves do. They bear a shorter stencil and a thinner, stronger PML.
+_FINE_PPW = 11
+_FINE_SCHEME = Scheme(reach=3, stretch=4.5)
 
 # The search for a grid on which the error of the phase, across the whole model, is well within the accuracy.
 _PHASE_MARGIN = 3
@@ -101,6 +105,7 @@ class Grid:
     thin: bool
     loss: float | None
     decay: float
+    scheme: Scheme
 
     def tolerance(self, accuracy: float) -> float:
         """Return the relative residual that leaves the weakest wave well within an accuracy, if rounding allows."""
@@ -133,12 +138,17 @@ def _least_pml_ppw(model: Model, accuracy: float) -> float:
     return max(ppw, _PML_MIN_PPW)
 
 
+def _scheme(model: Model, ppw: float) -> Scheme:
+    """With a uniform density, the solver's time hardly depends on the stencil."""
+    return _FINE_SCHEME if model.density is not None and ppw >= _FINE_PPW else Scheme()
+
+
 def _pml_ppw(model: Model, accuracy: float, wavelength: float) -> float:
     least = _least_pml_ppw(model, accuracy)
     diagonal = float(np.linalg.norm(model.lengths))
     phase = 2 * np.pi * max(diagonal / wavelength, _MIN_PATH_WAVELENGTHS)
     for ppw in least * _SEARCH_RATIO ** np.arange(_SEARCH_STEPS):
-        if phase * wavenumber_error(ppw, model.low_quality) < accuracy / _PHASE_MARGIN:
+        if phase * wavenumber_error(ppw, _scheme(model, ppw).reach, model.low_quality) < accuracy / _PHASE_MARGIN:
             return ppw
     return least * _MAX_REFINEMENT
 
@@ -168,7 +178,7 @@ def _step(model: Model, choices: Choices, wavelength: float) -> float:
     return step
 
 
-def _layer_thickness(model: Model, choices: Choices, frequency: float, axis: int, end: int) -> float:
+def _layer_thickness(model: Model, choices: Choices, frequency: float, stretch: float, axis: int, end: int) -> float:
     """Return the metres of layer that absorb even the waves that run along a face.
 
     After a distance ``L``, what comes back from a depth ``d`` has met the face at the cosine ``2 d / L``. A PML has
@@ -183,7 +193,7 @@ def _layer_thickness(model: Model, choices: Choices, frequency: float, axis: int
         path = max(path, _SPONGE_MIN_PATH_WAVELENGTHS * wavelength)
         return _SPONGE_FRESNEL_ZONES * nepers * math.sqrt(wavelength * path)
     path = max(path, _PML_MIN_PATH_WAVELENGTHS * wavelength)
-    return math.sqrt(nepers * wavelength * path / (8 * np.pi * MEAN_STRETCH))
+    return math.sqrt(nepers * wavelength * path / (8 * np.pi * stretch))
 
 
 def sponge_width(model: Model, method: str, ppw: float) -> int:
@@ -223,7 +233,7 @@ def _expected_error(model: Model, choices: Choices, ppw: float) -> float:
         coarsening = _default_fourier_ppw(model) / ppw
         power = _FOURIER_COARSENING_POWER if coarsening > 1 else _FOURIER_REFINING_POWER
         return DEFAULT_ACCURACY * coarsening ** (1 / power)
-    dispersion = phase * wavenumber_error(ppw, model.low_quality)
+    dispersion = phase * wavenumber_error(ppw, _scheme(model, ppw).reach, model.low_quality)
     return dispersion + choices.accuracy / 2  # Half of the goal goes to errors other than the phase.
 
 
@@ -239,10 +249,12 @@ def choose_grid(model: Model, frequency: float, choices: Choices) -> Grid:
     step = _step(model, choices, slowest / highest)
     ppw = slowest / frequency / step
 
+    scheme = _scheme(model, slowest / highest / step)
+
     needed = []
     for axis in range(model.speed.ndim):
-        first = _layer_thickness(model, choices, lowest, axis, end=0)
-        last = _layer_thickness(model, choices, lowest, axis, end=-1)
+        first = _layer_thickness(model, choices, lowest, scheme.stretch, axis, end=0)
+        last = _layer_thickness(model, choices, lowest, scheme.stretch, axis, end=-1)
         needed.append((first / step, last / step))
     widths = _layer_widths(model, choices, ppw, needed)
     loss = _gentle_sponge_loss(choices)
@@ -257,7 +269,7 @@ def choose_grid(model: Model, frequency: float, choices: Choices) -> Grid:
     is_aligned = model.gas_depth is not None and choices.ppw is None and choices.resample
     if model.has_gas and not is_aligned:
         error += _GAS_ERROR
-    return Grid(step, ppw, widths, min(error, 1), thin, loss, decay)
+    return Grid(step, ppw, widths, min(error, 1), thin, loss, decay, scheme)
 
 
 def bands(model: Model, frequencies: Sequence[float], choices: Choices) -> list[list[float]]:

@@ -17,7 +17,7 @@ from ..files.volume import as_dense
 from .grids import Choices, choose_grid
 from .helmholtz import Problem
 from .medium import Kernel, Model, along, averaging, contract, interpolation, reached_samples
-from .stretched import STENCIL_REACH, StretchedProblem
+from .stretched import StretchedProblem
 
 _PML_GAP = 2  # Points between the model and a PML, which the interpolation of a source on the edge reaches into.
 _ROUNDING = 1e-9  # A length that is a whole number of steps gets no further point.
@@ -100,7 +100,7 @@ class Survey:
         if not self._pml:
             return Problem(method, shape, self.grid.ppw, self._mass, widths, self.grid.loss)
         density = None if self.model.density is None else self._density
-        return StretchedProblem(shape, self.grid.ppw, self._mass, density, widths, self._free_surface)
+        return StretchedProblem(shape, self.grid.ppw, self._mass, density, widths, self._free_surface, self.grid.scheme)
 
     def _positions(self, axis: int) -> np.ndarray:
         first, points, _ = self._axes[axis]
@@ -137,7 +137,8 @@ class Survey:
         """Along a step the layers are in series, and their densities add. Across it they are in parallel."""
         assert self.model.density is not None
         positions = self._slab_positions(rows)
-        midpoints = np.arange(-STENCIL_REACH, len(positions[axis]) + STENCIL_REACH - 1) + 0.5
+        reach = self.grid.scheme.reach
+        midpoints = np.arange(-reach, len(positions[axis]) + reach - 1) + 0.5
         positions[axis] = positions[axis][0] + self.grid.step * midpoints
         planes, matrices = self._averaging(positions, Kernel.CELLS if self.model.has_gas else Kernel.BOX)
         series = along(self.model.density[planes], axis, matrices[axis])
@@ -177,17 +178,20 @@ class Survey:
             matrices.append(averaging(coordinate, 0, count, spacing, mirrored=False, kernel=Kernel.TENT))
         return contract(density, matrices).item()
 
-    def source(self, mat: Mat, position: np.ndarray) -> Vec:
-        """Return the right-hand side of a unit point source."""
+    def source(self, mat: Mat, positions: np.ndarray, strengths: np.ndarray) -> Vec:
+        """Return the right-hand side of some point sources."""
         rows = self.problem.rows(mat.getComm())
-        weights = [as_dense(self._interpolation(rows, axis, at))[0] for axis, at in enumerate(position[:, None])]
-        strength = 2.0 if self._free_surface and self._fourier else 1.0  # The weights are halved between the images.
-        strength /= self._density_at(position)
         wavenumber = 2 * np.pi / self.wavelength
-        scale = self.grid.step ** len(weights) * wavenumber**2
-        values = reduce(np.multiply.outer, weights).ravel() * (strength / scale)
+        images = 2 if self._free_surface and self._fourier else 1  # The weights are halved between them.
+        scale = images / (self.grid.step ** len(self._axes) * wavenumber**2)
+        values = np.zeros((rows.stop - rows.start, *self.problem.shape[1:]), complex)
+        for position, strength in zip(positions, strengths, strict=True):
+            weights = [as_dense(self._interpolation(rows, axis, at))[0] for axis, at in enumerate(position[:, None])]
+            reached = [np.flatnonzero(line) for line in weights]
+            spread = reduce(np.multiply.outer, [line[indices] for line, indices in zip(weights, reached, strict=True)])
+            values[np.ix_(*reached)] += spread * (scale * strength / self._density_at(position))
         b = mat.createVecLeft()
-        b.setArray(as_scalars(values))
+        b.setArray(as_scalars(values.ravel()))
         return b
 
     def sample(self, x: Vec, positions: Sequence[np.ndarray]) -> np.ndarray:

@@ -6,8 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...errors import FCIError
+from ...hooks import warn
 from ...options_table import Settings, given, names_under
-from ...polynomials.tuning import REDUCTION, Engines, tuned_cycle
+from ...polynomials.cycle_coefficients import MAX_TAYLOR_DEGREE
+from ...polynomials.tuning import REDUCTION, Engines, tuned_cycle, warn_of_short_leapfrog
 from ...spectrum.analysis import Analysis
 from ...spectrum.operator import Operator
 from ...spectrum.rectangle import Contour, Rectangle
@@ -73,7 +75,20 @@ def make_plan(analysis: Analysis, engines: Engines, settings: Settings) -> Plan:
         return Plan(Contour.unshifted(analysis.box), "arnoldi", factorises=analysis.matrix.entries)
     if analysis.obstacle and kind in _WAVES and not foreign:
         raise FCIError(f"-{prefix}ksp_poly_type {kind} is unstable here because {analysis.obstacle}; leave it out")
-    kind = kind or _default_polynomial(analysis, engines, settings)
+    degree_text = given(prefix, "ksp_poly_degree") or ""
+    degree = int(degree_text) if degree_text.isdecimal() and not foreign else 0
+    degree_flag = f"-{prefix}ksp_poly_degree"
+    comm = analysis.matrix.ranks.comm
+    if not kind:
+        kind = _default_polynomial(analysis, engines, settings)
+        if degree and shaped and kind in _WAVES:
+            objection = _objection_to_taylor(degree, settings)
+            if objection:
+                warn(comm, f"{degree_flag} {degree} gives the {kind} polynomial, and not Taylor's, {objection}")
+            else:
+                kind = "taylor"
+    if degree and kind == "leapfrog":
+        warn_of_short_leapfrog(comm, analysis.box, degree, degree_flag)
     contour = _contour(analysis, engines.extent, settings, None if foreign else kind)
     inner = settings["inner"] != "off" and (inner_asked or len(contour.nodes) > 1)
     return Plan(contour, kind, foreign=foreign, inner=inner)
@@ -84,6 +99,15 @@ def _default_polynomial(analysis: Analysis, engines: Engines, settings: Settings
     if settings["form"] == "doubled" or analysis.obstacle or has_delta:
         return "taylor"
     return "leapfrog" if engines.series is None else "born"
+
+
+def _objection_to_taylor(degree: int, settings: Settings) -> str:
+    """Whoever chooses a contour and its q means the paper's polynomial. Return why they cannot have it, if so."""
+    if degree > MAX_TAYLOR_DEGREE:
+        return f"whose degree is at most {MAX_TAYLOR_DEGREE}"
+    if settings["separation"] == 0 or any(shift.imag == 0 for shift in settings["shifts"] or ()):
+        return "which needs a gap between each node and the spectrum"
+    return ""
 
 
 def _contour(analysis: Analysis, extent: float, settings: Settings, kind: str | None) -> Contour:

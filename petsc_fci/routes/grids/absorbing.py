@@ -43,7 +43,7 @@ _ROUNDING = 1e-6  # Of single precision, in the sum of a row.
 # The time step suits a medium a little slower than the mean. Waves take more steps in slower ones, and in faster ones.
 _ABOVE_MEAN = 1.15
 _VISCOUS_RAMP = (0.55, 1.0)  # Its share of the steps, and its power. Waves that run along a viscous layer die slowly.
-_PIECE = 4096  # Rows whose symbols are sampled at a time. A wide stencil has hundreds of samples in each.
+_PIECE = 4096  # Rows whose symbols are sampled at a time. A wide stencil has a hundred samples in each.
 _TINY = 1e-30  # Keeps a divisor positive, in single precision too.
 _GAIN_PER_STEP = 300.0  # Ten times that of plain leapfrog, since the rows of a layer are scaled on the way in.
 
@@ -238,7 +238,7 @@ def _plane_waves(bands: Bands) -> np.ndarray:
     Their products with a row sample its symbol.
     """
     moves = np.concatenate([np.zeros((1, 3)), bands.stencil.moves])
-    axes = [np.linspace(0, np.pi, max(2 * reach, 1)) for reach in bands.patch.reach]
+    axes = [np.linspace(0, np.pi, reach + 1) for reach in bands.patch.reach]
     angles = np.array(list(product(*axes)))
     return np.cos(angles @ moves.T)
 

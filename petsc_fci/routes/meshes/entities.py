@@ -86,7 +86,7 @@ def in_batches(
 
 def assembled(size: int, blocks: Iterable[tuple[np.ndarray, np.ndarray, np.ndarray]]) -> sp.csr_matrix:
     """Return the sum of batches of dense blocks, each given by its rows, its columns and its values."""
-    parts = [(np.zeros(0), np.zeros(0, int), np.zeros(0, int))]
+    parts: list[tuple[np.ndarray, ...]] = [(np.zeros(0), np.zeros(0, int), np.zeros(0, int))]
     for rows, columns, values in blocks:
         parts.append(tuple(each.ravel() for each in np.broadcast_arrays(values, rows[:, :, None], columns[:, None, :])))
     all_values, all_rows, all_columns = map(np.concatenate, zip(*parts, strict=True))

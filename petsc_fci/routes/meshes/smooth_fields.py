@@ -47,9 +47,10 @@ def smooth_fields(overlap: Overlap, is_free: np.ndarray, pivots: np.ndarray, deg
     graph = Csr(stiffness.indptr, stiffness.indices, stiffness.data)
     own = overlap.own.start, overlap.own.stop
     for order in orders[1:]:
-        factors = np.float32([-2, high + low]) * np.float32(min(order, 2) / (high - low))
+        scale = min(order, 2) / (high - low)
+        factors = tuple(np.array([-2 * scale, (high + low) * scale, terms[order]], np.float32))
         overlap.update(latest)
-        chebyshev_step(graph, own, (*factors, np.float32(terms[order])), latest, earlier, total)
+        chebyshev_step(graph, own, factors, latest, earlier, total)
         latest, earlier = earlier, latest
     overlap.update(total)
     return np.abs(roots)[:, None] * total
