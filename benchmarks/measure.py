@@ -363,13 +363,13 @@ def _stored_mesh(folder: str, with_spaces: bool) -> tuple[Mat, Vec]:
     return mat, gallery.to_vec(mat, np.load(Path(folder, "load.npy")))
 
 
-def on_mesh(folder: str, options: str, with_spaces: bool, seconds: float) -> dict[str, Any]:
+def on_mesh(folder: str, options: str, with_spaces: bool, seconds: float, rounds: int = 2) -> dict[str, Any]:
     """One solver's time to 1e-6, and the process's peak memory. With no ``options`` it is FCI."""
     mat, b = _stored_mesh(folder, with_spaces)
     if options:
         run = asdict(timed(options, configured(mat, options), b, 1e-6, seconds))
     else:
-        run = quickest([ours(mat, b, 1e-6) for _ in range(2)])  # The first also loads the kernels.
+        run = quickest([ours(mat, b, 1e-6) for _ in range(rounds)])  # The first also loads the kernels.
     return {**run, "peak_bytes": status("VmHWM")}
 
 

@@ -201,5 +201,9 @@ def linear_cabin(n: int) -> Case:
     return cabin(n, 1)
 
 
+def fine_linear_cabin(n: int) -> Case:
+    return cabin(n, 1, 2 * np.pi * n / 25)
+
+
 def cubic_cabin(n: int) -> Case:
     return cabin(n, 3)

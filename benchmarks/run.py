@@ -2,7 +2,7 @@
 
     python benchmarks/run.py [SECTION ...]
 
-All sections take about an hour and 12 GiB. Run nothing else meanwhile.
+All sections take about an hour and a half, and 16 GiB. Run nothing else meanwhile.
 """
 
 import json
@@ -72,7 +72,8 @@ GAMG_PATIENCE = 3  # Times FCI's time.
 MESHES = (
     ("cabin, quadratic", "cabin", 17, False),
     ("cabin, linear", "linear_cabin", 26, False),
-    ("cabin, cubic", "cubic_cabin", 8, False),
+    ("cabin, linear, 25 cells a wavelength", "fine_linear_cabin", 32, False),
+    ("cabin, cubic", "cubic_cabin", 10, False),
     ("open ball, quadratic", "antenna", 30, False),
     ("flange, quadratic", "flange", 15, False),
     ("flange, quadratic, small", "flange", 4, False),
@@ -83,7 +84,13 @@ MESHES = (
     ("lens, edges of order 1", "lens", 18, False),
     ("harbour, quadratic, 2D", "harbour", 120, False),
 )
-BEYOND_LU = ("flange, quadratic", "flange", 30, False)
+BEYOND_LU = (
+    ("flange, quadratic", "flange", 30),
+    ("cabin, cubic", "cubic_cabin", 22),
+    ("cabin, linear, 25 cells a wavelength", "fine_linear_cabin", 72),
+    ("guides, edges of order 2", "tee", 27),
+    ("lens, edges of order 1", "lens", 44),
+)
 
 # A name, the arguments of a Sweep, and those of its systems.
 SWEEPS = (
@@ -340,25 +347,37 @@ def direct() -> Table:
         yield [title(kind, n), *times, *(f"{run['peak_bytes'] / 2**30:.2f}" for run in (peer, ours))]
 
 
-def meshes() -> Table:
+def _require_assembler() -> None:
     if not all(map(find_spec, ("gmsh", "dolfinx"))):
-        sys.exit("the section meshes needs gmsh and a complex DOLFINx; name the other sections to go without it")
+        sys.exit("the sections on meshes need gmsh and a complex DOLFINx; name the other sections to go without them")
+
+
+def meshes() -> Table:
+    _require_assembler()
     yield ["Problem", "Rows", "Route", "FCI, s", "LU, s", "Ratio", "GAMG, s", "FCI, GiB", "LU, GiB"]
-    for case in (*MESHES, BEYOND_LU):
-        name, builder, n, with_spaces = case
+    for name, builder, n, with_spaces in MESHES:
         with tempfile.TemporaryDirectory() as folder:
             rows = measure("make_mesh", builder, n, folder)
             ours = measure("on_mesh", folder, "", with_spaces, math.inf)
             gamg = measure("on_mesh", folder, GAMG, False, GAMG_PATIENCE * ours["seconds"])
-            if case is BEYOND_LU:
-                lu_cells = ["", ""], f"{measure('predicted_lu_bytes', folder) / 2**30:.0f} predicted"
-            else:
-                lu = measure("on_mesh", folder, LU, False, math.inf)
-                assert lu["converged"]
-                lu_cells = versus(lu["seconds"], ours["seconds"])[::2], f"{lu['peak_bytes'] / 2**30:.1f}"
-        gamg_cell = f"{'' if gamg['converged'] else '> '}{gamg['seconds']:.3g}"
-        own_cells = ours["route"].split(",")[0], f"{ours['seconds']:.3g}"
-        yield [name, f"{rows:,}", *own_cells, *lu_cells[0], gamg_cell, f"{ours['peak_bytes'] / 2**30:.1f}", lu_cells[1]]
+            lu = measure("on_mesh", folder, LU, False, math.inf)
+        assert lu["converged"]
+        lu_time, own_time, ratio = versus(lu["seconds"], ours["seconds"])
+        gamg_time = f"{'' if gamg['converged'] else '> '}{gamg['seconds']:.3g}"
+        peaks = (f"{run['peak_bytes'] / 2**30:.1f}" for run in (ours, lu))
+        yield [name, f"{rows:,}", ours["route"].split(",")[0], own_time, lu_time, ratio, gamg_time, *peaks]
+
+
+def large_meshes() -> Table:
+    _require_assembler()
+    yield ["Problem", "Rows", "Route", "FCI, s", "FCI, GiB", "LU would need, GiB"]
+    for name, builder, n in BEYOND_LU:
+        with tempfile.TemporaryDirectory() as folder:
+            rows = measure("make_mesh", builder, n, folder)
+            ours = measure("on_mesh", folder, "", False, math.inf, 1)
+            needed = measure("predicted_lu_bytes", folder)
+        sizes = f"{ours['peak_bytes'] / 2**30:.1f}", f"{needed / 2**30:.0f}"
+        yield [name, f"{rows:,}", ours["route"].split(",")[0], rounded(ours["seconds"]), *sizes]
 
 
 def drive(*options: str) -> dict:
@@ -373,10 +392,16 @@ def drive(*options: str) -> dict:
 def models() -> Table:
     """The driver on its default grid, with the memory that it announces and that it takes."""
     yield ["Model", "Hertz", "Unknowns", "Set-up and solve, s", "Printed GiB", "Peak GiB"]
-    for shape, frequency in (((300, 1000), 15), ((60, 80, 80), 11.6)):
+    for shape, frequency, has_density in (
+        ((300, 1000), 15, False),
+        ((60, 80, 80), 11.6, False),
+        ((41, 25, 25), 15, True),
+    ):
         with tempfile.TemporaryDirectory() as folder:
             measure("make_model", shape, model := f"{folder}/model.npy")
             words = f"-velocity {model} -spacing 20 -frequency {frequency} -ksp_rtol 1e-4 -report {folder}/report.json"
+            if has_density:  # The speeds serve as densities too.
+                words += f" -density {model}"
             command = [sys.executable, "-m", "petsc_fci", *words.split()]
             subprocess.run(command, env=ENVIRONMENT, check=True)  # This compiles the kernels.
             process = subprocess.Popen(command, env=ENVIRONMENT, stdout=subprocess.PIPE, text=True)
@@ -384,7 +409,7 @@ def models() -> Table:
             peak = os.wait4(process.pid, 0)[2].ru_maxrss / 2**20
             report = json.loads(Path(folder, "report.json").read_text())
         seconds = rounded(report["setup_seconds"] + report["solve_seconds"])
-        name = f"six layers, {' × '.join(map(str, shape))}"
+        name = f"six layers{' with a density' * has_density}, {' × '.join(map(str, shape))}"
         yield [name, frequency, f"{report['unknowns']:,}", seconds, printed, f"{peak:.2g}"]
 
 
@@ -423,7 +448,7 @@ SECTIONS = {
     f.__name__: f
     for f in (
         *(grids, two_grid, fourier, maxwell, maxwell_growth, elements, kinds, small, real),
-        *(sources, shots, sweeps, ranks, cluster, memory, direct, models, presets, scaling, meshes),
+        *(sources, shots, sweeps, ranks, cluster, memory, direct, models, presets, scaling, meshes, large_meshes),
     )
 }
 

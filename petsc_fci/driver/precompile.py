@@ -44,7 +44,7 @@ _CONTOURS = (
 _MODEL = Path("model.npy")
 _MATRIX = Path("matrix.npz")
 _MODEL_SHAPE = (100, 250)
-_GRID_SHAPE = (48, 48, 48)
+_GRID_SHAPE = (32, 32, 32)  # The LU of -compare takes seconds on this, and over a minute on 48 points a side.
 
 
 class _Case(NamedTuple):

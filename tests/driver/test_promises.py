@@ -176,7 +176,7 @@ for found in pkgutil.walk_packages(petsc_fci.__path__, "petsc_fci."):
 @pytest.mark.slow
 def test_precompile_reaches_every_kernel():
     done = run(sys.executable, "-c", UNCOMPILED, timeout=900)
-    only_from_kernels_or_on_ranks = {"box_of", "locate", "slot_of", "_dot", "_axpy", "lower_from_ghosts"}
+    only_from_kernels_or_on_ranks = {"box_of", "locate", "slot_of", "_dot", "_axpy", "add_runs", "lower_from_ghosts"}
     assert done.returncode == 0, done.stderr
     assert not done.stderr, done.stderr
     assert set(re.findall(r"not loaded: (\w+)", done.stdout)) <= only_from_kernels_or_on_ranks

@@ -30,7 +30,7 @@ import petsc_fci
 from petsc_fci.linalg.basis import Span
 from petsc_fci.linalg.factors import SparseFactors, best_package
 from petsc_fci.linalg.matrix import ProductCounter, StoredMatrix
-from petsc_fci.routes.meshes import cycle
+from petsc_fci.routes.meshes import found_spaces
 from petsc_fci.solve.earlier import oversolve
 from petsc_fci.solve.iteration import End, Progress, Result, System
 from petsc_fci.solve.reuse import Renewal
@@ -266,7 +266,7 @@ def test_factors_are_kept_while_they_pay(in_place):
 @pytest.mark.parametrize("route", ["direct", "coarse"])
 def test_what_depends_on_the_pattern_is_done_once(route, monkeypatch):
     calls = []
-    for owner, name in ((SparseFactors, "__init__"), (cycle, "vertex_space")):
+    for owner, name in ((SparseFactors, "__init__"), (found_spaces, "vertex_space")):
         original = getattr(owner, name)
         monkeypatch.setattr(owner, name, lambda *a, f=original, name=name: calls.append((name, a[-1])) or f(*a))
     matrices = [held(acoustics((7, 4, 4), wavenumber)[0]) for wavenumber in (4, 5, 6)]
@@ -338,7 +338,7 @@ def test_an_oversolve_is_stopped_by_its_work_and_not_by_its_products():
 
     def iterate(systems, monitor):
         if systems[0].guess:
-            return Result(End.CONVERGED, [], 0)
+            return Result(End.CONVERGED, [], 0, [])
         stops.append(next(k for k in range(1000) if not monitor(Progress(norm=0.5, products=10 * k, work=k))))
         return Result(End.STOPPED, [], stops[0], [])
 

@@ -177,7 +177,7 @@ def test_a_lack_of_memory_on_one_rank_rules_it_out(monkeypatch):
     monkeypatch.setattr("petsc_fci.linalg.factors.free_bytes", lambda ranks: -1 if ranks.rank == 0 else 1e12)
     result = solved(finite_differences((5, 5, 4)), FLAGS)
     assert result.reached(1e-5)
-    assert result.route == "wave"
+    assert result.statistics["factorisations"] == 0
     assert "which is not free" in result.view
     with refused("direct: its factors would need"):
         solved(GRID)
@@ -223,7 +223,8 @@ def test_the_prediction_follows_the_shape_and_not_the_numbering():
         return dissect(HostMatrix(to_petsc(matrix[order][:, order]), ProductCounter()))
 
     cube, plate, rod = map(predicted, [(16, 16, 16), (64, 64), (256, 4, 4)])
-    assert (cube.depth, plate.depth, rod.depth) == (46, 127, 262)
+    roughly = 0 if WORLD.size == 1 else 0.25  # A search crosses between the ranks only so many times.
+    assert (cube.depth, plate.depth, rod.depth) == pytest.approx((46, 127, 262), rel=roughly)
     assert cube.operations > 5 * max(plate.operations, rod.operations)
 
 

@@ -1,5 +1,7 @@
 """Many sources on stencils whose coefficients vary, forward and transposed."""
 
+import ctypes
+
 import earth
 import numpy as np
 import pytest
@@ -9,7 +11,7 @@ from support import FLAGS, create_ksp, error_of, gathered, noise, route_in, solv
 
 from petsc_fci import solve_many
 from petsc_fci.linalg.factors import has_single_precision
-from petsc_fci.runtime import PETSc, has_function
+from petsc_fci.runtime import PETSc, call, has_function
 
 pytestmark = pytest.mark.parallel
 RTOL = 1e-6
@@ -139,7 +141,9 @@ def test_mat_solve_gets_batches_too(transpose):
     matrix = STENCILS["compact, 2D"]()
     mat, loads = to_petsc(matrix), loads_of(matrix, 8)
     ksp, fields = create_ksp(mat, f"{WAVE} -ksp_type preonly -pc_fci_exact true"), to_dense(mat, 0 * loads)
-    (ksp.matSolveTranspose if transpose else ksp.matSolve)(to_dense(mat, loads), fields)
+    block = to_dense(mat, loads)
+    function = "KSPMatSolveTranspose" if transpose else "KSPMatSolve"  # Older petsc4py binds neither.
+    call(function, ksp.handle, ctypes.c_void_p(block.handle), ctypes.c_void_p(fields.handle))
     for k, load in enumerate(loads.T):
         assert error_of((matrix.T if transpose else matrix) @ gathered(fields.getColumnVector(k)), load) <= 1.001 * RTOL
     assert statistics(ksp)["applications"] <= solve(matrix, WAVE, transpose=transpose).applications + 2

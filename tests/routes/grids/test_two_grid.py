@@ -247,7 +247,7 @@ def test_a_coarse_line_has_the_fine_one_s_modes(ends, ratio):
     operator = sum(np.roll(np.diag(band), move - 3, axis=1) for move, band in enumerate(coarse.line.couplings.T))
     values, modes = np.linalg.eig(fine.real)
     waves = (values.real < mass) & (values.real > 1e-9)
-    restricted = coarse.restriction @ modes[:, waves]
+    restricted = coarse.restriction.T @ modes[:, waves]
     assert count <= 60 / ratio + 2
     assert error_of(coarse.interpolation @ restricted, modes[:, waves]) < 0.01
     assert error_of(operator @ restricted, restricted * values[waves]) < 0.01
