@@ -3,6 +3,8 @@
 from dataclasses import replace
 from functools import cached_property
 
+import numpy as np
+
 from ..errors import FCIError
 from ..linalg.matrix import Matrix
 from ..linalg.memory import room_for
@@ -23,6 +25,7 @@ AUTO = ("auto",)
 _ITERATION_OPTIONS = ("kernel", "rho1", "rho2", "scale", "bounds")
 
 _SMALL_ROWS = 4000  # A factorisation of so few takes less time than loading the kernels of any other route.
+_SEVEN_POINTS = 7
 _LOOSE_MEMORY = 2  # A factorisation that is predicted to need less than so many times the room may yet fit.
 
 Identity = tuple[str, str]
@@ -73,6 +76,8 @@ class Study:
         has_spaces = self._supplies.spaces != Spaces()
         if matrix.size > _SMALL_ROWS or "route" in settings or _tunes_an_iteration(settings) or has_spaces:
             return None
+        if _is_seven_point_grid(matrix):
+            return None
         shortlist = Shortlist(self._problem(Unexamined(self._found), self._known))
         return shortlist if shortlist.candidates else None
 
@@ -100,6 +105,15 @@ class Study:
     def _problem(self, structure: Structure, known: Known, cautious: bool = False) -> Problem:
         analysis = analyse(structure.found, known, self.settings.prefix, cautious)
         return Problem(analysis, structure, engines_for(structure), self.settings, self._supplies)
+
+
+def _is_seven_point_grid(matrix: Matrix) -> bool:
+    """Time steps on such a grid overtake a factorisation well below `_SMALL_ROWS`, and this test needs no kernel."""
+    if not matrix.entries:
+        return False
+    entries = matrix.csr().tocoo()
+    diagonals = np.unique(entries.col - entries.row - matrix.first)
+    return matrix.ranks.max(len(diagonals)) == _SEVEN_POINTS
 
 
 def _tunes_an_iteration(settings: Settings) -> bool:

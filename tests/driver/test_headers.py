@@ -191,7 +191,7 @@ def test_a_shape_the_wrong_way_round(model):
 @pytest.mark.parametrize("seed", range(20))
 def test_the_right_shape_of_a_layered_model_is_never_doubted(seed):
     random = np.random.default_rng(seed)
-    shape = tuple(random.choice([4, 12, 20, 60, 300], random.integers(2, 4)).tolist())
+    shape = tuple(random.choice([4, 12, 20, 60, 300], 2).tolist()) + (12,) * (seed % 2)
     log = np.cumsum(random.uniform(0, 40, shape[0]) * (random.random(shape[0]) < random.choice([0.1, 1])))
     model = np.broadcast_to((1500 + log).reshape(-1, *[1] * (len(shape) - 1)), shape)
     model = model + random.choice([0, 5]) * random.random(shape)

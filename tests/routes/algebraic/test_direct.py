@@ -219,12 +219,12 @@ def test_a_shell_is_refused():
 def test_the_prediction_follows_the_shape_and_not_the_numbering():
     def predicted(shape):
         matrix = finite_differences(shape).real
-        order = np.random.default_rng(0).permutation(matrix.shape[0])
+        slabs = np.array_split(np.arange(matrix.shape[0]), WORLD.size)  # A search crosses ranks only so many times.
+        order = np.concatenate([np.random.default_rng(0).permutation(slab) for slab in slabs])
         return dissect(HostMatrix(to_petsc(matrix[order][:, order]), ProductCounter()))
 
     cube, plate, rod = map(predicted, [(16, 16, 16), (64, 64), (256, 4, 4)])
-    roughly = 0 if WORLD.size == 1 else 0.25  # A search crosses between the ranks only so many times.
-    assert (cube.depth, plate.depth, rod.depth) == pytest.approx((46, 127, 262), rel=roughly)
+    assert (cube.depth, plate.depth, rod.depth) == (46, 127, 262)
     assert cube.operations > 5 * max(plate.operations, rod.operations)
 
 

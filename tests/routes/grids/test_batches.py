@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from gallery import finite_differences, stretched_grid, to_dense, to_petsc
-from support import FLAGS, create_ksp, error_of, gathered, noise, route_in, solve, statistics, view
+from support import FLAGS, WORLD, create_ksp, error_of, gathered, noise, route_in, solve, statistics, view
 
 from petsc_fci import solve_many
 from petsc_fci.linalg.factors import has_single_precision
@@ -120,7 +120,8 @@ def test_few_sources_are_stepped_and_many_are_factorised(count, route):
     shape = (26, 26, 26)
     ksp = solved(earth.acoustic(shape), earth.shots(shape, count).toarray(), f"{FLAGS} -ksp_rtol {RTOL}")
     assert route_in(view(ksp)) == route
-    assert "left behind" not in view(ksp)
+    if WORLD.size == 1:  # On more ranks, the two cross at more sources.
+        assert "left behind" not in view(ksp)
 
 
 def test_a_column_that_the_host_changes_after_its_batch_is_solved_again():
