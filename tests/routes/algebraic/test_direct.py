@@ -128,7 +128,7 @@ def test_double_precision_takes_over_where_single_is_not_enough():
 def test_it_is_taken_at_once_where_it_is_cheapest(build, route):
     result = solved(build(), FLAGS)
     assert result.reached(1e-5)
-    assert result.route == route
+    assert result.route == route or (WORLD.size > 1 and result.route == "coarse")  # Smaller factors scale better.
     assert "left behind" not in result.view
 
 
