@@ -55,12 +55,14 @@ _SADDLE_THRESHOLD = 1e-6  # The usual one would delay most of its small pivots, 
 class FactorCost(NamedTuple):
     """Of the factorisation and of one solve, in the time of one entry of a sliced product, and the bytes.
 
-    ``symbolic`` is the part of the set-up that the next matrix of the same pattern is spared.
+    ``symbolic`` is the part of the set-up that the next matrix of the same pattern is spared. ``reading`` is the part
+    of a solve that goes to reading the factors, which the right-hand sides of a block share.
     """
 
     setup: float
     symbolic: float
     solve: float
+    reading: float
     memory: float
 
 
@@ -112,8 +114,9 @@ def predict_factors(dissection: Dissection, entries: float, operator: Operator, 
     symbolic_share = (
         times["ordering_per_row"] + _SYMBOLIC_SHARE * (times["per_row"] + times["per_matrix_entry"])
     ) / setup
-    solve = constants["solve_per_factor_entry"] * dissection.entries * (1 if single else constants["double_solve"])
-    solve += constants["solve_per_row"] * dissection.rows
+    reading = constants["solve_per_factor_entry"] * dissection.entries * (1 if single else constants["double_solve"])
+    solve = reading + constants["solve_per_row"] * dissection.rows
+    reading_share = reading / solve
     symbolic = symbolic_share * setup * operator.ranks.size**_SERIAL_ANALYSIS
     setup = symbolic + (1 - symbolic_share) * setup * operator.ranks.size**_NUMERIC_LOSS
     symbolic_share = symbolic / setup
@@ -127,7 +130,7 @@ def predict_factors(dissection: Dissection, entries: float, operator: Operator, 
         solve *= _REAL if is_real else _REAL_FORM
         factor_bytes *= 0.5 if is_real else 2
     memory = _WORKSPACE * factor_bytes + _COPY_BYTES * entries
-    return FactorCost(setup, symbolic_share * setup, solve, memory)
+    return FactorCost(setup, symbolic_share * setup, solve, reading_share * solve, memory)
 
 
 class DirectInverse:

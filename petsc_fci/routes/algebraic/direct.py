@@ -23,7 +23,9 @@ _DOUBLE_DIGITS = 11
 _MISCOUNTED = 1.5  # The choice is made again if the analysis predicts so many times the estimated work.
 OUTER_WORK = 6  # The host's product, and the passes over vectors, that go with each solve.
 _BLOCK = 32  # Right-hand sides in one solve. More save nothing.
-_BATCH_SHARE = 0.3
+# What each right-hand side of such a block takes, as a share of the same work for one alone.
+_BATCH_READING = 0.1  # Reading the factors.
+_BATCH_REST = 0.5  # The passes over vectors.
 
 
 def candidates(problem: Problem) -> list[Candidate]:
@@ -42,14 +44,15 @@ def _predict(problem: Problem, dissection: Dissection, single: bool) -> Predicti
     cost = predict_factors(dissection, problem.matrix.total_nonzeros, problem.analysis.operator, single)
     unit = product_time(problem.matrix)
     digits = _SINGLE_DIGITS if single else _DOUBLE_DIGITS
-    work_per_digit = (cost.solve / unit + OUTER_WORK) / digits
+    alone = cost.solve + OUTER_WORK * unit
+    in_batch = _BATCH_READING * cost.reading + _BATCH_REST * (alone - cost.reading)
     return Prediction(
         cost.setup / unit,
-        work_per_digit,
+        alone / unit / digits,
         cost.memory,
         once=cost.symbolic / unit,
         digits_at_once=digits,
-        batch_share=_BATCH_SHARE,
+        batch_share=in_batch / alone,
     )
 
 
