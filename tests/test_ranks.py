@@ -28,7 +28,7 @@ def test_a_program_ends_when_only_one_rank_has_solved(options, estimator):
 from support import *
 from gallery import finite_differences
 if WORLD.rank == 1:
-    result = solve(to_petsc(finite_differences((20, 20)), PETSc.COMM_SELF), FLAGS + " {options}")
+    result = solve(to_petsc(finite_differences((20, 20)), PETSc.COMM_SELF), FLAGS + " -pc_fci_route wave {options}")
     print(result.reached(1e-5), result.view)
 """
     done = run(sys.executable, "-c", program, ranks=2, timeout=60, PYTHONPATH="tests:benchmarks:.")

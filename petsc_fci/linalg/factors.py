@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from ..errors import FCIError
 from ..options_table import restored
-from ..runtime import IS_REAL, PC, Mat, PETSc, ask, call, has_function, has_operation
+from ..runtime import IS_REAL, PC, Comm, Mat, PETSc, ask, call, has_function, has_operation
 from .collectives import Collectives
 from .creation import create_aij
 from .memory import free_bytes
@@ -102,6 +102,23 @@ def _as_real(rows: sp.csr_matrix) -> sp.csr_matrix:
     return sp.bsr_matrix((blocks, rows.indices, rows.indptr), (2 * rows.shape[0], 2 * rows.shape[1])).tocsr()
 
 
+@contextmanager
+def _private_comm(ranks: Collectives) -> Iterator[Comm]:
+    """Lend a copy of the ranks' communicator, if mpi4py is there to make one.
+
+    PETSc keeps one process grid of SuperLU_DIST on each communicator. If two factorisations share it, as those of a
+    matrix and of its transpose would, some versions free a grid twice.
+    """
+    with ExitStack() as stack:
+        comm = ranks.comm
+        with suppress(ImportError):
+            ranks.check()
+            copy = comm.tompi4py().Dup()
+            stack.callback(copy.Free)
+            comm = PETSc.Comm(copy)
+        yield comm
+
+
 class SparseFactors:
     """The factors of a matrix, given this rank's sorted ``rows`` with global columns.
 
@@ -128,6 +145,8 @@ class SparseFactors:
         self.has_values = False
 
         with ExitStack() as stack:
+            package = PETSc.Options(prefix).getString("pc_factor_mat_solver_type", method.package)
+            self._comm = stack.enter_context(_private_comm(ranks)) if package == "superlu_dist" else ranks.comm
             self._mat = self._created_mat(rows)
             stack.callback(self._mat.destroy)
             self._vecs = self._mat.createVecs()
@@ -148,7 +167,7 @@ class SparseFactors:
         """Make a new PC. MUMPS's symbolic phase is run at once, since it tells what the numeric one will need."""
         self._analysis.close()
         with ExitStack() as stack, self._in_package():
-            self._pc = pc = PETSc.PC().create(self._ranks.comm)
+            self._pc = pc = PETSc.PC().create(self._comm)
             stack.callback(pc.destroy)
             self._factors = self._configure(pc, self._mat, self._method, self._prefix)
             stack.callback(self._factors.destroy)
@@ -239,7 +258,7 @@ class SparseFactors:
     def _created_mat(self, rows: sp.csr_matrix) -> Mat:
         if IS_REAL:
             rows = rows.real if self._by_parts else _as_real(rows)
-        return create_aij(rows, (rows.shape, rows.shape), self._ranks.comm)
+        return create_aij(rows, (rows.shape, rows.shape), self._comm)
 
     @property
     def leaves_room(self) -> bool:
@@ -307,7 +326,7 @@ class SparseFactors:
         """Return a Mat on the memory of an array, each of whose rows is a column."""
         self._ranks.check()
         sizes = self._mat.getSizes()[0], (None, len(columns))
-        block = PETSc.Mat().createDense(sizes, array=columns.reshape(-1), comm=self._ranks.comm)
+        block = PETSc.Mat().createDense(sizes, array=columns.reshape(-1), comm=self._comm)
         block.assemble()
         return block
 
@@ -323,7 +342,7 @@ class SparseFactors:
         values = np.concatenate([column[own] for column, own in zip(columns, places, strict=True)])
         starts = np.cumsum([0, *map(len, places)])
         rows = sp.csr_matrix((values, np.concatenate(places), starts), (len(columns), len(columns[0])))
-        by_rows = create_aij(rows, rows.shape, self._ranks.comm)
+        by_rows = create_aij(rows, rows.shape, self._comm)
         block = PETSc.Mat().createTranspose(by_rows)
         by_rows.destroy()
         return block

@@ -158,10 +158,10 @@ def test_a_staggered_system_is_not_taken_for_edge_elements(build, capfd):
 def test_a_small_matrix_loads_no_kernel_of_an_iteration():
     program = """
 import sys
-from gallery import finite_differences
+from gallery import finite_elements
 from numba.core.dispatcher import Dispatcher
 from support import solve
-assert solve(finite_differences((14, 15, 16))).reached(1e-5)
+assert solve(finite_elements(7, 3, 2, 2)[0]).reached(1e-5)
 for name, module in list(sys.modules.items()):
     if name.startswith(("petsc_fci.routes", "petsc_fci.polynomials")):
         assert not any(each.signatures for each in vars(module).values() if isinstance(each, Dispatcher)), name

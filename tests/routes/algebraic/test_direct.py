@@ -30,7 +30,7 @@ from support import (
 
 import petsc_fci
 from petsc_fci.linalg.dissection import dissect
-from petsc_fci.linalg.factors import SparseFactors, best_package, has_single_precision
+from petsc_fci.linalg.factors import FactorMethod, SparseFactors, best_package, has_single_precision
 from petsc_fci.linalg.host import HostMatrix
 from petsc_fci.linalg.matrix import ProductCounter
 
@@ -252,3 +252,18 @@ def test_a_package_without_transposed_solves_factorises_the_transpose():
     result = solve(held(matrix), options, scalars(held(matrix).shape[0]), transpose=True)
     assert result.reached(1e-9)
     assert result.statistics["factor_solves"] <= 3
+
+
+@pytest.mark.skipif(not PETSc.Sys.hasExternalPackage("superlu_dist"), reason="needs SuperLU_DIST")
+def test_two_factorisations_by_superlu_dist_share_no_communicator():
+    """PETSc would free the process grid of the second twice, which corrupts the heap when the program ends."""
+    rows = sp.identity(4 * WORLD.size, complex, "csr")[4 * WORLD.rank : 4 * WORLD.rank + 4]
+    both = [SparseFactors(WORLD, rows, FactorMethod("superlu_dist"), "own_") for _ in range(2)]
+    comms = [each._mat.getComm().tompi4py() for each in both]
+    assert comms[0] != comms[1]
+    for each in both:
+        each.factorise()
+        each.solve([values := np.full(4, 2 + 0j)])
+        assert values == pytest.approx(2)
+    for each in both:
+        each.destroy()
