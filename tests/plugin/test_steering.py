@@ -119,7 +119,8 @@ def test_the_route_may_change_between_solves():
         assert (b - mat * x).norm() <= 1e-5 * b.norm()
 
 
-# By option: a value that is not the default, and the options under which it shows.
+# By option: a value that is not the default, and the options under which it shows. Those avoid a factorisation, since
+# MUMPS on several ranks does not repeat its last digits.
 FCI_VALUES = {
     "route": ("krylov", ""),
     "contour": ("circle", ""),
@@ -133,19 +134,19 @@ FCI_VALUES = {
     "rho2": (9, ""),
     "scale": (0.6, ""),
     "bounds": ("slepc", ""),
-    "scaling": ("rows", ""),
+    "scaling": ("rows", "-pc_fci_route wave"),
     "step": ("optimal", ""),
     "inner": ("on", ""),
     "share": (False, "-pc_fci_nodes 6 -fci_shifted_ksp_poly_type taylor"),
-    "layout": ("plain", ""),
+    "layout": ("plain", "-pc_fci_route wave"),
     "precision": ("double", "-pc_fci_route wave"),
     "kernel": ("csr", ""),
     "threads": (2, "-pc_fci_kernel csr"),
-    "exact": (False, ""),
+    "exact": (False, "-pc_fci_route wave"),
     "restart": (1, "-pc_fci_route wave"),
-    "history": (3, ""),
-    "verify": (False, ""),
-    "monitor": (True, ""),
+    "history": (3, "-pc_fci_route wave"),
+    "verify": (False, "-pc_fci_route wave"),
+    "monitor": (True, "-pc_fci_route wave"),
 }
 POLYNOMIAL_VALUES = {
     "type": ("richardson", ""),
@@ -175,6 +176,7 @@ def outcome(capfd, matrix, options, setter=None):
 def check_setter(capfd, matrix, options, option, value, setter):
     typed = ",".join(map(str, value)).replace("j", "i") if isinstance(value, list) else value
     by_option = outcome(capfd, matrix, f"{options} {option} {typed}")
+    assert "route: direct" not in by_option[0]
     assert outcome(capfd, matrix, options, setter) == by_option != outcome(capfd, matrix, options)
 
 
