@@ -150,7 +150,7 @@ class Result:
 def solve(matrix, options=FLAGS, b=None, transpose=False, pmat=None):
     """Solve with a SciPy matrix or a Mat, and recompute the residual."""
     mat = matrix if isinstance(matrix, PETSc.Mat) else to_petsc(matrix)
-    rhs, x = to_vec(mat, noise(mat.getSize()[0]) if b is None else b), mat.createVecRight()
+    rhs, x = to_vec(mat, scalars(mat.getSize()[0]) if b is None else b), mat.createVecRight()
     ksp = create_ksp(mat, options, pmat)
     (ksp.solveTranspose if transpose else ksp.solve)(rhs, x)
     residual = rhs.duplicate()
