@@ -38,7 +38,8 @@ traffic: Counter[str] = Counter()
 
 def layered_grid(n: int, in_boxes: bool) -> tuple[Mat, np.ndarray]:
     """Return seven points on six layers in a sponge, assembled by each rank for its part of a DMDA, and a source."""
-    grid = PETSc.DMDA().create([n] * 3, stencil_width=1, proc_sizes=None if in_boxes else (1, 1, WORLD.size))
+    split = None if in_boxes else (1, 1, WORLD.size)
+    grid = PETSc.DMDA().create([n] * 3, stencil_type="star", stencil_width=1, proc_sizes=split)
     z, y, x = np.ogrid[tuple(slice(*ends) for ends in grid.getRanges()[::-1])]
     from_wall = np.minimum(np.minimum(np.minimum(z, n - 1 - z), np.minimum(y, n - 1 - y)), np.minimum(x, n - 1 - x))
     damping = np.maximum(1 - from_wall / SPONGE, 0) ** 2
