@@ -27,6 +27,7 @@ from ..spectrum.symmetry import Symmetry
 from .costs import TABLE
 
 _SYMBOLIC_SHARE = 0.6  # Of the times for the matrix's entries and rows.
+_DISSECTING_TIME = 15_000  # For each row. The fit cannot tell this part of the analysis from the numeric phase.
 
 # The time of all ranks together grows with these powers of their number, beside that of time steps.
 _SERIAL_ANALYSIS = 0.7  # One rank orders the matrix.
@@ -95,13 +96,11 @@ def time_terms(dissection: Dissection, entries: float, single: bool) -> dict[str
     operations = dissection.operations
     if single and _is_heavy(dissection):
         operations *= (_LOW_RANK_OPERATIONS * dissection.rows / operations) ** _LOW_RANK_POWER
-    is_dissected = dissection.operations > QUICK_OPERATIONS * dissection.rows
     return {
         "per_operation": operations,
         "per_factor_entry": dissection.entries,
         "per_row": dissection.rows,
         "per_matrix_entry": entries,
-        "ordering_per_row": dissection.rows if is_dissected else 0,
     }
 
 
@@ -111,9 +110,9 @@ def predict_factors(dissection: Dissection, entries: float, operator: Operator, 
     times = {name: constants[name] * amount for name, amount in time_terms(dissection, entries, single).items()}
     numeric = times.pop("per_operation") + times.pop("per_factor_entry")
     setup = sum(times.values()) + numeric * (1 if single else constants["double"])
-    symbolic_share = (
-        times["ordering_per_row"] + _SYMBOLIC_SHARE * (times["per_row"] + times["per_matrix_entry"])
-    ) / setup
+    symbolic_share = _SYMBOLIC_SHARE * (times["per_row"] + times["per_matrix_entry"]) / setup
+    if dissection.operations > QUICK_OPERATIONS * dissection.rows:
+        symbolic_share += _DISSECTING_TIME * dissection.rows / setup
     reading = constants["solve_per_factor_entry"] * dissection.entries * (1 if single else constants["double_solve"])
     solve = reading + constants["solve_per_row"] * dissection.rows
     reading_share = reading / solve
