@@ -12,6 +12,8 @@ MARKERS = (
     "real: also runs in a real PETSc, as no other test does",
 )
 
+ROUTE_STRIDE = 3  # Without TEST_STRIDE=1, one in so many of the cases that `routes` adds to auto is run.
+
 
 def pytest_addoption(parser):
     parser.addoption("--stride", type=int, default=1, help="run only one case in so many, chosen by its name")
@@ -36,13 +38,19 @@ def pytest_generate_tests(metafunc):
         metafunc.parametrize("options_of_one_test", marker.args, indirect=True)
 
 
+def _is_left_to_ci(item):
+    route = item.callspec.params.get("options_of_one_test", "auto") if hasattr(item, "callspec") else "auto"
+    is_repeat = route != "auto" and "auto" in item.get_closest_marker("routes").args
+    return item.get_closest_marker("slow") or (is_repeat and zlib.crc32(item.name.encode()) % ROUTE_STRIDE)
+
+
 def pytest_collection_modifyitems(config, items):
     from petsc_fci.runtime import IS_REAL
 
     kept = []
     for item in items:
         is_due = zlib.crc32(item.name.encode()) % config.getoption("stride") == 0  # A new test displaces no other.
-        if item.get_closest_marker("slow") and os.environ.get("TEST_STRIDE") != "1":
+        if _is_left_to_ci(item) and os.environ.get("TEST_STRIDE") != "1":
             item.add_marker(pytest.mark.skip("it runs with TEST_STRIDE=1"))
         if is_due and (not IS_REAL or item.get_closest_marker("real")):
             kept.append(item)

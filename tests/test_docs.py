@@ -33,6 +33,7 @@ def test_the_tables_list_exactly_the_options(page, stem, table):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if COMMAND.search(PAGES[page])], ids=lambda page: page.name)
+@pytest.mark.slow
 def test_commands_work_as_typed_in_a_fresh_folder(page, programs, tmp_path):
     """Only the page on hosts is to be followed in a checkout."""
     if page.name == "hosts.md":

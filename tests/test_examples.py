@@ -53,6 +53,7 @@ def test_sweep_keeps_its_memory_flat(tmp_path):
     assert (tmp_path / "response.png").exists()
 
 
+@pytest.mark.slow
 def test_inversion(tmp_path):
     options = ("-options_file", "sweep.opts", "-n", 72, "-steps", 8, "-plot", tmp_path / "model.png")
     done = run(sys.executable, "inversion.py", *options, cwd=EXAMPLES)

@@ -68,6 +68,7 @@ def test_no_method_is_imported_from_outside_its_folder():
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
 def test_a_method_goes_with_its_folder_and_one_name(method, tmp_path):
     shutil.copytree(PACKAGE, tmp_path / "petsc_fci", ignore=shutil.ignore_patterns("__pycache__", method))
     registry = tmp_path / "petsc_fci" / "routes" / "__init__.py"
@@ -171,6 +172,7 @@ def test_64_bit_indices(kernel):
     assert "sizeof(PetscInt) 8" in done.stdout, done.stderr
 
 
+@pytest.mark.slow
 def test_a_wheel_runs_outside_the_checkout(tmp_path):
     source, target = tmp_path / "source", tmp_path / "site"
     for name in ("petsc_fci", "options"):

@@ -99,6 +99,7 @@ def test_sets_up_again_only_when_the_matrix_changes():
 
 @pytest.mark.skipif(not Path("/proc/self/statm").exists(), reason="needs Linux")
 @pytest.mark.parametrize("fresh", [False, True], ids=["frequencies", "solvers"])
+@pytest.mark.slow
 def test_memory_stays_flat(fresh):
     mat = to_petsc(finite_differences((60, 60)))
     b, x = vectors(mat)

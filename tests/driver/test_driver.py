@@ -140,6 +140,7 @@ def test_a_failed_solve_keeps_the_old_output(model, tmp_path, capfd):
 
 
 @pytest.mark.parametrize("method", ["fd", "spectral"])
+@pytest.mark.slow
 def test_two_ranks_give_the_same_field(method, model, tmp_path):
     options = f"{model} -problem {method} -free_surface -ksp_rtol 1e-9 -receivers 100,100"
     assert drive(f"{options} -output one.npy") == 0
@@ -164,6 +165,7 @@ def test_help_monitor_and_log():
 
 
 @pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.slow
 def test_marmousi(ranks, model, tmp_path, capfd):
     (tmp_path / "marmousi.mat").symlink_to(data_file("marmousi_dz10.mat"))
     options = "-velocity marmousi.mat -problem fd -spacing 10 -frequency 7.5 -ksp_rtol 1e-6 -report r.json -ksp_view"

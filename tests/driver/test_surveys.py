@@ -113,6 +113,7 @@ def test_petscs_own_options_are_no_slips():
 
 
 @pytest.mark.parametrize("sent", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.slow
 def test_an_interruption_keeps_what_is_finished(sent):
     Path("u.npy").write_text("earlier")
     words = f"{MODEL} -sources 50,0:400:0.1 -receivers 0,0 -output u.npy -receiver_output r.csv -report r.json"
