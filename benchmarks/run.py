@@ -2,7 +2,7 @@
 
     python benchmarks/run.py [SECTION ...]
 
-All sections take about an hour and a half, and 16 GiB. Run nothing else meanwhile.
+All sections take about two hours, and 16 GiB. Run nothing else meanwhile.
 """
 
 import json
@@ -87,7 +87,6 @@ MESHES = (
 BEYOND_LU = (
     ("flange, quadratic", "flange", 30),
     ("cabin, cubic", "cubic_cabin", 22),
-    ("cabin, linear, 25 cells a wavelength", "fine_linear_cabin", 72),
     ("guides, edges of order 2", "tee", 27),
     ("lens, edges of order 1", "lens", 44),
 )
