@@ -38,10 +38,22 @@ def pytest_generate_tests(metafunc):
         metafunc.parametrize("options_of_one_test", marker.args, indirect=True)
 
 
+def _is_sampled(item, stride):
+    """One case in so many is chosen by its name, so that a new test displaces no other."""
+    return zlib.crc32(item.name.encode()) % stride == 0
+
+
+def _repeats_auto_on_another_route(item):
+    marker = item.get_closest_marker("routes")
+    if marker is None or "auto" not in marker.args:
+        return False
+    return item.callspec.params["options_of_one_test"] != "auto"
+
+
 def _is_left_to_ci(item):
-    route = item.callspec.params.get("options_of_one_test", "auto") if hasattr(item, "callspec") else "auto"
-    is_repeat = route != "auto" and "auto" in item.get_closest_marker("routes").args
-    return item.get_closest_marker("slow") or (is_repeat and zlib.crc32(item.name.encode()) % ROUTE_STRIDE)
+    if item.get_closest_marker("slow"):
+        return True
+    return _repeats_auto_on_another_route(item) and not _is_sampled(item, ROUTE_STRIDE)
 
 
 def pytest_collection_modifyitems(config, items):
@@ -49,7 +61,7 @@ def pytest_collection_modifyitems(config, items):
 
     kept = []
     for item in items:
-        is_due = zlib.crc32(item.name.encode()) % config.getoption("stride") == 0  # A new test displaces no other.
+        is_due = _is_sampled(item, config.getoption("stride"))
         if _is_left_to_ci(item) and os.environ.get("TEST_STRIDE") != "1":
             item.add_marker(pytest.mark.skip("it runs with TEST_STRIDE=1"))
         if is_due and (not IS_REAL or item.get_closest_marker("real")):
