@@ -44,7 +44,7 @@ _STATUS = 1
 _WORKSPACE_TOO_SMALL = (-8, -9, -14, -15, -17, -20)
 _SPARE_SHARES = (20, 100, 400, 2000)  # Delayed pivots can take more room than the analysis foresees.
 USUAL_THRESHOLD = 0.01  # The least pivot, over the largest entry of its column. This is MUMPS's own.
-QUICK_OPERATIONS = 1.3e5  # For each row. With more, nested dissection saves what it costs.
+_QUICK_OPERATIONS = 1.3e5  # For each row. With more, nested dissection saves what it costs.
 _DROPPED = 1e-6  # Of low-rank blocks, beside a unit diagonal. It is about the rounding of single precision.
 
 
@@ -58,6 +58,11 @@ def best_package(ranks: Collectives) -> str | None:
         if PETSc.Sys.hasExternalPackage(package):
             return package
     return "petsc" if ranks.size == 1 else None
+
+
+def suits_quick_ordering(operations: float, rows: float) -> bool:
+    """Return whether a factorisation is so light that nested dissection would cost more than it saves."""
+    return operations < _QUICK_OPERATIONS * rows
 
 
 @cache
@@ -153,7 +158,7 @@ class SparseFactors:
             for vec in self._vecs:
                 stack.callback(vec.destroy)
             self._analyse()
-            if method.quick and self.counts and self.counts[1] > QUICK_OPERATIONS * rows.shape[1]:
+            if method.quick and self.counts and not suits_quick_ordering(self.counts[1], rows.shape[1]):
                 self._method = replace(method, quick=False)
                 self._analyse()
             self._cleanup = stack.pop_all()

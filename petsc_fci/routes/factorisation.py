@@ -9,13 +9,13 @@ from ..errors import RankFailure
 from ..linalg.dissection import Dissection
 from ..linalg.execution import Block, Execution, undo_gauge
 from ..linalg.factors import (
-    QUICK_OPERATIONS,
     USUAL_THRESHOLD,
     FactorMethod,
     NoFactors,
     SymbolicFactorCache,
     best_package,
     has_single_precision,
+    suits_quick_ordering,
 )
 from ..linalg.matrix import Matrix
 from ..linalg.memory import room_for
@@ -107,29 +107,37 @@ def time_terms(dissection: Dissection, entries: float, single: bool) -> dict[str
 def predict_factors(dissection: Dissection, entries: float, operator: Operator, single: bool) -> FactorCost:
     """Return the cost for a matrix with so many entries, of the same kind as an operator."""
     constants = TABLE["factorisation"]
+    ranks = operator.ranks
+
     times = {name: constants[name] * amount for name, amount in time_terms(dissection, entries, single).items()}
-    numeric = times.pop("per_operation") + times.pop("per_factor_entry")
-    setup = sum(times.values()) + numeric * (1 if single else constants["double"])
-    symbolic_share = _SYMBOLIC_SHARE * (times["per_row"] + times["per_matrix_entry"]) / setup
-    if dissection.operations > QUICK_OPERATIONS * dissection.rows:
-        symbolic_share += _DISSECTING_TIME * dissection.rows / setup
+    handling = times["per_row"] + times["per_matrix_entry"]
+    arithmetic = (times["per_operation"] + times["per_factor_entry"]) * (1 if single else constants["double"])
+    symbolic = _SYMBOLIC_SHARE * handling
+    if not suits_quick_ordering(dissection.operations, dissection.rows):
+        symbolic += _DISSECTING_TIME * dissection.rows
+    numeric = handling + arithmetic - symbolic
     reading = constants["solve_per_factor_entry"] * dissection.entries * (1 if single else constants["double_solve"])
     solve = reading + constants["solve_per_row"] * dissection.rows
-    reading_share = reading / solve
-    symbolic = symbolic_share * setup * operator.ranks.size**_SERIAL_ANALYSIS
-    setup = symbolic + (1 - symbolic_share) * setup * operator.ranks.size**_NUMERIC_LOSS
-    symbolic_share = symbolic / setup
-    solve *= operator.ranks.size**_SOLVE_LOSS
-    factor_bytes = np.dtype(np.complex64 if single else complex).itemsize * dissection.entries
-    if operator.hermitian or best_package(operator.ranks) != "mumps":  # Most others turn out to be symmetric.
+
+    time_scale, size_scale = _scales_of_scalars(operator)
+    symbolic *= time_scale * ranks.size**_SERIAL_ANALYSIS
+    numeric *= time_scale * ranks.size**_NUMERIC_LOSS
+    reading *= time_scale * ranks.size**_SOLVE_LOSS
+    solve *= time_scale * ranks.size**_SOLVE_LOSS
+
+    factor_bytes = size_scale * np.dtype(np.complex64 if single else complex).itemsize * dissection.entries
+    if operator.hermitian or best_package(ranks) != "mumps":  # Most others turn out to be symmetric.
         factor_bytes *= 2
-    if IS_REAL:
-        is_real = operator.exact_damping and not operator.hermitian and not operator.ranks.any(operator.damping)
-        setup *= _REAL if is_real else _REAL_FORM
-        solve *= _REAL if is_real else _REAL_FORM
-        factor_bytes *= 0.5 if is_real else 2
     memory = _WORKSPACE * factor_bytes + _COPY_BYTES * entries
-    return FactorCost(setup, symbolic_share * setup, solve, reading_share * solve, memory)
+    return FactorCost(symbolic + numeric, symbolic, solve, reading, memory)
+
+
+def _scales_of_scalars(operator: Operator) -> tuple[float, float]:
+    """Return the time and the size of the factors in this PETSc, over those in a complex one."""
+    if not IS_REAL:
+        return 1, 1
+    is_real = operator.exact_damping and not operator.hermitian and not operator.ranks.any(operator.damping)
+    return (_REAL, 0.5) if is_real else (_REAL_FORM, 2)
 
 
 class DirectInverse:
@@ -169,16 +177,18 @@ class DirectInverse:
 
         rows = self._scaled_rows(operator)
         has_dense_row = ranks.max(np.diff(rows.indptr)) > _DENSE_ROW * operator.matrix.size**0.5
-        is_light = dissection.operations < QUICK_OPERATIONS * dissection.rows  # Then further solves would cost more.
+        is_light = suits_quick_ordering(dissection.operations, dissection.rows)
         full_bytes = predict_factors(dissection, operator.matrix.total_nonzeros, operator, single).memory / ranks.size
         is_cramped = full_bytes > _LOW_RANK_SIZE * room_for(ranks, full_bytes)
         is_symmetric = symmetry.exact and package == "mumps"  # The others have no symmetric form that pivots.
+        # With light factors or many solves, the further corrections would cost more than pivoting does.
+        is_hasty = is_symmetric and not is_light and solves < _FEW_SOLVES
         method = FactorMethod(
             package,
             symmetric=is_symmetric,
             single=self._execution.single,
             quick=is_light and not has_dense_row,
-            pivot_threshold=self._pivot_threshold(operator, is_symmetric and not is_light and solves < _FEW_SOLVES),
+            pivot_threshold=self._pivot_threshold(operator, is_hasty),
             low_rank=self._execution.single and (_is_heavy(dissection) or is_cramped),
         )
         self._cache = cache
