@@ -116,19 +116,20 @@ def test_double_precision_takes_over_where_single_is_not_enough():
 
 
 @pytest.mark.parametrize(
-    "build, route",
+    "build, routes",
     [
-        (lambda: finite_differences((7, 6, 5)), "direct"),
-        (lambda: finite_elements(40, 2, 2, 4)[0], "direct"),
-        (lambda: bricks((300, 3, 3), "impedance")[0], "direct"),
-        (lambda: CUBE, "wave"),
+        (lambda: finite_differences((7, 6, 5)), ["direct"]),
+        # The smaller factors of a coarse space lose less to several ranks.
+        (lambda: finite_elements(40, 2, 2, 4)[0], ["direct"] if WORLD.size == 1 else ["direct", "coarse"]),
+        (lambda: bricks((300, 3, 3), "impedance")[0], ["direct"]),
+        (lambda: CUBE, ["wave"]),
     ],
     ids=["small", "flat", "thin", "a cube"],
 )
-def test_it_is_taken_at_once_where_it_is_cheapest(build, route):
+def test_it_is_taken_at_once_where_it_is_cheapest(build, routes):
     result = solved(build(), FLAGS)
     assert result.reached(1e-5)
-    assert result.route == route or (WORLD.size > 1 and result.route == "coarse")  # Smaller factors scale better.
+    assert result.route in routes
     assert "left behind" not in result.view
 
 
