@@ -383,6 +383,13 @@ def predicted_lu_bytes(folder: str) -> float:
     return 1e6 * factors.getMumpsInfog(17)
 
 
+def regrets() -> dict[str, tuple[float, float]]:
+    """Return the ratios of regret.py for the matrices that its fit does not see."""
+    import regret  # Its catalogue needs gmsh.
+
+    return {name: regret.ratios(regret.run_all(name)) for name in regret.KEPT_BACK}
+
+
 def own_memory(kind: str, n: int) -> float:
     """The peak of a solve in complex double vectors, less FCI's GMRES: two for each direction, and four to work in."""
     warm_up(kind)

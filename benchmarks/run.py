@@ -2,7 +2,7 @@
 
     python benchmarks/run.py [SECTION ...]
 
-All sections take about two hours, and 16 GiB. Run nothing else meanwhile.
+All sections take about two hours, and 17 GiB. Run nothing else meanwhile.
 """
 
 import json
@@ -16,6 +16,7 @@ import tempfile
 from collections.abc import Iterator
 from importlib.util import find_spec
 from pathlib import Path
+from statistics import geometric_mean
 from typing import Any
 
 from matplotlib.figure import Figure
@@ -102,6 +103,7 @@ SWEEPS = (
     ("cabin, 30 unrelated matrices and sources", ("cabin", 8, 1), ("matrices", 4, 8, 30)),
 )
 LU_STRIDE = 10
+LARGE_REGRET = 1.5
 
 # A name, a kind in cluster.py and its size, and the ranks.
 CLUSTER = (
@@ -379,6 +381,30 @@ def large_meshes() -> Table:
         yield [name, f"{rows:,}", ours["route"].split(",")[0], rounded(ours["seconds"]), *sizes]
 
 
+def regret() -> Table:
+    _require_assembler()
+    found = measure("regrets")
+    regrets = {name: ratios[0] for name, ratios in found.items()}
+    over_lu = {name: ratios[1] for name, ratios in found.items()}
+    yield ["Measure", "Result", "Matrices"]
+    yield ["regret, geometric mean", f"**{geometric_mean(regrets.values()):.2f}**", f"all {len(found)}"]
+    large = [name for name in found if regrets[name] > LARGE_REGRET]
+    yield [f"matrices with a regret above {LARGE_REGRET}", len(large), "; ".join(large)]
+    for label, ratios in (("regret", regrets), ("time over LU's", over_lu)):
+        worst = max(ratios, key=ratios.get)
+        yield [f"{label}, worst", f"{ratios[worst]:.2f}", worst]
+
+
+def output_and_peak(*command: str) -> tuple[str, float]:
+    """Return what a Python program prints, and the peak memory of it or of its largest child, in GiB."""
+    process = subprocess.Popen([sys.executable, *command], env=ENVIRONMENT, stdout=subprocess.PIPE, text=True)
+    output = process.stdout.read()
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        sys.exit(f"{process.args} failed")
+    return output, usage.ru_maxrss / 2**20
+
+
 def drive(*options: str) -> dict:
     """Return the driver's report."""
     path = ROOT / "benchmarks" / "report.json"
@@ -401,11 +427,10 @@ def models() -> Table:
             words = f"-velocity {model} -spacing 20 -frequency {frequency} -ksp_rtol 1e-4 -report {folder}/report.json"
             if has_density:  # The speeds serve as densities too.
                 words += f" -density {model}"
-            command = [sys.executable, "-m", "petsc_fci", *words.split()]
-            subprocess.run(command, env=ENVIRONMENT, check=True)  # This compiles the kernels.
-            process = subprocess.Popen(command, env=ENVIRONMENT, stdout=subprocess.PIPE, text=True)
-            printed = re.search(r"up to (\S+) GiB", process.stdout.read())[1]
-            peak = os.wait4(process.pid, 0)[2].ru_maxrss / 2**20
+            command = ["-m", "petsc_fci", *words.split()]
+            output_and_peak(*command)  # This compiles the kernels.
+            output, peak = output_and_peak(*command)
+            printed = re.search(r"up to (\S+) GiB", output)[1]
             report = json.loads(Path(folder, "report.json").read_text())
         seconds = rounded(report["setup_seconds"] + report["solve_seconds"])
         name = f"six layers{' with a density' * has_density}, {' × '.join(map(str, shape))}"
@@ -419,6 +444,16 @@ def presets() -> Table:
         reports = drive(*options, "-preset", f"paper_{kind}"), drive(*options)
         times = (f"{report['setup_seconds'] + report['solve_seconds']:.3g}" for report in reports)
         yield [title(kind, 80), printed, reports[0]["operator_products"], *times]
+
+
+def salt_dome() -> Table:
+    yield ["Residual asked for", "Reached", "Products", "Minutes", "Peak GiB", "Minutes in the paper"]
+    example = str(ROOT / "examples" / "salt_dome.py")
+    output, peak = output_and_peak(example, "--frequency", "33.33", "-ksp_rtol", "1e-2")
+    summary = re.search(r"(\d+) products, true residual (\S+); set-up (\S+) s, solve (\S+) s", output)
+    products, residual, setup, solve = map(float, summary.groups())
+    reached = f"{residual:.1e}".replace("-0", "-")
+    yield ["1e-2", reached, f"{products:.0f}", rounded((setup + solve) / 60), f"{peak:.1f}", 984]
 
 
 def scaling() -> Table:
@@ -448,6 +483,7 @@ SECTIONS = {
     for f in (
         *(grids, two_grid, fourier, maxwell, maxwell_growth, elements, kinds, small, real),
         *(sources, shots, sweeps, ranks, cluster, memory, direct, models, presets, scaling, meshes, large_meshes),
+        *(regret, salt_dome),
     )
 }
 
