@@ -170,7 +170,8 @@ class Solver:
             setup = current.prediction.setup + (0 if goal.spent else _ANALYSIS_WORK)
             goal = goal._replace(spent=goal.spent + setup / goal.solves)
         extent = preconditioner.problem.engines.extent
-        is_final = limits.keeps_route or preconditioner.route(transposed).is_exact
+        # An outdated solver has no entries left to analyse or to factorise. Its rival is a new set-up.
+        is_final = limits.keeps_route or self.is_outdated or preconditioner.route(transposed).is_exact
         factorisation = None if is_final else ranking.factorisation(goal)
         untried = ranking.next_untried(goal, is_desperate=fruitless > patience(extent) / 2)
         situation = Situation(
