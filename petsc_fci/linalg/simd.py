@@ -88,6 +88,26 @@ def _shuffle(builder: Any, vector: Any, order: list[int]) -> Any:
 
 
 @intrinsic
+def item(_: Any, sequence: Any, index: Any) -> Any:
+    """Return an entry of a tuple or of a contiguous array, for use in an inner loop.
+
+    Numba indexes a tuple by a switch, which LLVM may turn into a jump table instead of unrolling the loop. A step of a
+    stencil then takes twice as long. This chooses the entry without a branch.
+    """
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        entries, position = values
+        if isinstance(sequence, types.Array):
+            return builder.load(builder.gep(_data(context, builder, sequence, entries), [position]))
+        chosen, *others = cgutils.unpack_tuple(builder, entries)
+        for k, entry in enumerate(others, 1):
+            chosen = builder.select(builder.icmp_signed("==", position, position.type(k)), entry, chosen)
+        return chosen
+
+    return sequence.dtype(sequence, types.intp), build
+
+
+@intrinsic
 def load(_: Any, array: Any, index: Any, width: Any) -> Any:
     """Return the entries of a contiguous array from a flat index on."""
     lanes = _Lanes(array.dtype, len(width))

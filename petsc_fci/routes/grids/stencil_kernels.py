@@ -16,7 +16,21 @@ import numpy as np
 
 from ...linalg.grid_kernels import filtered
 from ...linalg.jit import helper, inlined, kernel
-from ...linalg.simd import Width, add, fma, load, load_group, load_shared, low_half, mul, splat, store, store_group, sub
+from ...linalg.simd import (
+    Width,
+    add,
+    fma,
+    item,
+    load,
+    load_group,
+    load_shared,
+    low_half,
+    mul,
+    splat,
+    store,
+    store_group,
+    sub,
+)
 from .band_kernels import (
     COMPLEX,
     CONSTANT,
@@ -151,7 +165,7 @@ def absorb(
         start = z * plane + y * line
 
         # Along x, the two ends of the line lie in the layers.
-        jump = coefficients.jumps[filters.bands[0, 1]]
+        jump = item(coefficients.jumps, filters.bands[0, 1])
         for end in range(2):
             low, high = (clear[0, 1], line) if end else (np.int64(0), clear[0, 0])
             _stretch(start + low, start + high, low, 0, jump, offsets, fields, coefficients, form, filters, width)
@@ -160,13 +174,18 @@ def absorb(
         for axis in range(1, 3):
             position = y if axis == 1 else z
             if not clear[axis, 0] <= position < clear[axis, 1]:
-                jump = coefficients.jumps[filters.bands[axis, 1]]
+                jump = item(coefficients.jumps, filters.bands[axis, 1])
                 _stretch(start, start + line, position, axis, jump, offsets, fields, coefficients, form, filters, width)
 
 
 @inlined
 def _field(fields: np.ndarray, index: int, group: Group) -> Any:
     return load_group(fields, index, group.stride, group.width, group.total_width)
+
+
+@inlined
+def _neighbour(fields: np.ndarray, index: int, jumps: Any, band: int, group: Group) -> Any:
+    return _field(fields, index + item(jumps, band), group)
 
 
 @inlined
@@ -185,12 +204,12 @@ def _add_bands(bands: np.ndarray, jumps: Any, fields: np.ndarray, u: int, i: int
     first = i * len(jumps)
     for pair in range(len(jumps) // 2):
         band = 2 * pair
-        even = fma(_shared(bands, first + band * lanes, group), _field(fields, u + i + jumps[band], group), even)
+        even = fma(_shared(bands, first + band * lanes, group), _neighbour(fields, u + i, jumps, band, group), even)
         band = 2 * pair + 1
-        odd = fma(_shared(bands, first + band * lanes, group), _field(fields, u + i + jumps[band], group), odd)
+        odd = fma(_shared(bands, first + band * lanes, group), _neighbour(fields, u + i, jumps, band, group), odd)
     if len(jumps) % 2:
         band = len(jumps) - 1
-        even = fma(_shared(bands, first + band * lanes, group), _field(fields, u + i + jumps[band], group), even)
+        even = fma(_shared(bands, first + band * lanes, group), _neighbour(fields, u + i, jumps, band, group), even)
     return add(even, odd)
 
 
@@ -201,7 +220,7 @@ def _add_both_bands(coefficients: Coefficients, fields: np.ndarray, u: int, i: i
     jumps = coefficients.jumps
     for band in range(len(jumps)):
         entry = i * len(jumps) + band * len(group.width)
-        neighbour = _field(fields, u + i + jumps[band], group)
+        neighbour = _neighbour(fields, u + i, jumps, band, group)
         real = fma(_shared(coefficients.real, entry, group), neighbour, real)
         imag = fma(_shared(coefficients.imag, entry, group), neighbour, imag)
     return real, imag
@@ -250,7 +269,8 @@ def _step(
         if len(form) == CONSTANT:
             total = tiny
             for band in range(len(jumps)):
-                total = fma(splat(weights[band], total_width), _field(fields, u + i + jumps[band], group), total)
+                weight = splat(item(weights, band), total_width)
+                total = fma(weight, _neighbour(fields, u + i, jumps, band, group), total)
             new = fma(_shared(terms, FACTOR_ROW * length + i, group), total, new)
         elif len(form) == VISCOUS and kind == LOSSY:
             new = add(new, _field(fields, other + i, group))
