@@ -1,4 +1,4 @@
-"""Measure FCI beside its peers, and rewrite the tables and the plot of docs/performance.md.
+"""Measure FCI beside its peers, and rewrite the tables and the plots of docs/performance.md.
 
     python benchmarks/run.py [SECTION ...]
 
