@@ -2,7 +2,7 @@
 
     python benchmarks/run.py [SECTION ...]
 
-All sections take about two hours, and 17 GiB. Run nothing else meanwhile.
+All sections take about an hour and a half, and need 21 GiB. Run nothing else meanwhile.
 """
 
 import json
