@@ -34,8 +34,12 @@ _SERIAL_ANALYSIS = 0.7  # One rank orders the matrix.
 _NUMERIC_LOSS = 0.15
 _SOLVE_LOSS = 0.3  # A solve is mostly messages.
 
-_REAL_FORM = 1.6  # Times the time in a complex PETSc, for the real form of a complex matrix.
-_REAL = 0.45  # The same for a real matrix.
+# In a real PETSc, the time and the size of the factors over those in a complex one.
+_REAL_FORM_TIME = 1.6
+_REAL_FORM_SIZE = 2  # The real form of a complex matrix has four real entries for each complex one.
+_REAL_MATRIX_TIME = 0.45
+_REAL_MATRIX_SIZE = 0.5  # A real matrix has one.
+
 # With more operations for each row, blocks of low rank save time. Their cost and their size then grow more slowly.
 _LOW_RANK_OPERATIONS = 5e5
 _LOW_RANK_POWER = 0.55
@@ -137,7 +141,9 @@ def _scales_of_scalars(operator: Operator) -> tuple[float, float]:
     if not IS_REAL:
         return 1, 1
     is_real = operator.exact_damping and not operator.hermitian and not operator.ranks.any(operator.damping)
-    return (_REAL, 0.5) if is_real else (_REAL_FORM, 2)
+    if is_real:
+        return _REAL_MATRIX_TIME, _REAL_MATRIX_SIZE
+    return _REAL_FORM_TIME, _REAL_FORM_SIZE
 
 
 class DirectInverse:
