@@ -266,9 +266,7 @@ def test_factors_are_kept_while_they_pay(in_place):
 @pytest.mark.parametrize("in_place", [True, False])
 def test_a_kept_coarse_space_may_grow_slow_before_any_factorisation_has_been_analysed(in_place):
     """The duct is too large to be factorised at once, and each matrix makes the first one's cycles slower."""
-    at_zero, at_one = (acoustics((9, 8, 8), wavenumber)[0] for wavenumber in (0, 1))
-    mass, outlet = (at_zero - at_one).real, at_one.imag
-    matrices = [held(at_zero - k**2 * mass + 1j * k * outlet) for k in np.linspace(8, 9, 8)]
+    matrices = [held(acoustics((9, 8, 8), wavenumber)[0]) for wavenumber in np.linspace(8, 9, 8)]
     loads = [scalars(matrices[0].shape[0], seed) for seed in range(8)]
     assert statistics(run(matrices, OPTIONS, loads, in_place))["setups"] == 8
 
