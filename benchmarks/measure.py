@@ -383,11 +383,15 @@ def predicted_lu_bytes(folder: str) -> float:
     return 1e6 * factors.getMumpsInfog(17)
 
 
-def regrets() -> dict[str, tuple[float, float]]:
-    """Return the ratios of regret.py for the matrices that its fit does not see."""
+def regrets() -> dict[str, dict[str, float]]:
+    """Return the regret and the time over LU's, each by the name of a matrix that the fit of the costs does not see."""
     import regret  # Its catalogue needs gmsh.
 
-    return {name: regret.ratios(regret.run_all(name)) for name in regret.KEPT_BACK}
+    results = {name: regret.run_all(name) for name in regret.KEPT_BACK}
+    return {
+        "regret": {name: regret.regret_of(runs) for name, runs in results.items()},
+        "over_lu": {name: regret.time_over_lu(runs) for name, runs in results.items()},
+    }
 
 
 def own_memory(kind: str, n: int) -> float:

@@ -195,9 +195,9 @@ def fit(results: Sequence[dict[str, Run]]) -> None:
 
     usual = {model: _fit_iteration(runs)["work_per_digit"] for model, runs in by_model.items()}
     for runs in by_matrix:
-        excesses = [each["work_per_digit"] / usual[each["model"]] for each in runs if each["model"] in usual]
+        ratios = [each["work_per_digit"] / usual[each["model"]] for each in runs if each["model"] in usual]
         for each in runs:
-            each["hardness"] = geometric_mean(excesses) if len(excesses) > 1 else 1
+            each["hardness"] = geometric_mean(ratios) if len(ratios) > 1 else 1
     fitted |= {model: _fit_iteration(runs) for model, runs in by_model.items() if len(runs) >= FEWEST_RUNS}
 
     for model, constants in fitted.items():
@@ -210,10 +210,13 @@ def _best_route(runs: dict[str, Run]) -> str:
     return min(NAMED, key=lambda label: runs[label].seconds)
 
 
-def ratios(runs: dict[str, Run]) -> tuple[float, float]:
-    """Return the default's time over that of the best route, which is its regret, and over that of LU."""
-    seconds = runs["auto"].seconds
-    return seconds / runs[_best_route(runs)].seconds, seconds / runs["LU"].seconds
+def regret_of(runs: dict[str, Run]) -> float:
+    """Return the default's time over that of the best route."""
+    return runs["auto"].seconds / runs[_best_route(runs)].seconds
+
+
+def time_over_lu(runs: dict[str, Run]) -> float:
+    return runs["auto"].seconds / runs["LU"].seconds
 
 
 def report(results: Iterator[tuple[str, dict[str, Run]]]) -> None:
@@ -221,12 +224,12 @@ def report(results: Iterator[tuple[str, dict[str, Run]]]) -> None:
     beyond_lu = []
     for name, runs in results:
         auto = runs["auto"]
-        regrets[name], over_lu = ratios(runs)
+        regrets[name] = regret_of(runs)
         if auto.seconds > LU_FACTOR * runs["LU"].seconds + LU_SLACK_SECONDS:
             beyond_lu.append(name)
         print(
             f"{name:22} {auto.seconds:5.2f} s by {auto.route[:28]:28} {regrets[name]:5.2f} of {_best_route(runs):15}",
-            f"{over_lu:5.2f} of LU",
+            f"{time_over_lu(runs):5.2f} of LU",
             flush=True,
         )
     for label, names in (("fitted", FITTED), ("kept back", KEPT_BACK)):

@@ -103,7 +103,9 @@ SWEEPS = (
     ("cabin, 30 unrelated matrices and sources", ("cabin", 8, 1), ("matrices", 4, 8, 30)),
 )
 LU_STRIDE = 10
-LARGE_REGRET = 1.5
+
+LARGE_REGRET = 1.5  # Noise alone can make a brief run a third slower, so only more than that is listed.
+PAPER_SALT_MINUTES = 984  # To a residual of 1e-2.
 
 # A name, a kind in cluster.py and its size, and the ranks.
 CLUSTER = (
@@ -146,6 +148,11 @@ def rounded(number: float) -> str:
     return f"{float(f'{number:.3g}'):g}"
 
 
+def scientific(number: float, decimals: int) -> str:
+    """Return a small number as 1e-4, with no zero in front of its exponent."""
+    return f"{number:.{decimals}e}".replace("-0", "-")
+
+
 def versus(peer: float, ours: float) -> list[str]:
     return [rounded(peer), rounded(ours), f"**{peer / ours:.{1 if peer > 2 * ours else 2}f}×**"]
 
@@ -159,7 +166,7 @@ def race_rows(*cases: tuple[str, float, dict[int, int], float]) -> Table:
             found = measure("race", kind, n, rtol, rounds, patience, only)
             ours, only = found["fci"], found["best_stock"]
             first, last = (
-                [title(kind, n), f"{rtol:.0e}".replace("-0", "-")],
+                [title(kind, n), scientific(rtol, 0)],
                 [ours["route"].split(",")[0], f"{ours['setup_seconds'] / ours['seconds']:.0%}"],
             )
             for peer in filter(None, map(found.get, ("stock", "multigrid", "born"))):
@@ -384,13 +391,12 @@ def large_meshes() -> Table:
 def regret() -> Table:
     _require_assembler()
     found = measure("regrets")
-    regrets = {name: ratios[0] for name, ratios in found.items()}
-    over_lu = {name: ratios[1] for name, ratios in found.items()}
+    regrets = found["regret"]
     yield ["Measure", "Result", "Matrices"]
-    yield ["regret, geometric mean", f"**{geometric_mean(regrets.values()):.2f}**", f"all {len(found)}"]
-    large = [name for name in found if regrets[name] > LARGE_REGRET]
+    yield ["regret, geometric mean", f"**{geometric_mean(regrets.values()):.2f}**", f"all {len(regrets)}"]
+    large = [name for name in regrets if regrets[name] > LARGE_REGRET]
     yield [f"matrices with a regret above {LARGE_REGRET}", len(large), "; ".join(large)]
-    for label, ratios in (("regret", regrets), ("time over LU's", over_lu)):
+    for label, ratios in (("regret", regrets), ("time over LU's", found["over_lu"])):
         worst = max(ratios, key=ratios.get)
         yield [f"{label}, worst", f"{ratios[worst]:.2f}", worst]
 
@@ -433,7 +439,8 @@ def models() -> Table:
             printed = re.search(r"up to (\S+) GiB", output)[1]
             report = json.loads(Path(folder, "report.json").read_text())
         seconds = rounded(report["setup_seconds"] + report["solve_seconds"])
-        name = f"six layers{' with a density' * has_density}, {' × '.join(map(str, shape))}"
+        medium = "six layers with a density" if has_density else "six layers"
+        name = f"{medium}, {' × '.join(map(str, shape))}"
         yield [name, frequency, f"{report['unknowns']:,}", seconds, printed, f"{peak:.2g}"]
 
 
@@ -452,8 +459,8 @@ def salt_dome() -> Table:
     output, peak = output_and_peak(example, "--frequency", "33.33", "-ksp_rtol", "1e-2")
     summary = re.search(r"(\d+) products, true residual (\S+); set-up (\S+) s, solve (\S+) s", output)
     products, residual, setup, solve = map(float, summary.groups())
-    reached = f"{residual:.1e}".replace("-0", "-")
-    yield ["1e-2", reached, f"{products:.0f}", rounded((setup + solve) / 60), f"{peak:.1f}", 984]
+    minutes = (setup + solve) / 60
+    yield ["1e-2", scientific(residual, 1), f"{products:.0f}", rounded(minutes), f"{peak:.1f}", PAPER_SALT_MINUTES]
 
 
 def scaling() -> Table:
