@@ -14,6 +14,7 @@ from ..options_table import Settings
 from ..routes.problem import Supplies
 from ..routes.route import RouteMode
 from ..runtime import PC, Mat, ask
+from ..solve.accuracy import Sensitivity
 from ..solve.preconditioner import Preconditioner
 from ..solve.reuse import Reuse
 from ..solve.solver import NestedSolver, Solver
@@ -40,7 +41,7 @@ class Backend:
     share one set-up. Asking for one never discards the other.
 
     After a change of the values, the solver is built again only once a solve needs that. Until then the old one is
-    *outdated*: it weighs the residuals of earlier solutions, and may precondition with its factors.
+    *outdated*: it lends its layout to earlier solutions, and may precondition with its factors.
 
     Attributes
     ----------
@@ -109,6 +110,22 @@ class Backend:
             return self.renew(pc)
         self.keeps_factors = solver.is_outdated
         return solver
+
+    def sensitivity(self, pc: PC, transposed: bool) -> Sensitivity:
+        """Return what is known of the error behind a residual of the KSP's operator, as it is now.
+
+        The preconditioning matrix stands in for the entries of a shell.
+        """
+        set_up = self.solving
+        amat, pmat = pc.getOperators()
+        mat = amat if has_entries(amat) else pmat
+
+        def find(earlier: Sensitivity | None) -> Sensitivity:
+            with self.statistics.setting_up():
+                return set_up.sensitivity(mat, transposed, None if self.settings["history"] == 0 else earlier)
+
+        state = state_of(amat), state_of(mat), set_up.layout.text
+        return self.reuse.sensitivity(set_up.layout.ranks, transposed, state, find)
 
     def renew(self, pc: PC) -> Solver:
         """Replace an outdated solver."""

@@ -14,7 +14,7 @@ from ..linalg.layouts import Native, Space
 from ..linalg.paired import Paired
 from ..runtime import PC, Mat, Vec
 from ..solve.earlier import EarlierSolutions, Fit, oversolve
-from ..solve.iteration import End, Equation, Monitor, Progress, Result, System, Weighing
+from ..solve.iteration import End, Equation, Monitor, Progress, Result, System, started
 from ..solve.solver import Limits, Solver
 from .backend import NEARLY_PAIRED, Backend
 from .host_system import HostSystem
@@ -38,10 +38,14 @@ class Column:
 
 @dataclass(frozen=True)
 class Start:
-    """A solution from a batch. If it has converged, ``norm`` is that of its true residual, for the ``states`` given."""
+    """A solution from a batch.
+
+    If it has converged, ``norm`` is that of its true residual and ``error`` the estimate, for the ``states`` given.
+    """
 
     x: Vec
     norm: float | None = None
+    error: float | None = None
     states: tuple = ()
 
     def known_norm(self, mat: Mat, b: Vec) -> float | None:
@@ -60,6 +64,8 @@ class ColumnSolver:
     ----------
     norms
         Those of the true residuals, if the latest solve has converged and has recomputed them on the host's own arrays.
+    errors
+        The estimates for the systems of the latest solve.
     """
 
     def __init__(self, backend: Backend, pc: PC, transposed: bool, limits: Limits) -> None:
@@ -67,6 +73,7 @@ class ColumnSolver:
         self._pc = pc
         self._limits = limits
         self.norms: list[float] | None = None
+        self.errors: Sequence[float] = ()
         self.host = HostSystem(pc, transposed, backend.statistics.residual_counter)
 
     @property
@@ -74,13 +81,16 @@ class ColumnSolver:
         backend = self._backend
         return backend.reuse.earlier_solutions(self.host.transposed, backend.settings["history"])
 
-    @property
-    def weighing(self) -> Weighing | None:
-        """What makes the equations count alike, if they are far from it."""
-        solver = self._backend.solving.solver()
-        if not solver.knows(self.host.transposed):
-            solver = self._backend.renew(self._pc)
-        return solver.weighing(self.host.transposed)
+    def is_solved(self, column: Column) -> bool:
+        """Return whether a guess needs no iteration."""
+        with self._on_arrays([column], write=False) as (equation, systems):
+            iterations = started(equation, systems)
+        self._note_errors([each.accuracy.error for each in iterations])
+        return all(each.end is End.CONVERGED for each in iterations)
+
+    def _note_errors(self, errors: Sequence[float]) -> None:
+        self.errors = errors
+        self._backend.statistics.error = max(errors)
 
     def solve(self, columns: Sequence[Column], monitor: Monitor) -> End:
         """Solve new systems from what earlier ones have left, and leave something to later ones."""
@@ -93,12 +103,13 @@ class ColumnSolver:
             solver = backend.solving.solver()
             self._earlier.record_fit(fit, len(columns), solver.setup_work if solver.is_outdated else 0)
             backend.statistics.fitted_solves += len(columns)
+            self._note_errors(fit.errors)
             return End.CONVERGED
         result = self._iterate(columns, monitor, fit.depth)
         solver = backend.solving.solver()
         is_new = not solver.is_outdated and backend.reuse.demand.done <= len(columns)
         self._earlier.record_solve(fit, len(columns), result, solver.setup_work if is_new else 0)
-        if result.end is End.CONVERGED:
+        if result.end.is_solved:
             self._earlier.keep(solver.preconditioner.problem.matrix, self._solutions(columns))
         return result.end
 
@@ -110,10 +121,9 @@ class ColumnSolver:
         if not self._earlier:
             return columns, Fit()
         statistics = self._backend.statistics
-        weighing = self.weighing
         with self._on_arrays(columns) as (equation, systems):
-            started, fit = self._earlier.start(equation, weighing, systems)
-            for system, start in zip(systems, started, strict=True):
+            starts, fit = self._earlier.start(equation, systems)
+            for system, start in zip(systems, starts, strict=True):
                 system.x[:] = start.x if start.guess else 0
         statistics.fitted_digits += len(columns) * fit.gain / math.log(10)
         if not any(column.guess for column in columns):
@@ -150,16 +160,20 @@ class ColumnSolver:
         backend.statistics.history += result.history
         is_known = result.end is End.CONVERGED and isinstance(backend.solving.layout, Native)
         self.norms = result.norms if is_known else None
+        self._note_errors(result.errors)
         return result
 
     @contextmanager
-    def _on_arrays(self, columns: Sequence[Column]) -> Iterator[tuple[Equation, list[System]]]:
-        """Lend the systems in the layout of the preconditioner, and then write their solutions back."""
+    def _on_arrays(self, columns: Sequence[Column], write: bool = True) -> Iterator[tuple[Equation, list[System]]]:
+        """Lend the systems in the layout of the preconditioner, and then ``write`` their solutions back."""
         layout = self._backend.solving.layout
         transposed = self.host.transposed
         systems = [self._systems(column) for column in columns]
-        with self.host.equation(layout, self._is_complex_linear()) as equation:
+        sensitivity = self._backend.sensitivity(self._pc, transposed)
+        with self.host.equation(layout, self._is_complex_linear(), sensitivity) as equation:
             yield equation, [system for parts in systems for system in parts]
+        if not write:
+            return
         for column, parts in zip(columns, systems, strict=True):
             layout.write([system.x for system in parts], column.x, Space.of_solution(transposed), transposed)
 
@@ -218,6 +232,7 @@ def starts_for(
         starts: list[Start | None] = [None] * len(bs)
         if columns:
             solver.solve(list(columns.values()), within_limit)
-            for (k, column), norm in zip(columns.items(), solver.norms or repeat(None), strict=False):
-                starts[k] = Start(column.x, norm, _states(solver.host.mat, bs[k]))
+            known = zip(solver.norms, solver.errors, strict=True) if solver.norms else repeat((None, None))
+            for (k, column), (norm, error) in zip(columns.items(), known, strict=False):
+                starts[k] = Start(column.x, norm, error, _states(solver.host.mat, bs[k]))
         yield starts

@@ -69,8 +69,9 @@ class FCI(FCISetters):
         """Return totals since creation: ``setups``, ``setup_products``, ``setup_seconds``, ``applications`` of a route,
         and ``products``, those outside the set-up. The outer KSP's own products are not among them. FCI's with the
         KSP's operator are, and also stand alone as ``residual_products``. ``history`` has the relative residual, the
-        clock and a count of products at each iteration of FCI's latest solve of its own. Other work is counted as
-        ``factorisations``, ``factor_solves``, ``coarse_solves``, ``coarse_products`` and ``smoothings``.
+        clock and a count of products at each iteration of FCI's latest solve of its own, and
+        ``estimated_error`` the relative error of its solution, or None. Other work is counted as ``factorisations``,
+        ``factor_solves``, ``coarse_solves``, ``coarse_products`` and ``smoothings``.
 
         In a sweep, ``kept_solutions`` is the size of the basis of earlier solutions. Starts from it have gained
         ``fitted_digits``, and the ``fitted_solves`` have needed nothing else, not even a set-up. ``kept_setups`` are
@@ -97,6 +98,7 @@ class FCI(FCISetters):
             "fitted_digits": statistics.fitted_digits,
             "fitted_solves": statistics.fitted_solves,
             "kept_setups": kept_setups,
+            "estimated_error": statistics.error,
         }
 
     def create(self, pc: PC) -> None:
@@ -249,6 +251,8 @@ class FCI(FCISetters):
             show(viewer, ["not set up yet"])
             return
         show(viewer, [f"map: {self._part.value}", *self._describe_history()])
+        if self.backend.statistics.error is not None:
+            show(viewer, [f"estimated relative error of the latest solution: {self.backend.statistics.error:.1e}"])
         self.backend.latest.view(viewer)
 
     def _describe_history(self) -> list[str]:

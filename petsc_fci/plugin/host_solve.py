@@ -43,12 +43,15 @@ class HostSolve:
         self._answer: _Answer | None = None
 
     def run(self, b: Vec, x: Vec, watcher: Watcher, guess: Vec | None = None, start: Start | None = None) -> int:
-        """Solve until the watcher gives a reason, and return that. A positive one is given for the true residual.
+        """Solve until the watcher gives a reason, and return that.
 
-        ``guess`` is the caller's, and ``start`` a better one that FCI has found. If `NotConverged` is raised, ``x``
-        holds the best solution.
+        A positive one is given for the true residual, once the estimate of the error is small too. ``guess`` is the
+        caller's, and ``start`` a better one that FCI has found. If `NotConverged` is raised, ``x`` holds the best
+        solution.
         """
-        self._backend.statistics.history = []
+        statistics = self._backend.statistics
+        statistics.history = []
+        statistics.error = None
         self._answer = None
         with self.host.consistent(b) as rhs:
             size = rhs.norm()
@@ -61,19 +64,19 @@ class HostSolve:
             else:
                 guess.copy(x)
             reason = watcher.start(size, first)
-            if reason < 0 or (reason > 0 and not (guess is not None and first > 0 and self._is_weighed())):
+            target = watcher.tolerance.target(watcher.size)
+            column = Column(rhs, x, target, guess is not None or start is not None)
+            guess_may_hide_error = guess is not None and 0 < first <= target
+            if reason > 0 and guess_may_hide_error and not self.columns.is_solved(column):
+                reason = ITERATING
+            if reason != ITERATING:
                 return reason
             if start is not None:
                 start.x.copy(x)
-            target = watcher.tolerance.target(watcher.size)
-            column = Column(rhs, x, target, guess is not None or start is not None)
+                statistics.error = start.error
             norm = None if start is None else start.known_norm(self.host.mat, b)
             reason = ITERATING if norm is None else self._judge(End.CONVERGED, norm, column, watcher)
             return reason or self._until_a_reason(column, watcher, is_begun=start is not None)
-
-    def _is_weighed(self) -> bool:
-        """Return whether a small residual may hide equations that are not solved at all."""
-        return self.columns.weighing is not None
 
     def _until_a_reason(self, column: Column, watcher: Watcher, is_begun: bool) -> int:
         while True:
@@ -90,8 +93,8 @@ class HostSolve:
             if end is End.STALLED and self._backend.solving.role == OPERATOR:
                 self._backend.fall_back(self._pc)
             elif end in (End.STALLED, End.ROUNDING):
-                raise NotConverged(self._complaint(end, norm / (watcher.size or 1)))
-            target = _FURTHER * min(column.target, norm) if end is End.CONVERGED else column.target
+                raise NotConverged(self._complaint(end, norm / (watcher.size or 1), norm <= column.target))
+            target = _FURTHER * min(column.target, norm) if end.is_solved else column.target
             column = Column(column.b, column.x, target, guess=True)
 
     def _report(self, column: Column, watcher: Watcher, progress: Progress) -> bool:
@@ -106,7 +109,7 @@ class HostSolve:
         watcher.show(progress.norm)
         reason = watcher.test(progress.norm)
         if reason > 0 and progress.norm <= column.target and not progress.converged:
-            reason = ITERATING  # The norm is an estimate, or the weighed residual lags behind it.
+            reason = ITERATING  # The norm is an estimate, or the error lags behind it.
         self._answer = _Answer(reason, progress.norm)
         return reason == ITERATING and not watcher.iterations.spent
 
@@ -118,7 +121,7 @@ class HostSolve:
             watcher.show(norm)
         elif answer.reason < 0 or (answer.reason > 0 and norm <= _SAME_NORM * answer.norm):
             return answer.reason
-        lagging = norm <= column.target and end is not End.CONVERGED
+        lagging = norm <= column.target and not end.is_solved
         reason = ITERATING if lagging else watcher.test(norm)
         if reason != ITERATING:
             return reason
@@ -129,6 +132,8 @@ class HostSolve:
     def _is_excused(self, end: End, norm: float, x: Vec, watcher: Watcher) -> bool:
         """Return whether a residual above the tolerance is all that the caller can have meant."""
         tolerance = watcher.tolerance
+        if end is End.ACCURATE:
+            return True
         if end in (End.ROUNDING, End.STALLED) and tolerance.inverse_iteration:
             return norm <= _BACKWARD_ERROR * self.host.magnification() * x.norm()
         if end is not End.ROUNDING:
@@ -137,8 +142,11 @@ class HostSolve:
             return True
         return norm <= _INEXACT_RTOL * watcher.size and self.host.is_inexact()
 
-    def _complaint(self, end: End, relative_residual: float) -> str:
-        sentences = [f"the true relative residual stays at {relative_residual:.1e}: {end.value}"]
+    def _complaint(self, end: End, relative_residual: float, meets_target: bool) -> str:
+        symptom = f"the true relative residual stays at {relative_residual:.1e}"
+        if meets_target:
+            symptom += f", but the matrix is so ill-conditioned that the error may be {max(self.columns.errors):.1e}"
+        sentences = [f"{symptom}: {end.value}"]
         if end is End.STALLED:
             sentences.append(advice(self._backend.solving.solver().preconditioner))
         if self.host.lacks_left_null_space:

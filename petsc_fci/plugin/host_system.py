@@ -15,6 +15,7 @@ from ..linalg.host import has_entries, is_aij
 from ..linalg.layouts import Layout, Space
 from ..linalg.matrix import ProductCounter
 from ..runtime import IS_REAL, PC, Mat, NullSpace, Vec, event, has_operation
+from ..solve.accuracy import Sensitivity
 from ..solve.iteration import Equation, Projection
 
 _MATOP_MULT_TRANSPOSE = 5
@@ -160,7 +161,7 @@ class HostSystem:
             return image.norm() / x.norm()
 
     @contextmanager
-    def equation(self, layout: Layout, complex_linear: bool) -> Iterator[Equation]:
+    def equation(self, layout: Layout, complex_linear: bool, sensitivity: Sensitivity) -> Iterator[Equation]:
         """Lend the same system on a layout's arrays."""
         matrix = layout.multiplier(self.mat, self._counter)
         try:
@@ -171,6 +172,7 @@ class HostSystem:
                 self._on_arrays(self._from_solution, layout, Space.of_solution(self.transposed)),
                 self._on_arrays(self._from_residual, layout, Space.of_rhs(self.transposed)),
                 complex_linear,
+                sensitivity,
             )
         finally:
             matrix.destroy()

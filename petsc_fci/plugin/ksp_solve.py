@@ -14,7 +14,7 @@ from ..runtime import KSP, PC, Vec, call, untrapped
 from ..solve.solver import Limits
 from . import interception
 from .backend import Backend
-from .columns import Start
+from .columns import Column, ColumnSolver, Start
 from .failures import contained, mark_failed
 from .host_solve import HostSolve, NotConverged
 from .host_system import HostSystem
@@ -123,7 +123,7 @@ class KSPSolve:
             with self.ksp.borrowed() as ksp, untrapped(), contained(ksp.getPC(), self._backend.reset):
                 if self._transposed is None:
                     interception.provoke_application(ksp)
-                reason = self._solve(ksp, self._iterations(), self._x.getAttr(START), self._held_back())
+                reason = self._solve(ksp, self._iterations(ksp.getPC()), self._x.getAttr(START), self._held_back())
             self._x.copy(self._solution)
             self._reason = reason
         except BaseException as error:
@@ -131,12 +131,12 @@ class KSPSolve:
             self._error = error
         return reason
 
-    def _iterations(self) -> IterationCounter:
+    def _iterations(self, pc: PC) -> IterationCounter:
         """A KSP that does what FCI's solve does would have made one application in each iteration."""
-        set_up = self._backend.solving
-        plain = not set_up.layout.paired and set_up.solver().is_evenly_scaled
-        each_application = self.outer.minimises and plain and self._backend.settings["exact"] is not True
-        return IterationCounter(self.outer.limit, self._backend.statistics.steps, each_application)
+        backend = self._backend
+        plain = not backend.solving.layout.paired and backend.sensitivity(pc, bool(self._transposed)).weights is None
+        each_application = self.outer.minimises and plain and backend.settings["exact"] is not True
+        return IterationCounter(self.outer.limit, backend.statistics.steps, each_application)
 
     def _held_back(self) -> Vec | None:
         """Return the guess if the KSP has set it aside, as some do when they precondition on the right."""
@@ -174,20 +174,27 @@ class KSPSolve:
         return tested and not other_aim and self._backend.settings["verify"]
 
     def _check_claim(self, pc: PC, ksp: KSP) -> None:
-        """Finish a solve whose true residual is too large, or say so where that is not FCI's to do."""
+        """Finish a solve whose true residual or error is too large, or say so where that is not FCI's to do."""
         settings = self._backend.settings
         host = HostSystem(pc, bool(self._transposed), self._backend.statistics.residual_counter)
         size = self._b.norm()
         norm = host.residual_norm(self._b, self._x)
         target = Tolerance(self.outer.rtol, self.outer.atol).target(size)
-        if norm <= target or not size:
+        if not size:
             return
         if self.outer.linear_solver and settings["exact"] is not False:
-            self._finish(pc, ksp)
+            if norm > target or not self._is_solved(pc, target):
+                self._finish(pc, ksp)
         elif norm > _NORMS_DIFFER * target and not host.is_inexact():
             text = f"the KSP converged in its own norm, but the true relative residual is {norm / size:.1e}"
             remedy = f"-{self.outer.prefix}ksp_type gmres with {settings.flag('exact')} auto makes FCI answer for it"
             self._backend.say_once(pc, "norm", f"{text}; {remedy}")
+
+    def _is_solved(self, pc: PC, target: float) -> bool:
+        """Return whether the estimate of the error bears the KSP's solution out."""
+        self._backend.for_solver(pc)
+        solver = ColumnSolver(self._backend, pc, bool(self._transposed), Limits())
+        return solver.is_solved(Column(self._b, self._x, target, guess=True))
 
     def _finish(self, pc: PC, ksp: KSP) -> None:
         """Go on from the KSP's solution, with FCI's own solver."""

@@ -7,19 +7,21 @@ import numpy as np
 
 from ..hooks import show
 from ..linalg.creation import to_aij
-from ..linalg.host import HostMatrix, has_entries
-from ..linalg.layouts import Layout, Native, Space
+from ..linalg.host import has_entries
+from ..linalg.layouts import Layout, Native
 from ..linalg.matrix import Matrix, ProductCounter
 from ..options_table import Settings, restored
 from ..routes.problem import Supplies
 from ..routes.route import FLEXIBLE, RouteMode
 from ..runtime import Mat, Viewer, ask
+from ..solve.accuracy import Sensitivity
 from ..solve.preconditioner import Preconditioner
 from ..solve.ranking import Lessons
 from ..solve.reuse import Reuse
 from ..solve.shortlist import Study
 from ..solve.solver import Solver
 from ..solve.statistics import Statistics
+from ..spectrum.conditioning import Conditioning
 from ..spectrum.rectangle import Contour
 
 # The roles of a matrix in a KSP.
@@ -117,8 +119,6 @@ class SetUp:
             return False
         if not np.array_equal(mat.getOwnershipRanges(), self._ranges) or has_entries(mat) != analysis.matrix.entries:
             return False
-        if has_entries(mat) and not analysis.evens_out(self._row_sizes(mat)):
-            return False
         self.is_outdated = True
         self._destroy_maps()
         solver.outdate()
@@ -126,16 +126,15 @@ class SetUp:
         self._mat.destroy()
         return True
 
-    def _row_sizes(self, mat: Mat) -> np.ndarray:
-        """Return the sizes of the equations, in the layout."""
-        host = HostMatrix(mat, ProductCounter())
-        sizes = mat.createVecLeft()
+    def sensitivity(self, mat: Mat, transposed: bool, earlier: Sensitivity | None) -> Sensitivity:
+        """Return what the entries of a Mat show, which need not be the one that was set up."""
+        if self.is_built_from(mat):
+            return Sensitivity.of(self._study.conditioning, transposed, earlier)
+        matrix = self.layout.matrix(mat, self._statistics.counter)
         try:
-            sizes.setArray(host.row_sizes())
-            return np.abs(self.layout.read(sizes, Space.EQUATIONS, transposed=False)[0])
+            return Sensitivity.of(Conditioning.of(matrix), transposed, earlier)
         finally:
-            sizes.destroy()
-            host.destroy()
+            matrix.destroy()
 
     def _complex_form(self, mat: Mat) -> Mat:
         matrix: Matrix = self.layout.matrix(mat, ProductCounter())

@@ -17,7 +17,6 @@ from ..linalg.factors import (
     has_single_precision,
     suits_quick_ordering,
 )
-from ..linalg.matrix import Matrix
 from ..linalg.memory import room_for
 from ..linalg.sparse import row_of_each_entry
 from ..runtime import IS_REAL
@@ -44,10 +43,6 @@ _REAL_MATRIX_SIZE = 0.5  # A real matrix has one.
 _LOW_RANK_OPERATIONS = 5e5
 _LOW_RANK_POWER = 0.55
 _LOW_RANK_SIZE = 0.5  # Factors that may take more than this share of the free memory are compressed too.
-# Single precision loses a term that is below this share of its row, as the mass of a gradient is at low frequency.
-_LOST_IN_SINGLE = 3e-6
-_PATCHES = 6  # On each rank, in which such a term is looked for.
-_PATCH_ROWS = 120
 
 _WORKSPACE = 1.55  # The peak memory of a factorisation, over that of its factors.
 _COPY_BYTES = 70  # For each entry of the matrix: the scaled copy, the Mat, and the package's own.
@@ -269,23 +264,3 @@ class DirectInverse:
 
     def destroy(self) -> None:
         self._cache.put(self._factors)
-
-
-def is_lost_in_single(matrix: Matrix) -> bool:
-    """Return whether some patches of the matrix, each two layers of rows around one, are singular in single precision.
-
-    A few global modes near zero only cost a few iterations. But modes that fit in a patch are countless.
-    """
-    rng = np.random.default_rng(0)
-    lost = 0
-    with matrix.rows() as (own, _, _):
-        block = sp.csr_matrix((own.values, own.columns, own.starts), (matrix.local_size,) * 2)
-        for centre in rng.integers(matrix.local_size, size=_PATCHES) if matrix.local_size else ():
-            near = block[centre].indices[:_PATCH_ROWS]
-            patch, links = np.unique(np.append(block[near].indices, centre), return_counts=True)
-            patch = patch[np.argsort(-links, kind="stable")[:_PATCH_ROWS]]
-            entries = block[patch][:, patch].toarray()
-            scales = np.sqrt(np.abs(entries.diagonal()))
-            if scales.all():  # A patch of a saddle point may be singular by itself.
-                lost += np.linalg.svd(entries / np.outer(scales, scales), compute_uv=False)[-1] < _LOST_IN_SINGLE
-    return matrix.ranks.sum(lost) > matrix.ranks.size

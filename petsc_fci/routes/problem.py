@@ -14,6 +14,7 @@ from ..options_table import Settings
 from ..polynomials.tuning import Engines
 from ..runtime import Mat
 from ..spectrum.analysis import Analysis
+from ..spectrum.conditioning import Conditioning
 from ..spectrum.conventions import Findings
 from .costs import Prediction, predict
 
@@ -111,6 +112,7 @@ class Problem:
     """All that is known of one matrix, and what the user has asked for."""
 
     analysis: Analysis
+    conditioning: Conditioning
     structure: Structure
     engines: Engines
     settings: Settings

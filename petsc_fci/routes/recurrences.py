@@ -1,7 +1,7 @@
 """Short-recurrence Krylov methods on the sliced kernels: COCR where the matrix can be made symmetric, else BiCGStab."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from itertools import count, islice
@@ -17,6 +17,7 @@ from ..linalg.simd import aligned_zeros
 from ..linalg.sliced import SlicedMatrix
 from ..linalg.sliced_kernels import SLICE, complex_product
 from ..spectrum.operator import Operator, Scaling
+from .route import WorkBudget
 
 _SINGLE_FLOOR = 1e-15  # Keeps the square of a field ahead of its wavefront from becoming denormal.
 _LOOK_EVERY = 8  # Iterations between looks at the residual, each of which is a pass and a reduction.
@@ -25,6 +26,7 @@ _FLOPS = 8  # For each entry of a complex product.
 _LEAST_COSINE = 0.7  # Sleijpen and van der Vorst's: BiCGStab's second step is as long as if the cosine were this.
 
 # A gain is the natural logarithm of a reduction of the residual.
+_DIGIT = math.log(10)
 _DIVERGED = -25  # The recurrence is given up.
 _SINGLE_LIMIT = 14.5  # Beyond these, the recurrence's residual is mostly rounding.
 _DOUBLE_LIMIT = 30
@@ -45,6 +47,7 @@ class _Gains:
     worst: float = 0.0
     headway: float = -math.inf
     headway_products: int = 0
+    shown: float = 0.0  # That of the latest iterate that the solve has seen.
 
     def note(self, gain: float, products: int) -> bool:
         """Record a gain, and return whether it is the best so far."""
@@ -120,10 +123,9 @@ class KrylovEngine:
         self.method = "COCR" if self._symmetric else "BiCGStab"
         self.name = matrix.name
 
-    def run(self, f: np.ndarray, norms: Sequence[np.ndarray], go_on: Callable[[float, int], bool]) -> None:
-        """Solve in place, for as long as ``go_on(gain, products)``.
+    def run(self, f: np.ndarray, budget: WorkBudget) -> None:
+        """Solve in place, for as long as the budget says.
 
-        The gain is the logarithm of the least reduction so far among ``norms``, each of which weighs the residual.
         BiCGStab's residual wanders far up and down, so in single precision it is recomputed after each long fall.
         A recurrence that rounding has halted ends, so that the next starts from the true residual.
         """
@@ -133,7 +135,7 @@ class KrylovEngine:
         x, r, best, *work = aligned_zeros(_FIELDS, 2 * self._matrix.length, self.execution.real)
         banked = np.zeros_like(f)  # The solution up to the last recomputed residual.
         self._load(f, scale, r)
-        weights = [self._matrix.spread(np.abs(norm / self._rows), float) for norm in norms]
+        weights = [self._matrix.spread(np.abs(norm / self._rows), float) for norm in budget.norms()]
         initial = self._squared_norms(weights, r)
         if self._lone is not None:
             self._solve_lone_rows(x, r, best, work[-1])
@@ -143,16 +145,20 @@ class KrylovEngine:
         method = self._cocr if self._symmetric else self._bicgstab
         products = 0
         for products in self._looks(method(x, r, work)):
-            gain = 0.5 * float(np.log(initial / self._squared_norms(weights, r)).min())
+            reductions = np.sqrt(self._squared_norms(weights, r) / initial)
+            gain = -float(np.log(reductions.max()))
             if gains.note(gain, products):
                 best[:] = x
+                if budget.show is not None and gain > gains.shown + _DIGIT:
+                    budget.show(banked + self._unload(x, scale), reductions[-1])
+                    gains.shown = gain
                 if recomputes and gain > gains.worst + _LONG_FALL:
                     banked += self._unload(x, scale)
                     self._load(f - self._operator.times(banked), scale, r)
                     x[:] = 0
                     best[:] = 0
                     gains.worst = gain
-            if self._is_spent(gains, gain, products) or not go_on(max(gains.best, 0), products):
+            if self._is_spent(gains, gain, products) or not budget.go_on(max(gains.best, 0), products):
                 break
 
         np.add(banked, self._unload(best, scale), out=f)

@@ -109,14 +109,16 @@ class WorkBudget:
     """How much work the solve would like from one application.
 
     A polynomial takes ``length`` times its usual steps, if it can vary them. An iteration goes on for as long as
-    ``go_on(gain, products)``, where the gain is the logarithm of the least reduction among the weighed ``norms()``.
-    The solve is done once that gain is what is ``needed``.
+    ``go_on(gain, products)``, where the gain is the logarithm of the least reduction among the weighted ``norms()``.
+    The solve is done once that gain is what is ``needed``. A long iteration should ``show`` its correction so far at
+    each digit, with the reduction of the last of those norms, since the estimate of the error learns from it.
     """
 
     length: float = 1
     norms: Callable[[], Sequence[np.ndarray]] = _plain_norm
     go_on: Callable[[float, int], bool] = _briefly
     needed: float = math.inf
+    show: Callable[[np.ndarray, float], None] | None = None
 
 
 @dataclass(frozen=True)

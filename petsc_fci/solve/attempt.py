@@ -14,7 +14,7 @@ from ..linalg.execution import Block
 from ..routes.route import Pace, WorkBudget
 from . import choice
 from .choice import RouteHistory, Situation, Verdict
-from .iteration import End, Iteration, Monitor, Progress
+from .iteration import End, Equation, Iteration, Monitor, Progress
 from .preconditioner import Preconditioner
 
 _LAST_STRETCH = 1.6  # Times the aim. What is needed is attempted at once if it is less than this.
@@ -69,7 +69,7 @@ class Pacing:
 
 
 def needed_gain(iterations: Sequence[Iteration]) -> float:
-    return math.log(max((each.excess for each in iterations if each.end is None), default=1))
+    return math.log(max([1, *(each.excess for each in iterations if each.end is None)]))
 
 
 class RouteAttempt:
@@ -80,9 +80,11 @@ class RouteAttempt:
     """
 
     def __init__(
-        self, preconditioner: Preconditioner, transposed: bool, monitor: Monitor, situation: Situation, share: float
+        self, preconditioner: Preconditioner, equation: Equation, monitor: Monitor, situation: Situation, share: float
     ) -> None:
+        transposed = equation.transposed
         route = preconditioner.route(transposed)
+        self._weights = equation.weights
         self.has_factors = route.has_factors
         self.refines = situation.is_factorised
         self._analysis = preconditioner.facing(transposed)
@@ -117,10 +119,10 @@ class RouteAttempt:
 
     def budget(self, active: Sequence[Iteration], iterations: Sequence[Iteration]) -> WorkBudget:
         """Return how much work the next application should take."""
-        needed = needed_gain(active)
         self._products = self._statistics.steps
 
         def go_on(gain: float, products: int) -> bool:
+            needed = needed_gain(active)  # It changes with what the route shows.
             self._history.note(gain, products)
             if gain >= needed + _SPARE_GAIN:
                 return False
@@ -129,7 +131,15 @@ class RouteAttempt:
             self.verdict = self._judge(needed - gain)
             return self.verdict is None and not self.stopped
 
-        return WorkBudget(self._pacing.next_length(needed), self._norms, go_on, needed)
+        needed = needed_gain(active)
+        show = None
+        if self._history.iterates:
+            follow = active[0].follower()
+
+            def show(correction: np.ndarray, reduction: float) -> None:
+                follow(correction * self._analysis.right, reduction)
+
+        return WorkBudget(self._pacing.next_length(needed), self._norms, go_on, needed, show)
 
     def _judge(self, needed: float) -> Verdict | None:
         if choice.is_worth_counting(self._history, needed, self._situation):
@@ -138,10 +148,8 @@ class RouteAttempt:
 
     def _norms(self) -> list[np.ndarray]:
         """Return the norms that the solve watches, as weights on a residual of the normalised operator."""
-        analysis = self._analysis
-        if analysis.weights is None:
-            return [1 / analysis.left]
-        return [1 / analysis.left, analysis.weights / analysis.left]
+        plain = 1 / self._analysis.left
+        return [plain] if self._weights is None else [plain, self._weights * plain]
 
     def record(self, gains: Sequence[float], iterations: Sequence[Iteration]) -> None:
         """Take in what an application has gained for each of its systems, and tell the monitor."""

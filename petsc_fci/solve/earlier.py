@@ -14,7 +14,7 @@ from ..linalg.basis import Span
 from ..linalg.matrix import Matrix
 from ..linalg.memory import room_for
 from ..routes.costs import VECTOR_BYTES, product_time
-from .iteration import End, Equation, Monitor, Progress, Result, System, Weighing, started
+from .iteration import End, Equation, Monitor, Progress, Result, System, started
 
 CAPACITY = 48  # The work of a fit grows with its square.
 _MEMORY_SHARE = 0.25  # Of what is free beside the route. The next set-up and the host need room too.
@@ -70,8 +70,10 @@ class Fit:
 
     Attributes
     ----------
-    gain, needed
-        The logarithms of the mean reduction of the residuals, and of the largest that is still to be made.
+    gain
+        The logarithm of the mean reduction of the residuals.
+    errors
+        Their estimates, if the starts suffice as they are.
     work
         What they have cost, for each system.
     depth
@@ -81,14 +83,14 @@ class Fit:
     """
 
     gain: float = 0.0
-    needed: float = math.inf
+    errors: Sequence[float] = ()
     work: float = 0.0
     depth: float = 1.0
     promising: bool = False
 
     @property
     def suffices(self) -> bool:
-        return self.needed <= 0
+        return bool(self.errors)
 
 
 class EarlierSolutions:
@@ -108,23 +110,21 @@ class EarlierSolutions:
     def __len__(self) -> int:
         return len(self._span or ())
 
-    def start(
-        self, equation: Equation, weighing: Weighing | None, systems: Sequence[System]
-    ) -> tuple[list[System], Fit]:
+    def start(self, equation: Equation, systems: Sequence[System]) -> tuple[list[System], Fit]:
         """Return the systems with the fits as their guesses, wherever those are better than what they have."""
         if not np.array_equal(equation.matrix.ranges, self._ranges):  # The unknowns may have paired up since.
             self._span = None
         span = self._span
         if not span or not equation.complex_linear:
             return list(systems), Fit()
-        weights = None if weighing is None else weighing.weights
-        products = span.map_by(partial(_weighed_products, equation, weights))
+        weights = equation.weights
+        products = span.map_by(partial(_weighted_products, equation))
         fits = [
             replace(each, x=span.fit(each.b if weights is None else weights * each.b), guess=True) for each in systems
         ]
-        before, after = (
-            np.array([each.excess for each in started(equation, weighing, starts)]) for starts in (systems, fits)
-        )
+        before = np.array([each.excess for each in started(equation, systems)])
+        fitted = started(equation, fits)
+        after = np.array([each.excess for each in fitted])
         is_better = after < before
         excesses = np.where(is_better, after, before)
         gains = np.log(np.maximum(before, 1) / np.maximum(excesses, 1))
@@ -136,7 +136,9 @@ class EarlierSolutions:
         worst = excesses.max()
         is_near = worst < _NEAR and self._deep_solves < _DEEP_TRIALS
         depth = _depth(equation.matrix, systems) if is_near else 1
-        return best, Fit(float(np.mean(gains)), math.log(max(worst, 1)), work, depth, promising)
+        suffices = all(each.end is End.CONVERGED for each in fitted) and bool(is_better.all())
+        errors = [each.accuracy.error for each in fitted] if suffices else []
+        return best, Fit(float(np.mean(gains)), errors, work, depth, promising)
 
     def record_fit(self, fit: Fit, solves: int, setup: float) -> None:
         """Take in a fit that has made some solves needless, and with them the work of any ``setup``."""
@@ -176,10 +178,10 @@ class EarlierSolutions:
                 self._span.add(x)
 
 
-def _weighed_products(equation: Equation, weights: np.ndarray | None, xs: np.ndarray, ys: np.ndarray) -> None:
+def _weighted_products(equation: Equation, xs: np.ndarray, ys: np.ndarray) -> None:
     equation.mult_block(list(xs), list(ys))
-    if weights is not None:
-        ys *= weights
+    if equation.weights is not None:
+        ys *= equation.weights
 
 
 def _depth(matrix: Matrix, systems: Sequence[System]) -> float:
@@ -242,6 +244,6 @@ def oversolve(
     if result.end is not End.CONVERGED:
         rest = solve([replace(system, guess=True) for system in systems], monitor)
         if rest.end is not End.CONVERGED or rest.work:
-            return Result(rest.end, result.history + rest.history, result.work + rest.work, rest.norms)
+            return replace(rest, history=result.history + rest.history, work=result.work + rest.work)
     monitor(replace(screen.withheld, converged=True, solutions=lambda: [system.x for system in systems]))
     return replace(result, end=End.CONVERGED)

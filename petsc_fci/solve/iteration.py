@@ -17,6 +17,7 @@ from ..linalg.basis import Pairs
 from ..linalg.execution import Block
 from ..linalg.matrix import Matrix
 from ..runtime import event
+from .accuracy import Accuracy, Sensitivity
 from .statistics import Sample
 
 # The reduction down to which a cycle's own residual can be believed, by the precision of its basis.
@@ -34,7 +35,9 @@ _FRUITLESS_CYCLES = 2
 _SPOILT = 100
 _EARLIER_TRIALS = 7
 
-_LEAST_TARGET = 1e-300
+_LATE = 10  # The steps that have made the last reduction by this factor show what the residual still hides.
+_ROUNDING = 2e-15  # Of the terms of a product, if they have random signs.
+_ROUNDING_SLACK = 10  # So many times more is put down to rounding after each fruitless cycle.
 
 Projection = Callable[[np.ndarray], None]
 Value = TypeVar("Value")
@@ -46,7 +49,8 @@ class Equation:
     """The matrix to multiply by, and how to remove any null space from a solution and from a residual.
 
     The system may be ``transposed`` without ``multiplies_transposed``, if the matrix is symmetric. A product that is
-    not ``complex_linear`` is linear over the reals, as that of any real form is.
+    not ``complex_linear`` is linear over the reals, as that of any real form is. With no ``sensitivity``, a solve
+    answers only for its residual.
     """
 
     matrix: Matrix
@@ -55,6 +59,11 @@ class Equation:
     from_solution: Projection | None = None
     from_residual: Projection | None = None
     complex_linear: bool = True
+    sensitivity: Sensitivity | None = None
+
+    @property
+    def weights(self) -> np.ndarray | None:
+        return None if self.sensitivity is None else self.sensitivity.weights
 
     def mult_block(self, xs: Block, ys: Block) -> None:
         self.matrix.mult_block(xs, ys, self.multiplies_transposed)
@@ -85,7 +94,7 @@ def in_step(equation: Equation, tasks: Iterable[Task[Value]]) -> list[Value]:
 
 @dataclass(frozen=True)
 class System:
-    """``A x = b``, to be solved until the norm of its residual is ``target``. With ``guess`` it starts from ``x``."""
+    """``A x = b``, to be solved to the `Accuracy` that goes with ``target``. With ``guess`` it starts from ``x``."""
 
     b: np.ndarray
     x: np.ndarray
@@ -97,17 +106,14 @@ class End(Enum):
     """Why a solve has ended, from the best to the worst."""
 
     CONVERGED = "it converged"
+    ACCURATE = "its error is within the tolerance, and rounding keeps its residual above that"
     STOPPED = "its monitor has stopped it"
     ROUNDING = "rounding allows no more; the tolerance is too tight, or the matrix singular or nearly so"
     STALLED = "no route makes progress; the matrix may be singular or nearly so"
 
-
-@dataclass(frozen=True)
-class Weighing:
-    """``weights`` make the equations count alike. The weighed residual may lag behind the plain one by ``slack``."""
-
-    weights: np.ndarray
-    slack: float
+    @property
+    def is_solved(self) -> bool:
+        return self in (End.CONVERGED, End.ACCURATE)
 
 
 class Iteration:
@@ -117,74 +123,133 @@ class Iteration:
     ----------
     correction
         Where a route puts its next one, for `absorb`. In between it is work space.
-    norm
-        The norm of the plain residual: recomputed at the end of a cycle, and otherwise the cycle's own.
-    excess
-        How many times too large the residual is.
+    accuracy
+        That of the solution so far. Its norms are recomputed at the end of a cycle, and otherwise the cycle's own.
+    size
+        The norm of the right-hand side.
     """
 
-    def __init__(self, equation: Equation, system: System, weighing: Weighing | None) -> None:
+    def __init__(self, equation: Equation, system: System) -> None:
         self._equation = equation
         self._system = system
-        self._weighing = weighing
+        self._weights = equation.weights
+        self._sensitivity = equation.sensitivity or Sensitivity()
         self._ranks = equation.matrix.ranks
         self._basis: tuple[int, bool] | None = None
         self._components: list[complex] = []
         self._image: np.ndarray | None = None  # The latest, kept only if the residual hardly moved.
         self._fruitless = 0
+        self._owes_correction = False
         self.correction = np.empty_like(system.b)
-        self.end: End | None = None
 
-        self._residual = self._weighed(system.b.copy())
-        self._weighed_size = self._ranks.norm(self._residual)
-        self.size = self._plain_norm(self._weighed_size)
+        self._residual = self._weighted(system.b.copy())
+        self._weighted_size = self._ranks.norm(self._residual)
+        self.size = self._plain_norm(self._weighted_size)
+        self.accuracy = Accuracy(equation.sensitivity, system.target, self.size, self._weighted_size)
+
+    @property
+    def norm(self) -> float:
+        return self.accuracy.norm
+
+    @property
+    def excess(self) -> float:
+        return self.accuracy.excess
+
+    @property
+    def _minimised(self) -> float:
+        return self.accuracy.weighted_norm
+
+    @property
+    def _norms(self) -> np.ndarray:
+        return np.array([self.norm, self._minimised])
+
+    @property
+    def end(self) -> End | None:
+        """Why it is over, if it is. It may go on again once another system has shown the matrix to be softer."""
+        if self._components:
+            return None
+        if self.excess <= 1:
+            if self._owes_correction and self.accuracy.needs_correction:
+                return None
+            return End.CONVERGED if self.accuracy.meets_target else End.ACCURATE
+        if self._fruitless >= _FRUITLESS_CYCLES or not math.isfinite(self.norm):
+            return End.ROUNDING
+        return None
 
     def start(self) -> Task[None]:
         system = self._system
         if system.guess:
             self._equation.remove_null_space(system.x)
             yield from self._recompute(system.x)
+            yield from self._measure_rounding()
         else:
             system.x[:] = 0
-            self._measure(self._weighed_size)
-        self._least_excess = self.excess
+            self.accuracy.measure_solution(0, self._weighted_size)
+        self._least_norms = self._norms
         self._start_cycle()
+
+    def turn_to_factors(self) -> Task[None]:
+        """Prepare for factors of the matrix itself.
+
+        Another route's iterate with no correct digit is dropped, since its soft modes may dwarf the solution.
+        """
+        self._owes_correction = True
+        if self.end is not None or not self.accuracy.error >= 1 or not self._has_moved:
+            return
+        self._components = []
+        self._fruitless = 0
+        self._system.x[:] = 0
+        yield from self._recompute(self._system.x)
+        self.accuracy.rounding = self.accuracy.weighted_rounding = 0
+        self._least_norms = self._norms
+        self._start_cycle()
+
+    @property
+    def _has_moved(self) -> bool:
+        return self._minimised != self._weighted_size
 
     def use_basis(self, directions: int, single: bool) -> Task[None]:
         """Store so many directions from now on, in single or in double precision. `absorb` needs that."""
-        if self.end is not None or self._basis == (directions, single):
+        if self._basis == (directions, single):
             return
         if self._components:
             yield from self.end_cycle()
-        self._fruitless = 0
+        if self.end is None:
+            self._fruitless = 0
         self._basis = directions, single
         self._pairs = Pairs(self._ranks, len(self._system.b), directions, single, not self._equation.complex_linear)
         self._trusted = _TRUSTED_SINGLE if single else _TRUSTED_DOUBLE
 
-    def _weighed(self, values: np.ndarray) -> np.ndarray:
-        if self._weighing is not None:
-            values *= self._weighing.weights
+    def _weighted(self, values: np.ndarray) -> np.ndarray:
+        if self._weights is not None:
+            values *= self._weights
         return values
 
     def _plain_norm(self, minimised: float) -> float:
-        if self._weighing is None:
-            return minimised
-        return self._ranks.norm(self._residual / self._weighing.weights)
+        return minimised if self._weights is None else self._ranks.norm(self._residual / self._weights)
 
     def _measure(self, minimised: float) -> None:
-        """Take in the norm of the weighed residual."""
-        self._minimised = minimised
-        self.norm = self._plain_norm(minimised)
-        counted = self.norm
-        if self._weighing is not None and self._weighed_size:
-            counted = max(counted, self.size * (minimised / self._weighed_size) / self._weighing.slack)
-        self.excess = counted / max(self._system.target, _LEAST_TARGET)
+        """Take in the norm of the weighted residual."""
+        self.accuracy.weighted_norm = minimised
+        self.accuracy.norm = self._plain_norm(minimised)
 
     def _recompute(self, x: np.ndarray) -> Task[None]:
         with event("FCIVerify"):
             yield x, self._residual
             np.subtract(self._system.b, self._residual, out=self._residual)
-        self._measure(self._ranks.norm(self._weighed(self._residual)))
+        self._measure(self._ranks.norm(self._weighted(self._residual)))
+        self.accuracy.measure_solution(self._ranks.norm(x), self._minimised)
+
+    def _measure_rounding(self) -> Task[None]:
+        """Find what rounding leaves of the residual, if that matters. With random signs, no terms of a row cancel."""
+        accuracy = self.accuracy
+        if not accuracy.may_be_rounding:
+            return
+        terms = np.empty_like(self._residual)
+        yield self._system.x * self._equation.matrix.noise(0), terms
+        share = _ROUNDING * _ROUNDING_SLACK**self._fruitless
+        accuracy.rounding = share * self._ranks.norm(terms)
+        accuracy.weighted_rounding = share * self._ranks.norm(self._weighted(terms))
 
     def _start_cycle(self) -> None:
         if self._basis is not None:
@@ -192,10 +257,35 @@ class Iteration:
         self._components = []
         self._image = None
         self._cycle_start = self._minimised
-        if self.excess <= 1:
-            self.end = End.CONVERGED
-        elif self._fruitless >= _FRUITLESS_CYCLES or not math.isfinite(self.norm):
-            self.end = End.ROUNDING
+        self._least_norms = np.minimum(self._least_norms, self._norms)
+
+    def _observe_late_steps(self) -> None:
+        """Show the sensitivity what the last steps of the cycle have added. The first of a solve shows nothing new."""
+        components = np.array(self._components)
+        removed = np.sqrt(np.cumsum(np.abs(components[::-1]) ** 2))
+        eligible = len(components) - (self._cycle_start == self._weighted_size)
+        count = min(int(np.searchsorted(removed, _LATE * self._minimised)) + 1, eligible)
+        if not count:
+            return
+        components[:-count] = 0
+        self.correction[:] = 0
+        self._pairs.add_output(components, self.correction)
+        self._sensitivity.observe(self._ranks.norm(self.correction), removed[count - 1])
+
+    def follower(self) -> Callable[[np.ndarray, float], None]:
+        """Return what takes in a correction that is still under way, and the reduction of the residual by it."""
+        start = self._minimised
+        solution = self.solution().copy()
+        previous: tuple[np.ndarray, float] | None = None
+
+        def follow(correction: np.ndarray, reduction: float) -> None:
+            nonlocal previous
+            if previous is not None:
+                self._sensitivity.observe(self._ranks.norm(correction - previous[0]), previous[1] * start)
+            previous = correction, reduction
+            self.accuracy.measure_solution(self._ranks.norm(solution + correction), reduction * start)
+
+        return follow
 
     def solution(self, directions: int | None = None) -> np.ndarray:
         """Return the solution so far, or after the cycle's first directions. It holds until the next correction."""
@@ -208,14 +298,14 @@ class Iteration:
         return self.correction
 
     def _best_of_cycle(self, estimate: float) -> Task[np.ndarray]:
-        """Return the cycle's best solution, with its residual recomputed.
+        """Return the cycle's best solution, with its residual recomputed. The cycle's own has the norm ``estimate``.
 
         In a nearly dependent basis, rounding lets the last directions spoil what the first have gained.
         """
         count = len(self._components)
         trial = self.solution()
         yield from self._recompute(trial)
-        if self.excess <= max(1, _SPOILT * estimate):
+        if self.excess <= 1 or self._minimised <= _SPOILT * estimate:
             return trial
         residuals = {count: self._minimised, 0: self._cycle_start}
         for fewer in np.unique(np.linspace(0, count, _EARLIER_TRIALS + 2, dtype=int)[1:-1]).tolist():
@@ -227,24 +317,28 @@ class Iteration:
 
     def end_cycle(self) -> Task[None]:
         """Update the solution, unless rounding has made that worse, and recompute its residual."""
-        estimate = self.excess
-        trial = yield from self._best_of_cycle(estimate)
+        estimates = self._norms
+        trial = yield from self._best_of_cycle(self._minimised)
         if self._minimised <= self._cycle_start or self.excess <= 1:
             self._system.x[:] = trial
         else:
             yield from self._recompute(self._system.x)
-        if not (self.excess < _FRUITFUL_SHARE * self._least_excess or self.excess <= _DRIFT * estimate):
+        norms = self._norms
+        if not ((norms < _FRUITFUL_SHARE * self._least_norms).any() or (norms <= _DRIFT * estimates).all()):
             self._fruitless += 1
-        self._least_excess = min(self._least_excess, self.excess)
+        yield from self._measure_rounding()
         self._start_cycle()
 
     def source(self, afresh: bool) -> np.ndarray:
         """Return what to precondition: the residual or, if that hardly moved, the latest image, as Arnoldi would."""
         source = self._residual if afresh or self._image is None else self._image
-        return source if self._weighing is None else source / self._weighing.weights
+        return source if self._weights is None else source / self._weights
 
     def refine(self) -> Task[float]:
         """Add the `correction` as it is, unless that makes the residual worse, and return the gain."""
+        if self._has_moved:
+            self._sensitivity.observe(self._ranks.norm(self.correction), self._minimised)
+            self._owes_correction = False
         if self._components:  # They were for the residual that the correction answers.
             self._pairs.add_output(np.array(self._components), self.correction)
         before = self._minimised
@@ -255,26 +349,31 @@ class Iteration:
             self._system.x[:] = self.correction
         else:
             yield from self._recompute(self._system.x)
-        self._least_excess = min(self._least_excess, self.excess)
+        yield from self._measure_rounding()
         self._start_cycle()
         return math.log(before / self._minimised) if 0 < self._minimised < math.inf else 0.0
 
     def absorb(self) -> Task[float]:
         """Take in the `correction`, and return the gain. It is negative if the end of a cycle takes some back."""
         before = self._minimised
+        has_moved = self._has_moved
         image = np.empty_like(self._residual) if self._image is None else self._image
         self._equation.remove_null_space(self.correction)
         is_new = self._pairs.begin_pair(self.correction)
         if is_new:
             yield self.correction, image
-            is_new = self._pairs.end_pair(self._weighed(image))
+            is_new = self._pairs.end_pair(self._weighted(image))
         if is_new:
             components, minimised = self._pairs.inputs.remove_from(self._residual, first=len(self._pairs) - 1)
             self._components.append(components[0])
             self._measure(minimised)
             self._image = image if minimised > _HARDLY_MOVED * before else None
-        doubtful = self._minimised <= self._trusted * self._cycle_start
-        if not is_new or self._pairs.full or doubtful or self.excess <= _JUST_INSIDE:
+        is_over = not is_new or self._pairs.full or self._minimised <= self._trusted * self._cycle_start
+        if self._components and (is_over or self.accuracy.meets_target or not has_moved):
+            self._observe_late_steps()
+            self.accuracy.measure_solution(self._ranks.norm(self.solution()), self._minimised)
+        self._owes_correction &= not has_moved
+        if is_over or self.excess <= _JUST_INSIDE:
             yield from self.end_cycle()
         return math.log(before / self._minimised) if 0 < self._minimised < math.inf else 0.0
 
@@ -283,17 +382,18 @@ class Iteration:
 class Result:
     """The worst end among the systems, their state after each application, and the work for each, on all routes.
 
-    ``norms`` are those of the residuals, recomputed from the solutions that are left.
+    ``norms`` are those of the residuals, recomputed from the solutions that are left, and ``errors`` their estimates.
     """
 
     end: End
     history: list[Sample]
     work: float
     norms: list[float]
+    errors: list[float]
 
 
-def started(equation: Equation, weighing: Weighing | None, systems: Sequence[System]) -> list[Iteration]:
-    iterations = [Iteration(equation, system, weighing) for system in systems]
+def started(equation: Equation, systems: Sequence[System]) -> list[Iteration]:
+    iterations = [Iteration(equation, system) for system in systems]
     in_step(equation, (each.start() for each in iterations))
     return iterations
 

@@ -6,15 +6,18 @@ than that average.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
+from ..linalg.collectives import Collectives
 from ..linalg.factors import SymbolicFactorCache
 from ..linalg.matrix import Matrix
 from ..linalg.pattern import Pattern, fingerprint_of
 from ..routes.problem import Problem
 from ..routes.route import Candidate, RouteMode
+from .accuracy import Sensitivity
 from .choice import Goal
 from .earlier import EarlierSolutions, ReuseBudget
 from .ranking import Lessons
@@ -131,7 +134,9 @@ class Reuse:
         self._taught_by: tuple[Pattern, int, np.ndarray] | None = None
         self._patterns: dict[str, Pattern] = {}
         self._factor_caches: dict[RouteMode, SymbolicFactorCache] = {}
-        self._earlier: dict[bool, EarlierSolutions] = {}  # By whether they are of transposed solves.
+        # These two are by whether they are of transposed solves.
+        self._earlier: dict[bool, EarlierSolutions] = {}
+        self._sensitivities: dict[bool, tuple[tuple, Sensitivity]] = {}
 
     def pattern(self, matrix: Matrix, role: str) -> Pattern:
         """Return the pattern of a matrix that is about to be set up: that of the last in this role, if it fits."""
@@ -162,6 +167,16 @@ class Reuse:
 
     def earlier_solutions(self, transposed: bool, most: int | None) -> EarlierSolutions:
         return self._earlier.setdefault(transposed, EarlierSolutions(most))
+
+    def sensitivity(
+        self, ranks: Collectives, transposed: bool, state: tuple, find: Callable[[Sensitivity | None], Sensitivity]
+    ) -> Sensitivity:
+        """Return what the solves have shown of the matrix in this ``state``, or else ``find`` it from the last."""
+        known_state, sensitivity = self._sensitivities.get(transposed, (None, None))
+        if sensitivity is None or ranks.any(state != known_state):
+            sensitivity = find(sensitivity)
+            self._sensitivities[transposed] = state, sensitivity
+        return sensitivity
 
     @property
     def kept_solutions(self) -> int:

@@ -17,6 +17,7 @@ from ..routes.problem import Problem, Structure, Supplies, Unexamined
 from ..routes.route import FLEXIBLE, Candidate, RouteMode, Unsuitable
 from ..spectrum.analysis import analyse
 from ..spectrum.bounds import Known
+from ..spectrum.conditioning import Conditioning
 from ..spectrum.conventions import inspect
 from ..spectrum.eps import first_option
 from .choice import Goal
@@ -64,6 +65,8 @@ class Study:
             needs_bounds=False,
         )
         self._found = inspect(matrix, self._known.row_scaling, pattern)
+        are_rows_scaled = self._known.row_scaling != "none"
+        self.conditioning = Conditioning(self._found.operator) if are_rows_scaled else Conditioning.of(matrix)
 
     def first_shortlist(self, mode: RouteMode) -> "Shortlist":
         """Return only a factorisation for a small matrix that is to be solved, and otherwise the `full` shortlist."""
@@ -104,7 +107,7 @@ class Study:
 
     def _problem(self, structure: Structure, known: Known, cautious: bool = False) -> Problem:
         analysis = analyse(structure.found, known, self.settings.prefix, cautious)
-        return Problem(analysis, structure, engines_for(structure), self.settings, self._supplies)
+        return Problem(analysis, self.conditioning, structure, engines_for(structure), self.settings, self._supplies)
 
 
 def _is_seven_point_grid(matrix: Matrix) -> bool:

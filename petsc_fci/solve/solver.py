@@ -19,7 +19,7 @@ from ..routes.problem import Supplies
 from ..routes.route import FLEXIBLE, Candidate
 from .attempt import RouteAttempt, needed_gain
 from .choice import Situation, Verdict, patience
-from .iteration import End, Equation, Iteration, Monitor, Result, System, Weighing, in_step, started
+from .iteration import End, Equation, Iteration, Monitor, Result, System, in_step, started
 from .preconditioner import Preconditioner
 from .reuse import Reuse
 from .shortlist import Study
@@ -33,7 +33,6 @@ _WORK_VECTORS = 4  # For each system, beside its basis.
 BATCH_BYTES = 2**31  # The usual limit on a batch's work space.
 _BATCH_VECTORS = 28  # For each system of a batch: the basis in single precision, copies and kernel fields.
 _BATCH_VECTORS_WITH_FACTORS = 8  # A factorisation needs no basis.
-_SLACK = 10  # How far the weighed residual may lag behind the tolerance.
 _ANALYSIS_WORK = 60  # A few passes over the entries.
 
 _COARSE_RTOL = 0.03  # A cycle gains less than a digit, so a closer coarse solution would be wasted.
@@ -66,7 +65,7 @@ class Solver:
     ----------
     is_outdated
         Whether the host's matrix has changed since the set-up. The solver then builds nothing and reads no entries: it
-        only weighs residuals, and preconditions with any factors that it has.
+        only preconditions with any factors that it has.
     setup_work
         What it would take to set up the route of the latest solve again, for other values.
     """
@@ -82,24 +81,7 @@ class Solver:
         self._settings = problem.settings
         self._latest_width = 1
         self._solved_directions: set[bool] = set()
-        self._weighings: dict[bool, Weighing | None] = {}
         reuse.renewal.restart()
-
-    def weighing(self, transposed: bool) -> Weighing | None:
-        """Return what makes the equations of a direction count alike, if they are far from it."""
-        if transposed not in self._weighings:
-            analysis = self.preconditioner.facing(transposed)
-            slack = _SLACK if analysis.penalties is None else 1  # Beside penalties, the plain residual says nothing.
-            self._weighings[transposed] = None if analysis.weights is None else Weighing(analysis.weights, slack)
-        return self._weighings[transposed]
-
-    @property
-    def is_evenly_scaled(self) -> bool:
-        return not self.knows(False) or self.weighing(False) is None
-
-    def knows(self, transposed: bool) -> bool:
-        """Return whether the solver can weigh the residuals of a direction."""
-        return not self.is_outdated or transposed in self._solved_directions
 
     @property
     def keeps_factors(self) -> bool:
@@ -111,7 +93,7 @@ class Solver:
         """Return whether the solver can iterate in a direction."""
         if not self.is_outdated:
             return True
-        return self.knows(transposed) and self.keeps_factors and self.preconditioner.is_built(transposed)
+        return transposed in self._solved_directions and self.keeps_factors and self.preconditioner.is_built(transposed)
 
     def outdate(self) -> None:
         """Take in that the host's matrix has changed."""
@@ -159,8 +141,9 @@ class Solver:
         return ranking.current, ranking.factorisation(self.preconditioner.goal)
 
     def _attempt(
-        self, batch: int, transposed: bool, limits: Limits, monitor: Monitor, fruitless: int = 0
+        self, equation: Equation, iterations: Sequence[Iteration], limits: Limits, monitor: Monitor, fruitless: int = 0
     ) -> RouteAttempt:
+        transposed = equation.transposed
         preconditioner = self.preconditioner
         preconditioner.route(transposed)  # Building may rule out the first candidate.
         ranking = preconditioner.ranking(transposed)
@@ -184,13 +167,15 @@ class Solver:
             counting=factorisation.prediction.once / goal.solves if factorisation and factorisation.count else math.inf,
             is_factorised=current.is_factorisation and limits.is_own_matrix,
             spent=goal.spent,
-            stake=min(batch / goal.solves, 1),
+            stake=min(len(iterations) / goal.solves, 1),
             fruitless=fruitless,
             trial=current.trial,
             renewal=self._reuse.renewal.alternative(goal.solves) if self.is_outdated else None,
         )
         share = current.prediction.step * (current.prediction.batch_share if goal.in_batches else 1)
-        return RouteAttempt(preconditioner, transposed, monitor, situation, share)
+        if situation.is_factorised:
+            in_step(equation, [each.turn_to_factors() for each in iterations])
+        return RouteAttempt(preconditioner, equation, monitor, situation, share)
 
     def _hand_over(self, attempt: RouteAttempt, transposed: bool, iterations: Sequence[Iteration]) -> bool:
         """Act on the verdict of an attempt, with wider bounds or another route. Return False if none is left."""
@@ -218,7 +203,7 @@ class Solver:
         history = [self._sample(iterations)]
         if not limits.keeps_route:
             self.expect(len(systems), needed_gain(iterations) / math.log(10), transposed)
-        attempt = self._attempt(len(systems), transposed, limits, monitor)
+        attempt = self._attempt(equation, iterations, limits, monitor)
 
         interruption = None
         has_basis = False
@@ -230,7 +215,7 @@ class Solver:
                     break
                 work += attempt.work
                 has_factors = attempt.has_factors
-                attempt = self._attempt(len(systems), transposed, limits, monitor, attempt.fruitless)
+                attempt = self._attempt(equation, iterations, limits, monitor, attempt.fruitless)
                 has_basis &= attempt.has_factors == has_factors
             elif not (has_basis or attempt.refines):
                 has_basis = True
@@ -242,7 +227,8 @@ class Solver:
 
         end = _finish(equation, iterations, interruption)
         self._record(transposed, len(systems), attempt.work, end)
-        return Result(end, history, work + attempt.work, [each.norm for each in iterations])
+        norms = [each.norm for each in iterations]
+        return Result(end, history, work + attempt.work, norms, [each.accuracy.error for each in iterations])
 
     def _step(
         self, attempt: RouteAttempt, equation: Equation, iterations: Sequence[Iteration], history: list[Sample]
@@ -267,7 +253,7 @@ class Solver:
         reuse = self._reuse
         ranking = self.preconditioner.ranking(transposed)
         routes = self.preconditioner.routes
-        if end is End.CONVERGED:
+        if end.is_solved:
             ranking.mark_best()
         self._solved_directions.add(transposed)
         self._latest_width = routes[-1].width if routes else 1
@@ -276,7 +262,7 @@ class Solver:
 
         reuse.demand.record(solves, work)
         if work and self.is_outdated:
-            reuse.renewal.record_outdated(solves, work, finished=end in (End.CONVERGED, End.STOPPED))
+            reuse.renewal.record_outdated(solves, work, finished=end.is_solved or end is End.STOPPED)
         elif work:
             reuse.renewal.record_fresh(solves, work, self.setup_work)
 
@@ -288,7 +274,7 @@ class Solver:
                     system.x[:] = 0
                 penalties.solve(system.b, system.x, equation.transposed)
             systems = [replace(system, guess=True) for system in systems]
-        return started(equation, self.weighing(equation.transposed), systems)
+        return started(equation, systems)
 
     def _basis(self, systems: Sequence[System], limits: Limits, has_factors: bool) -> tuple[int, bool]:
         """Return how many directions to keep for each system, and whether in single precision.

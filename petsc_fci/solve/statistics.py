@@ -24,7 +24,8 @@ class Statistics:
     """Totals over the life of a preconditioner.
 
     ``counter`` has the products with its own matrix, and ``residual_counter`` those with the KSP's operator.
-    ``other_work`` is what the applications have done besides, in products. ``history`` is that of the latest solve.
+    ``other_work`` is what the applications have done besides, in products. ``history`` and the estimate of the
+    relative ``error`` are those of the latest solve.
     Earlier solutions have gained ``fitted_digits`` in all, and have been enough for the ``fitted_solves``. Beside
     the ``setups``, the ``kept_setups`` count the matrices that were served by the factors of an earlier one.
     """
@@ -41,6 +42,7 @@ class Statistics:
     fitted_digits: float = 0.0
     kept_setups: int = 0
     history: list[Sample] = field(default_factory=list)
+    error: float | None = None
 
     @property
     def route_products(self) -> int:

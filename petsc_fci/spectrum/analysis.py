@@ -8,11 +8,10 @@ import numpy as np
 from ..linalg.matrix import Matrix
 from .bounds import BoundsRule, Known
 from .conventions import Findings, Penalties
-from .operator import Obstacle, Operator, breaks_theory
+from .operator import Obstacle, Operator, breaks_theory, symmetry_of
 from .rectangle import Rectangle
-from .symmetry import Symmetry, lone_rows
+from .symmetry import Symmetry
 
-_UNEVEN = 1e3  # Rows whose sizes differ by more than this are weighed, or the small ones would not be solved for.
 _MAX_RHO1 = 1e4  # A definite operator has no lower end to normalise by.
 
 
@@ -76,50 +75,7 @@ class Analysis:
 
     @cached_property
     def symmetry(self) -> Symmetry:
-        """The factors of the rows that make the operator symmetric, or nearly so. It must have entries."""
-        operator = self.operator
-        if operator.symmetric:
-            factors = np.broadcast_to(1 / operator.left, operator.matrix.local_size)
-            return Symmetry(factors, True, lone_rows(operator.matrix))
-        unscaled = operator.matrix_symmetry
-        return unscaled._replace(factors=unscaled.factors / operator.left)
-
-    @cached_property
-    def weights(self) -> np.ndarray | None:
-        """What makes the equations of ``A`` count alike, if they are far from it."""
-        sizes = np.abs(self.left)
-        if self.penalties is None and self._are_uneven(sizes):
-            sizes = self._in_common_units(sizes)
-        elif self.penalties is not None and self.flipped:
-            sizes = self._with_penalty_columns(sizes, self.penalties.rows)
-        if not self._are_uneven(sizes):
-            return None
-        return sizes / self.matrix.ranks.max(sizes)
-
-    def evens_out(self, row_sizes: np.ndarray) -> bool:
-        """Return whether the scaling, and so the `weights`, also suit a matrix with rows of these sizes."""
-        sizes = row_sizes * np.abs(self.left)
-        return 0 < self.matrix.ranks.max(sizes) < np.inf and not self._are_uneven(sizes)
-
-    def _are_uneven(self, sizes: np.ndarray) -> bool:
-        return self.matrix.ranks.max(sizes) > _UNEVEN * self.matrix.ranks.min(sizes)
-
-    def _in_common_units(self, sizes: np.ndarray) -> np.ndarray:
-        """The size of a row says little if the unknowns have different units too, so the symmetry is asked first."""
-        ranks = self.matrix.ranks
-        diagonal = np.abs(self.operator.matrix.diagonal() * self.operator.left)
-        factors, _, lone = self.symmetry
-        if not ranks.all(diagonal > 0) or ranks.all(lone):
-            return sizes
-        pivots = np.sqrt(np.abs(factors) * diagonal)
-        pivots[lone] = ranks.max(pivots[~lone])
-        return sizes * pivots / diagonal
-
-    def _with_penalty_columns(self, sizes: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """A penalty is as large in its column as in its row."""
-        sizes = np.array(np.broadcast_to(sizes, self.matrix.local_size))
-        sizes[rows] *= np.abs(self.right[rows]) / self.matrix.ranks.max(np.abs(self.right))
-        return sizes
+        return symmetry_of(self.operator)
 
     def describe(self) -> list[str]:
         """Return lines for a viewer."""

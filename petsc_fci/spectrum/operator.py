@@ -11,7 +11,7 @@ from ..linalg.collectives import Collectives
 from ..linalg.matrix import Matrix
 from ..linalg.pattern import Pattern
 from ..linalg.sliced import SlicedMatrix, locality_order
-from .symmetry import Symmetry, are_lone, find_symmetry, is_symmetric
+from .symmetry import Symmetry, are_lone, find_symmetry, is_symmetric, lone_rows
 
 _LEAST_PIVOT = 0.03  # As a share of its row. To divide by a smaller diagonal entry would make that row large.
 _LOSSLESS = 0.05  # A diagonal entry whose imaginary part is below this share of its real one is outside the layers.
@@ -161,6 +161,15 @@ class Operator:
             return replace(self, flipped=not self.symmetric)
         matrix = self.matrix.transposed(self.left)
         return replace(self, matrix=matrix, left=np.ones(1, complex), pattern=Pattern(), symmetries=Symmetries())
+
+
+def symmetry_of(operator: Operator) -> Symmetry:
+    """Return the factors of the rows that make an operator symmetric, or nearly so. It must have entries."""
+    if operator.symmetric:
+        factors = np.broadcast_to(1 / operator.left, operator.matrix.local_size)
+        return Symmetry(factors, True, lone_rows(operator.matrix))
+    unscaled = operator.matrix_symmetry
+    return unscaled._replace(factors=unscaled.factors / operator.left)
 
 
 class Scaling(NamedTuple):

@@ -11,7 +11,7 @@ from ...linalg.factors import NoFactors, best_package, has_single_precision
 from ...linalg.memory import room_for
 from ...runtime import Viewer, event
 from ..costs import Prediction, product_time
-from ..factorisation import DirectInverse, is_lost_in_single, is_saddle_point, predict_factors
+from ..factorisation import DirectInverse, is_saddle_point, predict_factors
 from ..problem import Problem, Unexamined
 from ..route import Candidate, Miscounted, Route, RouteContext, Unsuitable, WorkBudget, require_entries
 
@@ -20,6 +20,8 @@ KEY = "direct"
 # The digits that one solve gains, where the condition is typical of a mesh.
 _SINGLE_DIGITS = 3.5
 _DOUBLE_DIGITS = 11
+# Single precision loses a soft mode with a smaller eigenvalue. A few global modes would only cost a few iterations.
+_LOST_IN_SINGLE = 1e-6
 _MISCOUNTED = 1.5  # The choice is made again if the analysis predicts so many times the estimated work.
 OUTER_WORK = 6  # The host's product, and the passes over vectors, that go with each solve.
 _BLOCK = 32  # Right-hand sides in one solve. More save nothing.
@@ -72,7 +74,7 @@ def _objection_to_single(context: RouteContext) -> str:
     problem = context.problem
     if "precision" in context.settings:
         return ""
-    if is_lost_in_single(problem.matrix):
+    if problem.conditioning.least_eigenvalue < _LOST_IN_SINGLE:
         return "single precision would lose a term of the equations"
     ranks = problem.matrix.ranks
     double_bytes = _predict(problem, problem.structure.dissection, single=False).memory / ranks.size

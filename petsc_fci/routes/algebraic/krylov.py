@@ -122,7 +122,7 @@ class KrylovRoute(Route):
     def apply(self, block: Block, budget: WorkBudget) -> str:
         with event("FCIShifted"), event("FCIPolynomial"):
             for f in block:
-                self._engine.run(f, budget.norms(), budget.go_on)
+                self._engine.run(f, budget)
         return self._method
 
     def view(self, viewer: Viewer) -> None:

@@ -141,7 +141,7 @@ class GradientRoute(Route):
     def apply(self, block: Block, budget: WorkBudget) -> str:
         with event("FCISmooth"):
             for f in block:
-                self._engine.run(f, budget.norms(), budget.go_on)
+                self._engine.run(f, budget)
         return self._engine.method
 
     def view(self, viewer: Viewer) -> None:
