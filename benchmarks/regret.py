@@ -24,7 +24,7 @@ from catalogue import CATALOGUE
 from scipy.optimize import nnls
 
 from petsc_fci import FCIError
-from petsc_fci.options_table import restored
+from petsc_fci.options_database import restored
 from petsc_fci.routes import costs
 from petsc_fci.routes.algebraic.direct import OUTER_WORK
 from petsc_fci.routes.factorisation import time_terms

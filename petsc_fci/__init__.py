@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from .plugin.polynomial import Polynomial
     from .routes.fourier.matrix import create_fourier_matrix
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = ["FCI", "FCIError", "InverseLaplacian", "Polynomial", "create_fourier_matrix", "solve_many"]
 
 _HOMES = {

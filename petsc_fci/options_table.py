@@ -2,16 +2,14 @@
 
 import difflib
 import math
-import re
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any
 
 from .errors import FCIError
+from .options_database import Options, database_of, given, names_under, only, restored, snapshot
 from .runtime import Comm, PETSc
-
-_UNCUT_LENGTH = 1000  # getString cuts longer values short.
 
 _listed: set[tuple[str, str]] = set()
 
@@ -79,58 +77,6 @@ class Option:
     help: str
 
 
-def given(prefix: str, name: str) -> str | None:
-    """Return the text of an option in PETSc's database: empty if it has no value, None if it is absent."""
-    database = PETSc.Options()
-    if not database.hasName(prefix + name):
-        return None
-    text = database.getString(prefix + name, "") or ""
-    return database.getAll()[prefix + name] if len(text) > _UNCUT_LENGTH else text
-
-
-def _matching(prefix: str) -> dict[str, str]:
-    """Map the database's names that PETSc would find under a prefix to what follows it.
-
-    A numbered part of a prefix may be left out: ``-fieldsplit_x`` also serves ``fieldsplit_0_``.
-    """
-    prefix = prefix.lower()
-    forms = [prefix]
-    for number in re.finditer(r"(?<=_)\d+_", prefix):
-        forms.append(prefix[: number.start()] + prefix[number.end() :])
-    found = {}
-    for name in PETSc.Options().getAll():
-        for form in forms:
-            if name.lower().startswith(form):
-                found[name] = name[len(form) :]
-    return found
-
-
-def names_under(prefix: str) -> list[str]:
-    """Return the names in PETSc's database that start with a prefix, without it."""
-    return list(_matching(prefix).values())
-
-
-def snapshot(prefix: str) -> dict[str, str | None]:
-    """Return the options under a prefix, for `restored`."""
-    database = PETSc.Options().getAll()
-    return {name: database[name] for name in _matching(prefix)}
-
-
-@contextmanager
-def restored(options: dict[str, str | None]) -> Iterator[None]:
-    """Put back, for a while, options that the host has since removed, as DOLFINx does after ``setFromOptions``."""
-    database = PETSc.Options()
-    present = database.getAll()
-    missing = [name for name in options if name not in present]
-    for name in missing:
-        database.setValue(f"-{name}", options[name])
-    try:
-        yield
-    finally:
-        for name in missing:
-            database.delValue(f"-{name}")
-
-
 def _as_typed(value: Any) -> str:
     if isinstance(value, tuple):
         return ",".join(map(str, value))
@@ -146,7 +92,8 @@ class Settings:
         self._table = {option.name: option for option in table}
         self._values: dict[str, Any] = {}
         self.prefix = ""
-        self.children: dict[str, str | None] = {}  # The options of sub-solvers, which are created later.
+        self._kept: Options = {}  # Those that are read later, when the host may have removed them.
+        self._has_own_database = False
         self.version = 0  # Counts changes, so that an owner knows when to set up again.
 
     def __getitem__(self, name: str) -> Any:
@@ -170,6 +117,21 @@ class Settings:
         if value != self[name]:
             self.version += 1
         self._values[name] = value
+
+    def read_for(self, owner: Any, of_children: Iterable[str] = (), others: Iterable[str] = ()) -> None:
+        """Take values from the database of a PETSc object, and keep the options under some more stems for later.
+
+        A change in those ``of_children``, which are the sub-solvers, counts as a change of the settings.
+        """
+        with database_of(owner) as self._has_own_database:
+            self.read(owner.getOptionsPrefix(), owner.getComm())
+            children = snapshot(*(self.prefix + stem for stem in of_children))
+            self.version += not children.items() <= self._kept.items()
+            self._kept |= children | snapshot(*(self.prefix + stem for stem in others))
+
+    def in_force(self) -> AbstractContextManager[None]:
+        """Return a context in which PETSc's database has the options that `read_for` has kept."""
+        return only(self._kept) if self._has_own_database else restored(self._kept)
 
     def read(self, prefix: str | None, comm: Comm) -> None:
         """Take values from PETSc's database, and print the table under ``-help``."""

@@ -101,6 +101,23 @@ def call(function: str, handle: int, *arguments: Any) -> None:
         raise PETSc.Error(code)
 
 
+def wrapped(handle: int) -> Any:
+    """Return a new reference to a PETSc object. petsc4py wraps a bare handle only if it is composed on another."""
+    carrier = PETSc.IS().createStride(0, comm=PETSc.COMM_SELF)
+    call("PetscObjectCompose", carrier.handle, b"wrapped", ctypes.c_void_p(handle))
+    thing = carrier.query("wrapped")
+    carrier.destroy()
+    return thing
+
+
+def free(memory: Any) -> None:
+    """Free what a function of PETSc's C interface has allocated for its caller."""
+    function = ctypes.c_void_p.in_dll(_library, "PetscTrFree").value or 0
+    ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p, ctypes.c_int, ctypes.c_char_p, ctypes.c_char_p)(function)(
+        memory, 0, b"free", b"petsc_fci"
+    )
+
+
 def event(name: str) -> Any:
     """Return a context manager that times its body under ``name`` in ``-log_view``."""
     return PETSc.Log.Event(name)

@@ -146,7 +146,7 @@ def test_a_c_host_in_real_numbers(host):
 
 
 def test_a_c_host_shows_errors_and_help(host):
-    done = host("host_c", "-fci_inner_ksp_type", "gmres", "-ksp_type", "preonly", ranks=2)
+    done = host("host_c", "-fci_inner_ksp_type", "gmres", "-ksp_type", "preonly", "-pc_fci_exact", "false", ranks=2)
     assert done.returncode != 0
     assert "use -ksp_type fgmres" in done.stderr
     assert "-pc_fci_separation" in host("host_c", "-help", "-n", 8).stdout

@@ -17,7 +17,7 @@ from petsc_fci.runtime import IS_REAL
 PACKAGE = ROOT / "petsc_fci"
 LAYERS = [
     {"errors"},
-    {"runtime", "options_table", "hooks"},
+    {"runtime", "options_database", "options_table", "hooks"},
     {"linalg"},
     {"spectrum"},
     {"polynomials"},

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..errors import FCIError
-from ..options_table import Settings, given
+from ..options_database import given
+from ..options_table import Settings
 from . import DIM_2D, axis_names
 from .files.labels import HORIZONTAL, METRES, length_unit
 from .files.volume import Axis, Volume

@@ -8,7 +8,8 @@ from ..errors import FCIError, OutOfMemory, cause_of
 from ..hooks import report, warn
 from ..linalg.collectives import Collectives
 from ..linalg.memory import set_ceiling
-from ..options_table import Settings, given
+from ..options_database import given
+from ..options_table import Settings
 from ..plugin.fci import backend_of
 from ..plugin.settings import fci_settings, polynomial_settings
 from ..runtime import PETSc

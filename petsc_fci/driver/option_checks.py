@@ -1,6 +1,5 @@
 """The words of the command line: lists of numbers, and slips that PETSc would pass over."""
 
-import ctypes
 import difflib
 import math
 import re
@@ -9,8 +8,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..errors import FCIError
+from ..options_database import unused
 from ..options_table import REAL
-from ..runtime import PETSc, call
 
 _MAX_RANGE_STEPS = 1e6  # A longer range is a slip, and would only fill the memory.
 _ROUNDING = 1e-9  # Keeps a last number that the steps reach but for rounding.
@@ -111,13 +110,7 @@ def refuse_stray_words(words: Sequence[str], names: Sequence[str]) -> None:
 
 def unused_options() -> list[str]:
     """Return the names of the options that nothing has asked for yet."""
-    unused = []
-    for name in PETSc.Options().getAll():
-        used = ctypes.c_int(0)
-        call("PetscOptionsUsed", 0, name.encode(), ctypes.byref(used))
-        if not used.value and not name.startswith(_READ_AT_EXIT):
-            unused.append(name)
-    return unused
+    return [name for name in unused() if not name.startswith(_READ_AT_EXIT)]
 
 
 def _refuse_if_meant(name: str, meant: str | None) -> None:

@@ -11,7 +11,8 @@ import numpy as np
 
 from ..errors import FCIError
 from ..linalg.collectives import Collectives
-from ..options_table import Settings, given
+from ..options_database import given
+from ..options_table import Settings
 from ..runtime import Vec
 from ..spectrum.rectangle import Contour
 from . import DIM_3D, axis_names

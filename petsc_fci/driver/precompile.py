@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from ..errors import FCIError
 from ..linalg.collectives import Collectives
-from ..options_table import restored
+from ..options_database import restored
 from ..plugin.fci import FCI
 from ..plugin.many import solve_many
 from ..runtime import KSP, Mat, PETSc

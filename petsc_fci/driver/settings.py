@@ -3,7 +3,8 @@
 from pathlib import Path
 
 from ..errors import FCIError
-from ..options_table import FLAG, POSITIVE, REAL, TEXT, Kind, Option, Settings, choice, given, integer, real, several
+from ..options_database import given
+from ..options_table import FLAG, POSITIVE, REAL, TEXT, Kind, Option, Settings, choice, integer, real, several
 from ..runtime import PETSc
 from . import DIM_2D, DIM_3D, MODEL_DIMENSIONS
 from .files.labels import METRES

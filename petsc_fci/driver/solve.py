@@ -10,7 +10,7 @@ from time import perf_counter
 from typing import NamedTuple
 
 from ..linalg.creation import create_python_matrix
-from ..options_table import given, names_under
+from ..options_database import given, names_under
 from ..plugin.fci import FCI
 from ..plugin.many import batch_width, with_starts
 from ..plugin.polynomial import Polynomial

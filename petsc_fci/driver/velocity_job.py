@@ -10,7 +10,8 @@ import numpy as np
 from ..errors import FCIError
 from ..hooks import warn
 from ..linalg.collectives import Collectives
-from ..options_table import Settings, given
+from ..options_database import given
+from ..options_table import Settings
 from ..runtime import Mat, PETSc, Vec
 from .geometry import Sources, read_positions, read_sources
 from .jobs import DEFAULT_RTOL, Job, Operands, is_too_coarse

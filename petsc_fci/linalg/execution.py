@@ -1,6 +1,7 @@
 """How a polynomial is run."""
 
 import math
+import os
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -19,6 +20,9 @@ _LARGEST_EXPONENT = 1000  # Of a gauge, so that it and its reciprocal are normal
 @cache
 def _pool(threads: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(threads, thread_name_prefix="petsc_fci")
+
+
+os.register_at_fork(after_in_child=_pool.cache_clear)  # A child inherits a pool, but not its threads.
 
 
 @dataclass(frozen=True)

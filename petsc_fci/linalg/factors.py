@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..errors import FCIError
-from ..options_table import restored
+from ..options_database import restored
 from ..runtime import IS_REAL, PC, Comm, Mat, PETSc, ask, call, has_function, has_operation
 from .collectives import Collectives
 from .creation import create_aij
@@ -40,11 +40,13 @@ _LOW_RANK_MEGABYTES = 30
 _LOW_RANK = 35
 _COMPRESSED_FACTORS = 2
 _LOW_RANK_TOLERANCE = 7
+_EXPECTED_SIZE = 38  # Of compressed factors, in thousandths of the full ones.
 _STATUS = 1
 _WORKSPACE_TOO_SMALL = (-8, -9, -14, -15, -17, -20)
 _SPARE_SHARES = (20, 100, 400, 2000)  # Delayed pivots can take more room than the analysis foresees.
 USUAL_THRESHOLD = 0.01  # The least pivot, over the largest entry of its column. This is MUMPS's own.
 _QUICK_OPERATIONS = 1.3e5  # For each row. With more, nested dissection saves what it costs.
+_NO_COMPRESSION = 1000  # MUMPS would expect 600, but at four points a wavelength the factors can keep 98%.
 _DROPPED = 1e-6  # Of low-rank blocks, beside a unit diagonal. It is about the rounding of single precision.
 
 
@@ -150,8 +152,8 @@ class SparseFactors:
         self.has_values = False
 
         with ExitStack() as stack:
-            package = PETSc.Options(prefix).getString("pc_factor_mat_solver_type", method.package)
-            self._comm = stack.enter_context(_private_comm(ranks)) if package == "superlu_dist" else ranks.comm
+            needs_own_comm = method.package == "superlu_dist"
+            self._comm = stack.enter_context(_private_comm(ranks)) if needs_own_comm else ranks.comm
             self._mat = self._created_mat(rows)
             stack.callback(self._mat.destroy)
             self._vecs = self._mat.createVecs()
@@ -353,7 +355,7 @@ class SparseFactors:
         return block
 
 
-def _default_options(method: FactorMethod, prefix: str) -> dict[str, str | None]:
+def _default_options(method: FactorMethod, prefix: str) -> dict[str, str]:
     """Return what can only be set through the database. The user's own options come first."""
     if method.package != "mumps":
         return {}
@@ -365,6 +367,7 @@ def _default_options(method: FactorMethod, prefix: str) -> dict[str, str | None]
     if method.low_rank:
         options[f"mat_mumps_icntl_{_LOW_RANK}"] = str(_COMPRESSED_FACTORS)
         options[f"mat_mumps_cntl_{_LOW_RANK_TOLERANCE}"] = str(_DROPPED)
+        options[f"mat_mumps_icntl_{_EXPECTED_SIZE}"] = str(_NO_COMPRESSION)
     if method.single:
         options["pc_precision"] = "single"
     return {prefix + name: value for name, value in options.items()}

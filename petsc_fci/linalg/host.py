@@ -1,7 +1,7 @@
 """The host's Mats as matrices on arrays. Their rows are read in place, since petsc4py offers only a copy."""
 
 import ctypes
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import cached_property
 from typing import Any
@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..errors import FCIError
-from ..runtime import SPAN, Mat, PETSc, Vec, call
+from ..runtime import SPAN, Mat, PETSc, Vec, call, wrapped
 from .collectives import Collectives
 from .creation import create_aij, new_matrix, to_aij
 from .halo import ghost_halo
@@ -20,20 +20,58 @@ from .sparse import sent_to_owners, with_columns
 
 _LONG_ROW = 30
 _MANY_ENTRIES = 1e6  # With fewer, loading the kernel would take longer than it saves.
-_STORED = ("aij", "dense", "sell", "diagonal")  # Parts of the names of the types that store their entries.
+_STORED = ("aij", "dense", "sell", "diagonal", "hypre")  # Parts of the names of the types that store their entries.
+_TRANSPOSES = {"transpose": "MatTransposeGetMat", "hermitiantranspose": "MatHermitianTransposeGetMat"}
+_TEMPLATE = "fci_template"  # The attribute in which a shell carries one of the host's vectors, during a solve.
+
+
+def parts_of(mat: Mat) -> list[Mat]:
+    """Return the matrices that a nest or a virtual transpose is made of."""
+    kind = mat.getType()
+    if kind == "nest":
+        return [block for row in nest_blocks(mat) for block in row if block is not None]
+    if kind not in _TRANSPOSES:
+        return []
+    handle = ctypes.c_void_p()
+    call(_TRANSPOSES[kind], mat.handle, ctypes.byref(handle))
+    return [wrapped(handle.value or 0)]
 
 
 def has_entries(mat: Mat) -> bool:
-    """Return whether the matrix stores its entries."""
+    """Return whether the matrix stores its entries, or is made of matrices that do."""
+    parts = parts_of(mat)
+    if parts:
+        return all(map(has_entries, parts))
     kind = mat.getType()
-    if kind == "nest":
-        blocks = [block for row in nest_blocks(mat) for block in row]
-        return all(has_entries(block) for block in blocks if block is not None)
-    return any(word in kind for word in _STORED) and "maij" not in kind
+    return kind == "is" or any(word in kind for word in _STORED)
+
+
+def is_shell(mat: Mat) -> bool:
+    """Return whether the host's own code makes the products."""
+    return not has_entries(mat) and spectral_context(mat) is None
+
+
+@contextmanager
+def vectors_like(template: Vec, mats: Sequence[Mat]) -> Iterator[None]:
+    """Have `create_vec` duplicate a vector of the host's for any shells, which may count on its ghosts or its DM."""
+    shells = [mat for mat in mats if is_shell(mat) and mat.getAttr(_TEMPLATE) is None]
+    for mat in shells:
+        mat.setAttr(_TEMPLATE, template)
+    try:
+        yield
+    finally:
+        for mat in shells:
+            mat.setAttr(_TEMPLATE, None)
+
+
+def create_vec(mat: Mat) -> Vec:
+    """Return a new vector for products with a square matrix."""
+    template = mat.getAttr(_TEMPLATE)
+    return mat.createVecRight() if template is None else template.duplicate()
 
 
 def is_aij(mat: Mat) -> bool:
-    """Return whether `local_rows` can read the matrix."""
+    """Return whether the matrix is of the plain AIJ type, which `local_rows` reads in place."""
     return mat.getType() in ("seqaij", "mpiaij")
 
 
@@ -45,8 +83,8 @@ def nest_blocks(nest: Mat) -> list[list[Mat | None]]:
 
 @contextmanager
 def local_rows(mat: Mat) -> Iterator[Rows]:
-    """Lend this rank's rows of an AIJ matrix. The arrays are PETSc's own: do not write to them or keep them."""
-    if mat.getType() == "seqaij":
+    """Lend this rank's rows of any kind of AIJ matrix. The arrays are PETSc's own: do not change or keep them."""
+    if mat.getType().startswith("seqaij"):
         with _sequential(mat.handle) as own:
             no_columns = np.zeros(0, PETSc.IntType)
             far = Csr(np.zeros(len(own.starts), PETSc.IntType), no_columns, np.zeros(0, PETSc.ScalarType))
@@ -163,8 +201,20 @@ def _block_rows(ranks: Collectives, block: Mat, column_set: Any, width: int) -> 
         return with_columns(own, own_columns[own.columns], width) + with_columns(far, far_columns[far.columns], width)
 
 
-def require_square(mat: Mat) -> None:
-    """Refuse a matrix unless it is square on every rank."""
+def _is_assembled(mat: Mat) -> bool:
+    parts = parts_of(mat)
+    return all(map(_is_assembled, parts)) if parts else mat.isAssembled() or not has_entries(mat)
+
+
+def require_assembled(mat: Mat) -> None:
+    """Refuse a matrix whose rows are still being filled, since their spare room holds no entries."""
+    if not Collectives(mat.getComm()).all(_is_assembled(mat)):
+        raise FCIError("the matrix is not assembled: call MatAssemblyBegin and MatAssemblyEnd after setting its values")
+
+
+def require_usable(mat: Mat) -> None:
+    """Refuse a matrix unless it is assembled, and square on every rank."""
+    require_assembled(mat)
     rows, columns = mat.getSize()
     if rows != columns:
         raise FCIError(f"the matrix must be square, but it is {rows} x {columns}")
@@ -196,17 +246,10 @@ class HostMatrix(Matrix):
         return matrix
 
     @cached_property
-    def _takes_any_vecs(self) -> bool:
-        """A Python matrix has plain vectors unless it makes its own."""
-        if self.mat.getType() == "python":
-            return not hasattr(self.mat.getPythonContext(), "createVecs") and self.mat.getBlockSizes() == (1, 1)
-        return is_aij(self.mat)
-
-    @cached_property
     def _vecs(self) -> list[Vec]:
-        """Two vectors for products. If they may, they only borrow arrays, so theirs are never touched."""
-        if not self._takes_any_vecs:
-            return [self.own(vec) for vec in self.mat.createVecs()]
+        """Two vectors for products. Those of an AIJ matrix only borrow arrays, so theirs are never touched."""
+        if not is_aij(self.mat):
+            return [self.own(create_vec(self.mat)) for _ in range(2)]
         blank = np.empty(self.local_size, PETSc.ScalarType)
         sizes = (self.local_size, self.size)
         self.ranks.check()
@@ -227,7 +270,7 @@ class HostMatrix(Matrix):
         product = self.mat.multTranspose if transposed else self.mat.mult
         source, image = self._vecs
         self.ranks.check()
-        if self._takes_any_vecs:
+        if is_aij(self.mat):
             with _placed(source, x), _placed(image, y):
                 product(source, image)
         else:

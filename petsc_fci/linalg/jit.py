@@ -5,7 +5,9 @@ Kernels live in files whose names end in ``kernels.py``. Those import only one a
 
 import fcntl
 import hashlib
+import inspect
 import pickle
+import tempfile
 import zlib
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
@@ -15,8 +17,9 @@ from typing import Any
 
 from numba import __version__ as numba_version
 from numba import config, njit, typeof
-from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.core.caching import CompileResultCacheImpl, FunctionCache, IndexDataCacheFile
 from numba.extending import register_jitable
+from numba.misc.appdirs import AppDirs
 
 # Numba's memory management is off: a kernel cannot allocate, and does not pay atomic reference counts in its loops.
 # Nothing calls a kernel through a C function pointer, so none is compiled.
@@ -33,12 +36,65 @@ def _fingerprint() -> str:
     return digest.hexdigest()
 
 
+def _is_writable(folder: Path) -> bool:
+    with suppress(OSError):
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+        return True
+    return False
+
+
+@cache
+def _cache_folders(source_folder: Path) -> list[Path]:
+    """Return the folders that Numba would try for a cache, up to the first that can be written.
+
+    Numba itself passes over the others, though one in a container image may be filled.
+    """
+    name = f"{source_folder.name}_{hashlib.sha1(bytes(source_folder)).hexdigest()}"
+    chosen = [Path(config.CACHE_DIR, name)] if config.CACHE_DIR else []
+    folders = [*chosen, source_folder / "__pycache__", Path(AppDirs("numba", False).user_cache_dir, name)]
+    last = next((place for place, folder in enumerate(folders) if _is_writable(folder)), len(folders))
+    return folders[: last + 1]
+
+
+class _Locator:
+    """What Numba asks of a kernel's place in the cache. It is written to the last of the ``folders``."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.folders = _cache_folders(Path(inspect.getfile(function)).absolute().parent)
+        self._line = function.__code__.co_firstlineno
+
+    @classmethod
+    def from_function(cls, function: Callable[..., Any], _: str) -> "_Locator":
+        return cls(function)
+
+    def get_cache_path(self) -> str:
+        return str(self.folders[-1])
+
+    def ensure_cache_path(self) -> None:
+        self.folders[-1].mkdir(parents=True, exist_ok=True)
+
+    def get_disambiguator(self) -> str:
+        return str(self._line)
+
+    def get_source_stamp(self) -> None:
+        """Each file has a stamp of its own."""
+
+
+class _Located(CompileResultCacheImpl):
+    _locator_classes = [_Locator]
+
+
 class _CacheFiles(IndexDataCacheFile):
     """One file for each signature, which says what it was compiled from.
 
     There is no index, so neither a write that fails halfway nor ranks that write at once can pair a signature with
     the wrong code.
     """
+
+    def __init__(self, folders: list[Path], filename_base: str) -> None:
+        super().__init__(str(folders[-1]), filename_base, None)
+        self._folders = folders
 
     def _name_and_stamp(self, key: tuple) -> tuple[str, tuple[str, str]]:
         signature, machine, _ = key
@@ -51,19 +107,22 @@ class _CacheFiles(IndexDataCacheFile):
 
     def load(self, key: tuple) -> Any:
         name, stamp = self._name_and_stamp(key)
-        try:
-            stored_stamp, data = self._load_data(name)
-        except (OSError, EOFError, ValueError, pickle.UnpicklingError):  # The file is absent or damaged.
-            return None
-        return pickle.loads(data) if stored_stamp == stamp else None
+        for folder in self._folders:
+            with suppress(OSError, EOFError, ValueError, pickle.UnpicklingError):  # The file is absent or damaged.
+                stored_stamp, data = pickle.loads((folder / name).read_bytes())
+                if stored_stamp == stamp:
+                    return pickle.loads(data)
+        return None
 
 
 class _KernelCache(FunctionCache):
     """A cache that is never stale, and whose failure costs only the time of compiling again."""
 
+    _impl_class = _Located
+
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
-        self._cache_file = _CacheFiles(self.cache_path, f"{self._impl.filename_base}.whole", None)
+        self._cache_file = _CacheFiles(_Locator(function).folders, f"{self._impl.filename_base}.whole")
         self._lock_path = Path(self.cache_path, f"{self._impl.filename_base}.lock")
         self._lock = ExitStack()
 
@@ -86,11 +145,10 @@ class _KernelCache(FunctionCache):
 
 
 def kernel(function: Callable[..., Any], **options: Any) -> Any:
-    """Compile a function on first use and cache the result, unless no cache directory can be written."""
+    """Compile a function on first use and cache the result."""
     compiled = njit(nogil=True, **options | _OPTIONS)(function)
-    with suppress(RuntimeError):
-        compiled._cache = _KernelCache(function)
-        compiled.compile = partial(compiled._cache.compile, compiled.compile)
+    compiled._cache = _KernelCache(function)
+    compiled.compile = partial(compiled._cache.compile, compiled.compile)
     return compiled
 
 

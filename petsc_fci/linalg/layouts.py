@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from ..runtime import Mat, Vec
 from .collectives import Collectives
-from .host import HostMatrix, SpectralMatrix
+from .host import HostMatrix, SpectralMatrix, create_vec
 from .matrix import Matrix, ProductCounter, StoredMatrix
 
 
@@ -115,7 +115,7 @@ class AdaptedMatrix(Matrix):
         super().__init__(layout.ranks, layout.ranges, counter)
         self._layout = layout
         self._mat = mat
-        self._x, self._y = (self.own(vec) for vec in mat.createVecs())
+        self._x, self._y = (self.own(create_vec(mat)) for _ in range(2))
 
     def mult(self, x: np.ndarray, y: np.ndarray, transposed: bool = False) -> None:
         y[:] = self._host_product(x, transposed)

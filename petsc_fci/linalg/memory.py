@@ -5,6 +5,7 @@ import os
 import platform
 import re
 import resource
+import sys
 from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
@@ -44,13 +45,15 @@ def processes_here(ranks: Collectives) -> int:
     """Return how many ranks of the job share this machine, whether or not they are among ``ranks``."""
     global _counted
     world_size = PETSc.COMM_WORLD.getSize()
-    if world_size == 1:
-        return 1
-    if ranks.size == world_size and not ranks.all(_counted):
+    if 1 < ranks.size == world_size and not ranks.all(_counted):
         machine = ranks.mpi.Split_type(import_module("mpi4py.MPI").COMM_TYPE_SHARED)
         _counted = machine.Get_size()
         machine.Free()
-    return _counted or _processes_by_launcher() or min(world_size, os.cpu_count() or world_size)
+    mpi = sys.modules.get("mpi4py.MPI")
+    job_size = world_size if mpi is None else mpi.COMM_WORLD.Get_size()  # PETSc's world may be a part of the job.
+    if _counted and job_size == world_size:
+        return _counted
+    return max(_counted, _processes_by_launcher() or min(job_size, os.cpu_count() or job_size))
 
 
 def _processes_by_launcher() -> int:

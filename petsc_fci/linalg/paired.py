@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from ..errors import FCIError
 from ..runtime import IS_REAL, Mat, PETSc, Vec
 from .collectives import Collectives
-from .host import SpectralMatrix, has_entries, is_aij, local_rows, spectral_context
+from .host import SpectralMatrix, create_vec, has_entries, is_aij, local_rows, spectral_context
 from .layouts import AdaptedMatrix, Layout, Native, Space, Unpaired, slab
 from .matrix import Matrix, ProductCounter
 from .sparse import sent_to_owners
@@ -203,7 +203,7 @@ def is_real(mat: Mat, counter: ProductCounter) -> bool:
             stride = len(rows.own.values) // _SAMPLE | 1  # Odd, so that it does not keep to one of two fields.
             if ranks.any(rows.own.values[::stride].imag):
                 return False
-    x, y = mat.createVecs()
+    x, y = create_vec(mat), create_vec(mat)
     try:
         x.setArray(np.random.default_rng(ranks.rank).random(x.getLocalSize()))
         mat.mult(x, y)

@@ -4,7 +4,6 @@ import zlib
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from .collectives import Collectives
 from .matrix import Matrix
 
 _SAMPLE = 4096  # About how many items of each index array enter the checksum.
@@ -30,19 +29,20 @@ class Pattern:
         self.fingerprint = fingerprint
         self.setups = 0
         self.counted: Any = None
-        self._found: dict[Any, tuple[Any, Any]] = {}
+        self._found: dict[Any, Any] = {}
 
     def remembered(self, find: Callable[[Matrix], Found], matrix: Matrix) -> Found:
         """Return what a function makes of any matrix with this pattern."""
         if find not in self._found:
-            self._found[find] = None, find(matrix)
-        return self._found[find][1]
+            self._found[find] = find(matrix)
+        return self._found[find]
 
-    def remembered_under(self, ranks: Collectives, name: str, conditions: Any, find: Callable[[], Found]) -> Found:
-        """Return what ``find`` has last given for a name, if that was under the same conditions on all ranks."""
-        if name not in self._found or not ranks.all(conditions == self._found[name][0]):
-            self._found[name] = conditions, find()
-        return self._found[name][1]
+    def remembered_while(self, name: str, holds: Callable[[Found], bool], find: Callable[[], Found]) -> Found:
+        """Return what ``find`` has last given for a name, if it still ``holds``: it may depend on the values too."""
+        if name not in self._found or not holds(self._found[name]):
+            self._found.pop(name, None)
+            self._found[name] = find()
+        return self._found[name]
 
 
 def fingerprint_of(matrix: Matrix) -> tuple[int, ...]:

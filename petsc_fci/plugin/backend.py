@@ -6,7 +6,7 @@ from functools import partial
 from ..errors import FCIError, RankFailure, discard
 from ..hooks import warn
 from ..linalg.collectives import Collectives
-from ..linalg.host import has_entries, require_square, spectral_context
+from ..linalg.host import has_entries, is_shell, require_assembled, require_usable
 from ..linalg.layouts import Layout
 from ..linalg.paired import Paired, PairingHints, find_layout, is_real
 from ..linalg.tall import Spaces
@@ -30,7 +30,7 @@ _FEW_MISFITS = 0.1  # With this share of pairs that are no complex equation, the
 def _has_own_operator(pc: PC) -> bool:
     """Return whether the KSP's operator is another matrix than the preconditioning one, and one to build from."""
     amat, pmat = pc.getOperators()
-    return amat.handle != pmat.handle and (has_entries(amat) or spectral_context(amat) is not None)
+    return amat.handle != pmat.handle and not is_shell(amat)
 
 
 class Backend:
@@ -62,6 +62,7 @@ class Backend:
         self._of_maps: SetUp | None = None
         self._setting: tuple | None = None  # The size and the options that all of the above hold for.
         self._operator_state: tuple | None = None  # The state in which the solver has last seen the operator.
+        self._pmat_state: tuple | None = None  # Likewise for the preconditioning matrix.
         self._said: set[str] = set()
 
     @property
@@ -76,14 +77,23 @@ class Backend:
             warn(pc.getComm(), text)
 
     def set_up(self, pc: PC) -> None:
-        """Follow a change of the preconditioning matrix. If there is a choice of matrix, wait for the caller."""
+        """Follow a change of the preconditioning matrix.
+
+        If there is a choice of matrix, wait for the caller. So does a shell, which needs the caller's vectors.
+        """
         self._follow_setting(pc)
+        pmat = pc.getOperators()[1]
+        self._pmat_state = state_of(pmat)
+        try:
+            require_usable(pmat)
+        except FCIError:
+            self._keep(None, None)
+            raise
         if self._next_matrix(pc):
             self._keep(self._of_solver, None)
             return
         self._keep(None, None)
-        require_square(pc.getOperators()[1])
-        if not _has_own_operator(pc):
+        if not (_has_own_operator(pc) or is_shell(pmat)):
             self._from_pmat(pc)
 
     def for_map(self, pc: PC, mode: RouteMode) -> tuple[Layout, Preconditioner]:
@@ -95,8 +105,13 @@ class Backend:
     def for_solver(self, pc: PC) -> Solver:
         """Return FCI's own solver, which may be outdated. The KSP's operator can be written in its layout."""
         self._follow_setting(pc)
-        operator_state = state_of(pc.getOperators()[0]) if _has_own_operator(pc) else None
-        if self._of_solver is not None and self._has_operator_changed(pc, operator_state) and not self._next_matrix(pc):
+        amat, pmat = pc.getOperators()
+        require_assembled(amat)
+        if self._has_changed(pc, self._pmat_state, state_of(pmat)):  # PETSc does not tell if only a part of it has.
+            self.set_up(pc)
+        operator_state = state_of(amat) if _has_own_operator(pc) else None
+        has_changed = self._of_solver is not None and self._has_changed(pc, self._operator_state, operator_state)
+        if has_changed and not self._next_matrix(pc):
             self._keep(None, self._of_maps)
         self._operator_state = operator_state
         if self._of_solver is None and operator_state is not None:
@@ -193,12 +208,12 @@ class Backend:
             self.reset()
             self._setting = setting
 
-    def _has_operator_changed(self, pc: PC, operator_state: tuple | None) -> bool:
-        """PETSc tells of changes to the preconditioning matrix, but not of those to the operator."""
-        if operator_state is None and self._operator_state is None:
+    @staticmethod
+    def _has_changed(pc: PC, seen: tuple | None, state: tuple | None) -> bool:
+        """Return whether a matrix is no longer as it was ``seen``, unless the host wants the set-up reused."""
+        if seen is None and state is None:
             return False
-        reused = ask("PCGetReusePreconditioner", pc)
-        return not reused and Collectives(pc.getComm()).any(operator_state != self._operator_state)
+        return not ask("PCGetReusePreconditioner", pc) and Collectives(pc.getComm()).any(state != seen)
 
     def _hints(self, pc: PC) -> PairingHints:
         self.settings.prefix = pc.getOptionsPrefix() or ""
@@ -213,6 +228,7 @@ class Backend:
         """Return the set-up of the preconditioning matrix as it is now, and build it if need be."""
         if self._of_maps is None:
             pmat = pc.getOperators()[1]
+            require_usable(pmat)
             self._keep(self._of_solver, self._build(pc, pmat, PMAT, self._find_layout(pmat, self._hints(pc))))
         assert self._of_maps is not None
         return self._of_maps

@@ -3,25 +3,27 @@
 import ctypes
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from enum import Enum
 from typing import Any
 
-from ..hooks import forget, hook, is_text, show, watch
+from ..hooks import hook, is_text, show
 from ..linalg.creation import columns
-from ..options_table import given, snapshot
+from ..linalg.host import vectors_like
+from ..options_database import given
 from ..runtime import KSP, PC, Mat, Vec, Viewer, call, has_function
 from . import watchers
 from .backend import Backend
 from .failures import clear_failure, contained
-from .interception import WeakKSP
+from .interception import WeakKSP, find_ksp
 from .ksp_solve import PC_FAILED, KSPSolve
 from .modes import ApplyMode, FixedMap, SolveEachApply
-from .outer_ksp import OuterKSP, Part, has_nested_prefix
+from .outer_ksp import OuterKSP, Part, is_nested, is_spectral_transform
 from .setters import FCISetters
 from .watchers import ITERATING, IterationCounter, Tolerance, Watcher
 
 _BLOCK = 32  # The most columns that share a pass over the matrix or its factors.
-_READ_LATER = ("fci_", "ksp_rtol", "ksp_atol", "ksp_max_it")  # A host may have removed these options by then.
+_KSP_OPTIONS = ("ksp_rtol", "ksp_atol", "ksp_max_it")  # A preonly KSP does not read these, so FCI does.
 
 
 class _Caller(Enum):
@@ -53,7 +55,7 @@ class FCI(FCISetters):
     """``-pc_type python -pc_python_type petsc_fci.FCI``: an approximate inverse of a Helmholtz operator.
 
     It needs no other option. Where its KSP is the whole solver and reports convergence, the true residual meets the
-    tolerance. As one part of a solver it is a fixed linear map.
+    tolerance, and the estimate of the error is small too. As one part of a solver it is a fixed linear map.
 
     ``backend`` is for this package's own use.
     """
@@ -63,6 +65,7 @@ class FCI(FCISetters):
         self.backend = Backend(self._settings, self._supplied)
         self._solve: KSPSolve | None = None  # From preSolve to postSolve.
         self._latest_ksp: WeakKSP | None = None
+        self._lacks_ksp = False  # Whether a search for one has failed.
         self._part = Part.FIXED_MAP  # The latest, for the view.
 
     def getStatistics(self) -> dict[str, Any]:
@@ -101,16 +104,9 @@ class FCI(FCISetters):
             "estimated_error": statistics.error,
         }
 
-    def create(self, pc: PC) -> None:
-        watch(pc)
-
     @hook
     def setFromOptions(self, pc: PC) -> None:
-        settings = self._settings
-        settings.read(pc.getOptionsPrefix(), pc.getComm())
-        settings.children = {}
-        for stem in _READ_LATER:
-            settings.children |= snapshot(settings.prefix + stem)
+        self._settings.read_for(pc, of_children=["fci_"], others=_KSP_OPTIONS)
 
     @hook
     def setUp(self, pc: PC) -> None:
@@ -138,9 +134,6 @@ class FCI(FCISetters):
         self._solve = solve
         self._latest_ksp = solve.ksp
         self._part = solve.part
-        if solve.outer.applies_once and not solve.outer.nested and solve.part is not Part.INVERSE:
-            prefix = solve.outer.prefix
-            self._warn_of_one_application(pc, f"-{prefix}ksp_type {solve.outer.kind}", f"-{prefix}ksp_type gmres")
 
     @hook
     def postSolve(self, pc: PC, ksp: KSP, b: Vec, x: Vec) -> None:
@@ -166,14 +159,6 @@ class FCI(FCISetters):
             solve.abandon(pc)
             raise
 
-    def _warn_of_one_application(self, pc: PC, caller: str, alternative: str) -> None:
-        if self._settings["exact"] == "auto":
-            text = (
-                f"under {caller}, FCI is applied once, which is no solve. For one, add "
-                f"{self._settings.flag('exact')} true, or use {alternative}; false silences this"
-            )
-            self.backend.say_once(pc, "one application", text)
-
     def _apply(
         self, pc: PC, fs: Sequence[Vec], ys: Sequence[Vec], transposed: bool, caller: _Caller = _Caller.BARE
     ) -> None:
@@ -185,43 +170,62 @@ class FCI(FCISetters):
             with self._abandoning(pc, self._solve), contained(pc, self.backend.reset, ys):
                 self._solve.apply(pc, fs, ys, transposed)
         else:
-            with contained(pc, self.backend.reset, ys):
+            shells = pc.getOperators() if caller is _Caller.BARE else ()  # The columns of a block are FCI's own Vecs.
+            with contained(pc, self.backend.reset, ys), vectors_like(ys[0], shells):
                 self._mode_without_ksp(pc, caller).apply(pc, fs, ys, transposed)
 
     def _mode_without_ksp(self, pc: PC, caller: _Caller) -> ApplyMode:
-        exact = self._settings["exact"]
-        if exact is False or (exact == "auto" and caller is not _Caller.BLOCK_ITERATION):
+        outer = self._hidden_ksp(pc, caller)
+        if not self._wants_solution(pc, caller, outer):
             self._part = Part.FIXED_MAP
             return FixedMap(self.backend, pc)
         self._part = Part.INVERSE
-        tolerance = self._tolerance_without_ksp(pc, caller)
+        tolerance = self._tolerance_without_ksp(pc, caller) if outer is None else watchers.tolerance_under(outer)
         statistics = self.backend.statistics
         return SolveEachApply(self.backend, lambda: Watcher(tolerance, IterationCounter.unlimited(statistics.steps)))
 
+    def _hidden_ksp(self, pc: PC, caller: _Caller) -> OuterKSP | None:
+        """Return the KSP that may be behind an application, if that is of any use. KSPMatSolve skips ``preSolve``."""
+        exact = self._settings["exact"]
+        if exact is False or (exact == "auto" and (caller is _Caller.BARE or is_nested(pc))):
+            return None
+        if self._latest_ksp is not None and not self._latest_ksp.alive:
+            self._latest_ksp = None
+        if self._latest_ksp is None and caller is not _Caller.BARE and not self._lacks_ksp:
+            self._latest_ksp = find_ksp(pc)
+            self._lacks_ksp = self._latest_ksp is None
+        if self._latest_ksp is None:
+            return None
+        with self._latest_ksp.borrowed() as ksp:
+            return OuterKSP.read(ksp, self._settings)
+
+    def _wants_solution(self, pc: PC, caller: _Caller, outer: OuterKSP | None) -> bool:
+        """A block whose KSP cannot be seen is solved for, which is right whoever the caller is."""
+        exact = self._settings["exact"]
+        if exact != "auto":
+            return exact
+        if caller is _Caller.BARE or is_nested(pc):
+            return False
+        return outer is None or outer.wants_solution or caller is _Caller.BLOCK_ITERATION
+
     def _tolerance_without_ksp(self, pc: PC, caller: _Caller) -> Tolerance:
-        """KSPMatSolve skips ``preSolve``, so behind a block there may be a KSP that has never been seen."""
-        if self._latest_ksp is not None and self._latest_ksp.alive:
-            with self._latest_ksp.borrowed() as ksp:
-                return watchers.tolerance_under(OuterKSP.read(ksp, self._settings))
-        asked = watchers.asked_tolerance(self._settings)
-        if asked is not None and caller is _Caller.BLOCK_ITERATION:
-            return watchers.tolerance_in_iteration(asked.rtol)
-        if asked is not None or caller is _Caller.BARE:
-            return asked or watchers.BARE
+        settings = self._settings
+        if caller is _Caller.BARE:
+            return watchers.tolerance_of_bare_application(settings)
+        if "rtol" in settings:
+            rtol = settings["rtol"]
+            return watchers.tolerance_in_iteration(rtol) if caller is _Caller.BLOCK_ITERATION else Tolerance(rtol)
         text = (
-            "KSPMatSolve does not show FCI a tolerance that is set in code, so it solves as far as rounding allows. "
-            f"-{self._settings.prefix}ksp_rtol, or petsc_fci.solve_many, is quicker"
+            "KSPMatSolve does not show FCI its tolerance, so FCI solves as far as rounding allows. It is quicker with "
+            f"{settings.flag('rtol')}, or after one KSPSolve"
         )
         self.backend.say_once(pc, "unknown tolerance", text)
-        return watchers.UNKNOWN
+        return replace(watchers.UNKNOWN, inverse_iteration=is_spectral_transform(pc))
 
     def _apply_block(self, pc: PC, X: Mat, Y: Mat, transposed: bool) -> None:
-        is_nested = has_nested_prefix(pc)
-        caller = _Caller.BLOCK_ITERATION if _is_residual_block(pc, X) and not is_nested else _Caller.BLOCK
+        caller = _Caller.BLOCK_ITERATION if _is_residual_block(pc, X) else _Caller.BLOCK
         if self._solve is None:
             clear_failure(pc)
-            if caller is _Caller.BLOCK and not is_nested:
-                self._warn_of_one_application(pc, "KSPMatSolve and PCMatApply", "petsc_fci.solve_many")
         self.backend.reuse.demand.announce(X.getSize()[1], together=True)
         for first in range(0, X.getSize()[1], _BLOCK):
             with columns(X, first, _BLOCK) as fs, columns(Y, first, _BLOCK, write=True) as ys:
@@ -269,14 +273,11 @@ class FCI(FCISetters):
             lines.append(f"history: {totals['kept_setups']} of {totals['setups']} set-ups have kept earlier factors")
         return lines
 
-    def reset(self, pc: PC) -> None:
+    def release(self) -> None:
         self._end_solve()
         self._latest_ksp = None
+        self._lacks_ksp = False
         self.backend.reset()
-
-    def destroy(self, pc: PC) -> None:
-        self.reset(pc)
-        forget(pc)
 
 
 def backend_of(pc: PC) -> Backend | None:

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..linalg.collectives import Collectives
 from ..linalg.creation import scratch_like
-from ..linalg.host import has_entries, is_aij
+from ..linalg.host import create_vec, has_entries, is_aij
 from ..linalg.layouts import Layout, Space
 from ..linalg.matrix import ProductCounter
 from ..runtime import IS_REAL, PC, Mat, NullSpace, Vec, event, has_operation
@@ -71,7 +71,7 @@ class HostSystem:
         """Lend vectors of repeatable noise."""
         generator = np.random.default_rng(self.mat.getComm().getRank())
         with ExitStack() as stack:
-            vecs = [self.mat.createVecRight() for _ in range(count)]
+            vecs = [create_vec(self.mat) for _ in range(count)]
             for vec in vecs:
                 stack.callback(vec.destroy)
                 vec.setArray(generator.uniform(-1, 1, vec.getLocalSize()))
@@ -182,7 +182,7 @@ class HostSystem:
             return None
 
         def project(values: np.ndarray) -> None:
-            vec = self.mat.createVecRight()
+            vec = create_vec(self.mat)
             layout.write([values], vec, space, self.transposed)
             projection(vec)
             values[:] = layout.read(vec, space, self.transposed)[0]

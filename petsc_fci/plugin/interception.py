@@ -5,6 +5,7 @@ solution. The host's own test is back in place before any of them runs. Its cont
 """
 
 import ctypes
+import gc
 import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -12,7 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from ..runtime import KSP, PETSc, address, call, has_function
+from ..linalg.collectives import Collectives
+from ..runtime import KSP, PC, PETSc, address, call, has_function, wrapped
 
 _Test = ctypes.CFUNCTYPE(
     ctypes.c_int,
@@ -53,15 +55,21 @@ class WeakKSP:
 
     @contextmanager
     def borrowed(self) -> Iterator[KSP]:
-        """Lend the KSP, which must be alive. petsc4py wraps a bare handle only if it is composed on an object."""
-        carrier = PETSc.IS().createStride(0, comm=PETSc.COMM_SELF)
-        call("PetscObjectCompose", carrier.handle, b"ksp", ctypes.c_void_p(self.handle))
-        ksp = carrier.query("ksp")
-        carrier.destroy()
+        """Lend the KSP, which must be alive."""
+        ksp = wrapped(self.handle)
         try:
             yield ksp
         finally:
             ksp.destroy()
+
+
+def find_ksp(pc: PC) -> WeakKSP | None:
+    """Return the KSP of a PC, if a Python host holds just one on every rank. PETSc keeps no way back from a PC."""
+    prefix = pc.getOptionsPrefix()
+    held = [each for each in gc.get_objects() if issubclass(type(each), PETSc.KSP) and each.handle]
+    alike = [ksp for ksp in held if ksp.getType() and ksp.getOptionsPrefix() == prefix and ksp.comm == pc.comm]
+    owners = {ksp.handle: ksp for ksp in alike if ksp.getPC().handle == pc.handle}
+    return WeakKSP(*owners.values()) if Collectives(pc.getComm()).all(len(owners) == 1) else None
 
 
 def _swap_test(handle: int, function: int) -> int:

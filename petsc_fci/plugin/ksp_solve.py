@@ -4,12 +4,14 @@ import ctypes
 import math
 from collections.abc import Sequence
 from contextlib import ExitStack
+from typing import Any
 
 from ..errors import release_frames
 from ..hooks import warn
 from ..linalg.collectives import Collectives
 from ..linalg.creation import scratch_like
-from ..options_table import given
+from ..linalg.host import vectors_like
+from ..options_database import given
 from ..runtime import KSP, PC, Vec, call, untrapped
 from ..solve.solver import Limits
 from . import interception
@@ -45,6 +47,7 @@ class KSPSolve:
         self._cleanup = ExitStack()
         self._b = self._owned(b)
         self._x = self._owned(x)
+        self._cleanup.enter_context(vectors_like(x, [self._owned(mat) for mat in ksp.getOperators()]))
         has_guess = ksp.getInitialGuessNonzero() and not self.outer.knoll
         with Collectives(ksp.getComm()).agreement():
             self._guess = self._owned(x.copy()) if has_guess else None
@@ -55,9 +58,9 @@ class KSPSolve:
         self._solution: Vec = None  # A copy of what FCI has found, which may be the best iterate of a failure.
         self._error: BaseException | None = None
 
-    def _owned(self, vec: Vec) -> Vec:
-        self._cleanup.callback(vec.destroy)
-        return vec
+    def _owned(self, thing: Any) -> Any:
+        self._cleanup.callback(thing.destroy)
+        return thing
 
     def begin(self, pc: PC, ksp: KSP) -> None:
         backend = self._backend

@@ -3,25 +3,24 @@
 import numpy as np
 
 from ..errors import FCIError
-from ..hooks import forget, hook, is_text, show, watch
+from ..hooks import hook, is_text, show
 from ..linalg.host import spectral_context
 from ..routes.fourier.matrix import FourierOperator
 from ..runtime import PC, Vec, Viewer
+from .succession import Context
 
 _LEAST_FLOOR = 1e-6  # Of the largest eigenvalue. It keeps the constant mode finite if there is no potential.
 
 
-class InverseLaplacian:
+class InverseLaplacian(Context):
     """``-pc_type python -pc_python_type petsc_fci.InverseLaplacian``, for a matrix from `create_fourier_matrix`.
 
     It divides each Fourier mode by its eigenvalue in ``S``, or by the largest ``Re V`` if that is larger.
     """
 
     def __init__(self) -> None:
+        super().__init__()
         self._floor = 0.0
-
-    create = staticmethod(watch)
-    destroy = staticmethod(forget)
 
     @hook
     def setUp(self, pc: PC) -> None:

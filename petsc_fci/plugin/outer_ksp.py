@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 from enum import Enum
 
-from ..options_table import Settings, restored
+from ..options_table import Settings
 from ..runtime import KSP, PC, PETSc, ask
 from . import interception
 
@@ -23,7 +23,9 @@ LINEAR_SOLVERS = (
 _APPLY_ONCE = ("preonly", "none")
 _KEEP_RESIDUAL = ("gcr", "cg", "pipecg", "groppcg", "richardson")
 
-_NESTED = re.compile(r"(^|_)(sub|fieldsplit|mg|ksp|redundant|telescope|redistribute|coarse|deflation|hpddm)_")
+_NESTED = re.compile(
+    r"(^|_)(sub|fieldsplit|mg|ksp|redundant|telescope|redistribute|coarse|deflation|hpddm|bddc|galerkin|lsc)_"
+)
 
 _TRANSFORM = re.compile(r"(^|(?<!fieldsplit)_)st_$")
 SOLVE_MANY = "fci_solve_many"  # The attribute that marks a KSP while `solve_many` calls it.
@@ -45,16 +47,16 @@ class Part(Enum):
     FIXED_MAP = "fixed and linear"
 
 
-def has_nested_prefix(thing: KSP | PC) -> bool:
-    """Return whether a solver has the prefix of one part of another preconditioner."""
-    return bool(_NESTED.search(thing.getOptionsPrefix() or ""))
+def is_nested(thing: KSP | PC) -> bool:
+    """Return whether a solver has the marks of one part of another preconditioner. In doubt, it stands alone."""
+    prefix = thing.getOptionsPrefix() or ""
+    return thing.getTabLevel() > 0 and bool(_NESTED.search(prefix)) and not _TRANSFORM.search(prefix)
 
 
-def _is_spectral_transform(ksp: KSP) -> bool:
-    """Return whether a KSP bears all the marks that SLEPc's ST gives its own. In doubt, it is an ordinary KSP."""
-    prefix = ksp.getOptionsPrefix() or ""
-    is_named_so = bool(_TRANSFORM.search(prefix)) and ksp.getTabLevel() > 0
-    return is_named_so and bool(ask("KSPGetErrorIfNotConverged", ksp))
+def is_spectral_transform(thing: KSP | PC) -> bool:
+    """Return whether a solver bears all the marks that SLEPc's ST gives its own. In doubt, it is an ordinary one."""
+    is_named_so = bool(_TRANSFORM.search(thing.getOptionsPrefix() or "")) and thing.getTabLevel() > 0
+    return is_named_so and (isinstance(thing, PETSc.PC) or bool(ask("KSPGetErrorIfNotConverged", thing)))
 
 
 @dataclass(frozen=True)
@@ -72,7 +74,7 @@ class OuterKSP:
     is_spectral_transform
         Whether it serves the shift-and-invert of SLEPc.
     wants_solution
-        Whether it applies FCI only once, for a caller who has been promised its tolerance.
+        Whether it applies FCI only once, as it would a factorisation, and is no part of another preconditioner.
     restart
         The directions that it was told to keep, if it is FGMRES.
     """
@@ -98,7 +100,7 @@ class OuterKSP:
         rtol, atol, dtol, limit = ksp.getTolerances()
         prefix = ksp.getOptionsPrefix() or ""
         if kind in _APPLY_ONCE:  # It does not read these options.
-            with restored(settings.children):
+            with settings.in_force():
                 options = PETSc.Options(prefix)
                 asked = options.getReal("ksp_rtol", rtol)
                 rtol = asked if rtol == _DEFAULT_RTOL else min(rtol, asked)
@@ -106,7 +108,6 @@ class OuterKSP:
                 limit = options.getInt("ksp_max_it", limit)
         skips = interception.has_test(ksp, "KSPConvergedSkip")
         wants_spectrum = ksp.getComputeEigenvalues() or ksp.getComputeSingularValues()
-        is_transform = _is_spectral_transform(ksp)
         return cls(
             kind=kind,
             prefix=prefix,
@@ -118,9 +119,9 @@ class OuterKSP:
             own_test=not (skips or interception.has_test(ksp, "KSPConvergedDefault")),
             linear_solver=kind in LINEAR_SOLVERS and not wants_spectrum and interception.AVAILABLE,
             knoll=bool(ask("KSPGetInitialGuessKnoll", ksp)),
-            nested=ksp.getTabLevel() > 0 and has_nested_prefix(ksp) and not is_transform,
-            is_spectral_transform=is_transform,
-            wants_solution=kind in _APPLY_ONCE and bool(ksp.getAttr(SOLVE_MANY)),
+            nested=is_nested(ksp),
+            is_spectral_transform=is_spectral_transform(ksp),
+            wants_solution=kind in _APPLY_ONCE and (not is_nested(ksp) or bool(ksp.getAttr(SOLVE_MANY))),
             restart=ask("KSPGMRESGetRestart", ksp) if kind == "fgmres" else None,
         )
 

@@ -6,14 +6,14 @@ from dataclasses import replace
 from typing import Any
 
 from ..errors import FCIError
-from ..hooks import forget, hook, is_text, show, watch
+from ..hooks import hook, is_text, show
 from ..linalg.collectives import Collectives
-from ..linalg.host import require_square
+from ..linalg.host import is_shell, require_usable, vectors_like
 from ..linalg.layouts import Layout, Space
 from ..linalg.matrix import ProductCounter
 from ..linalg.paired import PairingHints, find_layout
 from ..linalg.tall import Spaces
-from ..options_table import given, names_under
+from ..options_database import given, names_under
 from ..polynomials.inverses import PolynomialInverse
 from ..polynomials.shifted import Shifted
 from ..polynomials.tuning import NodeSystem, Recipe, create_inverse, reduction_of, warn_of_short_leapfrog
@@ -55,8 +55,7 @@ class Polynomial(PolynomialSetters):
         """Return totals since creation: ``setup_products``, and ``products``, those of the solves."""
         return {"setup_products": self._setup_products, "products": self._counter.products - self._setup_products}
 
-    def create(self, ksp: KSP) -> None:
-        watch(ksp)
+    def first_create(self, ksp: KSP) -> None:
         for norm, priority in _NORM_PRIORITIES.items():
             call("KSPSetSupportedNorm", ksp.handle, norm, PETSc.PC.Side.LEFT, priority)
         pc = ksp.getPC()
@@ -65,10 +64,15 @@ class Polynomial(PolynomialSetters):
 
     @hook
     def setFromOptions(self, ksp: KSP) -> None:
-        self._settings.read(ksp.getOptionsPrefix(), ksp.getComm())
+        self._settings.read_for(ksp, of_children=["poly_"])
 
     @hook
     def setUp(self, ksp: KSP) -> None:
+        amat = ksp.getOperators()[0]
+        if _node(amat) is not None or not is_shell(amat):  # A host's shell waits for the host's vectors.
+            self._set_up(ksp)
+
+    def _set_up(self, ksp: KSP) -> None:
         amat, pmat = ksp.getOperators()
         pc = ksp.getPC()
         node = _node(amat)
@@ -76,7 +80,7 @@ class Polynomial(PolynomialSetters):
         state = state_of(amat), state_of(pmat), self._settings.version, pc.handle, pc.getType(), blind
         if state == self._state or amat.getSize() == (0, 0):
             return
-        self.reset(ksp)
+        self.release()
         self._settings.prefix = ksp.getOptionsPrefix() or ""
         if node is not None:  # FCI answers for any failure.
             node.inverse = self._build(ksp, node)
@@ -84,7 +88,7 @@ class Polynomial(PolynomialSetters):
             return
         products = self._counter.products
         clear_failure(pc)
-        with contained(pc, lambda: self.reset(ksp)):
+        with contained(pc, self.release), self._settings.in_force():
             self._build(ksp, None)
             self._state = state
         self._setup_products += self._counter.products - products
@@ -119,7 +123,7 @@ class Polynomial(PolynomialSetters):
         settings = self._settings
         mat = ksp.getOperators()[0]
         self._cleanup.callback(mat.destroy)
-        require_square(mat)
+        require_usable(mat)
         if pc is not None and settings["layout"] not in ("auto", "plain"):
             raise FCIError(f"{settings.flag('layout')} does not go with a PC, which acts on the real form")
         hints = PairingHints("plain" if pc else settings["layout"], settings.flag("layout"), dm=ksp.getPC().getDM())
@@ -140,16 +144,16 @@ class Polynomial(PolynomialSetters):
 
     @hook
     def solve(self, ksp: KSP, b: Vec, x: Vec) -> None:
-        with Collectives(ksp.getComm()).agreement():
+        with Collectives(ksp.getComm()).agreement(), vectors_like(x, ksp.getOperators()):
             self._solve(ksp, b, x, transposed=False)
 
     @hook
     def solveTranspose(self, ksp: KSP, b: Vec, x: Vec) -> None:
-        with Collectives(ksp.getComm()).agreement():
+        with Collectives(ksp.getComm()).agreement(), vectors_like(x, ksp.getOperators()):
             self._solve(ksp, b, x, transposed=True)
 
     def _solve(self, ksp: KSP, b: Vec, x: Vec, transposed: bool) -> None:
-        self.setUp(ksp)  # PETSc does not repeat a KSP's set-up when the matrix changes.
+        self._set_up(ksp)  # PETSc does not repeat a KSP's set-up when the matrix changes.
         if not b.getSize():
             ksp.setConvergedReason(Reason.CONVERGED_ATOL)
             return
@@ -222,15 +226,11 @@ class Polynomial(PolynomialSetters):
         if inverse.kind != "arnoldi":
             show(viewer, [f"rectangle: {inverse.system.box}"])
 
-    def reset(self, ksp: KSP) -> None:
+    def release(self) -> None:
         self._cleanup.close()
         self._inverses.clear()
         self._layout = None
         self._state = None
-
-    def destroy(self, ksp: KSP) -> None:
-        self.reset(ksp)
-        forget(ksp)
 
 
 def _has_unasked_factorisation(ksp: KSP) -> bool:

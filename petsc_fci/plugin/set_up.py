@@ -7,10 +7,10 @@ import numpy as np
 
 from ..hooks import show
 from ..linalg.creation import to_aij
-from ..linalg.host import has_entries
+from ..linalg.host import has_entries, parts_of
 from ..linalg.layouts import Layout, Native
 from ..linalg.matrix import Matrix, ProductCounter
-from ..options_table import Settings, restored
+from ..options_table import Settings
 from ..routes.problem import Supplies
 from ..routes.route import FLEXIBLE, RouteMode
 from ..runtime import Mat, Viewer, ask
@@ -29,9 +29,9 @@ OPERATOR = "operator"
 PMAT = "preconditioning matrix"
 
 
-def state_of(mat: Mat) -> tuple[int, int, int]:
-    """Return what differs once a Mat has been changed or replaced."""
-    return mat.handle, ask("PetscObjectGetId", mat), mat.stateGet()
+def state_of(mat: Mat) -> tuple:
+    """Return what differs once a Mat, or one that it is made of, has been changed or replaced."""
+    return mat.handle, ask("PetscObjectGetId", mat), mat.stateGet(), *map(state_of, parts_of(mat))
 
 
 class SetUp:
@@ -69,7 +69,7 @@ class SetUp:
         self._reuse = reuse
         self._solver: Solver | None = None
         self._maps: dict[RouteMode, Preconditioner] = {}
-        with ExitStack() as stack, statistics.setting_up(), restored(settings.children):
+        with ExitStack() as stack, statistics.setting_up(), settings.in_force():
             stack.callback(mat.destroy)
             stack.callback(layout.destroy)
             with layout.ranks.agreement():

@@ -16,6 +16,7 @@ from ..linalg.tall import TallMatrix
 from ..options_table import Settings
 from ..runtime import Mat, PETSc
 from .settings import fci_settings, polynomial_settings
+from .succession import Context
 
 _ROUNDING = 1e-10  # Of the largest entry. An assembler stores whole cell matrices, whose zeros are inexact.
 
@@ -82,10 +83,16 @@ class Supplied:
     coarse_space: HostSpace | None = None
 
 
-class ExecutionSetters:
+class ExecutionSetters(Context):
     """The setters that both types have."""
 
-    _settings: Settings
+    def __init__(self, settings: Settings) -> None:
+        super().__init__()
+        self._settings = settings
+
+    @property
+    def is_blank(self) -> bool:
+        return not self._settings.version
 
     def setLayout(self, layout: str) -> None:
         """Choose ``auto``, ``plain``, ``interleaved``, ``blocked``, ``local`` or ``fields``: the option ``layout``."""
@@ -108,7 +115,7 @@ class FCISetters(ExecutionSetters):
     """A setter for each option. A change takes effect at the next solve, and None restores the default."""
 
     def __init__(self) -> None:
-        self._settings = fci_settings()
+        super().__init__(fci_settings())
         self._supplied = Supplied()
 
     def setRoute(self, route: str | Sequence[str] | None) -> None:
@@ -213,6 +220,10 @@ class FCISetters(ExecutionSetters):
         """Make each application a solve (True), never (False), or where needed (``auto``): ``-pc_fci_exact``."""
         self._settings.set("exact", exact)
 
+    def setRtol(self, rtol: float | None) -> None:
+        """Set the tolerance of a solve whose KSP cannot be seen: ``-pc_fci_rtol``."""
+        self._settings.set("rtol", rtol)
+
     def setRestart(self, restart: int | None) -> None:
         """Set the directions that FCI's own solve keeps: ``-pc_fci_restart``."""
         self._settings.set("restart", restart)
@@ -234,7 +245,7 @@ class PolynomialSetters(ExecutionSetters):
     """A setter for each option of the fixed-point solver."""
 
     def __init__(self) -> None:
-        self._settings = polynomial_settings()
+        super().__init__(polynomial_settings())
 
     def setType(self, name: str) -> None:
         """Choose ``taylor``, ``richardson``, ``leapfrog``, ``born`` or ``arnoldi``: ``-ksp_poly_type``."""

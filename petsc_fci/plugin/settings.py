@@ -78,6 +78,7 @@ FCI_OPTIONS = (
     Option("share", FLAG, True, "let nodes on one side of the spectrum share one polynomial's products"),
     *_EXECUTION,
     Option("exact", _OR_AUTO, "auto", "make each application a solve to the KSP's tolerance"),
+    Option("rtol", POSITIVE, None, "tolerance of a solve whose KSP cannot be seen, as under KSPMatSolve in C"),
     Option(
         "restart",
         integer(1, _MOST_DIRECTIONS),

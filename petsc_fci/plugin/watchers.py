@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-from ..options_table import Settings, given, restored
+from ..options_table import Settings
 from ..runtime import KSP, PETSc, Vec, ask
 from ..solve.iteration import Progress
 from .outer_ksp import FEW_ITERATIONS, OuterKSP
@@ -25,7 +25,6 @@ _LONGEST_STINT = 50_000
 
 Reason = PETSc.KSP.ConvergedReason
 ITERATING = 0
-_LAST_ITERATION = 2**31 - 2
 
 _BARE_RTOL = 1e-8  # For a PCApply with no KSP and no option.
 _MARGIN = 0.02  # An iteration around the solves magnifies their errors.
@@ -187,7 +186,7 @@ class KSPWatcher(Watcher):
     def _first_decisive_iteration(self) -> int:
         """Return an iteration from which the test is sure to decide. PETSc's own waits for two options."""
         if not self._outer.own_test:
-            return _LAST_ITERATION
+            return self._outer.limit - 1  # At the limit itself, it may give that as its reason.
         unchecked = PETSc.Options(self._outer.prefix).getInt("ksp_check_norm_iteration", -1)  # It has no getter.
         return max(ask("KSPGetMinimumIterations", self._ksp), unchecked + 1)
 
@@ -204,14 +203,11 @@ def tolerance_under(outer: OuterKSP) -> Tolerance:
     return Tolerance(outer.rtol, outer.atol, inverse_iteration=outer.is_spectral_transform)
 
 
-def asked_tolerance(settings: Settings) -> Tolerance | None:
-    """Return the tolerance that the options give, if they give one."""
-    with restored(settings.children):
-        if given(settings.prefix, "ksp_rtol") is None:
-            return None
+def tolerance_of_bare_application(settings: Settings) -> Tolerance:
+    """Return the tolerance of a ``PCApply`` that is to be a solve, and has no KSP."""
+    with settings.in_force():
         options = PETSc.Options(settings.prefix)
-        return Tolerance(options.getReal("ksp_rtol"), options.getReal("ksp_atol", 0.0))
+        return Tolerance(settings["rtol"] or options.getReal("ksp_rtol", _BARE_RTOL), options.getReal("ksp_atol", 0.0))
 
 
-BARE = Tolerance(_BARE_RTOL)
 UNKNOWN = Tolerance(_FULL_RTOL, rtol_at_rounding=_BARE_RTOL)  # For a KSP that cannot be seen: whatever it has asked.

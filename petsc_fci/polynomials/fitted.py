@@ -9,7 +9,7 @@ from ..linalg.basis import arnoldi
 from ..linalg.creation import to_aij
 from ..linalg.execution import Block, Execution
 from ..linalg.matrix import diagonal_rows
-from ..options_table import names_under
+from ..options_database import names_under
 from ..runtime import IS_REAL, PC, PETSc, as_scalars
 from ..spectrum.operator import Operator
 from . import cycle_coefficients

@@ -19,6 +19,7 @@ from ..linalg.factors import (
 )
 from ..linalg.memory import room_for
 from ..linalg.sparse import row_of_each_entry
+from ..options_database import given
 from ..runtime import IS_REAL
 from ..spectrum.analysis import Analysis
 from ..spectrum.operator import Operator, by_diagonal
@@ -162,10 +163,10 @@ class DirectInverse:
         solves: int = 1,
     ) -> None:
         ranks = operator.ranks
-        package = best_package(ranks)
+        package = given(prefix, "pc_factor_mat_solver_type") or best_package(ranks)
         assert package is not None
         self._ranks = ranks
-        self._execution = Execution(single=single and has_single_precision())
+        self._execution = Execution(single=single and package == "mumps" and has_single_precision())
 
         self._lone = symmetry.lone
         self._lone_rows = np.flatnonzero(symmetry.lone)

@@ -22,7 +22,10 @@ _ONE_DIGIT = 0.1
 _SURE_RATIO = 25
 _LARGEST_MARGIN = 10
 
-_WORST_CONDITION = 1e10  # Factors whose solution would be right even so need not show it by a correction.
+# A solution by factors need not be checked by a correction if it would be right even with this condition number, or
+# if its backward error is as small as an LU's.
+_WORST_CONDITION = 1e10
+_BACKWARD_STABLE = 1e-14
 _LEAST_TARGET = 1e-300
 
 
@@ -39,7 +42,7 @@ class Sensitivity:
     is_singular
         Whether the matrix has null vectors, which a correction may be made of without any harm.
     of_entries, of_corrections
-        The largest ratios that the soft modes and the corrections have shown.
+        The largest ratios that the entries and the corrections have shown.
     inherited
         The ratio to expect from an earlier matrix, until a correction has shown one for this.
     """
@@ -164,5 +167,5 @@ class Accuracy:
         sensitivity = self._sensitivity
         if not (sensitivity.awaits_correction and sensitivity.row_size and self.weighted_norm):
             return False
-        worst_error = _WORST_CONDITION * self.weighted_norm / (sensitivity.row_size * self.solution_norm or 1)
-        return worst_error > self._allowed_error
+        backward_error = self.weighted_norm / (sensitivity.row_size * self.solution_norm or 1)
+        return backward_error > max(self._allowed_error / _WORST_CONDITION, _BACKWARD_STABLE)

@@ -8,7 +8,6 @@ import numpy as np
 from ..errors import FCIError, OutOfMemory, discard
 from ..hooks import show, warn
 from ..linalg.execution import Block
-from ..options_table import restored
 from ..routes import ROUTE_KEYS
 from ..routes.route import Candidate, Miscounted, Route, RouteContext, RouteMode, Unsuitable, WorkBudget
 from ..runtime import PETSc, Viewer, event
@@ -44,7 +43,7 @@ class Preconditioner:
         self.left_behind: dict[Identity, str] = {}
         self.goal = Goal()
         self._study = study
-        with statistics.setting_up(), restored(study.settings.children):
+        with statistics.setting_up(), study.settings.in_force():
             self._shortlist = study.first_shortlist(mode)
         self.problem = self._shortlist.problem
         self._lessons = lessons
@@ -93,7 +92,7 @@ class Preconditioner:
     @contextmanager
     def _setting_up(self) -> Iterator[None]:
         problem = self.problem
-        with self.statistics.setting_up(), restored(problem.settings.children), problem.matrix.ranks.agreement():
+        with self.statistics.setting_up(), problem.settings.in_force(), problem.matrix.ranks.agreement():
             yield
 
     def route(self, transposed: bool = False) -> Route:

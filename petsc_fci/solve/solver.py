@@ -31,6 +31,7 @@ _SINGLE_RTOL = 5e-6  # A basis in single precision reaches this in one cycle.
 _USABLE_MEMORY = 0.8
 _WORK_VECTORS = 4  # For each system, beside its basis.
 BATCH_BYTES = 2**31  # The usual limit on a batch's work space.
+_BATCH_MEMORY = 0.5  # Nor does it take more than this share of what is free.
 _BATCH_VECTORS = 28  # For each system of a batch: the basis in single precision, copies and kernel fields.
 _BATCH_VECTORS_WITH_FACTORS = 8  # A factorisation needs no basis.
 _ANALYSIS_WORK = 60  # A few passes over the entries.
@@ -105,7 +106,9 @@ class Solver:
         """Take in that some solves are to come together. Return how many should share a pass, in so much ``memory``."""
         self.expect(solves, digits, transposed)
         width = self._latest_width if self.is_outdated else self.preconditioner.route(transposed).width
-        fitting = int(max(memory // self.column_bytes(transposed), 1))
+        column_bytes = self.column_bytes(transposed)
+        room = _BATCH_MEMORY * room_for(self._matrix.ranks, width * column_bytes)
+        fitting = int(max(min(memory, room) // column_bytes, 1))
         return min(width, 1 << fitting.bit_length() - 1)  # Kernels take their columns in powers of two.
 
     def column_bytes(self, transposed: bool) -> float:

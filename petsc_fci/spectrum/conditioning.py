@@ -11,6 +11,7 @@ from .soft_modes import SoftMode, find_soft_modes
 
 _UNEVEN = 1e3  # Rows whose sizes differ by less than this factor count alike.
 _NO_COUPLING = 1e-14  # Of a row. This is what rounding leaves when the diagonal is taken from its sum.
+_GAIN_PER_CELL = 3  # The condition number of an open domain is at least about this, for each cell along it.
 _NULL = 3e-15  # A mode with a smaller residual is a null vector, as far as double precision can tell.
 
 
@@ -113,10 +114,16 @@ class Conditioning:
 
     @cached_property
     def inverse_norm(self) -> float:
-        """A lower bound on the norm of the weighted matrix's inverse. Of a singular one, only the scale counts."""
+        """About the least that the norm of the weighted matrix's inverse can be, or 0 for a matrix without entries.
+
+        It is what the soft modes show, or else what a wave that crosses the domain would. Null vectors do not count.
+        """
+        if not self.row_size:
+            return 0.0
+        of_waves = _GAIN_PER_CELL * self._operator.matrix.size ** (1 / 3) / self.row_size
         if self.is_singular:
-            return 1 / self.row_size
-        return self._ranks.max([0, *(1 / (mode.residual * mode.row_size) for mode in self._modes)])
+            return of_waves
+        return self._ranks.max([of_waves, *(1 / (mode.residual * mode.row_size) for mode in self._modes)])
 
     @cached_property
     def least_eigenvalue(self) -> float:

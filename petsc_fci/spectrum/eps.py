@@ -13,7 +13,7 @@ from ..errors import FCIError, release_frames
 from ..linalg.basis import arnoldi
 from ..linalg.collectives import Collectives
 from ..linalg.creation import create_python_matrix
-from ..options_table import names_under
+from ..options_database import names_under
 from ..runtime import IS_REAL, Mat, PETSc, Vec, event, import_slepc
 
 _TOLERANCE = 0.15  # The ends of a dense spectrum are located long before any eigenvector is.

@@ -97,11 +97,11 @@ def _softest_mode(rows: Rows, patch: np.ndarray, units: np.ndarray, marks: np.nd
     eigenvalue = 1.0
     for _ in range(_INVERSE_ITERATIONS):
         mode = zgetrs(factors, pivots, mode)[0]
-        eigenvalue = 1 / np.linalg.norm(mode)
+        eigenvalue = float(1 / np.linalg.norm(mode))
         mode *= eigenvalue
     residual = np.linalg.norm(block @ (mode / sizes))
     if not np.isfinite(residual) or not eigenvalue > 0:
         return SoftMode(np.inf, np.inf, float(sizes.mean()))
     if not block.diagonal().all():  # A patch of a saddle point may be singular by itself.
         eigenvalue = np.inf
-    return SoftMode(float(residual), float(eigenvalue), float(1 / np.linalg.norm(mode / sizes)))
+    return SoftMode(float(residual), eigenvalue, float(1 / np.linalg.norm(mode / sizes)))

@@ -146,28 +146,28 @@ def test_newton_with_a_differenced_jacobian():
     snes.destroy()
 
 
-@pytest.mark.parametrize("exact", [False, True])
-def test_shift_and_invert_is_exact_or_names_the_option(exact, capfd):
+def test_shift_and_invert_finds_true_eigenvalues(capfd):
     matrix = finite_differences((12, 11))
-    set_options(f"-st_type sinvert -eps_target 0.2 -eps_nev 2 {prefixed('st_', FLAGS + ' -pc_fci_exact' * exact)}")
+    set_options(f"-st_type sinvert -eps_target 0.2 -eps_nev 2 {prefixed('st_', FLAGS)}")
     eps = import_slepc().EPS().create()
     eps.setOperators(to_petsc(matrix))
     eps.setFromOptions()
     eps.solve()
-    assert said(capfd).count("-st_pc_fci_exact true") == (not exact)
-    assert not exact or np.abs(np.linalg.eigvals(matrix.toarray()) - eps.getEigenvalue(0)).min() < 1e-7
+    assert not said(capfd)
+    assert np.abs(np.linalg.eigvals(matrix.toarray()) - eps.getEigenvalue(0)).min() < 1e-7
     eps.destroy()
 
 
 @pytest.mark.routes("auto", "iterative")
-def test_preonly_solves_when_asked_and_is_quiet_when_nested(capfd):
-    assert solve(UNEVEN, f"{FLAGS} -ksp_type preonly -pc_fci_exact true -ksp_rtol 1e-9").reached(1e-9)
+def test_preonly_solves_unless_it_is_nested_or_told_not_to(capfd):
+    assert solve(UNEVEN, f"{FLAGS} -ksp_type preonly -ksp_rtol 1e-9").reached(1e-9)
     assert error_of(MATRIX @ apply_pc(to_petsc(MATRIX), f"{FLAGS} -pc_fci_exact", noise(SIZE))[0], noise(SIZE)) <= 1e-8
     assert solve(MATRIX, f"{FLAGS} -ksp_type preonly -pc_fci_exact false").residual > 1e-4
-    assert solve(MATRIX, f"-pc_type bjacobi -ksp_pc_side right {prefixed('sub_', FLAGS)}").reached(1e-5)
+    assert solve(MATRIX, f"{FLAGS} -ksp_type preonly").reached(1e-5)
+    nested = solve(MATRIX, f"-pc_type bjacobi -ksp_pc_side right {prefixed('sub_', FLAGS)}")
+    assert nested.reached(1e-5)
+    assert "fixed and linear" in nested.view
     assert not said(capfd)
-    solve(MATRIX, f"{FLAGS} -ksp_type preonly")
-    assert said(capfd).count("-pc_fci_exact true") == 1
 
 
 def test_failure_is_that_of_a_pc_and_does_not_outlast_the_solve(capfd):

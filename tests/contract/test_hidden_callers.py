@@ -80,7 +80,7 @@ def test_solve_many_under_preonly_meets_the_tolerance(columns, capfd):
     ksp, fields = create_ksp(mat, f"{FLAGS} -ksp_type preonly -ksp_rtol 1e-7"), to_dense(mat, 0 * loads)
     assert (solve_many(ksp, to_dense(mat, loads), fields) > 0).all()
     assert block_residual(DRIFTING, fields, loads) <= 1.001e-7
-    assert "applied once" not in said(capfd)
+    assert not said(capfd)
 
 
 @pytest.mark.parametrize("own_test", [False, True])

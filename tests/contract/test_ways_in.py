@@ -150,9 +150,30 @@ def test_a_transposed_mat_solve():
 
 
 @pytest.mark.routes("auto", "iterative")
-def test_mat_solve_says_that_one_application_is_no_solve(capfd):
-    assert mat_solve(create_ksp(to_petsc(MATRIX), f"{FLAGS} -ksp_type preonly")).min() > 1e-5
-    assert said(capfd).count("-pc_fci_exact true") == 1
+def test_mat_solve_under_preonly_solves_unless_told_not_to(capfd):
+    assert mat_solve(create_ksp(to_petsc(MATRIX), f"{FLAGS} -ksp_type preonly")).max() <= 1e-5
+    assert mat_solve(create_ksp(to_petsc(MATRIX), f"{FLAGS} -ksp_type preonly -pc_fci_exact false")).min() > 1e-5
+    assert not said(capfd)
+
+
+@pytest.mark.parametrize("is_seen", [True, False])
+def test_mat_solve_meets_a_tolerance_that_the_code_has_tightened(is_seen, monkeypatch):
+    if not is_seen:  # As in a C host.
+        monkeypatch.setattr("petsc_fci.plugin.fci.find_ksp", lambda pc: None)
+    ksp = create_ksp(to_petsc(MATRIX), f"{FLAGS} -ksp_type preonly -ksp_rtol 1e-3")
+    ksp.setTolerances(rtol=1e-11)
+    assert mat_solve(ksp).max() <= 1e-11
+
+
+@pytest.mark.routes("iterative")
+def test_a_ksp_that_cannot_be_seen_may_be_given_a_tolerance(monkeypatch, capfd):
+    monkeypatch.setattr("petsc_fci.plugin.fci.find_ksp", lambda pc: None)
+    ksp = create_ksp(to_petsc(MATRIX), f"{FLAGS} -ksp_type preonly")
+    assert mat_solve(ksp).max() <= 1e-13
+    assert said(capfd).count("-pc_fci_rtol") == 1
+    ksp.getPC().getPythonContext().setRtol(1e-4)
+    assert 1e-9 < mat_solve(ksp).max() <= 1e-4
+    assert 1e-9 < mat_solve(create_ksp(to_petsc(MATRIX), f"{FLAGS} -ksp_type preonly -pc_fci_rtol 1e-4")).max() <= 1e-4
 
 
 @pytest.mark.parametrize("in_code", [False, True])
@@ -182,13 +203,7 @@ def eigenvalue_error(options):
 @complex_only
 @pytest.mark.parametrize("method", ["subspace", "power -eps_power_shift_type rayleigh"])
 def test_exact_solves_stand_in_for_lu_in_an_eigensolver(method):
-    assert eigenvalue_error(f"-eps_type {method} {prefixed('st_', EXACT)}") < 1e-7
-
-
-@complex_only
-def test_a_block_eigensolver_is_told_of_the_remedy(capfd):
-    eigenvalue_error(f"-eps_type subspace -eps_max_it 2 {prefixed('st_', FLAGS)}")
-    assert "-st_pc_fci_exact true" in said(capfd)
+    assert eigenvalue_error(f"-eps_type {method} {prefixed('st_', FLAGS)}") < 1e-7
 
 
 def test_solve_many_survives_a_function_that_petsc_has_dropped(monkeypatch):

@@ -21,8 +21,8 @@ def is_cached(tmp_path):
     """Return a function that runs a kernel of a copy of the package, and tells whether it came from the cache."""
     shutil.copytree(ROOT / "petsc_fci", tmp_path / "petsc_fci", ignore=shutil.ignore_patterns("__pycache__"))
 
-    def run_kernel(*arguments):
-        done = run(sys.executable, "-c", PROGRAM, *arguments, cwd=tmp_path, NUMBA_CACHE_DIR=str(tmp_path / "cache"))
+    def run_kernel(*arguments, program=PROGRAM):
+        done = run(sys.executable, "-c", program, *arguments, cwd=tmp_path, NUMBA_CACHE_DIR=str(tmp_path / "cache"))
         assert done.stdout.startswith("1.0 "), done.stderr
         return done.stdout.split()[1] == "1"
 
@@ -43,3 +43,10 @@ def test_a_full_disk_or_a_damaged_file_only_means_compiling_again(is_cached, tmp
     [stored] = (tmp_path / "cache").rglob("*squares*.nbc")
     stored.write_bytes(stored.read_bytes()[:50])
     assert not is_cached()
+
+
+def test_a_cache_that_cannot_be_written_is_still_read(is_cached):
+    """Root may write anywhere, so the refusal is mocked."""
+    read_only = "import tempfile\ndef refuse(**_): raise PermissionError\ntempfile.TemporaryFile = refuse\n"
+    assert not is_cached()
+    assert is_cached(program=read_only + PROGRAM)

@@ -43,6 +43,21 @@ assert 0.8 < alone / free_bytes(Collectives(PETSc.COMM_WORLD)) < 1.2
     assert done.returncode == 0, done.stderr
 
 
+@pytest.mark.launcher
+def test_ranks_outside_petscs_world_share_the_machine():
+    program = """
+from mpi4py import MPI
+import petsc4py
+petsc4py.init(comm=MPI.COMM_SELF)
+from petsc_fci.linalg.collectives import Collectives
+from petsc_fci.linalg.memory import processes_here
+from petsc_fci.runtime import PETSc
+assert processes_here(Collectives(PETSc.COMM_WORLD)) == 2
+"""
+    done = run(sys.executable, "-c", program, ranks=2)
+    assert done.returncode == 0, done.stderr
+
+
 def test_a_small_problem_is_solved_in_little_address_space():
     program = f"""
 import resource

@@ -112,6 +112,7 @@ def test_a_nonlinear_part_is_refused_where_the_map_must_be_fixed(options):
     ksp.setTolerances(max_it=3)
     for outer in ("gmres", "bcgs", "preonly"):
         ksp.setType(outer)
+        ksp.getPC().getPythonContext().setExact(False if outer == "preonly" else "auto")
         with refused(options, "-ksp_type fgmres"):
             ksp.solve(b, x)
     for outer in ("fgmres", "gmres"):
@@ -125,7 +126,7 @@ def test_is_linear_unless_told_otherwise(options):
     f, g = noise(868, 1), noise(868, 2)
     first, second, both, _ = apply_pc(to_petsc(FLAT), f"{FLAGS} {options}", f, g, f + 3j * g)
     assert error_of(both, first + 3j * second) < 1e-12
-    alone = solve(FLAT, f"{FLAGS} {options} -ksp_type preonly", f)
+    alone = solve(FLAT, f"{FLAGS} {options} -ksp_type preonly -pc_fci_exact false", f)
     assert error_of(alone.x, first) < 1e-12
 
 

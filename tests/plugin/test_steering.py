@@ -83,7 +83,7 @@ def test_the_view_says_why_each_other_route_was_not_taken():
         ("yee", "-pc_fci_route wave,born -pc_fci_kernel csr", "no scalar stencil"),
         ("shell", "-pc_fci_route krylov", "can only multiply"),
         ("grid", "-pc_fci_route krylov -pc_fci_kernel petsc", "-pc_fci_kernel petsc"),
-        ("grid", "-pc_fci_route krylov -ksp_type preonly", "no fixed linear map"),
+        ("grid", "-pc_fci_route krylov -ksp_type preonly -pc_fci_exact false", "no fixed linear map"),
         ("grid", "-pc_fci_route wave -pc_fci_nodes 2", "-pc_fci_nodes is an option of the contour route"),
         ("grid", "-pc_fci_route waves", "must be auto, or a list"),
         ("grid", "-pc_fci_route auto,wave", "must be auto, or a list"),
@@ -180,8 +180,9 @@ def check_setter(capfd, matrix, options, option, value, setter):
     assert outcome(capfd, matrix, options, setter) == by_option != outcome(capfd, matrix, options)
 
 
-@pytest.mark.parametrize("name", [option.name for option in FCI_OPTIONS])
+@pytest.mark.parametrize("name", [option.name for option in FCI_OPTIONS if option.name != "rtol"])
 def test_a_setter_does_what_its_option_does(name, capfd):
+    """The one that is left out has no effect under KSPSolve, and is tested with KSPMatSolve."""
     value, options = FCI_VALUES[name]
     matrix = sp.kron(SMALL.real + 2 * sp.identity(110), sp.identity(2)) if name == "layout" else held(SMALL)
 

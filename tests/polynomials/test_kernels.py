@@ -244,7 +244,8 @@ def test_block_application(case, columns):
     values = noise(mat.getSize()[0] * columns).reshape(-1, columns) * np.logspace(-50, 50, columns)
     block = to_dense(mat, values)
     images = block.duplicate()
-    create_ksp(mat, f"{FIXED} -pc_fci_precision single").getPC().matApply(block, images)
+    ksp = create_ksp(mat, f"{FIXED} -pc_fci_precision single")
+    ksp.getPC().matApply(block, images)
     *wanted, _ = apply_pc(mat, f"{FIXED} -pc_fci_kernel petsc", *values.T)
     assert max(error_of(gathered(images.getColumnVector(k)), wanted[k]) for k in range(columns)) < 3e-5
 

@@ -347,9 +347,9 @@ def test_an_oversolve_is_stopped_by_its_work_and_not_by_its_products():
 
     def iterate(systems, monitor):
         if systems[0].guess:
-            return Result(End.CONVERGED, [], 0, [])
+            return Result(End.CONVERGED, [], 0, [], [])
         stops.append(next(k for k in range(1000) if not monitor(Progress(norm=0.5, products=10 * k, work=k))))
-        return Result(End.STOPPED, [], stops[0], [])
+        return Result(End.STOPPED, [], stops[0], [], [])
 
     assert oversolve(iterate, [system], lambda progress: True, depth=100, patience=50).end is End.CONVERGED
     assert stops == [50]

@@ -11,7 +11,7 @@ from support import WORLD, analysed, refused, set_options, shell_of
 
 from petsc_fci import create_fourier_matrix
 from petsc_fci.errors import FCIError
-from petsc_fci.linalg.host import require_square
+from petsc_fci.linalg.host import require_usable
 from petsc_fci.linalg.matrix import ProductCounter
 from petsc_fci.linalg.paired import PairingHints, find_layout
 from petsc_fci.runtime import IS_REAL, PETSc
@@ -222,5 +222,5 @@ def test_an_obstacle_prints_as_its_sentence():
 
 def test_an_empty_matrix_is_square():
     mat = PETSc.Mat().createAIJ((0, 0))
-    require_square(mat)
+    require_usable(mat)
     mat.destroy()

@@ -9,7 +9,7 @@ from ...hooks import child_ksp
 from ...linalg.creation import to_aij
 from ...linalg.host import SpectralMatrix, spectral_context
 from ...linalg.matrix import create_shell, diagonal_rows
-from ...options_table import given
+from ...options_database import given
 from ...polynomials.fitted import apply_pc
 from ...polynomials.shifted import Shifted
 from ...polynomials.tuning import REDUCTION

@@ -11,7 +11,7 @@ from ...hooks import child_ksp
 from ...linalg.creation import to_aij
 from ...linalg.execution import Block
 from ...linalg.matrix import create_shell
-from ...options_table import given
+from ...options_database import given
 from ...polynomials.cycle_coefficients import shared_rate
 from ...polynomials.fitted import Factorisation, FittedInverse
 from ...polynomials.inverses import UNBOUNDED_GAIN, CycleInverse, PolynomialInverse

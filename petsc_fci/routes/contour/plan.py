@@ -7,7 +7,8 @@ import numpy as np
 
 from ...errors import FCIError
 from ...hooks import warn
-from ...options_table import Settings, given, names_under
+from ...options_database import given, names_under
+from ...options_table import Settings
 from ...polynomials.cycle_coefficients import MAX_TAYLOR_DEGREE
 from ...polynomials.tuning import REDUCTION, Engines, tuned_cycle, warn_of_short_leapfrog
 from ...spectrum.analysis import Analysis

@@ -60,6 +60,7 @@ class _Search:
 
     def __init__(self, overlap: Overlap, is_free: np.ndarray, is_hermitian: bool) -> None:
         self._overlap = overlap
+        ranks = overlap.ranks
         block = overlap.block
         diagonal = np.where(is_free, block.diagonal(), 1)
         rows = row_of_each_entry(block.indptr)
@@ -67,10 +68,10 @@ class _Search:
         def scaled(pivots: np.ndarray) -> np.ndarray:
             roots = np.where(pivots != 0, pivots, np.inf) ** -0.5 * is_free
             values = block.data * roots[rows] * roots[block.indices]
-            return values if is_hermitian and np.abs(values.imag).max(initial=0) > _REAL else values.real.copy()
+            return values if is_hermitian and ranks.max(np.abs(values.imag)) > _REAL else values.real.copy()
 
         self.values = [scaled(np.abs(diagonal.real))]
-        if not is_hermitian and (diagonal.imag != 0).any():
+        if not is_hermitian and ranks.any(diagonal.imag):
             self.values.append(scaled(diagonal))
         dtype = self.values[0].dtype
         size = overlap.size

@@ -32,6 +32,7 @@ import petsc_fci
 from petsc_fci.linalg.dissection import dissect
 from petsc_fci.linalg.factors import FactorMethod, SparseFactors, best_package, has_single_precision
 from petsc_fci.linalg.host import HostMatrix
+from petsc_fci.linalg.layouts import slab
 from petsc_fci.linalg.matrix import ProductCounter
 
 pytestmark = [pytest.mark.real, pytest.mark.parallel]
@@ -159,7 +160,9 @@ def test_many_right_hand_sides_repay_it(announced):
     assert ("left behind" in view(ksp)) != announced
 
 
-@pytest.mark.parametrize("options", ["-pc_fci_route wave,krylov", "-pc_fci_kernel csr", "-ksp_type preonly"])
+@pytest.mark.parametrize(
+    "options", ["-pc_fci_route wave,krylov", "-pc_fci_kernel csr", "-ksp_type preonly -pc_fci_exact false"]
+)
 def test_it_is_not_taken_against_a_choice_or_as_a_fixed_map(options):
     result = solved(finite_differences((7, 6, 5)), f"{FLAGS} {options}")
     assert result.route in ("wave", "krylov")
@@ -268,3 +271,14 @@ def test_two_factorisations_by_superlu_dist_share_no_communicator():
         assert values == pytest.approx(2)
     for each in both:
         each.destroy()
+
+
+@needs_mumps
+def test_low_rank_factors_are_not_expected_to_be_smaller_than_they_may_be():
+    """At four points a wavelength they are hardly compressed."""
+    matrix = sp.csr_matrix(finite_differences((32, 32, 32), ppw=4)).sorted_indices()
+    rows = matrix[slab(matrix.shape[0], WORLD.size, WORLD.rank)]
+    full, low_rank = (SparseFactors(WORLD, rows, FactorMethod("mumps", low_rank=each), "") for each in (False, True))
+    assert WORLD.sum(low_rank._need) >= 0.95 * WORLD.sum(full._need)
+    full.destroy()
+    low_rank.destroy()

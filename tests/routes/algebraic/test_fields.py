@@ -12,6 +12,7 @@ from petsc_fci.linalg.execution import Execution
 from petsc_fci.linalg.host import HostMatrix
 from petsc_fci.linalg.matrix import ProductCounter
 from petsc_fci.routes.recurrences import KrylovEngine
+from petsc_fci.routes.route import WorkBudget
 from petsc_fci.spectrum.operator import Operator, Scaling
 
 pytestmark = pytest.mark.parallel
@@ -114,7 +115,7 @@ def test_a_halted_recurrence_in_single_precision_ends_by_itself():
         return products < 5000
 
     engine = KrylovEngine(operator, scaling, None, Execution(single=True))
-    engine.run(f[slice(*mat.getOwnershipRange())].copy(), [np.ones(1)], go_on)
+    engine.run(f[slice(*mat.getOwnershipRange())].copy(), WorkBudget(go_on=go_on))
     gain, products = seen[-1]
     assert gain > 8
     assert products < 200

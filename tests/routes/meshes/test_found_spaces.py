@@ -9,8 +9,21 @@ import skfem
 from elements import assembled, constrained, in_real_blocks, maxwell, mesh_of, renumbered
 from gallery import to_petsc, to_vec
 from scipy.sparse.csgraph import reverse_cuthill_mckee
-from skfem.helpers import ddot, div, dot, grad, sym_grad
-from support import FLAGS, IS_REAL, WORLD, PETSc, create_ksp, error_of, gathered, refused, said, scalars, solve
+from skfem.helpers import curl, ddot, div, dot, grad, sym_grad
+from support import (
+    FLAGS,
+    IS_REAL,
+    WORLD,
+    PETSc,
+    create_ksp,
+    error_of,
+    gathered,
+    refused,
+    said,
+    scalars,
+    solve,
+    statistics,
+)
 
 from petsc_fci.driver.problems.simplices import Simplices, lagrange, nedelec
 from petsc_fci.driver.problems.specimens import scrambled
@@ -140,6 +153,49 @@ def test_a_sweep_searches_once(monkeypatch):
         ksp.solve(to_vec(mat, b), x)
         assert error_of(matrix @ gathered(x), b) <= 1e-7
     assert len(searches) == 1
+
+
+def bloch_cell(cells, shift, angle):
+    """Return edge elements in a bar whose last face is its first, times a phase. The rows run along the bar."""
+    mesh = mesh_of(*cells)
+    basis = skfem.Basis(mesh, skfem.ElementTetN0())
+    matrix = assembled(basis, lambda e, v, w: dot(curl(e), curl(v)) - shift * dot(e, v))
+    centres = mesh.p[:, mesh.edges].mean(axis=1).T.round(9)
+    is_image = centres[:, 0] == 1
+    centres[:, 0] = (centres[:, 0] % 1 + 0.2) % 1  # The seam then lies inside the first rows.
+    _, places = np.unique(centres, axis=0, return_inverse=True)
+    fold = sp.csr_matrix((np.exp(1j * angle * is_image), (np.arange(basis.N), places.ravel())))
+    return native(sp.csr_matrix(fold.conj().T @ matrix @ fold).sorted_indices())
+
+
+@pytest.mark.parametrize("shift, angles", [(10, (0.3, 1.5)), (0.01, (0.3, 0.35))])
+def test_a_sweep_of_phases_keeps_no_stale_gradient(shift, angles):
+    def smoothings(angles):
+        mats = [to_petsc(bloch_cell((7, 6, 5), shift * LOSSY, angle)) for angle in angles]
+        ksp = create_ksp(mats[0], COARSE)
+        for mat in mats:
+            ksp.setOperators(mat)
+            before = statistics(ksp)["smoothings"]
+            ksp.solve(to_vec(mat, scalars(mat.getSize()[0])), mat.createVecRight())
+            assert ksp.getConvergedReason() > 0
+        return statistics(ksp)["smoothings"] - before
+
+    assert smoothings(angles) <= 1.2 * smoothings(angles[1:])
+
+
+@pytest.mark.splits
+def test_phases_may_lie_on_one_rank_alone():
+    assert solve(bloch_cell((24, 3, 3), 30, 1.0), COARSE).reached(1e-7)
+
+
+def test_a_space_that_is_found_but_too_large_asks_for_none(capfd, monkeypatch):
+    monkeypatch.setattr("petsc_fci.routes.meshes.elements._SLOW_OPERATIONS", 100)
+    monkeypatch.setattr("petsc_fci.solve.shortlist._SMALL_ROWS", 100)
+    monkeypatch.setattr(found_spaces, "_LARGEST_COARSE_SHARE", 0.01)
+    monkeypatch.setitem(TABLE, "cycle, edges", TABLE["cycle, edges"] | {"setup": 0, "work_per_digit": 0.01})
+    result = solve(problem("edges of second order"))
+    assert "hardly coarser" in result.view
+    assert "setDiscreteGradient" not in said(capfd)
 
 
 def starless():
