@@ -398,7 +398,7 @@ def own_memory(kind: str, n: int) -> float:
     """The peak of a solve in complex double vectors, less FCI's GMRES: two for each direction, and four to work in."""
     warm_up(kind)
     mat, b = build(kind, n)
-    x, ksp = b.copy(), configured(mat, "-ksp_type preonly -pc_fci_exact true -ksp_rtol 1e-6")
+    x, ksp = b.copy(), configured(mat, "-ksp_type preonly -ksp_rtol 1e-6")
     ctypes.CDLL(None).malloc_trim(0)  # Or what the assembly has freed would be used again unseen.
     Path("/proc/self/clear_refs").write_text("5")
     before = status("VmRSS")
