@@ -221,6 +221,7 @@ def test_an_obstacle_prints_as_its_sentence():
 
 
 def test_an_empty_matrix_is_square():
-    mat = PETSc.Mat().createAIJ((0, 0))
+    mat = PETSc.Mat().createAIJ((0, 0), nnz=0)
+    mat.assemble()
     require_usable(mat)
     mat.destroy()
