@@ -1,6 +1,7 @@
 """python -m petsc_fci."""
 
 import json
+import shutil
 import sys
 
 import matplotlib.image
@@ -8,7 +9,10 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from gallery import finite_differences
-from support import data_file, drive, error_of, noise, run
+from support import ROOT, data_file, drive, error_of, noise, run
+
+import petsc_fci
+from petsc_fci.driver import compare
 
 DRIVER = (sys.executable, "-m", "petsc_fci")
 SPEED = 1500 + 40.0 * np.arange(16)[:, None] + 5 * np.arange(21)
@@ -70,7 +74,7 @@ def test_depth_axis_units_and_vtk(model, tmp_path):
     assert error_of(real.reshape(16, 21), np.load("a.npy").real) < 1e-6
 
 
-@pytest.mark.parametrize("options", ["-ppw 5", "-frequency 20 -resample false", "-frequency 20"])
+@pytest.mark.parametrize("options", ["-problem fd -ppw 5", "-frequency 30 -resample false", "-frequency 20"])
 def test_warns_of_a_coarse_grid(options, model, capfd):
     assert drive(f"{model} {options}") == 0
     assert "too coarse" in capfd.readouterr().err
@@ -87,6 +91,29 @@ def test_matrix_and_comparison(model, capfd):
     assert runs[-1]["solver"].startswith("LU")
     assert all(run["relative_residual"] <= 1.01e-5 for run in runs)
     assert "BiCGStab, ILU(0)" in capfd.readouterr().out
+
+
+def test_a_long_lu_is_predicted_and_not_run(model, monkeypatch, capfd):
+    monkeypatch.setattr(compare, "_LONGEST_LU_SECONDS", 0)
+    assert drive("-n 12 -compare -report r.json") == 0
+    lu = report()["comparison"][-1]
+    assert (lu["predicted"], lu["converged"], lu["relative_residual"]) == (True, False, None)
+    assert lu["seconds"] > 0
+    assert "predicted" in capfd.readouterr().out
+
+
+def test_version():
+    done = run(*DRIVER, "-version")
+    assert done.returncode == 0
+    assert done.stdout.startswith(f"petsc_fci {petsc_fci.__version__}, on PETSc 3.")
+    assert done.stdout.count("\n") == 1
+
+
+@pytest.mark.slow
+def test_a_wait_for_compilation_is_announced_once(tmp_path):
+    shutil.copytree(ROOT / "petsc_fci", tmp_path / "petsc_fci", ignore=shutil.ignore_patterns("__pycache__"))
+    runs = [run(*DRIVER, "-dim", 2, "-n", 80, "-pc_fci_route", "wave", cwd=tmp_path) for _ in range(2)]
+    assert [done.stdout.count("happens only once") for done in runs] == [1, 0]
 
 
 @pytest.mark.parametrize(
@@ -159,9 +186,9 @@ def test_help_monitor_and_log():
     listed = run(*DRIVER, "-help").stdout
     assert listed.index("-velocity") < min(listed.index("-pc_fci_contour"), 1000)
     assert all(option in listed for option in ("-velocity", "-pc_fci_contour", "-ksp_poly_delta"))
-    done = run(*DRIVER, "-n", 16, "-pc_fci_route", "wave", "-pc_fci_monitor", "-log_view", "-colour", 3)
+    done = run(*DRIVER, "-n", 16, "-pc_fci_route", "wave", "-pc_fci_monitor", "-log_view", "-snes_rtol", 3)
     assert all(word in done.stdout for word in ("FCI 1: wave route", "FCISetUp", "FCIApply", "FCIPolynomial"))
-    assert "nothing used -colour:" in done.stderr
+    assert "nothing used -snes_rtol:" in done.stderr
 
 
 @pytest.mark.parametrize("ranks", [1, 2])

@@ -91,7 +91,7 @@ def test_models(name, tmp_path):
     (WITH_AXES | PLAIN)[name](tmp_path / name)
     volume = read_velocity(tmp_path / name, Layout(SPEED.shape if name.endswith((".bin", ".f64")) else None))
     assert volume.values == pytest.approx(SPEED, rel=1e-12)
-    frame = [(axis.origin, axis.step) for axis in volume.axes]
+    frame = [(axis.origin, axis.step) for axis in volume.axes if axis.step]
     assert frame == ([(100, 10), (-50, 12.5)] if name in WITH_AXES else [])
 
 

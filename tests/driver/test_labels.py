@@ -49,6 +49,8 @@ def points(text, names=("depth", "x")):
         "x_mm z_mm\n120000 10000\n30000 45000\n",
         "# units: km\nx,z\n0.12,0.01\n0.03,0.045\n",
         "# positions in cm\n1000 12000\n4500 3000\n",
+        "x,z,name\nkm,km,\n0.12,0.01,a\n0.03,0.045,b\n",
+        '"x" "z"\n"near shot" 120 10\n"far shot" 30 45\n',
         "km,m\n0.01,120\n0.045,30\n",
         "x,y,z\n120,7,10\n30,7,45\n",
         "0,1\n10.0,120.0\n45.0,30.0\n",
@@ -86,7 +88,8 @@ def test_points_are_read_as_they_are_labelled(text):
         ("x,y,z\n120,7,10\n30,8,45\n", "y varies"),
         ("0,1\n10,120\n45,30\n", "data frame"),
         ("id,x,z\na,120,10\nb,30,45\nSum,150,55\n", "line 4"),
-        ("x,z\n120,10\n30,45\n150,55\n", "totals"),
+        ("10,120,7\n45,30,7\n", "3 columns"),
+        ("x,z\n120,10\n(30),45\n", "(30)"),
         ("# x comes first, and then depth\n120 10\n30 45\n", "x, then depth"),
         ("# x, z in km\n0.12,0.01\n0.03,0.045\n", "give each its own"),
         ("# units: yards\nx,z\n120,10\n30,45\n", "yards"),
@@ -103,10 +106,12 @@ def test_points_that_could_be_misread_are_refused(text, words):
 def test_a_line_of_points_is_no_header_and_no_total():
     assert len(points("0,1\n0,2\n0,3\n")) == 3
     assert len(points("0,0\n0,100\n0,200\n0,300\n")) == 4
+    assert len(points("x,z\n120,10\n30,45\n150,55\n")) == 3
 
 
 def test_a_frames_index_is_no_third_coordinate():
-    assert points(",0,1\n0,10,120\n1,45,30\n", ("depth", "y", "x")).shape == (2, 2)
+    with refused("2 columns"):
+        points(",0,1\n0,10,120\n1,45,30\n", ("depth", "y", "x"))
 
 
 def test_points_in_arrays():
@@ -223,7 +228,9 @@ MODELS = {
     "R's names": lambda: listing("X..m.,Depth..m.,Velocity..ft.s.", speed=SPEED / 0.3048),
     "rows in a remark": lambda: text("# rows: x, columns: depth\n" + lines(SPEED.T)) + " -spacing 25,10",
     "the other unit, as advised": lambda: listing("x,z (cm),c", 100 * DEPTHS) + " -distance_units m",
-    "kft": lambda: rsf(f"d1={10 / 304.8} unit1=kft d2={25 / 304.8} unit2=kft"),
+    "kft": lambda: rsf(f"d1={10 / 304.8} unit1=kft d2={25 / 304.8} unit2=kft") + " -units m/s",
+    "an RSF label": lambda: rsf('d1=10 d2=25 label="Velocity (ft/s)"', SPEED / 0.3048),
+    "rows in a remark, and a shape": lambda: text("# rows: x\n" + lines(SPEED.T)) + " -spacing 25,10 -shape 8,6",
     "seconds, overridden": lambda: rsf("d1=0.004 label1=Time unit1=s d2=1") + GIVEN,
     "millimetres": lambda: listing("x (mm),z (mm),c (mm/us)", 1e3 * DEPTHS, 1e3 * XS, SPEED / 1e3),
     "a row of units": lambda: listing("x,z,c\nm,m,ft/s", speed=SPEED / 0.3048),
@@ -269,9 +276,11 @@ UNSAFE = {
     "decreases": lambda: netcdf("m.nc", SPEED, ("z", DEPTHS, {}), ("x", XS[::-1], {})),
     "holds rho": lambda: listing("x,z,rho"),
     "keep one": lambda: netcdf("m.nc", SPEED, ("z_km", DEPTHS, {"units": "m"}), X),
-    "row holds the totals": lambda: text(lines([*SPEED, SPEED.sum(axis=0)])) + GIVEN,
-    "column holds the totals": lambda: text(lines(np.c_[SPEED, SPEED.sum(axis=1)])) + GIVEN,
-    "first row looks like": lambda: text(lines([[8, *(900 + XS)], *np.c_[500 + DEPTHS, SPEED]])) + GIVEN,
+    "holding a header": lambda: text(lines([[8, *(900 + XS)], *np.c_[500 + DEPTHS, SPEED]])) + GIVEN,
+    "holds Slowness": lambda: rsf("d1=10 d2=25 label=Slowness"),
+    "metres or in feet": lambda: rsf("d1=30 d2=80 unit1=ft unit2=ft"),
+    "-distance_units km": lambda: rsf("d1=0.01 d2=0.025"),
+    "wavelengths across": lambda: text(lines(SPEED)) + " -spacing 0.01",
     "-density_variable": lambda: listing("x,rho,z,c", more=[2000]) + " -variable c -density m.csv",
     "lay it out": lambda: (
         netcdf("m.nc", SPEED[:, :6], ("z", DEPTHS, {}), ("x", XS[:6], {}))
@@ -306,15 +315,18 @@ def test_x_and_y_keep_their_names_from_the_model_to_the_outputs():
     assert found[0]["solves"][0]["receivers"][0] == pytest.approx(found[1]["solves"][0]["receivers"][0], rel=1e-3)
 
 
-@pytest.mark.parametrize("depth_axis", [0, 1])
-def test_a_vtk_file_can_keep_the_axes_of_the_model(depth_axis):
-    np.save("m.npy", SPEED)
-    assert (
-        drive(f"-velocity m.npy -depth_axis {depth_axis} -spacing 10,25 -frequency 6 -output u.vtk -vtk_axes file") == 0
-    )
-    head, _, data = Path("u.vtk").read_bytes().partition(b"LOOKUP_TABLE default\n")
-    assert b"DIMENSIONS 8 6 1\nORIGIN 0 0 0\nSPACING 25 10 1\n" in head
-    assert np.array_equal(np.frombuffer(data, ">f8", SPEED.size), SPEED.ravel())
+@pytest.mark.parametrize(
+    "spacing, origin",
+    [("10,25", [40, 100]), ("10.001,25", [40, 100]), ("12,25", [0, 100]), ("10,25 -origin 5", [5, 5])],
+)
+def test_a_spacing_that_repeats_the_files_keeps_its_origin(spacing, origin):
+    netcdf("m.nc", SPEED, ("z", DEPTHS + 40, {}), ("x", XS + 100, {}))
+    assert medium(f"m.nc -spacing {spacing}").origin.tolist() == origin
+
+
+def test_a_model_may_be_far_smaller_than_a_wavelength_if_its_unit_is_given():
+    for options in (rsf("d1=0.01 d2=0.025 unit1=m unit2=m"), text(lines(SPEED)) + " -spacing 0.01 -distance_units m"):
+        assert medium(options).model.spacing[0] == pytest.approx(0.01)
 
 
 def quad(value):

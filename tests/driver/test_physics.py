@@ -69,7 +69,7 @@ def test_twenty_wavelengths_in_every_direction_and_along_the_edges(options, sour
 def test_a_thin_slab_in_3d(free_surface, record):
     source, receivers = np.array([21.0, 0, 13]), np.array([(50, 0, 300), (33, 75, 800), (60, 40, 2000), (75, 0, 1990)])
     exact = green(receivers, source) - free_surface * green(receivers, source * [-1, 1, 1])
-    found = record(np.full((4, 4, 81), SPEED), [source], receivers, f"-free_surface {free_surface} {ROUGHLY}")
+    found = record(np.full((4, 4, 81), SPEED), [source], receivers, f"-free_surface {free_surface} -ksp_rtol 1e-4")
     assert worst(found, exact) < 0.03
 
 
@@ -78,6 +78,46 @@ def test_a_shallow_survey_under_a_free_surface(method, record):
     source, receivers = (18.0, 60.0), [(depth, x) for depth in (11, 90, 480) for x in range(310, 2000, 240)]
     found = record(np.full((21, 81), SPEED), [source], receivers, f"-free_surface -problem {method}")
     assert worst(found, green(receivers, source) - green(receivers, (-18, 60))) < 0.03
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_field_is_right_from_the_sample_next_to_a_source(seed, record):
+    random = np.random.default_rng(seed)
+    shape = (9, 8, 21) if seed % 4 == 3 else (31, 41)
+    wavelength, quality = random.uniform(150, 1500), random.choice([np.inf, 15])
+    free_surface, method = seed % 3 == 0, "spectral" if seed % 5 == 1 else "pml"
+    source = random.uniform(5, 170, len(shape))
+    samples = 25.0 * np.indices(shape).reshape(len(shape), -1).T
+    distances = np.linalg.norm(samples - source, axis=1)
+    chosen = (distances >= 25) & (samples[:, 0] > 0)
+    receivers = samples[chosen][np.argsort(distances[chosen])[:200:5]] + random.uniform(0, 1e-3)
+    receivers = np.minimum(receivers, samples.max(axis=0))
+    options = f"-frequency {SPEED / wavelength} -quality {quality} -free_surface {free_surface} -problem {method}"
+    (found,) = record(np.full(shape, SPEED), [source], receivers, f"{options} -output u.npy")
+
+    def exact(points):
+        k = 2 * np.pi / wavelength * (1 + 0.5j / quality)
+        return green(points, source, k) - free_surface * green(points, source * [-1, 1, 1][: len(shape)], k)
+
+    assert worst(found, exact(receivers)) < 0.03
+    assert worst(np.load("u.npy").ravel()[chosen], exact(samples[chosen])) < 0.03
+
+
+@pytest.mark.parametrize("speed, density", [(2, 1), (1.3, 2), (1, 0.5)])
+@pytest.mark.parametrize("above", [3, 12])
+def test_beside_a_source_over_an_interface(speed, density, above, record):
+    lower = np.broadcast_to((np.arange(101) > 60)[:, None], (101, 2))
+    np.save("rho.npy", np.where(lower, 1000 * density, 1000))
+    source = np.array([60.5 - above, 50])
+    receivers = np.array([(depth, x) for depth in (45, 54, 65, 80) for x in (52, 57, 70, 120)])
+    found = record(np.where(lower, speed * SPEED, SPEED), [source], receivers, "-spacing 1,150 -density rho.npy")[0]
+    assert worst(found, two_layers(receivers, source, 60.5, speed, density)) < 0.03
+
+
+@pytest.mark.parametrize("options", ["-ppw 9", "-sponge 25", "-resample false", "-problem spectral -sponge 70"])
+def test_asking_for_more_gives_no_less(options, record):
+    receivers = [(depth, x) for depth in (0, 333) for x in range(210, 2000, 170)]
+    assert worst(record(np.full((17, 81), SPEED), [(5, 9)], receivers, options), green(receivers, (5, 9))) < 0.03
 
 
 @pytest.mark.parametrize("goal", [0.2, 0.003])

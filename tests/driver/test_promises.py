@@ -30,7 +30,7 @@ def solve_of(options):
 
 
 @pytest.mark.parametrize(
-    "quality, more, most", [(4, "", 0.04), (8, "", 0.03), (12, "-problem spectral", 0.1), (10, "-ksp_rtol 1e-2", 1)]
+    "quality, more, most", [(4, "", 0.04), (8, "", 0.03), (16, "-problem spectral", 0.05), (10, "-ksp_rtol 1e-2", 1)]
 )
 def test_the_printed_error_holds_with_strong_loss(quality, more, most):
     np.save("m.npy", np.full((11, 86), 3000.0))
@@ -38,6 +38,21 @@ def test_the_printed_error_holds_with_strong_loss(quality, more, most):
     solve = solve_of(f"-velocity m.npy -spacing 40 -frequency 20 -quality {quality} {survey} {more}")
     exact = 0.25j * hankel1(0, 2 * np.pi * (1 + 0.5j / quality) * np.arange(1, 21))
     assert np.abs(np.array(solve["receivers"]) @ [1, 1j] / exact - 1).max() <= solve["expected_error"] <= most
+
+
+@pytest.mark.parametrize(
+    "more, words", [("-quality 12", "ringing"), ("-quality 6 -ppw 5", "ringing"), ("-frequency 400 -memory 0.2", "GiB")]
+)
+def test_a_fourier_grid_that_cannot_be_accurate_is_refused(more, words, capfd):
+    np.save("m.npy", np.full((61, 86), 3000.0))
+    assert drive(f"-velocity m.npy -spacing 40 -frequency 20 -problem spectral {more}") == 2
+    assert words in capfd.readouterr().err
+
+
+def test_too_few_points_for_the_medium_show_in_the_printed_error():
+    np.save("m.npy", 1500 + 50 * np.indices((9, 9))[0])
+    errors = [solve_of(f"-velocity m.npy -density m.npy -spacing 40 -frequency 9 {more}") for more in ("", "-ppw 5")]
+    assert errors[0]["expected_error"] <= 0.03 < errors[1]["expected_error"] / 2
 
 
 def test_air_over_water_is_nearly_a_free_surface():

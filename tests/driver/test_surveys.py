@@ -70,11 +70,13 @@ def test_says_what_it_read_before_it_solves(capfd):
     "options, grid",
     [
         ("-problem fd", "fd, grid 68 x 73, 9.38"),
-        ("-ppw 15", "fd, grid 107 x 115, 15"),
-        ("-sponge 7", "fd, grid 30 x 35"),
+        ("-problem fd -ppw 15", "fd, grid 107 x 115, 15"),
+        ("-ppw 15", "pml, grid"),
+        ("-sponge 7", "pml, grid"),
+        ("-resample false", "pml, grid"),
     ],
 )
-def test_a_grid_of_ones_own_is_the_seven_point_stencils(options, grid, capfd):
+def test_only_its_name_selects_the_seven_point_stencil(options, grid, capfd):
     assert drive(f"{MODEL} {options}") == 0
     assert grid in capfd.readouterr().out
 
@@ -92,6 +94,10 @@ def test_a_grid_of_ones_own_is_the_seven_point_stencils(options, grid, capfd):
         (f"{MODEL} -recievers 60,200", "-receivers"),
         (f"{MODEL} -ksp_rtoll 1e-3", "-ksp_rtol"),
         (f"{MODEL} -rtol 1e-3", "-ksp_rtol"),
+        (f"{MODEL} -Q 20", "no option -Q"),
+        (f"{MODEL} -attenuation 20", "no option -attenuation"),
+        (f"{MODEL} -ksp_tolerance 1e-9", "no option -ksp_tolerance"),
+        (f"{MODEL} -pc_typ lu", "-pc_type"),
         (f"{MODEL} -frequency 8:3:1", "-frequency"),
         (f"{MODEL} -receivers 5,0:100", "first:last:step"),
         (f"{MODEL} -quality 0", "-quality"),
@@ -105,6 +111,11 @@ def test_slips_are_refused_before_the_solve(line, words, capfd):
     assert words in said.err
     assert said.err.count("\n") == 1
     assert "converged" not in said.out
+
+
+def test_options_for_other_solvers_and_programs_are_no_slips(monkeypatch):
+    monkeypatch.setenv("PETSC_OPTIONS", "-my_code 3")
+    assert report(f"{MODEL} -ksp_type bcgs -ksp_gmres_restart 9 -pc_factor_levels 2 -snes_view -my_code 3")["converged"]
 
 
 def test_petscs_own_options_are_no_slips():
