@@ -17,6 +17,7 @@ from gallery import real_form, to_petsc, to_vec
 
 from petsc_fci.errors import cause_of
 from petsc_fci.linalg.collectives import Collectives
+from petsc_fci.options_database import unused
 from petsc_fci.runtime import IS_REAL, PETSc
 from petsc_fci.spectrum.analysis import analyse
 from petsc_fci.spectrum.bounds import Known
@@ -76,7 +77,7 @@ def gathered(vec):
 def set_options(options):
     """Replace the contents of PETSc's database. Each FCI gets the marked route, unless its options choose one."""
     database = PETSc.Options()
-    for name in database.getAll():
+    for name in [*database.getAll(), *unused()]:  # The first has none of pytest's own, which have two dashes.
         database.delValue(f"-{name}")
     database.insertString(options)
     for prefix in re.findall(r"-(\w*)pc_python_type petsc_fci.FCI", options):

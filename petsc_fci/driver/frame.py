@@ -12,7 +12,6 @@ from .files.labels import HORIZONTAL, METRES, length_unit
 from .files.volume import Axis, Volume
 from .option_checks import listed
 
-_SUSPECT_STEP = 0.5  # Beside speeds in km/s, smaller steps in no unit are more likely kilometres than metres.
 _SAME_SPACING_RTOL = 1e-3  # A file may hold its spacing to few digits.
 _SAME_ORIGIN_RTOL = 1e-6  # It may hold its origin in single precision.
 _NAMED_AXES = {"first": 0, "last": -1}
@@ -30,15 +29,23 @@ class Frame:
         self._path = settings["velocity"]
         self._speeds = speeds
         self._dimension = speeds.values.ndim
-        self._axes = list(speeds.axes) or [Axis()] * self._dimension
+        self._axes = speeds.axes
         self.unit: str = settings["distance_units"]
         self.notes: list[str] = []
+        self._is_unit_given = given("", "distance_units") is not None
 
         self.depth_axis = self._find_depth_axis()
         self._check_direction()
         self._order = [self.depth_axis, *(axis for axis in range(self._dimension) if axis != self.depth_axis)]
         self.names = _names([self._axes[axis] for axis in self._order])
         self.spacing, self.origin = self._spacing_and_origin()
+
+    @property
+    def has_stated_unit(self) -> bool:
+        """Whether an option or the file has said what the spacing is in."""
+        files_spacing, _ = self._files_frame()
+        is_files = np.allclose(self.spacing, np.abs(files_spacing[self._order]), rtol=_SAME_SPACING_RTOL, atol=0)
+        return self._is_unit_given or (is_files and all(axis.unit for axis in self._axes))
 
     def _find_depth_axis(self) -> int:
         vertical = [k for k, axis in enumerate(self._axes) if axis.is_vertical]
@@ -109,24 +116,18 @@ class Frame:
     def _check_files_spacing(self, spacing: np.ndarray) -> None:
         complaints = self._complaints_of_units() + [axis.doubt for axis in self._axes if axis.doubt]
         if complaints:
-            raise FCIError(f"{self._path}: {complaints[0]}: give -spacing")
+            raise FCIError(f"{self._path}: {complaints[0]}: give -spacing, and any -origin")
         for index, axis in enumerate(self._axes):
             if index != self.depth_axis and axis.step and axis.step < 0:
                 raise FCIError(f"{self._path}: its {axis} decreases: save it the other way round")
         if not (spacing > 0).all():
             raise FCIError(f"-velocity needs -spacing: {self._path} does not give an increasing one for each axis")
         units = {length_unit(axis.unit or self.unit) for axis in self._axes}
-        if all(axis.unit for axis in self._axes) or given("", "distance_units") is not None:
-            return
-        if len(units) > 1:
+        if len(units) > 1 and not (self._is_unit_given or all(axis.unit for axis in self._axes)):
             raise FCIError(f"{self._path} gives a unit for only some of its axes: say -distance_units for the others")
-        if self._speeds.unit == "km/s" and spacing.max() < _SUSPECT_STEP:
-            raise FCIError(
-                f"{self._path} gives steps of {listed(spacing)} in no unit: say -distance_units km, or -spacing"
-            )
 
     def _spacing_and_origin(self) -> tuple[np.ndarray, np.ndarray]:
-        """The file's own serve only if there is no -spacing."""
+        """An axis keeps the file's origin, unless ``-spacing`` contradicts the file's step along it."""
         files_spacing, files_origin = self._files_frame()
         spacing = self._settings["spacing"]
         origin = self._settings["origin"]
@@ -135,13 +136,15 @@ class Frame:
         if spacing is None:
             self._check_files_spacing(files_spacing)
             return self._depth_first("spacing", files_spacing), self._depth_first("origin", origin or files_origin)
-        found = self._depth_first("spacing", spacing), self._depth_first("origin", origin or (0,))
+
+        steps = self._depth_first("spacing", spacing)
+        agrees = np.isclose(files_spacing, spacing, rtol=_SAME_SPACING_RTOL, atol=0)
         self.notes += [f"-spacing overrides {self._path}: {complaint}" for complaint in self._complaints_of_units()]
-        if files_spacing.all() and not np.allclose(files_spacing, spacing, rtol=_SAME_SPACING_RTOL, atol=0):
+        if files_spacing.all() and not agrees.all():
             self.notes.append(f"-spacing {listed(spacing, ',')} overrides the file's own, {listed(files_spacing, ',')}")
-        if origin is None and files_origin.any():
-            self.notes.append(f"with -spacing the origin is 0, and not the file's own, {listed(files_origin, ',')}")
-        return found
+        if origin is None and files_origin[~agrees].any():
+            self.notes.append(f"with that -spacing, an axis starts at 0 and not at {listed(files_origin[~agrees])}")
+        return steps, self._depth_first("origin", origin or np.where(agrees, files_origin, 0))
 
     def _note_other_origin(self, origin: Sequence[float], files_origin: np.ndarray) -> None:
         if not np.allclose(origin, files_origin):

@@ -11,7 +11,7 @@ from ..errors import FCIError
 from .files.labels import is_stated, seconds_in
 from .files.points import Points, read_points
 from .files.table_values import columns_to_numbers
-from .files.tables import Table, labels_of
+from .files.tables import Table
 from .medium import Medium
 from .option_checks import listed, number_range
 
@@ -56,7 +56,7 @@ def read_sources(text: str, medium: Medium) -> Sources:
 def _drive_columns(table: Table) -> dict[str, np.ndarray]:
     """Return those of `_DRIVES` that a table has, in radians and in seconds."""
     columns = {}
-    for (index, label), (name, pattern) in product(enumerate(labels_of(table)), _DRIVES.items()):
+    for (index, label), (name, pattern) in product(enumerate(table.labels), _DRIVES.items()):
         match = pattern.fullmatch(label.stem.lower())
         if not match:
             continue
@@ -97,14 +97,8 @@ def read_positions(name: str, text: str, medium: Medium) -> Points:
         points = read_points(Path(text), medium.names, medium.unit, medium.limit)
     else:
         points = Points(_expand(name, text, coordinates, medium.dimension))
-    if points.positions.shape[1] != medium.dimension:
-        raise _wrong_dimension(name, medium.dimension)
     _refuse_outside(name, points.positions, medium)
     return points
-
-
-def _wrong_dimension(name: str, dimension: int) -> FCIError:
-    return FCIError(f"-{name} needs {dimension} coordinates for each point, depth first")
 
 
 def _expand(name: str, text: str, coordinates: list[list[float]], dimension: int) -> np.ndarray:
@@ -116,7 +110,7 @@ def _expand(name: str, text: str, coordinates: list[list[float]], dimension: int
     if count > _MAX_POINTS:
         raise FCIError(f"-{name} {text} has over ten million points")
     if len(coordinates) % dimension:
-        raise _wrong_dimension(name, dimension)
+        raise FCIError(f"-{name} needs {dimension} coordinates for each point, depth first")
     return np.array([point for grid in grids for point in product(*grid)])
 
 

@@ -13,9 +13,9 @@ from .frame import Frame
 from .option_checks import listed
 from .problems.medium import Model
 
-# Speeds that are all above the first of these and reach the second are rare in m/s, and usual in ft/s.
-_SUSPECT_LOWEST_SPEED = 4500
-_SUSPECT_HIGHEST_SPEED = 8500
+# Without a unit, a model that is smaller than so many wavelengths, with steps below so much, may be in kilometres.
+_FEWEST_WAVELENGTHS = 0.5
+_LARGEST_STEP_IN_KILOMETRES = 10
 
 
 def _relative_density(density: np.ndarray | float | None) -> np.ndarray | None:
@@ -52,7 +52,8 @@ class Medium:
             density=_relative_density(self._density),
             quality=self._quality,
         )
-        self._note_if_in_feet()
+        if not frame.has_stated_unit:
+            self._refuse_if_in_kilometres()
 
     def _layout(self, variable_option: str) -> Layout:
         return Layout(
@@ -60,17 +61,19 @@ class Medium:
             variable=self._settings[variable_option],
             byte_order=self._settings["byte_order"],
             units=self._settings["units"],
+            distance_units=self.unit,
             limit=self.limit,
             option=f"-{variable_option}",
         )
 
-    def _note_if_in_feet(self) -> None:
-        if self._settings["units"] != "auto" or self._speeds.unit != "m/s":
-            return
-        low = self.model.speed.min()
-        high = self.model.speed.max()
-        if low > _SUSPECT_LOWEST_SPEED and high > _SUSPECT_HIGHEST_SPEED:
-            self.notes.append(f"speeds of {low:g} to {high:g} are taken for m/s; for feet say -units ft/s")
+    def _refuse_if_in_kilometres(self) -> None:
+        wavelength = self.model.speed.min() / max(self._settings["frequency"])
+        wavelengths = np.linalg.norm(self.model.lengths) / wavelength
+        if wavelengths < _FEWEST_WAVELENGTHS and self.spacing.max() < _LARGEST_STEP_IN_KILOMETRES:
+            raise FCIError(
+                f"with steps of {listed(self.spacing)} m, {self._settings['velocity']} is only {wavelengths:.2g} "
+                "wavelengths across: say -distance_units km, or m if that is right"
+            )
 
     def _property(self, name: str, what: str, may_be_infinite: bool) -> np.ndarray | float | None:
         """Return an option's number, or the contents of its file."""

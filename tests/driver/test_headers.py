@@ -46,6 +46,9 @@ def test_fortran_drops_the_letter_of_a_long_exponent():
         ("coordinate real general\n2 2 1\n1 1 4\n2 2 5\n", "it has 2 entries"),
         ("coordinate integer general\n2 2 1\n1 1 0.5\n", "make it say real"),
         ("coordinate complex hermitian\n2 2 2\n2 1 4 1\n1 2 4 -1\n", "both triangles"),
+        ("coordinate complex hermitian\n2 2 1\n1 1 4 1\n", "diagonal"),
+        ("array complex hermitian\n2 2\n1 0\n2 1\n3 1\n", "diagonal"),
+        ("coordinate real skew-symmetric\n2 2 2\n1 1 4\n2 1 3\n", "diagonal"),
     ],
 )
 def test_entries_that_contradict_the_banner(text, words):
@@ -155,14 +158,64 @@ def test_segy_lines_may_step_by_any_number_but_have_no_gap():
         speeds(segy("a.sgy", cube, inlines=[10, 14, 22, 26]))
 
 
+def test_segy_lines_are_ordered_by_their_numbers():
+    order = np.random.default_rng(0).permutation(22)
+    for field in (segyio.su.xline, segyio.su.iline, segyio.su.cdp):
+        with segyio.open(segy("a.sgy", SPEED[:, None, order]), "r+", ignore_geometry=True) as file:
+            for place, number in enumerate(order):
+                file.header[place] = {segyio.su.iline: 3, segyio.su.xline: 3, field: 100 + 2 * number}
+        assert (speeds("a.sgy").values == SPEED).all()
+
+
+@pytest.mark.parametrize("code", ["cp500", "ascii"])
+@pytest.mark.parametrize(
+    "fields, texts, extensions, trailers",
+    [
+        ({3500: b"\1\0", 3504: b"\xff\xff"}, 2, 0, 0),
+        ({3500: b"\2\0", 3504: b"\0\1", 3506: b"\0\0\0\2"}, 1, 2, 0),
+        ({3500: b"\2\1", 3506: b"\0\1\0\5", 3528: b"\0\0\0\2"}, 0, 1, 2),
+        ({3500: b"\2\0", 3519: b"\x16", 3528: b"\xff" * 4}, 0, 0, 3),
+    ],
+)
+def test_segy_may_have_more_headers_and_trailers(fields, texts, extensions, trailers, code):
+    plain = Path(segy("a.sgy", SPEED[:, None])).read_bytes()
+    head = bytearray(plain[:3600])
+    for offset, value in fields.items():
+        head[offset : offset + len(value)] = value
+    stanzas = [text.ljust(3200).encode(code) for text in ("((Survey))", "((SEG: EndText))")]
+    traces = np.frombuffer(plain[3600:], np.uint8).reshape(22, -1)
+    longer = np.hstack([traces[:, :240], np.ones((22, 240 * extensions), np.uint8), traces[:, 240:]])
+    Path("a.vp").write_bytes(head + b"".join(stanzas[2 - texts :]) + longer.tobytes() + stanzas[0] * trailers)
+    assert (speeds("a.vp").values == SPEED).all()
+
+
+@pytest.mark.parametrize("shape", [(24,), (8, 3), (2, 3, 4)])
+def test_petscs_complex_vectors_in_hdf5(shape):
+    values = np.arange(24) * (1 - 2j)
+    with h5py.File("b.h5", "w") as file:
+        file["b"] = values.view(float).reshape(*shape, 2)
+        file["b"].attrs["complex"] = np.int32(1)
+    assert read_rhs(Path("b.h5"), None, 24).tolist() == [values.tolist()]
+
+
+@pytest.mark.parametrize(
+    "speed, layout", [(SPEED / 0.3048, {}), (SPEED / 304.8, {}), (SPEED * 5, {}), (SPEED, {"distance_units": "ft"})]
+)
+def test_speeds_that_could_be_in_feet(speed, layout):
+    np.save("a.npy", speed)
+    with refused("a.npy", "-units"):
+        speeds("a.npy", **layout)
+    assert speeds("a.npy", units="ft/s", **layout).values == pytest.approx(0.3048 * speed)
+
+
 def test_a_slowness_is_not_taken_for_a_speed():
     np.savez("named.npz", m0=1e6 / SPEED**2)
     np.save("si.npy", 1 / SPEED)
-    for name in ("named.npz", "si.npy"):
+    np.save("bare.npy", 1e6 / SPEED**2)
+    np.save("sonic.npy", 304800 / SPEED)
+    for name in ("named.npz", "si.npy", "bare.npy", "sonic.npy"):
         with refused("slowness", "-units"):
             speeds(name)
-    np.save("bare.npy", 1e6 / SPEED**2)
-    assert "slowness" in speeds("bare.npy").notes[0]
     np.savez("speeds.npz", m=SPEED / 1000)
     assert speeds("speeds.npz").values == pytest.approx(SPEED)
 

@@ -10,10 +10,13 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from importlib import import_module
+from itertools import count
 from pathlib import Path
+from secrets import token_hex
 from typing import Any
 
 from ...errors import FCIError
+from .text import HEAD_LENGTH
 
 GIBIBYTE = 2**30
 
@@ -23,12 +26,11 @@ _SPARSE_ROW_BYTES = 100
 _SPARSE_ENTRY_BYTES = 40
 
 _MAX_STEM_LENGTH = 100  # Leaves room in a file name for the temporary's random part.
-_NEW_FILE_MODE = 0o666  # What open() gives a new file, before the umask.
 
 _leftovers: set[Path] = set()
+inputs: set[Path] = set()  # Every file that the run has read.
 
 _GZIP_MAGIC = b"\x1f\x8b\x08"
-_HEAD_BYTES = 4096  # Enough to tell every format by.
 _UNZIP_PIECE_BYTES = 2**24  # The limit is checked after each piece.
 
 
@@ -64,11 +66,6 @@ def import_extra(module: str, extra: str, purpose: str) -> Any:
         raise FCIError(f"{purpose} needs {library}: pip install 'petsc_fci[{extra}]'") from None
 
 
-def register_leftover(path: Path) -> None:
-    """Have `remove_leftovers` delete a file or a folder."""
-    _leftovers.add(path)
-
-
 def remove_leftovers() -> None:
     """Delete every temporary file, for a process that is about to end at once."""
     for path in list(_leftovers):
@@ -78,29 +75,18 @@ def remove_leftovers() -> None:
             path.unlink(missing_ok=True)
 
 
-def _umask() -> int:
-    """Return the process's umask, which can be read only by setting it."""
-    mask = os.umask(0)
-    os.umask(mask)
-    return mask
-
-
 class PendingFile:
     """A temporary file beside its destination. Creating it proves the place writable; `commit` puts it there."""
 
     def __init__(self, option: str, path: Path) -> None:
         self._label = f"{option} {path}"
         self._destination = path.resolve()
-        if self._destination.exists():
-            writable = self._destination.is_file() and os.access(self._destination, os.W_OK)
-            if not writable:
-                raise FCIError(f"{self._label} cannot be written: it is not a writable regular file")
-        prefix = f".{path.stem[:_MAX_STEM_LENGTH]}."
+        if os.path.exists(path) and not (path.is_file() and os.access(path, os.W_OK)):
+            raise FCIError(f"{self._label} cannot be written: it is not a writable regular file")
+        self.path = self._destination.with_name(f".{path.stem[:_MAX_STEM_LENGTH]}.{token_hex(4)}{path.suffix}")
         with self.writing():
-            handle, name = tempfile.mkstemp(suffix=path.suffix, prefix=prefix, dir=self._destination.parent)
-        os.close(handle)
-        self.path = Path(name)
-        register_leftover(self.path)
+            self.path.touch(exist_ok=False)
+        _leftovers.add(self.path)
 
     @contextmanager
     def writing(self) -> Iterator[None]:
@@ -116,43 +102,34 @@ class PendingFile:
                 os.fsync(file.fileno())
             if self._destination.exists():
                 self.path.chmod(self._destination.stat().st_mode)
-            else:
-                self.path.chmod(_NEW_FILE_MODE & ~_umask())
             self.path.replace(self._destination)
 
     def commit_aside(self) -> Path:
         """Keep a file that is not complete, beside its destination and under a name that nothing has."""
         home = self._destination
-        aside = home.with_name(f"{home.stem}.partial{home.suffix}")
-        number = 0
-        while aside.exists():
-            number += 1
-            aside = home.with_name(f"{home.stem}.partial{number}{home.suffix}")
-        self._destination = aside
+        names = (home.with_name(f"{home.stem}.partial{number or ''}{home.suffix}") for number in count())
+        self._destination = next(name for name in names if not name.exists())
         self.commit()
-        return aside
+        return self._destination
 
     def discard(self) -> None:
         self.path.unlink(missing_ok=True)
 
 
-def _head(path: Path) -> bytes:
+def head_of(path: Path) -> bytes:
     with path.open("rb") as file:
-        head = file.read(_HEAD_BYTES)
-    if not head:
-        raise FCIError("the file is empty")
-    return head
+        return file.read(HEAD_LENGTH)
 
 
 @contextmanager
 def _unzipped(path: Path, limit: Limit) -> Iterator[Path]:
     """Give the file itself, or a temporary copy of its contents if it is gzipped."""
-    if not _head(path).startswith(_GZIP_MAGIC):
+    if not head_of(path).startswith(_GZIP_MAGIC):
         yield path
         return
     name = path.stem if path.suffix.lower() == ".gz" else path.name
     with tempfile.TemporaryDirectory() as folder, gzip.open(path) as packed:
-        register_leftover(Path(folder))
+        _leftovers.add(Path(folder))
         plain = Path(folder, name)
         with plain.open("wb") as file:
             while piece := packed.read(_UNZIP_PIECE_BYTES):
@@ -162,12 +139,15 @@ def _unzipped(path: Path, limit: Limit) -> Iterator[Path]:
 
 
 @contextmanager
-def reading(path: Path, limit: Limit) -> Iterator[tuple[Path, bytes]]:
-    """Give a file, unzipped if need be, and its first bytes. Turn whatever goes wrong into one line that names it."""
+def reading(path: Path, limit: Limit) -> Iterator[Path]:
+    """Give a file, unzipped if need be. Turn whatever goes wrong into one line that names it."""
+    inputs.add(path)
     try:
         with _unzipped(path, limit) as source, warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            yield source, _head(source)
+            if not head_of(source):
+                raise FCIError("the file is empty")
+            yield source
     except FCIError as error:
         raise FCIError(f"{path}: {error}") from None
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:

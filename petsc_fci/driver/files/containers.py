@@ -4,17 +4,17 @@ import math
 import re
 import zipfile
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import IO, Any
 
 import numpy as np
 import scipy.io
 import scipy.sparse as sp
 
 from ...errors import FCIError
-from .access import Limit
+from .access import Limit, head_of
 from .hdf5_netcdf import read_hdf5, read_netcdf
-from .text import decode, parse_complex
-from .volume import Volume, Wanted, telling
+from .text import HEAD_LENGTH, read_text, with_python_complexes
+from .volume import Volume, Wanted
 
 _SPARSE_MEMBERS = frozenset({"format", "data", "shape"})
 
@@ -29,8 +29,7 @@ _OCTAVE_KEYS_LENGTH = 500  # A variable's keys come before its numbers, which ne
 _SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".hdf", ".he5", ".nc")
 
 _NPY_MAGIC = b"\x93NUMPY"
-_ZIP_MAGIC = b"PK"
-_ZIP_MEMBER_MAGIC = b"PK\x03\x04"
+_ZIP_MAGIC = b"PK\x03\x04"
 _MATLAB_MAGIC = b"MATLAB"
 _NETCDF_MAGICS = (b"CDF\x01", b"CDF\x02")
 _CDF5_MAGIC = b"CDF\x05"
@@ -39,11 +38,9 @@ _HDF5_OFFSETS = (0, 512)  # MATLAB's version 7.3 puts a block of its own in fron
 
 
 def _declared_shape(file: IO[bytes]) -> tuple[int, ...]:
-    if np.lib.format.read_magic(file) == (1, 0):
-        shape, _, _ = np.lib.format.read_array_header_1_0(file)
-    else:
-        shape, _, _ = np.lib.format.read_array_header_2_0(file)
-    return shape
+    is_first_version = np.lib.format.read_magic(file) == (1, 0)
+    read_header = np.lib.format.read_array_header_1_0 if is_first_version else np.lib.format.read_array_header_2_0
+    return read_header(file)[0]
 
 
 def read_npy(path: Path, limit: Limit) -> np.ndarray:
@@ -67,13 +64,12 @@ def read_npz(path: Path, wanted: Wanted) -> Volume:
             entries = max(math.prod(shape) for shape in shapes.values())
             wanted.limit.check_sparse(rows, entries)
             return Volume(sp.load_npz(path))
-        key = wanted.pick(shapes)
 
         def load(name: str) -> np.ndarray:
             wanted.limit.check(shapes[name])
             return arrays[name]
 
-        return Volume(load(key), name=key, beside=telling(shapes, load))
+        return wanted.volume(shapes, load)
 
 
 def _struct_fields(path: Path, struct: str, limit: Limit) -> dict[str, Any]:
@@ -82,12 +78,6 @@ def _struct_fields(path: Path, struct: str, limit: Limit) -> dict[str, Any]:
     record = scipy.io.loadmat(path, variable_names=[struct])[struct][0, 0]
     names = record.dtype.names or ()
     return {f"{struct}.{name}": record[name] for name in names}
-
-
-def _is_among(wanted: Wanted, shapes: dict[str, tuple[int, ...]]) -> bool:
-    if wanted.name is not None:
-        return wanted.name in shapes
-    return any(wanted.fits(shape) for shape in shapes.values())
 
 
 def read_matlab(path: Path, wanted: Wanted) -> Volume:
@@ -101,7 +91,7 @@ def read_matlab(path: Path, wanted: Wanted) -> Volume:
         ) from None
     shapes = {name: shape for name, shape, kind in variables if kind not in ("char", "cell", "struct")}
     fields: dict[str, Any] = {}
-    if not _is_among(wanted, shapes):
+    if not (wanted.name in shapes if wanted.name else any(map(wanted.fits, shapes.values()))):
         for name, shape, kind in variables:
             if kind == "struct" and shape == (1, 1):
                 fields |= _struct_fields(path, name, wanted.limit)
@@ -119,80 +109,57 @@ def read_matlab(path: Path, wanted: Wanted) -> Volume:
             wanted.limit.check(shape)
         return scipy.io.loadmat(path, variable_names=[name])[name]
 
-    key = wanted.pick(shapes)
-    return Volume(load(key), name=key, beside=telling(shapes | strings, load))
+    return wanted.volume(shapes, load, strings)
 
 
-class _OctaveMatrix(NamedTuple):
-    """A variable that has not been parsed yet. The first ``ndims`` of its ``numbers`` are its shape."""
-
-    kind: str
-    shape: tuple[int, ...]
-    ndims: int
-    numbers: str
+def _is_octave_text(path: Path) -> bool:
+    return _OCTAVE_VARIABLE.search(read_text(path, HEAD_LENGTH)) is not None
 
 
-def is_octave_text(text: str) -> bool:
-    return _OCTAVE_VARIABLE.search(text) is not None
+def _octave_shape(body: str) -> tuple[int, ...]:
+    """Return the shape of a variable. That of an array with ``ndims`` is its first line of numbers."""
+    header = body[:_OCTAVE_KEYS_LENGTH]
+    keys = dict(_OCTAVE_KEY.findall(header))
+    sizes = _OCTAVE_COMMENT.sub("", header).split()[: int(keys["ndims"])] if "ndims" in keys else None
+    return tuple(map(int, sizes or (keys["rows"], keys["columns"])))
 
 
-def _octave_matrix(kind: str, body: str) -> _OctaveMatrix:
-    keys = dict(_OCTAVE_KEY.findall(body[:_OCTAVE_KEYS_LENGTH]))
+def _octave_array(kind: str, body: str, limit: Limit) -> Any:
+    """A matrix is written by rows, but an array with ``ndims`` with its first index fastest."""
+    shape = _octave_shape(body)
     numbers = _OCTAVE_COMMENT.sub("", body)
-    if "ndims" in keys:
-        ndims = int(keys["ndims"])
-        sizes = numbers.split(maxsplit=ndims)[:ndims]
-    else:
-        ndims = 0
-        sizes = [keys["rows"], keys["columns"]]
-    return _OctaveMatrix(kind, tuple(map(int, sizes)), ndims, numbers)
+    is_complex = "complex" in kind
+    words = (with_python_complexes(numbers) if is_complex else numbers).split()
+    values = np.array(list(map(complex if is_complex else float, words)))
+    if "sparse" in kind:
+        limit.check_sparse(max(shape), entries=0)
+        rows, columns, entries = values.reshape(-1, 3).T
+        return sp.coo_matrix((entries, (rows.real.astype(int) - 1, columns.real.astype(int) - 1)), shape)
+    limit.check(shape)
+    return values[len(shape) :].reshape(shape, order="F") if "ndims:" in body else values.reshape(shape)
 
 
-def _octave_values(matrix: _OctaveMatrix) -> np.ndarray:
-    words = matrix.numbers.split()[matrix.ndims :]
-    if "complex" in matrix.kind:
-        return np.array([parse_complex(word) for word in words])
-    return np.array(words, float)
-
-
-def read_octave(text: str, wanted: Wanted) -> Volume:
-    """Read Octave's text. A matrix is written by rows, but an array with ``ndims`` with its first index fastest."""
-    parts = _OCTAVE_VARIABLE.split(text)[1:]
-    matrices = {}
-    for name, kind, body in zip(parts[::3], parts[1::3], parts[2::3], strict=True):
-        if _OCTAVE_MATRIX_TYPE.fullmatch(kind):
-            matrices[name] = _octave_matrix(kind, body)
-    shapes = {name: matrix.shape for name, matrix in matrices.items()}
-
-    def load(name: str) -> Any:
-        return _octave_array(matrices[name], wanted.limit)
-
-    key = wanted.pick(shapes)
-    return Volume(load(key), name=key, beside=telling(shapes, load))
-
-
-def _octave_array(matrix: _OctaveMatrix, limit: Limit) -> Any:
-    if "sparse" in matrix.kind:
-        limit.check_sparse(max(matrix.shape), entries=0)
-        triplets = _octave_values(matrix).reshape(-1, 3)
-        rows, columns = triplets[:, :2].real.astype(int).T - 1
-        return sp.coo_matrix((triplets[:, 2], (rows, columns)), matrix.shape)
-    limit.check(matrix.shape)
-    return _octave_values(matrix).reshape(matrix.shape, order="F" if matrix.ndims else "C")
+def read_octave(path: Path, wanted: Wanted) -> Volume:
+    _, *parts = _OCTAVE_VARIABLE.split(read_text(path))
+    variables = zip(parts[::3], parts[1::3], parts[2::3], strict=True)
+    matrices = {name: (kind, body) for name, kind, body in variables if _OCTAVE_MATRIX_TYPE.fullmatch(kind)}
+    shapes = {name: _octave_shape(body) for name, (_, body) in matrices.items()}
+    return wanted.volume(shapes, lambda name: _octave_array(*matrices[name], wanted.limit))
 
 
 def _is_hdf5(head: bytes) -> bool:
     return any(head.startswith(_HDF5_MAGIC, offset) for offset in _HDF5_OFFSETS)
 
 
-def is_container(path: Path, head: bytes) -> bool:
-    if head.startswith((_NPY_MAGIC, _ZIP_MEMBER_MAGIC, _MATLAB_MAGIC, *_NETCDF_MAGICS)) or _is_hdf5(head):
-        return True
-    return path.suffix.lower() in _SUFFIXES or is_octave_text(decode(head))
+def is_container(path: Path) -> bool:
+    head = head_of(path)
+    has_magic = head.startswith((_NPY_MAGIC, _ZIP_MAGIC, _MATLAB_MAGIC, *_NETCDF_MAGICS)) or _is_hdf5(head)
+    return has_magic or path.suffix.lower() in _SUFFIXES or _is_octave_text(path)
 
 
-def read_array(path: Path, head: bytes, wanted: Wanted) -> Volume:
+def read_array(path: Path, wanted: Wanted) -> Volume:
     """Return one dense or sparse array of a file, with its axes as the program that saved it shows them."""
+    head = head_of(path)
     from_matlab = head.startswith(_MATLAB_MAGIC)
     if head.startswith(_NPY_MAGIC):
         return Volume(read_npy(path, wanted.limit))
@@ -204,8 +171,8 @@ def read_array(path: Path, head: bytes, wanted: Wanted) -> Volume:
         return read_netcdf(path, wanted)
     if head.startswith(_CDF5_MAGIC):
         raise FCIError("NetCDF's 64-bit data format is not read: convert it with nccopy -k nc4")
-    if is_octave_text(decode(head)):
-        return read_octave(decode(path.read_bytes()), wanted)
+    if _is_octave_text(path):
+        return read_octave(path, wanted)
     if from_matlab or path.suffix.lower() == ".mat":
         return read_matlab(path, wanted)
     raise FCIError(f"its contents are not those of a {path.suffix} file")

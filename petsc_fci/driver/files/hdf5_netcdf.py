@@ -1,5 +1,6 @@
 """Files that follow the CF conventions: NetCDF 3, and HDF5, which also holds NetCDF 4 and MATLAB's version 7.3."""
 
+import math
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -11,7 +12,7 @@ import scipy.io
 import scipy.sparse as sp
 
 from ...errors import FCIError
-from .access import Limit, import_extra
+from .access import Limit, import_extra, inputs
 from .labels import VERTICAL, Label, read_label
 from .volume import COLUMNS, Axis, Volume, Wanted, strings_in, telling
 
@@ -22,15 +23,7 @@ _COUNTING = re.compile(r"^(n|i|num|dim)_?(?=([xyz]|depth)$)|_?(dim|index)$", re.
 _NO_VARIABLE = "This is a netCDF dimension but not a netCDF variable"
 
 # What NetCDF leaves in a cell that was never written, if there is no _FillValue. Bytes have no such value.
-_FLOAT_FILL = 15 * 2.0**119
-_DEFAULT_FILLS = {
-    "i2": 1 - 2**15,
-    "u2": 2**16 - 1,
-    "i4": 1 - 2**31,
-    "u4": 2**32 - 1,
-    "f4": _FLOAT_FILL,
-    "f8": _FLOAT_FILL,
-}
+_DEFAULT_FILLS = {"i2": -32767, "u2": 65535, "i4": 1 - 2**31, "u4": 2**32 - 1, "f4": 15 * 2.0**119, "f8": 15 * 2.0**119}
 
 
 def _text(attributes: Mapping[str, Any], *names: str) -> str:
@@ -134,7 +127,12 @@ def read_netcdf(path: Path, wanted: Wanted) -> Volume:
         return _volume(_netcdf_values(variable), axes, key, vars(variable), beside)
 
 
-def _hdf5_shapes(file: Any, dataset_type: type[Any], from_matlab: bool) -> dict[str, tuple[int, ...]]:
+def _is_petscs_complex(dataset: Any) -> bool:
+    """VecView gives the two parts an axis of their own, after those of any grid or block."""
+    return bool(np.any(dataset.attrs.get("complex"))) and dataset.shape[-1:] == (2,)
+
+
+def _hdf5_shapes(file: Any, dataset_type: type[Any], from_matlab: bool, wanted: Wanted) -> dict[str, tuple[int, ...]]:
     """Return the shape of every numeric array, by its path. MATLAB stores its axes in reverse."""
     shapes: dict[str, tuple[int, ...]] = {}
 
@@ -146,6 +144,8 @@ def _hdf5_shapes(file: Any, dataset_type: type[Any], from_matlab: bool) -> dict[
         is_bare_dimension = _text(item.attrs, "name").startswith(_NO_VARIABLE)
         if numeric and not is_bare_dimension and _MATLAB_SPARSE not in item.parent.attrs:
             shape = item.shape or ()
+            if _is_petscs_complex(item):
+                shape = shape[:-1] if wanted.fits(shape[:-1]) else (math.prod(shape[:-1]),)
             shapes[key] = shape[::-1] if from_matlab else shape
 
     file.visititems(visit)
@@ -154,7 +154,13 @@ def _hdf5_shapes(file: Any, dataset_type: type[Any], from_matlab: bool) -> dict[
 
 def _hdf5_values(dataset: Any, limit: Limit) -> np.ndarray:
     limit.check(dataset.shape)
+    home = Path(dataset.file.filename)  # A dataset may be a link to another file, or draw on several.
+    others = [source.file_name for source in dataset.virtual_sources()] if dataset.is_virtual else []
+    others += [name for name, _, _ in dataset.external or ()]
+    inputs.update([home, *map(Path, others), *map(home.parent.joinpath, others)])
     array = np.asarray(dataset[()])
+    if _is_petscs_complex(dataset):
+        return array @ [1, 1j]
     if array.dtype.names == ("real", "imag"):
         return array["real"] + 1j * array["imag"]
     if _text(dataset.attrs, "matlab_class") == "char":
@@ -211,12 +217,14 @@ def _matlab_sparse(group: Any, shape: tuple[int, ...], limit: Limit) -> Any:
 def read_hdf5(path: Path, from_matlab: bool, wanted: Wanted) -> Volume:
     h5py = import_extra("h5py", "files", "an HDF5 file")
     with h5py.File(path, "r") as file:
-        shapes = _hdf5_shapes(file, h5py.Dataset, from_matlab)
+        shapes = _hdf5_shapes(file, h5py.Dataset, from_matlab, wanted)
         key = wanted.pick(shapes)
         item = file[key]
         if _MATLAB_SPARSE in item.attrs:
             return Volume(_matlab_sparse(item, shapes[key], wanted.limit))
         values = _hdf5_values(item, wanted.limit)
+        if _is_petscs_complex(item):
+            return Volume(values.reshape(shapes[key]), name=key)
         beside = _hdf5_beside(item, h5py.Dataset, wanted.limit)
         if from_matlab:
             return Volume(values.T, name=key, beside=beside)

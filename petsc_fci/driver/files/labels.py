@@ -10,6 +10,7 @@ from typing import NamedTuple
 from ...errors import FCIError
 
 METRES = {"m": 1.0, "km": 1000.0, "cm": 0.01, "mm": 0.001, "um": 1e-6, "ft": 0.3048, "kft": 304.8, "inch": 0.0254}
+IMPERIAL = {"ft", "kft", "inch"}
 
 _METRE = "met(er|re)s?"
 _LENGTHS = {
@@ -57,7 +58,6 @@ _DECLARATION = re.compile(r"\bunits?\b\"?\s*[:=,;\t]+(.*)", re.IGNORECASE)
 _MENTION = re.compile(r"(?:\bunits?\b\s*(?:are|is)?|\bin\b)\s*(\S+)|[(\[]([^()\[\]]+)[)\]]", re.IGNORECASE)
 _RATIO = re.compile(r"([^\W\d_]+)\s?/\s?([^\W\d_]+)")
 _BETWEEN_WORDS = re.compile(r"[\s,;:=\"()\[\]]+")
-_BETWEEN_PHRASES = re.compile(r"[,;\t]")
 _PUNCTUATION = ' \t.,;:"'
 _SI = ("si", "mks")
 _POINTS_UP = re.compile(r"positive\W*(is )?up|\bup(wards?)?\W*(is )?positive|\bz\W*(is |points )?up\b", re.IGNORECASE)
@@ -133,36 +133,27 @@ def only_count(titles: Sequence[str]) -> bool:
     return len(matches) > 1 and all(matches) and len({match[1] for match in matches if match}) == 1
 
 
-def _is_known(word: str) -> bool:
-    return bool(length_unit(word) or metres_per_second(word) or word.lower() in _SI)
-
-
-def _declared(text: str) -> list[str]:
-    """Return the known units in what follows ``units:``, or else all of it."""
-    phrases = [phrase.strip(_PUNCTUATION) for phrase in _BETWEEN_PHRASES.split(text)]
-    known: list[str] = []
-    for phrase in phrases:
-        words = [word for word in _BETWEEN_WORDS.split(phrase) if word != "in"]
-        known += [phrase] if _is_known(phrase) else filter(_is_known, words)
-    return known or list(filter(is_stated, phrases))
+def is_unit(text: str) -> bool:
+    """Return whether a word, in brackets or not, is a known unit of length or of speed."""
+    word = text.strip("()[] ")
+    return bool(length_unit(word) or metres_per_second(word))
 
 
 def _units(remarks: Sequence[str]) -> Iterator[str]:
     """Yield the known units that are mentioned, and any others that are declared."""
     for line in remarks:
-        declaration = _DECLARATION.search(line)
-        if declaration:
-            yield from _declared(declaration[1])
-        mentions = [(plain or marked).strip(_PUNCTUATION) for plain, marked in _MENTION.findall(line)]
-        yield from filter(_is_known, mentions)
+        mentions = [plain or marked for plain, marked in _MENTION.findall(line)]
+        for declared in _DECLARATION.findall(line):
+            words = [declared.strip(_PUNCTUATION), *_BETWEEN_WORDS.split(declared)]
+            mentions += words
+            if is_stated(words[0]) and not any(is_unit(word) or word.lower() in _SI for word in words):
+                yield words[0]
+        yield from filter(is_unit, (word.strip(_PUNCTUATION) for word in mentions if word != "in"))
 
 
 def remarked_length(remarks: Sequence[str]) -> str:
     """Return the unit that lines such as ``units: km`` or ``positions in feet`` give, if any. It may be unknown."""
-    units = set()
-    for word in _units(remarks):
-        if length_unit(word) or (word.isalpha() and not _is_known(word)):
-            units.add(length_unit(word) or word)
+    units = {length_unit(word) or word for word in _units(remarks) if word.isalpha() and not metres_per_second(word)}
     if len(units) > 1:
         raise FCIError(f"it mentions both {' and '.join(sorted(units))}: give each axis its unit, as in x (m)")
     return "".join(units)
@@ -170,7 +161,7 @@ def remarked_length(remarks: Sequence[str]) -> str:
 
 def remarked_speed(remarks: Sequence[str]) -> str:
     """Return the unit of the values, if any. It may be unknown, as a slowness is, or two units together."""
-    words = [word for word in _units(remarks) if metres_per_second(word) or not _is_known(word)]
+    words = [word for word in _units(remarks) if not length_unit(word)]
     for line in remarks:
         for ratio in _RATIO.finditer(line):
             is_slowness = seconds_in(ratio[1]) and length_unit(ratio[2])

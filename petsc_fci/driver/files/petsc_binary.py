@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...errors import FCIError
-from .access import Limit
+from .access import Limit, head_of
 
 SCALARS = {
     "real": ">f8",
@@ -46,7 +46,6 @@ _IS_CLASSID = 1211218
 
 _CLASSIDS = (MAT_CLASSID, VEC_CLASSID, _IS_CLASSID)
 _INDEX_TYPES = (np.dtype(">i4"), np.dtype(">i8"))
-_SHORTEST_HEADER_BYTES = 8  # A class and a length.
 
 _LARGEST_BLOCK = 8  # Unknowns at a node.
 _HALF_A_MATRIX = (
@@ -57,11 +56,8 @@ _HALF_A_MATRIX = (
 
 def as_complex(raw: np.ndarray, scalars: str) -> np.ndarray:
     """Return the complex doubles that some bytes hold."""
-    if scalars == "quad_complex":
-        return _from_quads(raw).view(complex)
-    if scalars == "quad_real":
-        return _from_quads(raw).astype(complex)
-    return raw.view(SCALARS[scalars]).astype(complex)
+    values = _from_quads(raw) if scalars.startswith("quad") else raw.view(SCALARS[scalars])
+    return values.view(complex) if scalars == "quad_complex" else values.astype(complex)
 
 
 def told_apart(raw: np.ndarray, by_length: str) -> str:
@@ -77,9 +73,8 @@ def _from_quads(raw: np.ndarray) -> np.ndarray:
     first, second = raw.view(">u8").reshape(-1, 2).T
     shift = np.uint64(_QUAD_FRACTION_BITS)
     exponents = (first >> shift).astype(np.int64) & _QUAD_EXPONENT
-    fractions = (
-        (first << np.uint64(64) - shift).astype(float) + np.ldexp(second.astype(float), -_QUAD_FRACTION_BITS)
-    ) / 2.0**64
+    leading = (first << np.uint64(64) - shift).astype(float)
+    fractions = (leading + np.ldexp(second.astype(float), -_QUAD_FRACTION_BITS)) / 2.0**64
     signs = np.where(raw.view(">i8")[::2] < 0, -1, 1)
     with np.errstate(over="ignore"):
         return signs * np.ldexp(1 + fractions, exponents - _QUAD_BIAS)
@@ -134,14 +129,13 @@ def _eight_byte_scalars(raw: np.ndarray) -> str:
     raise FCIError("its values could be real doubles or complex singles: choose with -scalars real or single_complex")
 
 
-def petsc_index_type(head: bytes) -> np.dtype | None:
+def _starts_an_object(data: bytes, index_type: np.dtype) -> bool:
+    return data.startswith(tuple(np.array(classid, index_type).tobytes() for classid in _CLASSIDS))
+
+
+def petsc_index_type(path: Path) -> np.dtype | None:
     """Return the type of a PETSc file's integers, or None for any other file."""
-    if len(head) < _SHORTEST_HEADER_BYTES:
-        return None
-    for index_type in _INDEX_TYPES:
-        if np.frombuffer(head, index_type, 1)[0] in _CLASSIDS:
-            return index_type
-    return None
+    return next((each for each in _INDEX_TYPES if _starts_an_object(head_of(path), each)), None)
 
 
 class _Stream:
@@ -173,23 +167,15 @@ class _Stream:
             raise FCIError(f"truncated: it has {len(self._data)} bytes and needs at least {self._position}")
         return self._data[start : self._position].view(dtype)
 
-    def _is_boundary(self, position: int) -> bool:
-        """Whether the file ends here, or another object starts."""
-        if position == len(self._data):
-            return True
-        size = self._index_type.itemsize
-        following = self._data[position : position + size]
-        return len(following) == size and following.view(self._index_type)[0] in _CLASSIDS
-
     def _find_scalars(self, count: int) -> str:
         """Return the kind of scalar of which so many reach to the end of the object."""
         guessing = self._scalars == "auto"
         candidates = BY_LENGTH if guessing else (self._scalars,)
         for scalars in candidates:
             end = self._position + count * np.dtype(SCALARS[scalars]).itemsize
-            if not self._is_boundary(end):
-                continue
-            return told_apart(self._data[self._position : end], scalars) if guessing and count else scalars
+            following = self._data[end : end + self._index_type.itemsize].tobytes()
+            if end == len(self._data) or _starts_an_object(following, self._index_type):
+                return told_apart(self._data[self._position : end], scalars) if guessing and count else scalars
         raise FCIError(f"truncated or damaged: its length fits neither {count} real nor {count} complex values")
 
 

@@ -94,14 +94,9 @@ class Axis:
         return f"axis {self.name}" if self.name else "unnamed axis"
 
 
-def if_telling(axes: Sequence[Axis]) -> Sequence[Axis]:
-    """Return no axes if nothing is known of any."""
-    return axes if any(axis != Axis() for axis in axes) else ()
-
-
 @dataclass(frozen=True)
 class Volume:
-    """``axes`` is empty if the file says nothing of them, and so are the ``unit`` and the ``name`` of the values.
+    """``axes``, and the ``unit`` and the ``name`` of the values, are empty or blank if the file says nothing of them.
 
     ``beside`` has what else in the file may describe it, and ``notes`` are warnings of what an option has overridden.
     """
@@ -139,6 +134,11 @@ class Wanted:
             raise FCIError(f"{problem}; it holds {listing}: choose with {self.option}")
         return candidates[0]
 
+    def volume(self, shapes: dict[str, Any], load: Callable[[str], Any], strings: dict | None = None) -> Volume:
+        """Return the array with whatever describes it, given the shapes of all arrays and ``strings`` by name."""
+        name = self.pick(shapes)
+        return Volume(load(name), name=name, beside=telling(shapes | (strings or {}), load))
+
 
 def strings_in(value: Any) -> list[str]:
     """Return the strings in an attribute or an array, however they are stored."""
@@ -146,21 +146,12 @@ def strings_in(value: Any) -> list[str]:
     return [item.decode(errors="replace") if isinstance(item, bytes) else str(item) for item in items]
 
 
-def _last_part(name: str) -> str:
-    """A name may be a path in HDF5, or that of a field of a structure."""
-    return re.split("[/.]", name)[-1]
-
-
-def _is_vector(shape: tuple[int, ...]) -> bool:
-    return sum(length > 1 for length in shape) == 1
-
-
 def telling(shapes: Mapping[str, tuple[int, ...]], load: Callable[[str], Any]) -> dict[str, np.ndarray]:
     """Load those of some named things that could describe an array."""
     found = {}
     for path, shape in shapes.items():
-        name = _last_part(path)
-        is_coordinate = read_label(name).coordinate and _is_vector(shape)
+        name = re.split("[/.]", path)[-1]  # It may be in a group of HDF5, or a field of a structure.
+        is_coordinate = read_label(name).coordinate and sum(length > 1 for length in shape) == 1
         is_frame = name in _FRAME and math.prod(shape) <= DIM_3D
         if is_coordinate or is_frame or _UNITS.fullmatch(name) or _COLUMN_NAMES.fullmatch(name):
             found[name] = np.asarray(load(path))
@@ -221,4 +212,4 @@ def described(volume: Volume) -> Volume:
         if axis.step is None:
             axis = _coordinates_along(volume, length) or axis
         axes.append(axis if axis.unit else replace(axis, unit=remarked_length(units)))
-    return replace(volume, axes=if_telling(_framed(volume, axes)), unit=volume.unit or remarked_speed(units))
+    return replace(volume, axes=_framed(volume, axes), unit=volume.unit or remarked_speed(units))
