@@ -2,7 +2,7 @@
 
 import sys
 
-from .driver import HELP_WORDS
+from .driver import HELP_WORDS, VERSION_WORDS
 from .driver.signals import on_interruption
 from .errors import FCIError
 
@@ -10,7 +10,8 @@ from .errors import FCIError
 def run() -> None:
     on_interruption()
     words = sys.argv[1:]
-    sys.argv[1:] = [word for word in words if word not in HELP_WORDS]  # Or PETSc's own help would come first.
+    # PETSc would print its own help or version first, and take the -c of python -c for an option.
+    sys.argv[:] = ["petsc-fci", *(word for word in words if word not in HELP_WORDS + VERSION_WORDS)]
     try:
         from .runtime import untrapped
     except FCIError as error:  # No usable PETSc.

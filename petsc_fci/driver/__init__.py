@@ -1,6 +1,7 @@
 """The command line, `python -m petsc_fci`."""
 
 HELP_WORDS = ("-help", "-h", "--help")
+VERSION_WORDS = ("-version", "--version")
 
 DIM_2D = 2
 DIM_3D = 3

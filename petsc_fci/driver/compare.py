@@ -1,6 +1,7 @@
 """FCI beside PETSc's stock solvers, set-up included, to the same true residual."""
 
 import math
+import timeit
 from collections.abc import Container, Iterator
 from dataclasses import dataclass
 from itertools import product
@@ -32,6 +33,10 @@ _MAX_ITERATIONS = 100_000  # So many that it is the clock that stops a solver.
 _TIME_FACTOR = 5
 _MIN_SECONDS = 5
 
+_LONGEST_LU_SECONDS = 60  # LU cannot be stopped early, so it is not started if it should take longer.
+_DENSE_ROWS = 400  # Of the product by which the speed of PETSc's BLAS is measured.
+_LU_TIME_PER_OPERATION = 2.5  # In multiplications of that product, for an operation of a symmetric factorisation.
+
 
 @dataclass
 class Run:
@@ -40,6 +45,7 @@ class Run:
     iterations: int
     relative_residual: float
     converged: bool
+    predicted: bool = False  # Whether it was not run, and its time is a prediction.
 
 
 def timed(name: str, ksp: KSP, b: Vec, rtol: float, seconds: float = math.inf) -> Run:
@@ -144,19 +150,29 @@ def stock_runs(
         shifted.destroy()
 
 
+def _seconds_per_multiplication() -> float:
+    """Time a dense product, which is what a factorisation spends most of its time on."""
+    dense = PETSc.Mat().createDense(_DENSE_ROWS, array=np.ones(_DENSE_ROWS**2), comm=PETSc.COMM_SELF)
+    seconds = min(timeit.repeat(lambda: dense.matMult(dense).destroy(), number=1, repeat=3))
+    dense.destroy()
+    return seconds / _DENSE_ROWS**3
+
+
 def _lu_run(mat: Mat, b: Vec, rtol: float) -> Run | None:
-    """Run the best LU that this PETSc has, unless its factors would not fit. It cannot be stopped early."""
+    """Run the best LU that this PETSc has, or predict its time if it would take long or would not fit."""
     ranks = Collectives(mat.getComm())
     package = best_package(ranks)
     if package is None or not has_entries(mat):
         return None
     layout = find_layout(mat, PairingHints("plain"), ProductCounter())
     matrix = layout.matrix(mat, ProductCounter())
-    need = _LU_SCALARS * np.dtype(PETSc.ScalarType).itemsize * dissect(matrix).entries / ranks.size
+    dissection = dissect(matrix)
     matrix.destroy()
     layout.destroy()
-    if need > room_for(ranks, need):
-        return None
+    need = _LU_SCALARS * np.dtype(PETSc.ScalarType).itemsize * dissection.entries / ranks.size
+    seconds = _LU_TIME_PER_OPERATION * dissection.operations * ranks.max(_seconds_per_multiplication()) / ranks.size
+    if need > room_for(ranks, need) or seconds > _LONGEST_LU_SECONDS:
+        return Run(f"LU, {package}", seconds, 0, math.nan, converged=False, predicted=True)
     ksp = _stock_solver(mat, "preonly", None)
     ksp.setPCSide(PETSc.PC.Side.LEFT)
     ksp.getPC().setType("lu")
@@ -166,7 +182,9 @@ def _lu_run(mat: Mat, b: Vec, rtol: float) -> Run | None:
 
 def _print_run(run: Run, comm: Comm) -> None:
     line = f"{run.solver:<30}{run.seconds:>9.3f}{run.iterations:>12}{run.relative_residual:>15.2e}"
-    if not run.converged:
+    if run.predicted:
+        line = f"{run.solver:<30}{run.seconds:>9.0f}  predicted; too long or too large to run"
+    elif not run.converged:
         line += "  not converged"
     PETSc.Sys.Print(line, comm=comm)
 
@@ -184,7 +202,7 @@ def compare(mat: Mat, b: Vec, rtol: float) -> list[Run]:
         runs.append(run)
     lu = _lu_run(mat, b, rtol)
     if lu is None:
-        PETSc.Sys.Print("LU is left out: it needs the entries, a package for these ranks, and room", comm=comm)
+        PETSc.Sys.Print("LU is left out: it needs the entries, and a package for these ranks", comm=comm)
         return runs
     _print_run(lu, comm)
     return [*runs, lu]

@@ -124,8 +124,8 @@ class Job(ABC):
         is_swapped = tuple(self.names[1:]) == ("x", "y")
         return [0, 2, 1] if is_swapped else list(range(len(self.names)))
 
-    def field(self, x: Vec) -> np.ndarray | None:
-        """Return the solution on the job's own grid, on the first rank."""
+    def field(self, x: Vec, index: int) -> np.ndarray | None:
+        """Return the solution for a right-hand side on the job's own grid, on the first rank."""
         in_pairs = x.getSize() != math.prod(self.shape)
         values = x.array_r.view(complex) if in_pairs else x.array_r
         parts = [values] if self._ranks.mpi is None else self._ranks.mpi.gather(values)
@@ -133,8 +133,8 @@ class Job(ABC):
             return None
         return np.concatenate(parts).reshape(self.shape)
 
-    def record(self, x: Vec) -> list[complex]:
-        """Return the solution at the receivers."""
+    def record(self, x: Vec, index: int) -> list[complex]:
+        """Return the solution for a right-hand side at the receivers."""
         return []
 
     def _size_of(self, problem: Problem | StretchedProblem) -> Size:

@@ -1,9 +1,12 @@
 """Solve what the options describe. The exit status is 0 on success, 1 if a solve failed, and 2 for bad input."""
 
+import logging
 import math
-from collections.abc import Sequence
-from contextlib import closing
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
 
+from .. import __version__
 from ..errors import FCIError, OutOfMemory, cause_of
 from ..hooks import report, warn
 from ..linalg.collectives import Collectives
@@ -12,12 +15,13 @@ from ..options_database import given
 from ..options_table import Settings
 from ..plugin.fci import backend_of
 from ..plugin.settings import fci_settings, polynomial_settings
-from ..runtime import PETSc
+from ..runtime import IS_REAL, PETSc
 from ..spectrum.rectangle import Contour
-from . import HELP_WORDS
+from . import HELP_WORDS, VERSION_WORDS
 from .compare import compare
+from .files.access import inputs
 from .jobs import Job, MatrixJob, Operands, PaperJob, describe_memory
-from .option_checks import refuse_solver_misspellings, refuse_stray_words, unused_options
+from .option_checks import options_files, refuse_stray_words, refuse_unknown_to_solver, unused_options
 from .outputs import Outputs
 from .precompile import precompile, write_samples
 from .settings import OPTION_NAMES, driver_settings, read_settings
@@ -37,10 +41,14 @@ def main(words: Sequence[str] = (), handle_signals: bool = False) -> int:
     if words and given("", "options_left") is None:
         PETSc.Options().setValue("options_left", False)  # The driver says that itself, and not on top of an error.
     try:
-        refuse_stray_words(words, OPTION_NAMES)
+        if any(word in VERSION_WORDS for word in words):
+            _print_version()
+            return _SUCCESS
         if given("", "help") is not None or any(word in HELP_WORDS for word in words):
             _print_help()
             return _SUCCESS
+        refuse_stray_words(words, OPTION_NAMES)
+        inputs.update(options_files([*os.environ.get("PETSC_OPTIONS", "").split(), *words]))
         settings = read_settings()
         ranks = Collectives(PETSc.COMM_WORLD)
         if not settings["samples"] and not settings["precompile"]:
@@ -58,6 +66,31 @@ def main(words: Sequence[str] = (), handle_signals: bool = False) -> int:
         return _BAD_INPUT
     finally:
         set_ceiling(math.inf)
+        inputs.clear()
+
+
+def _print_version() -> None:
+    version = ".".join(map(str, PETSc.Sys.getVersion()))
+    PETSc.Sys.Print(f"petsc_fci {__version__}, on PETSc {version} with {'real' if IS_REAL else 'complex'} scalars")
+
+
+@contextmanager
+def _announcing_compilation() -> Iterator[None]:
+    """Say, when the first kernel is missing from the cache, what the wait is for."""
+    logger = logging.getLogger("petsc_fci.compiling")
+
+    def announce(_: logging.LogRecord) -> bool:
+        logger.setLevel(logging.NOTSET)
+        PETSc.Sys.Print("compiling kernels for this kind of problem: that takes some seconds, and happens only once")
+        return False
+
+    logger.setLevel(logging.INFO)
+    logger.addFilter(announce)
+    try:
+        yield
+    finally:
+        logger.removeFilter(announce)
+        logger.setLevel(logging.NOTSET)
 
 
 def _print_help() -> None:
@@ -86,17 +119,16 @@ def _create_job(settings: Settings, ranks: Collectives) -> Job:
 
 
 def _run(settings: Settings, ranks: Collectives, handle_signals: bool) -> int:
-    with closing(Outputs(settings, ranks)) as outputs:
+    with closing(Outputs(settings, ranks)) as outputs, _announcing_compilation():
         if handle_signals:
             on_interruption(outputs.rescue, first_rank=ranks.rank == 0)
         outputs.open()
         job = _create_job(settings, ranks)
+        outputs.spare_inputs()
         for line in job.summary:
             PETSc.Sys.Print(line)
         _solve_all(job, settings, outputs)
-        written = outputs.finish(job)
-        if written:
-            print("wrote " + ", ".join(written), flush=True)
+        outputs.finish(job)
 
     unused = unused_options()
     if unused:
@@ -115,7 +147,7 @@ def _solve_all(job: Job, settings: Settings, outputs: Outputs) -> None:
     for operands in job.operands():
         if solver is None:
             solver = Solver(operands)
-            refuse_solver_misspellings()
+            refuse_unknown_to_solver()
         else:
             solver.move_on(operands)
         _solve(job, operands, solver, settings, outputs)

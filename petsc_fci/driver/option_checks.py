@@ -2,14 +2,18 @@
 
 import difflib
 import math
+import os
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+from pathlib import Path
 
 import numpy as np
 
 from ..errors import FCIError
 from ..options_database import unused
 from ..options_table import REAL
+from ..runtime import PETSc
 
 _MAX_RANGE_STEPS = 1e6  # A longer range is a slip, and would only fill the memory.
 _ROUNDING = 1e-9  # Keeps a last number that the steps reach but for rounding.
@@ -33,15 +37,15 @@ _COMMON_PETSC_OPTIONS = (
     "options_file",
     "log_view",
 )
-_READ_AT_EXIT = ("log_", "options_", "malloc", "memory_view")  # PETSc may not have asked for these yet.
+# PETSc may not have asked for these yet.
+_READ_AT_EXIT = ("log_", "options_", "malloc", "memory_view", "objects_", "citations", "get_total_flops", "mpi_view")
+_SHARED_FAMILIES = ("factor", "fci", "poly")  # Beside the types of KSP and PC, these stand second in options' names.
 
 _OPTION = re.compile(r"-+(?!(inf|nan)\b)[a-zA-Z]")
-_PETSC_OBJECT_PREFIX = re.compile(r"(^|_)(ksp|pc|fci|mat|vec)_")
-_INNER_SOLVER_PREFIX = re.compile(r"._(ksp|pc)_")
+_PETSC_OBJECT_PREFIX = re.compile(r"(^|_)(ksp|pc|fci|mat|matstash|vec|is|sf|dm|eps|st|snes|ts|tao|viewer|draw|device)_")
 
 # How alike two names are, by difflib's ratio, if one is taken for a slip of the other.
 _ANY_SIMILARITY = 0.6  # For a word that is refused anyway.
-_DRIVER_SIMILARITY = 0.75
 _PETSC_SIMILARITY = 0.88  # Higher, since many of PETSc's true options are alike.
 _MIN_ABBREVIATION = 3  # Fewer letters start too many names.
 
@@ -80,7 +84,7 @@ def _closest(word: str, names: Sequence[str], similarity: float) -> str | None:
 
 def _refuse_gnu_form(word: str, names: Sequence[str]) -> None:
     """Refuse ``--name`` and ``-name=value``."""
-    if word == "--help" or not (word.startswith("--") or "=" in word):
+    if not (word.startswith("--") or "=" in word):
         return
     name, _, value = word.lstrip("-").partition("=")
     known = _closest(name.replace("-", "_"), [*names, *_COMMON_PETSC_OPTIONS], _ANY_SIMILARITY)
@@ -113,9 +117,14 @@ def unused_options() -> list[str]:
     return [name for name in unused() if not name.startswith(_READ_AT_EXIT)]
 
 
-def _refuse_if_meant(name: str, meant: str | None) -> None:
-    if meant is not None:
-        raise FCIError(f"there is no option -{name}; did you mean -{meant}?")
+def _unread_options() -> list[str]:
+    """Return the unused options, but for those in the environment, which may be meant for other programs."""
+    shared = os.environ.get("PETSC_OPTIONS", "").split()
+    return [name for name in unused_options() if f"-{name}" not in shared]
+
+
+def _no_such_option(name: str, meant: str | None) -> FCIError:
+    return FCIError(f"there is no option -{name}; " + (f"did you mean -{meant}?" if meant else "-help lists them"))
 
 
 def _intended_option(word: str, names: Sequence[str]) -> str | None:
@@ -126,22 +135,34 @@ def _intended_option(word: str, names: Sequence[str]) -> str | None:
         for name in names:
             if name.startswith(word):
                 return name
-    return _closest(word, names, _DRIVER_SIMILARITY)
+    return _closest(word, names, _ANY_SIMILARITY)
 
 
-def refuse_misspellings(names: Sequence[str]) -> None:
-    """Refuse an option that is nearly one of the driver's, once those have been read."""
-    for name in unused_options():
+def refuse_unknown(names: Sequence[str]) -> None:
+    """Once the driver has read its options, refuse any other that is not one of a PETSc object."""
+    for name in _unread_options():
         word = _normalised(name)
         if not _PETSC_OBJECT_PREFIX.search(word):
-            _refuse_if_meant(name, _intended_option(word, names))
+            raise _no_such_option(name, _intended_option(word, names))
 
 
-def refuse_solver_misspellings() -> None:
-    """The same for PETSc's commonest, once the KSP has read its own. Those of inner solvers are read later."""
-    for name in unused_options():
-        one_letter_too_many = name[:-1] in _COMMON_PETSC_OPTIONS
-        is_variant = name.startswith(_COMMON_PETSC_OPTIONS) and not one_letter_too_many  # As -ksp_monitor_short is.
-        if is_variant or _INNER_SOLVER_PREFIX.search(name):
-            continue
-        _refuse_if_meant(name, _closest(_normalised(name), _COMMON_PETSC_OPTIONS, _PETSC_SIMILARITY))
+def refuse_unknown_to_solver() -> None:
+    """Once the KSP has read its options, refuse the rest of its kind, unless they are for another type or for later."""
+    types = [*vars(PETSc.KSP.Type).values(), *vars(PETSc.PC.Type).values(), *_SHARED_FAMILIES]
+    for name in _unread_options():
+        owner, _, rest = _normalised(name).partition("_")
+        family = rest.partition("_")[0]
+        meant = _closest(_normalised(name), _COMMON_PETSC_OPTIONS, _PETSC_SIMILARITY)
+        may_be_read = family in (*types, "view", "monitor") and meant in (None, name)
+        is_variant = name.startswith(tuple(f"{option}_" for option in _COMMON_PETSC_OPTIONS))
+        if owner in ("ksp", "pc") and not (may_be_read or is_variant):
+            raise _no_such_option(name, meant)
+
+
+def options_files(words: Sequence[str]) -> Iterator[Path]:
+    """Yield the files of options that some words name, and those that the files name in turn."""
+    for option, value in pairwise(words):
+        if option.lower().startswith("-options_file") and os.path.isfile(value):
+            yield Path(value)
+            lines = os.fsdecode(Path(value).read_bytes()).splitlines()
+            yield from options_files([word for line in lines for word in line.partition("#")[0].split()])

@@ -4,6 +4,7 @@ import json
 import math
 import os
 from dataclasses import asdict
+from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,25 +12,22 @@ import numpy as np
 
 from ..errors import FCIError
 from ..linalg.collectives import Collectives
-from ..options_database import given
 from ..options_table import Settings
 from ..runtime import Vec
 from ..spectrum.rectangle import Contour
 from . import DIM_3D, axis_names
 from .compare import Run
 from .files import wavefields
-from .files.access import PendingFile
+from .files.access import PendingFile, inputs
 from .jobs import Job, Operands
-from .plot import Frame, Scene, draw, load_figure
+from .plot import Frame, Scene, draw, import_matplotlib
 from .solve import Outcome
 
 REPORT_VERSION = 1
 _TOTALS = ("iterations", "operator_products", "setup_products", "setup_seconds", "solve_seconds")
 
-# The options that name a file to write, and the suffixes allowed. Where none is listed, any will do.
-_OUTPUTS = {"output": wavefields.SUFFIXES, "plot": (".png",), "receiver_output": (), "report": ()}
-_INPUTS = ("velocity", "density", "quality", "matrix", "rhs", "sources", "receivers", "options_file")
-_MAX_NAME_LENGTH = 255  # A longer value is a list of positions, which the system would refuse as a path.
+# The options that name a file to write, in the order of writing, and the suffixes allowed. None listed means any.
+_OUTPUTS = {"output": wavefields.SUFFIXES, "receiver_output": (), "report": (), "plot": (".png",)}
 
 
 class Report:
@@ -116,16 +114,6 @@ class _Written(NamedTuple):
     length: int
 
 
-def _input_files() -> dict[Path, str]:
-    """Return the files that the run may read, with the options that name them."""
-    files = {}
-    for name in _INPUTS:
-        text = given("", name)
-        if text and len(text) < _MAX_NAME_LENGTH:
-            files[Path(text).resolve()] = name
-    return files
-
-
 def _shape_in_file(job: Job) -> list[int]:
     """Return the shape of a field with depth where the model's file has it."""
     depth, *shape = job.shape
@@ -153,12 +141,12 @@ class Outputs:
 
     def open(self) -> None:
         with self._ranks.agreement():
-            taken = _input_files()
+            taken: dict[Path, str] = {}
             for name in _OUTPUTS:
                 if name in self._settings and self._ranks.rank == 0:
                     self._open_file(name, taken)
             if "plot" in self._files:
-                load_figure()
+                import_matplotlib("figure")
             if "matrix" in self._settings and "output" in self._files and self._is_vtk:
                 raise FCIError("-output for a -matrix must end in .npy: there is no grid to show")
 
@@ -174,6 +162,14 @@ class Outputs:
         taken[resolved] = name
         self._files[name] = PendingFile(f"-{name}", path)
 
+    def spare_inputs(self) -> None:
+        """Refuse to replace any file that the run has read, under whatever name. Call this once it has read all."""
+        with self._ranks.agreement():
+            for name, read in product(self._files, inputs):
+                path = self._settings[name]
+                if os.path.exists(path) and os.path.exists(read) and os.path.samefile(path, read):
+                    raise FCIError(f"-{name} {path} would overwrite {read}, which this run reads")
+
     @property
     def _is_vtk(self) -> bool:
         return self._settings["output"].lower().endswith(".vtk")
@@ -184,16 +180,16 @@ class Outputs:
         """Take in a solve, and return its receiver values."""
         self._job = job
         number = len(self.report.solves)
-        values = job.record(x)
+        values = job.record(x, index)
         self.report.add(job, operands, index, outcome, values)
 
         plotted = number == 0 and "plot" in self._settings
-        field = job.field(x) if plotted or "output" in self._settings else None
+        field = job.field(x, index) if plotted or "output" in self._settings else None
         with self._ranks.agreement():
             if field is not None and plotted:
-                self._scene = Scene(
-                    operands.title, field, _frame(job), job.sources[job.shots[0]], job.receivers, contour
-                )
+                sources = job.sources[job.shots[0]]
+                recorded = np.array(values)
+                self._scene = Scene(operands.title, field, _frame(job), sources, job.receivers, recorded, contour)
             if field is not None and "output" in self._files:
                 self._write_field(job, field, number)
         return values
@@ -202,23 +198,32 @@ class Outputs:
         file = self._files["output"]
         with file.writing():
             if self._is_vtk:
-                _write_vtk(file.path, job, field, number, self._settings["vtk_axes"] == "file")
+                _write_vtk(file.path, job, field, number)
             else:
                 _write_npy(file.path, job, field, number)
             self._written = _Written(number + 1, file.path.stat().st_size)
 
-    def finish(self, job: Job) -> list[str]:
-        """Put the files in place, and return their names. After a failed solve only the report and the plot are."""
+    def finish(self, job: Job) -> None:
+        """Put the files in place. After a failed solve only the report and the plot are. One that fails is no loss to
+        the others.
+        """
+        names = [name for name in self._files if self.report.converged or name in ("report", "plot")]
         written = []
+        failures = []
         with self._ranks.agreement():
-            for name, file in self._files.items():
-                if not self.report.converged and name not in ("report", "plot"):
-                    continue
-                with file.writing():
-                    self._complete(name, file.path, job)
-                file.commit()
-                written.append(self._settings[name])
-        return written
+            for name in names:
+                file = self._files[name]
+                try:
+                    with file.writing():
+                        self._complete(name, file.path, job)
+                    file.commit()
+                    written.append(self._settings[name])
+                except FCIError as error:
+                    failures.append(str(error))
+            if written:
+                print("wrote " + ", ".join(written), flush=True)
+            if failures:
+                raise FCIError("; ".join(failures))
 
     def _complete(self, name: str, path: Path, job: Job) -> None:
         """Write what had to wait for the last solve. The wavefields are in their file already."""
@@ -227,7 +232,10 @@ class Outputs:
         elif name == "receiver_output":
             path.write_text(self.report.receiver_table(job))
         elif name == "plot" and self._scene is not None:
-            draw(path, self._scene, self.report.histories())
+            try:
+                draw(path, self._scene, self.report.histories())
+            except Exception as error:  # Matplotlib raises many kinds, as its user's settings make it.
+                raise FCIError(f"-plot could not be drawn: {' '.join(str(error).split())}") from None
 
     def rescue(self) -> list[str]:
         """Keep the solves that are finished, in files of other names, and return those. It does not communicate."""
@@ -271,20 +279,17 @@ def _write_npy(path: Path, job: Job, field: np.ndarray, number: int) -> None:
     wavefields.append_npy(path, np.moveaxis(field, 0, job.depth_axis))
 
 
-def _write_vtk(path: Path, job: Job, field: np.ndarray, number: int, as_in_file: bool) -> None:
+def _write_vtk(path: Path, job: Job, field: np.ndarray, number: int) -> None:
     """Add the field of the solve with this number, counted from 0. The speed comes before the first.
 
-    VTK's x is the last axis. A section lies in the plane y = 0, or ``as_in_file`` in the plane z = 0.
+    VTK's x is the last axis. A section lies in the plane y = 0.
     """
     order = job.depth_y_x
-    if as_in_file:
-        order = list(range(1, field.ndim))
-        order.insert(job.depth_axis, 0)
     field = field.transpose(order)
     if number == 0 and job.model is not None:
         axes = [wavefields.VtkAxis(job.shape[k], job.origin[k], job.spacing[k]) for k in order]
         if field.ndim < DIM_3D:
-            axes.insert(0 if as_in_file else 1, wavefields.VtkAxis())
+            axes.insert(1, wavefields.VtkAxis())
         wavefields.start_vtk(path, axes)
         wavefields.append_vtk(path, "speed", job.model.speed.transpose(order))
     frequency, source = divmod(number, job.rhs_count)

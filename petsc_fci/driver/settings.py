@@ -7,10 +7,11 @@ from ..options_database import given
 from ..options_table import FLAG, POSITIVE, REAL, TEXT, Kind, Option, Settings, choice, integer, real, several
 from ..runtime import PETSc
 from . import DIM_2D, DIM_3D, MODEL_DIMENSIONS
+from .files.access import inputs
 from .files.labels import METRES
 from .files.petsc_binary import SCALARS
 from .files.velocity import SPEED_UNITS
-from .option_checks import number_range, refuse_misspellings
+from .option_checks import number_range, refuse_unknown
 from .problems.grids import DEFAULT_ACCURACY, NYQUIST_PPW
 
 # Larger sizes are slips.
@@ -67,7 +68,7 @@ DRIVER_OPTIONS = (
     Option("variable", TEXT, None, "name of the model or the matrix in a file that holds several arrays"),
     Option("depth_axis", choice("first", "last", "0", "1", "2", "-1"), None, "the file's axis that points down"),
     Option("units", choice("auto", *SPEED_UNITS), "auto", "of the speeds"),
-    Option("byte_order", choice("auto", "little", "big"), "auto", "of a raw or SEG-Y file"),
+    Option("byte_order", choice("auto", "little", "big"), "auto", "of a raw or Seismic Unix file"),
     Option("resample", FLAG, True, "move the model to the grid that the frequency needs"),
     Option("free_surface", FLAG, False, "hold the field at zero at depth 0"),
     Option("sources", TEXT, None, "positions, depth first: a list of numbers and ranges, or a file"),
@@ -81,7 +82,6 @@ DRIVER_OPTIONS = (
     Option("compare", FLAG, False, "also run PETSc's stock solvers"),
     Option("memory", POSITIVE, None, "GiB that the run may use on each machine; by default, what is free"),
     Option("output", TEXT, None, ".npy or .vtk file for the wavefield"),
-    Option("vtk_axes", choice("xyz", "file"), "xyz", "depth along z, or the axes in the order of the model's file"),
     Option("receiver_output", TEXT, None, ".csv file for the receiver values"),
     Option("plot", TEXT, None, ".png file for a picture"),
     Option("report", TEXT, None, "JSON file for counts, times and residuals"),
@@ -114,7 +114,6 @@ _DEPENDENTS = {
     "receivers": ("receiver_output",),
     "density": ("density_variable",),
     "quality": ("quality_variable",),
-    "output": ("vtk_axes",),
     "matrix": ("rhs", "rhs_variable", "scalars"),
 }
 _OF_A_SOLVE = ("velocity", "matrix", "n", "output", "plot", "report")
@@ -125,9 +124,6 @@ _CONFLICTS = {
     "precompile": _OF_A_SOLVE,
     "samples": _OF_A_SOLVE,
 }
-# These only spell out what is taken anyway, so they pass where their option has no use.
-_USUAL_DEPTH_AXIS = "first"
-_USUAL_PROBLEM = "fd"
 
 
 def driver_settings() -> Settings:
@@ -139,7 +135,7 @@ def read_settings() -> Settings:
     """Read the options, and refuse those that would be ignored."""
     settings = driver_settings()
     settings.read("", PETSc.COMM_WORLD)
-    refuse_misspellings(OPTION_NAMES)
+    refuse_unknown(OPTION_NAMES)
     _refuse_orphans(settings)
     _refuse_conflicts(settings)
     if "velocity" in settings and "frequency" not in settings:
@@ -156,7 +152,7 @@ def _refuse_orphans(settings: Settings) -> None:
         if owner in settings:
             continue
         for name in names:
-            if name in settings and settings[name] != _USUAL_DEPTH_AXIS:
+            if name in settings:
                 raise FCIError(f"-{name} needs -{owner}")
 
 
@@ -165,7 +161,7 @@ def _refuse_conflicts(settings: Settings) -> None:
         if owner not in settings:
             continue
         for name in names:
-            if name in settings and settings[name] != _USUAL_PROBLEM:
+            if name in settings:
                 raise FCIError(f"-{name} does not go with -{owner}")
 
 
@@ -178,7 +174,9 @@ def _preset_folder() -> Path:
 
 def _load_preset(name: str) -> None:
     """Add a preset's options, below those already given."""
-    for line in (_preset_folder() / f"{name}.opts").read_text().splitlines():
+    path = _preset_folder() / f"{name}.opts"
+    inputs.add(path)
+    for line in path.read_text().splitlines():
         words = line.partition("#")[0].split()
         if words and given("", words[0].removeprefix("-")) is None:
             PETSc.Options().setValue(*words)

@@ -213,7 +213,6 @@ class Solver:
             ksp.getPC().setPythonContext(fci)
             fci.setHistory(budget.history)
             if lean:
-                fci.setExact()
                 fci.setRestart(budget.restart)
 
     def move_on(self, operands: Operands) -> None:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -13,17 +14,19 @@ from ..linalg.collectives import Collectives
 from ..options_database import given
 from ..options_table import Settings
 from ..runtime import Mat, PETSc, Vec
+from . import DIM_2D, DIM_3D
 from .geometry import Sources, read_positions, read_sources
 from .jobs import DEFAULT_RTOL, Job, Operands, is_too_coarse
 from .medium import Medium
 from .memory import Budget
 from .option_checks import listed
-from .problems.grids import NYQUIST_PPW, REACH, Choices, Grid, bands, shared_choices, sponge_width
+from .problems.grids import NYQUIST_PPW, REACH, Choices, Grid, bands, shared_choices
 from .problems.helmholtz import POINTS_PER_WAVELENGTH
 from .problems.survey import Survey
 
 _NEEDED_MODEL_PPW = POINTS_PER_WAVELENGTH | {"pml": 4}  # A coarser model gets a warning that it is refined.
 _DEFAULT_SOURCE_DEPTH_DIVISOR = 10  # Without -sources, the one source is at a tenth of the depth.
+_RECEIVER_BYTES = {DIM_2D: 4e3, DIM_3D: 4e4}  # While their matrix is built.
 _FEWEST_SOLUTIONS = 6  # For each source. Fewer predict too little to make up for a larger grid.
 _MOST_SHARING_SOURCES = 4  # With more, the basis would not hold enough of each.
 
@@ -86,6 +89,7 @@ class VelocityJob(Job):
         self.spacing = medium.spacing
         self.unit = medium.unit
         self._refuse_cancelled_sources()
+        self.memory.require(ranks.size * len(self.receivers) * _RECEIVER_BYTES[medium.dimension], "-receivers")
 
         choices = self._choices()
         self._plans = [plan for band in self._bands(choices) for plan in self._plan_band(band, choices)]
@@ -108,34 +112,26 @@ class VelocityJob(Job):
             )
 
     def _choices(self) -> Choices:
-        """A preset brings the paper's grid. The user's own grid or sponge is one for the seven-point stencil."""
+        """A preset brings the paper's grid, unless the medium or ``-accuracy`` needs a better one."""
         settings = self._settings
         density_varies = self._medium.model.density is not None
-        own_grid = any(name in settings for name in ("ppw", "sponge", "resample"))
         needs_accuracy = density_varies or "accuracy" in settings
-        default_method = "fd" if own_grid and not needs_accuracy else "pml"
-        presets_method = (settings["preset"] or "").removeprefix("paper_")
-        if presets_method and not needs_accuracy:
-            default_method = presets_method
-        method = settings["problem"] or default_method
+        presets_method = "" if needs_accuracy else (settings["preset"] or "").removeprefix("paper_")
+        method = settings["problem"] or presets_method or "pml"
         if density_varies and method != "pml":
             raise FCIError(f"-density that varies needs -problem pml, not {method}")
         if "accuracy" in settings and method == "fd":
             raise FCIError("-accuracy does not go with -problem fd, whose grid -ppw sets")
-        choices = Choices(
+        return Choices(
             method=method,
             accuracy=settings["accuracy"],
             ppw=settings["ppw"],
             width=settings["sponge"],
             free_surface=settings["free_surface"],
             resample=settings["resample"],
+            preset=method == presets_method,
+            sources=list(self._medium.local(self.sources)),
         )
-        return self._papers_grid(choices) if method == presets_method == "spectral" and not needs_accuracy else choices
-
-    def _papers_grid(self, choices: Choices) -> Choices:
-        ppw = choices.ppw or POINTS_PER_WAVELENGTH["spectral"]
-        width = sponge_width(self._medium.model, "spectral", ppw) if choices.width is None else choices.width
-        return replace(choices, ppw=ppw, width=width)
 
     def _bands(self, choices: Choices) -> list[list[float]]:
         frequencies = self._settings["frequency"]
@@ -148,7 +144,7 @@ class VelocityJob(Job):
         """Frequencies share a grid only if that fits in memory together with some of their solutions."""
         if len(band) > 1:
             with suppress(FCIError):
-                plans = [self._plan_as_chosen(frequency, shared_choices(choices, band)) for frequency in band]
+                plans = [self._plan(frequency, shared_choices(choices, band)) for frequency in band]
                 solves = len(band) * self.rhs_count
                 budget = self.memory.with_history(plans[0].budget, self._size_of(plans[0].survey.problem), solves)
                 if budget.history >= _FEWEST_SOLUTIONS * self.rhs_count:
@@ -156,21 +152,9 @@ class VelocityJob(Job):
                     return [*plans[:-1], plans[-1]._replace(is_continued=False)]
         return [self._plan(frequency, choices) for frequency in band]
 
-    def _plan_as_chosen(self, frequency: float, choices: Choices) -> _Plan:
+    def _plan(self, frequency: float, choices: Choices) -> _Plan:
         survey = Survey(self._medium.model, frequency, choices)
         return _Plan(frequency, survey, self.memory.afford(self._size_of(survey.problem)))
-
-    def _plan(self, frequency: float, choices: Choices) -> _Plan:
-        """A Fourier grid that is too large to be accurate falls back on the paper's, with a warning."""
-        may_fall_back = choices.method == "spectral" and choices.width is None and "accuracy" not in self._settings
-        try:
-            return self._plan_as_chosen(frequency, choices)
-        except FCIError:
-            if not may_fall_back:
-                raise
-        plan = self._plan_as_chosen(frequency, self._papers_grid(choices))
-        warn(self._ranks.comm, f"at {frequency:g} Hz an accurate grid does not fit in memory, so the paper's is used")
-        return plan
 
     def _warn_if_refined(self, frequency: float, survey: Survey) -> None:
         model_ppw = survey.wavelength / max(survey.model.spacing)
@@ -191,23 +175,34 @@ class VelocityJob(Job):
             self._survey = survey
             self.strengths = self._drive.strengths(frequency)
             operands = self._discretise(survey.problem, budget, frequency)
+            self._recorder = survey.recorder(self._ranks.comm, self._medium.local(self.receivers))
             grid = survey.grid
             tolerance = min(DEFAULT_RTOL, grid.tolerance(self._settings["accuracy"]))
             error = grid.error_after(PETSc.Options().getReal("ksp_rtol", tolerance))
             remark = _describe_error(grid, error)
             yield replace(operands, tolerance=tolerance, expected_error=error, remark=remark, is_continued=is_continued)
 
-    def rhs(self, mat: Mat, index: int) -> Vec:
+    def _shot(self, index: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the positions in metres, and the strengths, of the sources in a right-hand side."""
         shot = self.shots[index]
-        return self._survey.source(mat, self._medium.local(self.sources[shot]), self.strengths[shot])
+        return self._medium.local(self.sources[shot]), self.strengths[shot]
 
-    def field(self, x: Vec) -> np.ndarray | None:
+    def rhs(self, mat: Mat, index: int) -> Vec:
+        return self._survey.source(mat, *self._shot(index))
+
+    def field(self, x: Vec, index: int) -> np.ndarray | None:
         share = self._survey.sample(x, self._survey.model.axes)
+        for position, strength in self._own_sources(index):
+            self._survey.near_field.add_to_samples(share, position, strength)
         return share if self._ranks.mpi is None else self._ranks.mpi.reduce(share)
 
-    def record(self, x: Vec) -> list[complex]:
-        shares = []
-        for point in self._medium.local(self.receivers):
-            grid_of_one = list(point[:, None])
-            shares.append(self._survey.sample(x, grid_of_one).item())
-        return np.sum(self._ranks.gather(shares), axis=0).tolist()
+    def record(self, x: Vec, index: int) -> list[complex]:
+        share = self._recorder(x)
+        receivers = self._medium.local(self.receivers)
+        for position, strength in self._own_sources(index):
+            share += strength * self._survey.near_field.at_points(position, receivers)
+        return np.sum(self._ranks.gather(share), axis=0).tolist()
+
+    def _own_sources(self, index: int) -> Iterator[tuple[np.ndarray, complex]]:
+        """Yield the sources of a right-hand side whose near field this rank adds."""
+        return islice(zip(*self._shot(index), strict=True), self._ranks.rank, None, self._ranks.size)

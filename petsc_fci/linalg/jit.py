@@ -6,6 +6,7 @@ Kernels live in files whose names end in ``kernels.py``. Those import only one a
 import fcntl
 import hashlib
 import inspect
+import logging
 import pickle
 import tempfile
 import zlib
@@ -131,6 +132,7 @@ class _KernelCache(FunctionCache):
         found = super().load_overload(signature, context)
         if found is not None:
             return found
+        logging.getLogger("petsc_fci.compiling").info("compiling %s", self._name)
         with suppress(OSError):  # The folder may be read-only, or its file system have no locks.
             fcntl.flock(self._lock.enter_context(self._lock_path.open("a")), fcntl.LOCK_EX)
         return super().load_overload(signature, context)

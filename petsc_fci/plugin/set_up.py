@@ -99,11 +99,9 @@ class SetUp:
         return self.latest
 
     @property
-    def contour(self) -> Contour:
-        """The contour of the latest route. On most routes it has shrunk to the origin."""
-        contours = [route.contour for route in self.latest.routes if route.contour] if self.latest else []
-        analysis = self.latest.problem.analysis if self.latest else self._analysis
-        return contours[0] if contours else Contour.unshifted(analysis.box)
+    def contour(self) -> Contour | None:
+        """That of the contour route, if it is in use."""
+        return next((route.contour for route in self.latest.routes if route.contour), None) if self.latest else None
 
     def is_built_from(self, mat: Mat) -> bool:
         """Return whether a Mat is, as it is now, the one that was set up."""

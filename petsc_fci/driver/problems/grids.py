@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ...errors import FCIError
 from .. import DIM_2D, DIM_3D
 from .helmholtz import POINTS_PER_WAVELENGTH, SPONGE_WIDTH
 from .medium import Model
@@ -27,12 +28,18 @@ _FOURIER_MIN_PPW = 3.5
 
 # The same in a PML. Interpolation, interfaces and, most of all, steps in the density each need points of their own.
 _PML_UNIFORM_PPW = 4
+_PML_SURFACE_PPW = 4.5  # Just under a free surface, a source or a receiver is a dipole.
 _PML_UNIFORM_POWER = 0.2
 _PML_VARYING_PPW = {DIM_2D: 8, DIM_3D: 6}  # Six are enough but where waves cancel; 2D can afford more.
 _PML_VARYING_POWER = 0.33
 _PML_DENSITY_PPW = 12
 _PML_DENSITY_POWER = 0.5
 _PML_MIN_PPW = 3
+
+# Where the density jumps within so many steps of a source, with a larger reflection coefficient than this, the
+# correction of the near field needs more points in proportion.
+_SOURCE_STEPS = 2
+_HARMLESS_REFLECTION = 0.17
 
 # The points that a density needs are more than the waves do. They bear a shorter stencil and a thinner, stronger PML.
 _FINE_PPW = 11
@@ -47,8 +54,9 @@ _MAX_REFINEMENT = 3.2  # About where the search ends.
 
 # Errors that do not fade with the wave, as shares of the field that there would be without losses.
 _ERROR_PER_RESIDUAL = 30
-_FOURIER_RINGING = {DIM_2D: 1.5e-4, DIM_3D: 1e-3}  # Of the source, along the lines of the default grid.
-_RINGING_POWER = 4  # Of the points per wavelength, by which it falls.
+_FOURIER_RINGING = {DIM_2D: 2.5e-4, DIM_3D: 1.3e-3}  # Of the source, along the lines of the default grid.
+_RINGING_POWER = 1.7  # Of the points per wavelength, by which it falls.
+_RINGING_MARGIN = 2  # It must be so many times smaller than the accuracy.
 _RESIDUAL_MARGIN = 6
 _LEAST_TOLERANCE = 1e-11
 _MOST_NEPERS = 100  # Nothing is left long before, and more could overflow.
@@ -79,6 +87,7 @@ class Choices:
     """What the user has fixed. ``method`` is ``pml``, ``fd`` or ``spectral``, and ``width`` is in points.
 
     With a ``band``, the grid is fine enough for its highest frequency, and the layers thick enough for its lowest.
+    With ``preset``, a Fourier grid is the paper's. The ``sources`` are positions in metres.
     """
 
     method: str
@@ -88,6 +97,12 @@ class Choices:
     free_surface: bool = False
     resample: bool = True
     band: tuple[float, float] | None = None
+    preset: bool = False
+    sources: Sequence[np.ndarray] = ()
+
+    @property
+    def is_papers(self) -> bool:
+        return self.method == "fd" or (self.method == "spectral" and self.preset)
 
 
 @dataclass(frozen=True)
@@ -116,26 +131,47 @@ class Grid:
         return min(self.error + _ERROR_PER_RESIDUAL * self.decay * tolerance, 1)
 
 
-def _default_fourier_ppw(model: Model) -> float:
-    return _FOURIER_UNIFORM_PPW if model.has_uniform_speed else _FOURIER_VARYING_PPW
+def _default_fourier_ppw(model: Model, choices: Choices) -> float:
+    """Under a free surface, the far waves are weak beside the ringing of the source."""
+    return _FOURIER_UNIFORM_PPW if model.has_uniform_speed and not choices.free_surface else _FOURIER_VARYING_PPW
 
 
-def _fourier_ppw(model: Model, accuracy: float) -> float:
-    gain = DEFAULT_ACCURACY / accuracy
+def _ringing(model: Model, ppw: float, wavelength: float) -> float:
+    """Return what losses add to the relative error on a Fourier grid."""
+    ringing = _FOURIER_RINGING[model.speed.ndim] * (_FOURIER_UNIFORM_PPW / ppw) ** _RINGING_POWER
+    return ringing * (_decay(model, wavelength) - 1)
+
+
+def _fourier_ppw(model: Model, choices: Choices) -> float:
+    gain = DEFAULT_ACCURACY / choices.accuracy
     power = _FOURIER_REFINING_POWER if gain > 1 else _FOURIER_COARSENING_POWER
-    return max(_FOURIER_MIN_PPW, _default_fourier_ppw(model) * gain**power)
+    return max(_FOURIER_MIN_PPW, _default_fourier_ppw(model, choices) * gain**power)
 
 
-def _least_pml_ppw(model: Model, accuracy: float) -> float:
-    """Return the points that the medium needs, however short the paths in it."""
-    gain = DEFAULT_ACCURACY / accuracy
+def _medium_rule(model: Model, choices: Choices) -> tuple[float, float]:
+    """Return the points in a PML that the medium needs for the default accuracy, and their power of any gain."""
     if model.density is not None:
-        ppw = _PML_DENSITY_PPW * gain**_PML_DENSITY_POWER
-    elif model.has_uniform_speed:
-        ppw = _PML_UNIFORM_PPW * gain**_PML_UNIFORM_POWER
-    else:
-        ppw = _PML_VARYING_PPW[model.speed.ndim] * gain**_PML_VARYING_POWER
-    return max(ppw, _PML_MIN_PPW)
+        return _PML_DENSITY_PPW, _PML_DENSITY_POWER
+    if model.has_uniform_speed:
+        return _PML_SURFACE_PPW if choices.free_surface else _PML_UNIFORM_PPW, _PML_UNIFORM_POWER
+    return _PML_VARYING_PPW[model.speed.ndim], _PML_VARYING_POWER
+
+
+def _least_pml_ppw(model: Model, choices: Choices) -> float:
+    """Return the points that the medium needs, however short the paths in it."""
+    ppw, power = _medium_rule(model, choices)
+    return max(ppw * (DEFAULT_ACCURACY / choices.accuracy) ** power, _PML_MIN_PPW)
+
+
+def _ppw_at_sources(model: Model, choices: Choices, wavelength: float) -> float:
+    """Return the points that jumps of the density beside the sources need. A grid as fine as the model has none."""
+    least = _least_pml_ppw(model, choices)
+    needed = 0.0
+    for source in choices.sources if model.density is not None else ():
+        ppw = least * model.slowest / model.speed_at(source)
+        reflection = model.reflection_around(source, _SOURCE_STEPS * wavelength / ppw)
+        needed = max(needed, ppw * reflection / _HARMLESS_REFLECTION)
+    return min(needed, wavelength / min(model.spacing))
 
 
 def _scheme(model: Model, ppw: float) -> Scheme:
@@ -143,12 +179,13 @@ def _scheme(model: Model, ppw: float) -> Scheme:
     return _FINE_SCHEME if model.density is not None and ppw >= _FINE_PPW else Scheme()
 
 
-def _pml_ppw(model: Model, accuracy: float, wavelength: float) -> float:
-    least = _least_pml_ppw(model, accuracy)
+def _pml_ppw(model: Model, choices: Choices, wavelength: float) -> float:
+    least = max(_least_pml_ppw(model, choices), _ppw_at_sources(model, choices, wavelength))
     diagonal = float(np.linalg.norm(model.lengths))
     phase = 2 * np.pi * max(diagonal / wavelength, _MIN_PATH_WAVELENGTHS)
     for ppw in least * _SEARCH_RATIO ** np.arange(_SEARCH_STEPS):
-        if phase * wavenumber_error(ppw, _scheme(model, ppw).reach, model.low_quality) < accuracy / _PHASE_MARGIN:
+        error = phase * wavenumber_error(ppw, _scheme(model, ppw).reach, model.low_quality)
+        if error < choices.accuracy / _PHASE_MARGIN:
             return ppw
     return least * _MAX_REFINEMENT
 
@@ -156,11 +193,11 @@ def _pml_ppw(model: Model, accuracy: float, wavelength: float) -> float:
 def _points_per_wavelength(model: Model, choices: Choices, wavelength: float) -> float:
     if choices.ppw is not None:
         return choices.ppw
-    if choices.method == "fd":
-        return POINTS_PER_WAVELENGTH["fd"]
+    if choices.is_papers:
+        return POINTS_PER_WAVELENGTH[choices.method]
     if choices.method == "spectral":
-        return _fourier_ppw(model, choices.accuracy)
-    return _pml_ppw(model, choices.accuracy, wavelength)
+        return _fourier_ppw(model, choices)
+    return _pml_ppw(model, choices, wavelength)
 
 
 def _step(model: Model, choices: Choices, wavelength: float) -> float:
@@ -196,7 +233,7 @@ def _layer_thickness(model: Model, choices: Choices, frequency: float, stretch: 
     return math.sqrt(nepers * wavelength * path / (8 * np.pi * stretch))
 
 
-def sponge_width(model: Model, method: str, ppw: float) -> int:
+def _sponge_width(model: Model, method: str, ppw: float) -> int:
     """Return as many wavelengths of sponge as the paper's, and more where the waves are longer."""
     contrast = model.speed.max() / model.speed.min()
     stretch = math.sqrt(contrast) * ppw / POINTS_PER_WAVELENGTH[method]
@@ -208,17 +245,17 @@ def _layer_widths(
 ) -> list[tuple[int, int]]:
     """Return the points of layer at both ends of each axis: the user's, the paper's, or those ``needed``."""
     width = choices.width
-    if width is None and choices.method == "fd":
-        width = sponge_width(model, "fd", ppw)
+    if width is None and choices.is_papers:
+        width = _sponge_width(model, choices.method, ppw)
     if width is not None:
         return [(width, width) for _ in needed]
     least = _FREE_SURFACE_MIN_LAYER_POINTS if choices.free_surface else _MIN_LAYER_POINTS
     return [(max(math.ceil(first), least), max(math.ceil(last), least)) for first, last in needed]
 
 
-def _gentle_sponge_loss(choices: Choices) -> float | None:
-    """Only a Fourier grid whose width the user has left open gets a gentle sponge."""
-    if choices.method != "spectral" or choices.width is not None:
+def _gentle_sponge_loss(choices: Choices, thin: bool) -> float | None:
+    """A thin sponge cannot afford to start gently."""
+    if choices.method != "spectral" or thin:
         return None
     extra = _FREE_SURFACE_EXTRA_LOSS if choices.free_surface else 1
     return extra / choices.accuracy
@@ -230,22 +267,24 @@ def _expected_error(model: Model, choices: Choices, ppw: float) -> float:
         kh = 2 * np.pi / ppw
         return phase * kh**2 / 24  # The dispersion of second-order differences.
     if choices.method == "spectral":
-        coarsening = _default_fourier_ppw(model) / ppw
+        coarsening = _default_fourier_ppw(model, choices) / ppw
         power = _FOURIER_COARSENING_POWER if coarsening > 1 else _FOURIER_REFINING_POWER
         return DEFAULT_ACCURACY * coarsening ** (1 / power)
     dispersion = phase * wavenumber_error(ppw, _scheme(model, ppw).reach, model.low_quality)
-    return dispersion + choices.accuracy / 2  # Half of the goal goes to errors other than the phase.
+    needed, power = _medium_rule(model, choices)
+    reached = max(choices.accuracy, DEFAULT_ACCURACY * (needed / ppw) ** (1 / power))
+    return dispersion + reached / 2  # Half of the goal goes to errors other than the phase.
 
 
-def _decay(model: Model, frequency: float) -> float:
+def _decay(model: Model, wavelength: float) -> float:
     """Return the factor by which losses weaken a wave within `REACH`, or across the model if that is less."""
-    wavelengths = min(REACH, float(np.linalg.norm(model.lengths) * frequency / model.speed.min()))
+    wavelengths = min(REACH, float(np.linalg.norm(model.lengths) / wavelength))
     return math.exp(min(np.pi * wavelengths / model.low_quality, _MOST_NEPERS))
 
 
 def choose_grid(model: Model, frequency: float, choices: Choices) -> Grid:
     lowest, highest = choices.band or (frequency, frequency)
-    slowest = float(model.speed.min())
+    slowest = model.slowest
     step = _step(model, choices, slowest / highest)
     ppw = slowest / frequency / step
 
@@ -257,15 +296,17 @@ def choose_grid(model: Model, frequency: float, choices: Choices) -> Grid:
         last = _layer_thickness(model, choices, lowest, scheme.stretch, axis, end=-1)
         needed.append((first / step, last / step))
     widths = _layer_widths(model, choices, ppw, needed)
-    loss = _gentle_sponge_loss(choices)
-    papers_sponge = choices.method != "pml" and loss is None
-    thin = papers_sponge or bool(np.less(widths, needed).any())
+    thin = choices.is_papers or bool(np.less(widths, needed).any())
+    loss = _gentle_sponge_loss(choices, thin)
 
-    decay = _decay(model, frequency)
-    error = _expected_error(model, choices, ppw)
-    if choices.method == "spectral":
-        ringing = _FOURIER_RINGING[model.speed.ndim] * (_FOURIER_UNIFORM_PPW / ppw) ** _RINGING_POWER
-        error += ringing * (decay - 1)
+    decay = _decay(model, slowest / frequency)
+    ringing = _ringing(model, ppw, slowest / frequency) if choices.method == "spectral" else 0
+    if _RINGING_MARGIN * ringing > choices.accuracy and not choices.is_papers:
+        raise FCIError(
+            f"at {frequency:g} Hz, with Q = {model.low_quality:g}, the ringing of a Fourier grid would swamp the far "
+            "waves: leave out -problem spectral"
+        )
+    error = _expected_error(model, choices, ppw) + ringing
     is_aligned = model.gas_depth is not None and choices.ppw is None and choices.resample
     if model.has_gas and not is_aligned:
         error += _GAS_ERROR

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
+from scipy.linalg import circulant
 
 import petsc_fci
 
@@ -134,6 +135,12 @@ class Problem:
             symbols = [(self.ppw * np.fft.fftfreq(length)) ** 2 for length in self.shape]
             return petsc_fci.create_fourier_matrix(symbols, self.potential, comm)
         return self._finite_differences(comm, self.potential)
+
+    def line_stiffness(self, densities: np.ndarray) -> np.ndarray:
+        """Return the dense matrix on a ring of unit steps. It has a point between each two densities, which are 1."""
+        kh = 2 * np.pi * np.fft.fftfreq(len(densities) - 1)
+        symbol = kh**2 if self.method == "spectral" else 2 - 2 * np.cos(kh)
+        return circulant(np.fft.ifft(symbol).real)
 
     def laplacian(self, comm: Comm) -> Mat:
         """Return the finite-difference ``S`` alone."""

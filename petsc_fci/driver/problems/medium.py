@@ -8,13 +8,16 @@ from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.ndimage import map_coordinates
+from scipy.special import i0
 
 _GAS_CONTRAST = 20
 _LOSSY_PERCENTILE = 10  # Waves go around a smaller share of the samples.
 
-# Kaiser's window that interpolates to 0.2% from four points per wavelength.
-_INTERPOLATION_RADIUS = 4
-_INTERPOLATION_BETA = 6.3
+_INTERPOLATION_RADIUS = 4  # Kaiser's window then interpolates to 0.2% from four points per wavelength.
+
+_NYQUIST = 0.5  # In cycles a point.
+_MAX_UNFADED = 0.49  # Leaves some band to fade over.
 
 # The window for filtering a medium. It is wider, so that its spectrum falls more sharply.
 _FILTER_RADIUS = 6
@@ -29,7 +32,7 @@ _POINTS_PER_SAMPLE = 4
 class Model:
     """Speeds in m/s, depth first, the metres between samples, and any density and quality factor on the same grid.
 
-    Between samples, the coefficients of the wave equation vary linearly.
+    Between samples, ``rho`` and ``k**2 / rho`` vary linearly.
     """
 
     speed: np.ndarray
@@ -37,7 +40,7 @@ class Model:
     density: np.ndarray | None = None
     quality: np.ndarray | float | None = None
 
-    @property
+    @cached_property
     def axes(self) -> list[np.ndarray]:
         return [step * np.arange(length) for step, length in zip(self.spacing, self.speed.shape, strict=True)]
 
@@ -45,7 +48,11 @@ class Model:
     def lengths(self) -> np.ndarray:
         return np.array([axis[-1] for axis in self.axes])
 
-    @property
+    @cached_property
+    def slowest(self) -> float:
+        return float(self.speed.min())
+
+    @cached_property
     def has_uniform_speed(self) -> bool:
         return bool(np.ptp(self.speed) == 0)
 
@@ -68,13 +75,44 @@ class Model:
         """The quality factor of the lossiest part that matters."""
         return np.inf if self.quality is None else float(np.percentile(self.quality, _LOSSY_PERCENTILE, method="lower"))
 
-    def slowness(self, slowest: float, planes: np.ndarray) -> np.ndarray:
+    def slowness(self, planes: np.ndarray) -> np.ndarray:
         """Return ``(k / k_max)**2`` at some depths. A wave loses ``pi / Q`` of its logarithm in each wavelength."""
-        values = (slowest / self.speed[planes]) ** 2
+        values = (self.slowest / self.speed[planes]) ** 2
         if self.quality is None:
             return values
         quality = self.quality[planes] if isinstance(self.quality, np.ndarray) else self.quality
         return values * (1 + 0.5j / quality) ** 2
+
+    def _at(self, values: np.ndarray | None, positions: np.ndarray, order: int = 1) -> np.ndarray:
+        """Interpolate at the position in each row. What the model lacks is 1."""
+        if values is None:
+            return np.ones(len(positions))
+        return map_coordinates(values, (positions / self.spacing).T, float, order, mode="nearest")
+
+    def speed_at(self, position: np.ndarray) -> float:
+        return self._at(self.speed, position[None]).item()
+
+    def density_at(self, position: np.ndarray) -> float:
+        return self._at(self.density, position[None], order=0 if self.has_gas else 1).item()
+
+    def slowness_at(self, position: np.ndarray) -> complex:
+        """Return ``(k / k_max)**2``, with the loss of the nearest sample."""
+        nearest = tuple(np.round(position / self.spacing).astype(int))
+        quality = self.quality[nearest] if isinstance(self.quality, np.ndarray) else self.quality or np.inf
+        return (self.slowest / self.speed_at(position) * (1 + 0.5j / quality)) ** 2
+
+    def reflection_around(self, position: np.ndarray, radius: float) -> float:
+        """Return the reflection coefficient between the least and the largest density near a position."""
+        firsts = np.maximum((position - radius) // self.spacing, 0).astype(int)
+        lasts = np.ceil((position + radius) / self.spacing).astype(int)
+        densities = np.ones(1) if self.density is None else self.density[tuple(map(slice, firsts, lasts + 1))]
+        return float(np.ptp(densities) / (densities.max() + densities.min()))
+
+    def line(self, position: np.ndarray, axis: int) -> np.ndarray:
+        """Return the densities and the speeds on the line along an axis through a position, at that axis's samples."""
+        positions = np.tile(position, (self.speed.shape[axis], 1))
+        positions[:, axis] = self.axes[axis]
+        return np.array([self._at(self.density, positions), self._at(self.speed, positions)])
 
 
 class Kernel(Enum):
@@ -127,19 +165,37 @@ def _banded(
     return sp.csr_matrix((weights.ravel(), columns.ravel(), width * np.arange(len(centres) + 1)), (len(centres), count))
 
 
-def interpolation(targets: np.ndarray, count: int) -> sp.csr_matrix:
-    """Return the matrix from samples of a wave to some targets, which are given as indices."""
-    return _banded(targets, _INTERPOLATION_RADIUS, count, windowed_sinc)
+def interpolation(targets: np.ndarray, count: int, ppw: float) -> sp.csr_matrix:
+    """Return the matrix from samples of waves of at least so many points to some targets, given as indices."""
+    beta = _INTERPOLATION_RADIUS * np.pi * max(1 - 2 / ppw, 0)  # The window's spectrum fills the band that is free.
+    return _banded(targets, _INTERPOLATION_RADIUS, count, lambda x: windowed_sinc(x, _INTERPOLATION_RADIUS, beta))
 
 
-def windowed_sinc(
-    x: np.ndarray, radius: float = _INTERPOLATION_RADIUS, beta: float = _INTERPOLATION_BETA
-) -> np.ndarray:
+def trigonometric_interpolation(targets: np.ndarray, count: int, ppw: float | None) -> np.ndarray:
+    """The same on a periodic grid. Wavenumbers beyond those of ``ppw`` fade out, or they would ring along its lines."""
+    cycles = np.fft.rfftfreq(count)
+    spectrum = np.exp(-2j * np.pi * np.outer(targets, cycles))
+    if ppw is not None:
+        unfaded = min(1 / ppw, _MAX_UNFADED)
+        spectrum *= 1 - np.clip((cycles - unfaded) / (_NYQUIST - unfaded), 0, 1) ** 2
+    return np.fft.irfft(spectrum, count)
+
+
+def rowwise_kron(first: sp.spmatrix, second: sp.spmatrix) -> sp.csr_matrix:
+    """Return the matrix whose rows are the Kronecker products of those of two others."""
+    left = first.tocoo()
+    right = second.tocsr()[left.row].tocoo()
+    columns = left.col[right.row].astype(np.int64) * second.shape[1] + right.col
+    shape = (first.shape[0], first.shape[1] * second.shape[1])
+    return sp.csr_matrix((left.data[right.row] * right.data, (left.row[right.row], columns)), shape)
+
+
+def windowed_sinc(x: np.ndarray, radius: float, beta: float) -> np.ndarray:
     """Return the sinc under Kaiser's window."""
     near = np.abs(x) < radius
-    window = np.i0(beta * np.sqrt(1 - (x[near] / radius) ** 2))
+    window = i0(beta * np.sqrt(1 - (x[near] / radius) ** 2))
     weights = np.zeros(x.shape)
-    weights[near] = np.sinc(x[near]) * window / np.i0(beta)
+    weights[near] = np.sinc(x[near]) * window / i0(beta)
     return weights
 
 

@@ -153,6 +153,18 @@ class StretchedProblem:
     def matrix(self, comm: Comm) -> Mat:
         return assemble(self.shape, self.scheme.reach, self._stencil, comm, complex_couplings=True)
 
+    def line_stiffness(self, densities: np.ndarray) -> np.ndarray:
+        """Return the dense matrix along a line of unit steps with these densities, and zero at both its ends."""
+        count = len(densities) - 1
+        reach = self.scheme.reach
+        padded = np.pad(densities, reach - 1, "edge")
+        matrix = np.zeros((count, count))
+        for distance, weight in enumerate(fitted_weights(self.ppw, reach), 1):
+            crossed = np.convolve(padded, np.ones(distance) / distance, "valid")[reach - distance :][: count + distance]
+            differences = np.eye(count + distance, count) - np.eye(count + distance, count, -distance)
+            matrix += differences.T * (weight / crossed) @ differences
+        return matrix
+
     def _stencil(self, rows: slice) -> Stencil:
         diagonal = -self.mass(rows).astype(complex)
         couplings = np.empty((len(self.shape), len(self.scheme.moves), *diagonal.shape), complex)

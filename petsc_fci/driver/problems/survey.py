@@ -5,18 +5,29 @@ first sample, depth first.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from ...runtime import Mat, Vec, as_scalars
+from ...runtime import Comm, Mat, Vec, as_scalars
 from ..files.volume import as_dense
 from .grids import Choices, choose_grid
 from .helmholtz import Problem
-from .medium import Kernel, Model, along, averaging, contract, interpolation, reached_samples
+from .medium import (
+    Kernel,
+    Model,
+    along,
+    averaging,
+    contract,
+    interpolation,
+    reached_samples,
+    rowwise_kron,
+    trigonometric_interpolation,
+)
+from .near_field import Discretisation, NearField
 from .stretched import StretchedProblem
 
 _PML_GAP = 2  # Points between the model and a PML, which the interpolation of a source on the edge reaches into.
@@ -28,8 +39,6 @@ _MAX_PADDED_INDEX = 10**6  # A longer axis is not padded, since the search for a
 
 # The paper's grids have no room above the waves' own band, to filter the medium or a source in.
 _MIN_FILTERED_PPW = 3.4
-_NYQUIST = 0.5  # In cycles a point.
-_MAX_UNFADED = 0.49  # Leaves some band to fade over.
 
 
 def _has_only_fast_factors(length: int) -> bool:
@@ -63,14 +72,24 @@ class Survey:
     def __init__(self, model: Model, frequency: float, choices: Choices) -> None:
         self.model = model
         self.grid = choose_grid(model, frequency, choices)
-        self._slowest = float(model.speed.min())
-        self.wavelength = self._slowest / frequency
+        self.wavelength = model.slowest / frequency
         self._fourier = choices.method == "spectral"
         self._pml = choices.method == "pml"
         self._free_surface = choices.free_surface
         self._filtered = self._pml or (self._fourier and self.grid.ppw > _MIN_FILTERED_PPW)
         self._axes = [self._lay_out(axis) for axis in range(model.speed.ndim)]
+        # A gas yields thousands of times more than a liquid, which any blur would fill with bubbles.
+        self._mass_kernel = Kernel.CELLS if model.has_gas else Kernel.SINC if self._filtered else Kernel.TENT
+        self._density_kernel = Kernel.CELLS if model.has_gas else Kernel.BOX
         self.problem = self._discretise(choices.method)
+        line = Discretisation(
+            self.grid.step,
+            self.problem.line_stiffness,
+            lambda targets, points: as_dense(self._interpolant(targets, points)),
+            self._mass_kernel,
+            self._density_kernel,
+        )
+        self.near_field = NearField(model, self.wavelength, choices.free_surface, choices.accuracy, line)
 
     def _has_surface(self, axis: int) -> bool:
         return self._free_surface and axis == 0
@@ -123,12 +142,8 @@ class Survey:
         return planes, matrices
 
     def _mass(self, rows: slice) -> np.ndarray:
-        kernel = Kernel.SINC if self._filtered else Kernel.TENT
-        if self.model.has_gas:
-            # A gas yields thousands of times more than a liquid, which any blur would fill with bubbles.
-            kernel = Kernel.CELLS
-        planes, matrices = self._averaging(self._slab_positions(rows), kernel)
-        values = self.model.slowness(self._slowest, planes)
+        planes, matrices = self._averaging(self._slab_positions(rows), self._mass_kernel)
+        values = self.model.slowness(planes)
         if self.model.density is not None:
             values = values / self.model.density[planes]
         return contract(values, matrices)
@@ -140,43 +155,26 @@ class Survey:
         reach = self.grid.scheme.reach
         midpoints = np.arange(-reach, len(positions[axis]) + reach - 1) + 0.5
         positions[axis] = positions[axis][0] + self.grid.step * midpoints
-        planes, matrices = self._averaging(positions, Kernel.CELLS if self.model.has_gas else Kernel.BOX)
+        planes, matrices = self._averaging(positions, self._density_kernel)
         series = along(self.model.density[planes], axis, matrices[axis])
         matrices[axis] = sp.identity(series.shape[axis], format="csr")
         return 1 / contract(1 / series, matrices)
 
-    def _interpolant(self, axis: int, targets: np.ndarray) -> sp.csr_matrix | np.ndarray:
-        """Return the matrix that interpolates at positions along an axis, regardless of any free surface."""
-        points = self._axes[axis].points
-        x = (targets - self._positions(axis)[0]) / self.grid.step
-        if not self._fourier:
-            return interpolation(x, points)
-        cycles = np.fft.rfftfreq(points)
-        spectrum = np.exp(-2j * np.pi * np.outer(x, cycles))
-        if self._filtered:
-            # Wavenumbers beyond those of any wave are faded out, or they would ring along the grid's lines.
-            unfaded = min(1 / self.grid.ppw, _MAX_UNFADED)
-            fade = np.clip((cycles - unfaded) / (_NYQUIST - unfaded), 0, 1)
-            spectrum *= 1 - fade**2
-        return np.fft.irfft(spectrum, points)
+    def _interpolant(self, targets: np.ndarray, points: int) -> sp.csr_matrix | np.ndarray:
+        """Return the matrix from a line of so many points to some targets, which are given as indices."""
+        if self._fourier:
+            return trigonometric_interpolation(targets, points, self.grid.ppw if self._filtered else None)
+        return interpolation(targets, points, self.grid.ppw)
 
     def _interpolation(self, rows: slice, axis: int, targets: np.ndarray) -> sp.csr_matrix | np.ndarray:
         """Return the matrix from a slab of the field to some positions along an axis."""
-        matrix = self._interpolant(axis, targets)
+        first, points, _ = self._axes[axis]
+        matrix = self._interpolant(targets / self.grid.step - first, points)
         if self._has_surface(axis):
-            matrix = matrix - self._interpolant(axis, -targets)
+            matrix = matrix - self._interpolant(-targets / self.grid.step - first, points)
             if self._fourier:
                 matrix /= 2  # The mean of the field and the negative of its image.
         return matrix[:, rows] if axis == 0 else matrix
-
-    def _density_at(self, position: np.ndarray) -> float:
-        density = self.model.density
-        if density is None:
-            return 1.0
-        matrices = []
-        for coordinate, count, spacing in zip(position[:, None], density.shape, self.model.spacing, strict=True):
-            matrices.append(averaging(coordinate, 0, count, spacing, mirrored=False, kernel=Kernel.TENT))
-        return contract(density, matrices).item()
 
     def source(self, mat: Mat, positions: np.ndarray, strengths: np.ndarray) -> Vec:
         """Return the right-hand side of some point sources."""
@@ -189,7 +187,7 @@ class Survey:
             weights = [as_dense(self._interpolation(rows, axis, at))[0] for axis, at in enumerate(position[:, None])]
             reached = [np.flatnonzero(line) for line in weights]
             spread = reduce(np.multiply.outer, [line[indices] for line, indices in zip(weights, reached, strict=True)])
-            values[np.ix_(*reached)] += spread * (scale * strength / self._density_at(position))
+            values[np.ix_(*reached)] += spread * (scale * strength / self.model.density_at(position))
         b = mat.createVecLeft()
         b.setArray(as_scalars(values.ravel()))
         return b
@@ -204,3 +202,24 @@ class Survey:
             pieces = np.array_split(at, math.ceil(len(at) * self._axes[axis].points / _DENSE_ENTRIES))
             field = np.concatenate([along(field, axis, self._interpolation(rows, axis, each)) for each in pieces], axis)
         return field
+
+    def recorder(self, comm: Comm, points: np.ndarray) -> Callable[[Vec], np.ndarray]:
+        """Return the function from a solution to this rank's share of the field at the position in each row."""
+        rows = self.problem.rows(comm)
+        if self._fourier:
+            return lambda x: self._record_densely(x, rows, points)
+        matrix = reduce(rowwise_kron, [self._interpolation(rows, axis, at) for axis, at in enumerate(points.T)])
+        return lambda x: matrix @ x.array_r.view(float).reshape(-1, 2) @ [1, 1j]
+
+    def _record_densely(self, x: Vec, rows: slice, points: np.ndarray) -> np.ndarray:
+        """Interpolate in depth once for each depth, which receivers often share."""
+        field = x.array_r.view(complex).reshape(rows.stop - rows.start, *self.problem.shape[1:])
+        values = np.zeros(len(points), complex)
+        piece = max(_DENSE_ENTRIES // math.prod(self.problem.shape[1:]), 1)
+        for chosen in np.array_split(np.argsort(points[:, 0]), len(points) // piece + 1):
+            depths, which = np.unique(points[chosen, 0], return_inverse=True)
+            planes = along(field, 0, self._interpolation(rows, 0, depths))[which]
+            for axis in range(1, field.ndim):
+                planes = np.einsum("pi...,pi->p...", planes, self._interpolation(rows, axis, points[chosen, axis]))
+            values[chosen] = planes
+        return values
