@@ -9,6 +9,7 @@ import gallery
 import numpy as np
 import scipy.sparse as sp
 from maxwell import Maxwell, ball, waveguide
+from scipy.spatial.distance import cdist
 
 System = tuple[Any, np.ndarray]
 
@@ -75,6 +76,37 @@ def control(n: int) -> System:
     return _shot(sp.bmat([[weight, state.conj().T], [state, -weight]], "csr"))
 
 
+def multipliers(n: int) -> System:
+    """Return a box of linear elements, a tenth of whose nodes are tied in pairs by Lagrange multipliers."""
+    matrix, load = gallery.finite_elements(n, 3, 1, 2)
+    count = len(load) // 20
+    nodes = sp.identity(len(load), format="csr")
+    ties = nodes[:count] - nodes[-count:]
+    return sp.bmat([[matrix, ties.T], [ties, None]], "csr"), np.r_[load, np.zeros(count)]
+
+
+def fem_bem(n: int) -> System:
+    """Return a grid whose outermost points are all coupled, as by boundary elements."""
+    points = np.indices((n,) * 3).reshape(3, -1).T
+    on_boundary = ((points == 0) | (points == n - 1)).any(axis=1)
+    distances = cdist(points[on_boundary], points[on_boundary]) + 0.5
+    trace = sp.identity(n**3, format="csr")[on_boundary]
+    single_layer = sp.csr_matrix(np.exp(0.7j * distances) / (4 * np.pi * distances))
+    return _shot(gallery.finite_differences((n,) * 3, width=0) - 2j * trace.T @ single_layer @ trace)
+
+
+def condensed(n: int, wavenumber: float = 0.6) -> System:
+    """Return the traces of a hybridised discontinuous Galerkin method on cubes, with constants in each cell."""
+    stabilisation = -1j * wavenumber
+    normals = np.kron(np.eye(3), [[-1], [1]])
+    cell = normals @ normals.T + stabilisation * np.eye(6) - stabilisation**2 / (6 * stabilisation - wavenumber**2)
+    corners = np.indices((n,) * 3).reshape(3, -1, 1)
+    centres = 2 * corners + 1 + normals.T[:, None].astype(int)
+    _, faces, sides = np.unique(np.ravel_multi_index(centres, (2 * n + 1,) * 3), False, True, True)
+    gather = sp.identity(len(sides), format="csr")[faces.ravel()]
+    return _shot(gather.T @ sp.kron(sp.identity(n**3), cell) @ gather + sp.diags(stabilisation * (sides == 1)))
+
+
 _elements = gallery.finite_elements
 
 CATALOGUE: dict[str, Callable[[], System]] = {
@@ -138,4 +170,8 @@ CATALOGUE: dict[str, Callable[[], System]] = {
     "shuffled equations": lambda: shuffled(_sponge(26, 26, 26), columns=False),
     "shuffled PML": lambda: shuffled(_pml(32, 32, 32), columns=True),
     "shuffled, 2D": lambda: shuffled(_sponge(250, 250), columns=True),
+    "multipliers": partial(multipliers, 26),
+    "FEM-BEM": partial(fem_bem, 20),
+    "condensed HDG": partial(condensed, 26),
+    "lens, low frequency": partial(_mesh, "lens", 14, 0.02),
 }

@@ -184,7 +184,7 @@ def tee(n: int) -> Case:
     return _fields(domain, 2, 4.7, 1.0, ports, _source(domain, (0, 0.25, 1.7), 0.15))
 
 
-def lens(n: int) -> Case:
+def lens(n: int, wavenumber: float | None = None) -> Case:
     """A graded lens over a conducting plane, in an open dome, on edge elements of first order."""
 
     def build(occ: Any) -> None:
@@ -194,7 +194,8 @@ def lens(n: int) -> Case:
     dome = mesh.locate_entities_boundary(domain, 2, lambda x: np.isclose(np.linalg.norm(x, axis=0), 1))
     dome = np.setdiff1d(dome, _plane(domain, 2, 0)).astype(np.int32)
     permittivity = 1 + 2 * _source(domain, (0, 0, 0), 0.4)
-    return _fields(domain, 1, 2 * np.pi * n / 20, permittivity, dome, _source(domain, (0.5, 0, 0.2), 1 / n))
+    k = wavenumber or 2 * np.pi * n / 20
+    return _fields(domain, 1, k, permittivity, dome, _source(domain, (0.5, 0, 0.2), 1 / n))
 
 
 def linear_cabin(n: int) -> Case:
