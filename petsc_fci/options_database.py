@@ -130,3 +130,11 @@ def only(options: Options) -> Iterator[None]:
             yield
     finally:
         call("PetscOptionsDestroy", ctypes.addressof(database))
+
+
+def first_option(*prefixes: str) -> str | None:
+    """Return an option that the user has set under one of these prefixes, if there is any."""
+    for prefix in prefixes:
+        for name in names_under(prefix):
+            return f"-{prefix}{name}"
+    return None

@@ -69,18 +69,18 @@ def test_no_method_is_imported_from_outside_its_folder():
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.slow
-def test_a_method_goes_with_its_folder_and_one_name(method, tmp_path):
+def test_a_method_goes_with_its_folder_and_one_line(method, tmp_path):
     shutil.copytree(PACKAGE, tmp_path / "petsc_fci", ignore=shutil.ignore_patterns("__pycache__", method))
     registry = tmp_path / "petsc_fci" / "routes" / "__init__.py"
-    registry.write_text(re.sub(f'"{method}",?', "", registry.read_text()))
-    program = "import petsc_fci.driver.main, petsc_fci.routes as routes; print(routes.__file__, len(routes.METHODS))"
+    registry.write_text(re.sub(f'"{method}": .*', "", registry.read_text()))
+    program = "import petsc_fci.driver.main, petsc_fci.routes as r; print(r.__file__, len([*r.methods(r.ROUTE_KEYS)]))"
     done = run(sys.executable, "-c", program, cwd=tmp_path)
     assert done.stdout.split()[:2] == [str(registry), str(len(METHODS) - 1)], done.stderr
 
 
 def test_kernels_and_coefficients_are_free_of_petsc():
     def is_kernel(module):
-        return module[-1].endswith(("kernels", "simd", "jit"))
+        return module[-1].endswith(("kernels", "simd", "jit", "compiler"))
 
     def is_plain(module):
         return is_kernel(module) or module[-1].endswith(("coefficients", "rectangle"))

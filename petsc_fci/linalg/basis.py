@@ -4,10 +4,12 @@ import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from scipy.linalg.blas import zherk
 
 from .collectives import Collectives
+from .jit import LazyModule
 from .vector_kernels import accumulate, dots, store_rounded
+
+_blas = LazyModule("scipy.linalg.blas")
 
 _CANCELLED = 1e-3  # A vector that keeps less of its squared norm is orthogonalised a second time.
 _NOISE_ULPS = 50  # What is left of a vector is new only if it is well above the rounding of its components.
@@ -183,7 +185,7 @@ class Span:
         images = self._images[:count]
         product(self._vectors[first:count], images[first:])
         if not first and images.size:
-            columns = zherk(1.0, images.T, trans=2)
+            columns = _blas.zherk(1.0, images.T, trans=2)
         else:
             columns = np.conj(images @ images[first:].conj().T)
         self._gram[:count, first:count] = self._ranks.total(np.ascontiguousarray(columns))

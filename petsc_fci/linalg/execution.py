@@ -14,6 +14,7 @@ from .collectives import Collectives
 
 Block: TypeAlias = Sequence[np.ndarray]  # Right-hand sides: this rank's part of each, contiguous and complex.
 
+UNBOUNDED_GAIN = 1e300  # Of a polynomial for which no bound is known. It is finite, so that it can be divided by.
 _LARGEST_EXPONENT = 1000  # Of a gauge, so that it and its reciprocal are normal doubles.
 
 

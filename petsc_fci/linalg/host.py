@@ -14,6 +14,7 @@ from ..runtime import SPAN, Mat, PETSc, Vec, call, wrapped
 from .collectives import Collectives
 from .creation import create_aij, new_matrix, to_aij
 from .halo import ghost_halo
+from .jit import SMALL_ROWS
 from .matrix import Matrix, ProductCounter, SpectralShell
 from .row_kernels import Csr, Rows, multiply
 from .sparse import sent_to_owners, with_columns
@@ -230,7 +231,7 @@ class HostMatrix(Matrix):
         super().__init__(Collectives(mat.getComm()), mat.getOwnershipRanges(), counter)
         self.mat = mat
         self.entries = has_entries(mat)
-        self.multiplies_blocks = is_aij(mat)
+        self.multiplies_blocks = is_aij(mat) and self.size > SMALL_ROWS
 
     @cached_property
     def _aij_copy(self) -> Mat:

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from .jit import inlined, kernel
 from .simd import add, fma, load, splat, store, times_i, width_of
@@ -32,6 +33,10 @@ class Csr(NamedTuple):
     columns: np.ndarray
     values: np.ndarray
 
+    def as_scipy(self, width: int) -> sp.csr_matrix:
+        """Return the rows in SciPy's format, on the same memory."""
+        return sp.csr_matrix((self.values, self.columns, self.starts), (len(self.starts) - 1, width))
+
 
 class Rows(NamedTuple):
     """A rank's rows. ``own`` has local columns; those of ``far`` index ``ghosts``, which holds global ones."""
@@ -56,7 +61,7 @@ def row_factor(factors: np.ndarray, i: int) -> Any:
 
 
 @inlined
-def magnitude(value: complex) -> float:
+def magnitude(value: Any) -> Any:
     """Return the modulus to within a factor of ``sqrt(2)``, without a square root."""
     return abs(value.real) + abs(value.imag)
 
@@ -113,6 +118,11 @@ def multiply(rows: Rows, x: np.ndarray, ghosts: np.ndarray, y: np.ndarray) -> No
         y[i] = total
 
 
+@multiply.without_numba
+def _(rows: Rows, x: np.ndarray, ghosts: np.ndarray, y: np.ndarray) -> None:
+    y[:] = rows.own.as_scipy(len(x)) @ x + rows.far.as_scipy(len(ghosts)) @ ghosts
+
+
 @kernel
 def absolute_sums(rows: Rows, scale: np.ndarray, ghost_scale: np.ndarray, out: np.ndarray) -> None:
     """Fill in about the absolute sum of each row, with its columns scaled."""
@@ -122,6 +132,12 @@ def absolute_sums(rows: Rows, scale: np.ndarray, ghost_scale: np.ndarray, out: n
             for k in range(np.uint64(csr.starts[i]), np.uint64(csr.starts[i + 1])):
                 total += magnitude(csr.values[k]) * factors[np.uint64(csr.columns[k])]
         out[i] = total
+
+
+@absolute_sums.without_numba
+def _(rows: Rows, scale: np.ndarray, ghost_scale: np.ndarray, out: np.ndarray) -> None:
+    sizes = rows.with_values(magnitude)
+    out[:] = sizes.own.as_scipy(len(scale)) @ scale + sizes.far.as_scipy(len(ghost_scale)) @ ghost_scale
 
 
 @kernel
@@ -140,6 +156,11 @@ def find_diagonal(own: Csr, out: np.ndarray) -> None:
         for k in range(np.uint64(own.starts[i]), np.uint64(own.starts[i + 1])):
             if own.columns[k] == i:
                 out[i] = own.values[k]
+
+
+@find_diagonal.without_numba
+def _(own: Csr, out: np.ndarray) -> None:
+    out[:] = own.as_scipy(len(out)).diagonal()
 
 
 @kernel

@@ -9,24 +9,18 @@ import math
 from typing import Any
 
 import numpy as np
-from llvmlite import binding, ir
-from numba import config, types
-from numba.core import cgutils
-from numba.extending import intrinsic, models, register_model
 
-from .jit import inlined
+from .jit import LazyModule, compiler, inlined, intrinsic
+
+ir = LazyModule("llvmlite.ir")
+types = LazyModule("numba.core.types")
+cgutils = LazyModule("numba.core.cgutils")
 
 LINE_BYTES = 64
 _CACHE_SETS = 64  # Of a first-level cache. Addresses this many lines apart compete for one set.
 _STAGGER_LINES = 5  # Odd, so that successive rows start in different sets until all have been used.
 _ALIGNMENT = 4  # Bytes. A vector may start at any single-precision entry.
 _HALF_BITS = 16
-_FEATURES = binding.get_host_cpu_features()
-_VECTOR_BYTES = 64 if _FEATURES.get("avx512f") else 32
-
-# Whether the kernels are compiled for a processor that converts half precision. Numba holds it as unsigned integers.
-_IS_FOR_HOST = config.CPU_NAME is None and config.CPU_FEATURES is None
-HAS_HALVES = _IS_FOR_HOST and bool(_FEATURES.get("f16c") and config.ENABLE_AVX)
 
 # Added to every single-precision source, which is scaled to a largest entry near 1. It keeps the fields ahead of a
 # wavefront from becoming denormal, where arithmetic is many times slower, and lies far below the rounding error.
@@ -42,7 +36,7 @@ def width_of(lanes: int) -> Width:
 
 def vector_width(dtype: Any) -> Width:
     """Return the width of a register with AVX-512, and otherwise that of one with AVX2."""
-    return width_of(_VECTOR_BYTES // np.dtype(dtype).itemsize)
+    return width_of(compiler.VECTOR_BYTES // np.dtype(dtype).itemsize)
 
 
 def aligned_zeros(rows: int, length: int, dtype: Any) -> np.ndarray:
@@ -55,20 +49,6 @@ def aligned_zeros(rows: int, length: int, dtype: Any) -> np.ndarray:
     return raw[start : start + rows * length].reshape(rows, length)
 
 
-class _Lanes(types.Type):
-    def __init__(self, dtype: Any, count: int) -> None:
-        self.dtype = dtype
-        self.count = count
-        super().__init__(f"Lanes({dtype}, {count})")
-
-
-@register_model(_Lanes)
-class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, lanes: _Lanes) -> None:
-        entry = manager.lookup(lanes.dtype).get_value_type()
-        super().__init__(manager, lanes, ir.VectorType(entry, lanes.count))
-
-
 def _evens_first(count: int) -> list[int]:
     return [*range(0, count, 2), *range(1, count, 2)]
 
@@ -78,7 +58,7 @@ def _data(context: Any, builder: Any, array_type: Any, array: Any) -> Any:
     return cgutils.create_struct_proxy(array_type)(context, builder, array).data
 
 
-def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any, lanes: _Lanes) -> Any:
+def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any, lanes: Any) -> Any:
     data = _data(context, builder, array_type, array)
     return builder.bitcast(builder.gep(data, [index]), context.get_value_type(lanes).as_pointer())
 
@@ -110,7 +90,7 @@ def item(_: Any, sequence: Any, index: Any) -> Any:
 @intrinsic
 def load(_: Any, array: Any, index: Any, width: Any) -> Any:
     """Return the entries of a contiguous array from a flat index on."""
-    lanes = _Lanes(array.dtype, len(width))
+    lanes = compiler.Lanes(array.dtype, len(width))
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         address = _address(context, builder, array, values[0], values[1], lanes)
@@ -125,8 +105,8 @@ def load_twice(_: Any, array: Any, index: Any, width: Any) -> Any:
 
     The even entries come first, as from `gather_pairs`, which needs no shuffle across registers.
     """
-    lanes = _Lanes(array.dtype, len(width))
-    half = _Lanes(array.dtype, len(width) // 2)
+    lanes = compiler.Lanes(array.dtype, len(width))
+    half = compiler.Lanes(array.dtype, len(width) // 2)
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         address = _address(context, builder, array, values[0], values[1], half)
@@ -145,7 +125,7 @@ def _joined(builder: Any, vectors: list[Any]) -> Any:
     return vectors[0]
 
 
-def _member_addresses(context: Any, builder: Any, array: Any, values: Any, member: _Lanes, count: int) -> list[Any]:
+def _member_addresses(context: Any, builder: Any, array: Any, values: Any, member: Any, count: int) -> list[Any]:
     """``values`` start with an array, an index and a stride."""
     data, index, stride = values[:3]
     places = [builder.add(index, builder.mul(stride, stride.type(k))) for k in range(count // member.count)]
@@ -155,19 +135,19 @@ def _member_addresses(context: Any, builder: Any, array: Any, values: Any, membe
 @intrinsic
 def load_group(_: Any, array: Any, index: Any, stride: Any, width: Any, group_width: Any) -> Any:
     """Return a vector from each of several fields that lie a stride apart, as one that is ``group_width`` wide."""
-    member = _Lanes(array.dtype, len(width))
+    member = compiler.Lanes(array.dtype, len(width))
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         addresses = _member_addresses(context, builder, array, values, member, len(group_width))
         return _joined(builder, [builder.load(address, align=_ALIGNMENT) for address in addresses])
 
-    return _Lanes(array.dtype, len(group_width))(array, types.intp, types.intp, width, group_width), build
+    return compiler.Lanes(array.dtype, len(group_width))(array, types.intp, types.intp, width, group_width), build
 
 
 @intrinsic
 def store_group(_: Any, array: Any, index: Any, stride: Any, width: Any, lanes: Any) -> Any:
     """Undo `load_group`."""
-    member = _Lanes(array.dtype, len(width))
+    member = compiler.Lanes(array.dtype, len(width))
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         for k, address in enumerate(_member_addresses(context, builder, array, values, member, lanes.count)):
@@ -182,7 +162,7 @@ def store_group(_: Any, array: Any, index: Any, stride: Any, width: Any, lanes: 
 def load_shared(_: Any, array: Any, index: Any, width: Any, group_width: Any) -> Any:
     """Return a vector of coefficients, repeated for each field of a group. Half precision becomes single."""
     is_half = array.dtype == types.uint16
-    stored = _Lanes(array.dtype, len(width))
+    stored = compiler.Lanes(array.dtype, len(width))
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         vector = builder.load(_address(context, builder, array, values[0], values[1], stored), align=2)
@@ -191,7 +171,7 @@ def load_shared(_: Any, array: Any, index: Any, width: Any, group_width: Any) ->
             vector = builder.fpext(halves, ir.VectorType(ir.FloatType(), stored.count))
         return _joined(builder, [vector] * (len(group_width) // stored.count))
 
-    lanes = _Lanes(types.float32 if is_half else array.dtype, len(group_width))
+    lanes = compiler.Lanes(types.float32 if is_half else array.dtype, len(group_width))
     return lanes(array, types.intp, width, group_width), build
 
 
@@ -200,7 +180,7 @@ def store_shared(_: Any, array: Any, index: Any, lanes: Any) -> Any:
     """Write a vector of coefficients as `load_shared` reads it."""
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        stored = _Lanes(array.dtype, lanes.count)
+        stored = compiler.Lanes(array.dtype, lanes.count)
         vector = values[2]
         if array.dtype == types.uint16:
             halves = builder.fptrunc(vector, ir.VectorType(ir.HalfType(), lanes.count))
@@ -218,7 +198,7 @@ def _gatherer(group: int) -> Any:
     """
 
     def typer(_: Any, array: Any, base: Any, indices: Any, first: Any, width: Any) -> Any:
-        lanes = _Lanes(array.dtype, len(width))
+        lanes = compiler.Lanes(array.dtype, len(width))
 
         def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             # A group is loaded as one item: a floating-point number, if there is one of its size.
@@ -263,7 +243,7 @@ def in_order(_: Any, lanes: Any) -> Any:
 @intrinsic
 def widen(_: Any, lanes: Any) -> Any:
     """Return a vector in double precision."""
-    wide = _Lanes(types.float64, lanes.count)
+    wide = compiler.Lanes(types.float64, lanes.count)
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return values[0] if lanes == wide else builder.fpext(values[0], context.get_value_type(wide))
@@ -298,7 +278,7 @@ def store(_: Any, array: Any, index: Any, lanes: Any) -> Any:
 @intrinsic
 def splat(_: Any, scalar: Any, width: Any) -> Any:
     """Return a vector with the scalar in every lane."""
-    lanes = _Lanes(scalar, len(width))
+    lanes = compiler.Lanes(scalar, len(width))
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         empty = context.get_value_type(lanes)(ir.Undefined)

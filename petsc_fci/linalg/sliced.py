@@ -4,14 +4,16 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from . import sliced_kernels
 from .halo import Halo
+from .jit import LazyModule
 from .matrix import Matrix
 from .row_kernels import Csr
 from .simd import aligned_zeros
 from .sliced_kernels import SLICE, Sliced
+
+_csgraph = LazyModule("scipy.sparse.csgraph")
 
 _WINDOW = 256  # Rows among which those of equal length are brought together.
 _SHORT = 2**16  # Columns that a 16-bit offset spans. As many entries of a field also stay in cache.
@@ -27,7 +29,7 @@ def locality_order(matrix: Matrix) -> np.ndarray | None:
         if not _is_scattered(own):
             return None
         graph = sp.csr_matrix((np.empty(len(own.columns), np.int8), own.columns, own.starts), (count, count))
-        order = reverse_cuthill_mckee(graph, symmetric_mode=True)
+        order = _csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True)
     is_permutation = np.bincount(order, minlength=count).max() == 1  # The pattern need not be symmetric.
     return order if is_permutation else None
 

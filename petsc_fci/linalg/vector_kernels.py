@@ -4,6 +4,7 @@ Complex vectors arrive as real views. Sums are always in double precision.
 """
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -29,12 +30,22 @@ def squares(x: np.ndarray) -> float:
     return total
 
 
+@squares.without_numba
+def _(x: np.ndarray) -> float:
+    return float(x @ x)
+
+
 @kernel
 def _largest_bits(x: np.ndarray) -> int:
     top = 0
     for i in range(len(x)):
         top = max(top, x[i] & _MODULUS)
     return top
+
+
+@_largest_bits.without_numba
+def _(x: np.ndarray) -> int:
+    return int((x & _MODULUS).max(initial=0))
 
 
 def largest(x: np.ndarray) -> float:
@@ -75,6 +86,12 @@ def dots(basis: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
         out[-1] += squares(piece)
 
 
+@dots.without_numba
+def _(basis: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
+    out[:-1] = basis[: len(out) - 1].astype(float).view(complex).conj() @ x.view(complex)
+    out[-1] = x @ x
+
+
 @kernel
 def accumulate(basis: np.ndarray, weights: np.ndarray, x: np.ndarray) -> float:
     """``x += sum(weights[j] basis[j])``. Return the new ``x^H x``."""
@@ -87,12 +104,24 @@ def accumulate(basis: np.ndarray, weights: np.ndarray, x: np.ndarray) -> float:
     return total
 
 
+@accumulate.without_numba
+def _(basis: np.ndarray, weights: np.ndarray, x: np.ndarray) -> float:
+    x += (weights @ basis[: len(weights)].astype(float).view(complex)).view(float)
+    return float(x @ x)
+
+
 @kernel
 def store_rounded(x: np.ndarray, factor: float, out: np.ndarray) -> None:
     """``out <- factor x`` in the precision of ``out``, and ``x <- out``."""
     for i in range(len(x)):
         out[i] = x[i] * factor
         x[i] = out[i]
+
+
+@store_rounded.without_numba
+def _(x: np.ndarray, factor: float, out: np.ndarray) -> None:
+    out[:] = x * factor
+    x[:] = out
 
 
 @kernel
@@ -137,6 +166,25 @@ def add_runs(buffer: np.ndarray, fields: np.ndarray, runs: np.ndarray) -> None:
 def _run_in_row(runs: np.ndarray, run: int, row: int, rows: int) -> tuple:
     start = runs[run, 2] + rows * runs[run, 3] + row * runs[run, 4]
     return np.uint64(runs[run, 0]), np.uint64(runs[run, 1]), np.uint64(start)
+
+
+def _views_of_runs(fields: np.ndarray, buffer: np.ndarray, runs: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield each run of each row, in the field and in its message."""
+    for row, run in np.ndindex(len(fields), len(runs)):
+        place, length, start = _run_in_row(runs, run, row, len(fields))
+        yield fields[row, place : place + length], buffer[start : start + length]
+
+
+@pack_runs.without_numba
+def _(fields: np.ndarray, buffer: np.ndarray, runs: np.ndarray) -> None:
+    for in_field, in_message in _views_of_runs(fields, buffer, runs):
+        in_message[:] = in_field
+
+
+@unpack_runs.without_numba
+def _(buffer: np.ndarray, fields: np.ndarray, runs: np.ndarray) -> None:
+    for in_field, in_message in _views_of_runs(fields, buffer, runs):
+        in_field[:] = in_message
 
 
 @kernel

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .execution import Execution
-from .jit import bound
+from .jit import Kernel
 from .patch import Exchange, Patch, Planes
 from .simd import aligned_zeros, vector_width
 
@@ -79,13 +79,13 @@ class Wavefront:
         self.strides = (line, plane)
         self.jumps = (line if patch.reach[1] else 0, plane)
 
-    def run(self, steps: range, exchanges: Sequence[Sequence[Exchange]], kernel: Any, *arguments: Any) -> None:
+    def run(self, steps: range, exchanges: Sequence[Sequence[Exchange]], kernel: Kernel, *arguments: Any) -> None:
         """Take some steps by ``kernel(schedule, first step, ...)``, in passes of as many as the ghost layers allow.
 
         Each pass starts with ``exchanges``, of which there is a list for each iterate that may be the latest. The
         kernel and the types of its arguments must be the same in every call.
         """
-        self._compiled = compiled = self._compiled or bound(kernel, self._inner, 0, *arguments)
+        self._compiled = compiled = self._compiled or kernel.bound(self._inner, 0, *arguments)
         length = self._patch.steps
         inner = self._inner
         # The last exchange ends after the inner lines. These lists spare a small box most of Python's time.

@@ -17,7 +17,8 @@ from ..options_database import given, names_under
 from ..polynomials.inverses import PolynomialInverse
 from ..polynomials.shifted import Shifted
 from ..polynomials.tuning import NodeSystem, Recipe, create_inverse, reduction_of, warn_of_short_leapfrog
-from ..routes import engines_for, recognise
+from ..routes import recognise
+from ..routes.polynomial import engines_for
 from ..routes.route import FLEXIBLE, RouteMode
 from ..runtime import KSP, PC, Mat, PETSc, Vec, Viewer, as_scalars, call
 from ..spectrum.conventions import inspect

@@ -7,14 +7,14 @@ import numpy as np
 
 from ..linalg.basis import arnoldi
 from ..linalg.creation import to_aij
-from ..linalg.execution import Block, Execution
+from ..linalg.execution import UNBOUNDED_GAIN, Block, Execution
 from ..linalg.matrix import diagonal_rows
 from ..options_database import names_under
 from ..runtime import IS_REAL, PC, PETSc, as_scalars
 from ..spectrum.operator import Operator
 from . import cycle_coefficients
 from .csr import IluHorner
-from .inverses import UNBOUNDED_GAIN, HornerEngine, PolynomialInverse, create_horner, describe_cycle
+from .inverses import HornerEngine, PolynomialInverse, create_horner, describe_cycle
 from .reference import ReferenceHorner
 from .shifted import Shifted
 

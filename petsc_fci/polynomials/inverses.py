@@ -19,7 +19,6 @@ from .leapfrog_coefficients import Leapfrog, drive, period
 from .reference import ReferenceHorner, ReferenceWave
 from .shifted import Shifted
 
-UNBOUNDED_GAIN = 1e300  # Of a polynomial for which no bound is known. It is finite, so that it can be divided by.
 _GAIN_A_DEGREE = 30.0  # A stable recurrence magnifies at most in proportion to its steps. This leaves ample room.
 _REAL_FIELD_PERIODS = 3  # A real field needs some periods to tell its frequency from the opposite one.
 

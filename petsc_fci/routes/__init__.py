@@ -1,31 +1,39 @@
-"""The methods. Each is a folder that exports a `METHOD`, and a name in the line below. None imports another."""
+"""The methods. Each is a folder that exports a `METHOD`, and a line in the table below. None imports another."""
 
+from collections.abc import Collection, Iterator
 from importlib import import_module
 
 from ..linalg.tall import Spaces
-from ..polynomials.tuning import Engines
 from ..spectrum.conventions import Findings
+from .options import CONTOUR, DIRECT
 from .problem import Structure
 from .route import Method
 
-# The first to recognise a matrix has it, so the most special come first.
-_NAMES = ("contour", "fourier", "maxwell", "grids", "meshes", "algebraic")
+# The routes that each folder offers. The first to recognise a matrix has it, so the most special come first.
+_KEYS_BY_FOLDER = {
+    "contour": (CONTOUR,),
+    "fourier": ("born",),
+    "maxwell": ("wave",),
+    "grids": ("wave", "two_grid"),
+    "meshes": ("wave", "coarse"),
+    "algebraic": ("wave", "krylov", DIRECT, "factorised"),
+}
 
-METHODS: tuple[Method, ...] = tuple(import_module(f".{name}", __name__).METHOD for name in _NAMES)
-OFFERS = tuple(offer for method in METHODS for offer in method.offers)
-ROUTE_KEYS = tuple(dict.fromkeys(offer.key for offer in OFFERS))
+ROUTE_KEYS = tuple(dict.fromkeys(key for keys in _KEYS_BY_FOLDER.values() for key in keys))
+AUTOMATIC_KEYS = tuple(key for key in ROUTE_KEYS if key != CONTOUR)
+
+
+def methods(keys: Collection[str] = AUTOMATIC_KEYS) -> Iterator[Method]:
+    """Yield the methods that offer any of these routes. Each is imported when it is first reached."""
+    for folder, offered in _KEYS_BY_FOLDER.items():
+        if any(key in keys for key in offered):
+            yield import_module(f".{folder}", __name__).METHOD
 
 
 def recognise(found: Findings, spaces: Spaces) -> Structure:
     """Return what the first method to recognise a matrix has found."""
-    for method in METHODS:
+    for method in methods():
         structure = method.recognise(found, spaces) if method.recognise else None
         if structure is not None:
             return structure
     return Structure(found)
-
-
-def engines_for(structure: Structure) -> Engines:
-    waves = [method.wave_engine for method in METHODS if method.wave_engine]
-    series = [method.series for method in METHODS if method.series and structure.matrix.spectral]
-    return Engines(structure.extent, structure.is_stencil, waves, next(iter(series), None))

@@ -11,7 +11,6 @@ from ..linalg.execution import Block
 from ..linalg.matrix import Matrix
 from ..linalg.tall import Spaces
 from ..options_table import Settings
-from ..polynomials.tuning import Engines
 from ..runtime import Mat
 from ..spectrum.analysis import Analysis
 from ..spectrum.conditioning import Conditioning
@@ -114,7 +113,6 @@ class Problem:
     analysis: Analysis
     conditioning: Conditioning
     structure: Structure
-    engines: Engines
     settings: Settings
     supplies: Supplies
 

@@ -4,24 +4,26 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..hooks import show
-from ..linalg.execution import Block, Execution
+from ..linalg.execution import UNBOUNDED_GAIN, Block, Execution
 from ..linalg.factors import SymbolicFactorCache
 from ..linalg.matrix import Matrix, ProductCounter
 from ..linalg.tall import Spaces
 from ..options_table import Settings
-from ..polynomials.inverses import UNBOUNDED_GAIN, PolynomialInverse, WaveFactory
-from ..polynomials.shifted import Shifted
-from ..polynomials.tuning import Recipe
-from ..runtime import Viewer, event
+from ..runtime import Viewer
 from ..spectrum.analysis import Analysis
 from ..spectrum.conventions import Findings
 from ..spectrum.rectangle import Contour, Rectangle
 from .costs import Prediction
 from .problem import Problem, Structure
+
+if TYPE_CHECKING:  # A factorisation needs no polynomial, so they are not imported for it.
+    from ..polynomials.inverses import PolynomialInverse, WaveFactory
+    from ..polynomials.shifted import Shifted
+    from ..polynomials.tuning import Recipe
 
 _BRIEF_PRODUCTS = 200  # An iteration that nobody paces stops after a digit, or after about as many as a polynomial.
 
@@ -82,9 +84,6 @@ class RouteContext:
     @property
     def execution(self) -> Execution:
         return self.mode.execution(self.settings)
-
-    def recipe(self, kind: str) -> Recipe:
-        return Recipe(kind, self.execution, self.problem.engines, definite=self.analysis.definite)
 
     def symmetriser(self) -> np.ndarray | None:
         """For a transpose, return the ``D`` that makes its inverse ``D A^-1 D^-1``, for the original operator ``A``."""
@@ -243,61 +242,18 @@ class Route(ABC):
         """Free any PETSc objects."""
 
 
-class PolynomialRoute(Route):
-    """A route that is one polynomial of the unshifted operator: a contour that has shrunk to the origin."""
-
-    def __init__(self, context: RouteContext) -> None:
-        forward = context.forward
-        self.inverse: PolynomialInverse
-        if isinstance(forward, PolynomialRoute):
-            self.inverse = forward.inverse.transposed()
-        else:
-            self.inverse = self._create_inverse(context)
-        self.width = self.inverse.engine.width
-        self.cost = self.inverse.engine.cost
-        self.gain = self.inverse.gain
-
-    @abstractmethod
-    def _create_inverse(self, context: RouteContext) -> PolynomialInverse: ...
-
-    def apply(self, block: Block, budget: WorkBudget) -> str:
-        with event("FCIShifted"):
-            self.inverse.apply(block, 1, budget.length)
-        return ""
-
-    def view(self, viewer: Viewer) -> None:
-        show(viewer, self.inverse.summary())
-
-    def destroy(self) -> None:
-        self.inverse.destroy()
-
-
 @dataclass(frozen=True)
-class Offer:
-    """A route that a method offers. Several methods may offer one key, each for its own kind of matrix.
+class Method:
+    """All that a method's folder exports: its routes, how it knows its kind of matrix, and engines for polynomials.
 
     Attributes
     ----------
-    candidates
-        Lists the forms of the route that suit a problem. It raises `Unsuitable` to say why none does, and returns an
-        empty list for a matrix that is another method's.
-    factorises
-        Whether the route is a factorisation, which needs nothing to be known of the matrix.
-    chosen_options
-        For a route that runs only when it is asked for, returns those of its options that the user has given.
+    offers
+        By the key of a route, what lists its forms that suit a problem. That raises `Unsuitable` to say why none does,
+        and returns an empty list for a matrix that is another method's. Several methods may offer one key.
     """
 
-    key: str
-    candidates: Callable[[Problem], list[Candidate]]
-    factorises: bool = False
-    chosen_options: Callable[[Settings], list[str]] | None = None
-
-
-@dataclass(frozen=True)
-class Method:
-    """All that a method's folder exports: its routes, how it knows its kind of matrix, and engines for polynomials."""
-
-    offers: tuple[Offer, ...]
+    offers: dict[str, Callable[[Problem], list[Candidate]]]
     recognise: Callable[[Findings, Spaces], Structure | None] | None = None
-    wave_engine: WaveFactory | None = None
-    series: Callable[[Shifted, Rectangle, Recipe, int | None], PolynomialInverse] | None = None
+    wave_engine: "WaveFactory | None" = None
+    series: "Callable[[Shifted, Rectangle, Recipe, int | None], PolynomialInverse] | None" = None

@@ -7,16 +7,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..hooks import show
-from ..linalg.execution import Block, Execution
-from ..polynomials.inverses import UNBOUNDED_GAIN, LeapfrogInverse
+from ..linalg.execution import UNBOUNDED_GAIN, Block, Execution
+from ..polynomials.inverses import LeapfrogInverse
 from ..polynomials.shifted import Shifted
 from ..polynomials.tuning import leapfrog_inverse
 from ..runtime import Viewer, event
 from ..spectrum.analysis import Analysis
 from ..spectrum.operator import breaks_theory
 from .costs import Prediction
+from .polynomial import PolynomialRoute, recipe_for
 from .problem import Problem
-from .route import Candidate, Pace, PolynomialRoute, Route, RouteContext, Unsuitable, WorkBudget
+from .route import Candidate, Pace, Route, RouteContext, Unsuitable, WorkBudget
 
 WAVE = "wave"
 _SYMMETRISER_GAIN = 1e6  # The factors that make a PML symmetric span orders of magnitude.
@@ -124,7 +125,9 @@ class DampedWave(PolynomialRoute):
         analysis = context.analysis
         if breaks_theory(analysis.obstacle):  # The close bounds have shown it.
             raise Unsuitable(str(analysis.obstacle))
-        return leapfrog_inverse(Shifted(analysis.operator, 0j, analysis.box), analysis.box, context.recipe("leapfrog"))
+        return leapfrog_inverse(
+            Shifted(analysis.operator, 0j, analysis.box), analysis.box, recipe_for(context, "leapfrog")
+        )
 
 
 def damped_wave(problem: Problem, prediction: Prediction, reserve: bool = False) -> Candidate:

@@ -12,6 +12,7 @@ from ..routes import ROUTE_KEYS
 from ..routes.route import Candidate, Miscounted, Route, RouteContext, RouteMode, Unsuitable, WorkBudget
 from ..runtime import PETSc, Viewer, event
 from ..spectrum.analysis import Analysis
+from ..spectrum.operator import breaks_theory
 from .choice import Goal, Verdict
 from .ranking import Lessons, RouteRanking
 from .reuse import Reuse
@@ -251,7 +252,10 @@ class Preconditioner:
 
     def view(self, viewer: Viewer) -> None:
         """Print the analysis, the route and why the others were not taken. Nothing is built for it."""
-        show(viewer, self.problem.analysis.describe())
+        analysis = self.problem.analysis
+        show(viewer, analysis.describe())
+        if breaks_theory(analysis.obstacle) and not self._shortlist.is_brief:
+            show(viewer, [f"outside the contour theory: {analysis.obstacle}"])
         route = self._built.get(self.facing(self._transposed).flipped)
         struck = self._struck[self._is_ranked_apart(self._transposed)]
         left = [f"routes left behind: {self.describe_left_behind()}"] if self.left_behind else []

@@ -3,30 +3,26 @@
 from dataclasses import replace
 from functools import cached_property
 
-import numpy as np
-
 from ..errors import FCIError
+from ..linalg.jit import SMALL_ROWS
 from ..linalg.matrix import Matrix
 from ..linalg.memory import room_for
 from ..linalg.pattern import Pattern
 from ..linalg.tall import Spaces
 from ..options_table import Settings
-from ..routes import OFFERS, ROUTE_KEYS, engines_for, recognise
+from ..routes import AUTOMATIC_KEYS, methods, recognise
 from ..routes.costs import FEWEST_DIRECTIONS, SOLVE_VECTORS, USUAL_DIGITS, VECTOR_BYTES
+from ..routes.options import CONTOUR, DIRECT, contour_options, tunes_an_iteration
 from ..routes.problem import Problem, Structure, Supplies, Unexamined
 from ..routes.route import FLEXIBLE, Candidate, RouteMode, Unsuitable
 from ..spectrum.analysis import analyse
 from ..spectrum.bounds import Known
 from ..spectrum.conditioning import Conditioning
-from ..spectrum.conventions import inspect
-from ..spectrum.eps import first_option
+from ..spectrum.conventions import Findings, inspect, inspect_briefly
 from .choice import Goal
 
 AUTO = ("auto",)
-_ITERATION_OPTIONS = ("kernel", "rho1", "rho2", "scale", "bounds")
 
-_SMALL_ROWS = 4000  # A factorisation of so few takes less time than loading the kernels of any other route.
-_SEVEN_POINTS = 7
 _LOOSE_MEMORY = 2  # A factorisation that is predicted to need less than so many times the room may yet fit.
 
 Identity = tuple[str, str]
@@ -35,18 +31,13 @@ Identity = tuple[str, str]
 def allowed_routes(settings: Settings) -> tuple[str, ...]:
     """Return the keys that the options allow. A route with options of its own is selected by those, or by its name."""
     named = settings["route"]
-    for offer in OFFERS:
-        chosen = offer.chosen_options(settings) if offer.chosen_options else []
-        if chosen and named != AUTO and offer.key not in named:
-            route_option = f"{settings.flag('route')} {','.join(named)}"
-            raise FCIError(f"{chosen[0]} is an option of the {offer.key} route, which {route_option} rules out")
-        if chosen and named == AUTO:
-            return (offer.key,)
-    return tuple(key for key in ROUTE_KEYS if not _is_on_request(key)) if named == AUTO else named
-
-
-def _is_on_request(key: str) -> bool:
-    return any(offer.chosen_options for offer in OFFERS if offer.key == key)
+    given = contour_options(settings)
+    if named == AUTO:
+        return (CONTOUR,) if given else AUTOMATIC_KEYS
+    if given and CONTOUR not in named:
+        route_option = f"{settings.flag('route')} {','.join(named)}"
+        raise FCIError(f"{given[0]} is an option of the {CONTOUR} route, which {route_option} rules out")
+    return named
 
 
 class Study:
@@ -60,13 +51,25 @@ class Study:
             settings["scale"],
             settings["rho1"],
             settings["rho2"],
-            close=any(map(_is_on_request, allowed_routes(settings))),
+            close=CONTOUR in allowed_routes(settings),
             slepc=settings["bounds"] == "slepc",
             needs_bounds=False,
         )
-        self._found = inspect(matrix, self._known.row_scaling, pattern)
-        are_rows_scaled = self._known.row_scaling != "none"
-        self.conditioning = Conditioning(self._found.operator) if are_rows_scaled else Conditioning.of(matrix)
+        self._matrix = matrix
+        self._pattern = pattern
+        is_steered = "route" in settings or self._known.close or tunes_an_iteration(settings)
+        has_spaces = supplies.spaces != Spaces()
+        self._is_small = matrix.entries and matrix.size <= SMALL_ROWS and not (is_steered or has_spaces)
+
+    @cached_property
+    def _found(self) -> Findings:
+        return inspect(self._matrix, self._known.row_scaling, self._pattern)
+
+    @cached_property
+    def conditioning(self) -> Conditioning:
+        if self._is_small or self._known.row_scaling == "none":
+            return Conditioning.of(self._matrix)
+        return Conditioning(self._found.operator)
 
     def first_shortlist(self, mode: RouteMode) -> "Shortlist":
         """Return only a factorisation for a small matrix that is to be solved, and otherwise the `full` shortlist."""
@@ -74,14 +77,9 @@ class Study:
 
     @cached_property
     def _brief(self) -> "Shortlist | None":
-        matrix = self._found.operator.matrix
-        settings = self.settings
-        has_spaces = self._supplies.spaces != Spaces()
-        if matrix.size > _SMALL_ROWS or "route" in settings or _tunes_an_iteration(settings) or has_spaces:
+        if not self._is_small:
             return None
-        if _is_seven_point_grid(matrix):
-            return None
-        shortlist = Shortlist(self._problem(Unexamined(self._found), self._known))
+        shortlist = Shortlist(self._problem(Unexamined(inspect_briefly(self._matrix, self._pattern)), self._known))
         return shortlist if shortlist.candidates else None
 
     @cached_property
@@ -101,28 +99,12 @@ class Study:
     def cautiously_bounded(self) -> Problem:
         """Return the problem with wide margins, and with no trust in any bound that the user has given."""
         known = replace(self._known, scale=None, rho1=None, rho2=None, needs_bounds=True)
-        operator = self._found.operator
-        found = inspect(operator.matrix, known.row_scaling, operator.pattern)
+        found = inspect(self._matrix, known.row_scaling, self._pattern)
         return self._problem(recognise(found, self._supplies.spaces), known, cautious=True)
 
     def _problem(self, structure: Structure, known: Known, cautious: bool = False) -> Problem:
         analysis = analyse(structure.found, known, self.settings.prefix, cautious)
-        return Problem(analysis, self.conditioning, structure, engines_for(structure), self.settings, self._supplies)
-
-
-def _is_seven_point_grid(matrix: Matrix) -> bool:
-    """Time steps on such a grid overtake a factorisation well below `_SMALL_ROWS`, and this test needs no kernel."""
-    if not matrix.entries:
-        return False
-    entries = matrix.csr().tocoo()
-    diagonals = np.unique(entries.col - entries.row - matrix.first)
-    return matrix.ranks.max(len(diagonals)) == _SEVEN_POINTS
-
-
-def _tunes_an_iteration(settings: Settings) -> bool:
-    """Return whether an option is given that a factorisation would have no use for. That is a choice of route too."""
-    estimators = first_option(f"{settings.prefix}fci_rho1_", f"{settings.prefix}fci_rho2_")
-    return estimators is not None or any(name in settings for name in _ITERATION_OPTIONS)
+        return Problem(analysis, self.conditioning, structure, self.settings, self._supplies)
 
 
 class Shortlist:
@@ -134,21 +116,23 @@ class Shortlist:
         self._allowed = allowed_routes(settings)
         self.is_brief = isinstance(problem.structure, Unexamined)
         self._objections: dict[str, str] = {}  # By key.
+        keys = self._allowed
+        if self.is_brief:
+            self._objections = dict.fromkeys(keys, "so small a matrix is quicker to factorise than to examine")
+            keys = (DIRECT,)
         found: list[Candidate] = []
-        for offer in OFFERS:
-            if self.is_brief and not offer.factorises:
-                self._objections[offer.key] = "so small a matrix is quicker to factorise than to examine"
-            elif offer.key in self._allowed:
+        for method in methods(keys):
+            for key, list_candidates in method.offers.items():
                 try:
-                    found += offer.candidates(problem)
+                    found += list_candidates(problem) if key in keys else []
                 except Unsuitable as objection:
-                    self._objections[offer.key] = str(objection)
+                    self._objections[key] = str(objection)
 
         setups = max(problem.structure.pattern.setups, 1)
         found = [replace(each, prediction=each.prediction.in_sweep(setups)) for each in found]
         if "route" in settings and all(candidate.reserve for candidate in found):
             found = [replace(candidate, reserve=False) for candidate in found]
-        if "route" not in settings and _tunes_an_iteration(settings):
+        if "route" not in settings and tunes_an_iteration(settings):
             found = [replace(each, reserve=each.reserve or each.is_factorisation) for each in found]
         self.candidates = self._that_fit(found)
 
@@ -188,9 +172,7 @@ class Shortlist:
         if key not in self._allowed:
             if "route" in self._settings:
                 return f"{flag} does not name it"
-            return (
-                "it was not asked for" if _is_on_request(key) else f"options of the {self._allowed[0]} route were given"
-            )
+            return "it was not asked for" if key == CONTOUR else f"options of the {CONTOUR} route were given"
 
         usable = sorted((each for each in self._usable(mode, struck) if each.key == key), key=Goal().work)
         if usable and all(each.reserve for each in usable):

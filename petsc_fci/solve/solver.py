@@ -155,7 +155,7 @@ class Solver:
         if not (self._reuse.demand.latest_work or current.is_factorisation):  # The route has just been set up.
             setup = current.prediction.setup + (0 if goal.spent else _ANALYSIS_WORK)
             goal = goal._replace(spent=goal.spent + setup / goal.solves)
-        extent = preconditioner.problem.engines.extent
+        extent = preconditioner.problem.structure.extent
         # An outdated solver has no entries left to analyse or to factorise. Its rival is a new set-up.
         is_final = limits.keeps_route or self.is_outdated or preconditioner.route(transposed).is_exact
         factorisation = None if is_final else ranking.factorisation(goal)

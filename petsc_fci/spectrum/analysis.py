@@ -8,7 +8,7 @@ import numpy as np
 from ..linalg.matrix import Matrix
 from .bounds import BoundsRule, Known
 from .conventions import Findings, Penalties
-from .operator import Obstacle, Operator, breaks_theory, symmetry_of
+from .operator import Obstacle, Operator, symmetry_of
 from .rectangle import Rectangle
 from .symmetry import Symmetry
 
@@ -82,14 +82,11 @@ class Analysis:
         box = self.box
         scale = 1 / self.matrix.ranks.max(np.abs(self.left))
         how = "each row by its size" if self.by_rows else f"by {scale:.6g}"
-        lines = [
+        return [
             f"normalised {how}; spectrum in {box}",
             f"rho1 = {box.width:.6g} ({self.sources[0]})",
             f"rho2 = {max(-box.im_min, box.im_max):.6g} ({self.sources[1]})",
         ]
-        if breaks_theory(self.obstacle):
-            lines.append(f"outside the contour theory: {self.obstacle}")
-        return lines
 
 
 def analyse(found: Findings, known: Known, prefix: str, cautious: bool = False) -> Analysis:

@@ -1,14 +1,16 @@
 """Where rho1 and rho2 come from: the user, a proof, or SLEPc."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from ..options_database import first_option
 from .conventions import DISCS, Findings
-from .eps import Estimator, first_option
-from .estimates import imag_interval, real_interval
 from .operator import Obstacle, Operator, breaks_theory
+
+if TYPE_CHECKING:  # The estimates are imported only where a proof will not do.
+    from .eps import Estimator
 
 _ESTIMATE_BELOW = 10_000  # Unknowns. On larger problems an estimate cannot improve much on sharp proven bounds.
 _TINY = 3  # Unknowns. Fewer are not worth an estimate.
@@ -93,7 +95,9 @@ class BoundsRule:
         is_as_good = self._proof_is_as_good and self._found.operator.exact_damping
         return self._rough_will_do and not is_as_good
 
-    def _estimator(self, name: str, basis: int) -> Estimator:
+    def _estimator(self, name: str, basis: int) -> "Estimator":
+        from .eps import Estimator
+
         return Estimator(
             prefix=f"{self._prefix}fci_{name}_",
             remedy=f"-{self._prefix}pc_fci_{name}",
@@ -143,6 +147,8 @@ class BoundsRule:
         return _USUAL
 
     def _estimated_real_range(self) -> Range:
+        from .estimates import real_interval
+
         found = self._found
         effort = self._effort()
         ends = real_interval(found.operator, self._estimator("rho1", effort.basis), found.free, effort.sliced)
@@ -183,6 +189,8 @@ class BoundsRule:
         diagonal_will_do = self._rough_will_do or (operator.exact_damping and not self._must_estimate)
         if self._known.rho2 is not None or diagonal_will_do:
             return diagonal, obstacle
+
+        from .estimates import imag_interval
 
         is_brief = operator.exact_damping and self._demanded_by is None
         estimator = self._estimator("rho2", _BRIEF_BASIS if is_brief else _RHO2_BASIS)

@@ -9,6 +9,7 @@ from ..errors import FCIError
 from ..linalg.collectives import Collectives
 from ..linalg.matrix import Matrix, SpectralShell
 from ..linalg.pattern import Pattern
+from ..linalg.row_kernels import magnitude
 from .operator import Obstacle, Operator
 from .survey import Coupling, Survey, survey_matrix
 from .survey_kernels import RowSums, disc_range, mark_pinned
@@ -134,6 +135,26 @@ def inspect(matrix: Matrix, scaling: str, pattern: Pattern | None = None) -> Fin
     return replace(found, operator=replace(found.operator, pattern=pattern or Pattern()))
 
 
+def inspect_briefly(matrix: Matrix, pattern: Pattern) -> Findings:
+    """Check a matrix with entries, and scale each row by its size. A factorisation needs no more."""
+    ranks = matrix.ranks
+    sizes = matrix.row_sizes()
+    _require_usable(ranks, sizes)
+    _refuse_zero_row(ranks.min(matrix.first + np.flatnonzero(sizes == 0)))
+    diagonal = matrix.diagonal()
+    left = np.where(diagonal.real < 0, -1, 1) / sizes
+    centres = left * diagonal
+    radii = 1 - magnitude(centres)
+    operator = Operator(matrix, left.astype(complex), -centres.imag, pattern=pattern)
+    return Findings(operator, (ranks.min(centres.real - radii), ranks.max(centres.real + radii)), by_rows=True)
+
+
+def _refuse_zero_row(row: float) -> None:
+    """The row is infinite if there is none."""
+    if np.isfinite(row):
+        raise FCIError(f"the matrix is singular: row {row:.0f} is zero")
+
+
 def _require_usable(ranks: Collectives, sizes: np.ndarray) -> None:
     top = ranks.max(sizes)
     if not np.isfinite(top):
@@ -207,9 +228,7 @@ def _pinned_rows(matrix: Matrix, survey: Survey) -> np.ndarray:
     pinned = np.empty(matrix.local_size, bool)
     largest, first_zero = mark_pinned(survey.sums, survey.coupling.sizes, _PINNED, pinned)
     _require_usable(ranks, np.array([largest]))
-    row = ranks.min(matrix.first + first_zero)
-    if np.isfinite(row):
-        raise FCIError(f"the matrix is singular: row {row:.0f} is zero")
+    _refuse_zero_row(ranks.min(matrix.first + first_zero))
     return pinned
 
 

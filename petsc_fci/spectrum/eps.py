@@ -50,14 +50,6 @@ class Estimate(NamedTuple):
     vectors: int | None = None
 
 
-def first_option(*prefixes: str) -> str | None:
-    """Return an option that the user has set under one of these prefixes, if there is any."""
-    for prefix in prefixes:
-        for name in names_under(prefix):
-            return f"-{prefix}{name}"
-    return None
-
-
 @dataclass(frozen=True)
 class Estimator:
     """One EPS with ``basis`` vectors, which reads its options under ``prefix``.

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..linalg.sliced_kernels import real_product
+from ..options_database import first_option
 from ..runtime import IS_REAL
-from .eps import Eigenproblem, Estimator, Product, first_option
+from .eps import Eigenproblem, Estimator, Product
 from .operator import Operator
 from .rectangle import Rectangle
 

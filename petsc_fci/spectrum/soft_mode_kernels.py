@@ -46,6 +46,21 @@ def grow_patch(own: Csr, centre: int, links: np.ndarray, frontier: np.ndarray, p
     return count
 
 
+@grow_patch.without_numba
+def _(own: Csr, centre: int, links: np.ndarray, frontier: np.ndarray, patch: np.ndarray) -> int:
+    share_of_link = 1 / (np.diff(own.starts) + 1)
+    shares = np.zeros(len(share_of_link))
+    shares[centre] = 1
+    for count in range(len(patch)):
+        row = patch[count] = shares.argmax()
+        if not shares[row] > 0:
+            return count
+        shares[row] = -np.inf
+        columns = own.columns[own.starts[row] : own.starts[row + 1]]
+        shares[columns] += share_of_link[columns]
+    return len(patch)
+
+
 @kernel
 def extract_patch(
     rows: Rows, patch: np.ndarray, units: np.ndarray, places: np.ndarray, block: np.ndarray, sizes: np.ndarray
@@ -78,3 +93,20 @@ def extract_patch(
             for k in range(csr.starts[patch[i]], csr.starts[patch[i] + 1]):
                 places[first + csr.columns[k]] = 0
     return width
+
+
+@extract_patch.without_numba
+def _(
+    rows: Rows, patch: np.ndarray, units: np.ndarray, places: np.ndarray, block: np.ndarray, sizes: np.ndarray
+) -> int:
+    parts = (rows.own, 0), (rows.far, len(rows.own.starts) - 1)
+    spans = [(csr, first, slice(*csr.starts[row : row + 2])) for row in patch for csr, first in parts]
+    columns = np.concatenate([first + csr.columns[span] for csr, first, span in spans])
+    values = np.concatenate([csr.values[span] for csr, _, span in spans]) * np.broadcast_to(units, len(places))[columns]
+    members = np.repeat(np.arange(len(spans)) // len(parts), [span.stop - span.start for _, _, span in spans])
+    unknowns = np.concatenate([patch, np.setdiff1d(columns, patch)])
+    place_of = np.empty_like(places)
+    place_of[unknowns] = np.arange(len(unknowns))
+    block[place_of[columns], members] = values
+    sizes[:] = np.bincount(members, magnitude(values), len(patch))
+    return len(unknowns)

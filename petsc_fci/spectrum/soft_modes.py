@@ -5,10 +5,10 @@ modes are countless, and an error that is made of them leaves next to no residua
 they are looked for in the entries, by inverse iteration on some patches.
 """
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import zgetrf, zgetrs
 
 from ..linalg.matrix import Matrix
 from ..linalg.row_kernels import Csr, Rows
@@ -92,13 +92,14 @@ def _softest_mode(rows: Rows, patch: np.ndarray, units: np.ndarray, marks: np.nd
     block = block[: extract_patch(rows, patch, units, marks, block, sizes)]
     sizes[sizes == 0] = 1
 
-    factors, pivots, _ = zgetrf(block[:count] / sizes + 1j * _SHIFT * np.eye(count), overwrite_a=True)
+    square = block[:count] / sizes + 1j * _SHIFT * np.eye(count)
     mode = start[:count]
-    eigenvalue = 1.0
-    for _ in range(_INVERSE_ITERATIONS):
-        mode = zgetrs(factors, pivots, mode)[0]
-        eigenvalue = float(1 / np.linalg.norm(mode))
-        mode *= eigenvalue
+    eigenvalue = 0.0
+    with suppress(np.linalg.LinAlgError):
+        for _ in range(_INVERSE_ITERATIONS):
+            mode = np.linalg.solve(square, mode)
+            eigenvalue = float(1 / np.linalg.norm(mode))
+            mode *= eigenvalue
     residual = np.linalg.norm(block @ (mode / sizes))
     if not np.isfinite(residual) or not eigenvalue > 0:
         return SoftMode(np.inf, np.inf, float(sizes.mean()))

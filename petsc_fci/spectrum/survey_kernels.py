@@ -164,7 +164,7 @@ def spread_ratios(
             i = np.int64(queue[head])
             head += 1
             for k in range(own.starts[i], own.starts[i + 1]):
-                j = np.int64(own.columns[k])
+                j = own.columns[k]
                 if roots[j] >= 0:
                     continue
                 value = own.values[k]
@@ -176,6 +176,16 @@ def spread_ratios(
                     roots[j] = start
                     queue[tail] = j
                     tail += 1
+    return steepest
+
+
+@spread_ratios.without_numba
+def _(own: Csr, pivots: np.ndarray, least: float, roots: np.ndarray, d: np.ndarray, queue: np.ndarray) -> float:
+    """The interpreter runs the kernel's own loop, which is quick enough on lists."""
+    listed_roots = roots.tolist()
+    listed = Csr(own.starts.tolist(), own.columns.tolist(), own.values)
+    steepest = spread_ratios.function(listed, pivots, least, listed_roots, d, queue)
+    roots[:] = listed_roots
     return steepest
 
 

@@ -175,15 +175,15 @@ def test_progress_shows_the_residual_and_the_time_left(as_bar, monkeypatch, capf
 
 UNCOMPILED = """
 import importlib, pkgutil
-from numba.core.dispatcher import Dispatcher
 import petsc_fci
+from petsc_fci.linalg.jit import Kernel
 from petsc_fci.driver.main import main
 from petsc_fci.runtime import PETSc
 PETSc.Options().setValue("precompile", True)
 assert main() == 0
 for found in pkgutil.walk_packages(petsc_fci.__path__, "petsc_fci."):
     for name, kernel in vars(importlib.import_module(found.name)).items():
-        if isinstance(kernel, Dispatcher) and not kernel.signatures:
+        if isinstance(kernel, Kernel) and not kernel.compiled.signatures:
             print("not loaded:", name)
 """
 

@@ -12,7 +12,7 @@ import numpy as np
 from petsc_fci.linalg.vector_kernels import squares
 if len(sys.argv) > 1:
     resource.setrlimit(resource.RLIMIT_FSIZE, (int(sys.argv[1]),) * 2)
-print(squares(np.full(4, 0.5)), sum(squares.stats.cache_hits.values()))
+print(squares.compiled(np.full(4, 0.5)), sum(squares.compiled.stats.cache_hits.values()))
 """
 
 

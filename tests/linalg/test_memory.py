@@ -63,7 +63,7 @@ def test_a_small_problem_is_solved_in_little_address_space():
 import resource
 from gallery import finite_differences
 from support import *
-solve(finite_differences((8, 8, 8)), "{FLAGS} -ksp_rtol 1e-12")
+solve(finite_differences((8, 8, 8)), "{FLAGS} -ksp_rtol 1e-12 -pc_fci_route wave")
 order = np.random.default_rng(0).permutation(110 * 110)
 mat = to_petsc(finite_differences((110, 110))[order][:, order])
 mapped = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()

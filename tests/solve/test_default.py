@@ -154,17 +154,28 @@ def test_a_staggered_system_is_not_taken_for_edge_elements(build, capfd):
     assert "setDiscreteGradient" not in result.view + said(capfd)
 
 
-@pytest.mark.launcher
-def test_a_small_matrix_loads_no_kernel_of_an_iteration():
-    program = """
+SMALL_SOLVES = """
 import sys
-from gallery import finite_elements
-from numba.core.dispatcher import Dispatcher
-from support import solve
-assert solve(finite_elements(7, 3, 2, 2)[0]).reached(1e-5)
-for name, module in list(sys.modules.items()):
-    if name.startswith(("petsc_fci.routes", "petsc_fci.polynomials")):
-        assert not any(each.signatures for each in vars(module).values() if isinstance(each, Dispatcher)), name
+import numpy as np, scipy.sparse as sp
+from gallery import finite_differences, finite_elements, to_dense, to_petsc
+from support import FLAGS, create_ksp, held, solve
+import petsc_fci
+grid = finite_differences((12, 12, 12))
+for matrix in (grid, sp.diags(np.logspace(0, 6, 12**3)) @ grid, finite_elements(5, 3, 2, 2)[0]):
+    for transpose in (False, True):
+        assert solve(held(matrix), transpose=transpose).reached(1e-5)
+mat = to_petsc(held(grid))
+loads = np.eye(mat.getSize()[0], 9)
+assert (petsc_fci.solve_many(create_ksp(mat, FLAGS), to_dense(mat, loads), to_dense(mat, 0 * loads)) > 0).all()
+needless = [each for each in sys.modules if each.startswith(("numba", "petsc_fci.poly", "petsc_fci.routes.mesh"))]
+assert not needless, needless
 """
-    done = run(sys.executable, "-c", program, PYTHONPATH=f"{ROOT}:{ROOT / 'tests'}:{ROOT / 'benchmarks'}")
+
+
+@pytest.mark.real
+@pytest.mark.launcher
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_a_small_matrix_needs_neither_numba_nor_another_method(ranks):
+    path = f"{ROOT}:{ROOT / 'tests'}:{ROOT / 'benchmarks'}"
+    done = run(sys.executable, "-c", SMALL_SOLVES, ranks=ranks, PYTHONPATH=path)
     assert done.returncode == 0, done.stderr

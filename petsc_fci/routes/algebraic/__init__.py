@@ -1,23 +1,17 @@
 """What takes any matrix: a factorisation, Krylov methods, the ILU polynomial, and leapfrog on a shell's products."""
 
+from functools import partial
+from importlib import import_module
+
 from ..problem import Problem
-from ..route import Candidate, Method, Offer
-from ..stepping import WAVE, damped_wave
-from . import direct, factorised, krylov
+from ..route import Candidate, Method
+
+_MODULES = {"wave": ".shell", "krylov": ".krylov", "direct": ".direct", "factorised": ".factorised"}
 
 
-def _wave_on_a_shell(problem: Problem) -> list[Candidate]:
-    if problem.matrix.entries:
-        return []
-    has_series = problem.engines.series is not None  # Its steps are fused, where leapfrog's would be whole products.
-    return [damped_wave(problem, problem.predict("sparse wave"), reserve=has_series)]
+def _candidates(module: str, problem: Problem) -> list[Candidate]:
+    """A small matrix needs only the factorisation, so each route is imported when it is first asked."""
+    return import_module(module, __name__).candidates(problem)
 
 
-METHOD = Method(
-    (
-        Offer(WAVE, _wave_on_a_shell),
-        Offer(krylov.KEY, krylov.candidates),
-        Offer(direct.KEY, direct.candidates, factorises=True),
-        Offer(factorised.KEY, factorised.candidates),
-    )
-)
+METHOD = Method({key: partial(_candidates, module) for key, module in _MODULES.items()})

@@ -12,10 +12,9 @@ from ...linalg.memory import room_for
 from ...runtime import Viewer, event
 from ..costs import Prediction, product_time
 from ..factorisation import DirectInverse, is_saddle_point, predict_factors
+from ..options import DIRECT
 from ..problem import Problem, Unexamined
 from ..route import Candidate, Miscounted, Route, RouteContext, Unsuitable, WorkBudget, require_entries
-
-KEY = "direct"
 
 # The digits that one solve gains, where the condition is typical of a mesh.
 _SINGLE_DIGITS = 3.5
@@ -66,7 +65,9 @@ def _candidate(problem: Problem, single: bool) -> Candidate:
         reason = "the matrix is small"
     structure = problem.structure
     count = None if structure.is_stencil or structure.pattern.counted else partial(_count, single)
-    return Candidate(KEY, variant, reason, prediction, partial(DirectRoute, single), is_factorisation=True, count=count)
+    return Candidate(
+        DIRECT, variant, reason, prediction, partial(DirectRoute, single), is_factorisation=True, count=count
+    )
 
 
 def _objection_to_single(context: RouteContext) -> str:

@@ -7,8 +7,9 @@ from typing import NamedTuple
 from ...polynomials.fitted import Factorisation, FittedInverse
 from ...polynomials.shifted import Shifted
 from ...polynomials.tuning import REDUCTION
+from ..polynomial import PolynomialRoute
 from ..problem import Problem
-from ..route import Candidate, PolynomialRoute, RouteContext
+from ..route import Candidate, RouteContext
 
 KEY = "factorised"
 

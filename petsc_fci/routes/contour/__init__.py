@@ -1,17 +1,15 @@
 """The paper's method: a quadrature along a contour, its shifted solves, and the inner problem."""
 
+from ..options import CONTOUR, contour_options
 from ..problem import Problem
-from ..route import Candidate, Method, Offer
+from ..route import Candidate, Method
 from .algorithm import ContourRoute
-from .plan import chosen_options
-
-_KEY = "contour"
 
 
 def _candidates(problem: Problem) -> list[Candidate]:
     settings = problem.settings
-    reason = "its options were given" if chosen_options(settings) else f"{settings.flag('route')} names it"
-    return [Candidate(_KEY, "", reason, problem.predict("contour"), ContourRoute)]
+    reason = "its options were given" if contour_options(settings) else f"{settings.flag('route')} names it"
+    return [Candidate(CONTOUR, "", reason, problem.predict("contour"), ContourRoute)]
 
 
-METHOD = Method((Offer(_KEY, _candidates, chosen_options=chosen_options),))
+METHOD = Method({CONTOUR: _candidates})

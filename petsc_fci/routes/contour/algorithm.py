@@ -8,6 +8,7 @@ from ...hooks import show, show_child
 from ...linalg.execution import Block
 from ...runtime import Viewer
 from ...spectrum.rectangle import Contour
+from ..polynomial import engines_for
 from ..route import Route, RouteContext, WorkBudget
 from .inner import InnerSolve
 from .nodes import ShiftedSolves
@@ -54,7 +55,7 @@ class ContourRoute(Route):
         return f"d = {d:.4g}, inner solve {iterations} iterations"
 
     def __init__(self, context: RouteContext) -> None:
-        plan = make_plan(context.analysis, context.problem.engines, context.settings)
+        plan = make_plan(context.analysis, engines_for(context.problem.structure), context.settings)
         self.contour = plan.contour
         self._d = plan.contour.fixed_step()
         self._optimal = _optimises_step(context, plan)

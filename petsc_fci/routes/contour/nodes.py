@@ -9,17 +9,18 @@ import numpy as np
 from ...errors import FCIError
 from ...hooks import child_ksp
 from ...linalg.creation import to_aij
-from ...linalg.execution import Block
+from ...linalg.execution import UNBOUNDED_GAIN, Block
 from ...linalg.matrix import create_shell
 from ...options_database import given
 from ...polynomials.cycle_coefficients import shared_rate
 from ...polynomials.fitted import Factorisation, FittedInverse
-from ...polynomials.inverses import UNBOUNDED_GAIN, CycleInverse, PolynomialInverse
+from ...polynomials.inverses import CycleInverse, PolynomialInverse
 from ...polynomials.shifted import Doubled, Shifted
 from ...polynomials.tuning import REDUCTION, NodeSystem, reduction_of
 from ...runtime import IS_REAL, KSP, Mat, PETSc, as_scalars, event
 from ...spectrum.operator import Operator
 from ...spectrum.rectangle import Contour
+from ..polynomial import recipe_for
 from ..route import RouteContext
 from .plan import Plan
 
@@ -117,7 +118,7 @@ class ShiftedSolves:
         self._prefix = context.settings.prefix + "fci_shifted_"
         self._contour = contour = plan.contour
         factorisation = Factorisation.of(operator, 0, _ILU_LIFT, self._prefix) if plan.factorises else None
-        recipe = replace(context.recipe(plan.kind), factorisation=factorisation)
+        recipe = replace(recipe_for(context, plan.kind), factorisation=factorisation)
         form = Doubled if contour.doubled else Shifted
         self.nodes: list[Node] = []
         for j in _hardest_first(contour):

@@ -7,16 +7,16 @@ import numpy as np
 
 from ...errors import FCIError
 from ...hooks import warn
-from ...options_database import given, names_under
+from ...options_database import given
 from ...options_table import Settings
 from ...polynomials.cycle_coefficients import MAX_TAYLOR_DEGREE
 from ...polynomials.tuning import REDUCTION, Engines, tuned_cycle, warn_of_short_leapfrog
 from ...spectrum.analysis import Analysis
 from ...spectrum.operator import Operator
 from ...spectrum.rectangle import Contour, Rectangle
+from ..options import SHAPE_OPTIONS, child_options
 from . import coefficients
 
-_SHAPE_OPTIONS = ("form", "contour", "nodes", "aspect", "separation", "shifts", "weights")
 _CYCLES = ("taylor", "richardson")  # Polynomials that need a gap between the node and the spectrum.
 _WAVES = ("leapfrog", "born")  # Polynomials for which the damping is gap enough.
 
@@ -51,27 +51,12 @@ class Plan:
     inner: bool = False
 
 
-def _child_options(settings: Settings, child: str) -> list[str]:
-    prefix = f"{settings.prefix}fci_{child}_"
-    return [f"-{prefix}{name}" for name in names_under(prefix)]
-
-
-def chosen_options(settings: Settings) -> list[str]:
-    """Return the options of the contour route, and of its sub-solvers, that are given."""
-    names = [name for name in _SHAPE_OPTIONS if name in settings]
-    if settings["inner"] == "on":
-        names.append("inner")
-    if settings["step"] == "optimal":
-        names.append("step")
-    return [*map(settings.flag, names), *_child_options(settings, "shifted"), *_child_options(settings, "inner")]
-
-
 def make_plan(analysis: Analysis, engines: Engines, settings: Settings) -> Plan:
     prefix = settings.prefix + "fci_shifted_"
     foreign = given(prefix, "ksp_type") not in (None, "python") or given(prefix, "pc_type") not in (None, "none")
-    inner_asked = settings["inner"] == "on" or bool(_child_options(settings, "inner"))
+    inner_asked = settings["inner"] == "on" or bool(child_options(settings, "inner"))
     kind = (given(prefix, "ksp_poly_type") or "").lower()
-    shaped = any(name in settings for name in _SHAPE_OPTIONS)
+    shaped = any(name in settings for name in SHAPE_OPTIONS)
     if analysis.obstacle and not (kind or foreign or inner_asked or shaped):
         return Plan(Contour.unshifted(analysis.box), "arnoldi", factorises=analysis.matrix.entries)
     if analysis.obstacle and kind in _WAVES and not foreign:

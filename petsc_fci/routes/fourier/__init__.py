@@ -4,8 +4,9 @@ from ...linalg.tall import Spaces
 from ...polynomials.inverses import PolynomialInverse
 from ...polynomials.shifted import Shifted
 from ...spectrum.conventions import Findings
+from ..polynomial import PolynomialRoute, recipe_for
 from ..problem import Problem, Structure, extent_of
-from ..route import Candidate, Method, Offer, PolynomialRoute, RouteContext, Unsuitable
+from ..route import Candidate, Method, RouteContext, Unsuitable
 from .born import born_inverse
 from .matrix import FourierOperator
 
@@ -30,7 +31,7 @@ def _recognise(found: Findings, spaces: Spaces) -> Structure | None:
 class _BornRoute(PolynomialRoute):
     def _create_inverse(self, context: RouteContext) -> PolynomialInverse:
         box = context.analysis.box
-        return born_inverse(Shifted(context.analysis.operator, 0j, box), box, context.recipe("born"), None)
+        return born_inverse(Shifted(context.analysis.operator, 0j, box), box, recipe_for(context, "born"), None)
 
 
 def _candidates(problem: Problem) -> list[Candidate]:
@@ -41,4 +42,4 @@ def _candidates(problem: Problem) -> list[Candidate]:
     return [Candidate(_KEY, "", "the FFT diagonalises the derivatives", problem.predict("Born series"), _BornRoute)]
 
 
-METHOD = Method((Offer(_KEY, _candidates),), _recognise, series=born_inverse)
+METHOD = Method({_KEY: _candidates}, _recognise, series=born_inverse)

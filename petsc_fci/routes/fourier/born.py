@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from ...linalg.execution import Block, Execution, undo_gauge
+from ...linalg.execution import UNBOUNDED_GAIN, Block, Execution, undo_gauge
 from ...linalg.matrix import Matrix
-from ...polynomials.inverses import UNBOUNDED_GAIN, PolynomialInverse
+from ...polynomials.inverses import PolynomialInverse
 from ...polynomials.leapfrog_coefficients import MAX_STEPS
 from ...polynomials.shifted import Shifted
 from ...polynomials.tuning import Recipe

@@ -11,7 +11,7 @@ from ...spectrum.analysis import Analysis
 from ...spectrum.conventions import Findings
 from ...spectrum.operator import breaks_theory
 from ..problem import Problem, Structure
-from ..route import Candidate, Method, Offer, Unsuitable
+from ..route import Candidate, Method, Unsuitable
 from ..stepping import WAVE, Stepper, SteppingRoute, damped_wave
 from . import two_grid
 from .absorbing import filtered_stepper, viscous_stepper
@@ -82,7 +82,7 @@ def _wave_candidates(problem: Problem) -> list[Candidate]:
 
 
 METHOD = Method(
-    (Offer(WAVE, _wave_candidates), Offer(two_grid.KEY, two_grid.candidates)),
+    {WAVE: _wave_candidates, two_grid.KEY: two_grid.candidates},
     _recognise,
     stencil_wave,
 )

@@ -23,6 +23,7 @@ from ...linalg.patch import Patch
 from ...linalg.simd import vector_width
 from ...polynomials.leapfrog_coefficients import Leapfrog, Recurrence, drive, one_pole
 from ...spectrum.operator import Operator
+from ..polynomial import engines_for
 from ..route import RouteContext, Unsuitable
 from ..stepping import Stepper
 from . import stencil_kernels
@@ -86,7 +87,7 @@ def viscous_stepper(grid: Grid, context: RouteContext) -> Stepper:
 
 
 def _stepper(context: RouteContext, engine: StencilWave, theta: float, ramp: tuple[float, ...] = ()) -> Stepper:
-    steps = context.problem.engines.crossing_steps(theta)
+    steps = engines_for(context.problem.structure).crossing_steps(theta)
 
     def run(block: Block, length: float) -> None:
         engine.run(drive(theta, steps, length, *ramp), block)

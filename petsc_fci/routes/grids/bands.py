@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from ...linalg.jit import compiler
 from ...linalg.partition import Partition, Rearrangement
 from ...linalg.patch import Patch
-from ...linalg.simd import HAS_HALVES, aligned_zeros, vector_width
+from ...linalg.simd import aligned_zeros, vector_width
 from ...polynomials.leapfrog_coefficients import Recurrence, viscosity
 from ...spectrum.operator import Operator
 from .band_kernels import (
@@ -96,7 +97,7 @@ class Bands:
 
     def halved(self) -> "Bands":
         """Round the bands in place, if the kernel can then read half as much. Rows keep their sums, and so the mass."""
-        if not HAS_HALVES or self.coefficients.dtype != np.float32:
+        if not compiler.HAS_HALVES or self.coefficients.dtype != np.float32:
             return self
         for diagonal, *bands in (self.real_rows, self.imag_rows):
             for band in bands:

@@ -13,8 +13,6 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 from numpy.polynomial import chebyshev
-from scipy.sparse.linalg import spsolve
-from scipy.special import i0
 
 from ...polynomials.cycle_coefficients import leja_order
 from .line_coefficients import FilteredLine, Line, Wall, line_stretch
@@ -164,7 +162,7 @@ def _interpolation(nodes: _Nodes, places: np.ndarray, fine: Line) -> sp.csr_matr
     """Return a row for each point of the fine line, given the coarse coordinate of those that are free."""
     taps = np.floor(places).astype(int)[:, None] + np.arange(1 - _TAPS // 2, _TAPS // 2 + 1)
     offsets = places[:, None] - taps
-    values = np.sinc(offsets) * i0(_KAISER * np.sqrt(np.maximum(1 - (2 * offsets / _TAPS) ** 2, 0)))
+    values = np.sinc(offsets) * np.i0(_KAISER * np.sqrt(np.maximum(1 - (2 * offsets / _TAPS) ** 2, 0)))
     values /= values.sum(axis=1, keepdims=True)
     images, signs = nodes.fold(taps)
     count = len(fine.couplings)
@@ -174,6 +172,8 @@ def _interpolation(nodes: _Nodes, places: np.ndarray, fine: Line) -> sp.csr_matr
 
 def _response(couplings: np.ndarray, end: int, mass: complex) -> complex:
     """Return the field at one end of a line, for a unit load there."""
+    from scipy.sparse.linalg import spsolve  # Its import takes a tenth of a second, and only an impedance needs it.
+
     count, width = couplings.shape
     moves = range(-(width // 2), width // 2 + 1)
     bands = [band[max(-move, 0) : count - max(move, 0)] for band, move in zip(couplings.T, moves, strict=True)]

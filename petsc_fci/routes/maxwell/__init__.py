@@ -9,7 +9,7 @@ from ...polynomials import fdtd_coefficients
 from ...spectrum.conventions import Findings
 from ..costs import predict
 from ..problem import Problem, Structure
-from ..route import Candidate, Method, Offer, Pace, RouteContext, Unsuitable
+from ..route import Candidate, Method, Pace, RouteContext, Unsuitable
 from ..stepping import WAVE, Stepper, SteppingRoute, damped_wave
 from .fdtd import YeeWave
 from .grid import YeeStructure, find_yee_grid
@@ -74,4 +74,4 @@ def _candidates(problem: Problem) -> list[Candidate]:
     return [stepped, damped_wave(problem, problem.predict("sparse wave"), reserve=True)]  # The second is a fixed map.
 
 
-METHOD = Method((Offer(WAVE, _candidates),), _recognise)
+METHOD = Method({WAVE: _candidates}, _recognise)

@@ -3,7 +3,7 @@
 from ...linalg.tall import Spaces
 from ...spectrum.conventions import Findings
 from ..problem import Problem, Structure
-from ..route import Candidate, Method, Offer
+from ..route import Candidate, Method
 from ..stepping import WAVE, damped_wave
 from . import coarse
 from .elements import Kind, Mesh
@@ -27,4 +27,4 @@ def _recognise(found: Findings, spaces: Spaces) -> Structure | None:
     return Mesh(found, spaces) if found.operator.matrix.entries else None
 
 
-METHOD = Method((Offer(WAVE, _wave_candidates), Offer(coarse.KEY, coarse.candidates)), _recognise, sliced_wave)
+METHOD = Method({WAVE: _wave_candidates, coarse.KEY: coarse.candidates}, _recognise, sliced_wave)

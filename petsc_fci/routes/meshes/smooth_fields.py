@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import eigvalsh_tridiagonal
 
 from ...linalg.overlap import Overlap
 from ...linalg.row_kernels import Csr
@@ -73,7 +72,7 @@ def _spectrum(overlap: Overlap, stiffness: sp.csr_matrix, is_free: np.ndarray) -
         beside.append(norm)
         before, vector = vector, image - diagonal[-1] * vector
         overlap.update(vector)
-    ritz = eigvalsh_tridiagonal(diagonal, beside[1:])
+    ritz = np.linalg.eigvalsh(np.diag(diagonal) + np.diag(beside[1:], -1))
     high = _HIGH_MARGIN * ritz[-1]
     return min(_LOW_MARGIN * ritz[0], 0) - _LEAST_NEGATIVE * high, high
 

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ...linalg.execution import Block, Execution, undo_gauge
-from ...linalg.jit import bound
 from ...linalg.memory import WAVEFRONT_BYTES
 from ...linalg.row_kernels import IMAG_TOLERANCE
 from ...linalg.simd import FLOOR, aligned_zeros, width_of
@@ -106,7 +105,7 @@ class SlicedWave:
         before = (self._matrix.entries, self._terms)
         width = () if lanes == 1 else (width_of(lanes),)
         after = [(FLOOR[f.dtype], f, delayed, u, v, *width) for u, v in (iterates, iterates[::-1])]
-        step_kernel = bound(wave_step if lanes == 1 else block_wave_step, 0, 0, *before, weights[0], *after[0])
+        step_kernel = (wave_step if lanes == 1 else block_wave_step).bound(0, 0, *before, weights[0], *after[0])
 
         def take_step(n: int, slices: tuple[int, int]) -> None:
             step_kernel(*slices, *before, weights[n], *after[n % 2])

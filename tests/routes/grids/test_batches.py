@@ -97,7 +97,7 @@ def test_a_transpose_needs_no_symmetry_and_takes_as_many_steps(name, precision):
 def test_bands_in_half_precision_take_no_more_steps(monkeypatch):
     matrix = STENCILS["compact"]()
     halved = solve(matrix, WAVE)
-    monkeypatch.setattr("petsc_fci.routes.grids.bands.HAS_HALVES", False)
+    monkeypatch.setattr("petsc_fci.linalg.compiler.HAS_HALVES", False)
     assert halved.statistics["products"] < 1.1 * solve(matrix, WAVE).statistics["products"]
 
 
