@@ -1,15 +1,19 @@
-"""Some sixty matrices of all kinds, each of which LU solves in about a second or a few. See regret.py."""
+"""Some seventy matrices of all kinds, each of which LU solves in about a second or a few. See regret.py."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from importlib import import_module
 from typing import Any
 
+import earth
 import gallery
 import numpy as np
 import scipy.sparse as sp
 from maxwell import Maxwell, ball, waveguide
 from scipy.spatial.distance import cdist
+
+from petsc_fci.driver.problems.helmholtz import Problem
 
 System = tuple[Any, np.ndarray]
 
@@ -30,6 +34,15 @@ def _pml(*shape: int, **options: Any) -> System:
 def _mesh(name: str, *arguments: Any) -> System:
     case = getattr(import_module("meshes"), name)(*arguments)  # It needs gmsh and DOLFINx.
     return case.matrix, case.load
+
+
+def layered(shape: tuple[int, ...], ppw: float) -> System:
+    """Return six layers in a sponge, with so many points a wavelength in the slowest."""
+    problem = Problem.paper("fd", shape, ppw)
+    speed = gallery.layers(shape)
+    in_layers = replace(problem, slowness=lambda rows: (speed.min() / speed[rows]) ** 2)
+    change = problem.potential(slice(None)) - in_layers.potential(slice(None))
+    return _shot(gallery.finite_differences(shape, ppw) + sp.diags(change.ravel()))
 
 
 def tree(size: int) -> System:
@@ -174,4 +187,15 @@ CATALOGUE: dict[str, Callable[[], System]] = {
     "FEM-BEM": partial(fem_bem, 20),
     "condensed HDG": partial(condensed, 26),
     "lens, low frequency": partial(_mesh, "lens", 14, 0.02),
+    "guides, small": partial(_mesh, "tee", 7),
+    "layers, fine": partial(layered, (34, 36, 38), 16),
+    "layers": partial(layered, (38, 38, 38), 9),
+    "earth, slab": lambda: _shot(earth.acoustic((12, 50, 50), layer=5)),
+    "earth": lambda: _shot(earth.acoustic((30, 30, 30))),
+    "PML, symmetric, flat": lambda: _shot(gallery.finite_differences_pml((24, 44, 44), symmetric=True)),
+    "PML, symmetric": lambda: _shot(gallery.finite_differences_pml((36, 36, 36), symmetric=True)),
+    "layers, 2D": partial(layered, (280, 320), 9),
+    "cabin, P1, fine": partial(_mesh, "fine_linear_cabin", 24),
+    "layers, flat": partial(layered, (24, 48, 48), 12),
+    "layers, tall": partial(layered, (60, 30, 30), 9),
 }

@@ -2,8 +2,8 @@
 
     python benchmarks/regret.py [--fit] [NAME ...]
 
-With ``--fit``, the constants in petsc_fci/routes/costs.json are first fitted to runs on every second matrix. The other
-matrices are kept back, to judge the fit. It takes about a quarter of an hour.
+With ``--fit``, petsc_fci/routes/costs.json is first written anew, from runs on every second matrix. The other matrices
+are kept back, to judge the fit. It takes about a quarter of an hour, and needs a MUMPS with single precision.
 """
 
 import argparse
@@ -12,7 +12,6 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from itertools import chain
 from pathlib import Path
 from statistics import geometric_mean, median
 from time import perf_counter
@@ -37,14 +36,14 @@ BRIEF_SECONDS = 1  # Loading a kernel would spoil the time of a shorter run.
 LU_FACTOR = 1.3  # The default may take so many times LU's time,
 LU_SLACK_SECONDS = 0.1  # and this much more.
 FEWEST_DIGITS = 1  # A run that gained less says nothing of its rate.
-FEWEST_RUNS = 2  # A row of the table with fewer is left as it is.
 LEAST_SETUP = 2
 
 FCI = {"pc_type": "python", "pc_python_type": "petsc_fci.FCI"}
 LU = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+DOUBLE = "direct, double"
 NAMED = {
     "direct, single": {"pc_fci_route": "direct", "pc_fci_precision": "single"},
-    "direct, double": {"pc_fci_route": "direct", "pc_fci_precision": "double"},
+    DOUBLE: {"pc_fci_route": "direct", "pc_fci_precision": "double"},
     **{key: {"pc_fci_route": key} for key in ("two_grid", "wave", "coarse", "krylov", "factorised")},
 }
 FITTED = list(CATALOGUE)[::2]
@@ -77,6 +76,7 @@ def _figures(ksp: KSP, setup_seconds: float, solve_seconds: float, digits: float
         return {
             "model": "factorisation",
             "single": not route.is_exact,
+            "symmetric": preconditioner.problem.analysis.operator.symmetric,
             "terms": time_terms(dissection, matrix.total_nonzeros, not route.is_exact),
             "setup": setup,
             "solve": solve / backend.statistics.effort.factor_solves - OUTER_WORK * unit,
@@ -116,7 +116,7 @@ def run(mat: Mat, b: Vec, options: dict[str, str], limit: float = math.inf) -> R
     result = Run(end - start if residual <= RTOL else math.inf)
     if options is not LU:
         setup = _setup_seconds(ksp) - before
-        result.route = str(ksp.getPC().getPythonContext().backend.solving.solver().preconditioner.latest_candidate)
+        result.route = ksp.getPC().getPythonContext().getStatistics()["route"]
         result.figures = _figures(ksp, setup, end - analysed - setup, -math.log10(max(residual, RTOL**2)))
     ksp.destroy()
     return result
@@ -178,30 +178,24 @@ def _fit_factorisation(runs: Sequence[dict[str, Any]]) -> dict[str, float]:
 
 def _fit_iteration(runs: Sequence[dict[str, Any]]) -> dict[str, float]:
     """Return the medians of what each run would have the constants be."""
-    return {
-        "setup": max(median(each["setup"] for each in runs), LEAST_SETUP),
-        "work_per_digit": median(each["work_per_digit"] / each.get("hardness", 1) for each in runs),
-        "step": median(each["step"] for each in runs),
-    }
+    constants = {name: median(each[name] for each in runs) for name in ("setup", "work_per_digit", "step")}
+    return constants | {"setup": max(constants["setup"], LEAST_SETUP)}
 
 
 def fit(results: Sequence[dict[str, Run]]) -> None:
-    """Rewrite the table. A matrix that is hard for all routes must not count against the few that were run on it."""
-    by_matrix = [[runs[label].figures for label in NAMED if runs[label].figures] for runs in results]
+    """Write the table anew."""
     by_model = defaultdict(list)
-    for each in chain(*by_matrix):
-        by_model[each["model"]].append(each)
-    fitted = {"factorisation": _fit_factorisation(by_model.pop("factorisation"))}
+    for figures in filter(None, (runs[label].figures for runs in results for label in NAMED)):
+        by_model[figures["model"]].append(figures)
+    if unfitted := set(costs.TABLE) - set(by_model):
+        raise SystemExit(f"no matrix of the fitted half has given a run for: {'; '.join(unfitted)}")
 
-    usual = {model: _fit_iteration(runs)["work_per_digit"] for model, runs in by_model.items()}
-    for runs in by_matrix:
-        ratios = [each["work_per_digit"] / usual[each["model"]] for each in runs if each["model"] in usual]
-        for each in runs:
-            each["hardness"] = geometric_mean(ratios) if len(ratios) > 1 else 1
-    fitted |= {model: _fit_iteration(runs) for model, runs in by_model.items() if len(runs) >= FEWEST_RUNS}
-
-    for model, constants in fitted.items():
-        costs.TABLE[model].update({key: float(f"{value:.2g}") for key, value in constants.items()})
+    symmetric = [runs for runs in results if runs[DOUBLE].figures.get("symmetric") and runs["LU"].seconds < math.inf]
+    of_lu = {"lu_over_symmetric": median(runs["LU"].seconds / runs[DOUBLE].seconds for runs in symmetric)}
+    for model in costs.TABLE:
+        runs = by_model[model]
+        constants = _fit_factorisation(runs) | of_lu if model == "factorisation" else _fit_iteration(runs)
+        costs.TABLE[model] = {name: float(f"{value:.2g}") for name, value in constants.items()}
     rows = (f"  {json.dumps(model)}: {json.dumps(constants)}" for model, constants in costs.TABLE.items())
     Path(costs.__file__).with_name("costs.json").write_text("{\n" + ",\n".join(rows) + "\n}\n")
 
@@ -228,7 +222,7 @@ def report(results: Iterator[tuple[str, dict[str, Run]]]) -> None:
         if auto.seconds > LU_FACTOR * runs["LU"].seconds + LU_SLACK_SECONDS:
             beyond_lu.append(name)
         print(
-            f"{name:22} {auto.seconds:5.2f} s by {auto.route[:28]:28} {regrets[name]:5.2f} of {_best_route(runs):15}",
+            f"{name:22} {auto.seconds:5.2f} s by {auto.route:10} {regrets[name]:5.2f} of {_best_route(runs):15}",
             f"{time_over_lu(runs):5.2f} of LU",
             flush=True,
         )

@@ -74,7 +74,8 @@ class FCI(FCISetters):
         KSP's operator are, and also stand alone as ``residual_products``. ``history`` has the relative residual, the
         clock and a count of products at each iteration of FCI's latest solve of its own, and
         ``estimated_error`` the relative error of its solution, or None. Other work is counted as ``factorisations``,
-        ``factor_solves``, ``coarse_solves``, ``coarse_products`` and ``smoothings``.
+        ``factor_solves``, ``coarse_solves``, ``coarse_products`` and ``smoothings``. ``route`` is the key of the route
+        that was last applied, or None.
 
         In a sweep, ``kept_solutions`` is the size of the basis of earlier solutions. Starts from it have gained
         ``fitted_digits``, and the ``fitted_solves`` have needed nothing else, not even a set-up. ``kept_setups`` are
@@ -102,6 +103,7 @@ class FCI(FCISetters):
             "fitted_solves": statistics.fitted_solves,
             "kept_setups": kept_setups,
             "estimated_error": statistics.error,
+            "route": statistics.route,
         }
 
     @hook

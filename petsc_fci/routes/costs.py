@@ -3,13 +3,14 @@
 *Work* is counted in products of the sliced complex kernel, and never by the clock, so that all ranks agree and a run
 can be repeated. A *time* is in units of one entry of such a product, which is about half a nanosecond.
 
-The constants stand in ``costs.json``, which ``benchmarks/regret.py`` fits to measured runs.
+The times stand in ``costs.json``, all of which ``benchmarks/regret.py --fit`` writes from measured runs.
 """
 
 import json
 import math
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 from ..linalg.matrix import Matrix
 
@@ -25,6 +26,37 @@ _TUNING_TIME = 1e7  # What Python takes to set up a polynomial or a recurrence, 
 VECTOR_BYTES = 16  # For each row of a complex vector.
 SOLVE_VECTORS = 7  # Beside the basis of a solve: the right-hand side, the solution and the work space.
 FEWEST_DIRECTIONS = 3  # Of a basis. In single precision each takes the room of one vector.
+
+
+class _Model(NamedTuple):
+    """The memory of a route, and the row of the table that it is timed as if the fit has no runs of its own for it."""
+
+    bytes_per_row: float
+    bytes_per_entry: float
+    timed_as: str = ""
+
+
+_MODELS = {
+    "stencil wave": _Model(70, 0),
+    "stencil wave, elements": _Model(70, 0),
+    "filtered wave": _Model(150, 25),
+    "wide star wave": _Model(150, 0, timed_as="filtered wave"),
+    "viscous wave": _Model(250, 16),
+    "two grids": _Model(110, 0),
+    "FDTD": _Model(110, 0),
+    "sparse wave": _Model(80, 10),
+    "sparse wave, high order": _Model(80, 10),
+    "sparse wave, edges": _Model(80, 10),
+    "Born series": _Model(32, 0, timed_as="stencil wave"),
+    "contour": _Model(500, 60, timed_as="ILU polynomial"),
+    "cycle": _Model(400, 60),
+    "cycle, nodal": _Model(1200, 60),
+    "cycle, linear": _Model(1500, 60),
+    "cycle, edges": _Model(1200, 60),
+    "gradients": _Model(400, 90),
+    "Krylov": _Model(250, 40),
+    "ILU polynomial": _Model(450, 50),
+}
 
 
 @dataclass(frozen=True)
@@ -77,7 +109,7 @@ def digits_of(reduction: float) -> float:
 
 
 def row_bytes(model: str, entries_per_row: float) -> float:
-    return TABLE[model]["bytes_per_row"] + TABLE[model]["bytes_per_entry"] * entries_per_row
+    return _MODELS[model].bytes_per_row + _MODELS[model].bytes_per_entry * entries_per_row
 
 
 def predict(model: str, matrix: Matrix, difficulty: float) -> Prediction:
@@ -85,8 +117,9 @@ def predict(model: str, matrix: Matrix, difficulty: float) -> Prediction:
 
     For a route with no coarse level, that is the length of the domain.
     """
-    constants = TABLE[model]
+    row = _MODELS[model].timed_as or model
+    constants = TABLE[row]
     entries = matrix.total_nonzeros if matrix.entries else 0
     setup = constants["setup"] + _TUNING_TIME / product_time(matrix)
     memory = matrix.size * row_bytes(model, entries / matrix.size)
-    return Prediction(setup, constants["work_per_digit"] * difficulty, memory, model, constants["step"])
+    return Prediction(setup, constants["work_per_digit"] * difficulty, memory, row, constants["step"])

@@ -76,9 +76,9 @@ class Structure:
         return 1
 
     @property
-    def krylov_model(self) -> str:
-        """The row of the table of costs that holds for a Krylov method."""
-        return "Krylov"
+    def krylov_slowness(self) -> float:
+        """How many times more iterations a Krylov method takes than on scalar elements of low order."""
+        return 1
 
     @property
     def dissection(self) -> Dissection:

@@ -194,6 +194,7 @@ class Preconditioner:
                 self._are_bounds_confirmed = True
 
         self.applied = True
+        statistics.route = self.latest_candidate.key
         statistics.applications += 1
         statistics.other_work += round(route.other_work) * len(ys)
         words = [f"{self.latest_candidate.key} route", f"{statistics.route_products - products} products", remark]

@@ -43,6 +43,7 @@ class Statistics:
     kept_setups: int = 0
     history: list[Sample] = field(default_factory=list)
     error: float | None = None
+    route: str | None = None  # The key of the one that was last applied.
 
     @property
     def route_products(self) -> int:

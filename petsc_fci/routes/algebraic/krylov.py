@@ -18,6 +18,7 @@ from ..route import Candidate, Route, RouteContext, Unsuitable, WorkBudget, requ
 
 KEY = "krylov"
 
+_FORMS_A_SUCCESS = 2.2  # The fit of the costs sees only the forms that converge, which is nearly every second one.
 _LONG_ROWS = 18  # Entries. On longer rows ILU(0) usually saves more iterations than it costs.
 
 # The lift of the diagonal before ILU(0). Without one it is unstable in a PML; with one, a lossless problem converges
@@ -63,7 +64,7 @@ def candidates(problem: Problem) -> list[Candidate]:
     require_kernels(problem.settings)
     long_rows = matrix.total_nonzeros > _LONG_ROWS * matrix.size
     has_pml = bool(analysis.obstacle) and not analysis.lossy
-    plain = problem.predict(problem.structure.krylov_model)
+    plain = problem.predict("Krylov", _FORMS_A_SUCCESS * problem.structure.krylov_slowness)
     with_ilu = replace(plain, memory=plain.memory + _ILU_BYTES_PER_ENTRY * matrix.total_nonzeros)
     found = []
     for kind in _ON_LONG_ROWS if long_rows else _ON_SHORT_ROWS:

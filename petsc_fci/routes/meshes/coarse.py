@@ -60,12 +60,12 @@ def candidates(problem: Problem) -> list[Candidate]:
             _cycle(problem, _Space("", None, "cycle", supplied.coarse.width), "the host has supplied a coarse space")
         ]
     if supplied.gradient is not None:
-        return [_gradients(problem, None, "gradients", "the host has supplied the discrete gradient")]
+        return [_gradients(problem, None, "the host has supplied the discrete gradient")]
 
     kind = elements_of(problem).kind
     if kind is Kind.EDGES:
         reason = f"{kind.value}, and the stars of their vertices are the gradient"
-        return [_gradients(problem, found_spaces.vertex_stars, "gradients, found", reason)]
+        return [_gradients(problem, found_spaces.vertex_stars, reason)]
     cycles = [
         _cycle(problem, space, f"{kind.value}, and have a coarse space of {space.variant or 'vertices'}")
         for space in _spaces(problem)
@@ -101,8 +101,10 @@ def _finding_work(model: str, usual_model: str) -> float:
     return max(TABLE[model]["setup"] - TABLE[usual_model]["setup"], 0)
 
 
-def _gradients(problem: Problem, finder: Finder | None, model: str, reason: str) -> Candidate:
-    prediction = replace(problem.predict(model), once=_finding_work(model, "gradients"))
+def _gradients(problem: Problem, finder: Finder | None, reason: str) -> Candidate:
+    prediction = problem.predict("gradients")
+    finding = _finding_work("gradients", "Krylov")
+    prediction = replace(prediction, once=finding) if finder else replace(prediction, setup=prediction.setup - finding)
     return _candidate("gradients", reason, prediction, partial(GradientRoute, finder))
 
 

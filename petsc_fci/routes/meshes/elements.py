@@ -172,11 +172,11 @@ def _remainder(matrix: Matrix, graph: Csr, rows: np.ndarray, field: np.ndarray) 
 _DECAY_STEPS = 0.1
 _MOST_RINGING = 6  # The outer iteration resolves the modes that ring longest.
 
-_KRYLOV_MODELS = {
-    Kind.EDGES: "Krylov, edges",
-    Kind.HIGH_EDGES: "Krylov, high-order edges",
-    Kind.HIGH_NODAL: "Krylov, high order",
-    Kind.HIERARCHICAL: "Krylov, high order",
+_KRYLOV_SLOWNESS = {
+    Kind.EDGES: 5,
+    Kind.HIGH_EDGES: 50,
+    Kind.HIGH_NODAL: 2.4,
+    Kind.HIERARCHICAL: 2.4,
 }
 
 
@@ -208,8 +208,8 @@ class Mesh(Structure):
         return min(max(decay / self.length, 1), _MOST_RINGING)
 
     @property
-    def krylov_model(self) -> str:
-        return _KRYLOV_MODELS.get(self.elements.kind, super().krylov_model)
+    def krylov_slowness(self) -> float:
+        return _KRYLOV_SLOWNESS.get(self.elements.kind, 1)
 
     @property
     def advice(self) -> str:
