@@ -121,4 +121,5 @@ def dissect(matrix: Matrix) -> Dissection:
     is_whole = ranks.sum(reached) >= _CONNECTED * ranks.sum(coupled)
     if not is_whole or section > _SOLID_SECTION * width**2 * matrix.total_nonzeros / matrix.size:
         return Dissection.without_fill(matrix, depth)
-    return Dissection.of(matrix.size, max(section, 1), width, depth)
+    loops = (matrix.total_nonzeros - matrix.size) / 2 - matrix.size  # A separator needs only one unknown for each.
+    return Dissection.of(matrix.size, max(min(section, loops), 1), width, depth)

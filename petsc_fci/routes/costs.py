@@ -67,8 +67,6 @@ class Prediction:
     ----------
     step
         The true work of what the route counts as one unit.
-    firm
-        Whether the prediction hardly depends on how long the waves ring.
     once
         The part of the set-up that is not done again for the same pattern.
     digits_at_once
@@ -82,7 +80,6 @@ class Prediction:
     memory: float
     model: str = ""
     step: float = 1.0
-    firm: bool = False
     once: float = 0.0
     digits_at_once: float = 0.0
     batch_share: float = 1.0

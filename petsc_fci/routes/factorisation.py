@@ -132,6 +132,12 @@ def predict_factors(dissection: Dissection, entries: float, operator: Operator, 
     return FactorCost(symbolic + numeric, symbolic, solve, reading, memory)
 
 
+def stock_lu_time(dissection: Dissection, operator: Operator) -> float:
+    """Return the time of the LU that the host would run in FCI's place. It makes no use of a symmetry."""
+    cost = predict_factors(dissection, operator.matrix.total_nonzeros, operator, single=False)
+    return cost.setup * (TABLE["factorisation"]["lu_over_symmetric"] if operator.symmetric else 1)
+
+
 def _scales_of_scalars(operator: Operator) -> tuple[float, float]:
     """Return the time and the size of the factors in this PETSc, over those in a complex one."""
     if not IS_REAL:

@@ -160,8 +160,6 @@ class Candidate:
         Whether it is tried only after others have failed, and never for speed.
     is_factorisation
         Whether it factorises the whole matrix. Its cost is then known so well that it bounds what the others may spend.
-    count
-        For a factorisation whose cost is only an estimate, has it counted for later lists of candidates.
     needs_bounds
         Whether it is built on close bounds of the spectrum, which are estimated only then.
     trial
@@ -176,7 +174,6 @@ class Candidate:
     varies: bool = False
     reserve: bool = False
     is_factorisation: bool = False
-    count: Callable[[RouteContext], None] | None = None
     needs_bounds: bool = False
     trial: float = 0
 

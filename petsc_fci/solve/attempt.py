@@ -5,8 +5,6 @@ The steps of a solve hardly depend on how they are cut up, so few long applicati
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -89,7 +87,6 @@ class RouteAttempt:
         self.refines = situation.is_factorised
         self._analysis = preconditioner.facing(transposed)
         self._statistics = preconditioner.statistics
-        self._count_factorisation = partial(preconditioner.count_factorisation, transposed)
         self._monitor = monitor
         self._situation = situation
         self._history = RouteHistory(share * route.cost, route.iterates)
@@ -142,8 +139,6 @@ class RouteAttempt:
         return WorkBudget(self._pacing.next_length(needed), self._norms, go_on, needed, show)
 
     def _judge(self, needed: float) -> Verdict | None:
-        if choice.is_worth_counting(self._history, needed, self._situation):
-            self._situation = replace(self._situation, factorisation=self._count_factorisation(), counting=math.inf)
         return choice.verdict(self._history, needed, self._situation)
 
     def _norms(self) -> list[np.ndarray]:
@@ -175,9 +170,9 @@ class RouteAttempt:
         if not self._pacing.shorten():
             self.verdict = Verdict.GREW
 
-    def expected_rate(self, iterations: Sequence[Iteration]) -> float:
-        """Return the rate to expect of the route if it is taken up again."""
-        return choice.expected_rate(self._history, needed_gain(iterations), self._situation.visits)
+    @property
+    def rate(self) -> float:
+        return choice.rate_of(self._history)
 
     @property
     def fruitless(self) -> int:

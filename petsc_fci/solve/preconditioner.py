@@ -142,19 +142,6 @@ class Preconditioner:
             self.problem.matrix.spare.clear()
             self._factor_cache.free_values()
 
-    def count_factorisation(self, transposed: bool) -> float:
-        """Have the next factorisation analysed by its package, and return the work of each solve by it."""
-        ranking = self.ranking(transposed)
-        estimated = ranking.factorisation(self.goal)
-        assert estimated is not None
-        assert estimated.count is not None
-        with self._setting_up():
-            estimated.count(self._context(estimated, transposed=False))
-            self._shortlist = Shortlist(self.problem)
-        for each in self._rankings.values():
-            each.update(self._shortlist.candidates)
-        return self.goal.work(ranking.factorisation(self.goal) or estimated)
-
     def _context(self, candidate: Candidate, transposed: bool) -> RouteContext:
         analysis = self.facing(transposed)
         is_twin = (
@@ -235,11 +222,12 @@ class Preconditioner:
         Return False, and start over, if none is left. Nothing can help where factors in double precision have failed.
         """
         ranking = self.ranking(transposed)
-        is_last = any(route.is_exact for route in self.routes) or verdict is Verdict.HOPELESS
+        is_last = any(route.is_exact for route in self.routes)
+        is_stalled = verdict is Verdict.STALLED and not ranking.current.is_factorisation
         if self._built:
             self.left_behind[ranking.current.identity] = f"{ranking.current} ({verdict.value})"
         self._discard_routes()
-        if not is_last and ranking.leave(self.goal, rate, successor) and self._build(transposed):
+        if not is_last and ranking.leave(self.goal, rate, successor, is_stalled) and self._build(transposed):
             chosen = self.ranking(transposed).current
             for other in self._rankings.values():  # One factorisation serves both directions.
                 if chosen.is_factorisation and other.current is not chosen:

@@ -4,8 +4,9 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+from ..routes.costs import Prediction
 from ..routes.route import Candidate
-from .choice import Goal, Rates, cheapest_factorisation, choose
+from .choice import Goal, Rates, best_iteration, cheapest_factorisation, choose, expected
 
 
 @dataclass
@@ -33,13 +34,6 @@ class RouteRanking:
         current = winners[0] if winners else choose(self._candidates, self._lessons.rates, goal)
         self.current = current or self.current
 
-    def update(self, candidates: Sequence[Candidate]) -> None:
-        """Take newer predictions for the routes that are not in use."""
-        newer = {each.identity: each for each in candidates}
-        self._candidates = [
-            each if each is self.current else newer.get(each.identity, each) for each in self._candidates
-        ]
-
     @property
     def visits(self) -> int:
         """How often the current route has been left for being slow."""
@@ -48,22 +42,18 @@ class RouteRanking:
     def _others(self) -> list[Candidate]:
         return [each for each in self._candidates if each is not self.current]
 
-    def next_untried(self, goal: Goal, is_desperate: bool) -> Candidate | None:
-        """Return the next iteration that deserves a trial. Those in reserve do only if the solve ``is_desperate``."""
-        untried = [each for each in self._others() if each.identity not in self._lessons.rates]
-        found = choose(untried, {}, goal)
-        if found is None or found.is_factorisation or (found.reserve and not is_desperate):
-            return None
-        return found
+    def rival(self, goal: Goal) -> Prediction | None:
+        """Return what is expected of the next iteration that deserves a trial."""
+        found = best_iteration(self._others(), self._lessons.rates, goal)
+        return None if found is None else expected(found, self._lessons.rates)
 
     def factorisation(self, goal: Goal) -> Candidate | None:
         """Return the cheapest other factorisation, if any may be taken for speed."""
         return cheapest_factorisation(self._others(), goal)
 
-    def best_other_rate(self) -> float:
-        return max((self._lessons.rates.get(each.identity, 0.0) for each in self._others()), default=0.0)
-
-    def leave(self, goal: Goal, rate: float | None, successor: Candidate | None = None) -> bool:
+    def leave(
+        self, goal: Goal, rate: float | None, successor: Candidate | None = None, is_stalled: bool = False
+    ) -> bool:
         """Move on from a route that is expected to keep a rate, or for good without one. Return False if none is left.
 
         There is no way back to a factorisation, and one in another precision is the first to follow it.
@@ -78,6 +68,8 @@ class RouteRanking:
             self._lessons.rates[self.current.identity] = rate
             self._visits[self.current.identity] += 1
         self._lessons.winner = None
+        if is_stalled:  # The iterations that were left for being slower than this one have no chance either.
+            self._candidates = others = [each for each in others if each.identity not in self._lessons.rates]
         following = successor if successor in others else choose(others, self._lessons.rates, goal)
         self.current = following or self.current
         return following is not None

@@ -111,11 +111,16 @@ class Demand:
     def goal(self, digits: float) -> Goal:
         return Goal(digits, max(self.announced, 1), in_batches=self.in_batches)
 
-    def is_repaid_by(self, factorisation: Candidate, digits: float) -> bool:
-        """Return whether a factorisation repays itself on the solves to come: those announced, or as many as so far."""
-        solves = max(self.announced, self.done + 1)
-        work = self.latest_work
-        return work is not None and solves > 1 and factorisation.prediction.work(digits, solves, self.in_batches) < work
+    def is_repaid_by(self, factorisation: Candidate, digits: float, allowance: float) -> bool:
+        """Return whether to factorise before the next solve.
+
+        That is so if the announced solves repay it, or if the solves so far and the next take an ``allowance`` more
+        than they would with factors.
+        """
+        if self.latest_work is None:
+            return False
+        saving = self.latest_work - factorisation.prediction.work(digits, math.inf, self.in_batches)
+        return self.announced * saving > factorisation.prediction.setup or (self.done + 1) * saving > allowance
 
 
 class Reuse:

@@ -14,11 +14,12 @@ from ..linalg.matrix import Matrix
 from ..linalg.memory import room_for
 from ..linalg.pattern import Pattern
 from ..options_table import Settings
-from ..routes.costs import FEWEST_DIRECTIONS, VECTOR_BYTES
+from ..routes.costs import FEWEST_DIRECTIONS, VECTOR_BYTES, product_time
+from ..routes.factorisation import stock_lu_time
 from ..routes.problem import Supplies
 from ..routes.route import FLEXIBLE, Candidate
 from .attempt import RouteAttempt, needed_gain
-from .choice import Situation, Verdict, patience
+from .choice import BUDGET_OVER_FACTORISATION, Situation, Verdict
 from .iteration import End, Equation, Iteration, Monitor, Result, System, in_step, started
 from .preconditioner import Preconditioner
 from .reuse import Reuse
@@ -132,10 +133,23 @@ class Solver:
             ranking.start(preconditioner.goal)
             return
         factorisation = ranking.factorisation(preconditioner.goal._replace(solves=max(demand.done, demand.announced)))
-        if factorisation is not None and demand.is_repaid_by(factorisation, digits):
+        if (
+            factorisation is not None
+            and demand.done
+            and demand.is_repaid_by(factorisation, digits, self._allowance(ranking.current, factorisation))
+        ):
             preconditioner.goal = preconditioner.goal._replace(solves=max(demand.done, demand.announced))
             demand.latest_work = None
             preconditioner.leave(transposed, Verdict.DEARER, successor=factorisation)
+
+    def _allowance(self, current: Candidate, factorisation: Candidate) -> float:
+        """Return what solves in turn may lose to a factorisation: its set-up, but no more than keeps up with LU."""
+        setup = factorisation.prediction.setup
+        if current.is_factorisation:
+            return setup
+        problem = self.preconditioner.problem
+        lu = stock_lu_time(problem.structure.dissection, problem.analysis.operator) / product_time(problem.matrix)
+        return min(setup, (1 + BUDGET_OVER_FACTORISATION) * lu - setup - current.prediction.setup)
 
     def outlook(self, solves: int, digits: float) -> tuple[Candidate, Candidate | None]:
         """Take in that some solves will come. Return their first route, and any factorisation behind it."""
@@ -159,15 +173,12 @@ class Solver:
         # An outdated solver has no entries left to analyse or to factorise. Its rival is a new set-up.
         is_final = limits.keeps_route or self.is_outdated or preconditioner.route(transposed).is_exact
         factorisation = None if is_final else ranking.factorisation(goal)
-        untried = ranking.next_untried(goal, is_desperate=fruitless > patience(extent) / 2)
         situation = Situation(
             extent=extent,
-            alone=ranking.alone or limits.keeps_route,
+            keeps_route=limits.keeps_route,
             visits=ranking.visits,
-            untried=untried.prediction if untried else None,
-            best_other_rate=ranking.best_other_rate(),
+            rival=ranking.rival(goal),
             factorisation=goal.work(factorisation) if factorisation else math.inf,
-            counting=factorisation.prediction.once / goal.solves if factorisation and factorisation.count else math.inf,
             is_factorised=current.is_factorisation and limits.is_own_matrix,
             spent=goal.spent,
             stake=min(len(iterations) / goal.solves, 1),
@@ -192,9 +203,7 @@ class Solver:
         preconditioner.goal = preconditioner.goal._replace(digits=digits, spent=attempt.spent)
         self._reuse.demand.latest_work = None
         may_return = attempt.verdict in (Verdict.SLOW, Verdict.DEARER)
-        return preconditioner.leave(
-            transposed, attempt.verdict, attempt.expected_rate(iterations) if may_return else None
-        )
+        return preconditioner.leave(transposed, attempt.verdict, attempt.rate if may_return else None)
 
     def solve(self, equation: Equation, systems: Sequence[System], limits: Limits, monitor: Monitor) -> Result:
         """Iterate until every system has ended, no route is left, or the monitor says stop.

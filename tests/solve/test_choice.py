@@ -7,7 +7,7 @@ import pytest
 from petsc_fci.routes.costs import Prediction
 from petsc_fci.routes.route import Candidate, Pace
 from petsc_fci.solve.attempt import Pacing
-from petsc_fci.solve.choice import Goal, RouteHistory, Situation, Verdict, choose, expected_rate, verdict
+from petsc_fci.solve.choice import Goal, RouteHistory, Situation, Verdict, choose, verdict
 from petsc_fci.solve.ranking import Lessons, RouteRanking
 from petsc_fci.solve.reuse import Demand
 
@@ -35,24 +35,18 @@ def iterated(gains, cost=1.0):
 @pytest.mark.parametrize(
     "history, situation, wanted",
     [
-        (recorded((0.01, 50), (0.01, 50)), Situation(30, untried=RIVAL), None),
-        (recorded((0.01, 5000)), Situation(30, untried=RIVAL), None),
-        (recorded((3, 100), (2.5, 100)), Situation(30, untried=RIVAL), None),
-        (recorded((3, 100), (0.5, 100)), Situation(30, untried=RIVAL), Verdict.SLOW),
-        (recorded((3, 100), (0.5, 100), cost=0.1), Situation(30, untried=RIVAL), None),
-        (recorded((3, 100), (0.5, 100)), Situation(30, untried=Prediction(100, 900, 0)), None),
-        (recorded((3, 100), (0.1, 100)), Situation(30, untried=Prediction(100, 9000, 0)), Verdict.SLOW),
-        (recorded((3, 100), (0.5, 100)), Situation(30, untried=Prediction(5000, 1, 0)), None),
-        (recorded((3, 100), (0.5, 100)), Situation(30, best_other_rate=0.006), None),
-        (recorded((3, 100), (0.5, 100)), Situation(30, best_other_rate=0.01), Verdict.SLOW),
-        (recorded((3, 100), (0.5, 100)), Situation(30, visits=1, best_other_rate=0.01), None),
-        (recorded(*[(0.02, 200)] * 40), Situation(30), Verdict.STALLED),
-        (recorded(*[(0.05, 200)] * 40), Situation(30), None),
-        (recorded(*[(0.02, 200)] * 40), Situation(500), None),
-        (recorded(*[(0.0, 1)] * 400), Situation(30), Verdict.STALLED),
-        (recorded(*[(0.001, 200)] * 500), Situation(30, alone=True), None),
-        (recorded(*[(1e-5, 200)] * 500), Situation(30, alone=True), Verdict.STALLED),
-        (iterated([6] * 20), Situation(30, untried=RIVAL), None),
+        (recorded((0.01, 50), (0.01, 50)), Situation(30, rival=RIVAL), None),
+        (recorded((0.01, 5000)), Situation(30, rival=RIVAL), None),
+        (recorded((3, 100), (2.5, 100)), Situation(30, rival=RIVAL), None),
+        (recorded((3, 100), (0.5, 100)), Situation(30, rival=RIVAL), Verdict.SLOW),
+        (recorded((3, 100), (0.5, 100), cost=0.1), Situation(30, rival=RIVAL), None),
+        (recorded((3, 100), (0.5, 100)), Situation(30, rival=Prediction(100, 900, 0)), None),
+        (recorded((3, 100), (0.5, 100)), Situation(30, rival=Prediction(5000, 1, 0)), None),
+        (recorded((3, 100), (0.5, 100)), Situation(30, visits=1, rival=RIVAL), None),
+        (recorded(*[(0.01, 200)] * 80), Situation(30), Verdict.STALLED),
+        (recorded(*[(0.05, 200)] * 80), Situation(30), None),
+        (recorded(*[(0.01, 200)] * 80), Situation(500), None),
+        (iterated([6] * 20), Situation(30, rival=RIVAL), None),
     ],
     ids=[
         "before its trial is over",
@@ -61,17 +55,11 @@ def iterated(gains, cost=1.0):
         "slow after an easy start",
         "slow but cheap",
         "the rival is predicted slower",
-        "so slow that any rival deserves a trial",
         "the rival's set-up is too dear",
-        "a measured rival is about level",
-        "a measured rival is clearly ahead",
         "taken up again",
         "stalled",
         "still halving",
         "a long domain needs patience",
-        "breaking down",
-        "a lone route crawls",
-        "a lone route stands still",
         "an iteration on a plateau",
     ],
 )
@@ -80,7 +68,7 @@ def test_verdicts(history, situation, wanted):
 
 
 def test_a_route_that_is_nearly_done_is_kept():
-    assert verdict(recorded((3, 100), (0.5, 100)), 1.0, Situation(30, untried=RIVAL, best_other_rate=1)) is None
+    assert verdict(recorded((3, 100), (0.5, 100)), 0.5, Situation(30, rival=RIVAL)) is None
 
 
 def test_the_solve_corrects_what_an_iteration_claims():
@@ -90,16 +78,8 @@ def test_the_solve_corrects_what_an_iteration_claims():
     assert history.products == [0, 10, 20, 30, 30]
 
 
-def test_an_iteration_is_expected_to_leave_its_plateau_and_a_polynomial_is_not():
-    polynomial = recorded((1, 100), (0.001, 100))
-    assert expected_rate(polynomial, SIX_DIGITS, 0) == pytest.approx(1e-5)
-    assert (
-        expected_rate(iterated([0.1] * 20), SIX_DIGITS, 0) > 1e-3 > expected_rate(iterated([0.1] * 20), SIX_DIGITS, 1)
-    )
-
-
-def candidate(key, setup, work_per_digit, reserve=False, firm=False):
-    return Candidate(key, "", "", Prediction(setup, work_per_digit, 0, firm=firm), None, reserve=reserve)
+def candidate(key, setup, work_per_digit, reserve=False):
+    return Candidate(key, "", "", Prediction(setup, work_per_digit, 0), None, reserve=reserve)
 
 
 def factorisation(setup, solve, digits=11, variant=""):
@@ -130,7 +110,7 @@ def test_the_ranking_tries_the_cheapest_then_the_untried_then_the_best():
         (candidate("wave", 4000, 1000), Goal(), "direct"),
         (candidate("wave", 50, 100), Goal(solves=50), "direct"),
         (candidate("wave", 50, 100), Goal(spent=3000), "direct"),
-        (candidate("coarse", 2000, 100, firm=True), Goal(spent=3000), "coarse"),
+        (candidate("coarse", 2000, 100), Goal(spent=1000), "coarse"),
     ],
     ids=["cheap", "worth a trial", "hopeless", "a dear trial", "many solves", "no budget", "the likely winner"],
 )
@@ -160,11 +140,11 @@ def test_applications_lengthen_towards_two_digits_and_the_last_is_short():
     [
         (recorded((0.1, 100), (0.1, 100)), Situation(30, factorisation=1000), None),
         (recorded((0.1, 100), (0.1, 100)), Situation(30, factorisation=1000, spent=300), Verdict.DEARER),
-        (recorded((0.1, 250), (0.1, 250)), Situation(30, factorisation=1000, untried=RIVAL), Verdict.DEARER),
+        (recorded((0.1, 250), (0.1, 250)), Situation(30, factorisation=1000, rival=RIVAL), Verdict.DEARER),
         (recorded((9, 900), (30, 900)), Situation(30, factorisation=1000), None),
-        (recorded((3, 100), (0.5, 100)), Situation(30, untried=Prediction(900, 50, 0, firm=True)), Verdict.SLOW),
-        (recorded((3, 100), (0.1, 100)), Situation(30, untried=RIVAL, trial=500), None),
-        (recorded((3, 100), (0.1, 100)), Situation(30, untried=RIVAL, is_factorised=True), None),
+        (recorded((3, 100), (0.5, 100)), Situation(30, rival=Prediction(900, 50, 0)), Verdict.SLOW),
+        (recorded((3, 100), (0.1, 100)), Situation(30, rival=RIVAL, trial=500), None),
+        (recorded((3, 100), (0.1, 100)), Situation(30, rival=RIVAL, is_factorised=True), None),
         (recorded(*[(0.01, 100)] * 10), Situation(30, is_factorised=True), Verdict.STALLED),
     ],
     ids=[
@@ -186,4 +166,4 @@ def test_verdicts_with_a_factorisation(history, situation, wanted):
 def test_a_factorisation_repays_itself_only_if_its_solves_are_cheaper(solves, work, wanted):
     demand = Demand()
     demand.record(solves, work)
-    assert demand.is_repaid_by(factorisation(1000, 60), 6) is wanted
+    assert demand.is_repaid_by(factorisation(1000, 60), 6, allowance=1000) is wanted

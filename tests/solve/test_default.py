@@ -57,8 +57,7 @@ def test_little_is_spent_where_a_factorisation_is_cheap(build):
     result = solve(matrix, f"{FLAGS} -ksp_rtol 1e-8", load)
     assert result.reached(1e-8)
     assert result.statistics["factorisations"] <= 1
-    is_wasted = result.statistics["factorisations"] > 0  # An iteration that finishes may take longer.
-    assert result.statistics["products"] < (800 if is_wasted else 2000)
+    assert result.statistics["products"] < 300
 
 
 def test_sources_in_turn_on_a_flat_grid_soon_get_one_factorisation():

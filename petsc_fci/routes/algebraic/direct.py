@@ -1,6 +1,5 @@
 """The direct route: the host's own factorisation. Its cost is known, and bounds what other routes may spend."""
 
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -63,11 +62,7 @@ def _candidate(problem: Problem, single: bool) -> Candidate:
     reason = f"a factorisation takes only the work of about {prediction.setup:.2g} products"
     if isinstance(problem.structure, Unexamined):
         reason = "the matrix is small"
-    structure = problem.structure
-    count = None if structure.is_stencil or structure.pattern.counted else partial(_count, single)
-    return Candidate(
-        DIRECT, variant, reason, prediction, partial(DirectRoute, single), is_factorisation=True, count=count
-    )
+    return Candidate(DIRECT, variant, reason, prediction, partial(DirectRoute, single), is_factorisation=True)
 
 
 def _objection_to_single(context: RouteContext) -> str:
@@ -93,15 +88,6 @@ def _analysed(context: RouteContext, single: bool) -> DirectInverse:
     return DirectInverse(
         analysis.operator, analysis.symmetry, estimate, single, prefix, context.factor_cache, context.solves
     )
-
-
-def _count(single: bool, context: RouteContext) -> None:
-    structure = context.problem.structure
-    structure.pattern.counted = structure.dissection  # The estimate stands if the analysis fails.
-    with suppress(NoFactors):
-        inverse = _analysed(context, single and not _objection_to_single(context))
-        structure.pattern.counted = inverse.dissection
-        inverse.destroy()  # Its analysis stays in the cache.
 
 
 def _factorised(context: RouteContext, single: bool) -> DirectInverse:

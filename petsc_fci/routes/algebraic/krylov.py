@@ -8,10 +8,12 @@ import numpy as np
 
 from ...hooks import show
 from ...linalg.execution import Block
+from ...linalg.matrix import Matrix
 from ...polynomials.fitted import mass_term
 from ...runtime import Viewer, event
 from ...spectrum.analysis import Analysis
 from ...spectrum.operator import Operator, Scaling, as_assembled, by_diagonal
+from ..costs import product_time
 from ..problem import Problem
 from ..recurrences import KrylovEngine
 from ..route import Candidate, Route, RouteContext, Unsuitable, WorkBudget, require_entries, require_kernels
@@ -20,6 +22,7 @@ KEY = "krylov"
 
 _FORMS_A_SUCCESS = 2.2  # The fit of the costs sees only the forms that converge, which is nearly every second one.
 _LONG_ROWS = 18  # Entries. On longer rows ILU(0) usually saves more iterations than it costs.
+_LONG_ROWS_OVER_ILU = 1.5  # The work of the other forms on such rows, over that with ILU(0).
 
 # The lift of the diagonal before ILU(0). Without one it is unstable in a PML; with one, a lossless problem converges
 # worse. So it follows the mean sine of the rows' phases.
@@ -30,7 +33,8 @@ _STEADY_LIFT = 0.1  # From here on the iterations are few enough for single prec
 # The work of an iteration, in products.
 _ILU_COST = 3.0
 _DIAGONAL_COST = 1.3
-_DOUBLE_COST = 1.4  # Times that in single precision.
+_DOUBLE_COST = 1.7  # Times that in single precision, as are the bytes of an entry.
+_ELIMINATION_TIME = 1.5  # For each pair of entries in a row, in the time of one entry of a product.
 
 
 class Preconditioning(Enum):
@@ -66,6 +70,9 @@ def candidates(problem: Problem) -> list[Candidate]:
     has_pml = bool(analysis.obstacle) and not analysis.lossy
     plain = problem.predict("Krylov", _FORMS_A_SUCCESS * problem.structure.krylov_slowness)
     with_ilu = replace(plain, memory=plain.memory + _ILU_BYTES_PER_ENTRY * matrix.total_nonzeros)
+    if long_rows:
+        with_ilu = replace(with_ilu, setup=plain.setup + _elimination_work(matrix))
+        plain = replace(plain, work_per_digit=_LONG_ROWS_OVER_ILU * plain.work_per_digit)
     found = []
     for kind in _ON_LONG_ROWS if long_rows else _ON_SHORT_ROWS:
         if kind is Preconditioning.NONE and not has_pml:
@@ -75,6 +82,13 @@ def candidates(problem: Problem) -> list[Candidate]:
         build = partial(KrylovRoute, kind)
         found.append(Candidate(KEY, kind.value, _REASONS[kind], prediction, build, varies=True, reserve=reserve))
     return found
+
+
+def _elimination_work(matrix: Matrix) -> float:
+    """Return the work of ILU(0), which grows with the square of a row's length. A dense block makes that count."""
+    with matrix.rows() as rows:
+        lengths = np.diff(rows.own.starts).astype(float)
+    return _ELIMINATION_TIME * matrix.ranks.sum(lengths @ lengths) / product_time(matrix)
 
 
 def _scaling(kind: Preconditioning, analysis: Analysis) -> Scaling:

@@ -23,6 +23,7 @@ from .wave import stencil_wave
 _THIN = 5  # Times the usual size of a row, either way.
 _MANY = 0.25  # As a share of the rows. Dirichlet rows are fewer.
 _BESIDE_FILTERS = 16  # Times its usual work. Where filters suit, a viscosity is hardly ever the faster of the two.
+_PLANE_OVER_SOLID = 1 / 3  # The work of a viscous step in 2D over that in 3D, each in products of its own matrix.
 _BATCH_SHARES = {"viscous wave": 0.55}  # The others have few coefficients to share.
 _EVEN = 1e-6  # A star whose roughness is below this has the same weights throughout.
 
@@ -68,7 +69,8 @@ def _with_layers(problem: Problem, grid: Grid) -> list[Candidate]:
         reason = "the star has the same weights throughout, and filters take the place of its PML"
         found.append(candidate("filters", reason, "wide star wave", wide_star_stepper))
     reason = "on a grid, a viscosity takes the place of the PML"
-    return [*found, candidate("a viscosity", reason, "viscous wave", viscous_stepper, _BESIDE_FILTERS if found else 1)]
+    slowness = (_BESIDE_FILTERS if found else 1) * (_PLANE_OVER_SOLID if 1 in grid.stencil.shape else 1)
+    return [*found, candidate("a viscosity", reason, "viscous wave", viscous_stepper, slowness)]
 
 
 def _wave_candidates(problem: Problem) -> list[Candidate]:

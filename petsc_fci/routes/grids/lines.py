@@ -144,12 +144,13 @@ class Grid(Structure):
         return self.extent
 
     def estimate_dissection(self) -> Dissection:
-        short, middle, long = np.sort(self.stencil.shape).tolist()
+        is_coupled = np.any(self.stencil.moves, axis=0)  # Along any other axis the grid falls into separate parts.
+        short, middle, long = np.sort(np.where(is_coupled, self.stencil.shape, 1)).tolist()
         reach = self._reach
         cuts = _PERIODIC_SECTIONS ** np.count_nonzero(self.stencil.phases)
         section = cuts * reach * short * middle
         width = GRID_WIDTH * middle / reach
-        usual = Dissection.of(short * middle * long, section, width, long / reach)
+        usual = Dissection.of(self.matrix.size, section, width, long / reach)
         return usual._replace(operations=max(usual.operations, _SEPARATOR_OPERATIONS * usual.rows * section**2 / width))
 
     @cached_property

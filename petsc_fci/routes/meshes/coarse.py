@@ -128,7 +128,7 @@ def _cycle(problem: Problem, space: _Space, reason: str) -> Candidate:
     own = predict(space.model, matrix, cycles * work)
     finding = _finding_work(space.model, "cycle")
     once = finding + _SPACE_SHARE * (own.setup - finding) + factors.symbolic / unit
-    prediction = replace(own, setup=own.setup + factors.setup / unit, firm=space.model == "cycle", once=once)
+    prediction = replace(own, setup=own.setup + factors.setup / unit, once=once)
     return _candidate(space.variant, reason, prediction, partial(CycleRoute, space.finder, coarse, work))
 
 
