@@ -63,10 +63,10 @@ def _figures(ksp: KSP, setup_seconds: float, solve_seconds: float, digits: float
     """Return what the route was predicted to take and what it took, in the table's units."""
     backend = ksp.getPC().getPythonContext().backend
     preconditioner = backend.solving.solver().preconditioner
-    if preconditioner.left_behind or digits < FEWEST_DIGITS:
+    if preconditioner.policy.left_behind or digits < FEWEST_DIGITS:
         return {}
     route = preconditioner.route()
-    candidate = preconditioner.latest_candidate
+    candidate = preconditioner.policy.current
     matrix = preconditioner.problem.matrix
     unit = costs.product_time(matrix)
     setup = setup_seconds / ENTRY_SECONDS
@@ -75,9 +75,9 @@ def _figures(ksp: KSP, setup_seconds: float, solve_seconds: float, digits: float
         dissection = route.inverse.dissection
         return {
             "model": "factorisation",
-            "single": not route.is_exact,
+            "single": not candidate.is_exact,
             "symmetric": preconditioner.problem.analysis.operator.symmetric,
-            "terms": time_terms(dissection, matrix.total_nonzeros, not route.is_exact),
+            "terms": time_terms(dissection, matrix.total_nonzeros, not candidate.is_exact),
             "setup": setup,
             "solve": solve / backend.statistics.effort.factor_solves - OUTER_WORK * unit,
         }

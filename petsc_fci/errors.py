@@ -8,6 +8,9 @@ class FCIError(Exception):
 
     shown = False  # Whether it has been printed already.
 
+    def mark_shown(self) -> None:
+        self.shown = True
+
 
 class RankFailure(FCIError):
     """Some ranks have failed, and all ranks have been told of it."""

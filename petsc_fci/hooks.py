@@ -29,7 +29,7 @@ def report(comm: Comm, error: FCIError) -> None:
     """Print an error once. In a C or Fortran host every rank does, since the first to abort ends the others."""
     if not error.shown and (comm.getRank() == 0 or not sys.orig_argv):
         print(f"petsc_fci: error: {error}", file=sys.stderr, flush=True)
-    error.shown = True
+    error.mark_shown()
 
 
 def _reported(comm: Comm, error: Exception) -> BaseException:

@@ -103,6 +103,13 @@ class Settings:
         """Whether the user has chosen a value."""
         return self[name] != self._table[name].default
 
+    def take_prefix(self, prefix: str | None) -> None:
+        self.prefix = prefix or ""
+
+    def record_change(self) -> None:
+        """Take in a change of something that is set beside the table."""
+        self.version += 1
+
     def flag(self, name: str) -> str:
         """Return an option's name as the user types it."""
         return f"-{self.prefix}{self._stem}{name}"
@@ -135,7 +142,7 @@ class Settings:
 
     def read(self, prefix: str | None, comm: Comm) -> None:
         """Take values from PETSc's database, and print the table under ``-help``."""
-        self.prefix = prefix or ""
+        self.take_prefix(prefix)
         for name in self._table:
             text = given(self.prefix + self._stem, name)
             if text is not None:

@@ -106,6 +106,22 @@ def test_no_object_reads_anothers_private_attributes():
     assert set(found) <= {"_replace", "_asdict", "_exit", "_pre_finalize", "_cache"}  # The first three are public.
 
 
+def test_no_object_assigns_anothers_attributes():
+    """The exceptions belong to NumPy's and SciPy's arrays, to Numba's dispatcher, and to Python itself."""
+    found = []
+    for path in PACKAGE.rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            is_assigned = isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store)
+            if is_assigned and ast.unparse(node.value) != "self" and not node.attr.startswith("__"):
+                found.append(node.attr)
+            assert not (isinstance(node, ast.Name) and node.id == "setattr"), path
+    assert set(found) <= {"data", "imag", "_cache", "compile"}
+
+
+def test_no_container_is_keyed_by_a_flag():
+    assert not [path for path in PACKAGE.rglob("*.py") if re.search(r"dict\[(tuple\[)?bool", path.read_text())]
+
+
 def test_the_wheel_lists_every_folder():
     listed = set(re.findall(r'"(petsc_fci[\w.]*)",', (ROOT / "pyproject.toml").read_text()))
     folders = {".".join(path.parent.relative_to(ROOT).parts) for path in PACKAGE.rglob("__init__.py")}

@@ -255,7 +255,9 @@ def describe_memory(job: Job, operands: Operands, ksp: KSP, plots: bool) -> str:
     if backend is None or backend.latest is None:
         directions = budget.restart if "gmres" in ksp.getType() else 0
         return f"up to {peak(directions, 0):.2g} GiB"
-    route, factorisation = backend.for_solver(ksp.getPC()).outlook(job.rhs_count, digits_of(ksp.rtol))
+    solver = backend.for_solver(ksp.getPC()).solver()
+    solver.expect(job.rhs_count, digits_of(ksp.rtol))
+    route, factorisation = solver.policy.current, solver.policy.factorisation
     job.memory.require(route.prediction.memory, f"the {route.key} route")
     likely = peak_on(route)
     text = f"up to {likely:.2g} GiB"

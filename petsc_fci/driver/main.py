@@ -162,10 +162,9 @@ def _solve(job: Job, operands: Operands, solver: Solver, settings: Settings, out
     mat = operands.mat
 
     solver.set_up()
-    if solver.memory is None:  # Later matrices on the same grid take no more.
-        solver.memory = describe_memory(job, operands, solver.ksp, plots="plot" in settings)
+    memory = solver.memory(lambda: describe_memory(job, operands, solver.ksp, plots="plot" in settings))
     unknowns = mat.getSize()[0] // operands.span
-    PETSc.Sys.Print(f"{operands.title}: {unknowns} unknowns, {solver.memory}{operands.remark}")
+    PETSc.Sys.Print(f"{operands.title}: {unknowns} unknowns, {memory}{operands.remark}")
 
     width = solver.batch_width(job.rhs_count, operands.budget.batch_bytes)
     for first in range(0, job.rhs_count, width):
@@ -183,7 +182,7 @@ def _solve(job: Job, operands: Operands, solver: Solver, settings: Settings, out
                 )
             if settings["compare"] and not outputs.report.comparison:
                 rtol, _, _, _ = solver.ksp.getTolerances()
-                outputs.report.comparison = compare(mat, b, rtol)
+                outputs.report.comparison.extend(compare(mat, b, rtol))
         for vec in (*bs, *xs):
             vec.destroy()
 

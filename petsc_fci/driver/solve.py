@@ -3,7 +3,7 @@
 import math
 import sys
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass
 from time import perf_counter
@@ -109,6 +109,9 @@ class _Counted:
         self.mat = mat
         self.products = 0
 
+    def move_on(self, mat: Mat) -> None:
+        self.mat = mat
+
     def mult(self, _: Mat, x: Vec, y: Vec) -> None:
         self.products += 1
         self.mat.mult(x, y)
@@ -137,6 +140,16 @@ class Outcome:
     history: list[float]
     history_seconds: list[float]
     history_products: list[int]
+
+    def add_shared_solve(self, products: int, seconds: float) -> None:
+        self.operator_products += products
+        self.solve_seconds += seconds
+
+    def add_setup(self, products: int, seconds: float, delay: float) -> None:
+        """``delay`` is the time from the start of the set-up to that of the history."""
+        self.setup_products += products
+        self.setup_seconds += seconds
+        self.history_seconds = [each + delay for each in self.history_seconds]
 
 
 def reason_name(reason: int) -> str:
@@ -173,7 +186,7 @@ class Solver:
         self._progress: Progress | None = None
         self._size = 1.0
         self._before_set_up: _Totals | None = None
-        self.memory: str | None = None  # What has been announced.
+        self._memory: str | None = None
         self._history: list[Sample] = []
         self._cleanup = ExitStack()
         self.ksp = PETSc.KSP().create(mat.getComm())
@@ -217,7 +230,8 @@ class Solver:
 
     def move_on(self, operands: Operands) -> None:
         """Take another matrix on the same grid."""
-        self._mat = self._counted.mat = mat = operands.mat
+        self._mat = mat = operands.mat
+        self._counted.move_on(mat)
         self.ksp.setOperators(self._shell or mat, mat)
         self.ksp.setTolerances(rtol=PETSc.Options().getReal("ksp_rtol", operands.tolerance))
 
@@ -269,6 +283,11 @@ class Solver:
         self._before_set_up = self._totals()
         self.ksp.setUp()
 
+    def memory(self, describe: Callable[[], str]) -> str:
+        """Return what ``describe`` has said for the first matrix. Later ones on the same grid take no more."""
+        self._memory = self._memory or describe()
+        return self._memory
+
     def batch_width(self, count: int, memory: float) -> int:
         """Return how many of some right-hand sides to `solve` at a time, in so many bytes on a rank."""
         return batch_width(self.ksp, count, False, memory) if count > 1 else 1
@@ -286,14 +305,9 @@ class Solver:
         late_setup = solved.setup_seconds - ready.setup_seconds
         products = solved.products + solved.outer_products - ready.products - ready.outer_products
         for outcome in outcomes:
-            outcome.operator_products += products // len(bs)
-            outcome.solve_seconds += (solved.clock - ready.clock - late_setup) / len(bs)
-        first = outcomes[0]
-        first.setup_seconds += ready.clock - start.clock + late_setup
-        first.setup_products += (
-            solved.setup_products - start.setup_products + ready.outer_products - start.outer_products
-        )
-        first.history_seconds = [seconds + solved.clock - start.clock for seconds in first.history_seconds]
+            outcome.add_shared_solve(products // len(bs), (solved.clock - ready.clock - late_setup) / len(bs))
+        setup_products = solved.setup_products - start.setup_products + ready.outer_products - start.outer_products
+        outcomes[0].add_setup(setup_products, ready.clock - start.clock + late_setup, solved.clock - start.clock)
         return outcomes
 
     def _solve_one(self, b: Vec, x: Vec) -> Outcome:

@@ -59,6 +59,9 @@ class Basis:
         left = accumulate(vectors, -components, x.view(float))
         return components, sums[-1].real, self._ranks.total(np.array([left]))[0]
 
+    def truncate(self, count: int) -> None:
+        self.count = count
+
     def append(self, x: np.ndarray, norm: float) -> None:
         """Add what `remove_from` has left, and normalise it in place."""
         store_rounded(x.view(float), 1 / norm, self.vectors[self.count])
@@ -84,7 +87,7 @@ class Pairs:
         return len(self) == len(self._outputs)
 
     def clear(self) -> None:
-        self.inputs.count = 0
+        self.inputs.truncate(0)
 
     def begin_pair(self, output: np.ndarray) -> bool:
         """Round ``output`` in place to what can be stored. Return False if it is zero or not finite."""
@@ -174,7 +177,7 @@ class Span:
             run[:kept] = rotation.T @ run
         self._coordinates[:] = 0
         self._coordinates[:kept, :kept] = triangle
-        self._basis.count = kept
+        self._basis.truncate(kept)
         self._mapped = 0
 
     def map_by(self, product: BlockMap) -> int:

@@ -102,15 +102,21 @@ class Halo:
         )
         self._ghosts = _Side.of({owner: ghost_places[part] for owner, part in parts.items()})
         self._own = _Side.of({rank: own if own_places is None else own_places[own] for rank, own in asked.items()})
-        self._channels: dict[tuple[bool, int, np.dtype], Channel] = {}
+        self._channels: dict[tuple[int, np.dtype], Channel] = {}
+        self._reverse_channels: dict[tuple[int, np.dtype], Channel] = {}
 
-    def channel(self, fields: np.ndarray, backwards: bool = False) -> Channel:
-        """Return the channel for fields like these, from the owners to the ghosts unless it goes ``backwards``."""
-        key = backwards, len(fields), fields.dtype
-        if key not in self._channels:
-            sides = (self._ghosts, self._own) if backwards else (self._own, self._ghosts)
-            self._channels[key] = Channel(self._ranks, *sides, len(fields), fields.dtype)
-        return self._channels[key]
+    def channel(self, fields: np.ndarray) -> Channel:
+        """Return the channel from the owners to the ghosts, for fields like these."""
+        return self._cached(self._channels, self._own, self._ghosts, fields)
+
+    def reverse_channel(self, fields: np.ndarray) -> Channel:
+        return self._cached(self._reverse_channels, self._ghosts, self._own, fields)
+
+    def _cached(self, channels: dict, sources: _Side, targets: _Side, fields: np.ndarray) -> Channel:
+        key = len(fields), fields.dtype
+        if key not in channels:
+            channels[key] = Channel(self._ranks, sources, targets, *key)
+        return channels[key]
 
     def exchange(self, fields: np.ndarray) -> None:
         """Update the ghost entries of each row of ``fields``."""
@@ -120,7 +126,7 @@ class Halo:
 
     def add_to_owners(self, fields: np.ndarray) -> None:
         """Add the ghost entries of each row to their owners': the transpose of `exchange`."""
-        channel = self.channel(fields, backwards=True)
+        channel = self.reverse_channel(fields)
         channel.start(fields)
         channel.finish(fields, adds=True)
 

@@ -263,7 +263,7 @@ class HostMatrix(Matrix):
 
     def mult(self, x: np.ndarray, y: np.ndarray, transposed: bool = False) -> None:
         assert self.mat, "the Mat of an outdated set-up has been released"
-        self.counter.products += 1
+        self.counter.add()
         if self._has_long_rows and not transposed:
             with self.rows() as rows:
                 multiply(rows, x, self.ghost_values(x), y)
@@ -312,5 +312,5 @@ class SpectralMatrix(Matrix):
         return None if context is None else cls(mat, context, counter)
 
     def mult(self, x: np.ndarray, y: np.ndarray, transposed: bool = False) -> None:
-        self.counter.products += 1
+        self.counter.add()
         self.spectral.apply(x, y)

@@ -123,7 +123,7 @@ class AdaptedMatrix(Matrix):
             y += 1j * self._host_product(x.imag, transposed)
 
     def _host_product(self, x: np.ndarray, transposed: bool) -> np.ndarray:
-        self.counter.products += 1
+        self.counter.add()
         self._layout.write([x], self._x, Space.of_solution(transposed), transposed)
         self.ranks.check()
         if transposed:

@@ -1,7 +1,7 @@
 """A square complex matrix that acts on each rank's arrays, and counts its products."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import cached_property
@@ -42,12 +42,12 @@ class ProductCounter:
 
     products: int = 0
 
+    def add(self, products: int = 1) -> None:
+        self.products += products
+
 
 class Matrix(ABC):
-    """``ranges`` holds the first row of each rank, and the size. Only a matrix with `entries` has `rows`.
-
-    ``spare`` holds, by precision, a sliced copy that the estimate of the bounds has left for the first route to take.
-    """
+    """``ranges`` holds the first row of each rank, and the size. Only a matrix with `entries` has `rows`."""
 
     entries = True
     multiplies_blocks = False  # Whether the vectors of `mult_block` share a pass over the entries.
@@ -60,7 +60,7 @@ class Matrix(ABC):
         self.size = int(ranges[-1])
         self.first = int(ranges[ranks.rank])
         self.local_size = int(ranges[ranks.rank + 1]) - self.first
-        self.spare: dict[np.dtype, Any] = {}
+        self._shared_copies: dict[np.dtype, Any] | None = None
         self._cleanup = ExitStack()
 
     @abstractmethod
@@ -108,6 +108,22 @@ class Matrix(ABC):
         """Return a matrix of this layout with other entries: this rank's rows in SciPy's format. The caller owns it."""
         raise TypeError("this matrix can only multiply")
 
+    @contextmanager
+    def sharing_copies(self) -> Iterator[None]:
+        """Let the parts of one set-up share what `copy_in` makes. Afterwards only they hold it."""
+        self._shared_copies = {}
+        try:
+            yield
+        finally:
+            self._shared_copies = None
+
+    def copy_in(self, dtype: np.dtype, make: Callable[[], Any]) -> Any:
+        """Return what ``make`` gives for a precision, or has given already while `sharing_copies`."""
+        copies = {} if self._shared_copies is None else self._shared_copies
+        if dtype not in copies:
+            copies[dtype] = make()
+        return copies[dtype]
+
     def own(self, thing: Any) -> Any:
         """Destroy a PETSc object, or another matrix, together with this one."""
         self._cleanup.callback(thing.destroy)
@@ -132,7 +148,7 @@ class Matrix(ABC):
 
     def count(self, products: int, flops: float = _COMPLEX_FLOPS) -> None:
         """Record products that a kernel made, with so many operations for each entry."""
-        self.counter.products += products
+        self.counter.add(products)
         PETSc.Log.logFlops(products * flops * self.nonzeros)
 
     def noise(self, seed: int) -> np.ndarray:
@@ -324,7 +340,7 @@ class StoredMatrix(Matrix):
         if transposed:
             self._transpose.mult(x, y)
         else:
-            self.counter.products += 1
+            self.counter.add()
             multiply(self._rows, x, self.ghost_values(x), y)
 
 

@@ -207,7 +207,7 @@ def is_real(mat: Mat, counter: ProductCounter) -> bool:
     try:
         x.setArray(np.random.default_rng(ranks.rank).random(x.getLocalSize()))
         mat.mult(x, y)
-        counter.products += 1
+        counter.add()
         return not ranks.any(y.array_r.imag)
     finally:
         x.destroy()

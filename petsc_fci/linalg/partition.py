@@ -193,7 +193,7 @@ class Rearrangement:
         if self._halo is None:
             return values
         copy = np.empty((1, size), values.dtype)
-        channel = self._halo.channel(copy, backwards)
+        channel = (self._halo.reverse_channel if backwards else self._halo.channel)(copy)
         channel.start(np.ascontiguousarray(values)[None])
         channel.finish(copy)
         return copy[0]

@@ -21,15 +21,21 @@ class Pattern:
     ----------
     setups
         How many matrices with this pattern have been set up.
-    counted
+    symbolic
         The `Dissection` that a factorisation's analysis has found, if it was far from the estimate.
     """
 
     def __init__(self, fingerprint: tuple[int, ...] = ()) -> None:
         self.fingerprint = fingerprint
         self.setups = 0
-        self.counted: Any = None
+        self.symbolic: Any = None
         self._found: dict[Any, Any] = {}
+
+    def record_setup(self) -> None:
+        self.setups += 1
+
+    def record_symbolic(self, dissection: Any) -> None:
+        self.symbolic = dissection
 
     def remembered(self, find: Callable[[Matrix], Found], matrix: Matrix) -> Found:
         """Return what a function makes of any matrix with this pattern."""

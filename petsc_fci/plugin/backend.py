@@ -16,7 +16,7 @@ from ..routes.route import RouteMode
 from ..runtime import PC, Mat, ask
 from ..solve.accuracy import Sensitivity
 from ..solve.preconditioner import Preconditioner
-from ..solve.reuse import Reuse
+from ..solve.recycler import Recycler
 from ..solve.solver import NestedSolver, Solver
 from ..solve.statistics import Statistics
 from .set_up import OPERATOR, PMAT, SetUp, state_of
@@ -54,7 +54,7 @@ class Backend:
     def __init__(self, settings: Settings, supplied: Supplied) -> None:
         self.settings = settings
         self.statistics = Statistics()
-        self.reuse = Reuse()
+        self.recycler = Recycler()
         self.latest: SetUp | None = None
         self.keeps_factors = False
         self._supplied = supplied
@@ -87,23 +87,25 @@ class Backend:
         try:
             require_usable(pmat)
         except FCIError:
-            self._keep(None, None)
+            self._discard_setups()
             raise
         if self._next_matrix(pc):
-            self._keep(self._of_solver, None)
+            self._discard_map_setup()
             return
-        self._keep(None, None)
+        self._discard_setups()
         if not (_has_own_operator(pc) or is_shell(pmat)):
             self._from_pmat(pc)
 
-    def for_map(self, pc: PC, mode: RouteMode) -> tuple[Layout, Preconditioner]:
+    def for_map(self, pc: PC, mode: RouteMode, transposed: bool = False) -> tuple[Layout, Preconditioner]:
         """Return a map for applications that the caller combines itself, and the layout that it acts in."""
         self._follow_setting(pc)
         self.latest = self._from_pmat(pc)
-        return self.latest.layout, self.latest.map(mode)
+        preconditioner = self.latest.map(mode).transposed() if transposed else self.latest.map(mode)
+        self.latest.record_use(preconditioner)
+        return self.latest.layout, preconditioner
 
-    def for_solver(self, pc: PC) -> Solver:
-        """Return FCI's own solver, which may be outdated. The KSP's operator can be written in its layout."""
+    def for_solver(self, pc: PC) -> SetUp:
+        """Return the set-up of FCI's own solver, which may be outdated. The KSP's operator fits its layout."""
         self._follow_setting(pc)
         amat, pmat = pc.getOperators()
         require_assembled(amat)
@@ -112,18 +114,20 @@ class Backend:
         operator_state = state_of(amat) if _has_own_operator(pc) else None
         has_changed = self._of_solver is not None and self._has_changed(pc, self._operator_state, operator_state)
         if has_changed and not self._next_matrix(pc):
-            self._keep(None, self._of_maps)
+            self._discard_solver_setup()
         self._operator_state = operator_state
         if self._of_solver is None and operator_state is not None:
-            self._keep(self._from_operator(pc), self._of_maps)
-        return self._solver_on(pc, self._of_solver or self._from_pmat(pc))
+            self._of_solver = self._from_operator(pc)
+        self._solve_on(pc, self._of_solver or self._from_pmat(pc))
+        return self.solving
 
     def for_iterating(self, pc: PC, transposed: bool) -> Solver:
         """Return a solver that can iterate in a direction. An outdated one without useful factors is renewed."""
-        solver = self.solving.solver()
-        if not solver.serves(transposed):
-            return self.renew(pc)
-        self.keeps_factors = solver.is_outdated
+        if not self.solving.serves(transposed):
+            self.renew(pc)
+        self.keeps_factors = self.solving.is_outdated
+        solver = self.solving.solver(transposed)
+        self.solving.record_use(solver.preconditioner)
         return solver
 
     def sensitivity(self, pc: PC, transposed: bool) -> Sensitivity:
@@ -140,14 +144,15 @@ class Backend:
                 return set_up.sensitivity(mat, transposed, None if self.settings["history"] == 0 else earlier)
 
         state = state_of(amat), state_of(mat), set_up.layout.text
-        return self.reuse.sensitivity(set_up.layout.ranks, transposed, state, find)
+        direction = self.recycler.transpose if transposed else self.recycler.forward
+        return direction.sensitivity(set_up.layout.ranks, state, find)
 
-    def renew(self, pc: PC) -> Solver:
+    def renew(self, pc: PC) -> None:
         """Replace an outdated solver."""
         self.keeps_factors = False
-        self.reuse.demand.restart()
-        self._keep(None, self._of_maps)
-        return self.for_solver(pc)
+        self.recycler.demand.restart()
+        self._discard_solver_setup()
+        self.for_solver(pc)
 
     def is_stale_by_request(self, pc: PC) -> bool:
         """Return whether the matrix has changed under ``KSPSetReusePreconditioner``."""
@@ -157,31 +162,37 @@ class Backend:
 
     def fall_back(self, pc: PC) -> None:
         """Replace a solver from the operator by one from the preconditioning matrix, until either changes."""
-        self._keep(None, self._of_maps)
-        self._solver_on(pc, self._from_pmat(pc))
+        self._discard_solver_setup()
+        self._solve_on(pc, self._from_pmat(pc))
 
-    def _solver_on(self, pc: PC, set_up: SetUp) -> Solver:
-        """Return the solver of a set-up, or of one with no pairs of unknowns if the operator has complex entries."""
-        self._keep(set_up, self._of_maps)
+    def _solve_on(self, pc: PC, set_up: SetUp) -> None:
+        """Give the solver a set-up, or one with no pairs of unknowns if the operator has complex entries."""
+        self._of_solver = set_up
         amat, pmat = pc.getOperators()
         is_paired_blindly = set_up.layout.paired and not set_up.is_built_from(amat)
         if is_paired_blindly and not is_real(amat, self.statistics.residual_counter):
-            self._keep(None, None)
+            self._discard_setups()
             layout = self._find_layout(pmat, replace(self._hints(pc), wanted="plain"))
-            self._keep(self._build(pc, pc.getOperators()[1], PMAT, layout), None)
+            self._of_solver = self._build(pc, pc.getOperators()[1], PMAT, layout)
         self.latest = self.solving
-        return self.solving.solver()
 
-    def _keep(self, of_solver: SetUp | None, of_maps: SetUp | None) -> None:
-        """Hold these set-ups from now on, and destroy any other."""
-        held = dict.fromkeys((self._of_solver, self._of_maps))
-        self._of_solver = of_solver
-        self._of_maps = of_maps
-        for each in held:
-            if each is not None and each not in (of_solver, of_maps):
-                each.destroy()
-        if self.latest not in (of_solver, of_maps) or self.latest is None:
-            self.latest = of_solver or of_maps
+    def _discard_solver_setup(self) -> None:
+        set_up, self._of_solver = self._of_solver, None
+        self._release(set_up)
+
+    def _discard_map_setup(self) -> None:
+        set_up, self._of_maps = self._of_maps, None
+        self._release(set_up)
+
+    def _discard_setups(self) -> None:
+        self._discard_solver_setup()
+        self._discard_map_setup()
+
+    def _release(self, set_up: SetUp | None) -> None:
+        """Destroy a set-up, unless it still serves in the other role."""
+        if set_up is not None and set_up not in (self._of_solver, self._of_maps):
+            set_up.destroy()
+            self.latest = self._of_solver or self._of_maps
 
     def _next_matrix(self, pc: PC) -> bool:
         """Take in that a matrix has changed. Return whether the solver stays on, as outdated."""
@@ -193,11 +204,11 @@ class Backend:
         if set_up is not None and set_up.role == role and self.settings["history"] != 0:
             with self.statistics.setting_up():
                 stays = set_up.outlives(amat if role == OPERATOR else pmat)
-        self.reuse.next_matrix()
+        self.recycler.next_matrix()
         return stays
 
     def _count_kept_factors(self) -> None:
-        self.statistics.kept_setups += self.keeps_factors
+        self.statistics.record_setups(kept=self.keeps_factors)
         self.keeps_factors = False
 
     def _follow_setting(self, pc: PC) -> None:
@@ -216,7 +227,7 @@ class Backend:
         return not ask("PCGetReusePreconditioner", pc) and Collectives(pc.getComm()).any(state != seen)
 
     def _hints(self, pc: PC) -> PairingHints:
-        self.settings.prefix = pc.getOptionsPrefix() or ""
+        self.settings.take_prefix(pc.getOptionsPrefix())
         flag = self.settings.flag("layout")
         return PairingHints(self.settings["layout"], flag, self._supplied.fields, pc.getDM(), pc.getOperators()[1])
 
@@ -229,8 +240,8 @@ class Backend:
         if self._of_maps is None:
             pmat = pc.getOperators()[1]
             require_usable(pmat)
-            self._keep(self._of_solver, self._build(pc, pmat, PMAT, self._find_layout(pmat, self._hints(pc))))
-        assert self._of_maps is not None
+            self._of_maps = self._build(pc, pmat, PMAT, self._find_layout(pmat, self._hints(pc)))
+            self.latest = self.latest or self._of_maps
         return self._of_maps
 
     def _from_operator(self, pc: PC) -> SetUp | None:
@@ -269,8 +280,8 @@ class Backend:
         except FCIError:
             layout.destroy()
             raise
-        set_up = SetUp(mat, role, layout, supplies, self.settings, self.statistics, self.reuse)
-        self.statistics.setups += 1
+        set_up = SetUp(mat, role, layout, supplies, self.settings, self.statistics, self.recycler)
+        self.statistics.record_setups(new=1)
         return set_up
 
     def _supplies(self, pc: PC, layout: Layout) -> Supplies:
@@ -290,6 +301,6 @@ class Backend:
     def reset(self) -> None:
         """Free all that has been built, and all that is kept for later matrices."""
         self._count_kept_factors()
-        self._keep(None, None)
-        self.reuse.destroy()
-        self.reuse = Reuse()
+        self._discard_setups()
+        self.recycler.destroy()
+        self.recycler = Recycler(self.settings["history"])

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import repeat
 
 import numpy as np
@@ -68,18 +69,23 @@ class ColumnSolver:
         The estimates for the systems of the latest solve.
     """
 
-    def __init__(self, backend: Backend, pc: PC, transposed: bool, limits: Limits) -> None:
+    def __init__(self, backend: Backend, pc: PC, transposed: bool, directions: int | None = None) -> None:
+        """``directions`` is the most that the KSP allows a basis, if it says."""
         self._backend = backend
         self._pc = pc
-        self._limits = limits
+        self._directions = directions
         self.norms: list[float] | None = None
         self.errors: Sequence[float] = ()
         self.host = HostSystem(pc, transposed, backend.statistics.residual_counter)
 
     @property
     def _earlier(self) -> EarlierSolutions:
-        backend = self._backend
-        return backend.reuse.earlier_solutions(self.host.transposed, backend.settings["history"])
+        recycler = self._backend.recycler
+        return (recycler.transpose if self.host.transposed else recycler.forward).solutions
+
+    @property
+    def solver(self) -> Solver:
+        return self._backend.solving.solver(self.host.transposed)
 
     def is_solved(self, column: Column) -> bool:
         """Return whether a guess needs no iteration."""
@@ -90,32 +96,27 @@ class ColumnSolver:
 
     def _note_errors(self, errors: Sequence[float]) -> None:
         self.errors = errors
-        self._backend.statistics.error = max(errors)
+        self._backend.statistics.record_error(max(errors))
 
     def solve(self, columns: Sequence[Column], monitor: Monitor) -> End:
         """Solve new systems from what earlier ones have left, and leave something to later ones."""
         backend = self._backend
         self.norms = None
-        if len(columns) > 1 and backend.solving.solver().factorises(self.host.transposed):
-            return self.improve(columns, monitor)  # A fit would take longer than the factors do.
+        if len(columns) > 1 and self.solver.policy.current.is_factorisation:
+            return self.iterate(columns, monitor).end  # A fit would take longer than the factors do.
         columns, fit = self._fitted(columns)
         if fit.suffices:
-            solver = backend.solving.solver()
+            solver = self.solver
             self._earlier.record_fit(fit, len(columns), solver.setup_work if solver.is_outdated else 0)
-            backend.statistics.fitted_solves += len(columns)
             self._note_errors(fit.errors)
             return End.CONVERGED
-        result = self._iterate(columns, monitor, fit.depth)
-        solver = backend.solving.solver()
-        is_new = not solver.is_outdated and backend.reuse.demand.done <= len(columns)
+        result = self.iterate(columns, monitor, fit.depth)
+        solver = self.solver
+        is_new = not solver.is_outdated and backend.recycler.demand.done <= len(columns)
         self._earlier.record_solve(fit, len(columns), result, solver.setup_work if is_new else 0)
         if result.end.is_solved:
             self._earlier.keep(solver.preconditioner.problem.matrix, self._solutions(columns))
         return result.end
-
-    def improve(self, columns: Sequence[Column], monitor: Monitor) -> End:
-        """Iterate with no regard to earlier solutions, as on systems that `solve` or the KSP has begun."""
-        return self._iterate(columns, monitor, depth=1).end
 
     def _fitted(self, columns: Sequence[Column]) -> tuple[Sequence[Column], Fit]:
         if not self._earlier:
@@ -125,43 +126,43 @@ class ColumnSolver:
             starts, fit = self._earlier.start(equation, systems)
             for system, start in zip(systems, starts, strict=True):
                 system.x[:] = start.x if start.guess else 0
-        statistics.fitted_digits += len(columns) * fit.gain / math.log(10)
+        statistics.record_fit(len(columns) * fit.gain / math.log(10), len(columns) * fit.suffices)
         if not any(column.guess for column in columns):
             statistics.history.append(statistics.sample(1.0))
         return [replace(column, guess=True) for column in columns], fit
 
-    def _iterate(self, columns: Sequence[Column], monitor: Monitor, depth: float) -> Result:
+    def iterate(self, columns: Sequence[Column], monitor: Monitor, depth: float = 1) -> Result:
+        """Iterate with no regard to earlier solutions, to ``depth`` times below the targets if that comes cheaply.
+
+        If outdated factors fail, a new set-up goes on from what they have found.
+        """
         backend = self._backend
-        solver = backend.for_iterating(self._pc, self.host.transposed)
-        result = self._with_solver(solver, columns, monitor, depth)
-        if result.end in (End.STALLED, End.ROUNDING) and solver.is_outdated:
-            solver = backend.renew(self._pc)
-            result = self._with_solver(solver, [replace(column, guess=True) for column in columns], monitor, depth)
-        if not solver.is_outdated and solver.preconditioner.applied and "route" not in backend.settings:
-            advice = solver.preconditioner.problem.structure.advice
-            if advice:
-                backend.say_once(self._pc, "advice", advice)
-        return result
+        while True:
+            solver = backend.for_iterating(self._pc, self.host.transposed)
+            limits = Limits(
+                self._directions, backend.solving.is_built_from(self.host.mat), backend.is_stale_by_request(self._pc)
+            )
+            with self._on_arrays(columns) as (equation, systems):
+                solve = partial(solver.solve, equation, limits=limits)
+                if depth > 1:
+                    patience = _OVERSOLVE_PATIENCE * math.log(depth) * self._earlier.work_per_gain
+                    result = oversolve(solve, systems, monitor, depth, patience)
+                else:
+                    result = solve(systems, monitor)
+            self._record(solver, result)
+            if not (solver.is_outdated and result.end in (End.STALLED, End.ROUNDING)):
+                return result
+            backend.renew(self._pc)
+            columns = [replace(column, guess=True) for column in columns]
 
-    def _with_solver(self, solver: Solver, columns: Sequence[Column], monitor: Monitor, depth: float) -> Result:
+    def _record(self, solver: Solver, result: Result) -> None:
         backend = self._backend
-        is_own_matrix = backend.solving.is_built_from(self.host.mat)
-        limits = replace(self._limits, is_own_matrix=is_own_matrix, keeps_route=backend.is_stale_by_request(self._pc))
-        with self._on_arrays(columns) as (equation, systems):
-
-            def solve(systems: Sequence[System], monitor: Monitor) -> Result:
-                return solver.solve(equation, systems, limits, monitor)
-
-            if depth > 1:
-                patience = _OVERSOLVE_PATIENCE * math.log(depth) * self._earlier.work_per_gain
-                result = oversolve(solve, systems, monitor, depth, patience)
-            else:
-                result = solve(systems, monitor)
-        backend.statistics.history += result.history
+        backend.statistics.history.extend(result.history)
         is_known = result.end is End.CONVERGED and isinstance(backend.solving.layout, Native)
         self.norms = result.norms if is_known else None
         self._note_errors(result.errors)
-        return result
+        if solver.policy.advice and "route" not in backend.settings:
+            backend.say_once(self._pc, "advice", solver.policy.advice)
 
     @contextmanager
     def _on_arrays(self, columns: Sequence[Column], write: bool = True) -> Iterator[tuple[Equation, list[System]]]:

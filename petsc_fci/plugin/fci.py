@@ -98,7 +98,7 @@ class FCI(FCISetters):
             "coarse_solves": effort.coarse_solves,
             "coarse_products": effort.coarse_counter.products,
             "smoothings": effort.smoothings,
-            "kept_solutions": self.backend.reuse.kept_solutions,
+            "kept_solutions": self.backend.recycler.kept_solutions,
             "fitted_digits": statistics.fitted_digits,
             "fitted_solves": statistics.fitted_solves,
             "kept_setups": kept_setups,
@@ -228,7 +228,7 @@ class FCI(FCISetters):
         caller = _Caller.BLOCK_ITERATION if _is_residual_block(pc, X) else _Caller.BLOCK
         if self._solve is None:
             clear_failure(pc)
-        self.backend.reuse.demand.announce(X.getSize()[1], together=True)
+        self.backend.recycler.demand.announce(X.getSize()[1], together=True)
         for first in range(0, X.getSize()[1], _BLOCK):
             with columns(X, first, _BLOCK) as fs, columns(Y, first, _BLOCK, write=True) as ys:
                 self._apply(pc, fs, ys, transposed, caller)

@@ -1,14 +1,13 @@
 """A solve of the host's system, from its Vecs to a converged reason. No other place says that one has converged."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 from ..linalg.layouts import Space
 from ..runtime import PC, Vec
 from ..solve.iteration import End, Progress
-from ..solve.preconditioner import Preconditioner
-from ..solve.solver import Limits
+from ..solve.policy import RoutePolicy
 from .backend import Backend
 from .columns import Column, ColumnSolver, Start
 from .set_up import OPERATOR
@@ -35,10 +34,10 @@ class _Answer:
 class HostSolve:
     """Solves with the KSP's operator, in one direction."""
 
-    def __init__(self, backend: Backend, pc: PC, transposed: bool, limits: Limits) -> None:
+    def __init__(self, backend: Backend, pc: PC, transposed: bool, directions: int | None = None) -> None:
         self._backend = backend
         self._pc = pc
-        self.columns = ColumnSolver(backend, pc, transposed, limits)
+        self.columns = ColumnSolver(backend, pc, transposed, directions)
         self.host = self.columns.host
         self._answer: _Answer | None = None
 
@@ -49,53 +48,61 @@ class HostSolve:
         caller's, and ``start`` a better one that FCI has found. If `NotConverged` is raised, ``x`` holds the best
         solution.
         """
-        statistics = self._backend.statistics
-        statistics.history = []
-        statistics.error = None
-        self._answer = None
+        self._backend.statistics.start_solve()
         with self.host.consistent(b) as rhs:
-            size = rhs.norm()
-            first = size if guess is None else self.host.residual_norm(rhs, guess)
-            if not math.isfinite(size + first):
-                x.set(math.inf)
-                raise NotConverged("the right-hand side contains NaN or Inf, or its norm overflows")
-            if guess is None:
-                x.set(0)
-            else:
-                guess.copy(x)
-            reason = watcher.start(size, first)
-            target = watcher.tolerance.target(watcher.size)
-            column = Column(rhs, x, target, guess is not None or start is not None)
-            guess_may_hide_error = guess is not None and 0 < first <= target
-            if reason > 0 and guess_may_hide_error and not self.columns.is_solved(column):
-                reason = ITERATING
-            if reason != ITERATING:
-                return reason
-            if start is not None:
-                start.x.copy(x)
-                statistics.error = start.error
-            norm = None if start is None else start.known_norm(self.host.mat, b)
-            reason = ITERATING if norm is None else self._judge(End.CONVERGED, norm, column, watcher)
-            return reason or self._until_a_reason(column, watcher, is_begun=start is not None)
+            reason, column = self._begin(rhs, x, watcher, guess)
+            if reason == ITERATING and start is not None:
+                column = replace(column, guess=True)
+                reason = self._take_start(start, b, column, watcher)
+            is_begun = start is not None
+            while reason == ITERATING:
+                self._answer = None
+                monitor = partial(self._report, column, watcher)
+                end = self.columns.iterate([column], monitor).end if is_begun else self.columns.solve([column], monitor)
+                reason, column = self._conclude(end, column, watcher)
+                is_begun = True
+            return reason
 
-    def _until_a_reason(self, column: Column, watcher: Watcher, is_begun: bool) -> int:
-        while True:
-            self._answer = None
-            advance = self.columns.improve if is_begun else self.columns.solve
-            end = advance([column], partial(self._report, column, watcher))
-            is_begun = True
-            norm = self.host.residual_norm(column.b, column.x)
-            reason = self._judge(end, norm, column, watcher)
-            if reason != ITERATING:
-                return reason
-            if watcher.iterations.spent:
-                return Reason.DIVERGED_MAX_IT
-            if end is End.STALLED and self._backend.solving.role == OPERATOR:
-                self._backend.fall_back(self._pc)
-            elif end in (End.STALLED, End.ROUNDING):
-                raise NotConverged(self._complaint(end, norm / (watcher.size or 1), norm <= column.target))
-            target = _FURTHER * min(column.target, norm) if end.is_solved else column.target
-            column = Column(column.b, column.x, target, guess=True)
+    def _begin(self, rhs: Vec, x: Vec, watcher: Watcher, guess: Vec | None) -> tuple[int, Column]:
+        """Show the watcher the first residual. Return any reason that it gives, and the system to solve."""
+        self._answer = None
+        size = rhs.norm()
+        first = size if guess is None else self.host.residual_norm(rhs, guess)
+        if not math.isfinite(size + first):
+            x.set(math.inf)
+            raise NotConverged("the right-hand side contains NaN or Inf, or its norm overflows")
+        if guess is None:
+            x.set(0)
+        else:
+            guess.copy(x)
+        reason = watcher.start(size, first)
+        column = Column(rhs, x, watcher.tolerance.target(watcher.size), guess is not None)
+        guess_may_hide_error = guess is not None and 0 < first <= column.target
+        if reason > 0 and guess_may_hide_error and not self.columns.is_solved(column):
+            reason = ITERATING
+        return reason, column
+
+    def _take_start(self, start: Start, b: Vec, column: Column, watcher: Watcher) -> int:
+        """Go on from the solution of a batch, and return a reason if its true residual is still known."""
+        start.x.copy(column.x)
+        self._backend.statistics.record_error(start.error)
+        norm = start.known_norm(self.host.mat, b)
+        return ITERATING if norm is None else self._judge(End.CONVERGED, norm, column, watcher)
+
+    def _conclude(self, end: End, column: Column, watcher: Watcher) -> tuple[int, Column]:
+        """Judge what the iteration has left. Return any reason, and the system to go on with if there is none."""
+        norm = self.host.residual_norm(column.b, column.x)
+        reason = self._judge(end, norm, column, watcher)
+        if reason != ITERATING:
+            return reason, column
+        if watcher.iterations.spent:
+            return Reason.DIVERGED_MAX_IT, column
+        if end is End.STALLED and self._backend.solving.role == OPERATOR:
+            self._backend.fall_back(self._pc)
+        elif end in (End.STALLED, End.ROUNDING):
+            raise NotConverged(self._complaint(end, norm / (watcher.size or 1), norm <= column.target))
+        target = _FURTHER * min(column.target, norm) if end.is_solved else column.target
+        return ITERATING, Column(column.b, column.x, target, guess=True)
 
     def _report(self, column: Column, watcher: Watcher, progress: Progress) -> bool:
         """Pass on the progress if an iteration ends with it, and return whether to go on."""
@@ -148,18 +155,18 @@ class HostSolve:
             symptom += f", but the matrix is so ill-conditioned that the error may be {max(self.columns.errors):.1e}"
         sentences = [f"{symptom}: {end.value}"]
         if end is End.STALLED:
-            sentences.append(advice(self._backend.solving.solver().preconditioner))
+            sentences.append(advice(self.columns.solver.policy))
         if self.host.lacks_left_null_space:
             setter = "MatSetNullSpace" if self.host.transposed else "MatSetTransposeNullSpace"
             sentences.append(f"A right-hand side is made consistent only with a null space from {setter}")
         return ". ".join(sentences)
 
 
-def advice(preconditioner: Preconditioner) -> str:
+def advice(policy: RoutePolicy) -> str:
     """Return what to tell a user when every route has failed."""
     return (
-        f"Routes tried: {preconditioner.describe_left_behind()}. "
+        f"Routes tried: {policy.describe_left_behind()}. "
         "If the matrix is singular, add damping or attach its null space. Otherwise allow a factorisation the memory "
         "that -ksp_view names, or try a preconditioner of your own under "
-        f"-{preconditioner.problem.settings.prefix}fci_shifted_pc_type"
+        f"-{policy.problem.settings.prefix}fci_shifted_pc_type"
     )

@@ -59,7 +59,7 @@ class HostSystem:
         return self._from_solution is not None and self._from_residual is None
 
     def _mult(self, x: Vec, y: Vec) -> None:
-        self._counter.products += 1
+        self._counter.add()
         self._ranks.check()
         if self._multiplies_transposed:
             self.mat.multTranspose(x, y)
@@ -167,7 +167,6 @@ class HostSystem:
         try:
             yield Equation(
                 matrix,
-                self.transposed,
                 self._multiplies_transposed,
                 self._on_arrays(self._from_solution, layout, Space.of_solution(self.transposed)),
                 self._on_arrays(self._from_residual, layout, Space.of_rhs(self.transposed)),

@@ -13,7 +13,6 @@ from ..linalg.creation import scratch_like
 from ..linalg.host import vectors_like
 from ..options_database import given
 from ..runtime import KSP, PC, Vec, call, untrapped
-from ..solve.solver import Limits
 from . import interception
 from .backend import Backend
 from .columns import Column, ColumnSolver, Start
@@ -65,7 +64,7 @@ class KSPSolve:
     def begin(self, pc: PC, ksp: KSP) -> None:
         backend = self._backend
         if self.outer.is_spectral_transform:
-            backend.reuse.demand.announce(_EIGENSOLVER_SOLVES, together=False)
+            backend.recycler.demand.announce(_EIGENSOLVER_SOLVES, together=False)
         if self.part is Part.SOLVER:
             backend.for_solver(pc)
             self._solution = self._owned(scratch_like(self._x))
@@ -126,7 +125,10 @@ class KSPSolve:
             with self.ksp.borrowed() as ksp, untrapped(), contained(ksp.getPC(), self._backend.reset):
                 if self._transposed is None:
                     interception.provoke_application(ksp)
-                reason = self._solve(ksp, self._iterations(ksp.getPC()), self._x.getAttr(START), self._held_back())
+                watcher = KSPWatcher(self._iterations(ksp.getPC()), ksp, self.outer, self._held_back())
+                reason = self._host_solve(ksp.getPC()).run(
+                    self._b, self._x, watcher, self._guess, self._x.getAttr(START)
+                )
             self._x.copy(self._solution)
             self._reason = reason
         except BaseException as error:
@@ -145,10 +147,8 @@ class KSPSolve:
         """Return the guess if the KSP has set it aside, as some do when they precondition on the right."""
         return self._guess if self._guess is not None and self._x.norm() == 0 else None
 
-    def _solve(self, ksp: KSP, iterations: IterationCounter, start: Start | None, held_back: Vec | None = None) -> int:
-        solver = HostSolve(self._backend, ksp.getPC(), bool(self._transposed), Limits(self.outer.restart))
-        watcher = KSPWatcher(iterations, ksp, self.outer, held_back)
-        return solver.run(self._b, self._x, watcher, self._guess, start)
+    def _host_solve(self, pc: PC) -> HostSolve:
+        return HostSolve(self._backend, pc, bool(self._transposed), self.outer.restart)
 
     def end(self, pc: PC, ksp: KSP) -> None:
         interception.withdraw(ksp.handle)
@@ -196,7 +196,7 @@ class KSPSolve:
     def _is_solved(self, pc: PC, target: float) -> bool:
         """Return whether the estimate of the error bears the KSP's solution out."""
         self._backend.for_solver(pc)
-        solver = ColumnSolver(self._backend, pc, bool(self._transposed), Limits())
+        solver = ColumnSolver(self._backend, pc, bool(self._transposed))
         return solver.is_solved(Column(self._b, self._x, target, guess=True))
 
     def _finish(self, pc: PC, ksp: KSP) -> None:
@@ -206,8 +206,9 @@ class KSPSolve:
         reason = PC_FAILED
         with contained(pc, self._backend.reset):
             self._backend.for_solver(pc)
-            iterations = IterationCounter(0, self._backend.statistics.steps)
-            reason = self._solve(ksp, iterations, Start(self._owned(self._x.copy())))
+            watcher = KSPWatcher(IterationCounter(0, self._backend.statistics.steps), ksp, self.outer, None)
+            start = Start(self._owned(self._x.copy()))
+            reason = self._host_solve(pc).run(self._b, self._x, watcher, self._guess, start)
         ksp.setIterationNumber(taken)
         ksp.setConvergedReason(reason)
 

@@ -11,7 +11,7 @@ from ..linalg.creation import columns
 from ..routes.costs import digits_of
 from ..runtime import KSP, Mat, Vec, ask, event, untrapped
 from ..solve.iteration import Progress
-from ..solve.solver import BATCH_BYTES, Limits
+from ..solve.solver import BATCH_BYTES
 from .columns import ColumnSolver, starts_for
 from .failures import contained
 from .fci import backend_of
@@ -87,7 +87,7 @@ def batch_width(ksp: KSP, count: int, transposed: bool, memory: float) -> int:
     if not solves or outer.knoll or outer.own_test:
         return 1
     with untrapped(), contained(pc, backend.reset):
-        return backend.for_solver(pc).batch_width(count, digits_of(outer.rtol), transposed, memory)
+        return backend.for_solver(pc).solver(transposed).batch_width(count, digits_of(outer.rtol), memory)
     return 1
 
 
@@ -105,7 +105,7 @@ def with_starts(
             iterations = IterationCounter(outer.limit, backend.statistics.steps)
             with untrapped(), contained(pc, backend.reset):
                 backend.for_solver(pc)
-                solver = ColumnSolver(backend, pc, transposed, Limits())
+                solver = ColumnSolver(backend, pc, transposed)
                 batch = starts_for(solver, bs, guesses, Tolerance(outer.rtol, outer.atol), iterations, show)
                 for x, start in zip(xs, stack.enter_context(batch), strict=True):
                     x.setAttr(START, start)

@@ -11,7 +11,6 @@ from ..routes.costs import digits_of
 from ..routes.route import FLEXIBLE, RouteMode, WorkBudget
 from ..runtime import PC, Vec
 from ..solve.preconditioner import Preconditioner
-from ..solve.solver import Limits
 from .backend import Backend
 from .columns import Start, starts_for
 from .host_solve import HostSolve, NotConverged, advice
@@ -44,7 +43,7 @@ class _Map(ApplyMode):
         backend.for_map(pc, mode)
 
     def apply(self, pc: PC, fs: Sequence[Vec], ys: Sequence[Vec], transposed: bool) -> None:
-        layout, preconditioner = self._backend.for_map(pc, self._mode)
+        layout, preconditioner = self._backend.for_map(pc, self._mode, transposed)
         sources: list = []
         images = []
         for f, y in zip(fs, ys, strict=True):
@@ -55,12 +54,12 @@ class _Map(ApplyMode):
             else:
                 y.set(math.nan)
         if sources:
-            self._apply(preconditioner, sources, [part for _, parts in images for part in parts], transposed)
+            self._apply(preconditioner, sources, [part for _, parts in images for part in parts])
         for y, parts in images:
             layout.write(parts, y, Space.of_solution(transposed), transposed)
 
     @abstractmethod
-    def _apply(self, preconditioner: Preconditioner, fs: Block, ys: Block, transposed: bool) -> None: ...
+    def _apply(self, preconditioner: Preconditioner, fs: Block, ys: Block) -> None: ...
 
 
 class VaryingMap(_Map):
@@ -69,9 +68,9 @@ class VaryingMap(_Map):
     def __init__(self, backend: Backend, pc: PC) -> None:
         super().__init__(backend, pc, FLEXIBLE)
 
-    def _apply(self, preconditioner: Preconditioner, fs: Block, ys: Block, transposed: bool) -> None:
-        if not preconditioner.apply_stably(fs, ys, transposed):
-            raise NotConverged(f"every route grew. {advice(preconditioner)}")
+    def _apply(self, preconditioner: Preconditioner, fs: Block, ys: Block) -> None:
+        if not preconditioner.apply_stably(fs, ys):
+            raise NotConverged(f"every route grew. {advice(preconditioner.policy)}")
 
 
 class FixedMap(_Map):
@@ -93,13 +92,13 @@ class FixedMap(_Map):
                 f"its answer could be wrong: use -{outer.prefix}ksp_type fgmres or gcr, or leave that option out"
             )
 
-    def _apply(self, preconditioner: Preconditioner, fs: Block, ys: Block, transposed: bool) -> None:
+    def _apply(self, preconditioner: Preconditioner, fs: Block, ys: Block) -> None:
         if preconditioner.applied:
-            stable = preconditioner.apply(fs, ys, transposed, WorkBudget())
+            stable = preconditioner.apply(fs, ys, WorkBudget())
         else:
-            stable = preconditioner.apply_stably(fs, ys, transposed)
+            stable = preconditioner.apply_stably(fs, ys)
         if not stable:
-            preconditioner.widen_bounds(transposed)
+            preconditioner.widen_bounds()
             raise NotConverged(
                 "the polynomial grew, and this caller needs it fixed; solve again, or use -ksp_type fgmres"
             )
@@ -115,15 +114,14 @@ class SolveEachApply(ApplyMode):
     def apply(self, pc: PC, fs: Sequence[Vec], ys: Sequence[Vec], transposed: bool) -> None:
         width = 1
         if len(fs) > 1:
-            width = self._backend.for_solver(pc).batch_width(
-                len(fs), digits_of(self._watch().tolerance.rtol), transposed
-            )
+            solver = self._backend.for_solver(pc).solver(transposed)
+            width = solver.batch_width(len(fs), digits_of(self._watch().tolerance.rtol))
         for first in range(0, len(fs), width):
             self._solve_batch(pc, fs[first : first + width], ys[first : first + width], transposed)
 
     def _solve_batch(self, pc: PC, fs: Sequence[Vec], ys: Sequence[Vec], transposed: bool) -> None:
         self._backend.for_solver(pc)
-        solver = HostSolve(self._backend, pc, transposed, Limits())
+        solver = HostSolve(self._backend, pc, transposed)
         if len(fs) == 1:
             self._solve(solver, fs[0], ys[0], ys[0].getAttr(START))
             return

@@ -48,7 +48,8 @@ class Polynomial(PolynomialSetters):
         self._counter = ProductCounter()
         self._setup_products = 0
         self._state: tuple | None = None
-        self._inverses: dict[bool, PolynomialInverse] = {}  # By whether it is for the transpose.
+        self._forward: PolynomialInverse | None = None
+        self._transpose: PolynomialInverse | None = None
         self._layout: Layout | None = None  # Set unless the system is FCI's.
         self._cleanup = ExitStack()
 
@@ -82,9 +83,9 @@ class Polynomial(PolynomialSetters):
         if state == self._state or amat.getSize() == (0, 0):
             return
         self.release()
-        self._settings.prefix = ksp.getOptionsPrefix() or ""
+        self._settings.take_prefix(ksp.getOptionsPrefix())
         if node is not None:  # FCI answers for any failure.
-            node.inverse = self._build(ksp, node)
+            node.take(self._build(ksp, node))
             self._state = state
             return
         products = self._counter.products
@@ -106,7 +107,7 @@ class Polynomial(PolynomialSetters):
         default_kind = node.recipe.kind if node else "taylor"
         kind = "arnoldi" if pc else settings["type"] or default_kind
         system, recipe = self._of_node(ksp, node, kind, box) if node else self._of_host(ksp, pc, kind, box)
-        inverse = self._inverses[False] = create_inverse(system, recipe, settings, pc)
+        inverse = self._forward = create_inverse(system, recipe, settings, pc)
         self._cleanup.callback(inverse.destroy)
         if kind == "leapfrog" and not node and settings["degree"] and system.box:
             warn_of_short_leapfrog(ksp.getComm(), system.box, settings["degree"], settings.flag("degree"))
@@ -158,12 +159,12 @@ class Polynomial(PolynomialSetters):
         if not b.getSize():
             ksp.setConvergedReason(Reason.CONVERGED_ATOL)
             return
-        if not self._inverses:
+        if self._forward is None:
             x.set(math.inf)
             ksp.setConvergedReason(Reason.DIVERGED_PCSETUP_FAILED)
             return
-        if transposed and True not in self._inverses:
-            self._inverses[True] = self._transposed_inverse(ksp)
+        if transposed and self._transpose is None:
+            self._transpose = self._transposed_inverse(ksp, self._forward)
         watched = ksp.getMonitor() or names_under(self._settings.prefix + "ksp_monitor")
         blind = ksp.getNormType() == Norm.NONE
         if blind and ksp.max_it and not (watched or ksp.getInitialGuessNonzero()):
@@ -174,8 +175,7 @@ class Polynomial(PolynomialSetters):
         else:
             ksp.setConvergedReason(self._iterate(ksp, b, x, transposed))
 
-    def _transposed_inverse(self, ksp: KSP) -> PolynomialInverse:
-        forward = self._inverses[False]
+    def _transposed_inverse(self, ksp: KSP, forward: PolynomialInverse) -> PolynomialInverse:
         if forward.system.operator.symmetric and ksp.getPC().getType() == "none":
             return forward
         inverse = forward.transposed()
@@ -184,7 +184,8 @@ class Polynomial(PolynomialSetters):
 
     def _correct(self, residual: Vec, transposed: bool, sweeps: int = 1) -> None:
         """Turn a residual into a correction."""
-        inverse = self._inverses[transposed]
+        inverse = self._transpose if transposed else self._forward
+        assert inverse is not None
         if self._layout is None:
             values = residual.array_r.view(complex).copy()
             inverse.apply([values], sweeps)
@@ -218,9 +219,9 @@ class Polynomial(PolynomialSetters):
             residual.destroy()
 
     def view(self, ksp: KSP, viewer: Viewer) -> None:
-        if not (is_text(viewer) and self._inverses):
+        inverse = self._forward
+        if inverse is None or not is_text(viewer):
             return
-        inverse = self._inverses[False]
         if self._layout and self._layout.text:
             show(viewer, [f"layout: {self._layout.text}"])
         show(viewer, inverse.summary())
@@ -229,7 +230,7 @@ class Polynomial(PolynomialSetters):
 
     def release(self) -> None:
         self._cleanup.close()
-        self._inverses.clear()
+        self._forward = self._transpose = None
         self._layout = None
         self._state = None
 

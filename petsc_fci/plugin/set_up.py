@@ -15,9 +15,9 @@ from ..routes.problem import Supplies
 from ..routes.route import FLEXIBLE, RouteMode
 from ..runtime import Mat, Viewer, ask
 from ..solve.accuracy import Sensitivity
+from ..solve.policy import Demand, Lessons, RoutePolicy
 from ..solve.preconditioner import Preconditioner
-from ..solve.ranking import Lessons
-from ..solve.reuse import Reuse
+from ..solve.recycler import Recycler
 from ..solve.shortlist import Study
 from ..solve.solver import Solver
 from ..solve.statistics import Statistics
@@ -35,7 +35,7 @@ def state_of(mat: Mat) -> tuple:
 
 
 class SetUp:
-    """One matrix in its ``layout``, what has been found out about it, and its solver and maps, which share that.
+    """One matrix in its ``layout``, what has been found out about it, and its solvers and maps, which share that.
 
     It takes over the layout and one reference to the Mat. It gives that up on all ranks at once, since on several
     ranks petsc4py would only queue a Mat whose last reference goes out of scope.
@@ -44,8 +44,6 @@ class SetUp:
     ----------
     role
         Which of the KSP's matrices this is: `OPERATOR` or `PMAT`.
-    latest
-        The preconditioner that has last been handed out.
     """
 
     def __init__(
@@ -56,18 +54,19 @@ class SetUp:
         supplies: Supplies,
         settings: Settings,
         statistics: Statistics,
-        reuse: Reuse,
+        recycler: Recycler,
     ) -> None:
         self.role = role
         self.layout = layout
         self.is_outdated = False
-        self.latest: Preconditioner | None = None
+        self._latest: Preconditioner | None = None
         self._state = state_of(mat)
         self._mat = mat
         self._ranges = mat.getOwnershipRanges()
         self._statistics = statistics
-        self._reuse = reuse
+        self._recycler = recycler
         self._solver: Solver | None = None
+        self._transposed_solver: Solver | None = None
         self._maps: dict[RouteMode, Preconditioner] = {}
         with ExitStack() as stack, statistics.setting_up(), settings.in_force():
             stack.callback(mat.destroy)
@@ -79,29 +78,46 @@ class SetUp:
                 is_converted = matrix.entries and not isinstance(layout, Native)
                 if laplacian and is_converted and laplacian.getSize() == mat.getSize():
                     supplies = replace(supplies, laplacian=matrix.own(self._complex_form(laplacian)))
-                self._study = Study(matrix, settings, supplies, reuse.pattern(matrix, role))
+                self._study = Study(matrix, settings, supplies, recycler.pattern(matrix, role))
                 self._analysis = self._study.first_shortlist(FLEXIBLE).problem.analysis
             self._cleanup = stack.pop_all()
 
-    def solver(self) -> Solver:
+    def solver(self, transposed: bool = False) -> Solver:
+        """Return the solver of a direction. An outdated set-up builds none, and has the forward one stand in."""
         if self._solver is None:
-            self._solver = Solver(self._study, self._statistics, self._reuse)
-        self.latest = self._solver.preconditioner
-        return self._solver
+            self._solver = Solver.of(self._study, self._statistics, self._recycler)
+        if transposed and self._transposed_solver is None and not self.is_outdated:
+            preconditioner = self._solver.preconditioner.transposed()
+            is_symmetric = preconditioner is self._solver.preconditioner
+            self._transposed_solver = self._solver if is_symmetric else Solver(preconditioner, self._recycler)
+        return (self._transposed_solver if transposed else None) or self._solver
+
+    def serves(self, transposed: bool) -> bool:
+        """Return whether the solver of a direction can iterate."""
+        solver = self._transposed_solver if transposed else self._solver
+        return not self.is_outdated or (solver is not None and solver.keeps_factors)
 
     def map(self, mode: RouteMode) -> Preconditioner:
-        """Return the preconditioner of a mode. The flexible one is the solver's."""
+        """Return the forward preconditioner of a mode. The flexible one is the solver's."""
         if mode.flexible:
             return self.solver().preconditioner
         if mode not in self._maps:
-            self._maps[mode] = Preconditioner(self._study, mode, self._statistics, self._reuse, Lessons())
-        self.latest = self._maps[mode]
-        return self.latest
+            with self._statistics.setting_up(), self._study.settings.in_force():
+                self._maps[mode] = self._unused_map(mode)
+        return self._maps[mode]
+
+    def _unused_map(self, mode: RouteMode) -> Preconditioner:
+        policy = RoutePolicy(self._study, mode, Lessons(), Demand())
+        return Preconditioner(self._study, mode, self._statistics, self._recycler.factor_cache(mode), policy)
+
+    def record_use(self, preconditioner: Preconditioner) -> None:
+        """Take in which of its preconditioners a view should describe."""
+        self._latest = preconditioner
 
     @property
     def contour(self) -> Contour | None:
         """That of the contour route, if it is in use."""
-        return next((route.contour for route in self.latest.routes if route.contour), None) if self.latest else None
+        return self._latest.built.contour if self._latest and self._latest.built else None
 
     def is_built_from(self, mat: Mat) -> bool:
         """Return whether a Mat is, as it is now, the one that was set up."""
@@ -111,16 +127,17 @@ class SetUp:
         """Stay on as outdated, and let go of the old Mat, if the solver can be of use to a changed one."""
         solver = self._solver
         analysis = self._analysis
-        if solver is None or not (
-            solver.preconditioner.applied and (solver.keeps_factors or self._reuse.kept_solutions)
-        ):
+        solvers = [each for each in (solver, self._transposed_solver) if each is not None]
+        is_of_use = self._recycler.kept_solutions or any(each.keeps_factors for each in solvers)
+        if solver is None or not (solver.preconditioner.applied and is_of_use):
             return False
         if not np.array_equal(mat.getOwnershipRanges(), self._ranges) or has_entries(mat) != analysis.matrix.entries:
             return False
         self.is_outdated = True
         self._destroy_maps()
-        solver.outdate()
-        self.latest = solver.preconditioner
+        for each in solvers:
+            each.outdate()
+        self._latest = solver.preconditioner
         self._mat.destroy()
         return True
 
@@ -148,7 +165,7 @@ class SetUp:
             show(viewer, [f"layout: {self.layout.text}"])
         if self.is_outdated:
             show(viewer, ["what follows was set up for an earlier matrix"])
-        (self.latest or Preconditioner(self._study, FLEXIBLE, Statistics(), self._reuse, Lessons())).view(viewer)
+        (self._latest or self._unused_map(FLEXIBLE)).view(viewer)
 
     def _destroy_maps(self) -> None:
         while self._maps:

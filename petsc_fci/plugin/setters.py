@@ -82,6 +82,9 @@ class Supplied:
     gradient: HostSpace | None = None
     coarse_space: HostSpace | None = None
 
+    def take(self, **things: Any) -> None:
+        vars(self).update(things)
+
 
 class ExecutionSetters(Context):
     """The setters that both types have."""
@@ -118,6 +121,10 @@ class FCISetters(ExecutionSetters):
         super().__init__(fci_settings())
         self._supplied = Supplied()
 
+    def _supply(self, **things: Any) -> None:
+        self._supplied.take(**things)
+        self._settings.record_change()
+
     def setRoute(self, route: str | Sequence[str] | None) -> None:
         """Choose ``auto``, a route's key, or several to choose among: ``-pc_fci_route``."""
         self._settings.set("route", route)
@@ -131,16 +138,14 @@ class FCISetters(ExecutionSetters):
 
         A C or Fortran host composes two ISs on the preconditioning matrix, as ``fci_real`` and ``fci_imag``.
         """
-        self._supplied.fields = real, imag
-        self._settings.version += 1
+        self._supply(fields=(real, imag))
 
     def setLaplacian(self, laplacian: Mat | None) -> None:
         """Supply the matrix that the inner preconditioner is built from, in the units of the operator.
 
         A C or Fortran host composes it on the preconditioning matrix, under the name ``fci_laplacian``.
         """
-        self._supplied.laplacian = laplacian
-        self._settings.version += 1
+        self._supply(laplacian=laplacian)
 
     def setDiscreteGradient(self, gradient: Mat | None) -> None:
         """Supply the matrix that maps nodal elements to their gradients in the edge elements, Dirichlet rows and all.
@@ -148,8 +153,7 @@ class FCISetters(ExecutionSetters):
         It is copied, and this is collective. A C or Fortran host composes it on the preconditioning matrix, under the
         name ``fci_discrete_gradient``.
         """
-        self._supplied.gradient = None if gradient is None else HostSpace.copied(gradient, "setDiscreteGradient")
-        self._settings.version += 1
+        self._supply(gradient=None if gradient is None else HostSpace.copied(gradient, "setDiscreteGradient"))
 
     def setCoarseSpace(self, embedding: Mat | None) -> None:
         """Supply the matrix that embeds a coarse space, such as the elements of lowest order, Dirichlet rows and all.
@@ -157,8 +161,7 @@ class FCISetters(ExecutionSetters):
         It is copied, and this is collective. A C or Fortran host composes it on the preconditioning matrix, under the
         name ``fci_coarse_space``.
         """
-        self._supplied.coarse_space = None if embedding is None else HostSpace.copied(embedding, "setCoarseSpace")
-        self._settings.version += 1
+        self._supply(coarse_space=None if embedding is None else HostSpace.copied(embedding, "setCoarseSpace"))
 
     def setContour(self, contour: str) -> None:
         """Choose ``ellipse``, ``circle``, ``rectangle`` or ``custom``: ``-pc_fci_contour``."""

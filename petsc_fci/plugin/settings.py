@@ -111,7 +111,7 @@ def fci_settings() -> Settings:
 def coarse_settings(outer: Settings) -> Settings:
     """Return the settings for a coarse level that cannot be factorised."""
     settings = fci_settings()
-    settings.prefix = outer.prefix + "fci_coarse_"
+    settings.take_prefix(outer.prefix + "fci_coarse_")
     settings.set("route", [key for key in _COARSE_ROUTES if key in ROUTE_KEYS])
     for name in ("precision", "kernel", "threads"):
         settings.set(name, outer[name])

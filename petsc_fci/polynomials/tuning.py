@@ -207,6 +207,9 @@ class NodeSystem:
     recipe: Recipe
     inverse: PolynomialInverse | None = None
 
+    def take(self, inverse: PolynomialInverse) -> None:
+        self.inverse = inverse
+
     def mult(self, mat: Mat, x: Vec, y: Vec) -> None:
         self.system.mult(mat, x, y)
 

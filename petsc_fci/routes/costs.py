@@ -16,6 +16,7 @@ from ..linalg.matrix import Matrix
 
 TABLE: dict[str, dict[str, float]] = json.loads(Path(__file__).with_name("costs.json").read_text())
 
+ANALYSIS_WORK = 60  # Looking at a matrix takes a few passes over its entries.
 USUAL_DIGITS = 6  # The accuracy for which predictions are compared, until a solve asks for its own.
 
 _LEAST_REDUCTION = 0.5  # A solve that asks for less still takes an application.

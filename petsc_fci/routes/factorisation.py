@@ -24,7 +24,8 @@ from ..runtime import IS_REAL
 from ..spectrum.analysis import Analysis
 from ..spectrum.operator import Operator, by_diagonal
 from ..spectrum.symmetry import Symmetry
-from .costs import TABLE
+from .costs import TABLE, product_time
+from .problem import Problem
 
 _SYMBOLIC_SHARE = 0.6  # Of the times for the matrix's entries and rows.
 _DISSECTING_TIME = 15_000  # For each row. The fit cannot tell this part of the analysis from the numeric phase.
@@ -132,10 +133,12 @@ def predict_factors(dissection: Dissection, entries: float, operator: Operator, 
     return FactorCost(symbolic + numeric, symbolic, solve, reading, memory)
 
 
-def stock_lu_time(dissection: Dissection, operator: Operator) -> float:
-    """Return the time of the LU that the host would run in FCI's place. It makes no use of a symmetry."""
-    cost = predict_factors(dissection, operator.matrix.total_nonzeros, operator, single=False)
-    return cost.setup * (TABLE["factorisation"]["lu_over_symmetric"] if operator.symmetric else 1)
+def stock_lu_work(problem: Problem) -> float:
+    """Return the work of the LU that the host would run in FCI's place. It makes no use of a symmetry."""
+    operator = problem.analysis.operator
+    cost = predict_factors(problem.structure.dissection, problem.matrix.total_nonzeros, operator, single=False)
+    time = cost.setup * (TABLE["factorisation"]["lu_over_symmetric"] if operator.symmetric else 1)
+    return time / product_time(problem.matrix)
 
 
 def _scales_of_scalars(operator: Operator) -> tuple[float, float]:

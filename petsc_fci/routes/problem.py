@@ -83,15 +83,10 @@ class Structure:
     @property
     def dissection(self) -> Dissection:
         """What a factorisation would take: as its package has counted it, or else by `estimate_dissection`."""
-        return self.pattern.counted or self.estimate_dissection()
+        return self.pattern.symbolic or self.estimate_dissection()
 
     def estimate_dissection(self) -> Dissection:
         return self.pattern.remembered(dissect, self.matrix)
-
-    @property
-    def advice(self) -> str:
-        """What the host could supply to make its solves much faster, if anything."""
-        return ""
 
 
 class Unexamined(Structure):

@@ -47,7 +47,6 @@ class _Gains:
     worst: float = 0.0
     headway: float = -math.inf
     headway_products: int = 0
-    shown: float = 0.0  # That of the latest iterate that the solve has seen.
 
     def note(self, gain: float, products: int) -> bool:
         """Record a gain, and return whether it is the best so far."""
@@ -59,6 +58,9 @@ class _Gains:
             self.headway = gain
             self.headway_products = products
         return True
+
+    def record_recomputation(self, gain: float) -> None:
+        self.worst = gain
 
     def has_halted(self, products: int) -> bool:
         patience = _PATIENCE_FACTOR * self.headway_products + _PATIENCE_PRODUCTS
@@ -141,6 +143,7 @@ class KrylovEngine:
             self._solve_lone_rows(x, r, best, work[-1])
 
         gains = _Gains()
+        shown = 0.0  # The gain of the latest iterate that the solve has seen.
         recomputes = self.execution.single and not self._symmetric
         method = self._cocr if self._symmetric else self._bicgstab
         products = 0
@@ -149,15 +152,15 @@ class KrylovEngine:
             gain = -float(np.log(reductions.max()))
             if gains.note(gain, products):
                 best[:] = x
-                if budget.show is not None and gain > gains.shown + _DIGIT:
+                if budget.show is not None and gain > shown + _DIGIT:
                     budget.show(banked + self._unload(x, scale), reductions[-1])
-                    gains.shown = gain
+                    shown = gain
                 if recomputes and gain > gains.worst + _LONG_FALL:
                     banked += self._unload(x, scale)
                     self._load(f - self._operator.times(banked), scale, r)
                     x[:] = 0
                     best[:] = 0
-                    gains.worst = gain
+                    gains.record_recomputation(gain)
             if self._is_spent(gains, gain, products) or not budget.go_on(max(gains.best, 0), products):
                 break
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..linalg.dissection import Dissection
 from ..linalg.execution import UNBOUNDED_GAIN, Block, Execution
 from ..linalg.factors import SymbolicFactorCache
 from ..linalg.matrix import Matrix, ProductCounter
@@ -53,6 +54,12 @@ class Effort:
     coarse_solves: int = 0
     smoothings: int = 0
     coarse_counter: ProductCounter = field(default_factory=ProductCounter)
+
+    def add(self, factorisations: int = 0, factor_solves: int = 0, coarse_solves: int = 0, smoothings: int = 0) -> None:
+        self.factorisations += factorisations
+        self.factor_solves += factor_solves
+        self.coarse_solves += coarse_solves
+        self.smoothings += smoothings
 
 
 @dataclass(frozen=True)
@@ -129,11 +136,21 @@ class Pace:
 
 
 class Unsuitable(Exception):
-    """A route does not suit the matrix. The text says why. It is raised on every rank."""
+    """A route does not suit the matrix. The text says why. It is raised on every rank.
+
+    ``advice`` says what the host could supply for much faster solves, if anything.
+    """
+
+    def __init__(self, objection: str, advice: str = "") -> None:
+        super().__init__(objection)
+        self.advice = advice
 
 
 class Miscounted(Exception):
     """A route has learnt that it costs far more than was predicted, so the choice should be made again."""
+
+    def __init__(self, dissection: Dissection) -> None:
+        self.dissection = dissection
 
 
 def require_entries(matrix: Matrix) -> None:
@@ -160,6 +177,8 @@ class Candidate:
         Whether it is tried only after others have failed, and never for speed.
     is_factorisation
         Whether it factorises the whole matrix. Its cost is then known so well that it bounds what the others may spend.
+    is_exact
+        Whether it is the inverse itself, to double precision.
     needs_bounds
         Whether it is built on close bounds of the spectrum, which are estimated only then.
     trial
@@ -174,6 +193,7 @@ class Candidate:
     varies: bool = False
     reserve: bool = False
     is_factorisation: bool = False
+    is_exact: bool = False
     needs_bounds: bool = False
     trial: float = 0
 
@@ -206,8 +226,6 @@ class Route(ABC):
     has_factors
         Whether a factorisation resolves its lowest modes. Its applications are then brief, their results must not be
         rounded to single precision, and it is dear enough to be kept for the next matrix.
-    is_exact
-        Whether it is the inverse itself, to double precision.
     iterates
         Whether it is an iteration that watches a residual of its own.
     nonlinear
@@ -223,7 +241,6 @@ class Route(ABC):
     pace = Pace()
     other_work = 0.0
     has_factors = False
-    is_exact = False
     iterates = False
     nonlinear = ""
     contour: Contour | None = None

@@ -113,6 +113,14 @@ class Accuracy:
         self.rounding = 0.0
         self.weighted_rounding = 0.0
 
+    def measure_residual(self, norm: float, weighted_norm: float) -> None:
+        self.norm = norm
+        self.weighted_norm = weighted_norm
+
+    def measure_rounding(self, rounding: float, weighted_rounding: float) -> None:
+        self.rounding = rounding
+        self.weighted_rounding = weighted_rounding
+
     def measure_solution(self, norm: float, weighted_residual: float) -> None:
         """Take in the norm of a solution, and that of its weighted residual.
 

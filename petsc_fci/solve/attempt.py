@@ -10,9 +10,8 @@ import numpy as np
 
 from ..linalg.execution import Block
 from ..routes.route import Pace, WorkBudget
-from . import choice
-from .choice import RouteHistory, Situation, Verdict
 from .iteration import End, Equation, Iteration, Monitor, Progress
+from .policy import Terms, Verdict
 from .preconditioner import Preconditioner
 
 _LAST_STRETCH = 1.6  # Times the aim. What is needed is attempted at once if it is less than this.
@@ -73,45 +72,31 @@ def needed_gain(iterations: Sequence[Iteration]) -> float:
 class RouteAttempt:
     """One route in one solve, until there is a ``verdict`` on it or the monitor has ``stopped`` the solve.
 
-    ``share`` is the true work for each system, over what the route counts. Factors first refine the solution by plain
-    corrections, for as long as it ``refines`` well, which needs no basis.
+    Factors first refine the solution by plain corrections, for as long as it ``refines`` well, which needs no basis.
     """
 
-    def __init__(
-        self, preconditioner: Preconditioner, equation: Equation, monitor: Monitor, situation: Situation, share: float
-    ) -> None:
-        transposed = equation.transposed
-        route = preconditioner.route(transposed)
-        self._weights = equation.weights
+    def __init__(self, preconditioner: Preconditioner, equation: Equation, monitor: Monitor, terms: Terms) -> None:
+        route = preconditioner.route()
+        self._policy = preconditioner.policy
+        self.history = self._policy.begin(terms, route.cost, route.iterates)
         self.has_factors = route.has_factors
-        self.refines = situation.is_factorised
-        self._analysis = preconditioner.facing(transposed)
-        self._statistics = preconditioner.statistics
-        self._monitor = monitor
-        self._situation = situation
-        self._history = RouteHistory(share * route.cost, route.iterates)
-        self._pacing = Pacing(route.pace)
-        self._products = 0  # The running total when the latest application began.
+        self.refines = self._policy.is_factorised
         self.verdict: Verdict | None = None
         self.stopped = False
-
-    @property
-    def work(self) -> float:
-        """The work of this attempt, for each system."""
-        return self._history.work
-
-    @property
-    def spent(self) -> float:
-        """The work of this attempt and of those before it, shared among all the solves to come."""
-        return self._situation.spent + self._situation.stake * self.work
+        self._weights = equation.weights
+        self._analysis = preconditioner.analysis
+        self._statistics = preconditioner.statistics
+        self._monitor = monitor
+        self._pacing = Pacing(route.pace)
+        self._products = 0  # The running total when the latest application began.
 
     def next_systems(self, iterations: Sequence[Iteration]) -> list[Iteration]:
         """Return the systems that share the next application. An iteration can watch only one."""
         active = [each for each in iterations if each.end is None]
-        return active[:1] if self._history.iterates else active
+        return active[:1] if self.history.iterates else active
 
     def sources(self, active: Sequence[Iteration]) -> Block:
-        afresh = self._history.iterates or not self._history.applications or self.refines
+        afresh = self.history.iterates or not self.history.applications or self.refines
         return [each.source(afresh) for each in active]
 
     def budget(self, active: Sequence[Iteration], iterations: Sequence[Iteration]) -> WorkBudget:
@@ -120,26 +105,25 @@ class RouteAttempt:
 
         def go_on(gain: float, products: int) -> bool:
             needed = needed_gain(active)  # It changes with what the route shows.
-            self._history.note(gain, products)
+            self.history.note(gain, products)
             if gain >= needed + _SPARE_GAIN:
                 return False
             norms = [each.norm * math.exp(-gain) if each in active else each.norm for each in iterations]
-            self.stopped = not self._monitor(Progress(math.hypot(*norms), self._products + products, self.spent))
-            self.verdict = self._judge(needed - gain)
+            self.stopped = not self._monitor(
+                Progress(math.hypot(*norms), self._products + products, self._policy.spent(self.history))
+            )
+            self.verdict = self._policy.observe(self.history, needed - gain)
             return self.verdict is None and not self.stopped
 
         needed = needed_gain(active)
         show = None
-        if self._history.iterates:
+        if self.history.iterates:
             follow = active[0].follower()
 
             def show(correction: np.ndarray, reduction: float) -> None:
                 follow(correction * self._analysis.right, reduction)
 
         return WorkBudget(self._pacing.next_length(needed), self._norms, go_on, needed, show)
-
-    def _judge(self, needed: float) -> Verdict | None:
-        return choice.verdict(self._history, needed, self._situation)
 
     def _norms(self) -> list[np.ndarray]:
         """Return the norms that the solve watches, as weights on a residual of the normalised operator."""
@@ -150,15 +134,15 @@ class RouteAttempt:
         """Take in what an application has gained for each of its systems, and tell the monitor."""
         gain = float(np.mean(gains))
         products = self._statistics.steps
-        self._history.record(gain, (products - self._products) // len(gains))
+        self.history.record(gain, (products - self._products) // len(gains))
         self._pacing.record(gain)
         self.refines &= min(gains) > _REFINING_GAIN
-        self.verdict = self.verdict or self._judge(needed_gain(iterations))
+        self.verdict = self.verdict or self._policy.observe(self.history, needed_gain(iterations))
         if not self.stopped:
             progress = Progress(
                 norm=math.hypot(*(each.norm for each in iterations)),
                 products=products,
-                work=self.spent,
+                work=self._policy.spent(self.history),
                 converged=all(each.end is End.CONVERGED for each in iterations),
                 solutions=lambda: [each.solution() for each in iterations],
                 brief=self.has_factors,
@@ -169,12 +153,3 @@ class RouteAttempt:
         """Take in an application that grew. A shorter one may not."""
         if not self._pacing.shorten():
             self.verdict = Verdict.GREW
-
-    @property
-    def rate(self) -> float:
-        return choice.rate_of(self._history)
-
-    @property
-    def fruitless(self) -> int:
-        """The products of this attempt and of those before it since the residual was last halved."""
-        return choice.fruitless_products(self._history, self._situation)

@@ -48,13 +48,11 @@ Task = Generator[tuple[np.ndarray, np.ndarray], None, Value]  # It yields a vect
 class Equation:
     """The matrix to multiply by, and how to remove any null space from a solution and from a residual.
 
-    The system may be ``transposed`` without ``multiplies_transposed``, if the matrix is symmetric. A product that is
-    not ``complex_linear`` is linear over the reals, as that of any real form is. With no ``sensitivity``, a solve
-    answers only for its residual.
+    A product that is not ``complex_linear`` is linear over the reals, as that of any real form is. With no
+    ``sensitivity``, a solve answers only for its residual.
     """
 
     matrix: Matrix
-    transposed: bool = False
     multiplies_transposed: bool = False
     from_solution: Projection | None = None
     from_residual: Projection | None = None
@@ -200,7 +198,7 @@ class Iteration:
         self._fruitless = 0
         self._system.x[:] = 0
         yield from self._recompute(self._system.x)
-        self.accuracy.rounding = self.accuracy.weighted_rounding = 0
+        self.accuracy.measure_rounding(0, 0)
         self._least_norms = self._norms
         self._start_cycle()
 
@@ -230,8 +228,7 @@ class Iteration:
 
     def _measure(self, minimised: float) -> None:
         """Take in the norm of the weighted residual."""
-        self.accuracy.weighted_norm = minimised
-        self.accuracy.norm = self._plain_norm(minimised)
+        self.accuracy.measure_residual(self._plain_norm(minimised), minimised)
 
     def _recompute(self, x: np.ndarray) -> Task[None]:
         with event("FCIVerify"):
@@ -248,8 +245,7 @@ class Iteration:
         terms = np.empty_like(self._residual)
         yield self._system.x * self._equation.matrix.noise(0), terms
         share = _ROUNDING * _ROUNDING_SLACK**self._fruitless
-        accuracy.rounding = share * self._ranks.norm(terms)
-        accuracy.weighted_rounding = share * self._ranks.norm(self._weighted(terms))
+        accuracy.measure_rounding(share * self._ranks.norm(terms), share * self._ranks.norm(self._weighted(terms)))
 
     def _start_cycle(self) -> None:
         if self._basis is not None:

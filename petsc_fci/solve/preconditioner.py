@@ -1,5 +1,6 @@
-"""The routes for one matrix in one mode: building the one in use, applying it, and changing it."""
+"""The route for one matrix, in one mode and one direction: building it and applying it."""
 
+import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -8,87 +9,76 @@ import numpy as np
 from ..errors import FCIError, OutOfMemory, discard
 from ..hooks import show, warn
 from ..linalg.execution import Block
-from ..routes import ROUTE_KEYS
+from ..linalg.factors import SymbolicFactorCache
 from ..routes.route import Candidate, Miscounted, Route, RouteContext, RouteMode, Unsuitable, WorkBudget
 from ..runtime import PETSc, Viewer, event
 from ..spectrum.analysis import Analysis
 from ..spectrum.operator import breaks_theory
-from .choice import Goal, Verdict
-from .ranking import Lessons, RouteRanking
-from .reuse import Reuse
-from .shortlist import Identity, Shortlist, Study
+from .policy import RoutePolicy, Verdict
+from .shortlist import Shortlist, Study
 from .statistics import Statistics
 
-_GROWTH = 30  # Beyond what the bounds allow. An unstable polynomial exceeds this by orders of magnitude.
+_MAX_GROWTH_OVER_BOUND = 30  # An unstable polynomial exceeds this by orders of magnitude.
 
 
 class Preconditioner:
-    """An approximate inverse whose ``mode`` is fixed. Only the route in use is kept, since its data is large.
+    """An approximate inverse that follows its ``policy``. Only the route in use is kept, since its data is large.
+
+    That of a transpose is made by the ``forward`` one. It shares that one's factors, and starts again whenever that
+    one's route changes.
 
     Attributes
     ----------
     problem
-        What the route in use is built on. Its bounds are as close as any route so far has needed.
-    goal
-        What the next route is chosen for.
-    applied
-        Whether any route has been applied yet.
-    left_behind
-        By the identity of a candidate, its name and why it was last left.
+        What the route in use is built on.
+    built
+        That route, if it has been built.
     """
 
-    def __init__(self, study: Study, mode: RouteMode, statistics: Statistics, reuse: Reuse, lessons: Lessons) -> None:
-        self.mode = mode
+    def __init__(
+        self,
+        study: Study,
+        mode: RouteMode,
+        statistics: Statistics,
+        factor_cache: SymbolicFactorCache,
+        policy: RoutePolicy,
+        forward: "Preconditioner | None" = None,
+    ) -> None:
         self.statistics = statistics
-        self.applied = False
-        self.left_behind: dict[Identity, str] = {}
-        self.goal = Goal()
+        self.policy = policy
+        self.problem = policy.problem
+        self.built: Route | None = None
         self._study = study
-        with statistics.setting_up(), study.settings.in_force():
-            self._shortlist = study.first_shortlist(mode)
-        self.problem = self._shortlist.problem
-        self._lessons = lessons
-        self._factor_cache = reuse.factor_cache(mode)
+        self._mode = mode
+        self._factor_cache = factor_cache
+        self._forward: Preconditioner | None = forward and weakref.proxy(forward)
+        self._transpose: Preconditioner | None = None
+        self._built_for: Candidate | None = None
+        self._has_been_applied = False
         self._is_cautious = False
         self._are_bounds_confirmed = False
-        self._transposed = False  # The direction of the latest use.
-        # These three are by whether they are for a transpose that differs from the matrix.
-        self._built: dict[bool, Route] = {}
-        self._rankings: dict[bool, RouteRanking] = {}
-        self._struck: dict[bool, dict[Identity, str]] = {False: {}, True: {}}
 
-    def facing(self, transposed: bool) -> Analysis:
-        """Return the analysis for one direction."""
-        return self.problem.analysis.transposed() if transposed else self.problem.analysis
-
-    @property
-    def routes(self) -> list[Route]:
-        """The routes that are built."""
-        return list(self._built.values())
-
-    def is_built(self, transposed: bool) -> bool:
-        return self.facing(transposed).flipped in self._built
+    def transposed(self) -> "Preconditioner":
+        """Return the preconditioner of the transpose, which is this one if the matrix is symmetric."""
+        if self.problem.analysis.operator.symmetric:
+            return self
+        if self._transpose is None:
+            policy = self.policy.for_transpose()
+            self._transpose = Preconditioner(self._study, self._mode, self.statistics, self._factor_cache, policy, self)
+        return self._transpose
 
     @property
-    def latest_candidate(self) -> Candidate:
-        return self.ranking(self._transposed).current
+    def analysis(self) -> Analysis:
+        """That of the matrix which it inverts."""
+        return self.problem.analysis if self._forward is None else self.problem.analysis.transposed()
 
-    def _is_ranked_apart(self, transposed: bool) -> bool:
-        """A fixed map and its transpose have to be on one route."""
-        return self.mode.flexible and self.facing(transposed).flipped
+    @property
+    def applied(self) -> bool:
+        """Whether it has been applied, in either direction."""
+        return self._has_been_applied if self._forward is None else self._forward.applied
 
-    def ranking(self, transposed: bool) -> RouteRanking:
-        apart = self._is_ranked_apart(transposed)
-        if apart not in self._rankings:
-            lessons = self._lessons
-            if apart:  # A transpose starts from the forward winner, and may find another.
-                lessons = Lessons(dict(lessons.rates), lessons.winner)
-            if self._shortlist.is_brief and self._struck[apart]:
-                with self._setting_up():
-                    self._relist(self._study.full)
-            candidates = self._shortlist.usable(self.mode, self._struck[apart])
-            self._rankings[apart] = RouteRanking(candidates, lessons, self.goal)
-        return self._rankings[apart]
+    def record_application(self) -> None:
+        self._has_been_applied = True
 
     @contextmanager
     def _setting_up(self) -> Iterator[None]:
@@ -96,65 +86,79 @@ class Preconditioner:
         with self.statistics.setting_up(), problem.settings.in_force(), problem.matrix.ranks.agreement():
             yield
 
-    def route(self, transposed: bool = False) -> Route:
-        """Return the route in use, and build it if need be."""
-        while not self._build(transposed):
-            self._rankings.clear()  # Each time fewer candidates are left, and none is an error.
-        self._transposed = transposed
-        return self._built[self.facing(transposed).flipped]
+    def route(self) -> Route:
+        """Return the policy's route, and build it if need be."""
+        while not self.build():
+            pass  # The policy has started over. Each time fewer candidates are left, and none is an error.
+        assert self.built is not None
+        return self.built
 
-    def _relist(self, shortlist: Shortlist) -> None:
-        self._shortlist = shortlist
-        self.problem = shortlist.problem
-        self._rankings.clear()
-
-    def _build(self, transposed: bool) -> bool:
-        """Build the current route, or the next that suits. Return False if the ranking runs out."""
-        while not self.is_built(transposed):
-            ranking = self.ranking(transposed)
-            candidate = ranking.current
+    def build(self) -> bool:
+        """Build the policy's route, or the next that suits. Return False if the policy runs out of routes."""
+        policy = self.policy
+        while self.built is None or self._built_for is not policy.current:
+            self.discard()
             try:
-                self._build_candidate(candidate, transposed)
+                self._build_current()
             except Miscounted as finding:
+                self.problem.structure.pattern.record_symbolic(finding.dissection)
                 discard(finding)
                 with self._setting_up():
-                    self._relist(Shortlist(self.problem))
+                    policy.relist(Shortlist(policy.problem))
             except (Unsuitable, OutOfMemory) as objection:
                 # Ranks that have stopped at different places no longer know the same things.
-                if isinstance(objection, OutOfMemory) and (ranking.alone or self.problem.matrix.ranks.size > 1):
+                is_final = len(policy.shortlist.candidates) == 1 or self.problem.matrix.ranks.size > 1
+                if isinstance(objection, OutOfMemory) and is_final:
                     raise
-                self._struck[self._is_ranked_apart(transposed)][candidate.identity] = str(objection)
+                text, advice = str(objection), objection.advice if isinstance(objection, Unsuitable) else ""
                 discard(objection)
-                if not ranking.leave(self.goal, rate=None):
+                if not policy.strike(text, advice):
                     return False
         return True
 
-    def _build_candidate(self, candidate: Candidate, transposed: bool) -> None:
-        if candidate.needs_bounds and not self.problem.analysis.is_close:
-            self._discard_routes()  # One for the other direction has the scale of the rough bounds.
-            with self._setting_up():
-                self.problem = self._study.closely_bounded
-        context = self._context(candidate, transposed)
-        try:
-            with self._setting_up():
-                self._built[context.analysis.flipped] = candidate.build(context)
-        finally:
-            self.problem.matrix.spare.clear()
-            self._factor_cache.free_values()
-
-    def _context(self, candidate: Candidate, transposed: bool) -> RouteContext:
-        analysis = self.facing(transposed)
-        is_twin = (
-            analysis.flipped and not candidate.varies and candidate.identity == self.ranking(False).current.identity
-        )
-        forward = self.route() if is_twin else None
+    def _build_current(self) -> None:
+        twin = self._twin()
+        candidate = self.policy.current
         effort = self.statistics.effort
-        return RouteContext(self.problem, analysis, self.mode, effort, self._factor_cache, self.goal.solves, forward)
+        try:
+            with self._setting_up(), self.problem.matrix.sharing_copies():
+                self.problem = self.policy.problem if twin is None else twin.problem
+                if candidate.needs_bounds and not self.problem.analysis.is_close:
+                    self.problem = self._study.closely_bounded
+                forward = None if twin is None else twin.built
+                solves = self.policy.solves
+                context = RouteContext(
+                    self.problem, self.analysis, self._mode, effort, self._factor_cache, solves, forward
+                )
+                self.built = candidate.build(context)
+        finally:
+            self._factor_cache.free_values()
+        self._built_for = candidate
+        self.policy.record_build()
 
-    def apply(self, fs: Block, ys: Block, transposed: bool, budget: WorkBudget) -> bool:
+    def _twin(self) -> "Preconditioner | None":
+        """For a transpose, build and return the forward preconditioner if the two routes are exact transposes.
+
+        One factorisation serves both directions, whichever has asked for it.
+        """
+        forward = self._forward
+        if forward is None:
+            return None
+        theirs = forward.policy
+        if self.policy.current.is_factorisation:
+            theirs.adopt(self.policy.current)
+            forward.route()  # If it cannot be built in that precision, it may be in the other.
+        if forward.built is not None and theirs.current.is_factorisation:
+            self.policy.adopt(theirs.current)
+        if self.policy.current.identity == theirs.current.identity and not theirs.current.varies:
+            forward.route()
+        is_twin = self.policy.current.identity == theirs.current.identity and not theirs.current.varies
+        return forward if is_twin else None
+
+    def apply(self, fs: Block, ys: Block, budget: WorkBudget) -> bool:
         """Approximate ``A^-1 f`` for each finite ``f``. Return False if the route grew, which it must not."""
-        route = self.route(transposed)
-        analysis = self.facing(transposed)
+        route = self.route()
+        analysis = self.analysis
         matrix = analysis.matrix
         ranks = matrix.ranks
         statistics = self.statistics
@@ -163,35 +167,34 @@ class Preconditioner:
         with event("FCIApply"):
             for f, y in zip(fs, ys, strict=True):
                 np.multiply(f, analysis.left, out=y)
-            sizes = [ranks.largest(y) for y in ys]
+            limits = [_MAX_GROWTH_OVER_BOUND * ranks.largest(y) for y in ys]
             remark = route.apply(ys, budget)
-            stable = all(ranks.largest(y) / route.gain <= _GROWTH * size for y, size in zip(ys, sizes, strict=True))
+            stable = all(ranks.largest(y) / route.gain <= limit for y, limit in zip(ys, limits, strict=True))
 
             for f, y in zip(fs, ys, strict=True):
                 if analysis.right.shape != (1,) or analysis.right[0] != 1:
                     y *= analysis.right
                 if analysis.penalties is not None:
-                    analysis.penalties.solve(f, y, transposed)
+                    analysis.penalties.solve(f, y, analysis.flipped)
 
             # Mild growth shows only in a residual, which the sum over several nodes need not reduce.
             has_one_node = route.contour is None or len(route.contour.nodes) == 1
             if stable and route.bounded and has_one_node and not (analysis.proven or self._are_bounds_confirmed):
                 misfit = analysis.left * (fs[0] - matrix.times(ys[0], analysis.flipped))
-                stable = ranks.largest(misfit) <= _GROWTH * sizes[0]
+                stable = ranks.largest(misfit) <= limits[0]
                 self._are_bounds_confirmed = True
 
-        self.applied = True
-        statistics.route = self.latest_candidate.key
-        statistics.applications += 1
-        statistics.other_work += round(route.other_work) * len(ys)
-        words = [f"{self.latest_candidate.key} route", f"{statistics.route_products - products} products", remark]
+        (self._forward or self).record_application()
+        statistics.record_application(self.policy.current.key, round(route.other_work) * len(ys))
+        words = [f"{statistics.route} route", f"{statistics.route_products - products} products", remark]
         self.print_monitor(f"FCI {statistics.applications}: {', '.join(filter(None, words))}")
         return stable
 
-    def apply_stably(self, fs: Block, ys: Block, transposed: bool) -> bool:
+    def apply_stably(self, fs: Block, ys: Block) -> bool:
         """Apply the route in use once, and replace it for as long as it grows. Return False if none is left."""
-        while not self.apply(fs, ys, transposed, WorkBudget()):
-            if not (self.widen_bounds(transposed) or self.leave(transposed, Verdict.GREW)):
+        while not self.apply(fs, ys, WorkBudget()):
+            if not (self.widen_bounds() or (self.policy.leave(Verdict.GREW) and self.build())):
+                self.discard()
                 return False
         return True
 
@@ -202,77 +205,50 @@ class Preconditioner:
             indent = "  " * (problem.supplies.tab_level + 1)
             PETSc.Sys.Print(indent + text, comm=problem.matrix.ranks.comm)
 
-    def widen_bounds(self, transposed: bool) -> bool:
+    def widen_bounds(self) -> bool:
         """Answer a route that grew with wider bounds. Return False if they are not to blame."""
-        if self._is_cautious or not self.route(transposed).bounded:
+        if self._is_cautious or not self.route().bounded:
             return False
         warn(self.problem.matrix.ranks.comm, "the polynomial grew, so the bounds were too tight; estimating them again")
-        self._discard_routes()
+        self.discard()
         self._is_cautious = True
         with self._setting_up():
-            self._relist(Shortlist(self._study.cautiously_bounded()))
+            shortlist = Shortlist(self._study.cautiously_bounded())
+        self.policy.relist(shortlist)
+        if self._forward is not None:  # This route may be made from that one.
+            self._forward.policy.relist(shortlist)
         self._are_bounds_confirmed = False
         return True
-
-    def leave(
-        self, transposed: bool, verdict: Verdict, rate: float | None = None, successor: Candidate | None = None
-    ) -> bool:
-        """Change the route, to a ``successor`` if one is given. With a ``rate``, the old one may be taken up again.
-
-        Return False, and start over, if none is left. Nothing can help where factors in double precision have failed.
-        """
-        ranking = self.ranking(transposed)
-        is_last = any(route.is_exact for route in self.routes)
-        is_stalled = verdict is Verdict.STALLED and not ranking.current.is_factorisation
-        if self._built:
-            self.left_behind[ranking.current.identity] = f"{ranking.current} ({verdict.value})"
-        self._discard_routes()
-        if not is_last and ranking.leave(self.goal, rate, successor, is_stalled) and self._build(transposed):
-            chosen = self.ranking(transposed).current
-            for other in self._rankings.values():  # One factorisation serves both directions.
-                if chosen.is_factorisation and other.current is not chosen:
-                    other.leave(self.goal, rate, chosen)
-            return True
-        self._rankings.clear()
-        return False
-
-    def describe_left_behind(self) -> str:
-        return ", ".join(self.left_behind.values())
 
     def view(self, viewer: Viewer) -> None:
         """Print the analysis, the route and why the others were not taken. Nothing is built for it."""
         analysis = self.problem.analysis
         show(viewer, analysis.describe())
-        if breaks_theory(analysis.obstacle) and not self._shortlist.is_brief:
+        if breaks_theory(analysis.obstacle) and not self.policy.shortlist.is_brief:
             show(viewer, [f"outside the contour theory: {analysis.obstacle}"])
-        route = self._built.get(self.facing(self._transposed).flipped)
-        struck = self._struck[self._is_ranked_apart(self._transposed)]
-        left = [f"routes left behind: {self.describe_left_behind()}"] if self.left_behind else []
-        if left and route is None:
-            show(viewer, ["route: none is left", *left])
+        if self.policy.left_behind and self.built is None:
+            show(viewer, ["route: none is left", f"routes left behind: {self.policy.describe_left_behind()}"])
             return
         try:
-            current = self.latest_candidate
+            show(viewer, self.policy.describe())
         except FCIError as error:  # The solve to come may allow more than a fixed map.
             show(viewer, [f"route: none so far, because {error}"])
             return
-
-        show(viewer, [f"route: {current.key}, because {current.reason}", *left])
-        tried = {current.key, *(key for key, _ in self.left_behind)}
-        for key in ROUTE_KEYS:
-            if key not in tried:
-                show(viewer, [f"not taken: {key}, because {self._shortlist.objection(key, self.mode, struck)}"])
-        if route is None:
+        if self.built is None:
             show(viewer, ["the route is built when it is first needed"])
         else:
-            route.view(viewer)
+            self.built.view(viewer)
 
-    def _discard_routes(self) -> None:
-        if self._built:
+    def discard(self) -> None:
+        """Free the route and its factors."""
+        if self.built is not None:
             self.destroy()
             self._factor_cache.free_values()
 
     def destroy(self) -> None:
-        """Free the routes. Any factors stay in the cache for the next matrix."""
-        while self._built:
-            self._built.popitem()[1].destroy()
+        """Free the route, and that of the transpose. Any factors stay in the cache for the next matrix."""
+        if self._transpose is not None:
+            self._transpose.destroy()
+        route, self.built = self.built, None
+        if route is not None:
+            route.destroy()

@@ -19,7 +19,6 @@ from ..spectrum.analysis import analyse
 from ..spectrum.bounds import Known
 from ..spectrum.conditioning import Conditioning
 from ..spectrum.conventions import Findings, inspect, inspect_briefly
-from .choice import Goal
 
 AUTO = ("auto",)
 
@@ -174,11 +173,11 @@ class Shortlist:
                 return f"{flag} does not name it"
             return "it was not asked for" if key == CONTOUR else f"options of the {CONTOUR} route were given"
 
-        usable = sorted((each for each in self._usable(mode, struck) if each.key == key), key=Goal().work)
+        usable = [each for each in self._usable(mode, struck) if each.key == key]
         if usable and all(each.reserve for each in usable):
             return "it is kept in reserve"
         if usable:
-            work = usable[0].prediction.work(USUAL_DIGITS)
+            work = min(each.prediction.work(USUAL_DIGITS) for each in usable)
             return f"it is predicted to take the work of {work:.3g} products for {USUAL_DIGITS} digits"
 
         standing = [each for each in self._usable(FLEXIBLE, struck) if each.key == key]

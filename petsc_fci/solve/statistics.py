@@ -55,6 +55,26 @@ class Statistics:
         """What measures the progress of a solve: the routes' products, or what stands for them."""
         return self.route_products + self.other_work
 
+    def record_setups(self, new: int = 0, kept: int = 0) -> None:
+        self.setups += new
+        self.kept_setups += kept
+
+    def record_application(self, route: str, other_work: int) -> None:
+        self.route = route
+        self.applications += 1
+        self.other_work += other_work
+
+    def record_fit(self, digits: float, sufficing: int) -> None:
+        self.fitted_digits += digits
+        self.fitted_solves += sufficing
+
+    def start_solve(self) -> None:
+        self.history = []
+        self.error = None
+
+    def record_error(self, error: float | None) -> None:
+        self.error = error
+
     def sample(self, relative_residual: float) -> Sample:
         return Sample(relative_residual, perf_counter(), self.counter.products + self.residual_counter.products)
 

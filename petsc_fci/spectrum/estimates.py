@@ -107,7 +107,6 @@ def _sliced_problem(operator: Operator, start: np.ndarray) -> Eigenproblem:
     """Return the problem of the real part in single precision, for real vectors in the order of a sliced field."""
     dtype = np.dtype(np.float32)
     sliced = operator.sliced(dtype)
-    operator.matrix.spare[dtype] = sliced
     root = _similarity(operator)
     before = sliced.spread(root)
     after = sliced.spread(1 / root)

@@ -36,12 +36,22 @@ def breaks_theory(obstacle: Obstacle | None) -> bool:
     return obstacle not in (None, Obstacle.LOSSY)
 
 
-@dataclass
 class Symmetries:
-    """The results of the tests for symmetry that have been made. They do not depend on the scaling of the rows."""
+    """The tests for symmetry of one matrix, each made at most once. They do not depend on the scaling of the rows."""
 
-    as_given: bool | None = None
-    by_scaling: Symmetry | None = None
+    def __init__(self) -> None:
+        self._as_given: bool | None = None
+        self._by_scaling: Symmetry | None = None
+
+    def as_given(self, matrix: Matrix, left: np.ndarray, flipped: bool) -> bool:
+        if self._as_given is None:
+            self._as_given = is_symmetric(matrix, left, flipped)
+        return self._as_given
+
+    def by_scaling(self, matrix: Matrix) -> Symmetry:
+        if self._by_scaling is None:
+            self._by_scaling = find_symmetry(matrix)
+        return self._by_scaling
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,16 +134,12 @@ class Operator:
     @property
     def symmetric(self) -> bool:
         """Whether ``A`` equals its transpose."""
-        if self.symmetries.as_given is None:
-            self.symmetries.as_given = is_symmetric(self.matrix, self.left, self.flipped)
-        return self.symmetries.as_given
+        return self.symmetries.as_given(self.matrix, self.left, self.flipped)
 
     @property
     def matrix_symmetry(self) -> Symmetry:
         """How near to symmetric a scaling of its rows brings ``A``, without ``left``. It must have entries."""
-        if self.symmetries.by_scaling is None:
-            self.symmetries.by_scaling = find_symmetry(self.matrix)
-        return self.symmetries.by_scaling
+        return self.symmetries.by_scaling(self.matrix)
 
     @property
     def order(self) -> np.ndarray | None:
@@ -141,10 +147,10 @@ class Operator:
         return self.pattern.remembered(locality_order, self.matrix)
 
     def sliced(self, dtype: np.dtype) -> SlicedMatrix:
-        """Take the spare sliced copy, or make one."""
-        if dtype in self.matrix.spare:
-            return self.matrix.spare.pop(dtype)
-        return SlicedMatrix(self.matrix, self.left, dtype, reorder=False, order=self.order)
+        """Return a sliced copy. One that a set-up shares may have been stored at another scale."""
+        return self.matrix.copy_in(
+            dtype, lambda: SlicedMatrix(self.matrix, self.left, dtype, reorder=False, order=self.order)
+        )
 
     def scaled(self, factor: float) -> "Operator":
         """Return the operator times a real factor."""

@@ -242,9 +242,9 @@ def test_a_batch_is_no_wider_than_the_free_memory_allows(monkeypatch):
     widths = []
     solve_systems = Solver.solve
 
-    def counting(self, equation, systems, *others):
+    def counting(self, equation, systems, *others, **named):
         widths.append(len(systems))
-        return solve_systems(self, equation, systems, *others)
+        return solve_systems(self, equation, systems, *others, **named)
 
     mat, loads = to_petsc(MATRIX), scalars(16 * MATRIX.shape[0]).reshape(-1, 16)
     monkeypatch.setattr(Solver, "solve", counting)

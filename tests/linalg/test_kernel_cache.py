@@ -9,6 +9,7 @@ from support import ROOT, run
 PROGRAM = """
 import resource, sys
 import numpy as np
+import petsc_fci.linalg.compiler
 from petsc_fci.linalg.vector_kernels import squares
 if len(sys.argv) > 1:
     resource.setrlimit(resource.RLIMIT_FSIZE, (int(sys.argv[1]),) * 2)

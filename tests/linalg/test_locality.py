@@ -15,7 +15,7 @@ from petsc_fci.linalg.host import HostMatrix
 from petsc_fci.linalg.matrix import ProductCounter, StoredMatrix, diagonal_rows
 from petsc_fci.linalg.pattern import Pattern
 from petsc_fci.runtime import PETSc
-from petsc_fci.solve.reuse import Reuse
+from petsc_fci.solve.recycler import Recycler
 
 pytestmark = [pytest.mark.real, pytest.mark.parallel]
 
@@ -115,8 +115,8 @@ def test_a_pattern_fits_other_values_and_no_other_pattern():
     entries = finite_differences((6, 5, 4))
 
     def fits(matrix):
-        reuse = Reuse()
-        return reuse.pattern(stored(entries), "operator") is reuse.pattern(matrix, "operator")
+        recycler = Recycler()
+        return recycler.pattern(stored(entries), "operator") is recycler.pattern(matrix, "operator")
 
     assert fits(stored(3j * entries))
     assert not fits(stored(finite_differences((4, 5, 6))))

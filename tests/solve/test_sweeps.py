@@ -33,7 +33,7 @@ from petsc_fci.linalg.matrix import ProductCounter, StoredMatrix
 from petsc_fci.routes.meshes import found_spaces
 from petsc_fci.solve.earlier import oversolve
 from petsc_fci.solve.iteration import End, Progress, Result, System
-from petsc_fci.solve.reuse import Renewal
+from petsc_fci.solve.recycler import Renewal
 
 pytestmark = [pytest.mark.parallel, pytest.mark.real]
 needs_factors = pytest.mark.skipif(best_package(WORLD) is None, reason="no factorisation on several ranks")

@@ -157,16 +157,18 @@ def test_diagonal_damping_takes_no_product():
 
 
 @pytest.mark.parametrize("scale", [1, 1e-60])
-def test_the_compiled_kernel_finds_the_same_ends_and_leaves_its_storage(scale, monkeypatch):
+def test_the_compiled_kernel_finds_the_same_ends_and_shares_its_storage(scale, monkeypatch):
     units = sp.diags(10 ** np.random.default_rng(0).uniform(-3, 3, MESH.shape[0]))
     with opened(assembled(scale * units @ MESH @ units)) as matrix:
         plain = analysed(matrix)
         monkeypatch.setattr("petsc_fci.spectrum.estimates._SLICED_FROM", 1)
-        compiled = analysed(matrix)
+        single = np.dtype(np.float32)
+        with matrix.sharing_copies():
+            compiled = analysed(matrix)
+            shared = matrix.copy_in(single, lambda: None)
+            assert compiled.operator.sliced(single) is shared
+        assert matrix.copy_in(single, lambda: None) is None
         assert_encloses(compiled.box, np.linalg.eigvals(dense(compiled.operator)))
-        (spare,) = compiled.matrix.spare.values()
-        assert compiled.operator.sliced(np.dtype(np.float32)) is spare
-        assert not matrix.spare
     assert "by EPS" in compiled.sources[0]
     assert compiled.box.width == pytest.approx(plain.box.width, rel=1e-2)
 
@@ -215,7 +217,7 @@ def test_the_rectangle_of_a_polynomial_keeps_to_its_side_of_the_axis(shift, make
 def test_an_obstacle_prints_as_its_sentence():
     with opened(assembled(PML)) as matrix:
         analysis = analysed(matrix)
-        assert analysis.describe()[-1] == f"outside the contour theory: {analysis.obstacle.value}"
+        assert f"{analysis.obstacle}" == analysis.obstacle.value
     assert analysis.obstacle in (Obstacle.DERIVATIVES, Obstacle.INDEFINITE)
     assert not analysis.lossy
 

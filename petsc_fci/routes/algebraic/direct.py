@@ -62,7 +62,8 @@ def _candidate(problem: Problem, single: bool) -> Candidate:
     reason = f"a factorisation takes only the work of about {prediction.setup:.2g} products"
     if isinstance(problem.structure, Unexamined):
         reason = "the matrix is small"
-    return Candidate(DIRECT, variant, reason, prediction, partial(DirectRoute, single), is_factorisation=True)
+    build = partial(DirectRoute, single)
+    return Candidate(DIRECT, variant, reason, prediction, build, is_factorisation=True, is_exact=not single)
 
 
 def _objection_to_single(context: RouteContext) -> str:
@@ -99,11 +100,10 @@ def _factorised(context: RouteContext, single: bool) -> DirectInverse:
 
     inverse = _analysed(context, single)
     estimated, counted = (_predict(problem, each, single).setup for each in (structure.dissection, inverse.dissection))
-    may_reconsider = structure.pattern.counted is None and not isinstance(structure, Unexamined)
+    may_reconsider = structure.pattern.symbolic is None and not isinstance(structure, Unexamined)
     if may_reconsider and counted > _MISCOUNTED * estimated:
-        structure.pattern.counted = inverse.dissection
         inverse.destroy()  # Its analysis stays in the cache.
-        raise Miscounted
+        raise Miscounted(inverse.dissection)
     inverse.factorise()
     return inverse
 
@@ -116,7 +116,6 @@ class DirectRoute(Route):
     has_factors = True
 
     def __init__(self, single: bool, context: RouteContext) -> None:
-        self.is_exact = not (single and context.execution.single)
         self._effort = context.effort
         self._transposed = False
         self.inverse: DirectInverse
@@ -129,13 +128,13 @@ class DirectRoute(Route):
                     self.inverse = _factorised(context, single and context.execution.single)
             except NoFactors as failure:
                 raise Unsuitable(str(failure)) from None
-            self._effort.factorisations += 1
+            self._effort.add(factorisations=1)
         prediction = _predict(context.problem, self.inverse.dissection, single)
         self.other_work = prediction.work_per_digit * prediction.digits_at_once
 
     def apply(self, block: Block, budget: WorkBudget) -> str:
         self.inverse.solve(block, self._transposed)
-        self._effort.factor_solves += len(block)
+        self._effort.add(factor_solves=len(block))
         return ""
 
     def view(self, viewer: Viewer) -> None:

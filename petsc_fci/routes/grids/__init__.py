@@ -69,7 +69,7 @@ def _with_layers(problem: Problem, grid: Grid) -> list[Candidate]:
         reason = "the star has the same weights throughout, and filters take the place of its PML"
         found.append(candidate("filters", reason, "wide star wave", wide_star_stepper))
     reason = "on a grid, a viscosity takes the place of the PML"
-    slowness = (_BESIDE_FILTERS if found else 1) * (_PLANE_OVER_SOLID if 1 in grid.stencil.shape else 1)
+    slowness = _BESIDE_FILTERS if found else _PLANE_OVER_SOLID if 1 in grid.stencil.shape else 1
     return [*found, candidate("a viscosity", reason, "viscous wave", viscous_stepper, slowness)]
 
 

@@ -161,9 +161,8 @@ class TwoGridRoute(Route):
         fine.smooth(steps)
 
         self._matrix.count(1)  # The residual.
-        self._effort.coarse_solves += 1
-        self._effort.coarse_counter.products += coarse_steps
-        self._effort.smoothings += 1
+        self._effort.add(coarse_solves=1, smoothings=1)
+        self._effort.coarse_counter.add(coarse_steps)
         self.other_work += self._fine_work + self._step_work * coarse_steps
 
     def view(self, viewer: Viewer) -> None:

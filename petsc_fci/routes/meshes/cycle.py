@@ -76,8 +76,7 @@ class CycleRoute(Route):
                     correction += gradients.prolong(potential)
                     residual -= gradients.image(potential)
                 np.add(correction, self._smoother.apply(residual), out=residual)
-        self._effort.coarse_solves += len(block)
-        self._effort.smoothings += len(block)
+        self._effort.add(coarse_solves=len(block), smoothings=len(block))
         return ""
 
     def view(self, viewer: Viewer) -> None:
@@ -106,7 +105,7 @@ def _coarse_inverse(matrix: Matrix, dissection: Dissection, context: RouteContex
             with suppress(NoFactors), event("FCIFactorise"):
                 inverse = DirectInverse(operator, symmetry, dissection, single, prefix, context.factor_cache)
                 inverse.factorise()
-                context.effort.factorisations += 1
+                context.effort.add(factorisations=1)
                 return inverse
     if context.problem.supplies.coarse_solver is None:
         raise Unsuitable("the coarse level cannot be factorised")
@@ -134,7 +133,7 @@ class GradientRoute(Route):
             )
 
     def _correct(self, residual: np.ndarray) -> np.ndarray:
-        self._effort.smoothings += 1
+        self._effort.add(smoothings=1)
         potential = self._smoother.apply(self._gradients.restrict(residual))
         return self._gradients.prolong(_GRADIENT_WEIGHT * potential)
 

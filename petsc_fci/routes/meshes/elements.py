@@ -39,12 +39,6 @@ QUADRATIC_SHARE = 0.075  # Of vertices among the rows, in 3D: about 1/8 at secon
 # The square of the wavenumber times the size of a cell, over the share that the mass term has of a row.
 _LINEAR_MASS = 12
 _QUADRATIC_MASS = 46
-_SLOW_OPERATIONS = 2e4  # For each row. A factorisation with fewer, as in 2D, is as quick as any iteration.
-_GRADIENT_ADVICE = (
-    "these seem to be edge elements, whose spaces the matrix does not show. They are much faster with their discrete "
-    "gradient and, above first order, the embedding of that order: call setDiscreteGradient and setCoarseSpace on the "
-    "PC's Python context, or compose them on the preconditioning matrix as fci_discrete_gradient and fci_coarse_space"
-)
 
 
 def row_signatures(matrix: Matrix) -> np.ndarray:
@@ -181,12 +175,7 @@ _KRYLOV_SLOWNESS = {
 
 
 class Mesh(Structure):
-    """A matrix with entries that lies on no grid, and so is taken for finite elements.
-
-    It ``lacks_spaces`` once a search for them has failed.
-    """
-
-    lacks_spaces = False
+    """A matrix with entries that lies on no grid, and so is taken for finite elements."""
 
     def __init__(self, found: Findings, spaces: Spaces) -> None:
         super().__init__(found)
@@ -210,12 +199,6 @@ class Mesh(Structure):
     @property
     def krylov_slowness(self) -> float:
         return _KRYLOV_SLOWNESS.get(self.elements.kind, 1)
-
-    @property
-    def advice(self) -> str:
-        if not (self.lacks_spaces and self.elements.kind.on_edges):
-            return ""
-        return _GRADIENT_ADVICE if self.dissection.operations > _SLOW_OPERATIONS * self.matrix.size else ""
 
 
 def elements_of(problem: Problem) -> Elements:

@@ -11,7 +11,7 @@ from ...linalg.matrix import Matrix
 from ...linalg.tall import Spaces
 from ..problem import Problem
 from ..route import Unsuitable
-from .elements import Elements, Mesh, elements_of
+from .elements import Elements, elements_of
 from .fitted_spaces import edge_spaces, linear_space, nodal_space
 from .gradient import find_gradient
 from .levels import pinned_rows
@@ -22,6 +22,13 @@ _LARGEST_COARSE_SHARE = 0.5  # Of the unknowns. Beyond it, the coarse factors co
 # makes it, or once the alignment has fallen to this share.
 _LARGEST_CHANGE = 0.05
 _LEAST_ALIGNMENT_SHARE = 0.5
+
+_SLOW_OPERATIONS = 2e4  # For each row. A factorisation with fewer, as in 2D, is as quick as any iteration.
+_GRADIENT_ADVICE = (
+    "these seem to be edge elements, whose spaces the matrix does not show. They are much faster with their discrete "
+    "gradient and, above first order, the embedding of that order: call setDiscreteGradient and setCoarseSpace on the "
+    "PC's Python context, or compose them on the preconditioning matrix as fci_discrete_gradient and fci_coarse_space"
+)
 
 
 class Evidence(NamedTuple):
@@ -108,10 +115,9 @@ def spaces_of(problem: Problem, finder: Finder | None) -> Spaces:
 
     try:
         spaces = problem.structure.pattern.remembered_while(finder.__name__, holds, find).spaces
-    except Unsuitable:
-        if isinstance(problem.structure, Mesh):
-            problem.structure.lacks_spaces = True
-        raise
+    except Unsuitable as objection:
+        is_slow = elements.kind.on_edges and problem.structure.dissection.operations > _SLOW_OPERATIONS * matrix.size
+        raise Unsuitable(str(objection), _GRADIENT_ADVICE if is_slow else "") from None
     width = spaces.coarse.clear_of(pinned).width if spaces.coarse else 0
     if width > _LARGEST_COARSE_SHARE * matrix.size and "route" not in problem.settings:
         raise Unsuitable("the space that the matrix shows is hardly coarser than the whole")

@@ -189,7 +189,7 @@ def test_phases_may_lie_on_one_rank_alone():
 
 
 def test_a_space_that_is_found_but_too_large_asks_for_none(capfd, monkeypatch):
-    monkeypatch.setattr("petsc_fci.routes.meshes.elements._SLOW_OPERATIONS", 100)
+    monkeypatch.setattr("petsc_fci.routes.meshes.found_spaces._SLOW_OPERATIONS", 100)
     monkeypatch.setattr("petsc_fci.solve.shortlist.SMALL_ROWS", 100)
     monkeypatch.setattr(found_spaces, "_LARGEST_COARSE_SHARE", 0.01)
     monkeypatch.setitem(TABLE, "cycle, edges", TABLE["cycle, edges"] | {"setup": 0, "work_per_digit": 0.01})
@@ -211,11 +211,11 @@ def test_a_search_that_finds_nothing_names_the_remedy():
 
 
 def test_a_factorisation_then_follows_and_the_remedy_is_named_once(capfd, monkeypatch):
-    monkeypatch.setattr("petsc_fci.routes.meshes.elements._SLOW_OPERATIONS", 100)
+    monkeypatch.setattr("petsc_fci.routes.meshes.found_spaces._SLOW_OPERATIONS", 100)
     monkeypatch.setattr("petsc_fci.solve.shortlist.SMALL_ROWS", 100)
     mat = to_petsc(starless())
     ksp = create_ksp(mat, FLAGS)
-    monkeypatch.setitem(TABLE, "gradients, found", TABLE["gradients, found"] | {"setup": 0, "work_per_digit": 0.01})
+    monkeypatch.setitem(TABLE, "gradients", TABLE["gradients"] | {"setup": 0, "work_per_digit": 0.01})
     for seed in range(2):
         ksp.solve(to_vec(mat, scalars(mat.getSize()[0], seed)), mat.createVecRight())
         assert ksp.getConvergedReason() > 0

@@ -7,7 +7,6 @@ than that average.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -16,11 +15,11 @@ from ..linalg.factors import SymbolicFactorCache
 from ..linalg.matrix import Matrix
 from ..linalg.pattern import Pattern, fingerprint_of
 from ..routes.problem import Problem
-from ..routes.route import Candidate, RouteMode
+from ..routes.route import FLEXIBLE, RouteMode
 from .accuracy import Sensitivity
-from .choice import Goal
 from .earlier import EarlierSolutions, ReuseBudget
-from .ranking import Lessons
+from .policy import Demand, Lessons, RoutePolicy
+from .shortlist import Study
 
 _CAUTION = 0.7  # A set-up may take only this share of its prediction.
 _AGEING = 1.2  # The next solve takes about so many times the work of the latest.
@@ -28,7 +27,6 @@ _AGEING = 1.2  # The next solve takes about so many times the work of the latest
 _LESSON_SETUPS = 16  # What the routes have shown holds for so many later matrices,
 _ALIKE = 1.5  # if their bounds and their damping stay within this factor.
 _UNDAMPED = 1e-9  # Of the spectrum's width. Less damping is as good as none.
-_BATCH = 4  # So many right-hand sides share most of what a batch can save.
 
 
 class Renewal:
@@ -83,47 +81,25 @@ class Renewal:
         return _AGEING * self._latest_solve > min(average, self.alternative(1))
 
 
-@dataclass
-class Demand:
-    """The solves that are ``done``, those that are ``announced``, and the work of the latest on the route in use."""
+class Direction:
+    """What the solves in one direction leave: their solutions, and what they have shown of the error."""
 
-    done: int = 0
-    announced: int = 0
-    in_batches: bool = False
-    latest_work: float | None = None
+    def __init__(self, most_solutions: int | None) -> None:
+        self.solutions = EarlierSolutions(most_solutions)
+        self._sensitivity: Sensitivity | None = None
+        self._state: tuple | None = None
 
-    def announce(self, solves: int, together: bool) -> None:
-        self.announced = max(self.announced, solves)
-        self.in_batches = together and solves >= _BATCH
-
-    def restart(self) -> None:
-        """Take in a new set-up for the same matrix. The solves that are announced still stand."""
-        self.done = 0
-        self.latest_work = None
-
-    def record(self, solves: int, work: float) -> None:
-        """Take in some solves, each of which took this work. One that started from its answer does not count."""
-        if work:
-            self.done += solves
-            self.announced = max(self.announced - solves, 0)
-            self.latest_work = work
-
-    def goal(self, digits: float) -> Goal:
-        return Goal(digits, max(self.announced, 1), in_batches=self.in_batches)
-
-    def is_repaid_by(self, factorisation: Candidate, digits: float, allowance: float) -> bool:
-        """Return whether to factorise before the next solve.
-
-        That is so if the announced solves repay it, or if the solves so far and the next take an ``allowance`` more
-        than they would with factors.
-        """
-        if self.latest_work is None:
-            return False
-        saving = self.latest_work - factorisation.prediction.work(digits, math.inf, self.in_batches)
-        return self.announced * saving > factorisation.prediction.setup or (self.done + 1) * saving > allowance
+    def sensitivity(
+        self, ranks: Collectives, state: tuple, find: Callable[[Sensitivity | None], Sensitivity]
+    ) -> Sensitivity:
+        """Return what the solves have shown of the matrix in this ``state``, or else ``find`` it from the last."""
+        if self._sensitivity is None or ranks.any(state != self._state):
+            self._sensitivity = find(self._sensitivity)
+            self._state = state
+        return self._sensitivity
 
 
-class Reuse:
+class Recycler:
     """The one owner of what a solve leaves to later ones, with the same matrix or with another of its size.
 
     Attributes
@@ -132,16 +108,15 @@ class Reuse:
         The solves that the latest matrix is asked for.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, most_solutions: int | None = None) -> None:
+        self.forward = Direction(most_solutions)
+        self.transpose = Direction(most_solutions)
         self.demand = Demand()
         self.renewal = Renewal()
         self._lessons = Lessons()
         self._taught_by: tuple[Pattern, int, np.ndarray] | None = None
         self._patterns: dict[str, Pattern] = {}
         self._factor_caches: dict[RouteMode, SymbolicFactorCache] = {}
-        # These two are by whether they are of transposed solves.
-        self._earlier: dict[bool, EarlierSolutions] = {}
-        self._sensitivities: dict[bool, tuple[tuple, Sensitivity]] = {}
 
     def pattern(self, matrix: Matrix, role: str) -> Pattern:
         """Return the pattern of a matrix that is about to be set up: that of the last in this role, if it fits."""
@@ -149,10 +124,15 @@ class Reuse:
         pattern = self._patterns.get(role)
         if pattern is None or not matrix.ranks.all(pattern.fingerprint == fingerprint):
             pattern = self._patterns[role] = Pattern(fingerprint)
-        pattern.setups += 1
+        pattern.record_setup()
         return pattern
 
-    def lessons(self, problem: Problem) -> Lessons:
+    def next_policy(self, study: Study) -> RoutePolicy:
+        """Take in a new set-up of the solver, and return its policy."""
+        self.renewal.restart()
+        return RoutePolicy(study, FLEXIBLE, self._lessons_for(study.first_shortlist(FLEXIBLE).problem), self.demand)
+
+    def _lessons_for(self, problem: Problem) -> Lessons:
         """Return what the routes have shown on matrices like this one, which is nothing if it is of another kind."""
         analysis = problem.analysis
         pattern = problem.structure.pattern
@@ -170,26 +150,13 @@ class Reuse:
     def factor_cache(self, mode: RouteMode) -> SymbolicFactorCache:
         return self._factor_caches.setdefault(mode, SymbolicFactorCache())
 
-    def earlier_solutions(self, transposed: bool, most: int | None) -> EarlierSolutions:
-        return self._earlier.setdefault(transposed, EarlierSolutions(most))
-
-    def sensitivity(
-        self, ranks: Collectives, transposed: bool, state: tuple, find: Callable[[Sensitivity | None], Sensitivity]
-    ) -> Sensitivity:
-        """Return what the solves have shown of the matrix in this ``state``, or else ``find`` it from the last."""
-        known_state, sensitivity = self._sensitivities.get(transposed, (None, None))
-        if sensitivity is None or ranks.any(state != known_state):
-            sensitivity = find(sensitivity)
-            self._sensitivities[transposed] = state, sensitivity
-        return sensitivity
-
     @property
     def kept_solutions(self) -> int:
-        return sum(map(len, self._earlier.values()))
+        return len(self.forward.solutions) + len(self.transpose.solutions)
 
     def next_matrix(self) -> None:
         """Take in that the host's matrix has changed."""
-        self.demand = Demand()
+        self.demand.clear()
         self.renewal.next_matrix()
 
     def destroy(self) -> None:
