@@ -28,7 +28,7 @@ _PREFIX = "precompile_"  # Keeps the user's options away.
 _RTOLS = (0.3, 1e-7)  # The solve keeps its basis in single precision for the first, and in double for the second.
 _BLOCKS = (4, 8, 16)  # Each width of a block has kernels of its own.
 _SWEEP = 6  # Matrices, which is enough for the block product of the earlier solutions.
-_LARGE_CELLS = 130  # Enough for the kernel of the bounds, and for columns that 16 bits do not span.
+_LARGE_POINTS = 300  # Enough for the kernel of the bounds, and for columns that 16 bits do not span.
 _SHIFT = 1e-3
 
 Builder = Callable[[], Mat]
@@ -108,16 +108,16 @@ def _cases() -> Iterator[_Case]:
     mesh = _from_scipy(specimens.scrambled, specimens.grid((10, 10, 10)))
     yield _Case("mesh", mesh, [*wave, _CSR, {**wave[0], **_DOUBLE}], as_map=True, in_blocks=True, in_sweep=True)
     yield _Case("contours", mesh, _CONTOURS, as_map=True)
-    large = specimens.scrambled(specimens.nodal_elements((_LARGE_CELLS, _LARGE_CELLS), 2))
+    large = specimens.scrambled(specimens.compact_grid((_LARGE_POINTS, _LARGE_POINTS)))
     yield _Case("large mesh", _from_scipy(lambda: large), wave)
     yield _Case("large mesh, far coupled", _from_scipy(specimens.with_hub, large), wave, in_blocks=True)
-    quadratic = _from_scipy(specimens.scrambled, specimens.nodal_elements((12, 12), 2))
+    quadratic = _from_scipy(specimens.scrambled, specimens.elements("nodal_2"))
     yield _Case("quadratic elements", quadratic, [*_routes("coarse", "krylov"), {"pc_fci_route": "coarse", **_DOUBLE}])
     for order in (1, 3):
-        nodal = _from_scipy(specimens.scrambled, specimens.nodal_elements((6, 6, 6), order))
+        nodal = _from_scipy(specimens.scrambled, specimens.elements(f"nodal_{order}"))
         yield _Case(f"nodal elements of order {order}", nodal, _routes("coarse"))
     for order in (1, 2):
-        edges = _from_scipy(specimens.edge_elements, (5, 5, 5), order)
+        edges = _from_scipy(specimens.elements, f"edge_{order}")
         yield _Case(f"edge elements of order {order}", edges, _routes("coarse"))
 
 

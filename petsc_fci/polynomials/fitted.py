@@ -10,7 +10,7 @@ from ..linalg.creation import to_aij
 from ..linalg.execution import UNBOUNDED_GAIN, Block, Execution
 from ..linalg.matrix import diagonal_rows
 from ..options_database import names_under
-from ..runtime import IS_REAL, PC, PETSc, as_scalars
+from ..runtime import IS_REAL, PC, PETSc, as_scalars, event
 from ..spectrum.operator import Operator
 from . import cycle_coefficients
 from .csr import IluHorner
@@ -160,9 +160,11 @@ class FittedInverse(PolynomialInverse[HornerEngine]):
             return IluHorner(self.system, self._lift, self.execution)
         return create_horner(self.system, self.execution, self.cycle)
 
-    def _run(self, block: Block, sweeps: int, length: float) -> None:
+    def apply(self, block: Block, sweeps: int = 1, length: float = 1) -> None:
         steps = np.tile(self.cycle.steps, sweeps)
-        self.engine.run(self.system, steps, steps, block)
+        with event("FCIPolynomial"):
+            for batch in self._batches(block):
+                self.engine.run(self.system, steps, steps, batch)
 
     def become_transpose(self) -> None:
         self._is_transposed = True

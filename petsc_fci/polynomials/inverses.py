@@ -72,15 +72,16 @@ class PolynomialInverse(ABC, Generic[AnyEngine]):
         with event("FCIKernelSetUp"):
             self.engine = self._create()
 
+    @abstractmethod
     def apply(self, block: Block, sweeps: int = 1, length: float = 1) -> None:
         """Take sweeps from a zero guess, without looking at the residual.
 
         A polynomial that can stop at any step runs for ``length`` times its degree.
         """
+
+    def _batches(self, block: Block) -> list[Block]:
         width = self.engine.width
-        with event("FCIPolynomial"):
-            for start in range(0, len(block), width):
-                self._run(block[start : start + width], sweeps, length)
+        return [block[start : start + width] for start in range(0, len(block), width)]
 
     def transposed(self) -> "PolynomialInverse":
         """Return the same polynomial of the transposed system."""
@@ -108,9 +109,6 @@ class PolynomialInverse(ABC, Generic[AnyEngine]):
 
     @abstractmethod
     def _create(self) -> AnyEngine: ...
-
-    @abstractmethod
-    def _run(self, block: Block, sweeps: int, length: float) -> None: ...
 
     @abstractmethod
     def describe(self) -> str: ...
@@ -146,9 +144,11 @@ class CycleInverse(PolynomialInverse[HornerEngine]):
     def _create(self) -> HornerEngine:
         return create_horner(self.system, self.execution, self.cycle)
 
-    def _run(self, block: Block, sweeps: int, length: float) -> None:
+    def apply(self, block: Block, sweeps: int = 1, length: float = 1) -> None:
         steps = np.tile(self.cycle.steps, sweeps)
-        self.engine.run(self.system, steps, steps, block)
+        with event("FCIPolynomial"):
+            for batch in self._batches(block):
+                self.engine.run(self.system, steps, steps, batch)
 
     def apply_shared(self, block: Block, sweeps: int, offsets: np.ndarray, factors: np.ndarray) -> None:
         """Return a weighted sum of the solutions for several further shifts, for the products of one."""
@@ -187,20 +187,18 @@ class LeapfrogInverse(PolynomialInverse[WaveEngine]):
                 return engine
         return CsrWave(system, self.leapfrog, execution)
 
-    def _run(self, block: Block, sweeps: int, length: float) -> None:
+    def apply(self, block: Block, sweeps: int = 1, length: float = 1) -> None:
+        """Each further sweep starts from rest again, driven by the residual."""
         source = drive(self.leapfrog.theta, self.degree, length)
-        if sweeps <= 1:
-            self.engine.run(source, block)
-            return
-
-        # Each further sweep starts from rest again, driven by the residual.
-        right_hand_sides = [f.copy() for f in block]
-        self.engine.run(source, block)
-        for f, y in zip(right_hand_sides, block, strict=True):
-            for _ in range(sweeps - 1):
-                residual = f - self.system.times(y)
-                self.engine.run(source, [residual])
-                y += residual
+        with event("FCIPolynomial"):
+            for batch in self._batches(block):
+                right_hand_sides = [f.copy() for f in batch] if sweeps > 1 else []
+                self.engine.run(source, batch)
+                for f, y in zip(right_hand_sides, batch, strict=False):
+                    for _ in range(sweeps - 1):
+                        residual = f - self.system.times(y)
+                        self.engine.run(source, [residual])
+                        y += residual
 
     def describe(self) -> str:
         return f"leapfrog, q = {self.degree}, s = {self.leapfrog.mass:.4g}, theta = {self.leapfrog.theta:.4g}"

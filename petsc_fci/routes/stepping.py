@@ -3,13 +3,15 @@
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ..hooks import show
-from ..linalg.execution import UNBOUNDED_GAIN, Block, Execution
+from ..linalg.execution import UNBOUNDED_GAIN, Block
 from ..polynomials.inverses import LeapfrogInverse
 from ..polynomials.shifted import Shifted
+from ..polynomials.time_stepper import TimeStepper
 from ..polynomials.tuning import leapfrog_inverse
 from ..runtime import Viewer, event
 from ..spectrum.analysis import Analysis
@@ -47,37 +49,36 @@ class FixedRows:
         f[self.rows] = values
 
 
+class Scheme(NamedTuple):
+    """A method of time steps. ``drive`` gives the source in time for a multiple of ``steps`` of ``theta`` radians."""
+
+    name: str
+    steps: int
+    theta: float
+    drive: Callable[[float], np.ndarray]
+
+
 @dataclass(frozen=True)
 class Stepper:
     """A time-stepper, and what it takes to use it as an approximate inverse of the normalised operator.
 
     Attributes
     ----------
-    run
-        Turns sources into fields, in place, in a given multiple of ``degree`` steps of ``theta`` radians.
-    scheme, kernel, execution
-        What a view says of it.
     before, after
         The factors that turn the operator's equations into the stepper's, and its unknowns back again.
     free
         The rows that are stepped. It holds the others at zero.
-    cost, gain, pace, width
+    gain, pace
         As in `Route`.
     """
 
-    run: Callable[[Block, float], None]
-    scheme: str
-    degree: int
-    theta: float
-    kernel: str
-    execution: Execution
-    cost: float
+    engine: TimeStepper
+    scheme: Scheme
     before: np.ndarray | None = None
     after: np.ndarray | None = None
     free: np.ndarray | bool = True
     gain: float = UNBOUNDED_GAIN
     pace: Pace = Pace()
-    width: int = 1
 
     def by_symmetry(self, symmetriser: np.ndarray | None) -> "Stepper":
         """Return the stepper of a transpose, given what `RouteContext.symmetriser` has returned."""
@@ -97,10 +98,10 @@ class SteppingRoute(Route):
             stepper = create(context)
         self._stepper = stepper
         self._fixed = FixedRows(context.problem.analysis, stepper.free)
-        self.cost = stepper.cost
+        self.cost = stepper.engine.cost
         self.gain = stepper.gain
         self.pace = stepper.pace
-        self.width = stepper.width
+        self.width = stepper.engine.width
 
     def apply(self, block: Block, budget: WorkBudget) -> str:
         stepper = self._stepper
@@ -108,14 +109,15 @@ class SteppingRoute(Route):
             for f in block:
                 stack.enter_context(self._fixed.solved(f))
             _scale(block, stepper.before)
-            stepper.run(block, budget.length)
+            stepper.engine.run(stepper.scheme.drive(budget.length), block)
             _scale(block, stepper.after)
         return ""
 
     def view(self, viewer: Viewer) -> None:
-        stepper = self._stepper
-        polynomial = f"polynomial: {stepper.scheme}, q = {stepper.degree}, theta = {stepper.theta:.4g}"
-        show(viewer, [polynomial, stepper.execution.describe(stepper.kernel)])
+        engine = self._stepper.engine
+        name, steps, theta, _ = self._stepper.scheme
+        used = replace(engine.execution, threads=engine.threads)
+        show(viewer, [f"polynomial: {name}, q = {steps}, theta = {theta:.4g}", used.describe(engine.name)])
 
 
 class DampedWave(PolynomialRoute):

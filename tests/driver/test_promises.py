@@ -9,10 +9,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import simplices
 from scipy.special import hankel1
 from support import WORLD, drive, run
 
 from petsc_fci.driver import solve as progress
+from petsc_fci.driver.problems import specimens
 from petsc_fci.driver.problems.grids import Choices
 from petsc_fci.driver.problems.medium import Model
 from petsc_fci.driver.problems.survey import Survey
@@ -195,6 +197,13 @@ def test_precompile_reaches_every_kernel():
     assert done.returncode == 0, done.stderr
     assert not done.stderr, done.stderr
     assert set(re.findall(r"not loaded: (\w+)", done.stdout)) <= only_from_kernels_or_on_ranks
+
+
+def test_the_stored_specimens_are_those_of_the_assembler():
+    for name, matrix in simplices.specimens().items():
+        stored = specimens.elements(name)
+        assert (stored.indices == matrix.indices).all()
+        assert abs(stored - matrix).max() < 1e-12
 
 
 def test_samples_overwrite_nothing(capfd):

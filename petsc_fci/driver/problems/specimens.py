@@ -3,17 +3,17 @@
 from collections.abc import Sequence
 from functools import reduce
 from itertools import permutations
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from .simplices import box, lagrange, nedelec
-
 _WAVENUMBER = 0.6
 _STRETCH = 3j  # At the outer end of a layer.
 _DAMPING = 0.5j
 _SPOKE = 1e-7
+ELEMENTS = Path(__file__).with_name("elements")
 
 
 def _kron(factors: Sequence[Any]) -> Any:
@@ -96,10 +96,6 @@ def yee(cells: int, layers: bool, metal: bool = False) -> Any:
     return sp.csr_matrix(stiffness - sp.diags(_WAVENUMBER**2 * permittivity))
 
 
-def nodal_elements(cells: Sequence[int], order: int) -> Any:
-    """Return a lossy box of triangles or tetrahedra."""
-    return lagrange(box(cells), order).at(_WAVENUMBER**2 * (1 + _DAMPING))
-
-
-def edge_elements(cells: Sequence[int], order: int) -> Any:
-    return nedelec(box(cells), order).at(_WAVENUMBER**2 * (1 + _DAMPING))
+def elements(name: str) -> Any:
+    """Return a lossy box of finite elements, as ``tests/simplices.py`` has assembled it."""
+    return sp.load_npz(ELEMENTS / f"{name}.npz")

@@ -10,6 +10,7 @@ from ...polynomials.inverses import PolynomialInverse
 from ...polynomials.leapfrog_coefficients import MAX_STEPS
 from ...polynomials.shifted import Shifted
 from ...polynomials.tuning import Recipe
+from ...runtime import event
 from ...spectrum.rectangle import Rectangle
 from . import kernels
 from .kernels import born_update, cayley
@@ -146,10 +147,12 @@ class BornInverse(PolynomialInverse[BornSeries]):
     def _create(self) -> BornSeries:
         return BornSeries(self.system, self._side, self.execution)
 
-    def _run(self, block: Block, sweeps: int, length: float) -> None:
+    def apply(self, block: Block, sweeps: int = 1, length: float = 1) -> None:
         fewest = min(_FEWEST_PACED_STEPS, self.degree)
         steps = max(fewest, math.ceil(length * self.degree))
-        self.engine.run(sweeps * steps, block)
+        with event("FCIPolynomial"):
+            for batch in self._batches(block):
+                self.engine.run(sweeps * steps, batch)
 
     def describe(self) -> str:
         return f"born, q = {self.degree}, c = {self.engine.centre:.4g}, eta = {self.engine.radius:.4g}"

@@ -18,14 +18,13 @@ from itertools import product
 import numpy as np
 
 from ...linalg.collectives import Collectives
-from ...linalg.execution import Block
 from ...linalg.patch import Patch
 from ...linalg.simd import vector_width
 from ...polynomials.leapfrog_coefficients import Leapfrog, Recurrence, drive, one_pole
 from ...spectrum.operator import Operator
 from ..polynomial import engines_for
 from ..route import RouteContext, Unsuitable
-from ..stepping import Stepper
+from ..stepping import Scheme, Stepper
 from . import stencil_kernels
 from .band_kernels import COMPLEX, CONSTANT, DIAGONAL_ROW, FIRST_BAND_ROW, MEMORY_ROW, multiply_rows
 from .bands import Bands
@@ -88,13 +87,8 @@ def viscous_stepper(grid: Grid, context: RouteContext) -> Stepper:
 
 def _stepper(context: RouteContext, engine: StencilWave, theta: float, ramp: tuple[float, ...] = ()) -> Stepper:
     steps = engines_for(context.problem.structure).crossing_steps(theta)
-
-    def run(block: Block, length: float) -> None:
-        engine.run(drive(theta, steps, length, *ramp), block)
-
-    execution = replace(context.execution, threads=engine.threads)
-    gain = _GAIN_PER_STEP * steps
-    return Stepper(run, "leapfrog", steps, theta, engine.name, execution, engine.cost, gain=gain, width=engine.width)
+    scheme = Scheme("leapfrog", steps, theta, lambda length: drive(theta, steps, length, *ramp))
+    return Stepper(engine, scheme, gain=_GAIN_PER_STEP * steps)
 
 
 def _create_filters(bands: Bands, layers: Layers, theta: float, lanes: int) -> stencil_kernels.Filters:

@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from dataclasses import replace
 
 import numpy as np
 
-from ...linalg.execution import Block, Execution, undo_gauge
+from ...linalg.execution import Block, Execution
+from ...linalg.matrix import Matrix
 from ...linalg.partition import Partition, Rearrangement
 from ...linalg.patch import Patch
 from ...linalg.simd import FLOOR, aligned_zeros, vector_width
@@ -14,12 +16,13 @@ from ...linalg.vector_kernels import from_parts, pack_halves, to_parts
 from ...linalg.wavefront import LineTables, Wavefront
 from ...polynomials import fdtd_coefficients
 from ...polynomials.leapfrog_coefficients import drive_factors, one_pole, period, phasor_weights
+from ...polynomials.time_stepper import TimeStepper
 from ..problem import extent_of
 from ..route import Pace, RouteContext, Unsuitable
-from ..stepping import Stepper
+from ..stepping import Scheme, Stepper
 from . import star_kernels
 from .line_coefficients import FilteredLine, filtered_line
-from .lines import Grid
+from .lines import Grid, Star
 from .stencil_kernels import ITERATES
 
 _REAL = np.dtype(np.float32)
@@ -42,7 +45,7 @@ def usual_steps(theta: float, shape: np.ndarray) -> int:
     return round(max(_PERIODS * period(theta), _STEPS_A_POINT * extent_of(shape)))
 
 
-class StarWave:
+class StarWave(TimeStepper[np.ndarray]):
     """Steps one real field, in single precision. ``mass`` is NaN at the points that stay zero.
 
     Attributes
@@ -51,11 +54,13 @@ class StarWave:
         The radians of a step, with the sign of the losses. It is 0 if the medium has no waves.
     """
 
+    cost = _COST
+
     def __init__(
         self, partition: Partition, lines: Sequence[FilteredLine | None], mass: np.ndarray, execution: Execution
     ) -> None:
+        super().__init__(partition.ranks, replace(execution, single=True))
         self._partition = partition
-        self._execution = execution
         self._lines = {axis: line for axis, line in enumerate(lines) if line is not None}
         self._reach = len(self._lines[0].weights) // 2
         self._lanes = vector_width(_REAL)
@@ -81,9 +86,9 @@ class StarWave:
         self._patch.share_among(execution.threads)
         self._wavefront = Wavefront(self._patch, _BUSY_ROWS * _REAL.itemsize, execution)
         self.threads = self._wavefront.threads
+        self.name = self._describe()
 
-    @property
-    def name(self) -> str:
+    def _describe(self) -> str:
         size = " x ".join(str(length) for length in self._partition.shape if length > 1)
         words = ["wide star", f"{2 * self._reach * len(self._lines) + 1} points", f"grid {size}"]
         words.append(f"{self._patch.steps} steps a pass")
@@ -125,19 +130,22 @@ class StarWave:
             tables.flag(axis, star_kernels.LAYER_BIT + axis, line.stretch != 1)
         return star_kernels.Operator(tables.flags, coefficients, tuple(map(tuple, weights)), tables.tables, states)
 
-    def run(self, f: np.ndarray, length: float) -> int:
-        """Turn a right-hand side into a solution, in about ``length`` times the usual steps. Return their number."""
-        patch = self._patch
+    def drive(self, length: float) -> np.ndarray:
+        """Return what drives about ``length`` times the usual steps."""
+        return np.diff(fdtd_coefficients.current(self.theta, self.degree, length), prepend=0)
+
+    def _load(self, group: Block, scales: Sequence[float]) -> np.ndarray:
         fields = self._fields
-        scale = self._execution.gauge(self._partition.ranks, f)
         fields[:ITERATES] = 0
-        to_parts(f, self._gain, scale, patch.places, *fields[:ITERATES])
-        patch.exchange(fields[:ITERATES])
+        to_parts(group[0], self._gain, scales[0], self._patch.places, *fields[:ITERATES])
+        self._patch.exchange(fields[:ITERATES])
         pack_halves(*fields[:ITERATES].view(np.uint32), self._source[0].view(np.uint32))
         fields[:] = 0
+        return fields
 
-        current = fdtd_coefficients.current(self.theta, self.degree, length)
-        drive = drive_factors(np.diff(current, prepend=0), 1, _REAL)
+    def _step(self, source: np.ndarray, fields: np.ndarray) -> None:
+        patch = self._patch
+        drive = drive_factors(source, 1, _REAL)
         front = self._wavefront
         arguments = (front.strides, front.jumps, drive, FLOOR[_REAL], fields, self._source, self._operator, self._lanes)
         # If no ghost is stepped, only the latest iterate is read there.
@@ -146,12 +154,30 @@ class StarWave:
             range(len(drive)), [[patch.wave_exchange(rows)] for rows in exchanged], star_kernels.star_steps, *arguments
         )
 
-        last = len(drive) % ITERATES
+    def _read(self, fields: np.ndarray, steps: int, factors: Sequence[float], group: Block) -> None:
+        [y], [factor] = group, factors
+        last = steps % ITERATES
         a, b = phasor_weights(self.theta)
-        factor = complex(undo_gauge(scale))
-        from_parts(fields[last], fields[1 - last], patch.places, a * factor, b * factor, f)
-        f *= self._scales
-        return len(drive)
+        from_parts(fields[last], fields[1 - last], self._patch.places, complex(a * factor), complex(b * factor), y)
+        y *= self._scales
+
+
+class _WideStarWave(StarWave):
+    """The same for a host's matrix, whose vectors may have to be moved into boxes."""
+
+    def __init__(
+        self, matrix: Matrix, star: Star, lines: Sequence[FilteredLine | None], mass: np.ndarray, execution: Execution
+    ) -> None:
+        self._matrix = matrix
+        self._rearrangement = Rearrangement(star.stencil.partition(matrix), star.reach)
+        super().__init__(self._rearrangement.partition, lines, self._rearrangement.to_boxes(mass), execution)
+
+    def _in_own_form(self, group: Block) -> AbstractContextManager[Block]:
+        return self._rearrangement.in_boxes(group)
+
+    def _read(self, fields: np.ndarray, steps: int, factors: Sequence[float], group: Block) -> None:
+        super()._read(fields, steps, factors, group)
+        self._matrix.count(steps, _FLOPS)
 
 
 def wide_star_stepper(grid: Grid, context: RouteContext) -> Stepper:
@@ -168,17 +194,8 @@ def wide_star_stepper(grid: Grid, context: RouteContext) -> Stepper:
     if terms is None:
         raise Unsuitable("some couplings do not follow the stretching of the PML")
     terms.mass[np.flatnonzero(np.logical_not(analysis.free))] = np.nan
-    rearrangement = Rearrangement(star.stencil.partition(matrix), star.reach)
-    engine = StarWave(rearrangement.partition, lines, rearrangement.to_boxes(terms.mass), context.execution)
+    engine = _WideStarWave(matrix, star, lines, terms.mass, context.execution)
     if not engine.theta:
         raise Unsuitable("the rows show no waves")
-
-    def run(block: Block, length: float) -> None:
-        with rearrangement.in_boxes(block) as moved:
-            for f in moved:
-                matrix.count(engine.run(f, length), _FLOPS)
-
-    execution = replace(context.execution, single=True, threads=engine.threads)
-    scheme = ("leapfrog", engine.degree, engine.theta)
-    stepper = Stepper(run, *scheme, engine.name, execution, _COST, terms.before, free=analysis.free, pace=_PACE)
-    return stepper.by_symmetry(symmetriser)
+    scheme = Scheme("leapfrog", engine.degree, engine.theta, engine.drive)
+    return Stepper(engine, scheme, terms.before, free=analysis.free, pace=_PACE).by_symmetry(symmetriser)

@@ -156,14 +156,15 @@ class TwoGridRoute(Route):
     def _cycle(self, length: float) -> None:
         fine, transfer, coarse, steps, *_ = self._levels
         correction = transfer.restrict(fine.residual)
-        coarse_steps = coarse.run(correction, length)
+        drive = coarse.drive(length)
+        coarse.run(drive, [correction])
         transfer.add_interpolated(correction, fine.solution)
         fine.smooth(steps)
 
         self._matrix.count(1)  # The residual.
         self._effort.add(coarse_solves=1, smoothings=1)
-        self._effort.coarse_counter.add(coarse_steps)
-        self.other_work += self._fine_work + self._step_work * coarse_steps
+        self._effort.coarse_counter.add(len(drive))
+        self.other_work += self._fine_work + self._step_work * len(drive)
 
     def view(self, viewer: Viewer) -> None:
         levels = self._levels

@@ -1,16 +1,19 @@
 """Leapfrog on the compiled stencil kernel, for one right-hand side or for a group of them."""
 
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from typing import NamedTuple
 
 import numpy as np
 
-from ...linalg.execution import Block, Execution, undo_gauge
+from ...linalg.execution import Block, Execution
 from ...linalg.patch import Exchange
 from ...linalg.simd import FLOOR, aligned_zeros, vector_width
 from ...linalg.vector_kernels import from_parts, pack_halves, to_parts
 from ...linalg.wavefront import Wavefront
 from ...polynomials.leapfrog_coefficients import Leapfrog, drive_factors, phasor_weights
 from ...polynomials.shifted import Shifted
+from ...polynomials.time_stepper import TimeStepper
 from ...spectrum.operator import Operator
 from .band_kernels import BANDS, COMPLEX, CONSTANT, VISCOUS
 from .bands import Bands
@@ -73,7 +76,7 @@ class _Workspace(NamedTuple):
     wavefront: Wavefront
 
 
-class StencilWave:
+class StencilWave(TimeStepper[_Workspace]):
     """Leapfrog steps on a grid. With ``real`` it steps one real field, wherever nothing couples the two parts."""
 
     def __init__(
@@ -86,8 +89,8 @@ class StencilWave:
         real: bool,
         filters: Filters | None = None,
     ) -> None:
-        self._operator = operator
-        self._execution = execution
+        super().__init__(operator.ranks, execution)
+        self._matrix = operator.matrix
         self._theta = theta
         self._unit = unit
         self._filters = filters
@@ -115,59 +118,52 @@ class StencilWave:
 
     def _workspace(self, members: int) -> _Workspace:
         if members not in self._workspaces:
-            dtype = self._execution.real
+            dtype = self.execution.real
             source_rows = 1 if self._packed else 2
             fields = aligned_zeros(members * self._rows, self._patch.length, dtype)
             source = aligned_zeros(members * source_rows, self._patch.length, dtype)
             width = vector_width(dtype)
             group = Group(fields.size // members, source.size // members, width, members * width)
             busy_rows = members * (min(self._rows, _BUSY_ROWS * self._parts) + source_rows)
-            wavefront = Wavefront(self._patch, busy_rows * dtype.itemsize + self._coefficient_bytes, self._execution)
+            wavefront = Wavefront(self._patch, busy_rows * dtype.itemsize + self._coefficient_bytes, self.execution)
             self._workspaces[members] = _Workspace(fields, source, group, wavefront)
         return self._workspaces[members]
 
-    def run(self, source: np.ndarray, block: Block) -> None:
-        while len(block):
-            members = _GROUP if self.width > 1 and len(block) >= _SMALLEST_GROUP else 1
-            with self._rearrangement.in_boxes(block[:members]) as moved:
-                self._run_group(source, moved, members)
-            block = block[members:]
+    def _group_size(self, waiting: int) -> int:
+        return _GROUP if self.width > 1 and waiting >= _SMALLEST_GROUP else 1
 
-    def _run_group(self, source: np.ndarray, block: Block, members: int) -> None:
+    def _in_own_form(self, group: Block) -> AbstractContextManager[Block]:
+        return self._rearrangement.in_boxes(group)
+
+    def _load(self, group: Block, scales: Sequence[float]) -> _Workspace:
         """Members that have no right-hand side of their own repeat their last one, which does no harm."""
+        members = self._group_size(len(group))
         workspace = self._workspace(members)
-        fields = np.split(workspace.fields, members)
-        sources = np.split(workspace.source, members)
-        scales = [self._execution.gauge(self._operator.ranks, f) for f in block]
-        for k, f in enumerate(block):
-            self._load(f, scales[k], fields[k], sources[k])
+        by_member = zip(
+            group, scales, np.split(workspace.fields, members), np.split(workspace.source, members), strict=False
+        )
+        for f, scale, fields, source in by_member:
+            parts = fields[:2] if self._packed else source  # The fields serve as work space.
+            to_parts(f, self._gain, scale, self._patch.places, *parts)
+            self._patch.exchange_waves(parts, [(0, 1)])
+            if self._packed:
+                pack_halves(*parts.view(np.uint32), source[0].view(np.uint32))
         workspace.fields[:] = 0
-        self._advance(source, workspace)
-        for k, f in enumerate(block):
-            self._store(fields[k], len(source) % ITERATES, scales[k], f)
-        self._operator.matrix.count(len(block) * len(source), _FLOPS * self._parts)
+        return workspace
 
-    def _load(self, f: np.ndarray, scale: float, fields: np.ndarray, source: np.ndarray) -> None:
-        """Make a right-hand side a member's source. Its fields serve as work space."""
-        parts = fields[:2] if self._packed else source
-        to_parts(f, self._gain, scale, self._patch.places, *parts)
-        self._patch.exchange_waves(parts, [(0, 1)])
-        if self._packed:
-            pack_halves(*parts.view(np.uint32), source[0].view(np.uint32))
+    def _read(self, workspace: _Workspace, steps: int, factors: Sequence[float], group: Block) -> None:
+        """A solution is in the two parts of the last iterate, or in that iterate and the one before."""
+        last = steps % ITERATES
+        other = 1 - last if self._parts == 1 else ITERATES + last
+        a, b = phasor_weights(self._theta) if self._parts == 1 else (1, 1j)
+        for y, factor, fields in zip(
+            group, factors, np.split(workspace.fields, self._group_size(len(group))), strict=False
+        ):
+            weight = complex(factor / self._unit)
+            from_parts(fields[last], fields[other], self._patch.places, a * weight, b * weight, y)
+        self._matrix.count(len(group) * steps, _FLOPS * self._parts)
 
-    def _store(self, fields: np.ndarray, last: int, scale: float, y: np.ndarray) -> None:
-        """Read the solution from the last iterate: from its two parts, or from it and the one before."""
-        if self._parts == 1:
-            other = 1 - last
-            a, b = phasor_weights(self._theta)
-        else:
-            other = ITERATES + last
-            a, b = 1, 1j
-        factor = complex(undo_gauge(scale) / self._unit)
-        from_parts(fields[last], fields[other], self._patch.places, a * factor, b * factor, y)
-
-    def _advance(self, source: np.ndarray, workspace: _Workspace) -> None:
-        """Take a step for each entry of the source."""
+    def _step(self, source: np.ndarray, workspace: _Workspace) -> None:
         fields = workspace.fields
         drive = drive_factors(source, self._parts, fields.dtype)
 

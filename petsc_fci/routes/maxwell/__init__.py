@@ -1,16 +1,14 @@
 """Maxwell's equations on a Yee grid, stepped in time by FDTD."""
 
-from dataclasses import replace
 from functools import partial
 
-from ...linalg.execution import Block
 from ...linalg.tall import Spaces
 from ...polynomials import fdtd_coefficients
 from ...spectrum.conventions import Findings
 from ..costs import predict
 from ..problem import Problem, Structure
 from ..route import Candidate, Method, Pace, RouteContext, Unsuitable
-from ..stepping import WAVE, Stepper, SteppingRoute, damped_wave
+from ..stepping import WAVE, Scheme, Stepper, SteppingRoute, damped_wave
 from .fdtd import YeeWave
 from .grid import YeeStructure, find_yee_grid
 
@@ -36,13 +34,8 @@ def _stepper(yee: YeeStructure, theta: float, steps: int, context: RouteContext)
     if context.analysis.flipped:
         grid = grid.transposed()
     engine = YeeWave(yee.matrix, grid, theta, context.execution)
-
-    def run(block: Block, length: float) -> None:
-        for f in block:
-            engine.run(fdtd_coefficients.current(theta, steps, length), f)
-
-    execution = replace(context.execution, threads=engine.threads)
-    return Stepper(run, "FDTD", steps, theta, engine.name, execution, engine.cost, free=~grid.fixed, pace=_PACE)
+    scheme = Scheme("FDTD", steps, theta, partial(fdtd_coefficients.current, theta, steps))
+    return Stepper(engine, scheme, free=~grid.fixed, pace=_PACE)
 
 
 def _fdtd(problem: Problem, yee: YeeStructure) -> Candidate | None:

@@ -4,13 +4,14 @@ Rows need not belong to the rank that has their cell: numbered component by comp
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import reduce
 
 import numpy as np
 
 from ...linalg.collectives import Collectives
-from ...linalg.execution import Execution, undo_gauge
+from ...linalg.execution import Block, Execution
 from ...linalg.grid_kernels import Numbering
 from ...linalg.halo import Halo
 from ...linalg.matrix import Matrix
@@ -23,6 +24,7 @@ from ...linalg.wavefront import LineTables, Wavefront
 from ...polynomials import fdtd_coefficients
 from ...polynomials.fdtd_coefficients import quarter_period
 from ...polynomials.leapfrog_coefficients import drive_factors, one_pole, phasor_weights
+from ...polynomials.time_stepper import TimeStepper
 from . import fdtd_kernels
 from .edge_kernels import FACES, place_edges
 from .grid import YeeGrid
@@ -215,12 +217,12 @@ def _on_faces(cells: Cells, values: np.ndarray) -> np.ndarray:
     return faces
 
 
-class YeeWave:
+class YeeWave(TimeStepper[np.ndarray]):
     """Steps one real field or, with a Bloch phase, a complex one. The source and the solution are those of the rows."""
 
     def __init__(self, matrix: Matrix, grid: YeeGrid, theta: float, execution: Execution) -> None:
+        super().__init__(matrix.ranks, execution)
         self._matrix = matrix
-        self._execution = execution
         self._theta = theta
         self._before = grid.terms.before
         self._after = grid.terms.after
@@ -229,6 +231,8 @@ class YeeWave:
         self._medium, rows = create_medium(matrix.ranks, grid, self._cells, theta, execution.real)
 
         self._parts = 2 if grid.phases.imag.any() else 1
+        # A real field shows the solution at two moments, and a complex one in its two parts.
+        self._lag = quarter_period(theta) if self._parts == 1 else 0
         self._fields = self._cells.zeros(self._parts * rows)
         self._by_part = self._fields.reshape(self._parts, rows, -1)
         self._source = self._cells.buffers(2)
@@ -253,32 +257,16 @@ class YeeWave:
             words.append("one real field")
         return ", ".join(words)
 
-    def run(self, current: np.ndarray, f: np.ndarray) -> None:
-        """Turn a right-hand side into a solution, with a step for each entry of the current."""
-        cells = self._cells
+    @contextmanager
+    def _in_own_form(self, group: Block) -> Iterator[Block]:
+        [f] = group
         f *= self._before
-        scale = self._execution.gauge(self._matrix.ranks, f)
-        self._load(f, scale)
-
-        # A real field shows the solution at two moments, and a complex one in its two parts.
-        lag = quarter_period(self._theta) if self._parts == 1 else 0
-        a, b = phasor_weights(lag * self._theta) if lag else (1, 1j)
-        drive = drive_factors(current, self._parts, self._fields.dtype)
-        self._advance(drive, range(len(drive) - lag))
-        earlier = self._by_part[-1, _E_ROWS].copy()
-        self._advance(drive, range(len(drive) - lag, len(drive)))
-
-        buffers = self._source  # It has done its work.
-        cells.by_component(buffers[0])[:] = self._by_part[0, _E_ROWS]
-        cells.by_component(buffers[1])[:] = earlier
-        cells.fetch(buffers)
-        factor = complex(undo_gauge(scale))
-        from_parts(*buffers, cells.places, a * factor, b * factor, f)
+        yield group
         f *= self._after
-        self._matrix.count(len(current), _FLOPS * self._parts)
 
-    def _load(self, f: np.ndarray, scale: float) -> None:
-        """Make a right-hand side the source, and put the fields at rest."""
+    def _load(self, group: Block, scales: Sequence[float]) -> np.ndarray:
+        """Return room for ``E`` at an earlier moment."""
+        [f], [scale] = group, scales
         self._source[:] = 0
         to_parts(f, np.broadcast_to(1.0, len(f)), scale, self._cells.places, *self._source)
         real, imag = map(self._cells.deliver, self._source)
@@ -287,6 +275,23 @@ class YeeWave:
             self._patch.exchange_waves(self._source[:, start : start + length], [(0, 1)])
         mark(self._medium.flags, fdtd_kernels.DRIVEN, [*real, *imag])
         self._fields[:] = 0
+        return np.empty_like(self._by_part[-1, _E_ROWS])
+
+    def _step(self, current: np.ndarray, earlier: np.ndarray) -> None:
+        drive = drive_factors(current, self._parts, self._fields.dtype)
+        self._advance(drive, range(len(drive) - self._lag))
+        earlier[:] = self._by_part[-1, _E_ROWS]
+        self._advance(drive, range(len(drive) - self._lag, len(drive)))
+
+    def _read(self, earlier: np.ndarray, steps: int, factors: Sequence[float], group: Block) -> None:
+        cells = self._cells
+        buffers = self._source  # It has done its work.
+        cells.by_component(buffers[0])[:] = self._by_part[0, _E_ROWS]
+        cells.by_component(buffers[1])[:] = earlier
+        cells.fetch(buffers)
+        a, b = phasor_weights(self._lag * self._theta) if self._lag else (1, 1j)
+        from_parts(*buffers, cells.places, complex(a * factors[0]), complex(b * factors[0]), group[0])
+        self._matrix.count(steps, _FLOPS * self._parts)
 
     def _advance(self, drive: np.ndarray, steps: range) -> None:
         front = self._wavefront

@@ -1,11 +1,12 @@
 """The leapfrog recurrence on one real field, for any sparse matrix whose imaginary part is symmetric."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ...linalg.execution import Block, Execution, undo_gauge
+from ...linalg.execution import Block, Execution
 from ...linalg.memory import WAVEFRONT_BYTES
 from ...linalg.row_kernels import IMAG_TOLERANCE
 from ...linalg.simd import FLOOR, aligned_zeros, width_of
@@ -14,6 +15,7 @@ from ...linalg.vector_kernels import from_parts, to_parts
 from ...polynomials.csr import BLOCK
 from ...polynomials.leapfrog_coefficients import Leapfrog, phasor_weights, viscosity
 from ...polynomials.shifted import Shifted
+from ...polynomials.time_stepper import TimeStepper
 from .kernels import WaveTerms, block_wave_step, wave_step
 
 _STEPS_A_PASS = 8  # The most that share one trip through memory.
@@ -31,7 +33,15 @@ class Stage(NamedTuple):
     ranges: list[tuple[int, int]]
 
 
-class SlicedWave:
+class _Fields(NamedTuple):
+    """The storage of a group, and views of it with a lane for each right-hand side."""
+
+    storage: np.ndarray
+    delayed: np.ndarray
+    iterates: list[np.ndarray]
+
+
+class SlicedWave(TimeStepper[_Fields]):
     """Leapfrog steps in sliced ELLPACK format. The imaginary part acts as a viscosity."""
 
     width = BLOCK
@@ -39,10 +49,10 @@ class SlicedWave:
 
     def __init__(self, system: Shifted, leapfrog: Leapfrog, execution: Execution) -> None:
         operator = system.operator
+        super().__init__(operator.ranks, execution)
         matrix = operator.sliced(execution.real)
         self._operator = operator
         self._matrix = matrix
-        self._execution = execution
         self._theta = leapfrog.theta
 
         gain, memory, centre, damping, unit = leapfrog.recurrence(operator.majorant, system.shift)
@@ -63,44 +73,38 @@ class SlicedWave:
         self.name = f"{matrix.name}, one real field"
         self.threads = execution.threads
 
-    def run(self, source: np.ndarray, block: Block) -> None:
-        if len(block) >= _SMALLEST_BLOCK:
-            self._run_together(source, block)
-            return
-        for f in block:
-            self._run_together(source, [f])
+    def _group_size(self, waiting: int) -> int:
+        return min(waiting, BLOCK) if waiting >= _SMALLEST_BLOCK else 1
 
-    def _run_together(self, source: np.ndarray, block: Block) -> None:
-        """Step all right-hand sides at once, each in a lane of the fields."""
+    def _runs(self) -> list[slice]:
+        return [slice(first, first + _RUN) for first in range(0, len(self._matrix.places), _RUN)]
+
+    def _load(self, group: Block, scales: Sequence[float]) -> _Fields:
         length = self._matrix.length
         places = self._matrix.places
-        lanes = min(count for count in _LANE_COUNTS if count >= len(block))
-        storage = aligned_zeros(_FIELDS, length * lanes, self._execution.real)
+        lanes = min(count for count in _LANE_COUNTS if count >= len(group))
+        storage = aligned_zeros(_FIELDS, length * lanes, self.execution.real)
         real, imag, delayed, *iterates = (row[: length * lanes].reshape(-1, lanes) for row in storage)
-        runs = [slice(first, first + _RUN) for first in range(0, len(places), _RUN)]
-
-        # Load the sources.
-        scales = [self._execution.gauge(self._operator.ranks, f) for f in block]
-        for run in runs:
-            for lane, f in enumerate(block):
+        for run in self._runs():
+            for lane, f in enumerate(group):
                 to_parts(f[run], self._gain[run], scales[lane], places[run], real[:, lane], imag[:, lane])
+        return _Fields(storage, delayed, iterates)
 
-        self._advance(source, storage[:2], delayed, iterates, self._stages(storage.nbytes))
+    def _read(self, fields: _Fields, steps: int, factors: Sequence[float], group: Block) -> None:
+        """A solution is in the last two iterates."""
+        last = fields.iterates[steps % 2]
+        before = fields.iterates[1 - steps % 2]
+        weights = np.outer(np.divide(factors, self._unit), phasor_weights(self._theta))
+        for run in self._runs():
+            for lane, y in enumerate(group):
+                from_parts(last[:, lane], before[:, lane], self._matrix.places[run], *weights[lane], y[run])
+        self._operator.matrix.count(steps * len(group), _FLOPS)
 
-        # Read the solutions from the last two iterates.
-        last = iterates[len(source) % 2]
-        before = iterates[1 - len(source) % 2]
-        factors = np.outer([undo_gauge(scale) / self._unit for scale in scales], phasor_weights(self._theta))
-        for run in runs:
-            for lane, y in enumerate(block):
-                from_parts(last[:, lane], before[:, lane], places[run], *factors[lane], y[run])
-        self._operator.matrix.count(len(source) * len(block), _FLOPS)
-
-    def _advance(
-        self, source: np.ndarray, f: np.ndarray, delayed: np.ndarray, iterates: list[np.ndarray], stages: list[Stage]
-    ) -> None:
-        """Take a step for each entry of the source."""
-        weights = [(weight.real, weight.imag) for weight in source.astype(self._execution.complex)]
+    def _step(self, source: np.ndarray, fields: _Fields) -> None:
+        storage, delayed, iterates = fields
+        f = storage[:2]
+        stages = self._stages(storage.nbytes)
+        weights = [(weight.real, weight.imag) for weight in source.astype(self.execution.complex)]
         lanes = delayed.shape[1]
         before = (self._matrix.entries, self._terms)
         width = () if lanes == 1 else (width_of(lanes),)
@@ -119,7 +123,7 @@ class SlicedWave:
                 channel.finish(by_lane[start % 2])
                 for step, ranges in stages:
                     if start + step < len(source):
-                        self._execution.each(partial(take_step, start + step), ranges)
+                        self.execution.each(partial(take_step, start + step), ranges)
 
     def _stages(self, field_bytes: int) -> list[Stage]:
         """Return the work of one pass over the matrix, in order.

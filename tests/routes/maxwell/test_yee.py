@@ -152,7 +152,7 @@ def test_steps_in_passes_equal_steps_one_by_one(kind, threads, monkeypatch):
         engine = YeeWave(matrix, grid, 0.2, Execution(single=True, threads=threads if steps > 1 else 1))
         assert f"{steps} steps a pass" in engine.name
         fields.append(noise(matrix.local_size, WORLD.rank))
-        engine.run(fdtd_coefficients.current(0.2, 130, 1), fields[-1])
+        engine.run(fdtd_coefficients.current(0.2, 130, 1), fields[-1:])
     assert engine.threads == threads
     assert error_of(*fields) < 1e-4
 
@@ -163,7 +163,7 @@ def test_the_steady_state_is_the_solution(kind):
     distributed = host(matrix)
     grid = find_yee_grid(distributed, np.ones(1, complex), True)
     y = load[distributed.first :][: distributed.local_size].copy()
-    YeeWave(distributed, grid, 0.15, Execution(single=True)).run(fdtd_coefficients.current(0.15, 3000, 1), y)
+    YeeWave(distributed, grid, 0.15, Execution(single=True)).run(fdtd_coefficients.current(0.15, 3000, 1), [y])
     assert error_of(matrix @ np.concatenate(WORLD.gather(y)), load) < 1e-4
 
 

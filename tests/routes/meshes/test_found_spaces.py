@@ -9,6 +9,7 @@ import skfem
 from elements import assembled, constrained, in_real_blocks, maxwell, mesh_of, renumbered
 from gallery import to_petsc, to_vec
 from scipy.sparse.csgraph import reverse_cuthill_mckee
+from simplices import Simplices, lagrange, nedelec
 from skfem.helpers import curl, ddot, div, dot, grad, sym_grad
 from support import (
     FLAGS,
@@ -25,7 +26,6 @@ from support import (
     statistics,
 )
 
-from petsc_fci.driver.problems.simplices import Simplices, lagrange, nedelec
 from petsc_fci.driver.problems.specimens import scrambled
 from petsc_fci.linalg.matrix import ProductCounter, StoredMatrix
 from petsc_fci.routes.costs import TABLE

@@ -1,4 +1,7 @@
-"""Nodal and edge elements on triangles and tetrahedra, for specimens. Every zero of a cell's matrix is stored."""
+"""Nodal and edge elements on triangles and tetrahedra. Every zero of a cell's matrix is stored.
+
+Run as a program, it writes the specimens that ``-precompile`` solves.
+"""
 
 from collections.abc import Callable, Sequence
 from itertools import combinations, combinations_with_replacement, permutations, product
@@ -7,6 +10,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 from numpy.polynomial import Polynomial
+
+from petsc_fci.driver.problems.specimens import ELEMENTS
 
 # A basis function, given the barycentric coordinates and their gradients: its values, and its gradients or curls.
 Shape = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -116,3 +121,19 @@ def _quadrature(dimension: int, count: int) -> tuple[np.ndarray, np.ndarray]:
         coordinates.append(left * (1 + nodes[index]) / 2)
         left = left - coordinates[-1]
     return np.array([*coordinates, left]), weights
+
+
+def specimens() -> dict[str, sp.csr_matrix]:
+    forms = {
+        "nodal_1": lagrange(box((6, 6, 6)), 1),
+        "nodal_2": lagrange(box((12, 12)), 2),
+        "nodal_3": lagrange(box((4, 4, 4)), 3),
+        "edge_1": nedelec(box((5, 5, 5)), 1),
+        "edge_2": nedelec(box((4, 4, 4)), 2),
+    }
+    return {name: each.at(0.36 + 0.18j) for name, each in forms.items()}
+
+
+if __name__ == "__main__":
+    for name, matrix in specimens().items():
+        sp.save_npz(ELEMENTS / name, matrix)
