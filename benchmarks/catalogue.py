@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from maxwell import Maxwell, ball, waveguide
 from scipy.spatial.distance import cdist
 
-from petsc_fci.driver.problems.helmholtz import Problem
+from petsc_fci.driver.problems.helmholtz import Helmholtz
 
 System = tuple[Any, np.ndarray]
 
@@ -38,7 +38,7 @@ def _mesh(name: str, *arguments: Any) -> System:
 
 def layered(shape: tuple[int, ...], ppw: float) -> System:
     """Return six layers in a sponge, with so many points a wavelength in the slowest."""
-    problem = Problem.paper("fd", shape, ppw)
+    problem = Helmholtz.paper("fd", shape, ppw)
     speed = gallery.layers(shape)
     in_layers = replace(problem, slowness=lambda rows: (speed.min() / speed[rows]) ** 2)
     change = problem.potential(slice(None)) - in_layers.potential(slice(None))

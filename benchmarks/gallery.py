@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from petsc_fci.driver.problems.assembly import distribute
-from petsc_fci.driver.problems.helmholtz import Problem
+from petsc_fci.driver.problems.helmholtz import Helmholtz
 from petsc_fci.runtime import Comm, Mat, PETSc, Vec
 
 
@@ -34,7 +34,7 @@ def _difference(length: int) -> Any:
 
 def finite_differences(shape: Sequence[int], ppw: float = 9, width: int | None = None, density: float = 1) -> Any:
     """Return the paper's matrix. With ``density``, the lower half is that much denser."""
-    problem = Problem.paper("fd", shape, ppw, width)
+    problem = Helmholtz.paper("fd", shape, ppw, width)
     stiffness = 0
     for axis, length in enumerate(shape):
         faces = [size + (k == axis) for k, size in enumerate(shape)]
@@ -59,7 +59,7 @@ def finite_differences_pml(shape: Sequence[int], symmetric: bool, ppw: float = 1
         blocks.append(_difference(length).T @ sp.diags(1 / at_faces) @ _difference(length))
         masses.append(sp.diags(at_nodes))
     mass = reduce(sp.kron, masses)
-    slowness = sp.diags(Problem.paper("fd", shape).slowness(slice(None)).ravel())
+    slowness = sp.diags(Helmholtz.paper("fd", shape).slowness(slice(None)).ravel())
     matrix = sum(_along(shape, axis, block, masses) for axis, block in enumerate(blocks)) - kh**2 * mass @ slowness
     return sp.csr_matrix(matrix if symmetric else sp.diags(1 / mass.diagonal()) @ matrix)
 
@@ -216,7 +216,7 @@ def first_order(cells: int, ppw: float = 10) -> tuple[Any, np.ndarray]:
     """Return pressure and velocity on a staggered grid, in SI units for water, with a sponge, and a point source."""
     shape, h, omega = (cells,) * 3, 0.01, 2 * np.pi * 1480 / (ppw * 0.01)
     gradient = sp.vstack([_along(shape, axis, _difference(cells)) for axis in range(3)]) / h
-    compliance = Problem.paper("fd", shape).potential(slice(None)).ravel() / (1000 * 1480**2)
+    compliance = Helmholtz.paper("fd", shape).potential(slice(None)).ravel() / (1000 * 1480**2)
     matrix = sp.bmat(
         [[-1j * omega * sp.diags(compliance), -gradient.T], [gradient, -1000j * omega * sp.identity(gradient.shape[0])]]
     )

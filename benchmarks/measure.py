@@ -21,7 +21,7 @@ from sweeps import Sweep
 
 from petsc_fci import solve_many
 from petsc_fci.driver.compare import fci_solver, stock_runs, timed
-from petsc_fci.driver.problems.helmholtz import Problem
+from petsc_fci.driver.problems.helmholtz import Helmholtz
 from petsc_fci.linalg.creation import create_aij
 from petsc_fci.routes.fourier.fft import fastest_fft
 from petsc_fci.runtime import KSP, Mat, PETSc, Vec, call
@@ -82,7 +82,7 @@ def build(kind: str, n: int) -> tuple[Mat, Vec]:
         mat = gallery.to_petsc(matrix)
         return mat, gallery.to_vec(mat, load)
     shape = (n,) * (2 if kind == "fd-2d" else 3)
-    problem = Problem.paper("spectral" if kind == "spectral" else "fd", shape, 16 if kind == "layers-fine" else None)
+    problem = Helmholtz.paper("spectral" if kind == "spectral" else "fd", shape, 16 if kind == "layers-fine" else None)
     if kind.startswith("layers"):
         speed = gallery.layers(problem.shape)
         problem = replace(problem, slowness=lambda rows: (speed.min() / speed[rows]) ** 2)

@@ -164,9 +164,9 @@ def _fit_factorisation(runs: Sequence[dict[str, Any]]) -> dict[str, float]:
         times = np.array([each[key] for each in runs])
         fits = []
         for double in np.arange(1, 2.5, 0.05):
-            weighed = terms * np.where(np.outer(is_double, scaled), double, 1)
-            constants = _least_relative_squares(weighed[times > 0], times[times > 0])
-            fits.append((np.linalg.norm((weighed @ constants / times - 1)[times > 0]), double, constants))
+            weighted = terms * np.where(np.outer(is_double, scaled), double, 1)
+            constants = _least_relative_squares(weighted[times > 0], times[times > 0])
+            fits.append((np.linalg.norm((weighted @ constants / times - 1)[times > 0]), double, constants))
         return min(fits, key=lambda fit: fit[0])[1:]
 
     double, constants = fitted(terms, numeric, "setup")

@@ -29,7 +29,7 @@ _STOCK_METHODS = {"bcgs": "BiCGStab", "gmres": "GMRES(30)"}
 _LU_SCALARS = 4  # For each predicted entry of one triangle: two triangles, and as much again for work space and error.
 _MAX_ITERATIONS = 100_000  # So many that it is the clock that stops a solver.
 
-# A stock solver gets so many times FCI's time, and at least so many seconds.
+# A stock solver gets this many times FCI's time, and at least this many seconds.
 _TIME_FACTOR = 5
 _MIN_SECONDS = 5
 
@@ -126,7 +126,8 @@ def stock_runs(
 ) -> Iterator[Run]:
     """Run GMRES(30) and BiCGStab with ILU(0), with ILU(0) of a shifted Laplacian, and with no preconditioner.
 
-    Each gets so many seconds, and no more than ``slack`` times the best so far. Forming the shifted matrix is free.
+    Each gets a given number of seconds, and no more than ``slack`` times the best so far. Forming the shifted matrix is
+    free.
     """
     pmats: dict[str, Mat | None] = {}
     shifted = None

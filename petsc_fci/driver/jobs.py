@@ -22,7 +22,7 @@ from .files.access import Limit
 from .files.matrices import read_matrix, read_rhs
 from .memory import Budget, Memory, Size
 from .problems.assembly import distribute
-from .problems.helmholtz import POINTS_PER_WAVELENGTH, Problem
+from .problems.helmholtz import POINTS_PER_WAVELENGTH, Helmholtz
 from .problems.medium import Model
 from .problems.stretched import StretchedProblem
 
@@ -38,7 +38,7 @@ _DIRECTIONS = {"coarse": 25, "contour": 15}
 _BATCH_VECTORS = 10  # For each right-hand side of a batch.
 _VECTORS_HELD = 12  # The right-hand side, the solution and the KSP's work space are there already.
 _LEAN_VECTORS_HELD = 2
-_NEAR_FACTORISATION = 3  # A factorisation that takes less than so many times the predicted work may well be needed.
+_NEAR_FACTORISATION = 3  # A factorisation that takes less than this many times the predicted work may well be needed.
 _NOTABLY_MORE = 1.3
 
 
@@ -54,7 +54,7 @@ class Operands:
     mat: Mat
     title: str
     budget: Budget
-    problem: Problem | StretchedProblem | None = None
+    problem: Helmholtz | StretchedProblem | None = None
     frequency: float | None = None
     span: int = SPAN  # Entries of a Vec for each unknown.
     tolerance: float = DEFAULT_RTOL  # Unless the options say otherwise.
@@ -137,12 +137,12 @@ class Job(ABC):
         """Return the solution for a right-hand side at the receivers."""
         return []
 
-    def _size_of(self, problem: Problem | StretchedProblem) -> Size:
+    def _size_of(self, problem: Helmholtz | StretchedProblem) -> Size:
         route_bytes = _PRESET_BYTES if "preset" in self._settings else problem.route_bytes
         return Size(math.prod(map(float, problem.shape)), problem.entries_per_row, route_bytes)
 
     def _discretise(
-        self, problem: Problem | StretchedProblem, budget: Budget, frequency: float | None = None
+        self, problem: Helmholtz | StretchedProblem, budget: Budget, frequency: float | None = None
     ) -> Operands:
         needed = _NEEDED_PPW[problem.method]
         resolution = f"{problem.ppw:.3g} points per wavelength"
@@ -174,7 +174,7 @@ class PaperJob(Job):
         super().__init__(settings, ranks)
         self.shape = _grid_shape(settings)
         method = settings["problem"] or "fd"
-        self._problem = Problem.paper(method, self.shape, settings["ppw"], settings["sponge"])
+        self._problem = Helmholtz.paper(method, self.shape, settings["ppw"], settings["sponge"])
         self._affordable = self.memory.afford(self._size_of(self._problem))
         self.sources = np.array([self.shape]) // 2
         self.names = axis_names(len(self.shape))

@@ -26,7 +26,7 @@ from .outputs import Outputs
 from .precompile import precompile, write_samples
 from .settings import OPTION_NAMES, driver_settings, read_settings
 from .signals import on_interruption
-from .solve import Outcome, Solver
+from .solve import MeasuredKSP, Outcome
 from .velocity_job import VelocityJob
 
 _SUCCESS = 0
@@ -146,7 +146,7 @@ def _solve_all(job: Job, settings: Settings, outputs: Outputs) -> None:
     solver = None
     for operands in job.operands():
         if solver is None:
-            solver = Solver(operands)
+            solver = MeasuredKSP(operands)
             refuse_unknown_to_solver()
         else:
             solver.move_on(operands)
@@ -157,7 +157,7 @@ def _solve_all(job: Job, settings: Settings, outputs: Outputs) -> None:
         operands.mat.destroy()
 
 
-def _solve(job: Job, operands: Operands, solver: Solver, settings: Settings, outputs: Outputs) -> None:
+def _solve(job: Job, operands: Operands, solver: MeasuredKSP, settings: Settings, outputs: Outputs) -> None:
     """Solve for every right-hand side of one matrix."""
     mat = operands.mat
 
@@ -187,7 +187,7 @@ def _solve(job: Job, operands: Operands, solver: Solver, settings: Settings, out
             vec.destroy()
 
 
-def _contour(solver: Solver) -> Contour | None:
+def _contour(solver: MeasuredKSP) -> Contour | None:
     """Return the contour of the route in use, if the preconditioner is FCI."""
     backend = backend_of(solver.ksp.getPC())
     if backend is None or backend.latest is None:

@@ -8,12 +8,12 @@ from ..errors import FCIError
 from ..options_table import Settings
 from .files.access import Limit
 from .files.labels import METRES
-from .files.velocity import Layout, read_model, read_velocity
+from .files.velocity import ModelLayout, read_model, read_velocity
 from .frame import Frame
 from .option_checks import listed
 from .problems.medium import Model
 
-# Without a unit, a model that is smaller than so many wavelengths, with steps below so much, may be in kilometres.
+# Without a unit, a model that is smaller than this many wavelengths, with steps below this much, may be in kilometres.
 _FEWEST_WAVELENGTHS = 0.5
 _LARGEST_STEP_IN_KILOMETRES = 10
 
@@ -55,8 +55,8 @@ class Medium:
         if not frame.has_stated_unit:
             self._refuse_if_in_kilometres()
 
-    def _layout(self, variable_option: str) -> Layout:
-        return Layout(
+    def _layout(self, variable_option: str) -> ModelLayout:
+        return ModelLayout(
             shape=self._settings["shape"],
             variable=self._settings[variable_option],
             byte_order=self._settings["byte_order"],

@@ -27,7 +27,7 @@ _AIJ_ROW_BYTES = 16
 _LOADING_BYTES = 50 * _MEBIBYTE  # The kernels, and the temporary arrays of an assembly.
 _KERNEL_BYTES = 20 * _MEBIBYTE  # Those that are loaded after the analysis.
 _PLOT_BYTES = 30 * _MEBIBYTE
-_LEAST_ROOM = 64 * _MEBIBYTE  # So much of -memory goes to the problem, even if Python and PETSc have taken the rest.
+_LEAST_ROOM = 64 * _MEBIBYTE  # This much of -memory goes to the problem, even if Python and PETSc have taken the rest.
 _HISTORY_SHARE = 0.5  # Of what is left. The next matrix is built while the latest is still there.
 _BATCH_SHARE = 0.5  # Of what is left beside one solve. Earlier solutions, if any are kept, halve it.
 _USABLE_SHARE = 0.92  # Of the free memory, since the estimate is not exact.
@@ -42,7 +42,7 @@ class Budget(NamedTuple):
     batch_bytes: float = 0  # The work space on a rank for right-hand sides that are solved together.
 
     def vectors(self, directions: int) -> int:
-        """Return how many a solve holds if it fills so many directions."""
+        """Return how many a solve holds if it fills a given number of directions."""
         directions = min(directions, self.restart)
         basis = directions + SOLVE_VECTORS if self.tight else 2 * directions + _OTHER_VECTORS
         return basis + 2 * self.history

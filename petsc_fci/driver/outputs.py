@@ -20,7 +20,7 @@ from .compare import Run
 from .files import wavefields
 from .files.access import PendingFile, inputs
 from .jobs import Job, Operands
-from .plot import Frame, Scene, draw, import_matplotlib
+from .plot import PlotFrame, Scene, draw, import_matplotlib
 from .solve import Outcome
 
 REPORT_VERSION = 1
@@ -121,10 +121,10 @@ def _shape_in_file(job: Job) -> list[int]:
     return shape
 
 
-def _frame(job: Job) -> Frame | None:
+def _frame(job: Job) -> PlotFrame | None:
     if job.model is None:
         return None
-    return Frame(job.model.speed, job.speed_unit, job.origin, job.spacing, job.unit, job.names)
+    return PlotFrame(job.model.speed, job.speed_unit, job.origin, job.spacing, job.unit, job.names)
 
 
 class Outputs:

@@ -34,11 +34,11 @@ _FAINTEST_PERCENTILE = 3  # The decibels end here,
 _MOST_DECIBELS = 100  # or so far below the peak.
 _TINY = 1e-300  # A logarithm has no place for zero.
 _MAX_MARKED_POINTS = 60  # More markers would merge into the line.
-_MAX_LEGEND_ENTRIES = 10  # After so many, Matplotlib's colours repeat.
+_MAX_LEGEND_ENTRIES = 10  # After this many, Matplotlib's colours repeat.
 
 
 @dataclass
-class Frame:
+class PlotFrame:
     """Speeds with depth first, and where their samples are."""
 
     speed: np.ndarray
@@ -59,7 +59,7 @@ class Scene:
 
     title: str
     field: np.ndarray
-    model: Frame | None
+    model: PlotFrame | None
     sources: np.ndarray
     receivers: np.ndarray
     recorded: np.ndarray
@@ -70,7 +70,7 @@ class Scene:
 class _Section:
     """A plane of a scene. The last axis runs across it, and the ``vertical`` one down it."""
 
-    model: Frame
+    model: PlotFrame
     vertical: int
     plane: tuple[int | slice, ...] = ()
     caption: str = ""
@@ -123,7 +123,7 @@ def draw(path: Path, scene: Scene, histories: dict[str, list[float]]) -> None:
     figure.savefig(path, format="png", dpi=_DOTS_PER_INCH)
 
 
-def _centre_of_interest(scene: Scene, model: Frame) -> list[int]:
+def _centre_of_interest(scene: Scene, model: PlotFrame) -> list[int]:
     """Return the sample at a lone source, or at an array's focus.
 
     That is its only receiver, or else the loudest sample that is half an aperture away from it.
@@ -208,7 +208,7 @@ def _draw_survey(axes: Any, sources: np.ndarray, receivers: np.ndarray) -> None:
     axes.legend(loc="lower right", fontsize="x-small")
 
 
-def _draw_receivers(axes: Any, scene: Scene, model: Frame) -> None:
+def _draw_receivers(axes: Any, scene: Scene, model: PlotFrame) -> None:
     """Plot the amplitude against the coordinate that varies most, if that runs one way, or else against the order."""
     axis = int(np.ptp(scene.receivers, axis=0).argmax())
     places = scene.receivers[:, axis]

@@ -17,7 +17,7 @@ from ..plugin.polynomial import Polynomial
 from ..runtime import KSP, Mat, PETSc, Vec
 from ..solve.statistics import Sample
 from .jobs import Operands
-from .problems.helmholtz import Problem
+from .problems.helmholtz import Helmholtz
 
 _FIRST_SECONDS = 2.0  # A shorter solve shows nothing.
 _BAR_SECONDS = 0.5
@@ -41,7 +41,7 @@ def duration(seconds: float) -> str:
     return f"{seconds / _MINUTE:.0f} min" if seconds < 2 * _HOUR else f"{seconds / _HOUR:.1f} h"
 
 
-class Progress:
+class ProgressBar:
     """The progress of one solve towards its tolerance. An iteration can take minutes, so a thread keeps the time."""
 
     def __init__(self, tolerance: float, as_bar: bool) -> None:
@@ -63,11 +63,11 @@ class Progress:
         needed = self._goal + math.log(residual)
         if residual >= before or not math.isfinite(needed):
             return None
-        gain = math.log(before / residual)
+        log_reduction = math.log(before / residual)
         since = elapsed - latest
-        left = needed * (latest - then) / gain - since
+        left = needed * (latest - then) / log_reduction - since
         if left < 0:  # The end is overdue, so the rate is lower than it was.
-            left = needed * (elapsed - then) / gain - since
+            left = needed * (elapsed - then) / log_reduction - since
         return max(left, 1)
 
     def text(self, elapsed: float) -> str:
@@ -176,14 +176,14 @@ class _Totals(NamedTuple):
     clock: float
 
 
-class Solver:
+class MeasuredKSP:
     """FGMRES and FCI, or FCI alone where memory is tight, unless the options say otherwise."""
 
     def __init__(self, operands: Operands) -> None:
         self._mat = mat = operands.mat
         self._span = operands.span
         self._counted = _Counted(mat)
-        self._progress: Progress | None = None
+        self._progress: ProgressBar | None = None
         self._size = 1.0
         self._before_set_up: _Totals | None = None
         self._memory: str | None = None
@@ -199,7 +199,7 @@ class Solver:
         self._fci = context if isinstance(context, FCI) else None
         if self._fci is None:
             self._test_true_residual()
-        elif isinstance(operands.problem, Problem) and operands.problem.method == "fd" and names_under("fci_inner_"):
+        elif isinstance(operands.problem, Helmholtz) and operands.problem.method == "fd" and names_under("fci_inner_"):
             laplacian = operands.problem.laplacian(mat.getComm())
             self._cleanup.callback(laplacian.destroy)
             self._fci.setLaplacian(laplacian)
@@ -254,7 +254,7 @@ class Solver:
         if self.ksp.getComm().getRank() != 0:
             return nullcontext()
         prints_too = any(names_under(stem) for stem in _PRINTING_OPTIONS)
-        self._progress = Progress(
+        self._progress = ProgressBar(
             max(self.ksp.rtol, self.ksp.atol / self._size), sys.stdout.isatty() and not prints_too
         )
         return self._progress.shown()
@@ -289,7 +289,7 @@ class Solver:
         return self._memory
 
     def batch_width(self, count: int, memory: float) -> int:
-        """Return how many of some right-hand sides to `solve` at a time, in so many bytes on a rank."""
+        """Return how many of some right-hand sides to `solve` at a time, in a given number of bytes on a rank."""
         return batch_width(self.ksp, count, False, memory) if count > 1 else 1
 
     def solve(self, bs: Sequence[Vec], xs: Sequence[Vec]) -> list[Outcome]:

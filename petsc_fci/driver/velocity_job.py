@@ -20,7 +20,7 @@ from .jobs import DEFAULT_RTOL, Job, Operands, is_too_coarse
 from .medium import Medium
 from .memory import Budget
 from .option_checks import listed
-from .problems.grids import NYQUIST_PPW, REACH, Choices, Grid, bands, shared_choices
+from .problems.grids import NYQUIST_PPW, REACH, Choices, GridPlan, bands, shared_choices
 from .problems.helmholtz import POINTS_PER_WAVELENGTH
 from .problems.survey import Survey
 
@@ -51,7 +51,7 @@ def _describe_points(name: str, points: np.ndarray) -> str:
     return f"  {name}: {len(points)}, at {where}, depth first"
 
 
-def _describe_error(grid: Grid, error: float) -> str:
+def _describe_error(grid: GridPlan, error: float) -> str:
     percent = float(f"{100 * error:.2g}")  # Two digits, without an exponent for 100.
     remark = f"; expected error up to {percent:g}% at {REACH} wavelengths"
     if error >= 1:

@@ -21,7 +21,7 @@ from ..runtime import Comm, PETSc
 from .vector_kernels import largest, squares
 
 _PETSC_ERR_MEM = 55
-# A failed rank waits so many seconds for the others. If they wait inside PETSc or MPI instead, it ends the job.
+# A failed rank waits this many seconds for the others. If they wait inside PETSc or MPI instead, it ends the job.
 _PATIENCE = 60
 _POLL = 1e-4  # Seconds.
 _TAG = 8  # A `Halo` has the one before.
@@ -151,7 +151,10 @@ class Collectives:
             self._checked_max(0)
 
     def reserve(self, needed: float) -> None:
-        """Fail on all ranks unless each can allocate so many bytes. PETSc would fail on one, and the others wait."""
+        """Fail on all ranks unless each can allocate a given number of bytes.
+
+        PETSc would fail on one, and the others wait.
+        """
         if self.mpi is not None:
             np.empty(int(needed), np.uint8)
             self.check()

@@ -14,8 +14,8 @@ from .collectives import Collectives
 
 Block: TypeAlias = Sequence[np.ndarray]  # Right-hand sides: this rank's part of each, contiguous and complex.
 
-UNBOUNDED_GAIN = 1e300  # Of a polynomial for which no bound is known. It is finite, so that it can be divided by.
-_LARGEST_EXPONENT = 1000  # Of a gauge, so that it and its reciprocal are normal doubles.
+UNBOUNDED_GROWTH = 1e300  # Of a polynomial for which no bound is known. It is finite, so that it can be divided by.
+_LARGEST_EXPONENT = 1000  # Of a scale, so that it and its reciprocal are normal doubles.
 
 
 @cache
@@ -58,7 +58,7 @@ class Execution:
         for item in items:
             function(item)
 
-    def gauge(self, ranks: Collectives, values: np.ndarray) -> float:
+    def range_scale(self, ranks: Collectives, values: np.ndarray) -> float:
         """Return a power of two that brings a vector into the middle of single precision's range; 0 for a zero one."""
         if not self.single:
             return 1.0
@@ -70,6 +70,6 @@ class Execution:
         return math.ldexp(1.0, -exponent)
 
 
-def undo_gauge(scale: float) -> float:
+def inverse_scale(scale: float) -> float:
     """Return the factor that takes a scale out again. That of a zero vector is 0, which also clears the floor."""
     return 1 / scale if scale else 0.0

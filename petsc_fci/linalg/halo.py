@@ -31,7 +31,7 @@ class _Side(NamedTuple):
         return cls(list(places_by_rank), bounds, np.concatenate(runs).astype(np.uint32))
 
     def messages(self, buffer: np.ndarray, rows: int) -> dict[int, np.ndarray]:
-        """Return each rank's part of a buffer that holds so many rows."""
+        """Return each rank's part of a buffer that holds a given number of rows."""
         return dict(zip(self.ranks, np.split(buffer, rows * np.array(self.bounds[1:], int)), strict=False))
 
 

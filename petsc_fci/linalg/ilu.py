@@ -25,11 +25,12 @@ def _with_columns_at(triangle: Csr, places: np.ndarray) -> Csr:
     return Csr(triangle.starts, places[columns], triangle.values)
 
 
-class Factors:
-    """ILU(0) of a rank's diagonal block of ``diag(left) A - shift + lift``, whose rows must be of a size near 1.
+class IncompleteFactors:
+    """ILU(0) of a rank's diagonal block of ``diag(left) A - shift + diagonal_shift``, with rows of a size near 1.
 
-    ``matrix`` is that of the product, without the lift. Given ``places``, it is left out, and `solve` takes fields in
-    which the rows are there. With no ``lift`` at all, the factors are those of symmetric Gauss-Seidel.
+    ``matrix`` is that of the product, without the diagonal_shift. Given ``places``, it is left out, and `solve` takes
+    fields in which the rows are there. With no ``diagonal_shift`` at all, the factors are those of symmetric
+    Gauss-Seidel.
     """
 
     def __init__(
@@ -37,7 +38,7 @@ class Factors:
         matrix: Matrix,
         left: np.ndarray,
         shift: complex,
-        lift: complex | None,
+        diagonal_shift: complex | None,
         execution: Execution,
         places: np.ndarray | None = None,
     ) -> None:
@@ -57,10 +58,10 @@ class Factors:
             self.matrix = Csr(work.starts, work.columns, _as_pairs(work.values[:entries], execution))
 
         # Factorise it in place.
-        if lift is None:
+        if diagonal_shift is None:
             ilu_kernels.factor_sweeps(work, diagonals)
         else:
-            work.values[diagonals] += lift
+            work.values[diagonals] += diagonal_shift
             ilu_kernels.factor_ilu(work, diagonals, np.full(size + len(self.ghosts), -1, np.int32))
         pivots = work.values[diagonals]
         self.pivots = _as_pairs(pivots, execution)

@@ -147,7 +147,7 @@ class Matrix(ABC):
         return int(self.ranks.sum(self.nonzeros))
 
     def count(self, products: int, flops: float = _COMPLEX_FLOPS) -> None:
-        """Record products that a kernel made, with so many operations for each entry."""
+        """Record products that a kernel made, with a given number of operations for each entry."""
         self.counter.add(products)
         PETSc.Log.logFlops(products * flops * self.nonzeros)
 

@@ -13,7 +13,7 @@ _ROUNDING = 1e-13
 
 
 class Overlap:
-    """The rows of ``diag(factors) A`` within so many ``layers`` of this rank's, in their global order.
+    """The rows of ``diag(factors) A`` within some ``layers`` of this rank's, in their global order.
 
     Attributes
     ----------

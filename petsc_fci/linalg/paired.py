@@ -43,7 +43,7 @@ class Paired(Layout):
     """Unknown ``k`` is ``x[first[k]] + i x[second[k]]``, and likewise its equation.
 
     The second equation of a pair may have either sign, so the skew form, the symmetric one and Dirichlet rows are all
-    the same to it. A swap of rows makes the matrix imaginary, and is turned back. The indices need not be this rank's.
+    the same to it. A swap of rows makes the matrix imaginary, and is rotated back. The indices need not be this rank's.
 
     Attributes
     ----------
@@ -69,7 +69,7 @@ class Paired(Layout):
         self._scatter = PETSc.Scatter().create(self._flat, indices, self._pairs, None)
         indices.destroy()
         self._signs = np.ones(len(first))
-        self._turn = 1 + 0j
+        self._rotate = 1 + 0j
         self._turn_is_known = False
 
     def destroy(self) -> None:
@@ -95,7 +95,7 @@ class Paired(Layout):
         for part in parts:
             if space is Space.EQUATIONS:
                 part.imag *= self._signs
-                part *= self._turn
+                part *= self._rotate
             if transposed:  # The transpose of the real form is that of the adjoint.
                 np.conjugate(part, out=part)
         return parts
@@ -104,7 +104,7 @@ class Paired(Layout):
         if transposed:
             parts = [part.conj() for part in parts]
         if space is Space.EQUATIONS:
-            parts = [part * self._turn.conjugate() for part in parts]
+            parts = [part * self._rotate.conjugate() for part in parts]
             for part in parts:
                 part.imag *= self._signs
         pairs = parts[0].view(float)
@@ -119,9 +119,9 @@ class Paired(Layout):
         try:
             for seed in (1, 3):
                 z = product.noise(seed) + 1j * product.noise(seed + 1)
-                image = product.times(z) / self._turn
-                turned_image = product.times(-1j * z) / self._turn
-                found.append([image.real, image.imag, turned_image.real])
+                image = product.times(z) / self._rotate
+                rotated_image = product.times(-1j * z) / self._rotate
+                found.append([image.real, image.imag, rotated_image.real])
         finally:
             product.destroy()
         return np.swapaxes(found, 0, 1)
@@ -158,9 +158,9 @@ class Paired(Layout):
             rows = sent_to_owners(self.ranks, self.ranges, rows, targets)
         if not self._turn_is_known:  # The first matrix decides.
             imaginary = self.ranks.sum(np.abs(rows.data.imag) > np.abs(rows.data.real))
-            self._turn = 1j if 2 * imaginary > self.ranks.sum(rows.nnz) else 1 + 0j
+            self._rotate = 1j if 2 * imaginary > self.ranks.sum(rows.nnz) else 1 + 0j
             self._turn_is_known = True
-        return rows * self._turn
+        return rows * self._rotate
 
     def _first_equations(self, host: Matrix) -> tuple[np.ndarray, sp.csr_matrix]:
         """Return the pairs whose first equation is on this rank, in order, and those equations as complex rows.

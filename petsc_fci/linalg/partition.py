@@ -18,7 +18,7 @@ Shape = tuple[int, int, int]
 # The time of a step on a rank, in that of one of its points.
 _GHOST_TIME = 4  # It is copied three times, and thin boxes cannot take several steps a pass.
 _MESSAGE_TIME = 2000
-_WORTH_MOVING = 1.15  # The host's split is kept unless its steps take so many times as long as those in boxes.
+_WORTH_MOVING = 1.15  # The host's split is kept unless its steps take this many times as long as those in boxes.
 
 
 def natural(shape: Shape) -> Numbering:

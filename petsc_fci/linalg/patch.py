@@ -21,7 +21,7 @@ _POINTS_A_LAYER = (20, 10, 8)
 
 _PLANES_A_SHARED_STEP = 6  # Of each thread. Wedges, which keep one thread idle, are then a sixth of the work.
 _FEWEST_SHARED_STEPS = 4  # With fewer steps a pass, threads would only wait for memory and for one another.
-_CACHE_SHARERS = 8  # Neighbouring ranks and threads use the cache too, and at most so many are allowed for.
+_CACHE_SHARERS = 8  # Neighbouring ranks and threads use the cache too, and at most this many are allowed for.
 _FEWEST_LINES = 4  # Of a wavefront's tile, however little fits in the cache.
 
 Planes: TypeAlias = tuple[int, int, int, int]  # The first plane and its slope, then the end and its slope.
@@ -139,9 +139,9 @@ class Patch:
         """Plan the exchange, once `places` has been filled in."""
         indices, places, phases = self._ghosts()
         self._halo = Halo(self._partition.ranks, self._partition.ranges, indices, places, self.places)
-        turned = phases != 1
-        self._image_places = places[turned].astype(np.uint32)
-        self._image_phases = phases[turned]
+        rotated = phases != 1
+        self._image_places = places[rotated].astype(np.uint32)
+        self._image_phases = phases[rotated]
 
     def _ghosts(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the global index, the place and the Bloch factor of every point here that is not this rank's own."""

@@ -206,12 +206,12 @@ def add_transposed_block(rows: Rows, xs: tuple, values: np.ndarray, field: np.nd
             values[2 * lane] = xs[lane][i].real
             values[2 * lane + 1] = xs[lane][i].imag
         known = load(values, 0, _WIDTH)
-        turned = times_i(known)
+        rotated = times_i(known)
         for block, first in ((own, 0), (far, size)):
             for k in entries_in(block, i):
                 place = (first + block.columns[k]) * len(_WIDTH)
                 total = fma(splat(block.values[k].real, _WIDTH), known, load(field, place, _WIDTH))
-                store(field, place, fma(splat(block.values[k].imag, _WIDTH), turned, total))
+                store(field, place, fma(splat(block.values[k].imag, _WIDTH), rotated, total))
 
 
 @inlined

@@ -30,7 +30,7 @@ Width = tuple[int, ...]
 
 
 def width_of(lanes: int) -> Width:
-    """Return the width of a vector with so many lanes."""
+    """Return the width of a vector with a given number of lanes."""
     return (0,) * lanes
 
 
@@ -192,7 +192,7 @@ def store_shared(_: Any, array: Any, index: Any, lanes: Any) -> Any:
 
 
 def _gatherer(group: int) -> Any:
-    """Return an intrinsic that collects groups of so many entries, at ``base + indices[first:]`` in units of a group.
+    """Return an intrinsic that collects groups of entries, at ``base + indices[first:]`` in units of a ``group``.
 
     It uses plain loads, which are as fast as a gather instruction where there is one.
     """

@@ -174,17 +174,17 @@ def complex_product(
                 new = fma(load_twice(matrix.real, k, PAIRS), near, new)
         else:
             offset = np.int64(matrix.imag_starts[s]) - start
-            turned = tiny
+            rotated = tiny
             for k in range(start, stop, SLICE):
                 near = gather_pairs(x, base, matrix.columns, k, PAIRS)
                 new = fma(load_twice(matrix.real, k, PAIRS), near, new)
-                turned = fma(load_twice(matrix.imag, k + offset, PAIRS), near, turned)
-            new = add(new, times_i(turned))
+                rotated = fma(load_twice(matrix.imag, k + offset, PAIRS), near, rotated)
+            new = add(new, times_i(rotated))
         new = add(in_order(new), complex_mul(load(diagonal, at, PAIRS), own))
         store(y, at, new)
 
-        weighed = complex_mul(load(weights, at, PAIRS), own)
-        total = add(total, widen(complex_mul(weighed, new)))
+        weighted = complex_mul(load(weights, at, PAIRS), own)
+        total = add(total, widen(complex_mul(weighted, new)))
     return summed(total, sums)
 
 
@@ -199,8 +199,8 @@ def combine(keep: tuple, y: np.ndarray, step: tuple, x: np.ndarray) -> None:
         old = load(y, at, PAIRS)
         new = load(x, at, PAIRS)
         straight = fma(keep_real, old, mul(step_real, new))
-        turned = fma(keep_imag, old, mul(step_imag, new))
-        store(y, at, add(straight, times_i(turned)))
+        rotated = fma(keep_imag, old, mul(step_imag, new))
+        store(y, at, add(straight, times_i(rotated)))
 
 
 @kernel
@@ -218,8 +218,8 @@ def bilinear(weights: np.ndarray, x: np.ndarray, y: np.ndarray, sums: np.ndarray
     """Return ``sum(weights x y)``."""
     total = splat(0.0, PAIRS)
     for at in range(0, len(weights), 2 * SLICE):
-        weighed = complex_mul(load(weights, at, PAIRS), load(x, at, PAIRS))
-        total = add(total, widen(complex_mul(weighed, load(y, at, PAIRS))))
+        weighted = complex_mul(load(weights, at, PAIRS), load(x, at, PAIRS))
+        total = add(total, widen(complex_mul(weighted, load(y, at, PAIRS))))
     return summed(total, sums)
 
 
@@ -251,7 +251,7 @@ def gram(t: np.ndarray, r: np.ndarray, sums: np.ndarray) -> tuple[complex, float
 
 
 @reduction
-def weighed_squares(weights: np.ndarray, x: np.ndarray) -> float:
+def weighted_squares(weights: np.ndarray, x: np.ndarray) -> float:
     """Return ``sum(|weights x|**2)``, for real weights."""
     total = 0.0
     for i in range(len(weights)):

@@ -132,7 +132,7 @@ def _sent(ranks: Collectives, ranges: np.ndarray, indices: np.ndarray, select: C
 
 
 def sample_rows(count: int, most: int) -> np.ndarray:
-    """Return all of so many rows or, if they are more than ``most``, a repeatable random sample."""
+    """Return all of a given number of rows or, if they are more than ``most``, a repeatable random sample."""
     if count <= most:
         return np.arange(count)
     return np.random.default_rng(0).integers(count, size=most)

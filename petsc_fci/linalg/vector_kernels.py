@@ -198,11 +198,11 @@ def rotate(real: np.ndarray, imag: np.ndarray, places: np.ndarray, phases: np.nd
 
 @kernel
 def to_parts(
-    x: np.ndarray, gain: np.ndarray, factor: float, places: np.ndarray, real: np.ndarray, imag: np.ndarray
+    x: np.ndarray, source_scale: np.ndarray, factor: float, places: np.ndarray, real: np.ndarray, imag: np.ndarray
 ) -> None:
-    """``(real + i imag)[places] <- factor gain x``."""
+    """``(real + i imag)[places] <- factor source_scale x``."""
     for i in range(len(x)):
-        value = x[i] * factor * gain[i]
+        value = x[i] * factor * source_scale[i]
         real[places[i]] = value.real
         imag[places[i]] = value.imag
 

@@ -126,7 +126,7 @@ class ColumnSolver:
             starts, fit = self._earlier.start(equation, systems)
             for system, start in zip(systems, starts, strict=True):
                 system.x[:] = start.x if start.guess else 0
-        statistics.record_fit(len(columns) * fit.gain / math.log(10), len(columns) * fit.suffices)
+        statistics.record_fit(len(columns) * fit.log_reduction / math.log(10), len(columns) * fit.suffices)
         if not any(column.guess for column in columns):
             statistics.history.append(statistics.sample(1.0))
         return [replace(column, guess=True) for column in columns], fit
@@ -145,7 +145,7 @@ class ColumnSolver:
             with self._on_arrays(columns) as (equation, systems):
                 solve = partial(solver.solve, equation, limits=limits)
                 if depth > 1:
-                    patience = _OVERSOLVE_PATIENCE * math.log(depth) * self._earlier.work_per_gain
+                    patience = _OVERSOLVE_PATIENCE * math.log(depth) * self._earlier.work_per_log_reduction
                     result = oversolve(solve, systems, monitor, depth, patience)
                 else:
                     result = solve(systems, monitor)

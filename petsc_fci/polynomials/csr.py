@@ -6,9 +6,9 @@ from itertools import pairwise
 import numpy as np
 
 from ..linalg import ilu_kernels
-from ..linalg.execution import Block, Execution, undo_gauge
+from ..linalg.execution import Block, Execution, inverse_scale
 from ..linalg.halo import Halo
-from ..linalg.ilu import ILU_FLOPS, Factors
+from ..linalg.ilu import ILU_FLOPS, IncompleteFactors
 from ..linalg.matrix import Matrix
 from ..linalg.row_kernels import Csr, Rows, split
 from ..linalg.simd import FLOOR, Width, aligned_zeros, width_of
@@ -36,15 +36,17 @@ class Fields:
         self.halo = Halo(matrix.ranks, matrix.ranges, ghosts.astype(np.int64), ghost_places)
         self._fields: list[np.ndarray] = []
 
-    def load(self, fs: Block, blocks: int, gain: np.ndarray | float) -> tuple[list[np.ndarray], list[float], Width]:
+    def load(
+        self, fs: Block, blocks: int, source_scale: np.ndarray | float
+    ) -> tuple[list[np.ndarray], list[float], Width]:
         """Return the source and two zero iterates, the scale of each right-hand side, and the vector width."""
         columns = min(count for count in _COLUMN_COUNTS if count >= len(fs))
         self._reserve(2 * columns * blocks)
         for field in self._fields:
             field.fill(0)
-        scales = [self._execution.gauge(self.matrix.ranks, f) for f in fs]
+        scales = [self._execution.range_scale(self.matrix.ranks, f) for f in fs]
         for column, (f, scale) in enumerate(zip(fs, scales, strict=True)):
-            self._column(self._fields[0], column, blocks)[...] = f.reshape(blocks, -1) * scale * gain
+            self._column(self._fields[0], column, blocks)[...] = f.reshape(blocks, -1) * scale * source_scale
         return self._fields, scales, width_of(2 * columns)
 
     def store(self, field: np.ndarray, scales: list[float], blocks: int, ys: Block) -> None:
@@ -52,7 +54,7 @@ class Fields:
         for column, (y, scale) in enumerate(zip(ys, scales, strict=True)):
             out = y.reshape(blocks, -1)
             out[...] = self._column(field, column, blocks)
-            out *= undo_gauge(scale)
+            out *= inverse_scale(scale)
 
     def pairs(self, values: np.ndarray) -> list[tuple]:
         """Return complex scalars as the kernels take them."""
@@ -134,18 +136,18 @@ class CsrWave:
 
     def __init__(self, system: Shifted, leapfrog: Leapfrog, execution: Execution) -> None:
         self._operator = system.operator
-        gain, memory, centre, damping, unit = leapfrog.recurrence(system.operator.damping, system.shift)
-        self._sparse = _Sparse(system.operator, execution, -gain, gain * (centre - 1j * damping))
+        source_scale, memory, centre, damping, unit = leapfrog.recurrence(system.operator.damping, system.shift)
+        self._sparse = _Sparse(system.operator, execution, -source_scale, source_scale * (centre - 1j * damping))
         self._memory = memory.astype(execution.real)
-        gain *= unit
-        self._gain = gain
+        source_scale *= unit
+        self._source_scale = source_scale
         self._unit = unit
         self.name = self._sparse.name
         self.threads = execution.threads
 
     def run(self, source: np.ndarray, block: Block) -> None:
         fields = self._sparse.fields
-        (f, u, v), scales, width = fields.load(block, 1, self._gain)
+        (f, u, v), scales, width = fields.load(block, 1, self._source_scale)
         with self._operator.ranks.allocation_free():
             for weight in fields.pairs(source):
                 self._sparse.step(csr_kernels.wave_step, (self._memory, weight), f, u, v, width)
@@ -199,16 +201,16 @@ class CsrHorner:
 
 
 class IluHorner:
-    """Horner's rule with the `Factors` of a normalised operator."""
+    """Horner's rule with the `IncompleteFactors` of a normalised operator."""
 
     name = "CSR, complex coefficients, fused with ILU(0)"
     width = BLOCK
     cost = 4.0
     threads = 1  # Each row of a substitution waits for those before it.
 
-    def __init__(self, system: Shifted, lift: complex, execution: Execution) -> None:
+    def __init__(self, system: Shifted, diagonal_shift: complex, execution: Execution) -> None:
         operator = system.operator
-        self._factors = Factors(operator.matrix, operator.left, system.shift, lift, execution)
+        self._factors = IncompleteFactors(operator.matrix, operator.left, system.shift, diagonal_shift, execution)
         self._fields = Fields(operator.matrix, execution, self._factors.ghosts)
 
     def run(self, system: Shifted, steps: np.ndarray, weights: np.ndarray, block: Block) -> None:

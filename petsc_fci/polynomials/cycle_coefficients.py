@@ -101,9 +101,9 @@ def taylor(box: Rectangle, degree: int | None = None, delta: float | None = None
     each product. ``delta`` is positive for a rectangle below the origin and negative for one above.
     """
     if box.im_min <= 0 <= box.im_max:  # Beside the origin: a quarter turn puts it below.
-        turn = -1j if box.re_min > 0 else 1j
-        cycle = taylor(box.scaled(turn), degree, delta)
-        return Cycle(cycle.steps * turn, cycle.rate, cycle.delta, (cycle.centre or 0) / turn)
+        rotation = -1j if box.re_min > 0 else 1j
+        cycle = taylor(box.scaled(rotation), degree, delta)
+        return Cycle(cycle.steps * rotation, cycle.rate, cycle.delta, (cycle.centre or 0) / rotation)
     degrees = [degree] if degree else _TUNED_DEGREES
     cycles = [_taylor_of_degree(box, q, delta) for q in degrees]
     return min(cycles, key=lambda cycle: cycle.rate ** (1 / cycle.degree))

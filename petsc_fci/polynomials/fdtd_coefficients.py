@@ -33,7 +33,7 @@ _SLOWEST_RISE = 0.85  # The waves need the rest to settle.
 class Electric(NamedTuple):
     """``1 / (D + g)``, ``1 - (D - g) / (D + g)`` and ``V``."""
 
-    gain: np.ndarray
+    source_scale: np.ndarray
     loss: np.ndarray
     drude: np.ndarray
 
@@ -54,8 +54,8 @@ def electric(mass: np.ndarray, bound: np.ndarray, theta: float) -> Electric:
     drude[drude < rounding] = 0
     friction = mass.imag * (0.5 / math.sin(theta))
     friction[friction * abs(theta) < rounding] = 0
-    gain = np.divide(1, inertia + friction, out=np.zeros_like(inertia), where=bound > 0)
-    return Electric(gain, 2 * friction * gain, drude)
+    source_scale = np.divide(1, inertia + friction, out=np.zeros_like(inertia), where=bound > 0)
+    return Electric(source_scale, 2 * friction * source_scale, drude)
 
 
 def magnetic(weight: np.ndarray, theta: float) -> tuple[np.ndarray, np.ndarray]:
@@ -63,12 +63,12 @@ def magnetic(weight: np.ndarray, theta: float) -> tuple[np.ndarray, np.ndarray]:
     is_positive = weight.real > 0
     mu = 1 / np.where(is_positive, weight, 1)
     friction = np.maximum(mu.imag * math.tan(theta / 2), 0)
-    gain = is_positive / (mu.real + friction)
-    return gain, 1 - 2 * friction * gain
+    source_scale = is_positive / (mu.real + friction)
+    return source_scale, 1 - 2 * friction * source_scale
 
 
 def usual_steps(theta: float, cells: int) -> int:
-    """Return the steps of an application, on a grid with so many cells along its longest axis."""
+    """Return the steps of an application, on a grid with a given number of cells along its longest axis."""
     return round(max(_PERIODS * period(theta), _STEPS_A_CELL * cells))
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..linalg.basis import arnoldi
 from ..linalg.creation import to_aij
-from ..linalg.execution import UNBOUNDED_GAIN, Block, Execution
+from ..linalg.execution import UNBOUNDED_GROWTH, Block, Execution
 from ..linalg.matrix import diagonal_rows
 from ..options_database import names_under
 from ..runtime import IS_REAL, PC, PETSc, as_scalars, event
@@ -40,22 +40,22 @@ def mass_term(operator: Operator) -> tuple[float, int]:
 
 @dataclass(frozen=True)
 class Factorisation:
-    """ILU of each rank's block with this level of ``fill``, after ``lift`` is added to the diagonal.
+    """ILU of each rank's block with this level of ``fill``, after ``diagonal_shift`` is added to the diagonal.
 
     Options of a PC under ``prefix`` can change it.
     """
 
     fill: int
-    lift: complex
+    diagonal_shift: complex
     prefix: str
 
     @classmethod
-    def of(cls, operator: Operator, fill: int, lift: complex, prefix: str) -> "Factorisation":
-        """Take ``lift`` in units of the mass term, for a spectrum below the real axis."""
+    def of(cls, operator: Operator, fill: int, diagonal_shift: complex, prefix: str) -> "Factorisation":
+        """Take ``diagonal_shift`` in units of the mass term, for a spectrum below the real axis."""
         mass, side = mass_term(operator)
         if side < 0:
-            lift = lift.conjugate()
-        return cls(fill, mass * lift, prefix)
+            diagonal_shift = diagonal_shift.conjugate()
+        return cls(fill, mass * diagonal_shift, prefix)
 
     def needs_petsc(self, execution: Execution) -> bool:
         """Return whether it takes a PC. The compiled kernel is ILU(0), and has no options."""
@@ -63,8 +63,8 @@ class Factorisation:
 
     def create_pc(self, system: Shifted) -> PC:
         comm = system.operator.ranks.comm
-        lifted = replace(system, shift=system.shift - self.lift)
-        mat = to_aij(lifted.csr() + diagonal_rows(system.operator.matrix, _KEEPS_DIAGONAL), comm)
+        shifted_block = replace(system, shift=system.shift - self.diagonal_shift)
+        mat = to_aij(shifted_block.csr() + diagonal_rows(system.operator.matrix, _KEEPS_DIAGONAL), comm)
         pc = PETSc.PC().create(comm)
         pc.setOptionsPrefix(self.prefix)
         pc.setOperators(mat)
@@ -115,7 +115,7 @@ class FittedInverse(PolynomialInverse[HornerEngine]):
     ) -> None:
         self._pc: PC | None = None
         self._owns_pc = False
-        self._lift: complex | None = None  # For the compiled ILU(0), if that takes the place of a PC.
+        self._diagonal_shift: complex | None = None  # For the compiled ILU(0), if that takes the place of a PC.
         self._is_transposed = False
         if not isinstance(preconditioner, Factorisation):
             self._pc = preconditioner
@@ -123,7 +123,7 @@ class FittedInverse(PolynomialInverse[HornerEngine]):
             self._pc = preconditioner.create_pc(system)
             self._owns_pc = True
         else:
-            self._lift = preconditioner.lift
+            self._diagonal_shift = preconditioner.diagonal_shift
         if self._pc is not None:
             execution = Execution(kernel="petsc")
 
@@ -132,7 +132,7 @@ class FittedInverse(PolynomialInverse[HornerEngine]):
         super().__init__("arnoldi", system, execution, self.cycle.degree)
         self.cycle = goal if isinstance(goal, cycle_coefficients.Cycle) else self._fit(*goal)
         self.degree = self.cycle.degree
-        self.gain = UNBOUNDED_GAIN
+        self.growth_bound = UNBOUNDED_GROWTH
 
     def _fit(self, degree: int, reduction: float) -> cycle_coefficients.Cycle:
         system = self.system
@@ -156,8 +156,8 @@ class FittedInverse(PolynomialInverse[HornerEngine]):
         if self._pc is not None:
             size = self.system.blocks * self.system.operator.matrix.size
             return ReferenceHorner(partial(apply_pc, self._pc, self._is_transposed, size))
-        if self._lift is not None:
-            return IluHorner(self.system, self._lift, self.execution)
+        if self._diagonal_shift is not None:
+            return IluHorner(self.system, self._diagonal_shift, self.execution)
         return create_horner(self.system, self.execution, self.cycle)
 
     def apply(self, block: Block, sweeps: int = 1, length: float = 1) -> None:

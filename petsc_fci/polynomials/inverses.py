@@ -19,7 +19,7 @@ from .leapfrog_coefficients import Leapfrog, drive, period
 from .reference import ReferenceHorner, ReferenceWave
 from .shifted import Shifted
 
-_GAIN_A_DEGREE = 30.0  # A stable recurrence magnifies at most in proportion to its steps. This leaves ample room.
+_GROWTH_PER_DEGREE = 30.0  # A stable recurrence magnifies at most in proportion to its steps. This leaves ample room.
 _REAL_FIELD_PERIODS = 3  # A real field needs some periods to tell its frequency from the opposite one.
 
 
@@ -56,7 +56,10 @@ WaveFactory = Callable[[Shifted, Leapfrog, Execution, bool], WaveEngine | None]
 
 
 class PolynomialInverse(ABC, Generic[AnyEngine]):
-    """A fixed polynomial that approximates the inverse of a system. ``gain`` is well above what it can magnify by."""
+    """A fixed polynomial that approximates the inverse of a system.
+
+    ``growth_bound`` is well above what it can magnify by.
+    """
 
     def __init__(self, kind: str, system: Shifted, execution: Execution, degree: int) -> None:
         matrix = system.operator.matrix
@@ -68,7 +71,7 @@ class PolynomialInverse(ABC, Generic[AnyEngine]):
         self.system = system
         self.execution = execution
         self.degree = degree
-        self.gain = _GAIN_A_DEGREE * degree
+        self.growth_bound = _GROWTH_PER_DEGREE * degree
         with event("FCIKernelSetUp"):
             self.engine = self._create()
 

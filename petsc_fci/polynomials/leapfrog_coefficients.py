@@ -35,9 +35,12 @@ STEEPEST = np.radians(89.7)  # At a right angle the stretching would be infinite
 
 
 class Recurrence(NamedTuple):
-    """The terms of ``u+ = gain ((centre - i damping - B) u + c f) - memory u-``. ``gain unit`` is at most 1."""
+    """The terms of ``u+ = source_scale ((centre - i damping - B) u + c f) - memory u-``.
 
-    gain: np.ndarray
+    ``source_scale unit`` is at most 1.
+    """
+
+    source_scale: np.ndarray
     memory: np.ndarray
     centre: complex
     damping: np.ndarray
@@ -92,13 +95,13 @@ class Leapfrog:
         damping = np.maximum(damping, 0) if self.theta > 0 else np.minimum(damping, 0)
 
         # gain = 1 / (s + g) and memory = (s - g) / (s + g), in place.
-        gain = damping * (0.5 / math.sin(self.theta))
-        gain += self.mass
-        np.reciprocal(gain, out=gain)
-        memory = gain * (2 * self.mass)
+        source_scale = damping * (0.5 / math.sin(self.theta))
+        source_scale += self.mass
+        np.reciprocal(source_scale, out=source_scale)
+        memory = source_scale * (2 * self.mass)
         memory -= 1
         centre = complex(2 * self.mass + self.lower + shift)
-        return Recurrence(gain, memory, centre, damping, self.mass)
+        return Recurrence(source_scale, memory, centre, damping, self.mass)
 
 
 def period(theta: float) -> float:

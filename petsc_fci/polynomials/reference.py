@@ -23,7 +23,7 @@ class ReferenceWave:
     def __init__(self, system: Shifted, leapfrog: Leapfrog) -> None:
         self._system = system
         recurrence = leapfrog.recurrence(system.operator.damping, system.shift)
-        self._gain = recurrence.gain
+        self._source_scale = recurrence.source_scale
         self._memory = recurrence.memory
         self._centre = recurrence.centre - system.shift - 1j * recurrence.damping
 
@@ -36,7 +36,7 @@ class ReferenceWave:
                 np.multiply(self._centre, u, out=term)
                 np.subtract(term, new, out=new)
                 new += np.multiply(weight, f, out=term)
-                new *= self._gain
+                new *= self._source_scale
                 new -= np.multiply(self._memory, v, out=term)
                 v = u
                 u = new

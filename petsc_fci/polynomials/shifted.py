@@ -42,7 +42,7 @@ class Shifted:
 
 
 class Doubled(Shifted):
-    """``iC - I - z``, where ``C = [[0, I], [-(Re A + I), Im A]]``. A rank stores its part of each block in turn.
+    """``iC - I - z``, where ``C = [[0, I], [-(Re A + I), Im A]]``. A rank stores its part of each block in rotation.
 
     Its spectrum is only ``2 sqrt(rho1)`` wide, and with ``z = 0`` it maps ``(iu, u)`` to ``(0, A u)``.
     """

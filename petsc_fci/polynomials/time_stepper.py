@@ -8,7 +8,7 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from ..linalg.collectives import Collectives
-from ..linalg.execution import Block, Execution, undo_gauge
+from ..linalg.execution import Block, Execution, inverse_scale
 
 Fields = TypeVar("Fields")
 
@@ -30,10 +30,10 @@ class TimeStepper(ABC, Generic[Fields]):
         while len(block):
             members = self._group_size(len(block))
             with self._in_own_form(block[:members]) as group:
-                scales = [self.execution.gauge(self._ranks, f) for f in group]
+                scales = [self.execution.range_scale(self._ranks, f) for f in group]
                 fields = self._load(group, scales)
                 self._step(drive, fields)
-                self._read(fields, len(drive), [undo_gauge(scale) for scale in scales], group)
+                self._read(fields, len(drive), [inverse_scale(scale) for scale in scales], group)
             block = block[members:]
 
     def _group_size(self, waiting: int) -> int:

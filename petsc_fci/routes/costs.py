@@ -90,7 +90,7 @@ class Prediction:
         return replace(self, setup=self.setup - self.once * (1 - 1 / setups), once=self.once / setups)
 
     def work(self, digits: float, solves: float = 1, in_batches: bool = False) -> float:
-        """Return the work of a solve to so many digits, with its share of a set-up for so many solves."""
+        """Return the work of a solve to some ``digits``, with its share of a set-up that serves some ``solves``."""
         if self.digits_at_once:
             digits = self.digits_at_once * math.ceil(digits / self.digits_at_once)
         return self.setup / solves + digits * self.work_per_digit * (self.batch_share if in_batches else 1)

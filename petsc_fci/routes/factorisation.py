@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from ..errors import RankFailure
 from ..linalg.dissection import Dissection
-from ..linalg.execution import Block, Execution, undo_gauge
+from ..linalg.execution import Block, Execution, inverse_scale
 from ..linalg.factors import (
     USUAL_THRESHOLD,
     FactorMethod,
@@ -49,7 +49,7 @@ _LOW_RANK_SIZE = 0.5  # Factors that may take more than this share of the free m
 _WORKSPACE = 1.55  # The peak memory of a factorisation, over that of its factors.
 _COPY_BYTES = 70  # For each entry of the matrix: the scaled copy, the Mat, and the package's own.
 _DENSE_ROW = 10  # Times the root of the size. Minimum fill takes quadratic time with such a row.
-_FEW_SOLVES = 8  # From so many on, their further corrections cost more than pivoting does.
+_FEW_SOLVES = 8  # From this many on, their further corrections cost more than pivoting does.
 _SMALL_PIVOT = 1e-3  # Of the largest. With a smaller one the matrix is taken for a saddle point.
 _SADDLE_THRESHOLD = 1e-6  # The usual one would delay most of its small pivots, and can double the work.
 
@@ -85,7 +85,7 @@ def _scaling(operator: Operator, symmetry: Symmetry) -> tuple[np.ndarray, np.nda
     """Return the factors of the rows and of the columns. They are zero where a row holds only its diagonal."""
     scaling = by_diagonal(operator, symmetry)
     rows = scaling.rows if scaling.weights is None else scaling.rows * scaling.weights
-    return np.where(symmetry.lone, 0, rows), np.where(symmetry.lone, 0, scaling.columns)
+    return np.where(symmetry.diagonal_only, 0, rows), np.where(symmetry.diagonal_only, 0, scaling.columns)
 
 
 def _is_heavy(dissection: Dissection) -> bool:
@@ -106,7 +106,7 @@ def time_terms(dissection: Dissection, entries: float, single: bool) -> dict[str
 
 
 def predict_factors(dissection: Dissection, entries: float, operator: Operator, single: bool) -> FactorCost:
-    """Return the cost for a matrix with so many entries, of the same kind as an operator."""
+    """Return the cost for a matrix with a given number of entries, of the same kind as an operator."""
     constants = TABLE["factorisation"]
     ranks = operator.ranks
 
@@ -158,7 +158,8 @@ class DirectInverse:
     chooses the ordering, and the number of ``solves`` to come whether to pivot. The factors come from the ``cache``,
     and go back to it. Solves do not touch the matrix, so the inverse may outlive it.
 
-    At first the matrix is only analysed, and ``dissection`` has the package's own counts. Then call `factorise`.
+    At first the matrix is only analysed, and ``dissection`` has the figures of the package's symbolic analysis. Then
+    call `factorise`.
     """
 
     def __init__(
@@ -177,13 +178,13 @@ class DirectInverse:
         self._ranks = ranks
         self._execution = Execution(single=single and package == "mumps" and has_single_precision())
 
-        self._lone = symmetry.lone
-        self._lone_rows = np.flatnonzero(symmetry.lone)
-        self._lone_pivots = (operator.matrix.diagonal() * operator.left)[self._lone]
+        self._diagonal_only = symmetry.diagonal_only
+        self._diagonal_only_rows = np.flatnonzero(symmetry.diagonal_only)
+        self._diagonal_only_pivots = (operator.matrix.diagonal() * operator.left)[self._diagonal_only]
         self._left = operator.left
-        self._lone_columns = None
-        if ranks.any(self._lone) and not operator.symmetric:
-            self._lone_columns = operator.matrix.part(np.zeros_like(self._lone), self._lone)
+        self._diagonal_only_columns = None
+        if ranks.any(self._diagonal_only) and not operator.symmetric:
+            self._diagonal_only_columns = operator.matrix.part(np.zeros_like(self._diagonal_only), self._diagonal_only)
         self._rows, self._columns = _scaling(operator, symmetry)
 
         rows = self._scaled_rows(operator)
@@ -193,13 +194,13 @@ class DirectInverse:
         is_cramped = full_bytes > _LOW_RANK_SIZE * room_for(ranks, full_bytes)
         is_symmetric = symmetry.exact and package == "mumps"  # The others have no symmetric form that pivots.
         # With light factors or many solves, the further corrections would cost more than pivoting does.
-        is_hasty = is_symmetric and not is_light and solves < _FEW_SOLVES
+        skip_pivoting = is_symmetric and not is_light and solves < _FEW_SOLVES
         method = FactorMethod(
             package,
             symmetric=is_symmetric,
             single=self._execution.single,
             quick=is_light and not has_dense_row,
-            pivot_threshold=self._pivot_threshold(operator, is_hasty),
+            pivot_threshold=self._pivot_threshold(operator, skip_pivoting),
             low_rank=self._execution.single and (_is_heavy(dissection) or is_cramped),
         )
         self._cache = cache
@@ -209,12 +210,12 @@ class DirectInverse:
             entries, operations = self._factors.counts
             self.dissection = dissection._replace(entries=entries, operations=operations)
 
-    def _pivot_threshold(self, operator: Operator, is_hasty: bool) -> float:
-        """A ``hasty`` LDL^T in single precision does not pivot. That saves a fifth, and costs each solve a digit."""
+    def _pivot_threshold(self, operator: Operator, skip_pivoting: bool) -> float:
+        """To skip pivoting in a single-precision LDL^T saves a fifth, and costs each solve a digit."""
         single = self._execution.single
         if _has_small_pivots(operator, self._rows * self._columns):
             return USUAL_THRESHOLD if single else _SADDLE_THRESHOLD
-        return 0 if single and is_hasty else USUAL_THRESHOLD
+        return 0 if single and skip_pivoting else USUAL_THRESHOLD
 
     def factorise(self) -> None:
         """Run the numeric phase, or free the inverse and raise `NoFactors`."""
@@ -234,9 +235,9 @@ class DirectInverse:
         with matrix.merged_rows() as (starts, columns, values):
             values = values * matrix.extended(self._columns)[columns]
             values *= np.repeat(self._rows * operator.left, np.diff(starts))
-            if self._lone.any():
+            if self._diagonal_only.any():
                 rows = row_of_each_entry(starts)
-                values[self._lone[rows] & (columns == rows)] = 1
+                values[self._diagonal_only[rows] & (columns == rows)] = 1
             names = names.astype(columns.dtype)
             scaled = sp.csr_matrix((values, names[columns], starts.copy()), (matrix.local_size, matrix.size))
         scaled.sort_indices()
@@ -248,28 +249,28 @@ class DirectInverse:
     def solve(self, block: Block, transposed: bool = False) -> None:
         """Turn right-hand sides into solutions, in place."""
         before, after = (self._columns, self._rows) if transposed else (self._rows, self._columns)
-        lone_values = [f[self._lone_rows] / self._lone_pivots for f in block]
-        gauges = []
-        for f, known in zip(block, lone_values, strict=True):
-            if self._lone_columns is not None and not transposed:
-                f -= self._left * self._lone_columns.times(self._at_lone_rows(known))
+        diagonal_only_values = [f[self._diagonal_only_rows] / self._diagonal_only_pivots for f in block]
+        range_scales = []
+        for f, known in zip(block, diagonal_only_values, strict=True):
+            if self._diagonal_only_columns is not None and not transposed:
+                f -= self._left * self._diagonal_only_columns.times(self._at_diagonal_only_rows(known))
             f *= before
-            gauges.append(self._execution.gauge(self._ranks, f))
-            if gauges[-1] != 1:
-                f *= gauges[-1]
+            range_scales.append(self._execution.range_scale(self._ranks, f))
+            if range_scales[-1] != 1:
+                f *= range_scales[-1]
 
         self._factors.solve(block, transposed)
 
-        for y, known, gauge in zip(block, lone_values, gauges, strict=True):
-            y *= after if gauge == 1 else after * undo_gauge(gauge)
-            if self._lone_columns is not None and transposed:
-                image = self._lone_columns.times(self._left * y, transposed=True)
-                known -= image[self._lone] / self._lone_pivots
-            y[self._lone_rows] = known
+        for y, known, range_scale in zip(block, diagonal_only_values, range_scales, strict=True):
+            y *= after if range_scale == 1 else after * inverse_scale(range_scale)
+            if self._diagonal_only_columns is not None and transposed:
+                image = self._diagonal_only_columns.times(self._left * y, transposed=True)
+                known -= image[self._diagonal_only] / self._diagonal_only_pivots
+            y[self._diagonal_only_rows] = known
 
-    def _at_lone_rows(self, values: np.ndarray) -> np.ndarray:
-        field = np.zeros(len(self._lone), complex)
-        field[self._lone] = values
+    def _at_diagonal_only_rows(self, values: np.ndarray) -> np.ndarray:
+        field = np.zeros(len(self._diagonal_only), complex)
+        field[self._diagonal_only] = values
         return field
 
     def destroy(self) -> None:

@@ -35,7 +35,7 @@ class PolynomialRoute(Route):
             self.inverse = self._create_inverse(context)
         self.width = self.inverse.engine.width
         self.cost = self.inverse.engine.cost
-        self.gain = self.inverse.gain
+        self.growth_bound = self.inverse.growth_bound
 
     @abstractmethod
     def _create_inverse(self, context: RouteContext) -> PolynomialInverse: ...

@@ -82,7 +82,7 @@ class Structure:
 
     @property
     def dissection(self) -> Dissection:
-        """What a factorisation would take: as its package has counted it, or else by `estimate_dissection`."""
+        """What a factorisation would take: by its package's symbolic analysis, or else by `estimate_dissection`."""
         return self.pattern.symbolic or self.estimate_dissection()
 
     def estimate_dissection(self) -> Dissection:
@@ -116,5 +116,5 @@ class Problem:
         return self.analysis.matrix
 
     def predict(self, model: str, slowness: float = 1) -> Prediction:
-        """Return the prediction for a route with no coarse level, if it takes so many times its usual steps."""
+        """Return the prediction for a route with no coarse level, if it takes ``slowness`` times its usual steps."""
         return predict(model, self.matrix, slowness * self.structure.ringing * self.structure.length)

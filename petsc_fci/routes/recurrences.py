@@ -10,7 +10,7 @@ import numpy as np
 
 from ..linalg import sliced_kernels
 from ..linalg.execution import Execution
-from ..linalg.ilu import ILU_FLOPS, Factors
+from ..linalg.ilu import ILU_FLOPS, IncompleteFactors
 from ..linalg.matrix import StoredMatrix
 from ..linalg.row_kernels import scale_entries
 from ..linalg.simd import aligned_zeros
@@ -25,13 +25,13 @@ _FIELDS = 9  # The iterate, its residual, the best iterate, and the six that BiC
 _FLOPS = 8  # For each entry of a complex product.
 _LEAST_COSINE = 0.7  # Sleijpen and van der Vorst's: BiCGStab's second step is as long as if the cosine were this.
 
-# A gain is the natural logarithm of a reduction of the residual.
+# These limits are natural logarithms of a reduction of the residual.
 _DIGIT = math.log(10)
 _DIVERGED = -25  # The recurrence is given up.
 _SINGLE_LIMIT = 14.5  # Beyond these, the recurrence's residual is mostly rounding.
 _DOUBLE_LIMIT = 30
-_LONG_FALL = 4  # After so much, rounding from the residual's last peak is no longer small beside it.
-_DEEP = 6  # A gain beyond which single-precision rounding can halt a recurrence.
+_LONG_FALL = 4  # After this much, rounding from the residual's last peak is no longer small beside it.
+_DEEP = 6  # A log reduction beyond which single-precision rounding can halt a recurrence.
 
 # A recurrence has halted if it has not gained a further _HEADWAY within this multiple of its products, and some more.
 _HEADWAY = 0.1
@@ -40,27 +40,27 @@ _PATIENCE_PRODUCTS = 50
 
 
 @dataclass
-class _Gains:
-    """The best gain so far, the worst since the residual was recomputed, and the last headway with its products."""
+class _LogReductions:
+    """The best so far, the worst since the residual was recomputed, and the last headway with its products."""
 
     best: float = -math.inf
     worst: float = 0.0
     headway: float = -math.inf
     headway_products: int = 0
 
-    def note(self, gain: float, products: int) -> bool:
-        """Record a gain, and return whether it is the best so far."""
-        self.worst = min(self.worst, gain)
-        if not gain > self.best:
+    def note(self, log_reduction: float, products: int) -> bool:
+        """Record a log reduction, and return whether it is the best so far."""
+        self.worst = min(self.worst, log_reduction)
+        if not log_reduction > self.best:
             return False
-        self.best = gain
-        if gain > self.headway + _HEADWAY:
-            self.headway = gain
+        self.best = log_reduction
+        if log_reduction > self.headway + _HEADWAY:
+            self.headway = log_reduction
             self.headway_products = products
         return True
 
-    def record_recomputation(self, gain: float) -> None:
-        self.worst = gain
+    def record_recomputation(self, log_reduction: float) -> None:
+        self.worst = log_reduction
 
     def has_halted(self, products: int) -> bool:
         patience = _PATIENCE_FACTOR * self.headway_products + _PATIENCE_PRODUCTS
@@ -76,7 +76,7 @@ def _scaled_matrix(operator: Operator, scaling: Scaling) -> StoredMatrix:
 
 
 class KrylovEngine:
-    """Iterates on the scaled operator, as it is or preconditioned by ILU(0) after a ``lift`` of the diagonal.
+    """Iterates on the scaled operator, as it is or preconditioned by ILU(0) after a ``diagonal_shift``.
 
     With ``is_stencil`` the rows keep their order, which is local already. ``correct`` maps a residual of the
     operator itself to a further correction, which is added to that of ILU(0).
@@ -93,7 +93,7 @@ class KrylovEngine:
         self,
         operator: Operator,
         scaling: Scaling,
-        lift: complex | None,
+        diagonal_shift: complex | None,
         execution: Execution,
         correct: Callable[[np.ndarray], np.ndarray] | None = None,
         is_stencil: bool = False,
@@ -108,16 +108,20 @@ class KrylovEngine:
 
         scaled = _scaled_matrix(operator, scaling)
         one = np.ones(1, complex)
-        reorder = lift is None and not is_stencil  # ILU walks the given order.
+        reorder = diagonal_shift is None and not is_stencil  # ILU walks the given order.
         matrix = SlicedMatrix(scaled, one, execution.real, reorder=reorder)
         self._matrix = matrix
-        self._factors = None if lift is None else Factors(scaled, one, 0j, lift, execution, matrix.places)
+        self._factors = (
+            None
+            if diagonal_shift is None
+            else IncompleteFactors(scaled, one, 0j, diagonal_shift, execution, matrix.places)
+        )
 
         weights = 1 if scaling.weights is None else scaling.weights
         self._diagonal = matrix.spread(matrix.diagonal, execution.complex).view(execution.real)
         self._weights = matrix.spread(weights, execution.complex).view(execution.real)
         self._own = slice(len(self._weights))  # The part of a field before its ghosts.
-        self._lone = None if scaling.lone is None else matrix.places[scaling.lone]
+        self._diagonal_only = None if scaling.diagonal_only is None else matrix.places[scaling.diagonal_only]
         self._real = execution.real.type
         self._floor = self._real(_SINGLE_FLOOR if execution.single else 0)
         self._sums = np.zeros(2 * SLICE)
@@ -131,7 +135,7 @@ class KrylovEngine:
         BiCGStab's residual wanders far up and down, so in single precision it is recomputed after each long fall.
         A recurrence that rounding has halted ends, so that the next starts from the true residual.
         """
-        scale = self.execution.gauge(self._ranks, f * self._rows)
+        scale = self.execution.range_scale(self._ranks, f * self._rows)
         if not scale:
             return
         x, r, best, *work = aligned_zeros(_FIELDS, 2 * self._matrix.length, self.execution.real)
@@ -139,29 +143,31 @@ class KrylovEngine:
         self._load(f, scale, r)
         weights = [self._matrix.spread(np.abs(norm / self._rows), float) for norm in budget.norms()]
         initial = self._squared_norms(weights, r)
-        if self._lone is not None:
-            self._solve_lone_rows(x, r, best, work[-1])
+        if self._diagonal_only is not None:
+            self._solve_diagonal_only_rows(x, r, best, work[-1])
 
-        gains = _Gains()
-        shown = 0.0  # The gain of the latest iterate that the solve has seen.
+        log_reductions = _LogReductions()
+        shown = 0.0  # The log reduction of the latest iterate that the solve has seen.
         recomputes = self.execution.single and not self._symmetric
         method = self._cocr if self._symmetric else self._bicgstab
         products = 0
         for products in self._looks(method(x, r, work)):
             reductions = np.sqrt(self._squared_norms(weights, r) / initial)
-            gain = -float(np.log(reductions.max()))
-            if gains.note(gain, products):
+            log_reduction = -float(np.log(reductions.max()))
+            if log_reductions.note(log_reduction, products):
                 best[:] = x
-                if budget.show is not None and gain > shown + _DIGIT:
+                if budget.show is not None and log_reduction > shown + _DIGIT:
                     budget.show(banked + self._unload(x, scale), reductions[-1])
-                    shown = gain
-                if recomputes and gain > gains.worst + _LONG_FALL:
+                    shown = log_reduction
+                if recomputes and log_reduction > log_reductions.worst + _LONG_FALL:
                     banked += self._unload(x, scale)
                     self._load(f - self._operator.times(banked), scale, r)
                     x[:] = 0
                     best[:] = 0
-                    gains.record_recomputation(gain)
-            if self._is_spent(gains, gain, products) or not budget.go_on(max(gains.best, 0), products):
+                    log_reductions.record_recomputation(log_reduction)
+            if self._is_spent(log_reductions, log_reduction, products) or not budget.go_on(
+                max(log_reductions.best, 0), products
+            ):
                 break
 
         np.add(banked, self._unload(best, scale), out=f)
@@ -175,11 +181,11 @@ class KrylovEngine:
                 *_, products = islice(recurrence, iterations)
             yield products
 
-    def _is_spent(self, gains: _Gains, gain: float, products: int) -> bool:
+    def _is_spent(self, log_reductions: _LogReductions, log_reduction: float, products: int) -> bool:
         """Return whether the recurrence has diverged, broken down, or gained what its precision allows."""
         if not self.execution.single:
-            return not _DIVERGED < gain < _DOUBLE_LIMIT
-        return gains.has_halted(products) or not _DIVERGED < gain < _SINGLE_LIMIT
+            return not _DIVERGED < log_reduction < _DOUBLE_LIMIT
+        return log_reductions.has_halted(products) or not _DIVERGED < log_reduction < _SINGLE_LIMIT
 
     def _load(self, f: np.ndarray, scale: float, r: np.ndarray) -> None:
         """Store a right-hand side as one of the scaled system."""
@@ -189,11 +195,11 @@ class KrylovEngine:
         """Return the solution that a field of the scaled system stands for."""
         return x.view(self.execution.complex)[self._matrix.places] * (self._columns / scale)
 
-    def _solve_lone_rows(self, x: np.ndarray, r: np.ndarray, best: np.ndarray, spare: np.ndarray) -> None:
+    def _solve_diagonal_only_rows(self, x: np.ndarray, r: np.ndarray, best: np.ndarray, spare: np.ndarray) -> None:
         """With Dirichlet rows solved, the rest is symmetric even if their columns are full."""
-        values = r.view(self.execution.complex)[self._lone]
-        x.view(self.execution.complex)[self._lone] = values
-        best.view(self.execution.complex)[self._lone] = values
+        values = r.view(self.execution.complex)[self._diagonal_only]
+        x.view(self.execution.complex)[self._diagonal_only] = values
+        best.view(self.execution.complex)[self._diagonal_only] = values
         self._product(x, spare)
         self._combine(1, r, -1, spare)
         spare[:] = 0
@@ -290,4 +296,4 @@ class KrylovEngine:
         return self._ranks.total(np.array(sliced_kernels.gram(t[self._own], r, self._sums)))
 
     def _squared_norms(self, weights: list[np.ndarray], r: np.ndarray) -> np.ndarray:
-        return self._ranks.total(np.array([sliced_kernels.weighed_squares(each, r) for each in weights]))
+        return self._ranks.total(np.array([sliced_kernels.weighted_squares(each, r) for each in weights]))

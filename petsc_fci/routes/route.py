@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..linalg.dissection import Dissection
-from ..linalg.execution import UNBOUNDED_GAIN, Block, Execution
+from ..linalg.execution import UNBOUNDED_GROWTH, Block, Execution
 from ..linalg.factors import SymbolicFactorCache
 from ..linalg.matrix import Matrix, ProductCounter
 from ..linalg.tall import Spaces
@@ -106,8 +106,8 @@ def _plain_norm() -> list[np.ndarray]:
     return [np.ones(1)]
 
 
-def _briefly(gain: float, products: int) -> bool:
-    return gain < math.log(10) and products < _BRIEF_PRODUCTS
+def _briefly(log_reduction: float, products: int) -> bool:
+    return log_reduction < math.log(10) and products < _BRIEF_PRODUCTS
 
 
 @dataclass(frozen=True)
@@ -115,9 +115,9 @@ class WorkBudget:
     """How much work the solve would like from one application.
 
     A polynomial takes ``length`` times its usual steps, if it can vary them. An iteration goes on for as long as
-    ``go_on(gain, products)``, where the gain is the logarithm of the least reduction among the weighted ``norms()``.
-    The solve is done once that gain is what is ``needed``. A long iteration should ``show`` its correction so far at
-    each digit, with the reduction of the last of those norms, since the estimate of the error learns from it.
+    ``go_on(log_reduction, products)``, for the least reduction among the weighted ``norms()``.
+    The solve is done once that logarithm is what is ``needed``. A long iteration should ``show`` its correction so far
+    at each digit, with the reduction of the last of those norms, since the estimate of the error learns from it.
     """
 
     length: float = 1
@@ -129,7 +129,7 @@ class WorkBudget:
 
 @dataclass(frozen=True)
 class Pace:
-    """The gain that an application of a polynomial is sized for, and its ``longest`` over its usual steps."""
+    """The log reduction that an application of a polynomial is sized for, and its ``longest`` over its usual steps."""
 
     aim: float = 4.5  # Two digits.
     longest: float = 6.0
@@ -146,7 +146,7 @@ class Unsuitable(Exception):
         self.advice = advice
 
 
-class Miscounted(Exception):
+class Underestimated(Exception):
     """A route has learnt that it costs far more than was predicted, so the choice should be made again."""
 
     def __init__(self, dissection: Dissection) -> None:
@@ -213,7 +213,7 @@ class Route(ABC):
     ----------
     width
         How many right-hand sides share a pass over the matrix.
-    gain
+    growth_bound
         Well above what it can magnify a vector by, if the bounds of the analysis hold.
     bounded
         Whether it rests on those bounds.
@@ -225,7 +225,7 @@ class Route(ABC):
         The work of an application to one vector, besides products with the operator.
     has_factors
         Whether a factorisation resolves its lowest modes. Its applications are then brief, their results must not be
-        rounded to single precision, and it is dear enough to be kept for the next matrix.
+        rounded to single precision, and it is expensive enough to be kept for the next matrix.
     iterates
         Whether it is an iteration that watches a residual of its own.
     nonlinear
@@ -235,7 +235,7 @@ class Route(ABC):
     """
 
     width = 1
-    gain = UNBOUNDED_GAIN
+    growth_bound = UNBOUNDED_GROWTH
     bounded = True
     cost = 1.0
     pace = Pace()

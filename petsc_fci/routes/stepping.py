@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..hooks import show
-from ..linalg.execution import UNBOUNDED_GAIN, Block
+from ..linalg.execution import UNBOUNDED_GROWTH, Block
 from ..polynomials.inverses import LeapfrogInverse
 from ..polynomials.shifted import Shifted
 from ..polynomials.time_stepper import TimeStepper
@@ -22,7 +22,7 @@ from .problem import Problem
 from .route import Candidate, Pace, Route, RouteContext, Unsuitable, WorkBudget
 
 WAVE = "wave"
-_SYMMETRISER_GAIN = 1e6  # The factors that make a PML symmetric span orders of magnitude.
+_SYMMETRISER_GROWTH = 1e6  # The factors that make a PML symmetric span orders of magnitude.
 _BATCH_SHARE = 0.35  # Of the work for one right-hand side, on the sliced kernel.
 
 
@@ -49,7 +49,7 @@ class FixedRows:
         f[self.rows] = values
 
 
-class Scheme(NamedTuple):
+class TimeScheme(NamedTuple):
     """A method of time steps. ``drive`` gives the source in time for a multiple of ``steps`` of ``theta`` radians."""
 
     name: str
@@ -68,24 +68,24 @@ class Stepper:
         The factors that turn the operator's equations into the stepper's, and its unknowns back again.
     free
         The rows that are stepped. It holds the others at zero.
-    gain, pace
+    growth_bound, pace
         As in `Route`.
     """
 
     engine: TimeStepper
-    scheme: Scheme
+    scheme: TimeScheme
     before: np.ndarray | None = None
     after: np.ndarray | None = None
     free: np.ndarray | bool = True
-    gain: float = UNBOUNDED_GAIN
+    growth_bound: float = UNBOUNDED_GROWTH
     pace: Pace = Pace()
 
     def by_symmetry(self, symmetriser: np.ndarray | None) -> "Stepper":
         """Return the stepper of a transpose, given what `RouteContext.symmetriser` has returned."""
         if symmetriser is None or self.before is None:
             return self
-        gain = min(self.gain * _SYMMETRISER_GAIN, UNBOUNDED_GAIN)
-        return replace(self, before=self.before / symmetriser, after=symmetriser, gain=gain)
+        growth_bound = min(self.growth_bound * _SYMMETRISER_GROWTH, UNBOUNDED_GROWTH)
+        return replace(self, before=self.before / symmetriser, after=symmetriser, growth_bound=growth_bound)
 
 
 class SteppingRoute(Route):
@@ -99,7 +99,7 @@ class SteppingRoute(Route):
         self._stepper = stepper
         self._fixed = FixedRows(context.problem.analysis, stepper.free)
         self.cost = stepper.engine.cost
-        self.gain = stepper.gain
+        self.growth_bound = stepper.growth_bound
         self.pace = stepper.pace
         self.width = stepper.engine.width
 

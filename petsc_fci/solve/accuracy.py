@@ -12,7 +12,7 @@ import numpy as np
 
 from ..spectrum.conditioning import Conditioning
 
-# The relative error may be so many times the relative tolerance, but a loose tolerance still asks for one digit.
+# The relative error may be this many times the relative tolerance, but a loose tolerance still asks for one digit.
 ERROR_OVER_TOLERANCE = 100
 _LEAST_ERROR_OVER_TOLERANCE = 10
 _ONE_DIGIT = 0.1

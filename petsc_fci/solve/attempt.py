@@ -11,20 +11,20 @@ import numpy as np
 from ..linalg.execution import Block
 from ..routes.route import Pace, WorkBudget
 from .iteration import End, Equation, Iteration, Monitor, Progress
-from .policy import Terms, Verdict
+from .policy import SolveTerms, Verdict
 from .preconditioner import Preconditioner
 
 _LAST_STRETCH = 1.6  # Times the aim. What is needed is attempted at once if it is less than this.
-_OVERSHOOT = 0.15  # As a share and as a gain. Falling just short would cost a whole application.
-_LEAST_GAIN = 1e-3  # One that is taken for the last application's, if that was less.
+_OVERSHOOT = 0.15  # As a share and as a log reduction. Falling just short would cost a whole application.
+_LEAST_LOG_REDUCTION = 1e-3  # One that is taken for the last application's, if that was less.
 _COLLAPSE = 0.02  # An application that gains this share of the one before has been too long.
 
 # Lengths, over a polynomial's usual steps.
 _SHORTEST = 0.3
 _MOST_GROWTH = 3
 
-_REFINING_GAIN = 5  # Two digits and more. With less, minimising over all corrections is worth its basis.
-_SPARE_GAIN = 0.1  # An iteration goes this far past the target, since its own residual drifts.
+_REFINING_LOG_REDUCTION = 5  # Two digits and more. With less, minimising over all corrections is worth its basis.
+_SPARE_LOG_REDUCTION = 0.1  # An iteration goes this far past the target, since its own residual drifts.
 
 
 class Pacing:
@@ -35,26 +35,26 @@ class Pacing:
         self._length = 1.0
         self._previous_length = 1.0
         self._longest = pace.longest
-        self._gain: float | None = None
+        self._log_reduction: float | None = None
 
     def next_length(self, needed: float) -> float:
         """Return enough to gain what is ``needed``, or else the aim."""
-        if self._gain is None:
+        if self._log_reduction is None:
             return self._length
         wanted = (1 + _OVERSHOOT) * needed + _OVERSHOOT
         if wanted >= _LAST_STRETCH * self._aim:
             wanted = self._aim
-        proportional = self._length * wanted / max(self._gain, _LEAST_GAIN)
+        proportional = self._length * wanted / max(self._log_reduction, _LEAST_LOG_REDUCTION)
         ceiling = min(max(_MOST_GROWTH * self._length, 1), self._longest)
         self._previous_length = self._length
         self._length = min(max(proportional, _SHORTEST), ceiling)
         return self._length
 
-    def record(self, gain: float) -> None:
+    def record(self, log_reduction: float) -> None:
         """Take in what the latest application has gained."""
-        if self._gain is not None and gain < _COLLAPSE * self._gain:
+        if self._log_reduction is not None and log_reduction < _COLLAPSE * self._log_reduction:
             self.shorten()
-        self._gain = gain
+        self._log_reduction = log_reduction
 
     def shorten(self) -> bool:
         """Never go beyond the length before the latest again. Return False if that is no shorter."""
@@ -65,7 +65,7 @@ class Pacing:
         return True
 
 
-def needed_gain(iterations: Sequence[Iteration]) -> float:
+def needed_log_reduction(iterations: Sequence[Iteration]) -> float:
     return math.log(max([1, *(each.excess for each in iterations if each.end is None)]))
 
 
@@ -75,7 +75,7 @@ class RouteAttempt:
     Factors first refine the solution by plain corrections, for as long as it ``refines`` well, which needs no basis.
     """
 
-    def __init__(self, preconditioner: Preconditioner, equation: Equation, monitor: Monitor, terms: Terms) -> None:
+    def __init__(self, preconditioner: Preconditioner, equation: Equation, monitor: Monitor, terms: SolveTerms) -> None:
         route = preconditioner.route()
         self._policy = preconditioner.policy
         self.history = self._policy.begin(terms, route.cost, route.iterates)
@@ -103,19 +103,19 @@ class RouteAttempt:
         """Return how much work the next application should take."""
         self._products = self._statistics.steps
 
-        def go_on(gain: float, products: int) -> bool:
-            needed = needed_gain(active)  # It changes with what the route shows.
-            self.history.note(gain, products)
-            if gain >= needed + _SPARE_GAIN:
+        def go_on(log_reduction: float, products: int) -> bool:
+            needed = needed_log_reduction(active)  # It changes with what the route shows.
+            self.history.note(log_reduction, products)
+            if log_reduction >= needed + _SPARE_LOG_REDUCTION:
                 return False
-            norms = [each.norm * math.exp(-gain) if each in active else each.norm for each in iterations]
+            norms = [each.norm * math.exp(-log_reduction) if each in active else each.norm for each in iterations]
             self.stopped = not self._monitor(
                 Progress(math.hypot(*norms), self._products + products, self._policy.spent(self.history))
             )
-            self.verdict = self._policy.observe(self.history, needed - gain)
+            self.verdict = self._policy.observe(self.history, needed - log_reduction)
             return self.verdict is None and not self.stopped
 
-        needed = needed_gain(active)
+        needed = needed_log_reduction(active)
         show = None
         if self.history.iterates:
             follow = active[0].follower()
@@ -130,14 +130,14 @@ class RouteAttempt:
         plain = 1 / self._analysis.left
         return [plain] if self._weights is None else [plain, self._weights * plain]
 
-    def record(self, gains: Sequence[float], iterations: Sequence[Iteration]) -> None:
+    def record(self, log_reductions: Sequence[float], iterations: Sequence[Iteration]) -> None:
         """Take in what an application has gained for each of its systems, and tell the monitor."""
-        gain = float(np.mean(gains))
+        log_reduction = float(np.mean(log_reductions))
         products = self._statistics.steps
-        self.history.record(gain, (products - self._products) // len(gains))
-        self._pacing.record(gain)
-        self.refines &= min(gains) > _REFINING_GAIN
-        self.verdict = self.verdict or self._policy.observe(self.history, needed_gain(iterations))
+        self.history.record(log_reduction, (products - self._products) // len(log_reductions))
+        self._pacing.record(log_reduction)
+        self.refines &= min(log_reductions) > _REFINING_LOG_REDUCTION
+        self.verdict = self.verdict or self._policy.observe(self.history, needed_log_reduction(iterations))
         if not self.stopped:
             progress = Progress(
                 norm=math.hypot(*(each.norm for each in iterations)),

@@ -22,13 +22,13 @@ _MEMORY_SHARE = 0.25  # Of what is free beside the route. The next set-up and th
 # The error of a fit is a multiple of that of the solutions, so these must be better than it is asked to be.
 _DEPTH = 100
 _NEAR = 100  # A fit that misses its target by more has other faults than that.
-_DEEP_TRIALS = 6  # If so many deep solves in a row bring no fit that suffices, the basis is too small for one.
+_DEEP_TRIALS = 6  # If this many deep solves in a row bring no fit that suffices, the basis is too small for one.
 _LEAST_RTOL = 1e-12  # Rounding stands in the way of more.
 
 _PROMISING = 0.3  # Fits that leave no more of a right-hand side improve as the basis grows, and may lose for a while.
 _FIRST_VECTORS = 3  # Fewer cost next to nothing, and show little.
-_EASY = 0.5  # A fit takes the easy part of a residual, so its gain saves only this share of the usual work.
-_TRIAL_FITS = 8  # A basis that was dropped is tried again once the budget can afford so many.
+_EASY = 0.5  # A fit takes the easy part of a residual, so its log reduction saves only this share of the usual work.
+_TRIAL_FITS = 8  # A basis that was dropped is tried again once the budget can afford this many.
 
 # Times, in that of one entry of a sliced product.
 _PER_VECTOR_ROW = 1.5  # In a pass over the basis.
@@ -39,29 +39,30 @@ _CALLS_TIME = 1e6
 # Work, in sliced products.
 _HOST_PRODUCT = 3
 _BLOCK_PRODUCT = 0.8  # For each vector.
-_ALLOWANCE = 0.015  # The share of all work that one gamble may lose.
-_OVERDRAFT = 0.25  # Of the dearest solve.
+_ALLOWANCE = 0.015  # The share of all work that recycling may lose.
+_OVERDRAFT = 0.25  # Of the most expensive solve.
 
 
 @dataclass
 class ReuseBudget:
-    """The account of a gamble that successive systems are alike. Its ``balance`` is the work that it may still lose.
+    """The net work that recycling has saved. Recycling stops when this ``balance`` is negative.
 
-    The balance is never more than the work of the dearest solve, or an old gain would hide a new loss for a long time.
+    The balance is never more than the work of the most expensive solve, or an old saving would hide a new loss for a
+    long time.
     """
 
     balance: float = 0.0
-    _dearest: float = 0.0
+    _largest_work: float = 0.0
 
     @property
     def is_overdrawn(self) -> bool:
         """Whether it has lost more than even a promising start may."""
-        return self.balance < -_OVERDRAFT * self._dearest
+        return self.balance < -_OVERDRAFT * self._largest_work
 
     def record(self, work: float, saving: float) -> None:
-        """Take in the work of a solve, and how much less that was for the gamble. A loss is negative."""
-        self._dearest = max(self._dearest, work)
-        self.balance = min(self.balance + _ALLOWANCE * work + saving, self._dearest)
+        """Take in the work of a solve, and how much less that was for recycling. A loss is negative."""
+        self._largest_work = max(self._largest_work, work)
+        self.balance = min(self.balance + _ALLOWANCE * work + saving, self._largest_work)
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,7 @@ class Fit:
 
     Attributes
     ----------
-    gain
+    log_reduction
         The logarithm of the mean reduction of the residuals.
     errors
         Their estimates, if the starts suffice as they are.
@@ -82,7 +83,7 @@ class Fit:
         Whether the systems are like the earlier ones, though a guess may have been better still.
     """
 
-    gain: float = 0.0
+    log_reduction: float = 0.0
     errors: Sequence[float] = ()
     work: float = 0.0
     depth: float = 1.0
@@ -105,7 +106,7 @@ class EarlierSolutions:
         self._deep_solves = 0  # Since a fit has last sufficed.
         self._stake = 0.0  # The balance from which a new basis is begun.
         self._product_time = 1.0
-        self.work_per_gain = 0.0  # Of the latest solve.
+        self.work_per_log_reduction = 0.0  # Of the latest solve.
 
     def __len__(self) -> int:
         return len(self._span or ())
@@ -127,7 +128,7 @@ class EarlierSolutions:
         after = np.array([each.excess for each in fitted])
         is_better = after < before
         excesses = np.where(is_better, after, before)
-        gains = np.log(np.maximum(before, 1) / np.maximum(excesses, 1))
+        log_reductions = np.log(np.maximum(before, 1) / np.maximum(excesses, 1))
         sizes = [equation.matrix.ranks.norm(each.b) for each in systems]
         promising = bool((after * [each.target for each in systems] < _PROMISING * np.array(sizes)).any())
         best = [fit if better else own for own, fit, better in zip(systems, fits, is_better, strict=True)]
@@ -138,20 +139,20 @@ class EarlierSolutions:
         depth = _depth(equation.matrix, systems) if is_near else 1
         suffices = all(each.end is End.CONVERGED for each in fitted) and bool(is_better.all())
         errors = [each.accuracy.error for each in fitted] if suffices else []
-        return best, Fit(float(np.mean(gains)), errors, work, depth, promising)
+        return best, Fit(float(np.mean(log_reductions)), errors, work, depth, promising)
 
     def record_fit(self, fit: Fit, solves: int, setup: float) -> None:
         """Take in a fit that has made some solves needless, and with them the work of any ``setup``."""
         self._deep_solves = 0
-        self._budget.record(0, solves * (fit.gain * self.work_per_gain - fit.work) + setup)
+        self._budget.record(0, solves * (fit.log_reduction * self.work_per_log_reduction - fit.work) + setup)
 
     def record_solve(self, fit: Fit, solves: int, result: Result, setup: float) -> None:
         """Take in some solves that have gone on from their fit, and the work of any set-up for them."""
         work = result.work
         first, last = result.history[0].relative_residual, result.history[-1].relative_residual
         if work and 0 < last < first:
-            self.work_per_gain = work / math.log(first / last)
-        saving = (_EASY * fit.gain - math.log(fit.depth)) * self.work_per_gain - fit.work
+            self.work_per_log_reduction = work / math.log(first / last)
+        saving = (_EASY * fit.log_reduction - math.log(fit.depth)) * self.work_per_log_reduction - fit.work
         self._budget.record(solves * work + setup, solves * saving)
         self._solves += 1
         self._deep_solves += fit.depth > 1
@@ -198,7 +199,10 @@ def _vectors_that_fit(matrix: Matrix, most: int, held: int) -> int:
 
 
 def _work_of_fits(equation: Equation, unit: float, vectors: int, products: int, systems: int) -> float:
-    """Return the work for each system, if so many basis vectors needed a new image. ``unit`` is a product's time."""
+    """Return the work for each system, if a given number of basis vectors needed a new image.
+
+    ``unit`` is a product's time.
+    """
     matrix = equation.matrix
     images = products * (_BLOCK_PRODUCT if matrix.multiplies_blocks else _HOST_PRODUCT) + _HOST_PRODUCT
     gram = _PER_GRAM_ROW * products * vectors * matrix.size / unit

@@ -31,13 +31,13 @@ _HARDLY_MOVED = 0.9  # A residual that keeps this much of its norm would give th
 _FRUITFUL_SHARE = 0.5
 _DRIFT = 1.5
 _FRUITLESS_CYCLES = 2
-# If the recomputed residual is so many times the estimate, some earlier solutions of the cycle are tried too.
+# If the recomputed residual is this many times the estimate, some earlier solutions of the cycle are tried too.
 _SPOILT = 100
 _EARLIER_TRIALS = 7
 
 _LATE = 10  # The steps that have made the last reduction by this factor show what the residual still hides.
 _ROUNDING = 2e-15  # Of the terms of a product, if they have random signs.
-_ROUNDING_SLACK = 10  # So many times more is put down to rounding after each fruitless cycle.
+_ROUNDING_SLACK = 10  # This many times more is put down to rounding after each fruitless cycle.
 
 Projection = Callable[[np.ndarray], None]
 Value = TypeVar("Value")
@@ -186,7 +186,7 @@ class Iteration:
         self._least_norms = self._norms
         self._start_cycle()
 
-    def turn_to_factors(self) -> Task[None]:
+    def prepare_for_factors(self) -> Task[None]:
         """Prepare for factors of the matrix itself.
 
         Another route's iterate with no correct digit is dropped, since its soft modes may dwarf the solution.
@@ -207,7 +207,7 @@ class Iteration:
         return self._minimised != self._weighted_size
 
     def use_basis(self, directions: int, single: bool) -> Task[None]:
-        """Store so many directions from now on, in single or in double precision. `absorb` needs that."""
+        """Store a given number of directions from now on, in single or in double precision. `absorb` needs that."""
         if self._basis == (directions, single):
             return
         if self._components:
@@ -331,7 +331,7 @@ class Iteration:
         return source if self._weights is None else source / self._weights
 
     def refine(self) -> Task[float]:
-        """Add the `correction` as it is, unless that makes the residual worse, and return the gain."""
+        """Add the `correction` as it is, unless that makes the residual worse, and return the log reduction."""
         if self._has_moved:
             self._sensitivity.observe(self._ranks.norm(self.correction), self._minimised)
             self._owes_correction = False
@@ -350,7 +350,10 @@ class Iteration:
         return math.log(before / self._minimised) if 0 < self._minimised < math.inf else 0.0
 
     def absorb(self) -> Task[float]:
-        """Take in the `correction`, and return the gain. It is negative if the end of a cycle takes some back."""
+        """Take in the `correction`, and return the log reduction.
+
+        It is negative if the end of a cycle takes some back.
+        """
         before = self._minimised
         has_moved = self._has_moved
         image = np.empty_like(self._residual) if self._image is None else self._image

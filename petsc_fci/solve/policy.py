@@ -57,7 +57,7 @@ class Verdict(Enum):
     GREW = "it grew"
 
 
-class Terms(NamedTuple):
+class SolveTerms(NamedTuple):
     """What one solve allows the choice.
 
     Attributes
@@ -143,7 +143,7 @@ class RoutePolicy:
         self._trials: dict[Identity, float] = {}  # The work that each is left alone for, if it has had a turn.
 
         # The goal of the solve. All work is for one system, and a set-up is shared among the solves to come.
-        self._terms = Terms()
+        self._terms = SolveTerms()
         self._digits: float = USUAL_DIGITS
         self._solves = 1
         self._spent = 0.0
@@ -275,7 +275,7 @@ class RoutePolicy:
         if not self.current.is_factorisation:
             self._unpaid_setup += self.current.prediction.setup
 
-    def begin(self, terms: Terms, cost: float, iterates: bool) -> RouteHistory:
+    def begin(self, terms: SolveTerms, cost: float, iterates: bool) -> RouteHistory:
         """Start a turn of the current route, whose products take this ``cost`` by its own count. Return its history."""
         self._terms = terms
         self._spent += self._unpaid_setup / self._solves

@@ -10,7 +10,7 @@ from ..errors import FCIError, OutOfMemory, discard
 from ..hooks import show, warn
 from ..linalg.execution import Block
 from ..linalg.factors import SymbolicFactorCache
-from ..routes.route import Candidate, Miscounted, Route, RouteContext, RouteMode, Unsuitable, WorkBudget
+from ..routes.route import Candidate, Route, RouteContext, RouteMode, Underestimated, Unsuitable, WorkBudget
 from ..runtime import PETSc, Viewer, event
 from ..spectrum.analysis import Analysis
 from ..spectrum.operator import breaks_theory
@@ -100,7 +100,7 @@ class Preconditioner:
             self.discard()
             try:
                 self._build_current()
-            except Miscounted as finding:
+            except Underestimated as finding:
                 self.problem.structure.pattern.record_symbolic(finding.dissection)
                 discard(finding)
                 with self._setting_up():
@@ -169,7 +169,7 @@ class Preconditioner:
                 np.multiply(f, analysis.left, out=y)
             limits = [_MAX_GROWTH_OVER_BOUND * ranks.largest(y) for y in ys]
             remark = route.apply(ys, budget)
-            stable = all(ranks.largest(y) / route.gain <= limit for y, limit in zip(ys, limits, strict=True))
+            stable = all(ranks.largest(y) / route.growth_bound <= limit for y, limit in zip(ys, limits, strict=True))
 
             for f, y in zip(fs, ys, strict=True):
                 if analysis.right.shape != (1,) or analysis.right[0] != 1:

@@ -22,9 +22,9 @@ from .policy import Demand, Lessons, RoutePolicy
 from .shortlist import Study
 
 _CAUTION = 0.7  # A set-up may take only this share of its prediction.
-_AGEING = 1.2  # The next solve takes about so many times the work of the latest.
+_AGEING = 1.2  # The next solve takes about this many times the work of the latest.
 
-_LESSON_SETUPS = 16  # What the routes have shown holds for so many later matrices,
+_LESSON_SETUPS = 16  # What the routes have shown holds for this many later matrices,
 _ALIKE = 1.5  # if their bounds and their damping stay within this factor.
 _UNDAMPED = 1e-9  # Of the spectrum's width. Less damping is as good as none.
 

@@ -22,7 +22,7 @@ from ..spectrum.conventions import Findings, inspect, inspect_briefly
 
 AUTO = ("auto",)
 
-_LOOSE_MEMORY = 2  # A factorisation that is predicted to need less than so many times the room may yet fit.
+_LOOSE_MEMORY = 2  # A factorisation that is predicted to need less than this many times the room may yet fit.
 
 Identity = tuple[str, str]
 

@@ -18,9 +18,9 @@ from ..options_table import Settings
 from ..routes.costs import ANALYSIS_WORK, FEWEST_DIRECTIONS, VECTOR_BYTES
 from ..routes.problem import Supplies
 from ..routes.route import FLEXIBLE
-from .attempt import RouteAttempt, needed_gain
+from .attempt import RouteAttempt, needed_log_reduction
 from .iteration import End, Equation, Iteration, Monitor, Result, System, in_step, started
-from .policy import Terms, Verdict
+from .policy import SolveTerms, Verdict
 from .preconditioner import Preconditioner
 from .recycler import Recycler
 from .shortlist import Study
@@ -97,7 +97,7 @@ class Solver:
             self.policy.first(solves, digits)
 
     def batch_width(self, solves: int, digits: float, memory: float = BATCH_BYTES) -> int:
-        """`expect` some solves, and return how many should share a pass, in so much ``memory``."""
+        """`expect` some solves, and return how many should share a pass, within ``memory`` bytes."""
         self.expect(solves, digits)
         width = self._latest_width if self.is_outdated else self.preconditioner.route().width
         vectors = _BATCH_VECTORS_WITH_FACTORS if self.policy.current.is_factorisation else _BATCH_VECTORS
@@ -114,9 +114,9 @@ class Solver:
         iterations = self._start(equation, systems)
         history = [self._sample(iterations)]
         if not limits.keeps_route:
-            self.expect(len(systems), needed_gain(iterations) / math.log(10))
+            self.expect(len(systems), needed_log_reduction(iterations) / math.log(10))
         renewal = self._recycler.renewal.alternative(self._recycler.demand.announced) if self.is_outdated else None
-        terms = Terms(len(systems), limits.is_own_matrix, limits.keeps_route, renewal)
+        terms = SolveTerms(len(systems), limits.is_own_matrix, limits.keeps_route, renewal)
         attempt = self._attempt(equation, iterations, terms, monitor)
 
         interruption = None
@@ -150,11 +150,11 @@ class Solver:
         return Result(end, history, work + attempt.history.work, norms, [each.accuracy.error for each in iterations])
 
     def _attempt(
-        self, equation: Equation, iterations: Sequence[Iteration], terms: Terms, monitor: Monitor
+        self, equation: Equation, iterations: Sequence[Iteration], terms: SolveTerms, monitor: Monitor
     ) -> RouteAttempt:
         attempt = RouteAttempt(self.preconditioner, equation, monitor, terms)
         if attempt.refines:
-            in_step(equation, [each.turn_to_factors() for each in iterations])
+            in_step(equation, [each.prepare_for_factors() for each in iterations])
         return attempt
 
     def _hand_over(self, attempt: RouteAttempt, iterations: Sequence[Iteration]) -> bool:
@@ -166,17 +166,18 @@ class Solver:
             return True
         self.preconditioner.discard()
         return (
-            self.policy.leave(attempt.verdict, attempt.history, needed_gain(iterations)) and self.preconditioner.build()
+            self.policy.leave(attempt.verdict, attempt.history, needed_log_reduction(iterations))
+            and self.preconditioner.build()
         )
 
     def _minimise(
         self, attempt: RouteAttempt, equation: Equation, active: Sequence[Iteration], iterations: Sequence[Iteration]
     ) -> Sample:
         """Minimise the residuals of the ``active`` systems over the corrections that the route has given."""
-        gains = in_step(equation, (each.refine() if attempt.refines else each.absorb() for each in active))
+        log_reductions = in_step(equation, (each.refine() if attempt.refines else each.absorb() for each in active))
         sample = self._sample(iterations)
         self.preconditioner.print_monitor(f"FCI: relative residual {sample.relative_residual:.3e}")
-        attempt.record(gains, iterations)
+        attempt.record(log_reductions, iterations)
         return sample
 
     def _sample(self, iterations: Sequence[Iteration]) -> Sample:

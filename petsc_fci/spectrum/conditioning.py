@@ -11,7 +11,7 @@ from .soft_modes import SoftMode, find_soft_modes
 
 _UNEVEN = 1e3  # Rows whose sizes differ by less than this factor count alike.
 _NO_COUPLING = 1e-14  # Of a row. This is what rounding leaves when the diagonal is taken from its sum.
-_GAIN_PER_CELL = 3  # The condition number of an open domain is at least about this, for each cell along it.
+_CONDITION_PER_CELL = 3  # The condition number of an open domain is at least about this, for each cell along it.
 _NULL = 3e-15  # A mode with a smaller residual is a null vector, as far as double precision can tell.
 
 
@@ -21,7 +21,7 @@ class _Scales(NamedTuple):
     rows: np.ndarray
     columns: np.ndarray
     couplings: np.ndarray
-    lone: np.ndarray
+    diagonal_only: np.ndarray
 
 
 class _Weighting(NamedTuple):
@@ -61,13 +61,13 @@ class Conditioning:
             return None
         if not transposed:
             return self._forward.weights
-        rows, columns, couplings, lone = self._scales()
-        return columns * self._reach(rows, couplings, lone)
+        rows, columns, couplings, diagonal_only = self._scales()
+        return columns * self._reach(rows, couplings, diagonal_only)
 
     @cached_property
     def _forward(self) -> _Weighting:
-        rows, columns, couplings, lone = self._scales()
-        reach = self._reach(columns, couplings, lone)
+        rows, columns, couplings, diagonal_only = self._scales()
+        reach = self._reach(columns, couplings, diagonal_only)
         return _Weighting(rows * reach, columns / reach)
 
     def _scales(self) -> _Scales:
@@ -78,19 +78,19 @@ class Conditioning:
         diagonal = operator.matrix.diagonal()
         diagonal_sizes = (np.abs(diagonal.real) + np.abs(diagonal.imag)) * scaling.columns
         couplings = rows * (operator.matrix.row_sizes(scaling.columns) - diagonal_sizes)
-        return _Scales(rows, scaling.columns, np.clip(couplings - _NO_COUPLING, 0, 1), symmetry.lone)
+        return _Scales(rows, scaling.columns, np.clip(couplings - _NO_COUPLING, 0, 1), symmetry.diagonal_only)
 
-    def _reach(self, units: np.ndarray, couplings: np.ndarray, lone: np.ndarray) -> np.ndarray:
+    def _reach(self, units: np.ndarray, couplings: np.ndarray, diagonal_only: np.ndarray) -> np.ndarray:
         """Return the error that a unit residual in each scaled equation causes, given the units of the unknowns.
 
         It moves the equation's own unknown, and all the others as far as it is coupled to them. A penalty or a large
         mass is hardly coupled, which tells it from an unknown in other units.
         """
         ranks = self._ranks
-        coupled = units if ranks.all(lone) else units[~lone]
+        coupled = units if ranks.all(diagonal_only) else units[~diagonal_only]
         largest = ranks.max(coupled)
         typical = largest * np.sqrt(ranks.sum((coupled / largest) ** 2) / ranks.sum(len(coupled)))
-        return np.where(lone, np.minimum(units, typical), np.maximum(units, couplings * typical))
+        return np.where(diagonal_only, np.minimum(units, typical), np.maximum(units, couplings * typical))
 
     @cached_property
     def _modes(self) -> list[SoftMode]:
@@ -120,7 +120,7 @@ class Conditioning:
         """
         if not self.row_size:
             return 0.0
-        of_waves = _GAIN_PER_CELL * self._operator.matrix.size ** (1 / 3) / self.row_size
+        of_waves = _CONDITION_PER_CELL * self._operator.matrix.size ** (1 / 3) / self.row_size
         if self.is_singular:
             return of_waves
         return self._ranks.max([of_waves, *(1 / (mode.residual * mode.row_size) for mode in self._modes)])

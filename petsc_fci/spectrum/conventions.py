@@ -11,7 +11,7 @@ from ..linalg.matrix import Matrix, SpectralShell
 from ..linalg.pattern import Pattern
 from ..linalg.row_kernels import magnitude
 from .operator import Obstacle, Operator
-from .survey import Coupling, Survey, survey_matrix
+from .survey import Coupling, RowSurvey, survey_matrix
 from .survey_kernels import RowSums, disc_range, mark_pinned
 
 _EVEN = 1.5  # Rows whose sizes differ by less than this factor are scaled together, as in the paper.
@@ -26,7 +26,9 @@ _MASS_LIKE = 0.8  # The entries of a mass matrix add up to more than its trace, 
 _STIFFNESS_LIKE = -1e-6  # Nothing, but for rounding. In a symmetric PML mass and stiffness absorb with opposite signs.
 
 
-def row_factors(ranks: Collectives, survey: Survey, free: np.ndarray | bool, scaling: str) -> tuple[np.ndarray, bool]:
+def row_factors(
+    ranks: Collectives, survey: RowSurvey, free: np.ndarray | bool, scaling: str
+) -> tuple[np.ndarray, bool]:
     """Return factors that make the stiffness positive and the rows about equally large, and whether their sizes vary.
 
     Only the ``free`` rows count.
@@ -36,7 +38,7 @@ def row_factors(ranks: Collectives, survey: Survey, free: np.ndarray | bool, sca
     sizes += sums.real_abs
     if isinstance(free, np.ndarray):
         sizes[~free] = ranks.max(sizes[free])
-    if survey.turned or _wants_own_sizes(ranks, sums, sizes, scaling):
+    if survey.rotated or _wants_own_sizes(ranks, sums, sizes, scaling):
         signs = _own_signs(ranks, survey, sizes, free)
         return signs / np.where(sizes > 0, sizes, 1), True
     signs = _shared_signs(ranks, sums, free, scaling)
@@ -52,11 +54,11 @@ def _wants_own_sizes(ranks: Collectives, sums: RowSums, sizes: np.ndarray, scali
     return scaling == "rows"
 
 
-def _own_signs(ranks: Collectives, survey: Survey, sizes: np.ndarray, free: np.ndarray | bool) -> np.ndarray:
+def _own_signs(ranks: Collectives, survey: RowSurvey, sizes: np.ndarray, free: np.ndarray | bool) -> np.ndarray:
     """A stiffness matrix has a diagonal that opposes the rest of its row. That gives each row's sign, if it holds."""
     diagonal = survey.sums.diagonal.real
     others = survey.sums.real
-    if survey.turned or ranks.all((diagonal * others <= 0) | np.logical_not(free)):
+    if survey.rotated or ranks.all((diagonal * others <= 0) | np.logical_not(free)):
         is_positive = np.where(others != 0, others < 0, diagonal > 0)
         return np.where(is_positive, 1.0, -1.0)
     return _sign_of_trace(ranks, diagonal / sizes, free)
@@ -222,7 +224,7 @@ def _inspect_rows(matrix: Matrix, scaling: str) -> Findings:
     return Findings(operator, enclosure, sharp, by_rows, free, penalties, obstacle)
 
 
-def _pinned_rows(matrix: Matrix, survey: Survey) -> np.ndarray:
+def _pinned_rows(matrix: Matrix, survey: RowSurvey) -> np.ndarray:
     """Return which rows are Dirichlet conditions, by the sizes of their entries. Refuse a row that is zero."""
     ranks = matrix.ranks
     pinned = np.empty(matrix.local_size, bool)
@@ -232,7 +234,7 @@ def _pinned_rows(matrix: Matrix, survey: Survey) -> np.ndarray:
     return pinned
 
 
-def _penalties(matrix: Matrix, survey: Survey, pinned: np.ndarray) -> Penalties | None:
+def _penalties(matrix: Matrix, survey: RowSurvey, pinned: np.ndarray) -> Penalties | None:
     with_neighbours = pinned & (survey.sums.real_abs + survey.coupling.sizes > 0)
     if not matrix.ranks.any(with_neighbours):
         return None
@@ -240,7 +242,7 @@ def _penalties(matrix: Matrix, survey: Survey, pinned: np.ndarray) -> Penalties 
     return Penalties(np.flatnonzero(with_neighbours), pivots, matrix.part(with_neighbours, with_neighbours))
 
 
-def _gershgorin(matrix: Matrix, survey: Survey, factor: np.ndarray) -> tuple[tuple[float, float], bool]:
+def _gershgorin(matrix: Matrix, survey: RowSurvey, factor: np.ndarray) -> tuple[tuple[float, float], bool]:
     """Return the range of the discs of the scaled rows, and whether it is sharp.
 
     It is if no entry off the diagonal is positive, and few are Hermitian.

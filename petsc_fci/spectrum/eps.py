@@ -114,7 +114,7 @@ class Estimator:
     def _by_slepc(self, problem: Eigenproblem) -> Estimate:
         """The values come from the monitor, which also sees those that have not converged."""
         one_cycle = problem.hermitian and self.one_cycle_will_do
-        norm = 1.0 if one_cycle else _typical_gain(problem)
+        norm = 1.0 if one_cycle else _typical_magnification(problem)
         shell = _Shell(problem, norm or 1.0)
         values: list[complex] = []
 
@@ -186,7 +186,7 @@ def _use_tolerance(eps: Any, relative: bool) -> None:
     eps.setTolerances(_TOLERANCE, _MAX_CYCLES)
 
 
-def _typical_gain(problem: Eigenproblem) -> float:
+def _typical_magnification(problem: Eigenproblem) -> float:
     """Return the factor by which the map lengthens the start vector."""
     ranks = problem.ranks
     image = problem.product(problem.start)

@@ -144,12 +144,12 @@ def estimate_rectangle(operator: Operator, prefix: str) -> Rectangle:
     return Rectangle(*_widened_side(across), *_widened_side(upwards))
 
 
-def _hermitian_part(operator: Operator, turn: complex) -> Eigenproblem:
-    """Return the problem of the Hermitian part of ``turn A``."""
+def _hermitian_part(operator: Operator, rotation: complex) -> Eigenproblem:
+    """Return the problem of the Hermitian part of ``rotation A``."""
 
     def product(x: np.ndarray) -> np.ndarray:
-        adjoint = np.conj(turn * operator.matrix.times(x.conj(), transposed=True))
-        return (turn * operator.times(x) + adjoint) / 2
+        adjoint = np.conj(rotation * operator.matrix.times(x.conj(), transposed=True))
+        return (rotation * operator.times(x) + adjoint) / 2
 
     return Eigenproblem(operator.ranks, product, operator.matrix.noise(_SEED), hermitian=True)
 

@@ -11,12 +11,12 @@ from ..linalg.collectives import Collectives
 from ..linalg.matrix import Matrix
 from ..linalg.pattern import Pattern
 from ..linalg.sliced import SlicedMatrix, locality_order
-from .symmetry import Symmetry, are_lone, find_symmetry, is_symmetric, lone_rows
+from .symmetry import Symmetry, are_diagonal_only, diagonal_only_rows, find_symmetry, is_symmetric
 
 _LEAST_PIVOT = 0.03  # As a share of its row. To divide by a smaller diagonal entry would make that row large.
 _LOSSLESS = 0.05  # A diagonal entry whose imaginary part is below this share of its real one is outside the layers.
 _LARGE_ROW = 2  # A row is large if it is more than this many times the size of the lossless ones.
-_LONE_EIGENVALUE = 0.5  # Inside the spectrum of the other rows, which are cut down to a size of 1.
+_DIAGONAL_ONLY_EIGENVALUE = 0.5  # Inside the spectrum of the other rows, which are cut down to a size of 1.
 
 
 class Obstacle(Enum):
@@ -173,18 +173,21 @@ def symmetry_of(operator: Operator) -> Symmetry:
     """Return the factors of the rows that make an operator symmetric, or nearly so. It must have entries."""
     if operator.symmetric:
         factors = np.broadcast_to(1 / operator.left, operator.matrix.local_size)
-        return Symmetry(factors, True, lone_rows(operator.matrix))
+        return Symmetry(factors, True, diagonal_only_rows(operator.matrix))
     unscaled = operator.matrix_symmetry
     return unscaled._replace(factors=unscaled.factors / operator.left)
 
 
 class Scaling(NamedTuple):
-    """``weights`` make the scaled operator symmetric, apart from its ``lone`` rows. None means that none do."""
+    """``weights`` make the scaled operator symmetric, apart from its ``diagonal_only`` rows.
+
+    None means that none do.
+    """
 
     rows: np.ndarray
     columns: np.ndarray
     weights: np.ndarray | None = None
-    lone: np.ndarray | None = None
+    diagonal_only: np.ndarray | None = None
 
 
 def by_diagonal(operator: Operator, symmetry: Symmetry) -> Scaling:
@@ -195,22 +198,22 @@ def by_diagonal(operator: Operator, symmetry: Symmetry) -> Scaling:
     """
     matrix = operator.matrix
     ranks = operator.ranks
-    factors, exact, lone = symmetry
+    factors, exact, diagonal_only = symmetry
     diagonal = matrix.diagonal() * operator.left
     left = np.abs(operator.left)
 
     sizes = np.abs(factors) * np.where(diagonal != 0, np.abs(diagonal), matrix.row_sizes() * left)
-    largest = ranks.max(sizes if ranks.all(lone) else sizes[~lone])
-    columns = np.where(lone, 1, np.sqrt(largest / sizes))
+    largest = ranks.max(sizes if ranks.all(diagonal_only) else sizes[~diagonal_only])
+    columns = np.where(diagonal_only, 1, np.sqrt(largest / sizes))
 
     pivots = np.exp(1j * np.angle(np.where(diagonal != 0, diagonal, factors.conj())))
     pivots *= np.maximum(np.abs(diagonal) * columns, _LEAST_PIVOT * matrix.row_sizes(columns) * left)
 
     weights = None
     if exact:
-        weights = np.where(lone, 0, factors * pivots * columns)
+        weights = np.where(diagonal_only, 0, factors * pivots * columns)
         weights /= ranks.max(np.abs(weights)) or 1
-    return Scaling(1 / pivots, columns, weights, lone if ranks.any(lone) else None)
+    return Scaling(1 / pivots, columns, weights, diagonal_only if ranks.any(diagonal_only) else None)
 
 
 def as_assembled(operator: Operator) -> Scaling | None:
@@ -222,16 +225,16 @@ def as_assembled(operator: Operator) -> Scaling | None:
     ranks = operator.ranks
     diagonal = operator.matrix.diagonal()
     sizes = operator.matrix.row_sizes()
-    lone = are_lone(diagonal, sizes)
-    lossless = (np.abs(diagonal.imag) < _LOSSLESS * np.abs(diagonal.real)) & ~lone
+    diagonal_only = are_diagonal_only(diagonal, sizes)
+    lossless = (np.abs(diagonal.imag) < _LOSSLESS * np.abs(diagonal.real)) & ~diagonal_only
     if not ranks.any(lossless):
         return None
-    if ranks.max(sizes[~lone]) > _LARGE_ROW * ranks.max(sizes[lossless]):
+    if ranks.max(sizes[~diagonal_only]) > _LARGE_ROW * ranks.max(sizes[lossless]):
         return None
 
     mean_logarithm = ranks.sum(np.log(sizes[lossless])) / ranks.sum(lossless)
     typical = float(np.exp(mean_logarithm))
     sign = np.sign(ranks.sum(np.sign(diagonal.real[lossless]))) or 1
     rows = (sign / np.maximum(sizes, _LARGE_ROW * typical)).astype(complex)
-    rows[lone] = _LONE_EIGENVALUE / diagonal[lone]
+    rows[diagonal_only] = _DIAGONAL_ONLY_EIGENVALUE / diagonal[diagonal_only]
     return Scaling(rows / operator.left, np.ones(len(rows)))

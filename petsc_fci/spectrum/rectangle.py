@@ -95,7 +95,7 @@ class Contour:
 
     @property
     def factors(self) -> np.ndarray:
-        """``sigma / z``, the factor of each shifted solution in the sum. A lone node has the factor 1."""
+        """``sigma / z``, the factor of each shifted solution in the sum. A single node has the factor 1."""
         return np.ones(1, complex) if len(self.nodes) == 1 else self.weights / self.nodes
 
     def fixed_step(self) -> complex:

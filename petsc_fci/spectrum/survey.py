@@ -46,31 +46,31 @@ class Coupling:
 
 
 @dataclass(frozen=True)
-class Survey:
-    """The sums and the coupling of ``diag(phases) A``. If ``turned`` each row has its own phase, else all have one."""
+class RowSurvey:
+    """The sums and the coupling of ``diag(phases) A``. If ``rotated`` each row has its own phase, else all have one."""
 
     phases: np.ndarray
-    turned: bool
+    rotated: bool
     sums: RowSums
     coupling: Coupling
 
 
-def survey_matrix(matrix: Matrix, scaling: str) -> Survey:
-    """Look at the rows, after turning them to be as real as the ``scaling`` allows."""
+def survey_matrix(matrix: Matrix, scaling: str) -> RowSurvey:
+    """Look at the rows, after rotating their phases to be as real as the ``scaling`` allows."""
     ranks = matrix.ranks
     count = matrix.local_size
     sums = RowSums(np.empty(count, complex), np.empty(count), np.empty(count))
     phases = np.ones(1, complex)
-    turned = False
+    rotated = False
     with matrix.rows() as rows:
         coupled = ranks.any(row_sums(rows, phases, sums))
         if coupled and scaling:
-            phases, turned = _phases(matrix, rows, may_vary=scaling != "none")
-            if turned or phases[0] != 1:
+            phases, rotated = _phases(matrix, rows, may_vary=scaling != "none")
+            if rotated or phases[0] != 1:
                 coupled = ranks.any(row_sums(rows, phases, sums))
         coupling = _coupling(matrix, rows, phases, sums) if coupled else Coupling()
     _count_hermitian_as_real(sums, coupling)
-    return Survey(phases, turned, sums, coupling)
+    return RowSurvey(phases, rotated, sums, coupling)
 
 
 def _phases(matrix: Matrix, rows: Rows, may_vary: bool) -> tuple[np.ndarray, bool]:
@@ -89,8 +89,8 @@ def _common_phase(ranks: Collectives, phases: np.ndarray) -> complex:
     median = complex(np.median(squares.real), np.median(squares.imag)) if len(squares) else 0j
     square = ranks.best(len(phases), median)
     is_common = abs(abs(square) - 1) < _SAME_PHASE
-    is_turned = abs(square - 1) > _REAL_ROW
-    return complex(np.sqrt(square)) if is_common and is_turned else 1
+    is_rotated = abs(square - 1) > _REAL_ROW
+    return complex(np.sqrt(square)) if is_common and is_rotated else 1
 
 
 def _coupling(matrix: Matrix, rows: Rows, phases: np.ndarray, real: RowSums) -> Coupling:

@@ -132,10 +132,10 @@ def row_phases(rows: Rows, out: np.ndarray) -> None:
                 value = csr.values[k]
                 if value == 0 or (part == OWN and csr.columns[k] == i):
                     continue
-                turned = phase * value
+                rotated = phase * value
                 if np.isnan(phase.real):
                     phase = value.conjugate() * (1 / magnitude(value))
-                elif abs(turned.imag) > REAL_ENTRY * abs(turned.real):
+                elif abs(rotated.imag) > REAL_ENTRY * abs(rotated.real):
                     phase = 0j
                     break
         out[i] = phase * (1 / np.sqrt(phase.real**2 + phase.imag**2)) if phase != 0 else phase

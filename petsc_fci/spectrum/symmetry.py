@@ -11,7 +11,7 @@ from .survey_kernels import CANCELLED, spread_ratios
 _UNITS = 100.0  # Mirrored entries that differ by more than this factor are in different units.
 _SYMMETRIC = 1e-11  # What rounding may leave of the asymmetry in a random test.
 _SYMMETRISED = 1e-9  # The same with factors for the rows, which gather rounding as they spread.
-# Units change by jumps, and a PML's factors span a few decades. Factors that span more than so many decades, beyond
+# Units change by jumps, and a PML's factors span a few decades. Factors that span more than this many decades, beyond
 # some of their largest jumps, come from an asymmetry that compounds, as that of upwind differences does.
 _MOST_DECADES = 12
 _MOST_JUMPS = 3
@@ -21,12 +21,12 @@ _SPARE_ROUNDS = 32  # Beyond one for each rank. Parts that take more to join up 
 class Symmetry(NamedTuple):
     """``diag(factors) A`` is symmetric if ``exact``, and otherwise has mirrored entries of like size.
 
-    Rows that are ``lone`` hold only their diagonal, and their columns do not count.
+    Rows that are ``diagonal_only`` hold only their diagonal, and their columns do not count.
     """
 
     factors: np.ndarray
     exact: bool
-    lone: np.ndarray
+    diagonal_only: np.ndarray
 
 
 def is_symmetric(matrix: Matrix, left: np.ndarray, flipped: bool) -> bool:
@@ -41,13 +41,13 @@ def is_symmetric(matrix: Matrix, left: np.ndarray, flipped: bool) -> bool:
     return _have_equal_sums(matrix, forward, backward, _SYMMETRIC)
 
 
-def lone_rows(matrix: Matrix) -> np.ndarray:
+def diagonal_only_rows(matrix: Matrix) -> np.ndarray:
     """Return which rows hold only their diagonal."""
-    return are_lone(matrix.diagonal(), matrix.row_sizes())
+    return are_diagonal_only(matrix.diagonal(), matrix.row_sizes())
 
 
-def are_lone(diagonal: np.ndarray, row_sizes: np.ndarray) -> np.ndarray:
-    """Return `lone_rows`, given a matrix's diagonal and the sizes of its rows."""
+def are_diagonal_only(diagonal: np.ndarray, row_sizes: np.ndarray) -> np.ndarray:
+    """Return `diagonal_only_rows`, given a matrix's diagonal and the sizes of its rows."""
     return row_sizes == np.abs(diagonal.real) + np.abs(diagonal.imag)
 
 
@@ -59,21 +59,21 @@ def find_symmetry(matrix: Matrix) -> Symmetry:
     mirrored = matrix.far_mirror()
     diagonal = matrix.diagonal()
     sizes = matrix.row_sizes()
-    lone = are_lone(diagonal, sizes)
+    diagonal_only = are_diagonal_only(diagonal, sizes)
     pivots = np.where(diagonal != 0, np.abs(diagonal), sizes)
 
     factors = _spread(matrix, mirrored, np.abs(diagonal), pivots, 1.0)
     if factors is not None:
-        weight = np.where(lone, 0, 1 / np.sqrt(np.abs(factors) * pivots))
+        weight = np.where(diagonal_only, 0, 1 / np.sqrt(np.abs(factors) * pivots))
         x = matrix.noise(1) * weight
         y = matrix.noise(2) * weight
         forward = factors * y * matrix.times(x)
         backward = factors * x * matrix.times(y)
         if _have_equal_sums(matrix, forward, backward, _SYMMETRISED):
-            return Symmetry(factors, True, lone)
+            return Symmetry(factors, True, diagonal_only)
 
     units = _spread(matrix, mirrored, np.abs(diagonal), pivots, _UNITS)
-    return Symmetry(np.ones(len(lone), complex) if units is None else np.abs(units) + 0j, False, lone)
+    return Symmetry(np.ones(len(diagonal_only), complex) if units is None else np.abs(units) + 0j, False, diagonal_only)
 
 
 def _have_equal_sums(matrix: Matrix, forward: np.ndarray, backward: np.ndarray, tolerance: float) -> bool:

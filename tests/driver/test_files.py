@@ -12,7 +12,7 @@ from support import noise, refused
 from petsc_fci.driver.files import velocity
 from petsc_fci.driver.files.matrices import read_matrix, read_rhs
 from petsc_fci.driver.files.points import read_points
-from petsc_fci.driver.files.velocity import Layout
+from petsc_fci.driver.files.velocity import ModelLayout
 from petsc_fci.runtime import PETSc
 
 SPEED = 1500.5 + 37.25 * np.arange(20).reshape(4, 5)
@@ -58,7 +58,7 @@ TEXTS = {
 @pytest.mark.parametrize("name", TEXTS)
 def test_text(name, tmp_path):
     (tmp_path / "model.dat").write_bytes(TEXTS[name])
-    assert read_velocity(tmp_path / "model.dat", Layout()) == pytest.approx(SPEED, rel=1e-14)
+    assert read_velocity(tmp_path / "model.dat", ModelLayout()) == pytest.approx(SPEED, rel=1e-14)
 
 
 def write_hdf5(path, speed):
@@ -99,7 +99,7 @@ WRITERS = {
 
 
 def layout_for(name, speed):
-    return Layout(speed.shape if name in ("little.bin", "big@@", "flat.txt") else None)
+    return ModelLayout(speed.shape if name in ("little.bin", "big@@", "flat.txt") else None)
 
 
 @pytest.mark.parametrize("name", WRITERS)
@@ -121,21 +121,21 @@ def test_truncated(name, tmp_path):
 @pytest.mark.parametrize(
     "text, layout, words",
     [
-        ("", Layout(), "empty"),
-        ("only words\n", Layout(), "no row of numbers"),
-        ("1500,1600\n1500\n", Layout(), "line 2 has 1 numbers"),
-        ("1500,oops,1700\n1500,1600,1700\n1500,1600,1700\n", Layout(), "line 1, column 2"),
-        ("a,b\nn/a,1600\n1500,1600\n1500,1600\n", Layout(), "line 2, column 1"),
-        ("1500,1600,1700\n1500,,1700\n", Layout(), "an empty cell"),
-        ("1500,#N/A\n1500,#N/A\n", Layout(), "#N/A"),
-        ("1500,0\n1500,1600\n", Layout(), "index (0, 1) is 0"),
-        ("1500,1600\nnan,1600\n", Layout(), "index (1, 0) is nan"),
-        ("1500,1.6\n1500,1600\n", Layout(), "mixing units"),
-        ("30,40\n30,40\n", Layout(), "-units"),
-        ("1,500;1,600\n1,500;1,600\n", Layout(units="m/s"), "decimals or thousands"),
-        ("1500\n1600\n1700\n", Layout(), "-shape"),
-        ("1500\n1600\n1700\n", Layout((2, 2)), "not -shape 2,2"),
-        ("1500,1600,1700\n1500,1600,1700\n", Layout((3, 2)), "not -shape 3,2"),
+        ("", ModelLayout(), "empty"),
+        ("only words\n", ModelLayout(), "no row of numbers"),
+        ("1500,1600\n1500\n", ModelLayout(), "line 2 has 1 numbers"),
+        ("1500,oops,1700\n1500,1600,1700\n1500,1600,1700\n", ModelLayout(), "line 1, column 2"),
+        ("a,b\nn/a,1600\n1500,1600\n1500,1600\n", ModelLayout(), "line 2, column 1"),
+        ("1500,1600,1700\n1500,,1700\n", ModelLayout(), "an empty cell"),
+        ("1500,#N/A\n1500,#N/A\n", ModelLayout(), "#N/A"),
+        ("1500,0\n1500,1600\n", ModelLayout(), "index (0, 1) is 0"),
+        ("1500,1600\nnan,1600\n", ModelLayout(), "index (1, 0) is nan"),
+        ("1500,1.6\n1500,1600\n", ModelLayout(), "mixing units"),
+        ("30,40\n30,40\n", ModelLayout(), "-units"),
+        ("1,500;1,600\n1,500;1,600\n", ModelLayout(units="m/s"), "decimals or thousands"),
+        ("1500\n1600\n1700\n", ModelLayout(), "-shape"),
+        ("1500\n1600\n1700\n", ModelLayout((2, 2)), "not -shape 2,2"),
+        ("1500,1600,1700\n1500,1600,1700\n", ModelLayout((3, 2)), "not -shape 3,2"),
     ],
 )
 def test_bad_text(text, layout, words, tmp_path):
@@ -147,15 +147,15 @@ def test_bad_text(text, layout, words, tmp_path):
 def test_ambiguous_files_ask(tmp_path):
     scipy.io.savemat(tmp_path / "two.mat", {"vp": SPEED, "rho": 2 * SPEED})
     with refused("vp", "rho", "-variable"):
-        read_velocity(tmp_path / "two.mat", Layout())
-    assert np.array_equal(read_velocity(tmp_path / "two.mat", Layout(variable="vp")), SPEED)
+        read_velocity(tmp_path / "two.mat", ModelLayout())
+    assert np.array_equal(read_velocity(tmp_path / "two.mat", ModelLayout(variable="vp")), SPEED)
     (tmp_path / "a.bin").write_bytes(b"\x44\xc0\x80\x45" * 4)
     with refused("-byte_order"):
-        read_velocity(tmp_path / "a.bin", Layout((2, 2)))
+        read_velocity(tmp_path / "a.bin", ModelLayout((2, 2)))
     with refused("-shape"):
-        read_velocity(tmp_path / "a.bin", Layout())
+        read_velocity(tmp_path / "a.bin", ModelLayout())
     with refused("16 bytes", "takes 24"):
-        read_velocity(tmp_path / "a.bin", Layout((2, 3)))
+        read_velocity(tmp_path / "a.bin", ModelLayout((2, 3)))
 
 
 def write_petsc(path, matrix):

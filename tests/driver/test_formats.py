@@ -15,7 +15,7 @@ from support import noise, refused
 from petsc_fci.driver.files.access import Limit
 from petsc_fci.driver.files.matrices import read_matrix, read_rhs
 from petsc_fci.driver.files.points import read_points
-from petsc_fci.driver.files.velocity import Layout, read_velocity
+from petsc_fci.driver.files.velocity import ModelLayout, read_velocity
 
 SPEED = 1480.5 + 12.25 * np.random.default_rng(0).integers(200, size=(5, 7))
 DEPTHS, OFFSETS = 100 + 10.0 * np.arange(5), -50 + 12.5 * np.arange(7)
@@ -89,7 +89,7 @@ PLAIN = {
 @pytest.mark.parametrize("name", WITH_AXES | PLAIN)
 def test_models(name, tmp_path):
     (WITH_AXES | PLAIN)[name](tmp_path / name)
-    volume = read_velocity(tmp_path / name, Layout(SPEED.shape if name.endswith((".bin", ".f64")) else None))
+    volume = read_velocity(tmp_path / name, ModelLayout(SPEED.shape if name.endswith((".bin", ".f64")) else None))
     assert volume.values == pytest.approx(SPEED, rel=1e-12)
     frame = [(axis.origin, axis.step) for axis in volume.axes if axis.step]
     assert frame == ([(100, 10), (-50, 12.5)] if name in WITH_AXES else [])
@@ -101,7 +101,7 @@ def test_models(name, tmp_path):
 def test_coordinates_are_never_taken_for_speeds(head, skip, words, tmp_path):
     points_table(tmp_path / "a.csv", head, skip)
     with refused("a.csv", words):
-        read_velocity(tmp_path / "a.csv", Layout())
+        read_velocity(tmp_path / "a.csv", ModelLayout())
 
 
 def test_a_missing_value_is_no_speed(tmp_path):
@@ -109,17 +109,17 @@ def test_a_missing_value_is_no_speed(tmp_path):
     with h5py.File(tmp_path / "a.nc", "r+") as file:
         file["vp"][2, 3] = 65535
     with refused("(2, 3) is missing"):
-        read_velocity(tmp_path / "a.nc", Layout())
+        read_velocity(tmp_path / "a.nc", ModelLayout())
 
 
 def test_a_long_table_is_read_to_its_end(tmp_path):
     speed = np.random.default_rng(0).uniform(1500, 4000, (300, 40)).round(2)
     for text in ("vp\n" + lines(speed), lines(speed, ";").replace(".", ","), lines(speed, " ") + "# end\n"):
         (tmp_path / "a.txt").write_text(text)
-        assert np.array_equal(read_velocity(tmp_path / "a.txt", Layout()).values, speed)
+        assert np.array_equal(read_velocity(tmp_path / "a.txt", ModelLayout()).values, speed)
     (tmp_path / "a.txt").write_text(lines(speed) + "1500,x\n")
     with refused("line 301, column 2"):
-        read_velocity(tmp_path / "a.txt", Layout())
+        read_velocity(tmp_path / "a.txt", ModelLayout())
 
 
 @pytest.mark.parametrize(
@@ -214,4 +214,4 @@ def test_a_header_is_held_against_the_memory(name, tmp_path):
         if name.endswith((".mtx", ".petsc")):
             read_matrix(path, None, Limit(2**20))
         else:
-            read_velocity(path, Layout(limit=Limit(2**20)))
+            read_velocity(path, ModelLayout(limit=Limit(2**20)))

@@ -13,7 +13,7 @@ from support import PETSc, drive, refused
 
 from petsc_fci.driver.files.matrices import read_matrix, read_rhs
 from petsc_fci.driver.files.points import read_points
-from petsc_fci.driver.files.velocity import Layout, read_model, read_velocity
+from petsc_fci.driver.files.velocity import ModelLayout, read_model, read_velocity
 
 SPEED = 1600.0 + np.add.outer(50 * np.arange(14), 4 * np.arange(22))
 
@@ -29,7 +29,7 @@ def written(text, name="a.mtx"):
 
 
 def speeds(name, **layout):
-    return read_velocity(Path(name), Layout(**layout))
+    return read_velocity(Path(name), ModelLayout(**layout))
 
 
 def test_fortran_drops_the_letter_of_a_long_exponent():
@@ -285,6 +285,6 @@ def test_points_that_would_fit_with_x_first(model, point, header, capfd):
 
 def test_only_a_quality_may_be_infinite():
     np.save("a.npy", np.where(SPEED < 1800, np.inf, 30))
-    assert read_model(Path("a.npy"), Layout(), "quality factors", may_be_infinite=True).values.max() == np.inf
+    assert read_model(Path("a.npy"), ModelLayout(), "quality factors", may_be_infinite=True).values.max() == np.inf
     with refused("positive and finite"):
-        read_model(Path("a.npy"), Layout(), "densities")
+        read_model(Path("a.npy"), ModelLayout(), "densities")

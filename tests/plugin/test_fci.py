@@ -9,7 +9,7 @@ from gallery import finite_differences, finite_elements, to_petsc, to_vec
 from scipy.sparse.linalg import spsolve
 from support import FLAGS, apply_pc, create_ksp, error_of, noise, preset, refused, shell_of, solve, view
 
-from petsc_fci.driver.problems.helmholtz import Problem
+from petsc_fci.driver.problems.helmholtz import Helmholtz
 from petsc_fci.runtime import PETSc
 
 pytestmark = [pytest.mark.parallel, pytest.mark.routes("iterative")]
@@ -19,7 +19,7 @@ TAYLOR = "-fci_shifted_ksp_poly_type taylor"
 
 
 def fourier(shape=(20, 18, 16)):
-    return Problem.paper("spectral", shape).matrix(PETSc.COMM_WORLD)
+    return Helmholtz.paper("spectral", shape).matrix(PETSc.COMM_WORLD)
 
 
 @pytest.mark.parametrize("outer", ["gmres", "fgmres", "gcr", "bcgs", "richardson", "bicg", "tfqmr", "lgmres"])
@@ -77,7 +77,7 @@ def test_polynomials_on_a_fourier_matrix(options):
 
 @pytest.mark.parametrize("name, shape", [("fd", (30, 34)), ("fd", (9, 8, 10)), ("spectral", (30, 34))])
 def test_presets_hold_at_any_size(name, shape):
-    result = solve(Problem.paper(name, shape).matrix(PETSc.COMM_WORLD), f"{preset('paper_' + name)} -ksp_rtol 1e-9")
+    result = solve(Helmholtz.paper(name, shape).matrix(PETSc.COMM_WORLD), f"{preset('paper_' + name)} -ksp_rtol 1e-9")
     assert result.reached(1e-9)
     assert "taylor" in result.view
 

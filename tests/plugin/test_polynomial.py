@@ -10,7 +10,7 @@ from scipy.sparse.linalg import spsolve
 from support import POLYNOMIAL, create_ksp, error_of, gathered, noise, refused, shell_of, solve
 
 import petsc_fci
-from petsc_fci.driver.problems.helmholtz import Problem
+from petsc_fci.driver.problems.helmholtz import Helmholtz
 from petsc_fci.linalg.collectives import Collectives
 from petsc_fci.runtime import PETSc
 
@@ -29,7 +29,7 @@ def test_solves(kind, variant):
 
 @pytest.mark.parametrize("flip", [1, -1])
 def test_born_solves(flip):
-    problem = Problem.paper("spectral", (15, 14, 9))
+    problem = Helmholtz.paper("spectral", (15, 14, 9))
     symbols = [(2.25 * np.fft.fftfreq(n)) ** 2 for n in problem.shape]
     potential = problem.potential(slice(None)) + 0.2j
     mat = petsc_fci.create_fourier_matrix(symbols, potential if flip > 0 else potential.conj())

@@ -8,7 +8,7 @@ from gallery import finite_differences, finite_differences_pml, to_petsc, to_vec
 from maxwell import Maxwell
 from support import FLAGS, POLYNOMIAL, create_ksp, held, refused, route_in, scalars, shell_of, solve, view
 
-from petsc_fci.driver.problems.helmholtz import Problem
+from petsc_fci.driver.problems.helmholtz import Helmholtz
 from petsc_fci.plugin.settings import FCI_OPTIONS, POLYNOMIAL_OPTIONS
 from petsc_fci.routes import ROUTE_KEYS
 from petsc_fci.runtime import PETSc
@@ -20,7 +20,7 @@ MATRICES = {
     "pml": lambda: to_petsc(held(finite_differences_pml((20, 20), True, width=5))),
     "yee": lambda: to_petsc(held(Maxwell.cube(8, "uniaxial").matrix())),
     "shell": lambda: shell_of(GRID.real + sp.identity(306)),
-    "fourier": lambda: Problem.paper("spectral", (18, 16)).matrix(PETSc.COMM_WORLD),
+    "fourier": lambda: Helmholtz.paper("spectral", (18, 16)).matrix(PETSc.COMM_WORLD),
 }
 
 

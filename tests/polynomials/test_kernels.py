@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import breadth_first_order
 from support import FLAGS, WORLD, apply_pc, create_ksp, error_of, gathered, noise, solve
 
 from petsc_fci import solve_many
-from petsc_fci.driver.problems.helmholtz import Problem
+from petsc_fci.driver.problems.helmholtz import Helmholtz
 from petsc_fci.linalg.execution import Execution
 from petsc_fci.linalg.host import HostMatrix
 from petsc_fci.linalg.matrix import ProductCounter
@@ -46,12 +46,12 @@ def box_stencil(shape):
         for k, mass in enumerate(masses):
             term = sp.kron(term, sp.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (n, n)) if k == axis else mass)
         total += term
-    return total - 0.4 * sp.diags(Problem.paper("fd", shape).potential(slice(None)).ravel())
+    return total - 0.4 * sp.diags(Helmholtz.paper("fd", shape).potential(slice(None)).ravel())
 
 
 def wide_stencil(shape):
     first, second = (sp.diags([1, -16, 30, -16, 1], range(-2, 3), (n, n), dtype=float) / 12 for n in shape)
-    return sp.kronsum(second, first) - sp.diags(Problem.paper("fd", shape).potential(slice(None)).ravel())
+    return sp.kronsum(second, first) - sp.diags(Helmholtz.paper("fd", shape).potential(slice(None)).ravel())
 
 
 def shuffled(matrix):
@@ -224,7 +224,7 @@ def test_cycles(case, form, kind):
 
 @pytest.mark.parametrize("shape", [(15, 9, 11), (33, 14)])
 def test_born(shape):
-    check(Problem.paper("spectral", shape).matrix(PETSc.COMM_WORLD), FIXED, "fused")
+    check(Helmholtz.paper("spectral", shape).matrix(PETSc.COMM_WORLD), FIXED, "fused")
 
 
 def test_ilu():  # The polynomial is fitted in single precision on one side, so the two differ at that level.
@@ -264,7 +264,7 @@ def test_no_denormals_ahead_of_the_wavefront():
 
 @pytest.mark.parametrize("shape", [(7, 5, 6), (9, 4), (2, 2)])
 def test_assembled_stencil_is_the_finite_difference_operator(shape):
-    mat, f = Problem.paper("fd", shape).matrix(PETSc.COMM_WORLD), noise(np.prod(shape))
+    mat, f = Helmholtz.paper("fd", shape).matrix(PETSc.COMM_WORLD), noise(np.prod(shape))
     assert error_of(gathered(mat * to_vec(mat, f)), finite_differences(shape) @ f) < 1e-14
 
 

@@ -9,7 +9,7 @@ from petsc_fci.routes.costs import Prediction
 from petsc_fci.routes.route import FLEXIBLE, Candidate, Pace
 from petsc_fci.solve.attempt import Pacing
 from petsc_fci.solve.history import RouteHistory
-from petsc_fci.solve.policy import Demand, Lessons, RoutePolicy, Terms, Verdict
+from petsc_fci.solve.policy import Demand, Lessons, RoutePolicy, SolveTerms, Verdict
 
 pytestmark = pytest.mark.real
 SIX_DIGITS = 6 * math.log(10)
@@ -44,7 +44,7 @@ def policy_for(*candidates, solves=1, digits=6, extent=30, lessons=None):
 def turn(policy, applications, cost=1.0, **terms):
     """Build the current route, and return the history of some applications, each a log reduction and its products."""
     policy.record_build()
-    history = policy.begin(Terms(**terms), cost, iterates=False)
+    history = policy.begin(SolveTerms(**terms), cost, iterates=False)
     for log_reduction, products in applications:
         history.record(log_reduction, products)
     return history

@@ -41,7 +41,7 @@ class Limit:
     available: float = math.inf
 
     def check(self, shape: Sequence[int], entry_bytes: float = _DENSE_ENTRY_BYTES) -> None:
-        """Refuse an array that does not fit at so many bytes an entry."""
+        """Refuse an array that does not fit at a given number of bytes an entry."""
         needed = entry_bytes * math.prod(map(float, shape))
         if needed > self.available:
             raise FCIError(

@@ -29,7 +29,7 @@ _SINGLE_FRACTION = 0x7FFFFF  # Of the first word, read as a single.
 # An imaginary part lies within these multiples of the largest real part. Noise has any exponent, and seldom does.
 _MIN_IMAGINARY_RATIO = 1e-12
 _MAX_IMAGINARY_RATIO = 1e4
-_CONVINCING_COUNT = 6  # So many different words of noise are unlikely all to be in that range.
+_CONVINCING_COUNT = 6  # This many different words of noise are unlikely all to be in that range.
 
 # The first 64 bits of a quadruple-precision number.
 _QUAD_FRACTION_BITS = 48

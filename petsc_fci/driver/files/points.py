@@ -12,7 +12,7 @@ from .access import UNLIMITED, Limit, reading
 from .containers import is_container, read_array
 from .labels import HORIZONTAL, METRES, length_unit, only_count, refuse_upward, remarked_coordinates, remarked_length
 from .table_values import columns_to_numbers, to_numbers
-from .tables import Column, Table, named_columns, refuse_summary_row, split_table
+from .tables import Table, TableColumn, named_columns, refuse_summary_row, split_table
 from .text import open_text
 from .volume import Volume, Wanted, as_dense, columns_beside, units_beside
 
@@ -52,7 +52,7 @@ def _from_array(volume: Volume, names: Sequence[str], unit: str) -> Points:
         return _from_table(Table(rows, titles, remarks), names, unit)
     if array.dtype.kind not in "iuf" or array.ndim > DIM_2D or not array.size:
         raise FCIError(f"points must be rows of real numbers, not {array.dtype} in the shape {array.shape}")
-    column = Column(0, "the array", volume.unit or remarked_length(remarks))
+    column = TableColumn(0, "the array", volume.unit or remarked_length(remarks))
     return Points(np.atleast_2d(array) * _factor(column, unit))
 
 
@@ -68,14 +68,14 @@ def _from_table(table: Table, names: Sequence[str], unit: str) -> Points:
     return Points(points * [_factor(column, unit) for column in columns], table)
 
 
-def _factor(column: Column, unit: str) -> float:
+def _factor(column: TableColumn, unit: str) -> float:
     stated = length_unit(column.unit or unit)
     if stated is None:
         raise FCIError(f"{column.title} is in {column.unit}, which is none of {', '.join(METRES)}")
     return METRES[stated] / METRES[unit]
 
 
-def _by_name(table: Table, names: Sequence[str], unit: str) -> list[Column]:
+def _by_name(table: Table, names: Sequence[str], unit: str) -> list[TableColumn]:
     """A section has one horizontal axis, by either name. The other must then be constant."""
     named = named_columns(table)
     wanted = list(names)
@@ -109,7 +109,7 @@ def _without_numbering(table: Table) -> Table:
     return table
 
 
-def _in_order(table: Table, names: Sequence[str]) -> list[Column]:
+def _in_order(table: Table, names: Sequence[str]) -> list[TableColumn]:
     """Columns are depth first only if nothing says otherwise. ``X1, X2`` may be R's numbering, or x before z."""
     stems = [label.stem for label in table.labels]
     if any(stems) and (not only_count(stems) or stems[-1].startswith(("x", "X"))):
@@ -118,4 +118,4 @@ def _in_order(table: Table, names: Sequence[str]) -> list[Column]:
     if mentioned != sorted(mentioned, key=list(names).index):
         raise FCIError(f"its first lines mention {', then '.join(mentioned)}: name the columns in a line of their own")
     units = [label.unit for label in table.labels] or [""] * to_numbers(table.rows).shape[1]
-    return [Column(k, f"column {k + 1}", unit or remarked_length(table.remarks)) for k, unit in enumerate(units)]
+    return [TableColumn(k, f"column {k + 1}", unit or remarked_length(table.remarks)) for k, unit in enumerate(units)]

@@ -15,7 +15,7 @@ from .text import HEAD_LENGTH, is_number, open_text, parse_number
 _GROUPED_BY_POINTS = re.compile(r"[-+]?[1-9]\d{0,2}(\.\d{3})+")
 _AMBIGUOUS_COMMA = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 
-_LAYOUT_LINES = 10  # With so many lines beyond its head, a file shows its layout however long they are.
+_LAYOUT_LINES = 10  # With this many lines beyond its head, a file shows its layout however long they are.
 
 
 def _without_thousands_mark(rows: list[Row], mark: str) -> list[Row]:

@@ -186,7 +186,7 @@ def _with_titles(table: Table, above: list[str], most: int) -> Table:
     return table._replace(titles=titles, remarks=remarks)
 
 
-class Column(NamedTuple):
+class TableColumn(NamedTuple):
     """Where a coordinate is in a table, its title, and its unit as the table spells it."""
 
     position: int
@@ -194,16 +194,16 @@ class Column(NamedTuple):
     unit: str
 
 
-def named_columns(table: Table) -> dict[str, Column]:
+def named_columns(table: Table) -> dict[str, TableColumn]:
     """Return the column of each coordinate that the titles name."""
     listing = ", ".join(table.titles)
-    columns: dict[str, Column] = {}
+    columns: dict[str, TableColumn] = {}
     for index, label in enumerate(table.labels if _names_an_axis(table.titles) else ()):
         if label.coordinate in columns:
             raise FCIError(f"its columns are {listing}, of which two are {label.coordinate}: keep one set")
         if label.coordinate not in ("", "angle"):
             unit = label.unit if is_stated(label.unit) else remarked_length(table.remarks)
-            columns[label.coordinate] = Column(index, table.titles[index], unit)
+            columns[label.coordinate] = TableColumn(index, table.titles[index], unit)
     if "elevation" in columns and "depth" not in columns:
         raise FCIError(f"its columns are {listing}: give depth, which points down, and not elevation")
     return columns

@@ -6,7 +6,7 @@ import re
 from pathlib import Path
 from typing import Any, TextIO
 
-HEAD_LENGTH = 4096  # So much of a file is enough to tell every format by.
+HEAD_LENGTH = 4096  # This much of a file is enough to tell every format by.
 
 _MAX_UNPRINTABLE_SHARE = 0.1  # A title in an 8-bit code page has a few characters that do not decode.
 

@@ -11,7 +11,7 @@ from ...errors import FCIError
 from .. import DIM_2D, DIM_3D, MODEL_DIMENSIONS, axis_names
 from .labels import read_label, refuse_upward, remarked_axes, remarked_length, remarked_speed
 from .table_values import read_plain_table, to_numbers
-from .tables import Column, Table, counts, is_grouped_number, named_columns, refuse_summary_row, split_table
+from .tables import Table, TableColumn, counts, is_grouped_number, named_columns, refuse_summary_row, split_table
 from .text import open_text, parse_number
 from .volume import Axis, Volume, Wanted
 
@@ -73,7 +73,7 @@ def _places(points: np.ndarray) -> np.ndarray | None:
     return places if places.min() >= 0 else None
 
 
-def _value_column(table: Table, width: int, named: dict[str, Column], wanted: Wanted) -> int:
+def _value_column(table: Table, width: int, named: dict[str, TableColumn], wanted: Wanted) -> int:
     """Return the column that holds the model. Its name may be given whole, without its unit, or by its first word."""
     titles = table.titles[:width]
     others = {k: title for k, title in enumerate(titles) if title and read_label(title).coordinate not in named}
@@ -84,7 +84,7 @@ def _value_column(table: Table, width: int, named: dict[str, Column], wanted: Wa
     return found[0]
 
 
-def _from_list(table: Table, values: np.ndarray, named: dict[str, Column], wanted: Wanted) -> Volume:
+def _from_list(table: Table, values: np.ndarray, named: dict[str, TableColumn], wanted: Wanted) -> Volume:
     """Put a list of coordinates and values on its grid. A coordinate that is constant makes it a slice."""
     column = _value_column(table, values.shape[1], named, wanted)
     axes = [named[name] for name in axis_names(DIM_3D) if name in named and np.ptp(values[:, named[name].position])]
@@ -109,7 +109,7 @@ def _axis(title: str, labels: np.ndarray, table: Table) -> Axis:
     return Axis.of(title, labels, "" if read_label(title).unit else remarked_length(table.remarks))
 
 
-def _from_grid(table: Table, values: np.ndarray, named: dict[str, Column]) -> Volume:
+def _from_grid(table: Table, values: np.ndarray, named: dict[str, TableColumn]) -> Volume:
     """Take off any labels of the rows and the columns. The corner says what the rows are, or both, as ``z\\x`` does."""
     if any(column.position != 0 for column in named.values()):
         raise FCIError(f"its columns are {', '.join(table.titles)}: a model needs a value for each depth and x")

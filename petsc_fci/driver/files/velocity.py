@@ -32,7 +32,7 @@ _WATER_IN_FEET = 4500  # A model with nothing slower, in metres or in thousands 
 
 
 @dataclass(frozen=True)
-class Layout:
+class ModelLayout:
     """What a file may not say about itself, the ``option`` that names its ``variable``, and the memory there is."""
 
     shape: tuple[int, ...] | None = None
@@ -44,7 +44,7 @@ class Layout:
     option: str = "-variable"
 
 
-def read_velocity(path: Path, layout: Layout) -> Volume:
+def read_velocity(path: Path, layout: ModelLayout) -> Volume:
     """Return speeds in m/s, with the ``unit`` that they were in."""
     # "1,500" is the same speed whether it means 1.5 km/s or 1500 m/s.
     decimal_commas = layout.units in ("auto", "km/s")
@@ -56,14 +56,14 @@ def read_velocity(path: Path, layout: Layout) -> Volume:
         return _in_metres_per_second(volume, layout)
 
 
-def read_model(path: Path, layout: Layout, what: str, may_be_infinite: bool = False) -> Volume:
+def read_model(path: Path, layout: ModelLayout, what: str, may_be_infinite: bool = False) -> Volume:
     """Return positive numbers in 2D or 3D, with the file's axes. Messages call them ``what``."""
     with reading(path, layout.limit) as source:
         volume = _read(source, path.parent, layout, decimal_commas=False)
         return _as_model(volume, layout, what, may_be_infinite)
 
 
-def _read(path: Path, home: Path, layout: Layout, decimal_commas: bool) -> Volume:
+def _read(path: Path, home: Path, layout: ModelLayout, decimal_commas: bool) -> Volume:
     """Read a file by its format. ``home`` is the folder that the user's file is in, even if this is a copy."""
     suffix = path.suffix.lower()
     shape = layout.shape
@@ -84,7 +84,7 @@ def _read(path: Path, home: Path, layout: Layout, decimal_commas: bool) -> Volum
     return read_text_model(path, wanted, shape, decimal_commas)
 
 
-def _as_model(volume: Volume, layout: Layout, what: str, may_be_infinite: bool = False) -> Volume:
+def _as_model(volume: Volume, layout: ModelLayout, what: str, may_be_infinite: bool = False) -> Volume:
     """Return a writable array of positive doubles in 2D or 3D."""
     volume = _shaped(volume, layout, what)
     values = np.require(volume.values, np.float64, ["C", "W", "E"])
@@ -96,7 +96,7 @@ def _as_model(volume: Volume, layout: Layout, what: str, may_be_infinite: bool =
     return replace(volume, values=values)
 
 
-def _shaped(volume: Volume, layout: Layout, what: str) -> Volume:
+def _shaped(volume: Volume, layout: ModelLayout, what: str) -> Volume:
     """Drop the axes of one sample, and apply ``-shape``."""
     array = volume.values
     shape = layout.shape
@@ -129,7 +129,7 @@ def _evident_unit(volume: Volume, distance_units: str) -> str:
     raise FCIError(f"its values, of {low:g} to {high:g}, {doubt}: say -units, if they are speeds")
 
 
-def _in_metres_per_second(volume: Volume, layout: Layout) -> Volume:
+def _in_metres_per_second(volume: Volume, layout: ModelLayout) -> Volume:
     speed = volume.values
     if speed.max() > _MAX_CONTRAST * speed.min():
         raise FCIError(f"speeds run from {speed.min():g} to {speed.max():g}: is it mixing units, or holding a header?")

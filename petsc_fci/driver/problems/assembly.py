@@ -14,7 +14,7 @@ from ...runtime import IS_REAL, SPAN, Comm, Mat, PETSc
 _BATCH_SIZE = 2**18  # Points times the stencil's reach in one insertion, which bounds the temporary arrays.
 
 
-class Stencil(NamedTuple):
+class RowStencil(NamedTuple):
     """The coefficients on some planes: the diagonal, the couplings by axis and by move, and those moves ascending."""
 
     diagonal: np.ndarray
@@ -36,7 +36,11 @@ def owned_planes(shape: Sequence[int], comm: Comm) -> slice:
 
 
 def assemble(
-    shape: Sequence[int], reach: int, stencil: Callable[[slice], Stencil], comm: Comm, complex_couplings: bool = False
+    shape: Sequence[int],
+    reach: int,
+    stencil: Callable[[slice], RowStencil],
+    comm: Comm,
+    complex_couplings: bool = False,
 ) -> Mat:
     """Return the matrix, in slabs along the first axis. Couplings to points outside the box are dropped.
 
@@ -71,7 +75,7 @@ def _preallocate(shape: Sequence[int], reach: int, comm: Comm, complex_couplings
     return PETSc.Mat().createAIJ((sizes, sizes), nnz=(local_entries, remote_entries), comm=comm)
 
 
-def _bands(shape: Sequence[int], planes: slice, stencil: Stencil) -> list[_Band]:
+def _bands(shape: Sequence[int], planes: slice, stencil: RowStencil) -> list[_Band]:
     """Return the matrix's diagonals on some planes, from left to right."""
     positions = np.ix_(np.arange(planes.start, planes.stop), *map(np.arange, shape[1:]))
     bands = [_Band(0, stencil.diagonal, inside=True)]
@@ -84,7 +88,7 @@ def _bands(shape: Sequence[int], planes: slice, stencil: Stencil) -> list[_Band]
     return sorted(bands, key=lambda band: band.offset)
 
 
-def _insert_planes(mat: Mat, shape: Sequence[int], planes: slice, stencil: Stencil) -> None:
+def _insert_planes(mat: Mat, shape: Sequence[int], planes: slice, stencil: RowStencil) -> None:
     plane_size = math.prod(shape[1:])
     rows = np.arange(planes.start * plane_size, planes.stop * plane_size, dtype=PETSc.IntType)
     rows = rows.reshape(-1, *shape[1:])

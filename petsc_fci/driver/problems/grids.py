@@ -36,7 +36,7 @@ _PML_DENSITY_PPW = 12
 _PML_DENSITY_POWER = 0.5
 _PML_MIN_PPW = 3
 
-# Where the density jumps within so many steps of a source, with a larger reflection coefficient than this, the
+# Where the density jumps within this many steps of a source, with a larger reflection coefficient than this, the
 # correction of the near field needs more points in proportion.
 _SOURCE_STEPS = 2
 _HARMLESS_REFLECTION = 0.17
@@ -56,7 +56,7 @@ _MAX_REFINEMENT = 3.2  # About where the search ends.
 _ERROR_PER_RESIDUAL = 30
 _FOURIER_RINGING = {DIM_2D: 2.5e-4, DIM_3D: 1.3e-3}  # Of the source, along the lines of the default grid.
 _RINGING_POWER = 1.7  # Of the points per wavelength, by which it falls.
-_RINGING_MARGIN = 2  # It must be so many times smaller than the accuracy.
+_RINGING_MARGIN = 2  # It must be this many times smaller than the accuracy.
 _RESIDUAL_MARGIN = 6
 _LEAST_TOLERANCE = 1e-11
 _MOST_NEPERS = 100  # Nothing is left long before, and more could overflow.
@@ -67,7 +67,7 @@ _GAS_ERROR = 0.25  # Where the surface is not level, some do.
 _KEPT_STEP_RATIO = 0.8  # A model whose spacing is from this much of fd's step up to all of it is not resampled.
 
 # The absorbing layers.
-_REFLECTION_MARGIN = 5  # What comes back from a layer is so many times smaller than the accuracy.
+_REFLECTION_MARGIN = 5  # What comes back from a layer is this many times smaller than the accuracy.
 _SPONGE_FRESNEL_ZONES = 0.28  # The thickness of a gentle sponge, for each neper.
 _SPONGE_MIN_PATH_WAVELENGTHS = 8
 _PML_MIN_PATH_WAVELENGTHS = 6
@@ -106,7 +106,7 @@ class Choices:
 
 
 @dataclass(frozen=True)
-class Grid:
+class GridPlan:
     """The metres between points, the points of layer at both ends of each axis, and the error to expect.
 
     That is relative, at `REACH` wavelengths. With ``thin`` layers, waves along the edges are worse off. ``loss``
@@ -282,7 +282,7 @@ def _decay(model: Model, wavelength: float) -> float:
     return math.exp(min(np.pi * wavelengths / model.low_quality, _MOST_NEPERS))
 
 
-def choose_grid(model: Model, frequency: float, choices: Choices) -> Grid:
+def choose_grid(model: Model, frequency: float, choices: Choices) -> GridPlan:
     lowest, highest = choices.band or (frequency, frequency)
     slowest = model.slowest
     step = _step(model, choices, slowest / highest)
@@ -310,7 +310,7 @@ def choose_grid(model: Model, frequency: float, choices: Choices) -> Grid:
     is_aligned = model.gas_depth is not None and choices.ppw is None and choices.resample
     if model.has_gas and not is_aligned:
         error += _GAS_ERROR
-    return Grid(step, ppw, widths, min(error, 1), thin, loss, decay, scheme)
+    return GridPlan(step, ppw, widths, min(error, 1), thin, loss, decay, scheme)
 
 
 def bands(model: Model, frequencies: Sequence[float], choices: Choices) -> list[list[float]]:

@@ -15,7 +15,7 @@ import petsc_fci
 
 from ...routes.costs import row_bytes
 from ...runtime import SPAN, Comm, Mat, Vec
-from .assembly import Stencil, assemble, owned_planes
+from .assembly import RowStencil, assemble, owned_planes
 
 # Where the boxes start and end along each axis, as distances from the middle in fractions of the domain.
 _BOX_START = 0.1
@@ -76,7 +76,7 @@ def sponge(length: int, widths: tuple[int, int], ppw: float, loss: float | None 
 
 
 @dataclass(frozen=True)
-class Problem:
+class Helmholtz:
     """A discretisation, ``spectral`` or ``fd``, of a medium on a grid.
 
     Attributes
@@ -95,7 +95,9 @@ class Problem:
     loss: float | None = None
 
     @classmethod
-    def paper(cls, method: str, shape: Sequence[int], ppw: float | None = None, width: int | None = None) -> "Problem":
+    def paper(
+        cls, method: str, shape: Sequence[int], ppw: float | None = None, width: int | None = None
+    ) -> "Helmholtz":
         """Return the paper's test problem. On a small grid the sponge is thinner, to leave half of each axis free."""
         widths = []
         for length in shape:
@@ -154,8 +156,8 @@ class Problem:
         moves = np.array([-1, 1])
         couplings = np.full((dimension, len(moves)), -weight)
 
-        def stencil(rows: slice) -> Stencil:
-            return Stencil(2 * dimension * weight - potential(rows), couplings, moves)
+        def stencil(rows: slice) -> RowStencil:
+            return RowStencil(2 * dimension * weight - potential(rows), couplings, moves)
 
         return assemble(self.shape, reach=1, stencil=stencil, comm=comm)
 

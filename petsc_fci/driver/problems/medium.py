@@ -23,7 +23,7 @@ _MAX_UNFADED = 0.49  # Leaves some band to fade over.
 _FILTER_RADIUS = 6
 _FILTER_BETA = 4.5
 
-# A kernel is integrated by the midpoint rule, with at least so many points in half a step and in a sample's spacing.
+# A kernel is integrated by the midpoint rule, with at least this many points in half a step and in a sample's spacing.
 _POINTS_PER_HALF_STEP = 4
 _POINTS_PER_SAMPLE = 4
 
@@ -115,7 +115,7 @@ class Model:
         return np.array([self._at(self.density, positions), self._at(self.speed, positions)])
 
 
-class Kernel(Enum):
+class FilterKernel(Enum):
     """The tent interpolates, or averages over two steps, and the box over one.
 
     Both weaken reflections, which the sinc does not: it keeps all of the medium that a wave on the grid can scatter
@@ -166,7 +166,7 @@ def _banded(
 
 
 def interpolation(targets: np.ndarray, count: int, ppw: float) -> sp.csr_matrix:
-    """Return the matrix from samples of waves of at least so many points to some targets, given as indices."""
+    """Return the matrix from samples of waves of at least ``ppw`` points to some targets, which are given as indices."""
     beta = _INTERPOLATION_RADIUS * np.pi * max(1 - 2 / ppw, 0)  # The window's spectrum fills the band that is free.
     return _banded(targets, _INTERPOLATION_RADIUS, count, lambda x: windowed_sinc(x, _INTERPOLATION_RADIUS, beta))
 
@@ -199,18 +199,18 @@ def windowed_sinc(x: np.ndarray, radius: float, beta: float) -> np.ndarray:
     return weights
 
 
-def _quadrature(kernel: Kernel, step: float, spacing: float) -> tuple[np.ndarray, np.ndarray]:
+def _quadrature(kernel: FilterKernel, step: float, spacing: float) -> tuple[np.ndarray, np.ndarray]:
     """Return the points, in steps from its centre, and the weights that integrate against the box or the sinc."""
     per_half_step = max(_POINTS_PER_HALF_STEP, _POINTS_PER_SAMPLE / 2 * step / spacing)
     per_step = 2 * int(np.ceil(per_half_step))
-    width = 2 * _FILTER_RADIUS if kernel is Kernel.SINC else 1
+    width = 2 * _FILTER_RADIUS if kernel is FilterKernel.SINC else 1
     offsets = (np.arange(per_step * width) + 0.5) / per_step - width / 2
-    weights = windowed_sinc(offsets, _FILTER_RADIUS, _FILTER_BETA) if kernel is Kernel.SINC else np.ones(per_step)
+    weights = windowed_sinc(offsets, _FILTER_RADIUS, _FILTER_BETA) if kernel is FilterKernel.SINC else np.ones(per_step)
     return offsets, weights / weights.sum()
 
 
 def averaging(
-    positions: np.ndarray, step: float, count: int, spacing: float, mirrored: bool, kernel: Kernel
+    positions: np.ndarray, step: float, count: int, spacing: float, mirrored: bool, kernel: FilterKernel
 ) -> sp.csr_matrix:
     """Return the matrix from an axis's samples to positions a ``step`` apart. The medium goes on beyond its ends."""
     end = (count - 1) * spacing
@@ -218,7 +218,7 @@ def averaging(
     def folded(points: np.ndarray) -> np.ndarray:
         return np.clip(np.abs(points) if mirrored else points, 0, end)
 
-    if kernel is Kernel.TENT:
+    if kernel is FilterKernel.TENT:
         radius = max(step / spacing, 1)
         tent = _banded(folded(positions) / spacing, radius, count, lambda x: np.maximum(1 - np.abs(x) / radius, 0))
         return sp.csr_matrix(sp.diags(1 / (tent @ np.ones(count))) @ tent)
@@ -226,7 +226,7 @@ def averaging(
     # Each quadrature point interpolates linearly between the two samples around it.
     offsets, weights = _quadrature(kernel, step, spacing)
     points = folded(positions[:, None] + step * offsets) / spacing
-    if kernel is Kernel.CELLS:
+    if kernel is FilterKernel.CELLS:
         points = np.round(points)
     below = np.minimum(points.astype(int), count - 2)
     above = below + 1

@@ -15,13 +15,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import eigh, eigh_tridiagonal
 
-from .medium import Kernel, Model, averaging
+from .medium import FilterKernel, Model, averaging
 
 _LAST_TIME = 2.5  # Over the largest squared wavenumber. Later times would magnify the grid's error for long waves.
 _SOURCE_RADIUS = 1 / 8  # In samples or in steps. The true field is smoothed within it, and so is finite at the source.
 _NODES_PER_E_FOLD = 3  # Of the quadrature in time.
 
-# The correction reaches so many wavelengths from the source, and so many steps more for the interpolation.
+# The correction reaches this many wavelengths from the source, and this many steps more for the interpolation.
 _REACH_WAVELENGTHS = 1.2
 _REACH_STEPS = 4
 
@@ -38,7 +38,7 @@ class Discretisation(NamedTuple):
     stiffness
         Returns the matrix of ``-d/dx (1 / rho) d/dx`` for unit steps, given the density over each step.
     interpolation
-        Returns the dense matrix from so many points to some targets, which are given as indices.
+        Returns the dense matrix from a given number of points to some targets, which are given as indices.
     mass_kernel, density_kernel
         Take the medium to the grid.
     """
@@ -46,8 +46,8 @@ class Discretisation(NamedTuple):
     step: float
     stiffness: Callable[[np.ndarray], np.ndarray]
     interpolation: Callable[[np.ndarray, int], np.ndarray]
-    mass_kernel: Kernel
-    density_kernel: Kernel
+    mass_kernel: FilterKernel
+    density_kernel: FilterKernel
 
 
 class _Profile(NamedTuple):
@@ -144,7 +144,7 @@ class NearField:
         masses = np.zeros(len(points))
         if profile is not None:
 
-            def resampled(values: np.ndarray, positions: np.ndarray, kernel: Kernel) -> np.ndarray:
+            def resampled(values: np.ndarray, positions: np.ndarray, kernel: FilterKernel) -> np.ndarray:
                 return averaging(positions, step, len(values), profile.spacing, profile.mirrored, kernel) @ values
 
             midpoints = np.append(points, points[-1] + step) - step / 2
@@ -169,7 +169,7 @@ class NearField:
         nodes = centre + offsets[::2]
         faces = centre + offsets[1::2]
 
-        jumps = self.grid.density_kernel is Kernel.CELLS
+        jumps = self.grid.density_kernel is FilterKernel.CELLS
         conductances = 1 / _integrals(profile.density, nodes, profile, jumps)
         weights = _integrals(1 / profile.density, faces, profile, jumps)
         diagonal = conductances[:-1] + conductances[1:] - _integrals(profile.mass, faces, profile, jumps)

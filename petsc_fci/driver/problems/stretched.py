@@ -14,7 +14,7 @@ import numpy as np
 
 from ...routes.costs import row_bytes
 from ...runtime import Comm, Mat
-from .assembly import Stencil, assemble, owned_planes
+from .assembly import RowStencil, assemble, owned_planes
 
 # The band of kh to which the weights are fitted.
 _FIT_POINTS = 60  # Chebyshev points, many more than there are weights.
@@ -24,7 +24,7 @@ _NARROWEST_BAND = 0.3  # On a narrower band the fit is ill-conditioned, and far 
 _PROFILE_POWER = 3  # s - 1 grows as this power of the depth in a layer.
 _MAX_DEPTH = 1.2  # In widths of the layer. Only the points beyond the grid's end lie deeper than 1.
 
-# Real stretching shortens the waves. They must have lost so many nepers before they are down to so few points.
+# Real stretching shortens the waves. They must have lost this many nepers before they are down to so few points.
 _NEPERS_BEFORE_UNRESOLVED = 7
 _UNRESOLVED_PPW = 3
 _MAX_REAL_SHARE = 1.2  # For fine grids, on which that rule alone would allow any share.
@@ -60,7 +60,7 @@ def _symbols(kh: np.ndarray, reach: int) -> np.ndarray:
 
 @lru_cache(maxsize=256)
 def fitted_weights(ppw: float, reach: int) -> np.ndarray:
-    """Return ``w`` for waves of at least so many points."""
+    """Return ``w`` for waves of at least a given number of points."""
     return np.linalg.lstsq(_symbols(_band(ppw), reach), np.ones(_FIT_POINTS), rcond=None)[0]
 
 
@@ -115,7 +115,7 @@ def _fold_at_free_surface(diagonal: np.ndarray, vertical: np.ndarray, rows: slic
 
 @dataclass(frozen=True)
 class StretchedProblem:
-    """A medium on a grid, with a PML of so many points at the ends of each axis, and zero beyond.
+    """A medium on a grid, with a PML of a given number of points at the ends of each axis, and zero beyond.
 
     Attributes
     ----------
@@ -165,7 +165,7 @@ class StretchedProblem:
             matrix += differences.T * (weight / crossed) @ differences
         return matrix
 
-    def _stencil(self, rows: slice) -> Stencil:
+    def _stencil(self, rows: slice) -> RowStencil:
         diagonal = -self.mass(rows).astype(complex)
         couplings = np.empty((len(self.shape), len(self.scheme.moves), *diagonal.shape), complex)
         for axis in range(len(self.shape)):
@@ -173,7 +173,7 @@ class StretchedProblem:
         diagonal -= couplings.sum(axis=(0, 1))
         if self.free_surface:
             _fold_at_free_surface(diagonal, couplings[0], rows, self.scheme)
-        return Stencil(diagonal, couplings, self.scheme.moves)
+        return RowStencil(diagonal, couplings, self.scheme.moves)
 
     def _fill_couplings(self, couplings: np.ndarray, rows: slice, axis: int) -> None:
         """Set the couplings along one axis, for each move."""

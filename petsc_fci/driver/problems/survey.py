@@ -15,9 +15,9 @@ import scipy.sparse as sp
 from ...runtime import Comm, Mat, Vec, as_scalars
 from ..files.volume import as_dense
 from .grids import Choices, choose_grid
-from .helmholtz import Problem
+from .helmholtz import Helmholtz
 from .medium import (
-    Kernel,
+    FilterKernel,
     Model,
     along,
     averaging,
@@ -33,7 +33,7 @@ from .stretched import StretchedProblem
 _PML_GAP = 2  # Points between the model and a PML, which the interpolation of a source on the edge reaches into.
 _ROUNDING = 1e-9  # A length that is a whole number of steps gets no further point.
 
-_DENSE_ENTRIES = 2**20  # Interpolation on a Fourier grid is dense, so its matrix is made in pieces of about so many.
+_DENSE_ENTRIES = 2**20  # Interpolation on a Fourier grid is dense, so its matrix is made in pieces of about this many.
 _FAST_FFT_FACTORS = (2, 3, 5, 7, 11)
 _MAX_PADDED_INDEX = 10**6  # A longer axis is not padded, since the search for a fast length would be slow.
 
@@ -79,8 +79,10 @@ class Survey:
         self._filtered = self._pml or (self._fourier and self.grid.ppw > _MIN_FILTERED_PPW)
         self._axes = [self._lay_out(axis) for axis in range(model.speed.ndim)]
         # A gas yields thousands of times more than a liquid, which any blur would fill with bubbles.
-        self._mass_kernel = Kernel.CELLS if model.has_gas else Kernel.SINC if self._filtered else Kernel.TENT
-        self._density_kernel = Kernel.CELLS if model.has_gas else Kernel.BOX
+        self._mass_kernel = (
+            FilterKernel.CELLS if model.has_gas else FilterKernel.SINC if self._filtered else FilterKernel.TENT
+        )
+        self._density_kernel = FilterKernel.CELLS if model.has_gas else FilterKernel.BOX
         self.problem = self._discretise(choices.method)
         line = Discretisation(
             self.grid.step,
@@ -113,11 +115,11 @@ class Survey:
             return _fast_fft_length(points)
         return points
 
-    def _discretise(self, method: str) -> Problem | StretchedProblem:
+    def _discretise(self, method: str) -> Helmholtz | StretchedProblem:
         shape = tuple(axis.points for axis in self._axes)
         widths = [axis.widths for axis in self._axes]
         if not self._pml:
-            return Problem(method, shape, self.grid.ppw, self._mass, widths, self.grid.loss)
+            return Helmholtz(method, shape, self.grid.ppw, self._mass, widths, self.grid.loss)
         density = None if self.model.density is None else self._density
         return StretchedProblem(shape, self.grid.ppw, self._mass, density, widths, self._free_surface, self.grid.scheme)
 
@@ -130,7 +132,9 @@ class Survey:
         positions[0] = positions[0][rows]
         return positions
 
-    def _averaging(self, positions: Sequence[np.ndarray], kernel: Kernel) -> tuple[np.ndarray, list[sp.csr_matrix]]:
+    def _averaging(
+        self, positions: Sequence[np.ndarray], kernel: FilterKernel
+    ) -> tuple[np.ndarray, list[sp.csr_matrix]]:
         """Return the model's planes that these positions need, and for each axis the matrix from those samples."""
         matrices = []
         for axis, targets in enumerate(positions):
@@ -161,7 +165,7 @@ class Survey:
         return 1 / contract(1 / series, matrices)
 
     def _interpolant(self, targets: np.ndarray, points: int) -> sp.csr_matrix | np.ndarray:
-        """Return the matrix from a line of so many points to some targets, which are given as indices."""
+        """Return the matrix from a line of a given number of points to some targets, which are given as indices."""
         if self._fourier:
             return trigonometric_interpolation(targets, points, self.grid.ppw if self._filtered else None)
         return interpolation(targets, points, self.grid.ppw)

@@ -13,14 +13,15 @@ from ..costs import Prediction, product_time
 from ..factorisation import DirectInverse, is_saddle_point, predict_factors
 from ..options import DIRECT
 from ..problem import Problem, Unexamined
-from ..route import Candidate, Miscounted, Route, RouteContext, Unsuitable, WorkBudget, require_entries
+from ..route import Candidate, Route, RouteContext, Underestimated, Unsuitable, WorkBudget, require_entries
 
 # The digits that one solve gains, where the condition is typical of a mesh.
 _SINGLE_DIGITS = 3.5
 _DOUBLE_DIGITS = 11
 # Single precision loses a soft mode with a smaller eigenvalue. A few global modes would only cost a few iterations.
 _LOST_IN_SINGLE = 1e-6
-_MISCOUNTED = 1.5  # The choice is made again if the analysis predicts so many times the estimated work.
+# The choice is made again if the analysis predicts this many times the estimated work.
+_MAX_ANALYSED_OVER_ESTIMATED = 1.5
 OUTER_WORK = 6  # The host's product, and the passes over vectors, that go with each solve.
 _BLOCK = 32  # Right-hand sides in one solve. More save nothing.
 # What each right-hand side of such a block takes, as a share of the same work for one alone.
@@ -81,7 +82,7 @@ def _objection_to_single(context: RouteContext) -> str:
 
 
 def _analysed(context: RouteContext, single: bool) -> DirectInverse:
-    """A count below the estimate changes nothing in the method, so that the analysis which gave it is reused."""
+    """A symbolic analysis below the estimate changes nothing in the method, so that it can be reused."""
     analysis = context.analysis
     structure = context.problem.structure
     estimate = max(structure.dissection, structure.estimate_dissection(), key=lambda each: each.operations)
@@ -101,9 +102,9 @@ def _factorised(context: RouteContext, single: bool) -> DirectInverse:
     inverse = _analysed(context, single)
     estimated, counted = (_predict(problem, each, single).setup for each in (structure.dissection, inverse.dissection))
     may_reconsider = structure.pattern.symbolic is None and not isinstance(structure, Unexamined)
-    if may_reconsider and counted > _MISCOUNTED * estimated:
+    if may_reconsider and counted > _MAX_ANALYSED_OVER_ESTIMATED * estimated:
         inverse.destroy()  # Its analysis stays in the cache.
-        raise Miscounted(inverse.dissection)
+        raise Underestimated(inverse.dissection)
     inverse.factorise()
     return inverse
 

@@ -20,31 +20,31 @@ class _Form(NamedTuple):
     """The level of fill, a shift of the factored matrix in units of the mass term, and the polynomial's degree."""
 
     fill: int | None
-    lift: complex
+    diagonal_shift: complex
     degree: int
-    dearness: float  # Its work and its memory, over those of the first form.
+    relative_cost: float  # Its work and its memory, over those of the first form.
 
 
 # ILU of an unshifted Helmholtz matrix is unstable on coarse grids. These are last resorts, whose work only ranks them.
 _WITH_ILU = (
-    _Form(fill=0, lift=-0.5j, degree=20, dearness=1),
-    _Form(fill=0, lift=1, degree=40, dearness=1.5),
-    _Form(fill=2, lift=-0.5j, degree=40, dearness=2.5),
+    _Form(fill=0, diagonal_shift=-0.5j, degree=20, relative_cost=1),
+    _Form(fill=0, diagonal_shift=1, degree=40, relative_cost=1.5),
+    _Form(fill=2, diagonal_shift=-0.5j, degree=40, relative_cost=2.5),
 )
-_ALONE = _Form(fill=None, lift=0, degree=60, dearness=2.6)
+_ALONE = _Form(fill=None, diagonal_shift=0, degree=60, relative_cost=2.6)
 
 
 def candidates(problem: Problem) -> list[Candidate]:
     def candidate(form: _Form, variant: str, reason: str) -> Candidate:
         build = partial(FactorisedRoute, form)
-        prediction = problem.predict("ILU polynomial", form.dearness)
-        prediction = replace(prediction, memory=form.dearness * prediction.memory)
+        prediction = problem.predict("ILU polynomial", form.relative_cost)
+        prediction = replace(prediction, memory=form.relative_cost * prediction.memory)
         return Candidate(KEY, variant, reason, prediction, build, reserve=True)
 
     found = []
     if problem.matrix.entries:
         for form in _WITH_ILU:
-            variant = f"ILU({form.fill}) and {'a damping' if form.lift.imag else 'a real'} shift"
+            variant = f"ILU({form.fill}) and {'a damping' if form.diagonal_shift.imag else 'a real'} shift"
             found.append(candidate(form, variant, f"{variant} need only the entries"))
     return [*found, candidate(_ALONE, "no ILU", "a polynomial alone needs only products")]
 
@@ -61,5 +61,7 @@ class FactorisedRoute(PolynomialRoute):
         form = self._form
         factors = None
         if form.fill is not None:
-            factors = Factorisation.of(operator, form.fill, form.lift, context.settings.prefix + "fci_shifted_")
+            factors = Factorisation.of(
+                operator, form.fill, form.diagonal_shift, context.settings.prefix + "fci_shifted_"
+            )
         return FittedInverse(Shifted(operator), context.execution, factors, (form.degree, _FITTED_REDUCTION))

@@ -24,11 +24,11 @@ _FORMS_A_SUCCESS = 2.2  # The fit of the costs sees only the forms that converge
 _LONG_ROWS = 18  # Entries. On longer rows ILU(0) usually saves more iterations than it costs.
 _LONG_ROWS_OVER_ILU = 1.5  # The work of the other forms on such rows, over that with ILU(0).
 
-# The lift of the diagonal before ILU(0). Without one it is unstable in a PML; with one, a lossless problem converges
+# The shift of the diagonal before ILU(0). Without one it is unstable in a PML; with one, a lossless problem converges
 # worse. So it follows the mean sine of the rows' phases.
-_MOST_LIFT = 0.3
+_MAX_DIAGONAL_SHIFT = 0.3
 _LOSSLESS = 0.02
-_STEADY_LIFT = 0.1  # From here on the iterations are few enough for single precision.
+_STEADY_DIAGONAL_SHIFT = 0.1  # From here on the iterations are few enough for single precision.
 
 # The work of an iteration, in products.
 _ILU_COST = 3.0
@@ -100,12 +100,12 @@ def _scaling(kind: Preconditioning, analysis: Analysis) -> Scaling:
     return scaling
 
 
-def _lift(kind: Preconditioning, operator: Operator, scaling: Scaling) -> float:
-    """Return the lift of the diagonal, which is positive in the direction of the losses."""
+def _diagonal_shift(kind: Preconditioning, operator: Operator, scaling: Scaling) -> float:
+    """Return the shift of the diagonal, which is positive in the direction of the losses."""
     if kind is Preconditioning.MIRRORED_ILU:
-        return -_MOST_LIFT
+        return -_MAX_DIAGONAL_SHIFT
     lossiness = operator.ranks.sum(np.abs(np.sin(np.angle(scaling.rows)))) / operator.matrix.size
-    return min(_MOST_LIFT, 2 * lossiness) if lossiness > _LOSSLESS else 0.0
+    return min(_MAX_DIAGONAL_SHIFT, 2 * lossiness) if lossiness > _LOSSLESS else 0.0
 
 
 class KrylovRoute(Route):
@@ -115,15 +115,17 @@ class KrylovRoute(Route):
     def __init__(self, kind: Preconditioning, context: RouteContext) -> None:
         operator = context.analysis.operator
         scaling = _scaling(kind, context.analysis)
-        lift = 0.0
+        diagonal_shift = 0.0
         shift = None
         if kind.factorises:
-            lift = _lift(kind, operator, scaling)
+            diagonal_shift = _diagonal_shift(kind, operator, scaling)
             _, side = mass_term(operator)
-            shift = -1j * side * lift
+            shift = -1j * side * diagonal_shift
 
         # The bilinear form of COCR cancels too much for single precision, in a thick PML and near a resonance.
-        bears_single = scaling.weights is None or lift > _STEADY_LIFT or "precision" in context.settings
+        bears_single = (
+            scaling.weights is None or diagonal_shift > _STEADY_DIAGONAL_SHIFT or "precision" in context.settings
+        )
         execution = replace(context.execution, single=context.execution.single and bears_single)
         self.cost = _ILU_COST if kind.factorises else _DIAGONAL_COST
         if not execution.single:

@@ -14,7 +14,7 @@ from .inner import InnerSolve
 from .nodes import ShiftedSolves
 from .plan import Plan, make_plan
 
-_CORRECTION_GAIN = 1e3  # The step and the inner solve invert the modes inside the contour, which no bound covers.
+_CORRECTION_GROWTH = 1e3  # The step and the inner solve invert the modes inside the contour, which no bound covers.
 
 
 class ContourRoute(Route):
@@ -37,7 +37,7 @@ class ContourRoute(Route):
         # 1. The part outside the contour: w = sum over j of (sigma_j / z_j) (A - z_j)^-1 f.
         w = f.copy()
         self.shifted.integrate([w])
-        if not ranks.largest(w) / self.shifted.gain <= ranks.largest(f):  # It grew, which the step would hide.
+        if not ranks.largest(w) / self.shifted.growth_bound <= ranks.largest(f):  # It grew, which the step would hide.
             f[:] = np.inf
             return "the shifted solves grew"
 
@@ -69,9 +69,9 @@ class ContourRoute(Route):
             self._cleanup = stack.pop_all()
         self.width = self.shifted.width
         self.bounded = plan.kind != "arnoldi"
-        self.gain = self.shifted.gain
+        self.growth_bound = self.shifted.growth_bound
         if self._optimal or self._inner:
-            self.gain *= _CORRECTION_GAIN
+            self.growth_bound *= _CORRECTION_GROWTH
         self.nonlinear = self._nonlinear_option(context)
 
     def _nonlinear_option(self, context: RouteContext) -> str:
@@ -94,7 +94,7 @@ class ContourRoute(Route):
 
 
 def _optimises_step(context: RouteContext, plan: Plan) -> bool:
-    """A lone shifted solve needs no step, since the outer solver scales it anyway."""
+    """A single shifted solve needs no step, since the outer solver scales it anyway."""
     if "step" in context.settings:
         return context.settings["step"] == "optimal"
     return context.mode.flexible and (len(plan.contour.nodes) > 1 or plan.inner)

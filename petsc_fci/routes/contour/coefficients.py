@@ -41,8 +41,8 @@ def ellipse(count: int, aspect: float, separation: float, rho2: float) -> Rule:
     angles, arcs = _arcs(count)
     nodes = aspect * np.cos(angles) + 1j * np.sin(angles)
     weights = (np.cos(angles) + 1j * aspect * np.sin(angles)) * arcs / (2 * np.pi)
-    turn = np.linspace(0, 2 * np.pi, _OUTLINE_POINTS)
-    outline = aspect * np.cos(turn) + 1j * np.sin(turn)
+    circle_angles = np.linspace(0, 2 * np.pi, _OUTLINE_POINTS)
+    outline = aspect * np.cos(circle_angles) + 1j * np.sin(circle_angles)
     return _placed(Rule(nodes, weights, outline), separation, rho2)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from ...errors import FCIError
 from ...hooks import child_ksp
 from ...linalg.creation import to_aij
-from ...linalg.execution import UNBOUNDED_GAIN, Block
+from ...linalg.execution import UNBOUNDED_GROWTH, Block
 from ...linalg.matrix import create_shell
 from ...options_database import given
 from ...polynomials.cycle_coefficients import shared_rate
@@ -27,7 +27,7 @@ from .plan import Plan
 _POLYNOMIAL = "petsc_fci.Polynomial"
 _MOST_PRODUCTS = 1_000_000  # In one shifted solve. Beyond this a user would take it for a hang.
 _MOST_ITERATIONS = 1000  # Of a shifted solve that watches its residual.
-_ILU_LIFT = -0.5j  # In mass terms: the usual shifted Laplacian.
+_ILU_DIAGONAL_SHIFT = -0.5j  # In mass terms: the usual shifted Laplacian.
 _TIE_DIGITS = 12  # Nodes that mirror each other are equally hard, whatever rounding says.
 
 
@@ -70,8 +70,8 @@ class Node:
         return self.inverse if isinstance(self.inverse, CycleInverse) and is_linear(self.ksp) else None
 
     @property
-    def gain(self) -> float:
-        return self.inverse.gain * self.ksp.max_it if self.inverse else UNBOUNDED_GAIN
+    def growth_bound(self) -> float:
+        return self.inverse.growth_bound * self.ksp.max_it if self.inverse else UNBOUNDED_GROWTH
 
     def take_on(self, shift: complex, factor: complex) -> bool:
         """Add a node, if the polynomial solves for it at least as accurately as for its own."""
@@ -117,7 +117,7 @@ class ShiftedSolves:
         self._stack = stack
         self._prefix = context.settings.prefix + "fci_shifted_"
         self._contour = contour = plan.contour
-        factorisation = Factorisation.of(operator, 0, _ILU_LIFT, self._prefix) if plan.factorises else None
+        factorisation = Factorisation.of(operator, 0, _ILU_DIAGONAL_SHIFT, self._prefix) if plan.factorises else None
         recipe = replace(recipe_for(context, plan.kind), factorisation=factorisation)
         form = Doubled if contour.doubled else Shifted
         self.nodes: list[Node] = []
@@ -140,12 +140,12 @@ class ShiftedSolves:
         return inverse.engine.width
 
     @property
-    def gain(self) -> float:
+    def growth_bound(self) -> float:
         """Well above what the sum can magnify a vector by."""
         widening = max(1, float(np.abs(self._contour.factors).sum()))
         if self._contour.doubled:
             widening = max(widening, self._contour.box.width)
-        return min(widening * sum(node.gain for node in self.nodes), UNBOUNDED_GAIN)
+        return min(widening * sum(node.growth_bound for node in self.nodes), UNBOUNDED_GROWTH)
 
     @property
     def nonlinear(self) -> str:

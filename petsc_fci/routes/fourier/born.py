@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ...linalg.execution import UNBOUNDED_GAIN, Block, Execution, undo_gauge
+from ...linalg.execution import UNBOUNDED_GROWTH, Block, Execution, inverse_scale
 from ...linalg.matrix import Matrix
 from ...polynomials.inverses import PolynomialInverse
 from ...polynomials.leapfrog_coefficients import MAX_STEPS
@@ -74,7 +74,7 @@ class BornSeries:
     def run(self, steps: int, block: Block) -> None:
         iterate = self._fused if self._is_fused else self._plain
         for f in block:
-            scale = self._execution.gauge(self._matrix.ranks, f)
+            scale = self._execution.range_scale(self._matrix.ranks, f)
             values = f.reshape(self._reflection.shape)
             chunks = self._fft.chunks(values)
 
@@ -83,28 +83,28 @@ class BornSeries:
             for chunk in chunks:
                 np.multiply(values[chunk] * scale, self._reflection[chunk] + kernels.RELAXATION, out=source[chunk])
 
-            p, turned = iterate(steps, source)
+            p, reflected = iterate(steps, source)
 
             # The solution is i (p + U p) / (2 eta).
-            factor = 0.5j / self.radius * undo_gauge(scale)
+            factor = 0.5j / self.radius * inverse_scale(scale)
             for chunk in chunks:
-                np.multiply(p[chunk] + turned[chunk], factor, out=values[chunk], dtype=complex)
+                np.multiply(p[chunk] + reflected[chunk], factor, out=values[chunk], dtype=complex)
             self._matrix.count(steps, _FLOPS_A_LEVEL * np.log2(self._matrix.size) / _NOMINAL_ENTRIES)
 
     def _plain(self, steps: int, source: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return ``p`` and ``U p``."""
         background = self.centre + 1j * self.radius
 
-        def turn(symbol: np.ndarray) -> np.ndarray:
+        def reflect(symbol: np.ndarray) -> np.ndarray:
             return -1 - 2j * self.radius / (symbol - background)
 
         p = source.copy()
-        turned = np.empty_like(source)
+        reflected = np.empty_like(source)
         for remaining in reversed(range(steps)):
-            self._fft.convolve(p, self._symbols, turn, turned)
+            self._fft.convolve(p, self._symbols, reflect, reflected)
             if remaining:
-                p = (1 - kernels.RELAXATION) * p + self._reflection * turned + source
-        return p, turned
+                p = (1 - kernels.RELAXATION) * p + self._reflection * reflected + source
+        return p, reflected
 
     def _fused(self, steps: int, source: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Finish one step and start the next on each piece while it is in cache: two trips through memory a step."""
@@ -116,14 +116,14 @@ class BornSeries:
         eta = real(self.radius)
         normalisation = real(1 / self._matrix.size)
 
-        def turn(piece: np.ndarray, lines: slice) -> None:
+        def reflect(piece: np.ndarray, lines: slice) -> None:
             cayley(first, eta, normalisation, others[lines], piece.view(real))
 
         p = source.copy()
         work = source.copy()
         fft.across(work, True, threads)
         for remaining in reversed(range(steps)):
-            fft.along(work, turn, threads)
+            fft.along(work, reflect, threads)
             for chunk in fft.chunks(work, threads):
                 fft.across(work[chunk], False, threads)
                 if remaining:
@@ -139,7 +139,7 @@ class BornInverse(PolynomialInverse[BornSeries]):
     def __init__(self, system: Shifted, execution: Execution, box: Rectangle, steps: int) -> None:
         self._side = box.side
         super().__init__("born", system, execution, steps)
-        self.gain = UNBOUNDED_GAIN
+        self.growth_bound = UNBOUNDED_GROWTH
 
     def _has_kernel(self, matrix: Matrix) -> bool:
         return True  # The series needs the symbol and the potential, and no entries.

@@ -77,8 +77,8 @@ class SlabFFT:
 
     def along(self, work: np.ndarray, multiply: Callable[[np.ndarray, slice], None], threads: int = 1) -> None:
         """Transform along the first axis and back, in place. In between, ``multiply`` gets some lines at a time."""
-        turned = self._to_columns(work)
-        lines = turned.reshape(len(turned), turned[0].size)
+        transposed_grid = self._to_columns(work)
+        lines = transposed_grid.reshape(len(transposed_grid), transposed_grid[0].size)
         line_bytes = max(lines[:, :1].nbytes, 1)
         groups = max(1, _CHUNK_BYTES * threads // line_bytes // _LINE_GROUP)
         count = groups * _LINE_GROUP + _LINE_GROUP // 2
@@ -88,7 +88,7 @@ class SlabFFT:
             self._transform(lines[:, chunk], piece, (0,), True, threads)
             multiply(piece, chunk)
             self._transform(piece, lines[:, chunk], (0,), False, threads)
-        self._to_rows(turned, work)
+        self._to_rows(transposed_grid, work)
 
     def convolve(
         self, x: np.ndarray, axes: Sequence[np.ndarray], function: Callable[[np.ndarray], np.ndarray], out: np.ndarray
@@ -121,18 +121,18 @@ class SlabFFT:
         pieces = np.split(packed, np.cumsum(by_rows)[:-1])
         for part, piece in zip(self._columns, pieces, strict=True):
             piece.reshape(work[:, part].shape)[...] = work[:, part]
-        turned = np.empty((self.shape[0], _length(self.columns), *self.shape[2:]), work.dtype)
+        transposed_grid = np.empty((self.shape[0], _length(self.columns), *self.shape[2:]), work.dtype)
         self.ranks.check()
-        self.ranks.mpi.Alltoallv([packed, by_rows], [turned, by_columns])
-        return turned
+        self.ranks.mpi.Alltoallv([packed, by_rows], [transposed_grid, by_columns])
+        return transposed_grid
 
-    def _to_rows(self, turned: np.ndarray, work: np.ndarray) -> None:
+    def _to_rows(self, transposed_grid: np.ndarray, work: np.ndarray) -> None:
         if self.ranks.size == 1:
             return
         by_rows, by_columns = self._counts()
         packed = np.empty(work.size, work.dtype)
         self.ranks.check()
-        self.ranks.mpi.Alltoallv([turned, by_columns], [packed, by_rows])
+        self.ranks.mpi.Alltoallv([transposed_grid, by_columns], [packed, by_rows])
         pieces = np.split(packed, np.cumsum(by_rows)[:-1])
         for part, piece in zip(self._columns, pieces, strict=True):
             work[:, part] = piece.reshape(work[:, part].shape)

@@ -3,7 +3,7 @@
 *Filtered.* Each factor ``1 / s`` of the stretching becomes a one-pole filter in time, ``w = b v + psi`` and then
 ``psi <- a w - b v``, whose response at ``theta`` is ``1 / s``. The time step stays that of the interior.
 
-*Viscous.* Rows are turned so that their mass term is real, which leaves ``B1 - i N``, and ``N`` acts as a viscosity.
+*Viscous.* Rows are rotated so that their mass term is real, which leaves ``B1 - i N``, and ``N`` acts as a viscosity.
 The diagonal mass ``D`` of each row is the least that keeps its own symbol within the limits of stability:
 
     D (u+ - 2 cos(theta) u + u-) + B1 u + N (cos(theta) u - u-) / sin(theta) + g (u+ - u-) = c f.
@@ -24,7 +24,7 @@ from ...polynomials.leapfrog_coefficients import Leapfrog, Recurrence, drive, on
 from ...spectrum.operator import Operator
 from ..polynomial import engines_for
 from ..route import RouteContext, Unsuitable
-from ..stepping import Scheme, Stepper
+from ..stepping import Stepper, TimeScheme
 from . import stencil_kernels
 from .band_kernels import COMPLEX, CONSTANT, DIAGONAL_ROW, FIRST_BAND_ROW, MEMORY_ROW, multiply_rows
 from .bands import Bands
@@ -34,7 +34,7 @@ from .wave import StencilWave
 
 _HEADROOM = 1.03  # Keeps the ends of a row's symbol off the limits of stability.
 _LAYER_HEADROOM = 1.15  # Where the coefficients change quickly, a row's own symbol is a poor bound.
-_LARGEST_SLIP = 0.5  # Radians. A derivative that is turned further is not just a copied phase's error.
+_LARGEST_SLIP = 0.5  # Radians. A derivative that is rotated further is not just a copied phase's error.
 _CLEAR_LOSSINESS = 0.02  # A row lies outside the layers if its loss over its stiffness is this near to the least.
 _MOST_NEGATIVE = 0.9  # The share of a symbol's range that may be negative. At 1, theta reaches pi.
 _WEAK_LOSS = 0.05  # Radians, between a row's mass and its derivatives. That is a Q of 20.
@@ -45,7 +45,7 @@ _ABOVE_MEAN = 1.15
 _VISCOUS_RAMP = (0.55, 1.0)  # Its share of the steps, and its power. Waves that run along a viscous layer die slowly.
 _PIECE = 4096  # Rows whose symbols are sampled at a time. A wide stencil has a hundred samples in each.
 _TINY = 1e-30  # Keeps a divisor positive, in single precision too.
-_GAIN_PER_STEP = 300.0  # Ten times that of plain leapfrog, since the rows of a layer are scaled on the way in.
+_GROWTH_PER_STEP = 300.0  # Ten times that of plain leapfrog, since the rows of a layer are scaled on the way in.
 
 
 def filtered_stepper(grid: Grid, context: RouteContext) -> Stepper:
@@ -70,16 +70,17 @@ def filtered_stepper(grid: Grid, context: RouteContext) -> Stepper:
 def viscous_stepper(grid: Grid, context: RouteContext) -> Stepper:
     """A transpose steps the transposed recurrence, so it needs no symmetry."""
     operator = context.problem.analysis.operator
-    unturned = replace(operator, left=np.abs(operator.left) + 0j)  # So that neighbours share a phase.
-    viscous = _viscous_bands(unturned, context.execution.real)
+    unrotated = replace(operator, left=np.abs(operator.left) + 0j)  # So that neighbours share a phase.
+    viscous = _viscous_bands(unrotated, context.execution.real)
     if viscous is None:
         raise Unsuitable("the rows show no stencil with a frequency that leapfrog can follow")
-    bands, theta, turns = viscous
-    factors = turns * unturned.left / operator.left
+    bands, theta, rotations = viscous
+    factors = rotations * unrotated.left / operator.left
     if context.analysis.flipped:
         engine = StencilWave(operator, bands.transposed(), theta, 1, context.execution, True)
         return replace(
-            _stepper(context, engine, theta, _VISCOUS_RAMP), after=factors * bands.rearrangement.to_host(bands.gain)
+            _stepper(context, engine, theta, _VISCOUS_RAMP),
+            after=factors * bands.rearrangement.to_host(bands.source_scale),
         )
     engine = StencilWave(operator, bands, theta, 1, context.execution, True)
     return replace(_stepper(context, engine, theta, _VISCOUS_RAMP), before=factors)
@@ -87,8 +88,8 @@ def viscous_stepper(grid: Grid, context: RouteContext) -> Stepper:
 
 def _stepper(context: RouteContext, engine: StencilWave, theta: float, ramp: tuple[float, ...] = ()) -> Stepper:
     steps = engines_for(context.problem.structure).crossing_steps(theta)
-    scheme = Scheme("leapfrog", steps, theta, lambda length: drive(theta, steps, length, *ramp))
-    return Stepper(engine, scheme, gain=_GAIN_PER_STEP * steps)
+    scheme = TimeScheme("leapfrog", steps, theta, lambda length: drive(theta, steps, length, *ramp))
+    return Stepper(engine, scheme, growth_bound=_GROWTH_PER_STEP * steps)
 
 
 def _create_filters(bands: Bands, layers: Layers, theta: float, lanes: int) -> stencil_kernels.Filters:
@@ -179,11 +180,11 @@ def _viscous_bands(operator: Operator, dtype: np.dtype) -> tuple[Bands, float, n
     real, imag = entries = bands.coefficients[DIAGONAL_ROW:].reshape(2, -1, bands.coefficients.shape[1])
     waves = _plane_waves(bands).astype(dtype)
 
-    # Turn the rows so that their mass term is real.
-    turns, copied = _mass_phases(entries, patch)
-    _turn(entries, turns)
+    # Rotate the rows so that their mass term is real.
+    rotations, copied = _mass_phases(entries, patch)
+    _rotate(entries, rotations)
     side = 1 if operator.ranks.sum((waves[-1] @ imag)[patch.places]) >= 0 else -1
-    further = np.ones_like(turns)
+    further = np.ones_like(rotations)
     (further[copied],) = _in_pieces(partial(_phase_corrections, waves, side), entries[:, :, copied])
 
     # Where the imaginary part is only that of a mass term, as with a Q, put it on the diagonal. That halves the work.
@@ -191,8 +192,8 @@ def _viscous_bands(operator: Operator, dtype: np.dtype) -> tuple[Bands, float, n
     is_weak, cosines, sines, losses = _in_pieces(partial(_weak_losses, waves, squares, side), entries)
     is_weak[copied] = 0
     np.copyto(further, cosines - 1j * sines, where=is_weak > 0)
-    _turn(entries, further)
-    turns *= further
+    _rotate(entries, further)
+    rotations *= further
     imag *= 1 - is_weak
     imag[0] += is_weak * losses
 
@@ -211,19 +212,21 @@ def _viscous_bands(operator: Operator, dtype: np.dtype) -> tuple[Bands, float, n
     for_lowest, for_highest = _in_pieces(partial(_stable_masses, waves, side, theta), entries)
     mass = np.maximum(np.where(clear, 1, _LAYER_HEADROOM).astype(dtype) * for_lowest, _HEADROOM * for_highest)
     friction = lumped / (2 * math.sin(theta))
-    gain = np.where(mass > 0, 1 / np.maximum(mass + friction, _TINY), 0).astype(dtype)
-    entries *= gain
-    real[0] += 2 * math.cos(theta) * mass * gain
-    bands.coefficients[MEMORY_ROW] = (mass - friction) * gain
+    source_scale = np.where(mass > 0, 1 / np.maximum(mass + friction, _TINY), 0).astype(dtype)
+    entries *= source_scale
+    real[0] += 2 * math.cos(theta) * mass * source_scale
+    bands.coefficients[MEMORY_ROW] = (mass - friction) * source_scale
     patch.exchange(bands.coefficients)
-    viscous = replace(bands.as_viscous(side * theta), gain=gain[patch.places])
-    return viscous.halved(), side * theta, bands.rearrangement.to_host(turns[patch.places])
+    viscous = replace(bands.as_viscous(side * theta), source_scale=source_scale[patch.places])
+    return viscous.halved(), side * theta, bands.rearrangement.to_host(rotations[patch.places])
 
 
 def _negated_bands(operator: Operator, dtype: np.dtype) -> Bands | None:
     """Return the complex bands of ``-B``."""
     count = operator.matrix.local_size
-    negation = Recurrence(gain=np.ones(count), memory=np.zeros(count), centre=0j, damping=np.zeros(count), unit=1)
+    negation = Recurrence(
+        source_scale=np.ones(count), memory=np.zeros(count), centre=0j, damping=np.zeros(count), unit=1
+    )
     return Bands.store(operator, negation, dtype, COMPLEX)
 
 
@@ -243,19 +246,19 @@ def _mass_phases(entries: np.ndarray, patch: Patch) -> tuple[np.ndarray, np.ndar
     real, imag = entries
     sums = (real.sum(axis=0) + 1j * imag.sum(axis=0)).astype(np.complex64)
     whole = ((real != 0) | (imag != 0)).all(axis=0) & (sums != 0)
-    turns = np.where(whole, sums.conj() / np.where(whole, np.abs(sums), 1), 0)
+    rotations = np.where(whole, sums.conj() / np.where(whole, np.abs(sums), 1), 0)
 
     # Spread the factors to the rows that have none, a layer at a time.
     for _ in range(int(patch.reach.max()) + 1):
         for axis in range(3):
-            lines = patch.as_grid(turns).swapaxes(0, axis)
+            lines = patch.as_grid(rotations).swapaxes(0, axis)
             for target, source in ((lines[1:], lines[:-1]), (lines[:-1], lines[1:])):
                 np.copyto(target, source.copy(), where=target == 0)
-    return np.where(turns == 0, 1, turns), np.flatnonzero(~whole & (sums != 0))
+    return np.where(rotations == 0, 1, rotations), np.flatnonzero(~whole & (sums != 0))
 
 
-def _turn(entries: np.ndarray, turns: np.ndarray) -> None:
-    multiply_rows(entries, np.array([turns.real, turns.imag], entries.dtype))
+def _rotate(entries: np.ndarray, rotations: np.ndarray) -> None:
+    multiply_rows(entries, np.array([rotations.real, rotations.imag], entries.dtype))
 
 
 def _in_pieces(function: Callable[[np.ndarray], list[np.ndarray]], entries: np.ndarray) -> np.ndarray:
@@ -265,7 +268,7 @@ def _in_pieces(function: Callable[[np.ndarray], list[np.ndarray]], entries: np.n
 
 
 def _phase_corrections(waves: np.ndarray, side: int, entries: np.ndarray) -> list[np.ndarray]:
-    """A copied phase is slightly off. Return factors that turn such rows on until no derivative feeds a wave."""
+    """A copied phase is slightly off. Return factors that rotate such rows further until no derivative feeds a wave."""
     real, imag = entries
     slopes = (waves[0] - waves[1:]) @ (real + 1j * side * imag)
     phases = np.angle(slopes)
@@ -274,9 +277,9 @@ def _phase_corrections(waves: np.ndarray, side: int, entries: np.ndarray) -> lis
 
 
 def _weak_losses(waves: np.ndarray, squares: np.ndarray, side: int, entries: np.ndarray) -> list[np.ndarray]:
-    """Turn each row, in thought, so that its second derivatives are real.
+    """Find the phase that would make each row's stiffness real.
 
-    Return whether its imaginary part is then little but a damping, the cosine and the sine of the turn, and that part.
+    Return whether its imaginary part is then little but a damping, the cosine and the sine of the phase, and that part.
     """
     real, imag = squares @ entries
     size = np.maximum(np.hypot(real, imag), _TINY)

@@ -80,7 +80,7 @@ class Coefficients(NamedTuple):
     kinds: np.ndarray
 
 
-class Layout(NamedTuple):
+class BandLayout(NamedTuple):
     """Where a stencil's entries go."""
 
     numbering: Numbering
@@ -146,7 +146,7 @@ def _fill_bands(
     i: int,
     scale: complex,
     diagonal: complex,
-    layout: Layout,
+    layout: BandLayout,
     point: Triple,
     inside: bool,
     is_complex: bool,
@@ -200,15 +200,15 @@ def fill(
     rows: Rows,
     left: np.ndarray,
     first: int,
-    layout: Layout,
-    gain: np.ndarray,
+    layout: BandLayout,
+    source_scale: np.ndarray,
     memory: np.ndarray,
     centre: complex,
     damping: np.ndarray,
     places: np.ndarray,
     out: np.ndarray,
 ) -> bool:
-    """Store the leapfrog operator ``gain (centre - i damping - diag(left) A)``, and each row's place.
+    """Store the leapfrog operator ``source_scale (centre - i damping - diag(left) A)``, and each row's place.
 
     The form is constant if the layout has weights, and complex if ``out`` has rows for that. Return False if an entry
     does not fit.
@@ -226,15 +226,15 @@ def fill(
     _, line, plane = layout.strides
 
     x, y, z = locate(layout.numbering, first)
-    for i in range(len(gain)):
+    for i in range(len(source_scale)):
         place = (x - corner_x) + (y - corner_y) * line + (z - corner_z) * plane
         places[i] = place
         inside = x0 + reach_x <= x < x1 - reach_x
         inside &= y0 + reach_y <= y < y1 - reach_y
         inside &= z0 + reach_z <= z < z1 - reach_z
 
-        scale = -gain[i] * row_factor(left, i)
-        diagonal = gain[i] * (centre - 1j * damping[i])
+        scale = -source_scale[i] * row_factor(left, i)
+        diagonal = source_scale[i] * (centre - 1j * damping[i])
         fits, diagonal, factor, count = _fill_bands(
             rows, first, i, scale, diagonal, layout, (x, y, z), inside, is_complex, place, out
         )

@@ -22,8 +22,8 @@ from .band_kernels import (
     LOSSY,
     PADDING,
     VISCOUS,
+    BandLayout,
     Coefficients,
-    Layout,
     fill,
     imag_diagonal_row,
     interleave_bands,
@@ -41,7 +41,7 @@ _DROPPED_BITS = 13  # Of a number in single precision, when it is stored in half
 class Bands:
     """A recurrence's coefficients on a patch, in one of the kernel's forms.
 
-    ``gain`` scales the source at each own point. ``is_halved`` says that the bands have been rounded to half
+    ``source_scale`` scales the source at each own point. ``is_halved`` says that the bands have been rounded to half
     precision, and ``is_reversed`` that each goes against the move that the stencil has for it.
     """
 
@@ -50,7 +50,7 @@ class Bands:
     patch: Patch
     form: int
     coefficients: np.ndarray
-    gain: np.ndarray
+    source_scale: np.ndarray
     is_halved: bool = False
     is_reversed: bool = False
 
@@ -111,7 +111,7 @@ class Bands:
     def transposed(self) -> "Bands":
         """Give each coupling to the point at its other end, in place. That leaves the recurrence just as stable.
 
-        The ``gain`` is left out. It belongs on the solution now.
+        The ``source_scale`` is left out. It belongs on the solution now.
         """
         jumps = (self.stencil.moves @ self.patch.strides).tolist()
         is_own = np.zeros_like(self.coefficients[0])
@@ -121,7 +121,7 @@ class Bands:
                 np.multiply(np.roll(band, jump), is_own, out=band)
         self.patch.exchange(self.coefficients)
         self.patch.conjugate_phases()
-        return replace(self, gain=np.ones_like(self.gain), is_reversed=True)
+        return replace(self, source_scale=np.ones_like(self.source_scale), is_reversed=True)
 
     def for_kernel(self) -> Coefficients:
         stencil = self.stencil
@@ -180,8 +180,8 @@ def _first_fit(
             row[patch.places] = rearrangement.to_boxes(host_row[host_patch.places])
     patch.connect()
     patch.exchange(coefficients)
-    gain = rearrangement.to_boxes((recurrence.gain * recurrence.unit).astype(dtype))
-    return Bands(stencil, rearrangement, patch, form, coefficients, gain)
+    source_scale = rearrangement.to_boxes((recurrence.source_scale * recurrence.unit).astype(dtype))
+    return Bands(stencil, rearrangement, patch, form, coefficients, source_scale)
 
 
 def _patch_for(stencil: Stencil, partition: Partition, dtype: np.dtype) -> Patch:
@@ -189,12 +189,12 @@ def _patch_for(stencil: Stencil, partition: Partition, dtype: np.dtype) -> Patch
     return Patch(partition, np.abs(stencil.moves).max(axis=0), len(vector_width(dtype)), is_star=is_star)
 
 
-def _layout(stencil: Stencil, patch: Patch, form: int, rank: int) -> Layout:
+def _layout(stencil: Stencil, patch: Patch, form: int, rank: int) -> BandLayout:
     band_of_slot = np.full(SLOTS, -1)
     band_of_slot[stencil.slots] = np.arange(len(stencil.slots))
     sizes = stencil.numbering.sizes
     nx, ny, _ = sizes[min(rank, len(sizes) - 1)]  # One box may hold the rows of all ranks.
-    return Layout(
+    return BandLayout(
         numbering=stencil.numbering,
         shape=stencil.shape,
         phases=stencil.phases,
@@ -214,11 +214,11 @@ def _fill(
     """Return the coefficients in one form, or None if an entry on any rank does not fit it."""
     matrix = operator.matrix
     layout = _layout(stencil, patch, form, operator.ranks.rank)
-    gain, memory, centre, damping, _ = recurrence
+    source_scale, memory, centre, damping, _ = recurrence
     coefficients = aligned_zeros(row_count(form, len(stencil.slots)), patch.length, dtype)
     with matrix.rows() as rows:
         fits = fill(
-            rows, operator.left, matrix.first, layout, gain, memory, centre, damping, patch.places, coefficients
+            rows, operator.left, matrix.first, layout, source_scale, memory, centre, damping, patch.places, coefficients
         )
     return coefficients if operator.ranks.all(fits) else None
 

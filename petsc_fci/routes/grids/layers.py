@@ -25,7 +25,7 @@ _FEWEST_AXES = 2  # A line is read against the couplings across it.
 _REAL = 1e-9  # An imaginary part below this share of the nearest couplings is rounding.
 
 _FLAT = 1e-9  # A phase below this is rounding.
-_WEAKEST = 1e-3  # Radians. A stretching that never turns further absorbs too little to be a layer.
+_WEAKEST = 1e-3  # Radians. A stretching that never rotates further absorbs too little to be a layer.
 _MISFIT = 0.1  # Radians. A match that is only close still gives a preconditioner.
 _WRONG_SIDE = 0.05  # Radians by which the phases of a staggered stencil may stray to the side of gain.
 _NEIGHBOURS = 6  # A row is laid out as the lower and the upper coupling along each axis, and then the diagonal.

@@ -20,7 +20,7 @@ from ...spectrum.analysis import Analysis
 from ..route import Unsuitable
 from . import two_grid_kernels
 from .line_coefficients import line_stretch
-from .line_kernels import Terms
+from .line_kernels import StarTerms
 from .lines import Star
 from .star import StarWave
 from .two_grid_coefficients import CoarseLine, coarsen, radians, richardson_steps
@@ -38,7 +38,7 @@ _UNSAMPLED = 1.5  # How far a mass may exceed those of the sample. Beyond, it is
 class FineGrid:
     """Holds a right-hand side, a solution and its residual for ``K - mass``. Each is two rows of the ``patch``."""
 
-    def __init__(self, partition: Partition, patch: Patch, star: Star, terms: Terms, execution: Execution) -> None:
+    def __init__(self, partition: Partition, patch: Patch, star: Star, terms: StarTerms, execution: Execution) -> None:
         self._partition = partition
         self._lanes = vector_width(_REAL)
         self.patch = patch
@@ -67,7 +67,7 @@ class FineGrid:
         self._wavefront = Wavefront(patch, rows * _REAL.itemsize, execution)
         self.threads = self._wavefront.threads
 
-    def _create_operator(self, star: Star) -> two_grid_kernels.Operator:
+    def _create_operator(self, star: Star) -> two_grid_kernels.FineOperator:
         """Couplings to a point beyond the ends need no table, since it is zero. That point needs one, to stay so."""
         tables = LineTables(self.patch, two_grid_kernels.TABLE_ROWS, _REAL)
         weights = np.zeros(3, _REAL)
@@ -79,7 +79,7 @@ class FineGrid:
             tables.store(axis, 0, np.array([lower.real, lower.imag, upper.real, upper.imag]))
             is_usual = np.isin([lower, upper], (0, line.weights[0])).all(axis=0) & (lower + upper != 0)
             tables.flag(axis, axis, ~is_usual, padding=True)
-        return two_grid_kernels.Operator(tables.flags, tuple(weights), tables.tables)
+        return two_grid_kernels.FineOperator(tables.flags, tuple(weights), tables.tables)
 
     def _rows(self, first: int) -> np.ndarray:
         return self._fields[first : first + 2]
@@ -138,10 +138,10 @@ def _product(matrix: Csr, source: np.ndarray) -> np.ndarray:
 
 
 def _along_x(matrix: Csr, grid: np.ndarray) -> np.ndarray:
-    """The kernel needs its vectors across the axis, so the grid is turned. This is done where it is smallest."""
+    """The kernel needs its vectors across the axis, so the grid is transposed. This is done where it is smallest."""
     nz, ny, nx = grid.shape
-    turned = _product(matrix, np.ascontiguousarray(grid.reshape(nz * ny, nx).T)[None])[0]
-    return np.ascontiguousarray(turned.T).reshape(nz, ny, len(turned))
+    transposed_grid = _product(matrix, np.ascontiguousarray(grid.reshape(nz * ny, nx).T)[None])[0]
+    return np.ascontiguousarray(transposed_grid.T).reshape(nz, ny, len(transposed_grid))
 
 
 class Transfer:
@@ -294,7 +294,7 @@ def _require_no_obstacles(analysis: Analysis, star: Star, partition: Partition) 
         raise Unsuitable("there are Dirichlet rows inside the grid")
 
 
-def _take_out_density(analysis: Analysis, star: Star, partition: Partition, terms: Terms) -> np.ndarray:
+def _take_out_density(analysis: Analysis, star: Star, partition: Partition, terms: StarTerms) -> np.ndarray:
     """Change the terms, in place, to those for ``u / sqrt(density)``, and return that root.
 
     That leaves the couplings equal but for second differences of the density, and puts the rest into the mass.

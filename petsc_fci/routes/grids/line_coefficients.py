@@ -37,7 +37,7 @@ class Wall(Enum):
         return self.value[1]
 
 
-class End(NamedTuple):
+class LineEnd(NamedTuple):
     """A wall, and the ``admittance`` that it adds to the diagonal of a hard one."""
 
     wall: Wall
@@ -62,7 +62,7 @@ class Line(NamedTuple):
     couplings: np.ndarray
     weights: np.ndarray
     free: slice
-    ends: tuple[End, End] | None = None
+    ends: tuple[LineEnd, LineEnd] | None = None
 
 
 class FilteredLine(NamedTuple):
@@ -126,7 +126,7 @@ def seven_point_line(rows: np.ndarray, weights: np.ndarray, is_periodic: bool) -
         if inner == 0:
             return None
         if stretched[last]:
-            ends.append(End(Wall.SOFT if abs(excess / inner) > _STRETCHED_SOFT_FROM else Wall.HARD_HALFWAY))
+            ends.append(LineEnd(Wall.SOFT if abs(excess / inner) > _STRETCHED_SOFT_FROM else Wall.HARD_HALFWAY))
             couplings[last, 1] += excess
             continue
         ends.append(_plain_end(inner / weights[0], excess / weights[1] * 2, weights[1] / 2))
@@ -136,14 +136,14 @@ def seven_point_line(rows: np.ndarray, weights: np.ndarray, is_periodic: bool) -
     return Line(couplings, weights, free, (ends[0], ends[1]))
 
 
-def _plain_end(coupling: complex, excess: complex, unit: float) -> End:
+def _plain_end(coupling: complex, excess: complex, unit: float) -> LineEnd:
     """Tell an end by its coupling inwards and by the excess of its diagonal, both over the ``unit`` coupling."""
     admittance = unit * excess if abs(excess) > _IMPEDANCE_FROM else 0
     if coupling.real > _DOUBLE_FROM:
-        return End(Wall.HARD, admittance)
+        return LineEnd(Wall.HARD, admittance)
     if excess.real > _SOFT_FROM:
-        return End(Wall.SOFT if excess.real < _DOUBLE_FROM else Wall.SOFT_HALFWAY)
-    return End(Wall.HARD_HALFWAY, admittance)
+        return LineEnd(Wall.SOFT if excess.real < _DOUBLE_FROM else Wall.SOFT_HALFWAY)
+    return LineEnd(Wall.HARD_HALFWAY, admittance)
 
 
 def _row_and_column_factors(line: Line) -> tuple[np.ndarray, np.ndarray]:

@@ -40,7 +40,7 @@ class Tables(NamedTuple):
     centres: np.ndarray
 
 
-class Terms(NamedTuple):
+class StarTerms(NamedTuple):
     """For each row of ``A^-1 = (K - mass)^-1 before``. ``bands`` has its couplings over those of ``K``, or no room."""
 
     before: np.ndarray
@@ -196,7 +196,7 @@ def separate(
     grid: tuple[Numbering, np.ndarray],
     tables: Tables,
     free: np.ndarray,
-    terms: Terms,
+    terms: StarTerms,
     ratios: np.ndarray,
     across: np.ndarray,
 ) -> tuple[float, float]:
@@ -320,14 +320,14 @@ def _read_row(
 
 
 @inlined
-def _turn_row(turn: complex, wrapped: int, work: np.ndarray, where: np.ndarray) -> tuple[float, float]:
-    """Turn the couplings towards the real axis. Return the largest sine by which one misses it, and their sum.
+def _rotate_row(rotation: complex, wrapped: int, work: np.ndarray, where: np.ndarray) -> tuple[float, float]:
+    """Rotate the couplings towards the real axis. Return the largest sine by which one misses it, and their sum.
 
     In the sum, a coupling that is missing counts as much as the opposite one.
     """
     misfit = 0.0
     for direction in range(_DIRECTIONS):
-        work[direction] *= turn
+        work[direction] *= rotation
         if wrapped >> direction & 1:
             work[direction] = abs(work[direction])
         elif where[direction] >= 0:
@@ -373,10 +373,10 @@ def unstretch(
             factors[i] = 1 / work[_DIAGONAL]
             masses[i] = 1
             continue
-        turn = total.conjugate() * (1 / modulus)
-        misfit, size = _turn_row(turn, wrapped, work, where)
+        rotation = total.conjugate() * (1 / modulus)
+        misfit, size = _rotate_row(rotation, wrapped, work, where)
         worst = max(worst, misfit)
-        factors[i] = turn * (1 / size)
+        factors[i] = rotation * (1 / size)
 
         # Write the couplings, and take their stretched forms out of the diagonal to leave the mass.
         mass = work[_DIAGONAL] * factors[i]

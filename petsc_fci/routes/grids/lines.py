@@ -15,7 +15,7 @@ from ...spectrum.conventions import Findings
 from ..problem import Structure, extent_of
 from .layers import AxisRows, Layers, StarRows, find_layers, nearest_couplings, read_axes
 from .line_coefficients import Line, seven_point_line, wide_line
-from .line_kernels import Tables, Terms, separate
+from .line_kernels import StarTerms, Tables, separate
 from .row_kernels import REACH, SPAN
 from .stencil import Stencil
 
@@ -49,7 +49,7 @@ class Star:
     def reach(self) -> int:
         return int(np.abs(self.stencil.moves).max())
 
-    def terms(self, matrix: Matrix, left: np.ndarray, free: np.ndarray | bool) -> Terms | None:
+    def terms(self, matrix: Matrix, left: np.ndarray, free: np.ndarray | bool) -> StarTerms | None:
         """Return the terms of ``diag(left) A``, or None if a row does not fit. Dirichlet rows get zeros."""
         count = matrix.local_size
         marks = matrix.extended(free) if isinstance(free, np.ndarray) else np.ones(1, bool)
@@ -60,7 +60,7 @@ class Star:
             if (with_bands and self.reach > 1) or (not with_bands and self.roughness > _SAME):
                 continue
             bands = np.zeros((count if with_bands else 0, _NEIGHBOURS), np.float32)
-            terms = Terms(np.zeros(count, np.complex64), np.zeros(count, np.complex64), bands)
+            terms = StarTerms(np.zeros(count, np.complex64), np.zeros(count, np.complex64), bands)
             with matrix.rows() as rows:
                 in_size, in_phase = separate(rows, *arguments, terms, *work)
             if not matrix.ranks.max(in_phase) < _SAME**2:

@@ -19,7 +19,7 @@ from ...polynomials.leapfrog_coefficients import drive_factors, one_pole, period
 from ...polynomials.time_stepper import TimeStepper
 from ..problem import extent_of
 from ..route import Pace, RouteContext, Unsuitable
-from ..stepping import Scheme, Stepper
+from ..stepping import Stepper, TimeScheme
 from . import star_kernels
 from .line_coefficients import FilteredLine, filtered_line
 from .lines import Grid, Star
@@ -75,7 +75,7 @@ class StarWave(TimeStepper[np.ndarray]):
         self.degree = usual_steps(self.theta, partition.shape)
         self._scales = partition.outer(np.multiply, {k: line.scales for k, line in self._lines.items()}, np.complex64)
         terms = fdtd_coefficients.electric(mass, bound, self.theta)
-        self._gain = terms.gain / self._scales
+        self._source_scale = terms.source_scale / self._scales
 
         absorbs = [axis in self._lines and (self._lines[axis].stretch != 1).any() for axis in range(3)]
         counts = [star_kernels.STATES_AN_AXIS if has_layer else 0 for has_layer in absorbs]
@@ -110,13 +110,15 @@ class StarWave(TimeStepper[np.ndarray]):
         lowest = 2 * math.pi / (_LONGEST_PERIOD * self._partition.shape.max())
         return math.copysign(max(fdtd_coefficients.frequency(with_waves, _SLOWED), lowest), losses)
 
-    def _create_operator(self, terms: fdtd_coefficients.Electric, states: tuple) -> star_kernels.Operator:
+    def _create_operator(self, terms: fdtd_coefficients.Electric, states: tuple) -> star_kernels.StarOperator:
         patch = self._patch
         coefficients = aligned_zeros(star_kernels.COEFFICIENT_ROWS, patch.length, _REAL)
-        is_free = terms.gain > 0
-        coefficients[star_kernels.DIAGONAL_ROW, patch.places] = (2 - terms.loss - terms.gain * terms.drude) * is_free
+        is_free = terms.source_scale > 0
+        coefficients[star_kernels.DIAGONAL_ROW, patch.places] = (
+            2 - terms.loss - terms.source_scale * terms.drude
+        ) * is_free
         coefficients[star_kernels.MEMORY_ROW, patch.places] = (1 - terms.loss) * is_free
-        coefficients[star_kernels.GAIN_ROW, patch.places] = terms.gain
+        coefficients[star_kernels.SCALE_ROW, patch.places] = terms.source_scale
         patch.exchange(coefficients)
 
         reach = self._reach
@@ -128,7 +130,7 @@ class StarWave(TimeStepper[np.ndarray]):
             differs = (line.couplings != 0) & (np.abs(line.couplings - line.weights) > _SAME * line.weights[reach])
             tables.flag(axis, axis, differs.any(axis=1))
             tables.flag(axis, star_kernels.LAYER_BIT + axis, line.stretch != 1)
-        return star_kernels.Operator(tables.flags, coefficients, tuple(map(tuple, weights)), tables.tables, states)
+        return star_kernels.StarOperator(tables.flags, coefficients, tuple(map(tuple, weights)), tables.tables, states)
 
     def drive(self, length: float) -> np.ndarray:
         """Return what drives about ``length`` times the usual steps."""
@@ -137,7 +139,7 @@ class StarWave(TimeStepper[np.ndarray]):
     def _load(self, group: Block, scales: Sequence[float]) -> np.ndarray:
         fields = self._fields
         fields[:ITERATES] = 0
-        to_parts(group[0], self._gain, scales[0], self._patch.places, *fields[:ITERATES])
+        to_parts(group[0], self._source_scale, scales[0], self._patch.places, *fields[:ITERATES])
         self._patch.exchange(fields[:ITERATES])
         pack_halves(*fields[:ITERATES].view(np.uint32), self._source[0].view(np.uint32))
         fields[:] = 0
@@ -197,5 +199,5 @@ def wide_star_stepper(grid: Grid, context: RouteContext) -> Stepper:
     engine = _WideStarWave(matrix, star, lines, terms.mass, context.execution)
     if not engine.theta:
         raise Unsuitable("the rows show no waves")
-    scheme = Scheme("leapfrog", engine.degree, engine.theta, engine.drive)
+    scheme = TimeScheme("leapfrog", engine.degree, engine.theta, engine.drive)
     return Stepper(engine, scheme, terms.before, free=analysis.free, pace=_PACE).by_symmetry(symmetriser)

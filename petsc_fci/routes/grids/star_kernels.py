@@ -16,7 +16,7 @@ from ...linalg.simd import Width, add, fma, load, low_half, mul, splat, store, s
 
 DIAGONAL_ROW = 0
 MEMORY_ROW = 1
-GAIN_ROW = 2
+SCALE_ROW = 2
 COEFFICIENT_ROWS = 3
 
 FILTER_ROWS = 2  # In an axis's table ``b`` and ``a`` come first, and then the weight of each move.
@@ -24,7 +24,7 @@ STATES_AN_AXIS = 2
 LAYER_BIT = 3
 
 
-class Operator(NamedTuple):
+class StarOperator(NamedTuple):
     """What a step reads.
 
     Attributes
@@ -46,7 +46,15 @@ class Operator(NamedTuple):
 
 @inlined
 def _along(
-    axis: int, fields: np.ndarray, u: int, i: int, jump: int, position: int, flags: int, star: Operator, width: Width
+    axis: int,
+    fields: np.ndarray,
+    u: int,
+    i: int,
+    jump: int,
+    position: int,
+    flags: int,
+    star: StarOperator,
+    width: Width,
 ) -> Any:
     """Return one axis's part of ``K u``."""
     weights = star.weights[axis]
@@ -85,7 +93,7 @@ def star_steps(
     floor: Any,
     fields: np.ndarray,
     source: np.ndarray,
-    star: Operator,
+    star: StarOperator,
     width: Width,
 ) -> None:
     """Take steps on the ranges of lines in a `Wavefront`'s schedule. Step ``n`` reads row ``n % 2`` of the fields.
@@ -115,4 +123,4 @@ def star_steps(
                 new = fma(cos, real, fma(sin, low_half(real), tiny))
                 new = fma(load(values, DIAGONAL_ROW * length + i, width), load(fields, u + i, width), new)
                 new = sub(new, mul(load(values, MEMORY_ROW * length + i, width), load(fields, v + i, width)))
-                store(fields, v + i, sub(new, mul(load(values, GAIN_ROW * length + i, width), total)))
+                store(fields, v + i, sub(new, mul(load(values, SCALE_ROW * length + i, width), total)))

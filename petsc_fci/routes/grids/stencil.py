@@ -66,7 +66,7 @@ def _inner_row(own: Csr) -> int:
 
 
 def _shapes(offsets: set[int], points: int) -> list[Shape]:
-    """Return the grids of so many points on which these offsets are short moves.
+    """Return the grids of a given number of points on which these offsets are short moves.
 
     The straightest moves come first, and then the shortest: folding an axis into two shortens a wide stencil's.
     """

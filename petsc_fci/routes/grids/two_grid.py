@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from ...hooks import show
-from ...linalg.execution import Block, undo_gauge
+from ...linalg.execution import Block, inverse_scale
 from ...runtime import Viewer, event
 from ..costs import predict, product_time
 from ..problem import Problem
@@ -28,8 +28,8 @@ _STEPS_WORK = 0.5  # For a digit, over the extent, if the coarse steps were on t
 _SMOOTHING_WORK = 3  # For a digit, over the ratio.
 _PLANNING_TIME = 3e7  # What Python takes to fit the lines and the smoother, in the units of `product_time`.
 
-_GOOD_GAIN = 1.0  # After a cycle that gains less, the outer iteration takes over: it can remove a resonance.
-_MOST_GAIN = 10  # Of one application, short of where single precision halts it.
+_GOOD_LOG_REDUCTION = 1.0  # After a cycle that gains less, the outer iteration takes over: it can remove a resonance.
+_MAX_LOG_REDUCTION = 10  # Of one application, short of where single precision halts it.
 
 # The coarse steps, over their usual number, grow after a cycle that gains less than this.
 _AIM = 2.0
@@ -40,7 +40,7 @@ _LONGEST_AT_FIRST = 2.0
 # The last cycle is sized for what is left, within these factors on the one before.
 _LAST_LENGTHS = (0.6, 1.7)
 _DECLINE = 0.65  # A cycle gains about this share of what the one before has, since the slowest waves remain.
-_SPARE_GAIN = 0.3  # Falling just short would cost a whole cycle.
+_SPARE_LOG_REDUCTION = 0.3  # Falling just short would cost a whole cycle.
 
 # Work, in products.
 _SMOOTHING_STEP = 0.3
@@ -123,7 +123,7 @@ class TwoGridRoute(Route):
     def _iterate(self, f: np.ndarray, budget: WorkBudget) -> int:
         """Turn a right-hand side into a correction, and return the cycles."""
         fine = self._levels.fine
-        scale = self._execution.gauge(self._matrix.ranks, f)
+        scale = self._execution.range_scale(self._matrix.ranks, f)
         fine.store(f, fine.source, scale=scale)
         fine.start()
         norms = [fine.residual_norm()]
@@ -138,18 +138,18 @@ class TwoGridRoute(Route):
             length = self._next_length(length, latest, budget.needed - total)
             if not budget.go_on(total, round(self.other_work) + len(norms) - 1):
                 break
-            if latest < _GOOD_GAIN or total > _MOST_GAIN:
+            if latest < _GOOD_LOG_REDUCTION or total > _MAX_LOG_REDUCTION:
                 break
-        fine.read(fine.solution, undo_gauge(scale), f)
+        fine.read(fine.solution, inverse_scale(scale), f)
         return len(norms) - 1
 
-    def _next_length(self, length: float, gain: float, needed: float) -> float:
+    def _next_length(self, length: float, log_reduction: float, needed: float) -> float:
         """Return the length of the next coarse solve, given how much the last cycle reduced the residual."""
         shortest, longest = _LAST_LENGTHS
-        factor = (needed + _SPARE_GAIN) / (_DECLINE * max(gain, _GOOD_GAIN))
-        if gain < _AIM:
+        factor = (needed + _SPARE_LOG_REDUCTION) / (_DECLINE * max(log_reduction, _GOOD_LOG_REDUCTION))
+        if log_reduction < _AIM:
             self._length = min(_GROWTH * self._length, _LONGEST)
-        if factor >= longest or gain < _GOOD_GAIN:
+        if factor >= longest or log_reduction < _GOOD_LOG_REDUCTION:
             return self._length
         return min(length * max(factor, shortest), longest * self._length)
 

@@ -74,7 +74,7 @@ class _Nodes(NamedTuple):
 
 
 def fitted_weights(ratio: float, phase: float) -> np.ndarray:
-    """Return a row whose symbol is that of ``[-1, 2, -1]`` on the fine grid, up to so many radians of a fine step."""
+    """Return a row whose symbol is that of ``[-1, 2, -1]`` on the fine grid, up to a given angle for a fine step."""
     band = max(_FIT_MARGIN * phase, _NARROWEST_BAND / ratio)
     phases = band * np.cos(np.linspace(0, np.pi / 2, _FIT_POINTS, endpoint=False))
     symbols = (np.sin(np.outer(phases * ratio, np.arange(1, REACH + 1)) / 2) / np.sin(phases[:, None] / 2)) ** 2
@@ -206,13 +206,13 @@ def _symbols(
     common = rng.random((2, _SAMPLE))
     is_common = at_extremes & (np.arange(_SAMPLE) % 2 == 0)
     for fine, coarse in lines:
-        depths, turns = np.where(is_common, common, rng.random((2, _SAMPLE)))
+        depths, fractions = np.where(is_common, common, rng.random((2, _SAMPLE)))
         points = np.arange(fine.free.start + 1, fine.free.stop - 1)
         if at_extremes:
             _, distinct = np.unique(np.abs(fine.couplings[points, 1]), return_index=True)
             points = points[distinct]
         points = points[(depths * len(points)).astype(int)]
-        phases = np.pi * np.sin(np.pi / 2 * turns) ** 2  # Denser at both ends, which are the hardest.
+        phases = np.pi * np.sin(np.pi / 2 * fractions) ** 2  # Denser at both ends, which are the hardest.
         symbols += fine.couplings[points, 1] * (1 - np.cos(phases))
         unseen |= phases * coarse.spacings[points] > _SEEN
     return symbols, unseen

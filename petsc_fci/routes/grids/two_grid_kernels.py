@@ -25,7 +25,7 @@ _PIECE = 4096  # Entries of a line. A dozen such pieces stay in the second-level
 _GROUP = 4  # Lines that are added up in one pass.
 
 
-class Operator(NamedTuple):
+class FineOperator(NamedTuple):
     """``tables`` is by axis, row and position. Along y and z each value fills a vector."""
 
     flags: np.ndarray
@@ -52,7 +52,7 @@ def _add_axis(
     jump: int,
     position: int,
     flags: int,
-    star: Operator,
+    star: FineOperator,
     bands: np.ndarray | None,
     total: tuple[Any, Any],
     width: Width,
@@ -82,7 +82,7 @@ def richardson_steps(
     jumps: tuple[int, int],
     factors: np.ndarray,
     fields: np.ndarray,
-    star: Operator,
+    star: FineOperator,
     bands: np.ndarray | None,
     width: Width,
 ) -> None:

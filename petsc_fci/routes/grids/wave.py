@@ -96,7 +96,7 @@ class StencilWave(TimeStepper[_Workspace]):
         self._filters = filters
         self._patch = bands.patch
         self._rearrangement = bands.rearrangement
-        self._gain = bands.gain
+        self._source_scale = bands.source_scale
         self._form = bands.form
         self._coefficients = bands.for_kernel()
         self._coefficient_bytes = bands.coefficients.itemsize * len(bands.coefficients) // (1 + bands.is_halved)
@@ -144,7 +144,7 @@ class StencilWave(TimeStepper[_Workspace]):
         )
         for f, scale, fields, source in by_member:
             parts = fields[:2] if self._packed else source  # The fields serve as work space.
-            to_parts(f, self._gain, scale, self._patch.places, *parts)
+            to_parts(f, self._source_scale, scale, self._patch.places, *parts)
             self._patch.exchange_waves(parts, [(0, 1)])
             if self._packed:
                 pack_halves(*parts.view(np.uint32), source[0].view(np.uint32))

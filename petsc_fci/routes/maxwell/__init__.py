@@ -8,14 +8,14 @@ from ...spectrum.conventions import Findings
 from ..costs import predict
 from ..problem import Problem, Structure
 from ..route import Candidate, Method, Pace, RouteContext, Unsuitable
-from ..stepping import WAVE, Scheme, Stepper, SteppingRoute, damped_wave
+from ..stepping import WAVE, Stepper, SteppingRoute, TimeScheme, damped_wave
 from .fdtd import YeeWave
 from .grid import YeeStructure, find_yee_grid
 
 _WITH_WAVES = 0.01  # With a positive mass on a smaller share of the edges, nothing is gained by following waves.
 _MOST_STEPS_A_CELL = 1000  # Of an application. More mean a wave some hundred times as long as the grid.
 # In a passive medium FDTD takes at most a few times the products of a Krylov method, at a tenth of the cost, however
-# long it rings. So it is left alone for the work of so many digits.
+# long it rings. So it is left alone for the work of this many digits.
 _PATIENCE = 200
 _PACE = Pace(aim=5.5, longest=2)  # Resonances are better left to the outer iteration than waited for.
 
@@ -34,7 +34,7 @@ def _stepper(yee: YeeStructure, theta: float, steps: int, context: RouteContext)
     if context.analysis.flipped:
         grid = grid.transposed()
     engine = YeeWave(yee.matrix, grid, theta, context.execution)
-    scheme = Scheme("FDTD", steps, theta, partial(fdtd_coefficients.current, theta, steps))
+    scheme = TimeScheme("FDTD", steps, theta, partial(fdtd_coefficients.current, theta, steps))
     return Stepper(engine, scheme, free=~grid.fixed, pace=_PACE)
 
 

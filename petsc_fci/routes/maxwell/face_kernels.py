@@ -13,7 +13,8 @@ from ...linalg.jit import inlined, kernel
 from ...linalg.row_kernels import FAR, PARTS, Rows, reciprocal, row_factor, squared
 from .edge_kernels import COMPONENT, FACES, FIXED, OTHER_EDGES, Row, point_of, read_row, slot_between
 
-_CHECKED_ROWS = 31  # One row in so many is checked against shares that are known already. Odd, to meet all components.
+# One row in this many is checked against shares that are known already. Odd, to meet all components.
+_CHECKED_ROWS = 31
 _UNIT = 2e-5  # A face's weight within this share of the grid's own is the same but for rounding.
 
 
@@ -24,7 +25,7 @@ class Forest(NamedTuple):
     ratios: np.ndarray
 
 
-def lone_trees(count: int) -> Forest:
+def singleton_trees(count: int) -> Forest:
     return Forest(np.arange(count, dtype=np.uint32), np.ones(count, np.complex128))
 
 
@@ -88,7 +89,7 @@ class Metric(NamedTuple):
     bounds: np.ndarray
 
 
-class Terms(NamedTuple):
+class EdgeTerms(NamedTuple):
     """For each row of ``A^-1 = after (curl curl - mass)^-1 before``. ``bound`` is a diagonal above ``curl curl``."""
 
     before: np.ndarray
@@ -163,13 +164,13 @@ def find_shares(
     periods: np.ndarray,
     row: Row,
     columns: np.ndarray,
-    turns: np.ndarray,
+    rotations: np.ndarray,
     shares: np.ndarray,
     masses: np.ndarray,
 ) -> float:
     """Store the shares of ``diag(left) A``, and ``L M``. Return the largest squared misfit among a face's entries.
 
-    ``columns`` is ``1 / R``, and ``turns`` undoes the Bloch phase of each combination of seams. A face that couples
+    ``columns`` is ``1 / R``, and ``rotations`` undoes the Bloch phase of each combination of seams. A face that couples
     nothing has no share: whatever it adds to the diagonal counts as mass.
     """
     worst = 0.0
@@ -188,7 +189,7 @@ def find_shares(
                     continue
                 value = row.values[slot] * columns[np.uint64(row.columns[slot])]
                 if row.seams[slot]:
-                    value *= turns[row.seams[slot]]
+                    value *= rotations[row.seams[slot]]
                 if share != 0 and not squared(value - share) <= worst * squared(share):
                     worst = squared(value - share) / squared(share)
                 share = value
@@ -228,7 +229,7 @@ def relate_rows(rows: Rows, points: np.ndarray, periods: np.ndarray, shares: np.
 
 
 @kernel
-def find_terms(points: np.ndarray, metric: Metric, shares: np.ndarray, terms: Terms) -> bool:
+def find_terms(points: np.ndarray, metric: Metric, shares: np.ndarray, terms: EdgeTerms) -> bool:
     """Turn ``1 / L``, ``1 / R`` and ``L M`` into the first three terms, in place, and fill in the bound.
 
     The shares become the faces' weights over the grid's own, less 1. Return whether any of those is not zero.
@@ -248,17 +249,17 @@ def find_terms(points: np.ndarray, metric: Metric, shares: np.ndarray, terms: Te
         scale = before * length
         bound = bounds[component, along]
 
-        for turn in range(2):
-            axis = axes[turn]
-            node = lengths[axis, across[turn]]
-            bound += bounds[axis, across[turn]]
+        for transverse in range(2):
+            axis = axes[transverse]
+            node = lengths[axis, across[transverse]]
+            bound += bounds[axis, across[transverse]]
             for side in range(2):
-                cell = lengths[axis, np.int64(across[turn]) + 2 * side - 1]
-                weight = shares[i, 2 * turn + side] * scale * node * cell
+                cell = lengths[axis, np.int64(across[transverse]) + 2 * side - 1]
+                weight = shares[i, 2 * transverse + side] * scale * node * cell
                 if cell == 0 or squared(weight - 1) < _UNIT**2:
-                    shares[i, 2 * turn + side] = 0
+                    shares[i, 2 * transverse + side] = 0
                     continue
-                shares[i, 2 * turn + side] = weight - 1
+                shares[i, 2 * transverse + side] = weight - 1
                 is_magnetic = True
 
                 # What a face has above the grid's own weight is bounded as by Gershgorin's discs.

@@ -13,7 +13,7 @@ from ...linalg.collectives import Collectives
 from ...linalg.matrix import Matrix
 from ...polynomials.leapfrog_coefficients import STEEPEST
 from .edge_kernels import COMPONENT, FACES, empty_row
-from .face_kernels import Forest, Metric, Seams, equate_all, find_shares, lone_trees, relate_columns, relate_rows
+from .face_kernels import Forest, Metric, Seams, equate_all, find_shares, relate_columns, relate_rows, singleton_trees
 from .numbering import Edges
 
 _MISFIT = 1e-4  # Relative. Well above the rounding of entries that were once in single precision.
@@ -22,11 +22,11 @@ _TREES_A_RANK = 2**32  # A tree is named by its rank and its root.
 _SEAM_BITS = 6
 _NO_PAIRS = (np.zeros((0, 2), np.int64), np.zeros(0, complex))
 
-_LINES_ACROSS = 7  # The lines along an axis form a square of so many on a side.
+_LINES_ACROSS = 7  # The lines along an axis form a square of this many on a side.
 _FLAT = 1e-5  # Radians. A phase below this is the rounding of single precision.
 
 
-class Factors(NamedTuple):
+class YeeFactors(NamedTuple):
     """By row: ``1 / L``, ``1 / R``, ``L W`` on each face, and ``L M``. ``phases`` are as in a `Stencil`.
 
     Conductors may cut a grid into ``pieces``, which names that of each row. In each, ``L`` has a constant of its own.
@@ -40,7 +40,7 @@ class Factors(NamedTuple):
     pieces: np.ndarray
 
 
-def find_factors(matrix: Matrix, left: np.ndarray, edges: Edges) -> Factors | None:
+def find_factors(matrix: Matrix, left: np.ndarray, edges: Edges) -> YeeFactors | None:
     """Return the factors of ``diag(left) A``, or None if it has no such form."""
     ranks = matrix.ranks
     count = matrix.local_size
@@ -64,18 +64,18 @@ def find_factors(matrix: Matrix, left: np.ndarray, edges: Edges) -> Factors | No
     for face in range(FACES if ranks.size > 1 else 0):
         shares[count:, face] = matrix.ghost_values(shares[:count, face])
 
-    forest = lone_trees(len(points))
+    forest = singleton_trees(len(points))
     with matrix.rows() as rows:
         misfit = relate_rows(rows, points, periods, shares, forest)
     if not ranks.max(misfit) < _MISFIT**2:
         return None
     factors, pieces = _across_ranks(matrix, forest)
-    return Factors(factors[:count].astype(np.complex64), columns, shares[:count], masses, phases, pieces)
+    return YeeFactors(factors[:count].astype(np.complex64), columns, shares[:count], masses, phases, pieces)
 
 
 def _column_factors(matrix: Matrix, edges: Edges, seams: Seams) -> np.ndarray | None:
     """Return ``1 / R`` for the own rows and the ghosts, and fill in the seams."""
-    forest = lone_trees(len(edges.points))
+    forest = singleton_trees(len(edges.points))
     with matrix.rows() as rows:
         fits = relate_columns(rows, edges.points, edges.periods, empty_row(), forest, seams)
     return _across_ranks(matrix, forest)[0] if matrix.ranks.all(fits) else None
@@ -101,7 +101,7 @@ def _across_ranks(matrix: Matrix, forest: Forest) -> tuple[np.ndarray, np.ndarra
 
     # The trees are few, so every rank relates them all.
     trees, pairs = np.unique(all_ends.ravel(), return_inverse=True)
-    joined = lone_trees(len(trees))
+    joined = singleton_trees(len(trees))
     equate_all(joined, pairs.reshape(-1, 2), all_ratios)
     mine = trees // _TREES_A_RANK == ranks.rank
     constants = np.ones(len(roots), complex)
@@ -156,7 +156,7 @@ class Lengths(NamedTuple):
     side: int
 
 
-def find_lengths(ranks: Collectives, edges: Edges, factors: Factors, main: int) -> Lengths | None:
+def find_lengths(ranks: Collectives, edges: Edges, factors: YeeFactors, main: int) -> Lengths | None:
     """Return lengths that leave most faces of the ``main`` piece with a ``mu`` of 1, unless no line meets that."""
     lows = edges.numbering.lows[0] * (edges.periods == 0)
     highs = lows + edges.numbering.highs.max(axis=0) - edges.numbering.lows[0]
@@ -178,7 +178,9 @@ def find_lengths(ranks: Collectives, edges: Edges, factors: Factors, main: int) 
     return Lengths(_metric(lengths), constants[0] * sizes.prod(), side)
 
 
-def _read_lines(ranks: Collectives, edges: Edges, factors: Factors, main: int, axis: int, highs: np.ndarray) -> _Lines:
+def _read_lines(
+    ranks: Collectives, edges: Edges, factors: YeeFactors, main: int, axis: int, highs: np.ndarray
+) -> _Lines:
     """Take the edges along the next axis. Their first two faces lie across the line, and the other two along it."""
     points = edges.points[: len(factors.rows)]
     others = [(axis + 1) % 3, (axis + 2) % 3]
@@ -222,9 +224,9 @@ def _profile(lines: _Lines, high: int) -> np.ndarray:
     nodes = np.cumprod(np.append(1, node_steps))
     cells = np.cumprod(cell_steps)
 
-    turns = np.maximum(np.abs(np.angle(node_steps)), _FLAT)
-    off_centre = np.abs(np.arange(len(turns)) - (len(turns) - 1) / 2)
-    start = np.lexsort((off_centre, turns))[0]
+    rotations = np.maximum(np.abs(np.angle(node_steps)), _FLAT)
+    off_centre = np.abs(np.arange(len(rotations)) - (len(rotations) - 1) / 2)
+    start = np.lexsort((off_centre, rotations))[0]
     nodes /= nodes[start]
     cells /= cells[start]
     nodes *= np.median(np.sqrt(np.abs(cells[:-1] * cells[1:])) / np.abs(nodes[1:]))  # As long as the cells beside them.
@@ -232,7 +234,10 @@ def _profile(lines: _Lines, high: int) -> np.ndarray:
 
 
 def _with_layers_only(profiles: list[np.ndarray]) -> tuple[list[np.ndarray], int]:
-    """Keep only the phases of a PML, in which nodes and cells turn one way. A lossy ``mu`` turns them opposite ways."""
+    """Keep only the phases of a PML, in which nodes and cells rotate one way.
+
+    A lossy ``mu`` rotates them opposite ways.
+    """
     phases = []
     for profile in profiles:
         phase = np.angle(profile)
@@ -240,8 +245,8 @@ def _with_layers_only(profiles: list[np.ndarray]) -> tuple[list[np.ndarray], int
         agrees = (signs[1:-1] * signs[:-2] > 0) | (signs[1:-1] * signs[2:] > 0)
         phases.append(phase * agrees)
     side = int(np.sign(sum(phase.sum() for phase in phases)))
-    turns = [np.exp(1j * side * np.clip(side * phase, 0, STEEPEST)) for phase in phases]
-    return [np.abs(profile) * turn for profile, turn in zip(profiles, turns, strict=True)], side
+    rotations = [np.exp(1j * side * np.clip(side * phase, 0, STEEPEST)) for phase in phases]
+    return [np.abs(profile) * rotation for profile, rotation in zip(profiles, rotations, strict=True)], side
 
 
 def _constant(lines: _Lines, profiles: list[np.ndarray], axis: int) -> complex:

@@ -33,7 +33,7 @@ COMPONENTS = 3
 BUSY_ROWS = 16  # About how many rows a step touches: most states and materials are needed only here and there.
 
 _CACHED_BYTES = 2 * WAVEFRONT_BYTES
-_CELLS_A_LAYER = (10, 10, 5)  # As in `Patch`, but a cell has so much data that thicker layers pay.
+_CELLS_A_LAYER = (10, 10, 5)  # As in `Patch`, but a cell has this much data that thicker layers pay.
 
 _FLOPS = 1  # For each entry and each part of the field: differences share much of a product's work.
 _COST = 0.1  # Of a step of one real field, in the units of `Engine`.
@@ -142,7 +142,7 @@ class Cells:
 
 def create_medium(
     ranks: Collectives, grid: YeeGrid, cells: Cells, theta: float, dtype: np.dtype
-) -> tuple[fdtd_kernels.Medium, int]:
+) -> tuple[fdtd_kernels.YeeMedium, int]:
     """Return the medium, and how many rows each part of the fields has."""
     lines = LineTables(cells.patch, 2 * fdtd_kernels.FILTER_ROWS, dtype)
     _filter_tables(grid, theta, lines)
@@ -156,13 +156,13 @@ def create_medium(
     elif is_metallic:
         end = fdtd_kernels.DRUDE_ROW
     else:
-        end = fdtd_kernels.E_MEMORY_ROW if is_damped else fdtd_kernels.E_GAIN_ROW
+        end = fdtd_kernels.E_MEMORY_ROW if is_damped else fdtd_kernels.E_SCALE_ROW
     materials = cells.zeros(end + COMPONENTS)
 
     def rows(first: int) -> np.ndarray:
         return materials[first : first + COMPONENTS]
 
-    cells.spread(electric.gain, rows(fdtd_kernels.E_GAIN_ROW))
+    cells.spread(electric.source_scale, rows(fdtd_kernels.E_SCALE_ROW))
     if is_damped:
         cells.spread(electric.loss, rows(fdtd_kernels.E_MEMORY_ROW))
         mark(flags, fdtd_kernels.DAMPED, rows(fdtd_kernels.E_MEMORY_ROW))
@@ -173,14 +173,14 @@ def create_medium(
     if grid.weights is not None:
         excess = _on_faces(cells, grid.weights.real) + 1j * _on_faces(cells, grid.weights.imag)
         mark(flags, fdtd_kernels.MAGNETIC, excess)
-        rows(fdtd_kernels.H_GAIN_ROW)[:], rows(fdtd_kernels.H_MEMORY_ROW)[:] = fdtd_coefficients.magnetic(
+        rows(fdtd_kernels.H_SCALE_ROW)[:], rows(fdtd_kernels.H_MEMORY_ROW)[:] = fdtd_coefficients.magnetic(
             1 + excess, theta
         )
 
     counts = [fdtd_kernels.STATES_AN_AXIS if lengths.imag.any() else 0 for lengths in grid.lengths]
     counts.append(COMPONENTS if is_metallic else 0)
     *states, row_count = np.cumsum([fdtd_kernels.FIELD_ROWS, *counts]).tolist()
-    return fdtd_kernels.Medium(flags, materials, lines.tables, tuple(states)), row_count
+    return fdtd_kernels.YeeMedium(flags, materials, lines.tables, tuple(states)), row_count
 
 
 def mark(flags: np.ndarray, flag: int, rows: Iterable[np.ndarray]) -> None:
@@ -207,10 +207,10 @@ def _on_faces(cells: Cells, values: np.ndarray) -> np.ndarray:
     edges = cells.zeros(COMPONENTS)
     for face in range(FACES):
         cells.spread(values[:, face], edges)
-        turn, is_above = divmod(face, 2)
+        transverse, is_above = divmod(face, 2)
         for component, known in enumerate(edges):
-            axis = (component + 1 + turn) % 3
-            normal = (component + 2 - turn) % 3
+            axis = (component + 1 + transverse) % 3
+            normal = (component + 2 - transverse) % 3
             moved = known if is_above else known[cells.patch.strides[axis] :]
             np.copyto(faces[normal, : len(moved)], moved, where=moved != 0)
     cells.patch.exchange(faces)

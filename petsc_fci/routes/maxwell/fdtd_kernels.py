@@ -3,8 +3,8 @@
     H <- memory H - gain curl E;    P <- P + drude E;    E <- memory E + gain (curl H - P + source)
 
 A cell holds the three edges and the three faces that start at its lowest node. Every difference passes through the
-filter of its stretched length. As for a stencil, a field is real, a complex one is two parts, and the ``gain`` of ``E``
-is zero wherever there is no unknown.
+filter of its stretched length. As for a stencil, a field is real, a complex one is two parts, and the ``source_scale``
+of ``E`` is zero wherever there is no unknown.
 
 ``flags`` says for each vector of cells which terms it has, so that most touch only ``E``, ``H`` and the gain.
 """
@@ -29,10 +29,10 @@ FILTER_ROWS = 2  # Of the tables, for each half.
 STATES_AN_AXIS = 4  # Of a PML: two differences in each half.
 
 # The first of three rows of the materials. Those at the end are left out if no flag asks for them.
-E_GAIN_ROW = 0
+E_SCALE_ROW = 0
 E_MEMORY_ROW = 3
 DRUDE_ROW = 6
-H_GAIN_ROW = 9
+H_SCALE_ROW = 9
 H_MEMORY_ROW = 12
 
 # The flags. The lowest three are for a PML along each axis in the half of H, and the next three in that of E.
@@ -42,7 +42,7 @@ METALLIC = 1 << 8
 MAGNETIC = 1 << 9
 
 
-class Medium(NamedTuple):
+class YeeMedium(NamedTuple):
     """What a step reads.
 
     Attributes
@@ -92,7 +92,7 @@ def _curl(
     flags: int,
     strides: tuple[int, int],
     entries: tuple[int, int, int],
-    medium: Medium,
+    medium: YeeMedium,
     width: Width,
 ) -> tuple[Any, Any, Any]:
     """Return the curl of ``E`` for the half of ``H``, and otherwise the negated curl of ``H``."""
@@ -120,14 +120,14 @@ def _curl(
 
 
 @inlined
-def _update_h(fields: np.ndarray, part: int, cell: int, flags: int, curl: Any, medium: Medium, width: Width) -> None:
+def _update_h(fields: np.ndarray, part: int, cell: int, flags: int, curl: Any, medium: YeeMedium, width: Width) -> None:
     """``cell`` is the place in the first of three rows, moved on to the row of a component."""
     length = fields.shape[1]
     at = part + H_ROW * length + cell
     value = load(fields, at, width)
     if flags & MAGNETIC:
         value = mul(load(medium.materials, H_MEMORY_ROW * length + cell, width), value)
-        curl = mul(load(medium.materials, H_GAIN_ROW * length + cell, width), curl)
+        curl = mul(load(medium.materials, H_SCALE_ROW * length + cell, width), curl)
     store(fields, at, sub(value, curl))
 
 
@@ -138,7 +138,7 @@ def _update_e(
     cell: int,
     flags: int,
     push: Any,
-    medium: Medium,
+    medium: YeeMedium,
     source: np.ndarray,
     factors: tuple[Any, Any],
     width: Width,
@@ -157,7 +157,7 @@ def _update_e(
         push = add(push, current)
     if flags & DAMPED:
         value = mul(load(medium.materials, E_MEMORY_ROW * length + cell, width), value)
-    store(fields, at, sub(value, mul(load(medium.materials, E_GAIN_ROW * length + cell, width), push)))
+    store(fields, at, sub(value, mul(load(medium.materials, E_SCALE_ROW * length + cell, width), push)))
 
 
 @inlined
@@ -168,7 +168,7 @@ def _half_step(
     strides: tuple[int, int],
     fields: np.ndarray,
     part: int,
-    medium: Medium,
+    medium: YeeMedium,
     source: np.ndarray,
     drive: tuple[Any, Any, Any],
     width: Width,
@@ -206,7 +206,7 @@ def yee_steps(
     floor: Any,
     fields: np.ndarray,
     source: np.ndarray,
-    medium: Medium,
+    medium: YeeMedium,
     width: Width,
 ) -> None:
     """Take steps on the ranges of lines in a `Wavefront`'s schedule, whose planes are those of ``E``.

@@ -13,8 +13,8 @@ from ...linalg.matrix import Matrix
 from ...spectrum.conventions import Findings
 from ..problem import Structure
 from .edge_kernels import COMPONENT, FACES, FIXED
-from .face_kernels import Metric, Terms, find_terms
-from .factors import Factors, find_factors, find_lengths
+from .face_kernels import EdgeTerms, Metric, find_terms
+from .factors import YeeFactors, find_factors, find_lengths
 from .numbering import Edges, find_edges
 
 _SAMPLE = 2000  # About how many rows of a rank show which piece is the largest.
@@ -52,7 +52,7 @@ class YeeGrid:
     points: np.ndarray
     phases: np.ndarray
     lengths: np.ndarray
-    terms: Terms
+    terms: EdgeTerms
     weights: np.ndarray | None
     side: int
 
@@ -111,7 +111,7 @@ def find_yee_grid(matrix: Matrix, left: np.ndarray, free: np.ndarray | bool) -> 
 
     factors.rows[:] /= found.constant
     _rescale_other_pieces(ranks, points, factors, found.metric, main)
-    terms = Terms(factors.rows, factors.columns, factors.masses, np.zeros(count, np.float32))
+    terms = EdgeTerms(factors.rows, factors.columns, factors.masses, np.zeros(count, np.float32))
     is_magnetic = find_terms(points, found.metric, factors.shares, terms)
     if not ranks.all([np.isfinite(term.sum()) for term in terms]):
         return None
@@ -126,24 +126,26 @@ def _shape(edges: Edges) -> np.ndarray:
     return np.where(edges.periods, edges.periods, edges.numbering.highs.max(axis=0) + 1) // 2
 
 
-def _main_piece(ranks: Collectives, points: np.ndarray, factors: Factors) -> int:
+def _main_piece(ranks: Collectives, points: np.ndarray, factors: YeeFactors) -> int:
     """Return the piece that is largest on some rank, going by a sample."""
     sample = slice(None, None, len(points) // _SAMPLE | 1)
     names, counts = np.unique(factors.pieces[sample][points[sample, COMPONENT] != FIXED], return_counts=True)
     return ranks.best(*max(zip(counts.tolist(), names.tolist(), strict=True), default=(0, 0)))
 
 
-def _rescale_other_pieces(ranks: Collectives, points: np.ndarray, factors: Factors, metric: Metric, main: int) -> None:
-    """Give every other piece the constant that makes its mean ``1 / mu`` 1. A lone unknown becomes a fixed one."""
+def _rescale_other_pieces(
+    ranks: Collectives, points: np.ndarray, factors: YeeFactors, metric: Metric, main: int
+) -> None:
+    """Give every other piece the constant that makes its mean ``1 / mu`` 1. A single unknown becomes a fixed one."""
     rows = np.flatnonzero(factors.pieces != main)
-    is_lone = ~factors.shares[rows].any(axis=1)
-    points[rows[is_lone], COMPONENT] = FIXED
-    rows = rows[~is_lone]
+    is_diagonal_only = ~factors.shares[rows].any(axis=1)
+    points[rows[is_diagonal_only], COMPONENT] = FIXED
+    rows = rows[~is_diagonal_only]
     if not ranks.any(len(rows)):
         return
     weights = factors.shares[rows]
     present = weights != 0
-    unused = Terms(factors.rows[rows], factors.columns[rows], factors.masses[rows], np.zeros(len(rows), np.float32))
+    unused = EdgeTerms(factors.rows[rows], factors.columns[rows], factors.masses[rows], np.zeros(len(rows), np.float32))
     find_terms(points[rows], metric, weights, unused)
 
     names = np.unique(np.concatenate(ranks.gather(np.unique(factors.pieces[rows]))))

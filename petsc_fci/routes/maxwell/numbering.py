@@ -116,7 +116,7 @@ def _strides(couplings: _Couplings) -> set[int]:
 
 
 def _one_box(strides: set[int], size: int) -> Iterator[EdgeNumbering]:
-    """Yield the numberings of so many edges in which two of the strides are those of a line and of a plane."""
+    """Yield the numberings of the edges in which two of the strides are those of a line and of a plane."""
     for by_cell in (False, True):
         for nodes, spare in sorted(set(_counts(strides, size, by_cell))):
             # With a cell to spare an axis starts with one, and with a node to spare it starts with that.

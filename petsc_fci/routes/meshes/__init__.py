@@ -6,13 +6,13 @@ from ..problem import Problem, Structure
 from ..route import Candidate, Method
 from ..stepping import WAVE, damped_wave
 from . import coarse
-from .elements import Kind, Mesh
+from .elements import ElementKind, Mesh
 from .wave import sliced_wave
 
 _WAVE_MODELS = {
-    Kind.EDGES: "sparse wave, edges",  # Gradients do not travel, so only their mass term moves them.
-    Kind.HIGH_EDGES: "sparse wave, edges",
-    Kind.HIGH_NODAL: "sparse wave, high order",  # The time step is short.
+    ElementKind.EDGES: "sparse wave, edges",  # Gradients do not travel, so only their mass term moves them.
+    ElementKind.HIGH_EDGES: "sparse wave, edges",
+    ElementKind.HIGH_NODAL: "sparse wave, high order",  # The time step is short.
 }
 
 

@@ -12,15 +12,15 @@ from ..problem import Problem
 from ..route import Candidate, Route, RouteContext, Unsuitable, require_entries, require_kernels
 from . import found_spaces
 from .cycle import CycleRoute, GradientRoute
-from .elements import QUADRATIC_SHARE, Kind, elements_of
+from .elements import QUADRATIC_SHARE, ElementKind, elements_of
 from .found_spaces import Finder
 from .levels import has_layers
 
 KEY = "coarse"
 
 # The coarse unknowns: over the vertices, over the uncovered rows of edge elements, or over all rows.
-_VERTICES = 1.3  # Nodes in doubt are among them.
-_VERTICES_AND_EDGES = 7.5
+_COARSE_DOFS_PER_VERTEX = 1.3  # Nodes in doubt are among them.
+_COARSE_DOFS_PER_VERTEX_WITH_EDGES = 7.5
 _LARGEST_FITTED_SHARE = 0.26
 _FIRST_ORDER_EDGES = 0.2
 _ROOTS = 0.05
@@ -63,7 +63,7 @@ def candidates(problem: Problem) -> list[Candidate]:
         return [_gradients(problem, None, "the host has supplied the discrete gradient")]
 
     kind = elements_of(problem).kind
-    if kind is Kind.EDGES:
+    if kind is ElementKind.EDGES:
         reason = f"{kind.value}, and the stars of their vertices are the gradient"
         return [_gradients(problem, found_spaces.vertex_stars, reason)]
     cycles = [
@@ -77,19 +77,19 @@ def _spaces(problem: Problem) -> list[_Space]:
     elements = elements_of(problem)
     kind = elements.kind
     size = problem.matrix.size
-    if kind is Kind.LINEAR and elements.is_scalar:
+    if kind is ElementKind.LINEAR and elements.is_scalar:
         return [_Space("fitted roots", found_spaces.fitted_roots, "cycle, linear", _ROOTS * size, _ROOTS_CELL)]
-    if kind is Kind.HIGH_EDGES:
+    if kind is ElementKind.HIGH_EDGES:
         return [_Space("first-order edges", found_spaces.fitted_edges, "cycle, edges", _FIRST_ORDER_EDGES * size)]
-    if kind in (Kind.LINEAR, Kind.OTHER):
+    if kind in (ElementKind.LINEAR, ElementKind.OTHER):
         raise Unsuitable(f"{kind.value}, and it needs setCoarseSpace for these")
 
     vertices = problem.matrix.ranks.sum(elements.vertices)
-    with_edges = min(_VERTICES_AND_EDGES * vertices, _LARGEST_FITTED_SHARE * size)
-    if kind is Kind.HIGH_NODAL:
+    with_edges = min(_COARSE_DOFS_PER_VERTEX_WITH_EDGES * vertices, _LARGEST_FITTED_SHARE * size)
+    if kind is ElementKind.HIGH_NODAL:
         return [_Space("fitted nodes", found_spaces.fitted_nodes, "cycle, nodal", with_edges, _QUADRATIC_CELL)]
-    spaces = [_Space("", found_spaces.vertices, "cycle", _VERTICES * vertices)]
-    if kind is Kind.HIERARCHICAL and vertices < QUADRATIC_SHARE * size:
+    spaces = [_Space("", found_spaces.vertices, "cycle", _COARSE_DOFS_PER_VERTEX * vertices)]
+    if kind is ElementKind.HIERARCHICAL and vertices < QUADRATIC_SHARE * size:
         spaces.append(
             _Space("vertices and edges", found_spaces.vertices_and_edges, "cycle", with_edges, _QUADRATIC_CELL)
         )

@@ -17,15 +17,16 @@ from ..factorisation import DirectInverse, predict_factors
 from ..problem import Inverse
 from ..recurrences import KrylovEngine
 from ..route import Route, RouteContext, Unsuitable, WorkBudget
-from .elements import Kind, elements_of
+from .elements import ElementKind, elements_of
 from .found_spaces import Finder, spaces_of
 from .levels import Smoother, has_layers, loss_side, require_diagonal, subspace
 
 _BLOCK = 16  # Right-hand sides that share a pass over the coarse factors.
-_LIFT = 0.05 + 0.15j  # Of the diagonal, in the direction of the losses. In a PML, ILU(0) needs it to be stable.
+# Of the diagonal, in the direction of the losses. In a PML, ILU(0) needs it to be stable.
+_DIAGONAL_SHIFT = 0.05 + 0.15j
 
 # Of the diagonal, and as much again in the direction of the losses. ILU(0) is unstable without it.
-_GRADIENT_LIFT = 0.1
+_GRADIENT_DIAGONAL_SHIFT = 0.1
 _GRADIENT_WEIGHT = 0.6
 _ITERATION_WORK = 9
 
@@ -51,15 +52,15 @@ class CycleRoute(Route):
         gradients = (
             None if spaces.gradient is None else subspace(context, operator, spaces.gradient, "the discrete gradient")
         )
-        self._lift = None
+        self._diagonal_shift = None
         # On a hierarchical basis, ILU(0) takes up to twice the cycles of Gauss-Seidel even in a PML.
-        if has_layers(context.analysis) and elements_of(context.problem).kind is not Kind.HIERARCHICAL:
+        if has_layers(context.analysis) and elements_of(context.problem).kind is not ElementKind.HIERARCHICAL:
             side = loss_side(operator, context.analysis.symmetry, gradients)
-            self._lift = _LIFT if side < 0 else _LIFT.conjugate()
+            self._diagonal_shift = _DIAGONAL_SHIFT if side < 0 else _DIAGONAL_SHIFT.conjugate()
         self._gradients = None
         if gradients is not None:
-            self._gradients = gradients, Smoother(gradients.matrix, np.ones(1), self._execution, self._lift)
-        self._smoother = Smoother(operator.matrix, operator.left, self._execution, self._lift)
+            self._gradients = gradients, Smoother(gradients.matrix, np.ones(1), self._execution, self._diagonal_shift)
+        self._smoother = Smoother(operator.matrix, operator.left, self._execution, self._diagonal_shift)
         self._inverse = _coarse_inverse(self._coarse.matrix, dissection, context)
 
     def apply(self, block: Block, budget: WorkBudget) -> str:
@@ -83,7 +84,7 @@ class CycleRoute(Route):
         lines = [f"coarse space: {self._coarse.matrix.size} unknowns; {self._inverse.describe()}"]
         if self._gradients is not None:
             lines.append(f"gradients: {self._gradients[0].matrix.size} unknowns")
-        smoother = "symmetric Gauss-Seidel" if self._lift is None else "shifted ILU(0)"
+        smoother = "symmetric Gauss-Seidel" if self._diagonal_shift is None else "shifted ILU(0)"
         show(viewer, [*lines, f"smoother: {smoother} on each rank"])
 
     def destroy(self) -> None:
@@ -124,12 +125,19 @@ class GradientRoute(Route):
         self._effort = context.effort
         execution = replace(context.execution, single=False)  # Single precision would lose the mass term of a gradient.
         self._gradients = subspace(context, analysis.operator, gradient, "the discrete gradient")
-        self._smoother = Smoother(self._gradients.matrix, np.ones(1), execution, lift=0j)
+        self._smoother = Smoother(self._gradients.matrix, np.ones(1), execution, diagonal_shift=0j)
         scaling = by_diagonal(analysis.operator, analysis.symmetry)
-        lift = _GRADIENT_LIFT * (1 - 1j * loss_side(analysis.operator, analysis.symmetry, self._gradients))
+        diagonal_shift = _GRADIENT_DIAGONAL_SHIFT * (
+            1 - 1j * loss_side(analysis.operator, analysis.symmetry, self._gradients)
+        )
         with event("FCIKernelSetUp"):
             self._engine = KrylovEngine(
-                analysis.operator, scaling, lift, execution, self._correct, context.problem.structure.is_stencil
+                analysis.operator,
+                scaling,
+                diagonal_shift,
+                execution,
+                self._correct,
+                context.problem.structure.is_stencil,
             )
 
     def _correct(self, residual: np.ndarray) -> np.ndarray:

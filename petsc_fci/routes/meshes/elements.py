@@ -26,7 +26,7 @@ _MOST_VERTICES = 0.45  # As a share of the rows. Quadratic elements have a quart
 _SAMPLE = 2000  # About how many of a rank's rows are summed.
 _STIFF = 0.02  # A field is no constant if it leaves more than this share of a row, with the sign of a stiffness.
 _VERTEX_ROW = 0.15  # Or this, at the vertices of a nodal basis, whose mass has that sign.
-_HARDLY_STIFF = 0.002  # Or this, where so many rows are uncovered as with edge elements.
+_HARDLY_STIFF = 0.002  # Or this, where this many rows are uncovered as with edge elements.
 _EDGE_SHARE = 0.3
 _STAGGERED_ROW = 15  # Entries. Edge elements have some rows with more,
 _SOLID_ROW = 33  # and hardly any with more than this.
@@ -66,7 +66,7 @@ def find_vertices(matrix: Matrix) -> np.ndarray | None:
     return ~covered
 
 
-class Kind(Enum):
+class ElementKind(Enum):
     """The value is a clause for views."""
 
     LINEAR = "the elements seem to be of first order"
@@ -79,7 +79,7 @@ class Kind(Enum):
 
     @property
     def on_edges(self) -> bool:
-        return self in (Kind.EDGES, Kind.HIGH_EDGES)
+        return self in (ElementKind.EDGES, ElementKind.HIGH_EDGES)
 
 
 @dataclass(frozen=True)
@@ -89,7 +89,7 @@ class Elements:
     ``is_scalar`` says of linear elements that their stiffness is a Laplacian's.
     """
 
-    kind: Kind
+    kind: ElementKind
     vertices: np.ndarray | None = None
     phase: float = 0.0
     is_scalar: bool = False
@@ -107,11 +107,11 @@ def classify(matrix: Matrix, vertices: np.ndarray | None) -> Elements:
     share = matrix.ranks.sum(vertices) / matrix.size
     allowed = _STIFF if share < _EDGE_SHARE else _HARDLY_STIFF
     if hierarchical < allowed:
-        return Elements(Kind.HIERARCHICAL, vertices, _phase(hierarchical, _LINEAR_MASS))
+        return Elements(ElementKind.HIERARCHICAL, vertices, _phase(hierarchical, _LINEAR_MASS))
     if nodal < allowed and nodal_at_vertices < _VERTEX_ROW:
-        kind = Kind.QUADRATIC if share > QUADRATIC_SHARE else Kind.HIGH_NODAL
+        kind = ElementKind.QUADRATIC if share > QUADRATIC_SHARE else ElementKind.HIGH_NODAL
         return Elements(kind, vertices, _phase(nodal, _QUADRATIC_MASS))
-    return Elements(Kind.HIGH_EDGES if share > _EDGE_SHARE else Kind.OTHER, vertices)
+    return Elements(ElementKind.HIGH_EDGES if share > _EDGE_SHARE else ElementKind.OTHER, vertices)
 
 
 def _first_order(matrix: Matrix, graph: Csr) -> Elements:
@@ -125,11 +125,13 @@ def _first_order(matrix: Matrix, graph: Csr) -> Elements:
     lengths = np.diff(graph.starts)
     has_edge_rows = ranks.sum(lengths > _STAGGERED_ROW) > _FEW * matrix.size > ranks.sum(lengths > _SOLID_ROW)
     if has_edge_rows and coupling > _EDGE_COUPLING:
-        return Elements(Kind.EDGES)
+        return Elements(ElementKind.EDGES)
     remainder = _remainder(matrix, graph, everywhere, everywhere)
     if remainder < _STIFF:  # A constant is a field with no energy, on a staggered grid too.
-        return Elements(Kind.LINEAR, phase=_phase(remainder, _LINEAR_MASS), is_scalar=coupling < _SCALAR_COUPLING)
-    return Elements(Kind.OTHER)
+        return Elements(
+            ElementKind.LINEAR, phase=_phase(remainder, _LINEAR_MASS), is_scalar=coupling < _SCALAR_COUPLING
+        )
+    return Elements(ElementKind.OTHER)
 
 
 def _sample(matrix: Matrix, graph: Csr, rows: np.ndarray) -> tuple[np.ndarray, sp.csr_matrix, np.ndarray]:
@@ -167,10 +169,10 @@ _DECAY_STEPS = 0.1
 _MOST_RINGING = 6  # The outer iteration resolves the modes that ring longest.
 
 _KRYLOV_SLOWNESS = {
-    Kind.EDGES: 5,
-    Kind.HIGH_EDGES: 50,
-    Kind.HIGH_NODAL: 2.4,
-    Kind.HIERARCHICAL: 2.4,
+    ElementKind.EDGES: 5,
+    ElementKind.HIGH_EDGES: 50,
+    ElementKind.HIGH_NODAL: 2.4,
+    ElementKind.HIERARCHICAL: 2.4,
 }
 
 
@@ -184,7 +186,7 @@ class Mesh(Structure):
     @cached_property
     def elements(self) -> Elements:
         if self._spaces.gradient is not None:
-            return Elements(Kind.EDGES if self._spaces.coarse is None else Kind.HIGH_EDGES)
+            return Elements(ElementKind.EDGES if self._spaces.coarse is None else ElementKind.HIGH_EDGES)
         return classify(self.matrix, self.pattern.remembered(find_vertices, self.matrix))
 
     @cached_property
@@ -203,4 +205,4 @@ class Mesh(Structure):
 
 def elements_of(problem: Problem) -> Elements:
     """Return what a matrix is made of. One on a grid counts as linear elements."""
-    return problem.structure.elements if isinstance(problem.structure, Mesh) else Elements(Kind.LINEAR)
+    return problem.structure.elements if isinstance(problem.structure, Mesh) else Elements(ElementKind.LINEAR)

@@ -24,7 +24,7 @@ _NEAREST_ROOTS = 8  # Twice what a linear function needs.
 _SPREADING_STEPS = 4  # Roots lie three apart, so these reach that many.
 
 _SOFT = 0.005  # A direction with less than this share of its entity's stiffness is a gradient.
-_HIERARCHICAL_SHARE = 0.1  # Of the unknowns. If so many are soft by themselves, the basis is hierarchical.
+_HIERARCHICAL_SHARE = 0.1  # Of the unknowns. If this many are soft by themselves, the basis is hierarchical.
 _FACE_MISFIT = 0.05  # A face whose fields miss the fit by more keeps its own unknowns.
 
 

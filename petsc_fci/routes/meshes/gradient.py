@@ -31,7 +31,7 @@ def find_gradient(matrix: Matrix, factors: np.ndarray, pinned: np.ndarray, is_he
     overlap = Overlap(matrix, factors, _LAYERS)
     ranks = matrix.ranks
     is_free = overlap.extended(~pinned)
-    search = _Search(overlap, is_free, is_hermitian)
+    search = _StarSearch(overlap, is_free, is_hermitian)
     own_edges = overlap.own.start + np.flatnonzero(~pinned)
 
     trial = own_edges[sample_rows(len(own_edges), _TRIAL_SEEDS)]
@@ -48,14 +48,14 @@ def find_gradient(matrix: Matrix, factors: np.ndarray, pinned: np.ndarray, is_he
     return signs.scaled(_sizes(overlap, search.values[0], signs))
 
 
-class _Search:
+class _StarSearch:
     """The stars that have been found so far.
 
     Attributes
     ----------
     values
         Stiffness matrices with a unit diagonal, to be tried in turn. The real part of the matrix leaves out any losses.
-        In a PML, that of the matrix turned by the phases of its diagonal is better.
+        In a PML, that of the matrix rotated by the phases of its diagonal is better.
     """
 
     def __init__(self, overlap: Overlap, is_free: np.ndarray, is_hermitian: bool) -> None:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ...linalg.execution import Execution, undo_gauge
-from ...linalg.ilu import Factors
+from ...linalg.execution import Execution, inverse_scale
+from ...linalg.ilu import IncompleteFactors
 from ...linalg.matrix import Matrix, ProductCounter
 from ...linalg.tall import TallMatrix
 from ...polynomials.fitted import mass_term
@@ -12,7 +12,7 @@ from ...spectrum.operator import Operator, breaks_theory
 from ...spectrum.symmetry import Symmetry
 from ..route import RouteContext, Unsuitable
 
-_TURNED = 0.2  # The sine of a diagonal entry's phase. A material's losses are less.
+_MAX_MATERIAL_SINE = 0.2  # The sine of a diagonal entry's phase. A material's losses are less.
 _LAYER_ROWS = 0.05  # As a share of all.
 
 
@@ -47,11 +47,13 @@ class Subspace:
 class Smoother:
     """An approximate inverse of ``diag(left) A``, whose diagonal has no zero.
 
-    It is one sweep each way, or with a ``lift``, ILU(0) after that share of the diagonal is added. On several
+    It is one sweep each way, or with a ``diagonal_shift``, ILU(0) after that share of the diagonal is added. On several
     ranks it is applied twice, since the first time ignores the entries between them.
     """
 
-    def __init__(self, matrix: Matrix, left: np.ndarray, execution: Execution, lift: complex | None = None) -> None:
+    def __init__(
+        self, matrix: Matrix, left: np.ndarray, execution: Execution, diagonal_shift: complex | None = None
+    ) -> None:
         self._matrix = matrix.frozen if matrix.ranks.size > 1 else matrix  # A smoother may outlive the host's Mat.
         self._left = left
         self._ranks = matrix.ranks
@@ -59,7 +61,7 @@ class Smoother:
         reciprocals = 1 / matrix.diagonal()
         self._rows = reciprocals / left
         places = np.arange(matrix.local_size, dtype=np.uint32)
-        self._factors = Factors(matrix, reciprocals, 0j, lift, execution, places)
+        self._factors = IncompleteFactors(matrix, reciprocals, 0j, diagonal_shift, execution, places)
 
     def apply(self, residual: np.ndarray) -> np.ndarray:
         correction = self._within_ranks(residual)
@@ -70,16 +72,16 @@ class Smoother:
     def _within_ranks(self, residual: np.ndarray) -> np.ndarray:
         execution = self._execution
         scaled = residual * self._rows
-        gauge = execution.gauge(self._ranks, scaled)
-        scaled *= gauge
+        range_scale = execution.range_scale(self._ranks, scaled)
+        scaled *= range_scale
         field = scaled.astype(execution.complex, copy=False).view(execution.real)
         self._factors.solve(field, field)
-        return np.multiply(field.view(execution.complex), undo_gauge(gauge), dtype=complex)
+        return np.multiply(field.view(execution.complex), inverse_scale(range_scale), dtype=complex)
 
 
 def pinned_rows(analysis: Analysis) -> np.ndarray:
     """Mark the Dirichlet rows: those with only a diagonal, and those with a penalty."""
-    pinned = analysis.symmetry.lone.copy()
+    pinned = analysis.symmetry.diagonal_only.copy()
     if analysis.penalties is not None:
         pinned[analysis.penalties.rows] = True
     return pinned
@@ -91,12 +93,12 @@ def require_diagonal(matrix: Matrix, name: str) -> None:
 
 
 def has_layers(analysis: Analysis) -> bool:
-    """Return whether a PML has turned many rows, so that Gauss-Seidel would hardly smooth them."""
+    """Return whether a PML has rotated the phases of many rows, so that Gauss-Seidel would hardly smooth them."""
     if not breaks_theory(analysis.obstacle):
         return False
     operator = analysis.operator
     sines = np.sin(np.angle(operator.matrix.diagonal() * operator.left))
-    return operator.ranks.sum(np.abs(sines) > _TURNED) > _LAYER_ROWS * operator.matrix.size
+    return operator.ranks.sum(np.abs(sines) > _MAX_MATERIAL_SINE) > _LAYER_ROWS * operator.matrix.size
 
 
 def loss_side(operator: Operator, symmetry: Symmetry, gradients: Subspace | None) -> int:

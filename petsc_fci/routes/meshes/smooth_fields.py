@@ -77,7 +77,7 @@ def _spectrum(overlap: Overlap, stiffness: sp.csr_matrix, is_free: np.ndarray) -
     return min(_LOW_MARGIN * ritz[0], 0) - _LEAST_NEGATIVE * high, high
 
 
-class Fit(NamedTuple):
+class InterpolationFit(NamedTuple):
     """For a batch: the ``weights`` of the regressors, the ``misfits``, and the squared ``sizes`` of the data."""
 
     weights: np.ndarray
@@ -85,7 +85,7 @@ class Fit(NamedTuple):
     sizes: np.ndarray
 
 
-def regress(targets: np.ndarray, regressors: np.ndarray) -> Fit:
+def regress(targets: np.ndarray, regressors: np.ndarray) -> InterpolationFit:
     """Fit rows of fields by other rows, for each item of a batch."""
     gram = regressors @ regressors.swapaxes(1, 2)
     sizes = np.maximum(
@@ -94,4 +94,4 @@ def regress(targets: np.ndarray, regressors: np.ndarray) -> Fit:
     sizes[sizes == 0] = 1
     gram += _RIDGE * sizes[:, None, None] * np.eye(gram.shape[1])
     weights = np.linalg.solve(gram, regressors @ targets.swapaxes(1, 2)).swapaxes(1, 2)
-    return Fit(weights, targets - weights @ regressors, sizes)
+    return InterpolationFit(weights, targets - weights @ regressors, sizes)

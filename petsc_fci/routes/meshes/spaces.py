@@ -16,7 +16,7 @@ from ...linalg.matrix import Matrix
 from ...linalg.overlap import Overlap
 from ...linalg.sparse import are_greatest, row_of_each_entry, sent_by_owner, summed_at_owners
 from ...linalg.tall import TallMatrix
-from .elements import Elements, Kind, row_signatures
+from .elements import ElementKind, Elements, row_signatures
 from .entities import Entities, restricted
 from .kernels import find_nodes, list_covers
 
@@ -143,7 +143,7 @@ def _are_ends(matrix: Matrix, links: _Covers) -> np.ndarray:
 
 
 def _means(matrix: Matrix, covers: _Covers, weights: np.ndarray, size: int) -> tuple[np.ndarray, ...]:
-    """Return the rows, the columns and the weights, for nodes and vertices with so many components."""
+    """Return the rows, the columns and the weights, for nodes and vertices with a given number of components."""
     first, link, node = _links(matrix, covers)
     rows, columns = np.full((2, len(first), size), -1)
     rows[link, covers.component] = covers.row
@@ -180,7 +180,7 @@ def _match_components(matrix: Matrix, blocks: np.ndarray) -> tuple[np.ndarray, n
 def vertex_space(matrix: Matrix, elements: Elements, factors: np.ndarray, pinned: np.ndarray) -> TallMatrix:
     """Return the linear elements inside quadratic or hierarchical ones. ``factors`` make the matrix symmetric."""
     assert elements.vertices is not None
-    if elements.kind is Kind.QUADRATIC:
+    if elements.kind is ElementKind.QUADRATIC:
         rows = quadratic_interpolation(matrix, elements.vertices, factors, ~pinned)
     else:
         own = np.flatnonzero(elements.vertices | _missing_vertices(matrix, elements.vertices & ~pinned))

@@ -55,20 +55,20 @@ class SlicedWave(TimeStepper[_Fields]):
         self._matrix = matrix
         self._theta = leapfrog.theta
 
-        gain, memory, centre, damping, unit = leapfrog.recurrence(operator.majorant, system.shift)
+        source_scale, memory, centre, damping, unit = leapfrog.recurrence(operator.majorant, system.shift)
         ratio = (operator.left / matrix.left).real  # The sliced matrix may have been stored at another scale.
-        diagonal = gain * (centre - 1j * damping - ratio * matrix.diagonal)
+        diagonal = source_scale * (centre - 1j * damping - ratio * matrix.diagonal)
         twist = matrix.spread(np.where(np.abs(diagonal.imag) > IMAG_TOLERANCE, diagonal.imag, 0))
         lossy = twist.reshape(-1, SLICE).any(axis=1) | (np.diff(matrix.entries.imag_starts) > 0)
         self._terms = WaveTerms(
             centre=matrix.spread(diagonal.real),
             twist=twist,
-            factor=matrix.spread(-gain * ratio),
+            factor=matrix.spread(-source_scale * ratio),
             memory=matrix.spread(memory),
             lossy=lossy,
             viscosity=tuple(map(execution.real.type, viscosity(self._theta))),
         )
-        self._gain = np.broadcast_to(gain, len(matrix.places)) * unit
+        self._source_scale = np.broadcast_to(source_scale, len(matrix.places)) * unit
         self._unit = unit
         self.name = f"{matrix.name}, one real field"
         self.threads = execution.threads
@@ -87,7 +87,7 @@ class SlicedWave(TimeStepper[_Fields]):
         real, imag, delayed, *iterates = (row[: length * lanes].reshape(-1, lanes) for row in storage)
         for run in self._runs():
             for lane, f in enumerate(group):
-                to_parts(f[run], self._gain[run], scales[lane], places[run], real[:, lane], imag[:, lane])
+                to_parts(f[run], self._source_scale[run], scales[lane], places[run], real[:, lane], imag[:, lane])
         return _Fields(storage, delayed, iterates)
 
     def _read(self, fields: _Fields, steps: int, factors: Sequence[float], group: Block) -> None:

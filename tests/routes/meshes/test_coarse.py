@@ -36,7 +36,7 @@ from support import (
 
 import petsc_fci
 from petsc_fci.linalg.matrix import ProductCounter, StoredMatrix
-from petsc_fci.routes.meshes.elements import Kind, classify, find_vertices
+from petsc_fci.routes.meshes.elements import ElementKind, classify, find_vertices
 from petsc_fci.routes.meshes.spaces import quadratic_interpolation
 
 pytestmark = [pytest.mark.real, pytest.mark.parallel]
@@ -142,10 +142,10 @@ def test_the_interpolation_reproduces_linear_fields(problem):
 @pytest.mark.parametrize(
     "build, kind",
     [
-        (lambda: acoustics()[0], Kind.QUADRATIC),
-        (lambda: hierarchical(*solid()), Kind.HIERARCHICAL),
-        (lambda: maxwell()[0], Kind.EDGES),
-        (lambda: bricks((9, 8, 7), "impedance")[0], Kind.LINEAR),
+        (lambda: acoustics()[0], ElementKind.QUADRATIC),
+        (lambda: hierarchical(*solid()), ElementKind.HIERARCHICAL),
+        (lambda: maxwell()[0], ElementKind.EDGES),
+        (lambda: bricks((9, 8, 7), "impedance")[0], ElementKind.LINEAR),
     ],
 )
 def test_elements_are_told_apart(build, kind):
