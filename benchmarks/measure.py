@@ -1,11 +1,10 @@
-"""One measurement in a process of its own: python measure.py FUNCTION JSON_ARGUMENTS. It prints a line of JSON."""
+"""The measurements. As a program, it makes the one call that run.py has pickled, and prints a line of JSON."""
 
 import ctypes
 import json
-import re
+import pickle
 import sys
-import tempfile
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from itertools import islice
 from pathlib import Path
 from time import perf_counter
@@ -15,84 +14,18 @@ import earth
 import gallery
 import numpy as np
 import scipy.sparse as sp
-from maxwell import Maxwell, ball, waveguide, wrapped
 from multigrid import multigrid
+from problems import build
 from sweeps import Sweep
 
 from petsc_fci import solve_many
 from petsc_fci.driver.compare import fci_solver, stock_runs, timed
-from petsc_fci.driver.problems.helmholtz import Helmholtz
 from petsc_fci.linalg.creation import create_aij
 from petsc_fci.routes.fourier.fft import fastest_fft
 from petsc_fci.runtime import KSP, Mat, PETSc, Vec, call
 
 SLOW_SECONDS = 10
 CHECKED_SHOTS = 8
-
-
-def _shot(matrix: Any, shape: tuple[int, ...]) -> tuple[Any, np.ndarray]:
-    return matrix, np.eye(1, matrix.shape[0], np.ravel_multi_index([2 * n // 5 for n in shape], shape))[0] + 0j
-
-
-def _in_real_form(matrix: Any, load: np.ndarray) -> tuple[Any, np.ndarray]:
-    order = np.arange(2 * len(load)).reshape(2, -1).T.ravel()
-    return gallery.real_form(matrix, "skew")[order][:, order], load.view(float)
-
-
-def _cell_by_cell(problem: Maxwell) -> tuple[Any, np.ndarray]:
-    order = problem.order(by_cell=True)
-    return problem.matrix()[order][:, order], problem.dipole()[order]
-
-
-OTHERS = {
-    "compact": lambda n: _shot(
-        gallery.stretched_grid((n,) * 3, [(0, 10), (10, 10), (10, 10)], ppw=5, average=1 / 12), (n,) * 3
-    ),
-    "bloch": lambda n: _shot(
-        gallery.stretched_grid((2 * n, n, n), [(10, 10), (0, 0), (0, 0)], phases=(0, 1j, np.exp(2j))), (2 * n, n, n)
-    ),
-    **{
-        f"yee-{form}": lambda n, form=form: Maxwell.cube(n, form).problem()
-        for form in ("stretched", "symmetrised", "uniaxial", "sponge")
-    },
-    "yee-metal": lambda n: Maxwell.cube(n, eps=ball(-12 + 1.2j), wavelength=40).problem(),
-    "yee-graded": lambda n: Maxwell.cube(n, grading=0.6).problem(),
-    "yee-resonant": lambda n: Maxwell.cube(n, eps=ball(12)).problem(),
-    "yee-vacuum": lambda n: Maxwell.cube(n, eps=ball(1)).problem(),
-    "yee-cells": lambda n: _cell_by_cell(Maxwell.cube(n)),
-    "yee-waveguide": lambda n: waveguide(n).problem(),
-    "yee-wrapped": lambda n: wrapped(n).problem(),
-    "first-order": gallery.first_order,
-    **{kind: lambda n, kind=kind: gallery.bricks((16 * n, n, n), kind) for kind in ("impedance", "flow", "port")},
-    **{kind: lambda n, kind=kind: gallery.bricks((n, n, n), kind) for kind in ("porous", "elastic", "plate")},
-    "real-sponge": lambda n: _in_real_form(*_shot(gallery.finite_differences((n,) * 3), (n,) * 3)),
-    "real-p2": lambda n: _in_real_form(*gallery.finite_elements(n, 3, 2, n * 7 / 29)),
-    "graded": lambda n: gallery.finite_elements(n, 3, 1, 2, grading=3),
-}
-
-
-def build(kind: str, n: int) -> tuple[Mat, Vec]:
-    """Return a problem with ``n`` grid points, or ``n`` cells, along each axis."""
-    if kind in ("p2", "p2-pml"):
-        matrix, load = gallery.finite_elements(n, 3, 2, n * 7 / 29, "pml" if "pml" in kind else "impedance")
-        mat = gallery.to_petsc(matrix)
-        return mat, gallery.to_vec(mat, load)
-    if kind in OTHERS:
-        matrix, load = OTHERS[kind](n)
-        mat = gallery.to_petsc(matrix)
-        return mat, gallery.to_vec(mat, load)
-    shape = (n,) * (2 if kind == "fd-2d" else 3)
-    problem = Helmholtz.paper("spectral" if kind == "spectral" else "fd", shape, 16 if kind == "layers-fine" else None)
-    if kind.startswith("layers"):
-        speed = gallery.layers(problem.shape)
-        problem = replace(problem, slowness=lambda rows: (speed.min() / speed[rows]) ** 2)
-    if kind == "fd-pml":
-        mat = gallery.to_petsc(gallery.finite_differences_pml(problem.shape, symmetric=True))
-    elif kind == "density":
-        mat = gallery.to_petsc(gallery.finite_differences(problem.shape, density=2))
-    else:
-        mat = problem.matrix(PETSc.COMM_WORLD)
-    return mat, problem.centre_source(mat)
 
 
 def configured(mat: Mat, options: str) -> KSP:
@@ -108,14 +41,7 @@ def configured(mat: Mat, options: str) -> KSP:
 def ours(mat: Mat, b: Vec, rtol: float, options: str = "") -> dict[str, Any]:
     ksp = configured(mat, options)
     context = ksp.getPC().getPythonContext()
-    keeper = PETSc.KSP().create()  # It keeps the PC alive, to be viewed.
-    keeper.setPC(ksp.getPC())
     run = timed("FCI", ksp, b, rtol)
-    with tempfile.NamedTemporaryFile("r") as file:
-        keeper.getPC().view(viewer := PETSc.Viewer().createASCII(file.name))
-        viewer.destroy()
-        route = re.findall(r"route: (\w+)|method: (.*)|(filtered PML|viscous)", file.read())
-    keeper.destroy()
     if not run.converged:
         raise RuntimeError(f"FCI did not converge: {run}")
     statistics = context.getStatistics()
@@ -124,7 +50,7 @@ def ours(mat: Mat, b: Vec, rtol: float, options: str = "") -> dict[str, Any]:
         "products": statistics["products"],
         "cycles": statistics["coarse_solves"],
         "applications": statistics["applications"],
-        "route": ", ".join(map("".join, route)),
+        "route": statistics["route"],
         "setup_seconds": statistics["setup_seconds"],
     }
 
@@ -277,13 +203,13 @@ def survey(shape: list[int], counts: list[int], rtol: float, peer: str) -> dict[
                 image = mat.createVecLeft()
                 (mat.multTranspose if transpose else mat.mult)(fields.getColumnVector(k), image)
                 residuals.append((image - block.getColumnVector(k)).norm())
-        factorises = bool(peer or ksp.getPC().getPythonContext().getStatistics()["factorisations"])
+        route = "direct" if peer else ksp.getPC().getPythonContext().getStatistics()["route"]
         runs.append(
             {
                 "forward": setup + seconds[0],
                 "both": setup + sum(seconds),
                 "residual": max(residuals),
-                "factorises": factorises,
+                "route": route,
                 "peak_bytes": status("VmHWM"),
             }
         )
@@ -337,6 +263,16 @@ def alone(kind: str, n: int, rtol: float, options: str = "", rounds: int = 1) ->
     else:
         run = quickest([ours(mat, b, rtol, options) for _ in range(rounds)])
     return {**run, "peak_bytes": status("VmHWM")}
+
+
+def store(kind: str, n: int, folder: str) -> int:
+    """Write a system in PETSc's format, and return its rows."""
+    viewer = PETSc.Viewer().createBinary(f"{folder}/system", "w")
+    mat, b = build(kind, n)
+    mat.view(viewer)
+    b.view(viewer)
+    viewer.destroy()
+    return b.getSize()
 
 
 def make_model(shape: list[int], path: str) -> None:
@@ -408,4 +344,4 @@ def own_memory(kind: str, n: int) -> float:
 
 
 if __name__ == "__main__":
-    PETSc.Sys.Print(json.dumps(globals()[sys.argv[1]](*json.loads(sys.argv[2]))))
+    PETSc.Sys.Print(json.dumps(pickle.loads(bytes.fromhex(sys.argv[1]))()))

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import gallery
 import numpy as np
 import scipy.sparse as sp
+from problems import build
 
 from petsc_fci.driver.compare import Run, timed
 from petsc_fci.runtime import Mat, PETSc, Vec
@@ -69,8 +70,6 @@ def multigrid(mat: Mat, b: Vec, n: int, rtol: float, seconds: float, choice: Cho
 
 
 if __name__ == "__main__":
-    from measure import build
-
     size, best = int(sys.argv[2]), 30.0
     problem = build(sys.argv[1], size)
     for values in product((0.5, 0.2, 0.05), (3, 2, 4), SMOOTHERS, (10, 30)):

@@ -8,17 +8,21 @@ All sections take about an hour and a half, and need 21 GiB. Run nothing else me
 import json
 import math
 import os
+import pickle
 import re
 import shutil
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from statistics import geometric_mean
+from time import perf_counter
 from typing import Any
 
+import measure
 from matplotlib.figure import Figure
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -63,6 +67,7 @@ NAMES = {
     "plate": "steel plate in water, SI units",
     "graded": "P1 tetrahedra, very thin cells",
 }
+FCI = "-pc_type python -pc_python_type petsc_fci.FCI"
 MUMPS = "-ksp_type preonly -pc_type cholesky -pc_factor_mat_solver_type mumps"
 LU = "-ksp_type preonly -pc_type lu -pc_factor_mat_solver_type mumps"
 BLR = f"{LU} -pc_precision single -mat_mumps_icntl_35 2 -mat_mumps_cntl_7 1e-5"
@@ -121,9 +126,9 @@ CLUSTER = (
 Table = Iterator[list[Any]]
 
 
-def start(function: str, *arguments: Any, ranks: int = 1) -> subprocess.Popen:
+def start(call: partial, ranks: int = 1) -> subprocess.Popen:
     launcher = [shutil.which("mpiexec", path=ENVIRONMENT["PATH"]), "-n", str(ranks)] if ranks > 1 else []
-    command = [*launcher, sys.executable, str(ROOT / "benchmarks" / "measure.py"), function, json.dumps(arguments)]
+    command = [*launcher, sys.executable, measure.__file__, pickle.dumps(call).hex()]
     return subprocess.Popen(command, env=ENVIRONMENT, stdout=subprocess.PIPE, text=True)
 
 
@@ -134,8 +139,9 @@ def result(process: subprocess.Popen) -> Any:
     return json.loads(output.splitlines()[0])
 
 
-def measure(function: str, *arguments: Any, ranks: int = 1) -> Any:
-    return result(start(function, *arguments, ranks=ranks))
+def in_own_process(function: Callable[..., Any], **arguments: Any) -> Any:
+    """Return what a function of measure.py does in a fresh process, whose peak of memory is then its own."""
+    return result(start(partial(function, **arguments)))
 
 
 def title(kind: str, n: int) -> str:
@@ -163,11 +169,11 @@ def race_rows(*cases: tuple[str, float, dict[int, int], float]) -> Table:
     for kind, rtol, sizes, patience in cases:
         only = None
         for n, rounds in sizes.items():
-            found = measure("race", kind, n, rtol, rounds, patience, only)
+            found = in_own_process(measure.race, kind=kind, n=n, rtol=rtol, rounds=rounds, patience=patience, only=only)
             ours, only = found["fci"], found["best_stock"]
             first, last = (
                 [title(kind, n), scientific(rtol, 0)],
-                [ours["route"].split(",")[0], f"{ours['setup_seconds'] / ours['seconds']:.0%}"],
+                [ours["route"], f"{ours['setup_seconds'] / ours['seconds']:.0%}"],
             )
             for peer in filter(None, map(found.get, ("stock", "multigrid", "born"))):
                 yield [*first, *against(peer, ours), *last]
@@ -194,9 +200,9 @@ def two_grid() -> Table:
     yield ["Problem", "Wave route, s", "Two grids, s", "Ratio", "Cycles", "Outer iterations", "Set-up"]
     layered = [("layers", n) for n in (80, 144, 200, 256)]
     for kind, n in [*layered, ("layers-fine", 160), ("fd", 128), ("fd-pml", 144), ("fd-2d", 1500)]:
-        found = measure("duel", kind, n, 1e-4, "-pc_fci_route wave", 2)
+        found = in_own_process(measure.duel, kind=kind, n=n, rtol=1e-4, rival="-pc_fci_route wave", rounds=2)
         ours = found["fci"]
-        assert "two_grid" in ours["route"]
+        assert ours["route"] == "two_grid"
         times = versus(found["rival"]["seconds"], ours["seconds"])
         counts = ours["cycles"], ours["applications"]
         yield [title(kind, n), *times, *counts, f"{ours['setup_seconds'] / ours['seconds']:.0%}"]
@@ -220,24 +226,45 @@ def kinds() -> Table:
     cases = [("first-order", 20), ("bloch", 20), ("impedance", 10), ("flow", 10), ("port", 10), ("porous", 28)]
     cases += [("elastic", 18), ("plate", 22), ("graded", 30), ("graded", 46)]
     for kind, n in cases:
-        found = measure("race", kind, n, 1e-6, 1, 5, None)
+        found = in_own_process(measure.race, kind=kind, n=n, rtol=1e-6, rounds=1, patience=5, only=None)
         yield [NAMES[kind], f"{found['unknowns']:,}", found["fci"]["route"], *against(found["stock"], found["fci"])]
 
 
 def small() -> Table:
     yield ["Problem", "Rows", "Route", "FCI, ms", "LU, ms", "Ratio", "Best stock, ms", "Ratio"]
     for kind, n in (("fd", 10), ("fd", 16), ("fd", 24), ("p2", 4), ("p2", 7), ("p2", 11)):
-        found = measure("small", kind, n, 1e-6, LU, 3)
+        found = in_own_process(measure.small, kind=kind, n=n, rtol=1e-6, lu=LU, rounds=3)
         own, lu, stock = (1000 * found[name]["seconds"] for name in ("fci", "lu", "stock"))
-        first = [NAMES[kind], f"{found['unknowns']:,}", found["fci"]["route"].split(",")[0], rounded(own)]
+        first = [NAMES[kind], f"{found['unknowns']:,}", found["fci"]["route"], rounded(own)]
         yield [*first, *versus(lu, own)[::2], *versus(stock, own)[::2]]
+
+
+def whole_process() -> Table:
+    """A program that loads a matrix and solves once, from the start of Python to its end."""
+    yield ["Problem", "Rows", "LU, s", "FCI, s", "Ratio", "FCI with nothing compiled, s"]
+    for kind, n in (("fd", 14), ("p2", 7), ("fd", 32), ("compact", 32), ("yee-stretched", 24)):
+        with tempfile.TemporaryDirectory() as folder:
+            rows = in_own_process(measure.store, kind=kind, n=n, folder=folder)
+            _process_seconds(folder, LU)  # This reads the libraries from the disk.
+            cold = _process_seconds(folder, FCI)
+            own, lu = (min(_process_seconds(folder, options) for _ in range(3)) for options in (FCI, LU))
+        yield [NAMES[kind], f"{rows:,}", *versus(lu, own), rounded(cold)]
+
+
+def _process_seconds(folder: str, options: str) -> float:
+    """The folder holds the system, and Numba's cache."""
+    command = [sys.executable, ROOT / "benchmarks" / "solve_once.py", f"{folder}/system", *options.split()]
+    caches = {"NUMBA_CACHE_DIR": folder, "PYTHONDONTWRITEBYTECODE": ""}
+    begun = perf_counter()
+    subprocess.run(command, env=ENVIRONMENT | caches, check=True)
+    return perf_counter() - begun
 
 
 def maxwell() -> Table:
     yield ["Problem", "Rows", "Krylov route, s", "FDTD, s", "Ratio", "Steps", "Set-up"]
     cases = [(f"yee-{form}", 48) for form in ("stretched", "uniaxial", "sponge", "metal", "graded", "wrapped")]
     for kind, n in [*cases, ("yee-resonant", 36), ("yee-waveguide", 47)]:
-        found = measure("duel", kind, n, 1e-6, "-pc_fci_route krylov", 3)
+        found = in_own_process(measure.duel, kind=kind, n=n, rtol=1e-6, rival="-pc_fci_route krylov", rounds=3)
         ours = found["fci"]
         times = versus(found["rival"]["seconds"], ours["seconds"])
         setup = f"{ours['setup_seconds'] / ours['seconds']:.0%}"
@@ -248,12 +275,12 @@ def maxwell_growth() -> Table:
     sizes = (30, 60, 120)
     yield ["Steps", *(f"{n}³ cells" for n in sizes)]
     for kind in ("yee-vacuum", "yee-stretched"):
-        yield [NAMES[kind], *(measure("alone", kind, n, 1e-6)["products"] for n in sizes)]
+        yield [NAMES[kind], *(in_own_process(measure.alone, kind=kind, n=n, rtol=1e-6)["products"] for n in sizes)]
 
 
 def sources() -> Table:
     rtol = 1e-4
-    found = measure("many", "p2", 29, rtol, 16)
+    found = in_own_process(measure.many, kind="p2", n=29, rtol=rtol, sources=16)
     assert found["relative_residual"] <= 1.001 * rtol
     yield ["Problem", "Best stock solver", "Stock, s a source", "`solve_many`, s a source", "Ratio"]
     times = versus(found["stock"], found["fci"])
@@ -273,11 +300,12 @@ def shots() -> Table:
         ((300, 900), (64,), 1e-6, "LU"),
     ):
         peer, ours = (
-            measure("survey", shape, counts, rtol, options)["runs"] for options in (BLR if name == "BLR" else LU, "")
+            in_own_process(measure.survey, shape=shape, counts=counts, rtol=rtol, peer=options)["runs"]
+            for options in (BLR if name == "BLR" else LU, "")
         )
         for count, theirs, own in zip(counts, peer, ours, strict=True):
             yield [
-                *(" × ".join(map(str, shape)), count, "direct" if own["factorises"] else "wave", name),
+                *(" × ".join(map(str, shape)), count, own["route"], name),
                 *versus(theirs["forward"], own["forward"]),
                 versus(theirs["both"], own["both"])[-1],
                 *(f"{run['residual']:.0e}" for run in (theirs, own)),
@@ -295,7 +323,9 @@ def shots() -> Table:
 def sweeps() -> Table:
     yield ["Loop", "Rows", "Solves", "Set-ups", "FCI, s", "No history, s", "Ratio", "LU, s", "Ratio"]
     for name, mesh, systems in SWEEPS:
-        found = measure("sweep", mesh, systems, ["-pc_fci_history 0", LU], LU_STRIDE)
+        found = in_own_process(
+            measure.sweep, mesh=mesh, systems=systems, peers=["-pc_fci_history 0", LU], stride=LU_STRIDE
+        )
         own, afresh, lu = found["seconds"]
         first, _, ratio = versus(afresh, own)
         second, fci, against_lu = versus(lu, own)
@@ -305,10 +335,11 @@ def sweeps() -> Table:
 def ranks() -> Table:
     yield ["Problem", "Two one-rank runs at once, s", "One two-rank run, s", "Throughput"]
     for kind, n, rtol in (("fd", 160, 1e-3), ("yee-cells", 80, 1e-6), ("yee-stretched", 80, 1e-6)):
-        case, pairs, singles = ("alone", kind, n, rtol, "", 3), [], []
+        case = partial(measure.alone, kind=kind, n=n, rtol=rtol, rounds=3)
+        pairs, singles = [], []
         for _ in range(2):
-            pairs.append([result(process)["seconds"] for process in [start(*case), start(*case)]])
-            singles.append(measure(*case, ranks=2)["seconds"])
+            pairs.append([result(process)["seconds"] for process in [start(case), start(case)]])
+            singles.append(result(start(case, ranks=2))["seconds"])
         apart, together = min(pairs, key=sum), min(singles)
         throughput = 1 / together / sum(1 / seconds for seconds in apart)
         yield [title(kind, n), f"{apart[0]:.3g} and {apart[1]:.3g}", f"{together:.3g}", f"**{throughput:.0%}**"]
@@ -344,13 +375,15 @@ def cluster() -> Table:
 def memory() -> Table:
     yield ["Problem", "FCI's own peak, in complex double vectors"]
     for kind, n in (("fd", 160), ("yee-stretched", 70)):
-        yield [title(kind, n), f"**{measure('own_memory', kind, n):.1f}**"]
+        yield [title(kind, n), f"**{in_own_process(measure.own_memory, kind=kind, n=n):.1f}**"]
 
 
 def direct() -> Table:
     yield ["Problem", "MUMPS, s", "FCI, s", "Ratio", "MUMPS, GiB", "FCI, GiB"]
     for kind, n in (("fd", 48), ("fd-2d", 700)):
-        peer, ours = (measure("alone", kind, n, 1e-8, options) for options in (MUMPS, ""))
+        peer, ours = (
+            in_own_process(measure.alone, kind=kind, n=n, rtol=1e-8, options=options) for options in (MUMPS, "")
+        )
         times = versus(peer["seconds"], ours["seconds"])
         yield [title(kind, n), *times, *(f"{run['peak_bytes'] / 2**30:.2f}" for run in (peer, ours))]
 
@@ -365,15 +398,17 @@ def meshes() -> Table:
     yield ["Problem", "Rows", "Route", "FCI, s", "LU, s", "Ratio", "GAMG, s", "FCI, GiB", "LU, GiB"]
     for name, builder, n, with_spaces in MESHES:
         with tempfile.TemporaryDirectory() as folder:
-            rows = measure("make_mesh", builder, n, folder)
-            ours = measure("on_mesh", folder, "", with_spaces, math.inf)
-            gamg = measure("on_mesh", folder, GAMG, False, GAMG_PATIENCE * ours["seconds"])
-            lu = measure("on_mesh", folder, LU, False, math.inf)
+            rows = in_own_process(measure.make_mesh, name=builder, n=n, folder=folder)
+            ours = in_own_process(measure.on_mesh, folder=folder, options="", with_spaces=with_spaces, seconds=math.inf)
+            gamg = in_own_process(
+                measure.on_mesh, folder=folder, options=GAMG, with_spaces=False, seconds=GAMG_PATIENCE * ours["seconds"]
+            )
+            lu = in_own_process(measure.on_mesh, folder=folder, options=LU, with_spaces=False, seconds=math.inf)
         assert lu["converged"]
         lu_time, own_time, ratio = versus(lu["seconds"], ours["seconds"])
         gamg_time = f"{'' if gamg['converged'] else '> '}{gamg['seconds']:.3g}"
         peaks = (f"{run['peak_bytes'] / 2**30:.1f}" for run in (ours, lu))
-        yield [name, f"{rows:,}", ours["route"].split(",")[0], own_time, lu_time, ratio, gamg_time, *peaks]
+        yield [name, f"{rows:,}", ours["route"], own_time, lu_time, ratio, gamg_time, *peaks]
 
 
 def large_meshes() -> Table:
@@ -381,16 +416,18 @@ def large_meshes() -> Table:
     yield ["Problem", "Rows", "Route", "FCI, s", "FCI, GiB", "LU would need, GiB"]
     for name, builder, n in BEYOND_LU:
         with tempfile.TemporaryDirectory() as folder:
-            rows = measure("make_mesh", builder, n, folder)
-            ours = measure("on_mesh", folder, "", False, math.inf, 1)
-            needed = measure("predicted_lu_bytes", folder)
+            rows = in_own_process(measure.make_mesh, name=builder, n=n, folder=folder)
+            ours = in_own_process(
+                measure.on_mesh, folder=folder, options="", with_spaces=False, seconds=math.inf, rounds=1
+            )
+            needed = in_own_process(measure.predicted_lu_bytes, folder=folder)
         sizes = f"{ours['peak_bytes'] / 2**30:.1f}", f"{needed / 2**30:.0f}"
-        yield [name, f"{rows:,}", ours["route"].split(",")[0], rounded(ours["seconds"]), *sizes]
+        yield [name, f"{rows:,}", ours["route"], rounded(ours["seconds"]), *sizes]
 
 
 def regret() -> Table:
     _require_assembler()
-    found = measure("regrets")
+    found = in_own_process(measure.regrets)
     regrets = found["regret"]
     yield ["Measure", "Result", "Matrices"]
     yield ["regret, geometric mean", f"**{geometric_mean(regrets.values()):.2f}**", f"all {len(regrets)}"]
@@ -429,7 +466,7 @@ def models() -> Table:
         ((41, 25, 25), 15, True),
     ):
         with tempfile.TemporaryDirectory() as folder:
-            measure("make_model", shape, model := f"{folder}/model.npy")
+            in_own_process(measure.make_model, shape=shape, path=(model := f"{folder}/model.npy"))
             words = f"-velocity {model} -spacing 20 -frequency {frequency} -ksp_rtol 1e-4 -report {folder}/report.json"
             if has_density:  # The speeds serve as densities too.
                 words += f" -density {model}"
@@ -471,7 +508,9 @@ def scaling() -> Table:
     for colour, kind in zip(("tab:blue", "tab:red"), printed, strict=True):
         runs = []
         for n, theirs in zip(sizes, printed[kind], strict=True):
-            runs.append(run := measure("alone", kind, n, 1e-3, "-pc_fci_route wave,born"))
+            runs.append(
+                run := in_own_process(measure.alone, kind=kind, n=n, rtol=1e-3, options="-pc_fci_route wave,born")
+            )
             run["peak"] = run["peak_bytes"] / 2**30
             yield [title(kind, n), theirs, run["products"], f"{run['peak']:.1f}"]
         counts.loglog(sizes, printed[kind], "s--", color=colour, fillstyle="none", label=f"{NAMES[kind]}, paper")
@@ -488,7 +527,7 @@ def scaling() -> Table:
 SECTIONS = {
     f.__name__: f
     for f in (
-        *(grids, two_grid, fourier, maxwell, maxwell_growth, elements, kinds, small, real),
+        *(grids, two_grid, fourier, maxwell, maxwell_growth, elements, kinds, small, whole_process, real),
         *(sources, shots, sweeps, ranks, cluster, memory, direct, models, presets, scaling, meshes, large_meshes),
         *(regret, salt_dome),
     )
