@@ -33,6 +33,11 @@ EACH_ROUTE = pytest.mark.routes("auto", "iterative", "direct")
 marked_route = "auto"  # Set for each test, from its ``routes`` marker.
 
 
+def is_marked_iterative():
+    """Return whether the test's marker rules out factors, which solve to rounding whatever the tolerance."""
+    return marked_route == "iterative"
+
+
 def data_file(name):
     path = ROOT.parent / "shared" / "data" / name
     if not path.exists():

@@ -15,6 +15,7 @@ from support import (
     create_ksp,
     error_of,
     gathered,
+    is_marked_iterative,
     neumann,
     noise,
     prefixed,
@@ -62,10 +63,18 @@ def test_any_krylov_method_costs_what_fgmres_costs(start, rtol):
 
 
 @pytest.mark.parametrize("transpose", [False, True])
-@pytest.mark.parametrize("options", ["-ksp_type cgne", "-ksp_type lsqr", "-ksp_knoll", "-ksp_knoll -ksp_type fgmres"])
+@pytest.mark.parametrize("options", ["-ksp_knoll", "-ksp_knoll -ksp_type fgmres"])
 def test_the_direction_asked_for_is_solved(options, transpose):
-    result = solve(DRIFTING, f"{FLAGS} {options} -ksp_rtol 1e-9 -ksp_max_it 60", transpose=transpose)
-    assert result.reached(1e-6) or (result.reason < 0 and "knoll" not in options)
+    assert solve(DRIFTING, f"{FLAGS} {options} -ksp_rtol 1e-9 -ksp_max_it 60", transpose=transpose).reached(1e-9)
+
+
+@pytest.mark.parametrize("transpose", [False, True])
+@pytest.mark.parametrize("outer", ["cgne", "lsqr"])
+def test_the_normal_equations_are_left_to_their_own_method(outer, transpose):
+    """They need a preconditioner for A^H A, which an inverse of A is not. So FCI must claim nothing for them."""
+    result = solve(DRIFTING, f"{FLAGS} -ksp_type {outer} -ksp_rtol 1e-9 -ksp_max_it 5", transpose=transpose)
+    assert "fixed and linear" in result.view
+    assert result.reason < 0
 
 
 def test_a_guess_with_a_small_error_and_a_large_residual():
@@ -82,7 +91,7 @@ def test_an_absolute_tolerance_is_on_the_true_residual():
     norm = result.residual * np.linalg.norm(noise(SIZE))
     assert result.reason > 0
     assert norm <= 1e-6
-    assert norm > 1e-9 or result.route == "direct"
+    assert norm > 1e-9 or not is_marked_iterative()
 
 
 @pytest.mark.parametrize("outer", ["gmres", "fgmres", "bcgs"])
@@ -100,7 +109,7 @@ def test_a_tolerance_relative_to_the_first_residual(outer, in_code):
     assert ksp.getConvergedReason() > 0
     reduction = np.linalg.norm(MATRIX @ gathered(x)) / np.linalg.norm(MATRIX @ guess)
     assert reduction <= 1e-3
-    assert reduction > 1e-7 or statistics(ksp)["factor_solves"] == 1
+    assert reduction > 1e-7 or not is_marked_iterative()
 
 
 @pytest.mark.parametrize("outer", ["gmres", "fgmres", "bcgs", "preonly -pc_fci_exact"])

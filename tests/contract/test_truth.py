@@ -144,7 +144,8 @@ def test_a_reused_real_form_whose_matrix_turns_complex():
     ksp.getPC().setReusePreconditioner(True)
     mat.shift(0.01j)
     ksp.solve(to_vec(mat, b), x)
-    assert ksp.getConvergedReason() < 0 or residual(matrix + 0.01j * sp.identity(len(b)), x, b) <= 1e-8
+    assert ksp.getConvergedReason() > 0
+    assert residual(matrix + 0.01j * sp.identity(len(b)), x, b) <= 1e-8
 
 
 def test_a_shell_that_does_not_pair_up_as_its_pmat_does():

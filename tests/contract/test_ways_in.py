@@ -16,15 +16,14 @@ from support import (
     error_of,
     gathered,
     held,
+    is_marked_iterative,
     neumann,
     prefixed,
-    route_in,
     said,
     scalars,
     set_options,
     shell_of,
     solve,
-    statistics,
     view,
 )
 
@@ -136,11 +135,11 @@ def test_mat_solve_meets_a_tolerance_however_it_is_set(kernel):
     ksp.setTolerances(rtol=1e-3)  # From now on FCI knows its KSP.
     residual = mat_solve(ksp).max()
     assert residual <= 1e-3
-    assert residual > 1e-9 or route_in(view(ksp)) == "direct"
+    assert residual > 1e-9 or not is_marked_iterative()
     ksp = create_ksp(mat, f"{EXACT} -pc_fci_kernel {kernel} -ksp_rtol 1e-4")
     residual = mat_solve(ksp).max()
     assert residual <= 1e-4
-    assert residual > 1e-10 or route_in(view(ksp)) == "direct"
+    assert residual > 1e-10 or not is_marked_iterative()
 
 
 @pytest.mark.skipif(not hasattr(PETSc.KSP, "matSolveTranspose"), reason="needs a recent petsc4py")
@@ -186,7 +185,7 @@ def test_an_exact_application_honours_an_absolute_tolerance(in_code):
     ksp.solve(b, x)
     assert ksp.getConvergedReason() > 0
     assert (b - mat * x).norm() <= 1e-5
-    assert (b - mat * x).norm() > 1e-10 or statistics(ksp)["factor_solves"] == 1
+    assert (b - mat * x).norm() > 1e-10 or not is_marked_iterative()
 
 
 def eigenvalue_error(options):

@@ -160,7 +160,7 @@ def test_progress_shows_the_residual_and_the_time_left(as_bar, monkeypatch, capf
     clock = iter([0, 10, 20])
     monkeypatch.setattr(progress, "perf_counter", lambda: next(clock, 25))
     monkeypatch.setattr(progress, "_FIRST_SECONDS", 0.01)
-    solve = progress.Progress(1e-6, as_bar)
+    solve = progress.ProgressBar(1e-6, as_bar)
     assert "not yet known" in solve.text(1)
     solve.note(1e-2)
     solve.note(1e-3)

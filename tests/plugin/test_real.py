@@ -18,6 +18,7 @@ from support import (
     drive,
     error_of,
     gathered,
+    is_marked_iterative,
     preset,
     refused,
     solve,
@@ -57,8 +58,10 @@ def test_forms_and_layouts_reach_the_same_kernel(form, layout):
     result = solved(matrix, local=local)
     assert result.reached(1e-8)
     assert f"{SIZE} complex unknowns" in result.view
-    assert result.route == "direct" or "constant stencil, 7 points" in result.view
-    assert result.route == "direct" or "one real field" in result.view
+    assert result.route == ("wave" if is_marked_iterative() else "direct")
+    if is_marked_iterative():
+        assert "constant stencil, 7 points" in result.view
+        assert "one real field" in result.view
     assert result.statistics["products"] <= 650
 
 
@@ -114,7 +117,11 @@ def test_a_nest(imaginary):
     result = solve(PETSc.Mat().createNest([[real, imag[0]], [imag[1], real]]), OPTIONS, reals(2 * SIZE))
     assert result.reached(1e-8)
     assert "two fields" in result.view
-    assert "stencil" in result.view or result.route == "direct" or imaginary == "absent"  # Krylov may win then.
+    named = solve(
+        PETSc.Mat().createNest([[real, imag[0]], [imag[1], real]]), f"{OPTIONS} -pc_fci_route wave", reals(2 * SIZE)
+    )
+    assert named.reached(1e-8)
+    assert "stencil" in named.view
 
 
 @pytest.mark.parametrize("source", ["setter", "composed"])

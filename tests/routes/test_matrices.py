@@ -177,7 +177,7 @@ def test_convection_and_a_missing_diagonal():
     matrix = finite_differences((30, 30))
     assert solve(matrix + 3 * (sp.eye(900, k=1) - sp.eye(900, k=-1)), TWO_FLAGS).reached(RTOL)
     hollow = solve(sp.bmat([[None, matrix], [matrix, None]]), TWO_FLAGS)
-    assert hollow.reached(RTOL) or hollow.reason < 0
+    assert hollow.reached(RTOL)
 
 
 @pytest.mark.parametrize("outer", ["gmres", "fgmres", "bcgs"])

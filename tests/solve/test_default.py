@@ -111,7 +111,7 @@ def test_a_closed_cavity_does_not_condemn_the_open_domain_after_it(reset):
     ksp.setOperators(to_petsc(finite_differences(shape)))
     assert solve_in_turn(ksp, 1) <= 1e-5
     assert statistics(ksp)["factorisations"] == 1
-    assert route_in(view(ksp)) in ("wave", "two_grid")
+    assert route_in(view(ksp)) == "wave"
 
 
 def test_factors_that_the_host_wants_reused_are_given_time():

@@ -166,7 +166,7 @@ def _banded(
 
 
 def interpolation(targets: np.ndarray, count: int, ppw: float) -> sp.csr_matrix:
-    """Return the matrix from samples of waves of at least ``ppw`` points to some targets, which are given as indices."""
+    """Return the matrix from samples of waves of at least ``ppw`` points to some targets, given as indices."""
     beta = _INTERPOLATION_RADIUS * np.pi * max(1 - 2 / ppw, 0)  # The window's spectrum fills the band that is free.
     return _banded(targets, _INTERPOLATION_RADIUS, count, lambda x: windowed_sinc(x, _INTERPOLATION_RADIUS, beta))
 

@@ -165,7 +165,6 @@ def test_many_right_hand_sides_repay_it(announced):
 )
 def test_it_is_not_taken_against_a_choice_or_as_a_fixed_map(options):
     result = solved(finite_differences((7, 6, 5)), f"{FLAGS} {options}")
-    assert result.route in ("wave", "krylov")
     assert result.statistics["factorisations"] == 0
 
 

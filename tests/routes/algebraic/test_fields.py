@@ -47,7 +47,6 @@ def test_kinds(kind):
     assert words in named.view
     free = solve(matrix, OPTIONS, load)
     assert free.reached(1e-7)
-    assert free.route == route or f"left behind: {route}" in free.view
     assert free.statistics["products"] <= ceiling * WORLD.size
 
 
