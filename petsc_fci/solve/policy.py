@@ -24,8 +24,6 @@ from .shortlist import Identity, Shortlist, Study
 BUDGET_OVER_FACTORISATION = 0.25
 # After that, an iteration still finishes if its remaining work is at most this share of a factorisation.
 NEARLY_DONE_OVER_FACTORISATION = 0.5
-# A route may start on a plateau, so beyond its set-up it gets this share of a factorisation whatever the budget.
-GRACE_OVER_FACTORISATION = 0.1
 # Predictions are rough, so an iteration is tried unless it is predicted to take more than this many factorisations.
 MAX_PREDICTED_OVER_FACTORISATION = 1.5
 # An iteration that is predicted to take less than this share of a factorisation may overrun the budget with its set-up.
@@ -303,9 +301,9 @@ class RoutePolicy:
 
         remaining = needed / history.rate
         fallback = self._fallback_work
-        has_had_grace = history.work >= min(trial, GRACE_OVER_FACTORISATION * fallback)
-        is_over_budget = self.spent(history) >= BUDGET_OVER_FACTORISATION * fallback
-        if has_had_grace and is_over_budget and remaining > NEARLY_DONE_OVER_FACTORISATION * fallback:
+        budget = BUDGET_OVER_FACTORISATION * fallback
+        has_had_grace = history.work >= min(trial, budget)  # Its set-up may have taken the whole budget.
+        if has_had_grace and self.spent(history) >= budget and remaining > NEARLY_DONE_OVER_FACTORISATION * fallback:
             return Verdict.OVER_BUDGET
 
         has_had_trial = history.samples > 1 and history.work >= max(trial, self._trials.get(self.current.identity, 0))

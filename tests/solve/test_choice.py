@@ -89,7 +89,7 @@ def test_a_long_domain_gets_more_patience():
 
 
 def test_a_route_whose_set_up_has_overrun_the_budget_gets_a_grace():
-    for products, wanted in ((400, None), (600, Verdict.OVER_BUDGET)):
+    for products, wanted in ((1200, None), (1300, Verdict.OVER_BUDGET)):
         policy = policy_for(iteration("coarse", 4000, 100, trial=2500), factorisation(10_000))
         assert policy.observe(turn(policy, [(0.01, products)] * 2), SIX_DIGITS) is wanted
 

@@ -24,6 +24,7 @@ _THIN = 5  # Times the usual size of a row, either way.
 _MANY = 0.25  # As a share of the rows. Dirichlet rows are fewer.
 _BESIDE_FILTERS = 16  # Times its usual work. Where filters suit, a viscosity is hardly ever the faster of the two.
 _PLANE_OVER_SOLID = 1 / 3  # The work of a viscous step in 2D over that in 3D, each in products of its own matrix.
+_FILTERS_TRIAL_DIGITS = 50  # Filters are slow only where waves ring, and there the Krylov methods are slow too.
 _BATCH_SHARES = {"viscous wave": 0.55}  # The others have few coefficients to share.
 _EVEN = 1e-6  # A star whose roughness is below this has the same weights throughout.
 
@@ -59,7 +60,8 @@ def _with_layers(problem: Problem, grid: Grid) -> list[Candidate]:
     ) -> Candidate:
         build = partial(SteppingRoute, partial(create, grid))
         prediction = replace(problem.predict(model, slowness), batch_share=_BATCH_SHARES.get(model, 1))
-        return Candidate(WAVE, variant, reason, prediction, build, varies=True)
+        trial = _FILTERS_TRIAL_DIGITS * prediction.work_per_digit if variant == "filters" else 0
+        return Candidate(WAVE, variant, reason, prediction, build, varies=True, trial=trial)
 
     found = []
     if grid.layers is not None:
