@@ -2,6 +2,7 @@
 
 import sys
 
+import mpi4py.MPI  # noqa: F401  # PETSc's wheel needs its library loaded first.
 import petsc4py
 
 petsc4py.init(sys.argv)

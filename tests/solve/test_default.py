@@ -166,7 +166,7 @@ for matrix in (grid, sp.diags(np.logspace(0, 6, 12**3)) @ grid, finite_elements(
 mat = to_petsc(held(grid))
 loads = np.eye(mat.getSize()[0], 9)
 assert (petsc_fci.solve_many(create_ksp(mat, FLAGS), to_dense(mat, loads), to_dense(mat, 0 * loads)) > 0).all()
-needless = [each for each in sys.modules if each.startswith(("numba", "petsc_fci.poly", "petsc_fci.routes.mesh"))]
+needless = [each for each in sys.modules if each.startswith(("numba", "petsc_fci.routes.meshes"))]
 assert not needless, needless
 """
 
