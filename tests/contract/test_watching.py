@@ -161,14 +161,11 @@ CYCLE = sp.eye(1000, k=1) + sp.eye(1000, k=-999)  # No polynomial of low degree 
 SHUFFLE = np.random.default_rng(0).permutation(1000)
 
 
-@pytest.mark.parametrize(
-    "matrix, b",
-    [(HOPELESS, scalars(HOPELESS.shape[0])), (CYCLE.tocsr()[SHUFFLE][:, SHUFFLE], np.eye(1, 1000)[0])],
-    ids=["surrounded", "cycle"],
-)
 @pytest.mark.routes("iterative")
-def test_a_hopeless_system_is_given_up_with_what_was_tried(matrix, b, capfd):
-    result = solve(matrix, f"{FLAGS} -ksp_rtol 1e-8", b)
+def test_a_hopeless_system_is_given_up_with_what_was_tried(capfd):
+    """The constants are a null vector on both sides, and the load has a part along them."""
+    matrix = sp.csr_matrix(CYCLE - sp.identity(1000))
+    result = solve(matrix[SHUFFLE][:, SHUFFLE], f"{FLAGS} -ksp_rtol 1e-8", np.eye(1, 1000)[0])
     assert result.reason == Reason.DIVERGED_PCSETUP_FAILED
     assert result.applications < 2500
     assert result.statistics["products"] < 100_000

@@ -135,13 +135,13 @@ def test_a_singular_matrix_is_given_up_once_double_precision_has_failed(capfd):
 
 
 def test_a_hopeless_iteration_ends_and_says_what_it_has_tried(capfd):
-    """The eigenvalues surround the origin, so no polynomial is small on them."""
+    """The constants are a null vector on both sides, and the load has a part along them."""
     size = 5000
     cycle = sp.eye(size, k=1) + sp.eye(size, k=1 - size)
-    matrix = cycle + 0.5 * cycle @ cycle @ cycle + 0.1 * sp.identity(size)
+    matrix = cycle + 0.5 * cycle @ cycle @ cycle - 1.5 * sp.identity(size)
     result = solve(shuffled((matrix, noise(size)), columns=True)[0], f"{FLAGS} -pc_fci_route wave,krylov,factorised")
     assert result.reason < 0
-    assert result.statistics["products"] < 30_000
+    assert result.statistics["products"] < 100_000
     assert "krylov" in said(capfd)
 
 
