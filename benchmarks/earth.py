@@ -57,6 +57,23 @@ def acoustic(shape: Sequence[int], ppw: float = 5, layer: int = 8) -> Any:
     return sp.csr_matrix(matrix)
 
 
+def anelliptic(shape: Sequence[int], eta: float = 0.1, ppw: float = 5, layer: int = 8) -> Any:
+    """Return the same with the fourth-order term of a VTI medium below the sea, where epsilon - delta is ``eta``."""
+    speed, density, _ = medium(shape)
+    kh = 2 * np.pi / ppw * WATER_SPEED / speed
+    seconds = []
+    for axis, length in enumerate(shape):
+        nodes, faces = (
+            _stretch(positions, length, layer, kh.mean(), has_surface=axis == 0)
+            for positions in (np.arange(length), np.arange(length + 1) - 0.5)
+        )
+        difference = sp.diags([-1.0, 1.0], [-1, 0], (length + 1, length))
+        line = sp.diags(1 / nodes) @ difference.T @ sp.diags(1 / faces) @ difference
+        seconds.append(_product([line if k == axis else sp.identity(size) for k, size in enumerate(shape)]))
+    weight = np.where(speed > WATER_SPEED, 2 * eta / (kh**2 * density), 0)
+    return sp.csr_matrix(acoustic(shape, ppw, layer) - seconds[0] @ sp.diags(weight.ravel()) @ sum(seconds[1:]))
+
+
 def shots(shape: Sequence[int], count: int, layer: int = 8) -> Any:
     """Return sparse columns with a unit source each, at random places just under the surface."""
     random = np.random.default_rng(0)

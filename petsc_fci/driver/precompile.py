@@ -30,6 +30,7 @@ _BLOCKS = (4, 8, 16)  # Each width of a block has kernels of its own.
 _SWEEP = 6  # Matrices, which is enough for the block product of the earlier solutions.
 _LARGE_POINTS = 300  # Enough for the kernel of the bounds, and for columns that 16 bits do not span.
 _SHIFT = 1e-3
+_RING = 1000
 
 Builder = Callable[[], Mat]
 
@@ -104,7 +105,8 @@ def _cases() -> Iterator[_Case]:
 
     layered = _from_scipy(specimens.grid, (10, 10, 10), layers=True)
     yield _Case("Krylov methods", layered, _routes("krylov"))
-    yield _Case("last resort", layered, _routes("factorised"), as_map=True)
+    yield _Case("Kaczmarz sweeps", _from_scipy(specimens.ring, _RING), _routes("krylov"), in_blocks=True)
+    yield _Case("ILU polynomial", layered, _routes("factorised"), as_map=True)
     mesh = _from_scipy(specimens.scrambled, specimens.grid((10, 10, 10)))
     yield _Case("mesh", mesh, [*wave, _CSR, {**wave[0], **_DOUBLE}], as_map=True, in_blocks=True, in_sweep=True)
     yield _Case("contours", mesh, _CONTOURS, as_map=True)

@@ -56,6 +56,7 @@ _MODELS = {
     "cycle, edges": _Model(1200, 60),
     "gradients": _Model(400, 90),
     "Krylov": _Model(250, 40),
+    "Kaczmarz": _Model(150, 12, timed_as="Krylov"),
     "ILU polynomial": _Model(450, 50),
 }
 

@@ -86,14 +86,15 @@ class RouteAttempt:
         self._weights = equation.weights
         self._analysis = preconditioner.analysis
         self._statistics = preconditioner.statistics
+        self._width = route.width
         self._monitor = monitor
         self._pacing = Pacing(route.pace)
         self._products = 0  # The running total when the latest application began.
 
     def next_systems(self, iterations: Sequence[Iteration]) -> list[Iteration]:
-        """Return the systems that share the next application. An iteration can watch only one."""
+        """Return the systems that share the next application. An iteration watches only as many as it runs."""
         active = [each for each in iterations if each.end is None]
-        return active[:1] if self.history.iterates else active
+        return active[: self._width] if self.history.iterates else active
 
     def sources(self, active: Sequence[Iteration]) -> Block:
         afresh = self.history.iterates or not self.history.applications or self.refines

@@ -67,6 +67,11 @@ def scrambled(matrix: Any) -> Any:
     return matrix[order][:, order]
 
 
+def ring(size: int) -> Any:
+    """Return a cyclic shift, whose eigenvalues surround the origin. Of the iterations, only Kaczmarz's solves it."""
+    return sp.csr_matrix(sp.eye(size, k=1) + sp.eye(size, k=1 - size), dtype=complex)
+
+
 def with_hub(matrix: Any) -> Any:
     """Return a matrix whose first unknown is weakly coupled to all others, as that of a port is to many."""
     spokes = sp.csr_matrix(np.full((1, matrix.shape[0]), _SPOKE))

@@ -17,10 +17,14 @@ from ..costs import product_time
 from ..problem import Problem
 from ..recurrences import KrylovEngine
 from ..route import Candidate, Route, RouteContext, Unsuitable, WorkBudget, require_entries, require_kernels
+from . import kaczmarz
+from .kaczmarz import KaczmarzRoute
 
 KEY = "krylov"
 
 _FORMS_A_SUCCESS = 2.2  # The fit of the costs sees only the forms that converge, which is nearly every second one.
+_KACZMARZ_OVER_KRYLOV = 6  # The work of Kaczmarz sweeps for a digit, over that of a form that converges.
+_KACZMARZ_TRIAL_DIGITS = 2  # They are left alone for the work that is predicted for this many digits.
 _LONG_ROWS = 18  # Entries. On longer rows ILU(0) usually saves more iterations than it costs.
 _LONG_ROWS_OVER_ILU = 1.5  # The work of the other forms on such rows, over that with ILU(0).
 
@@ -81,7 +85,18 @@ def candidates(problem: Problem) -> list[Candidate]:
         reserve = kind is Preconditioning.MIRRORED_ILU and not has_pml
         build = partial(KrylovRoute, kind)
         found.append(Candidate(KEY, kind.value, _REASONS[kind], prediction, build, varies=True, reserve=reserve))
-    return found
+    return [*found, *_kaczmarz_forms(problem)]
+
+
+def _kaczmarz_forms(problem: Problem) -> list[Candidate]:
+    """Return the last resort. Its form in double precision is for a matrix whose condition halts the other."""
+    prediction = problem.predict("Kaczmarz", _KACZMARZ_OVER_KRYLOV * problem.structure.krylov_slowness)
+    prediction = replace(prediction, batch_share=kaczmarz.BATCH_SHARE)
+    reason = f"{kaczmarz.NAME} converge for any regular matrix"
+    trial = _KACZMARZ_TRIAL_DIGITS * prediction.work_per_digit
+    usual = Candidate(KEY, kaczmarz.NAME, reason, prediction, partial(KaczmarzRoute, True), varies=True, trial=trial)
+    in_double = f"{kaczmarz.NAME} in double precision"
+    return [usual, replace(usual, variant=in_double, build=partial(KaczmarzRoute, False), reserve=True)]
 
 
 def _elimination_work(matrix: Matrix) -> float:
