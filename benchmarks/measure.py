@@ -4,6 +4,7 @@ import ctypes
 import json
 import pickle
 import sys
+from collections.abc import Callable
 from dataclasses import asdict
 from itertools import islice
 from pathlib import Path
@@ -166,18 +167,20 @@ def many(kind: str, n: int, rtol: float, sources: int) -> dict[str, Any]:
     return {"fci": seconds, "relative_residual": worst, "stock": best["seconds"] - saving, "solver": best["solver"]}
 
 
-def survey(shape: list[int], counts: list[int], rtol: float, peer: str) -> dict[str, Any]:
+def survey(
+    shape: list[int], counts: list[int], rtol: float, peer: str, builder: Callable[..., Any] = earth.acoustic
+) -> dict[str, Any]:
     """Seconds for each count of shots, forward and then transposed, with the worst residual and the peak memory.
 
     FCI starts afresh for each count. A ``peer``, given by its options, is set up once, and that time counts for all.
     """
     if not peer:
-        tiny = gallery.to_petsc(earth.acoustic([24] * len(shape)))
+        tiny = gallery.to_petsc(builder([24] * len(shape)))
         block = gallery.to_dense(tiny, earth.shots([24] * len(shape), 5).toarray())
-        for route in ("wave", "direct"):  # This loads the kernels.
-            for transpose in (False, True):
+        for route in ("wave,krylov", "direct"):
+            for transpose in (False, True):  # This loads the kernels.
                 solve_many(configured(tiny, f"-pc_fci_route {route}"), block, block.duplicate(), transpose=transpose)
-    mat = gallery.to_petsc(earth.acoustic(shape))
+    mat = gallery.to_petsc(builder(shape))
     ksp = configured(mat, peer)
     start = perf_counter()
     if peer:

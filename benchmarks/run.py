@@ -22,6 +22,7 @@ from statistics import geometric_mean
 from time import perf_counter
 from typing import Any
 
+import earth
 import measure
 from matplotlib.figure import Figure
 
@@ -320,6 +321,20 @@ def shots() -> Table:
     figure.savefig(PAGE.with_name("shots.png"), dpi=100)
 
 
+def anisotropy() -> Table:
+    yield ["Grid", "Sources", "Route", "BLR, s", "FCI, s", "Ratio", "BLR, GiB", "FCI, GiB"]
+    shape, counts = (48, 48, 48), (8, 1)
+    peer, ours = (
+        in_own_process(measure.survey, shape=shape, counts=counts, rtol=1e-4, peer=options, builder=earth.anelliptic)[
+            "runs"
+        ]
+        for options in (BLR, "")
+    )
+    for count, theirs, own in reversed(list(zip(counts, peer, ours, strict=True))):
+        peaks = (f"{run['peak_bytes'] / 2**30:.1f}" for run in (theirs, own))
+        yield [" × ".join(map(str, shape)), count, own["route"], *versus(theirs["forward"], own["forward"]), *peaks]
+
+
 def sweeps() -> Table:
     yield ["Loop", "Rows", "Solves", "Set-ups", "FCI, s", "No history, s", "Ratio", "LU, s", "Ratio"]
     for name, mesh, systems in SWEEPS:
@@ -528,7 +543,21 @@ SECTIONS = {
     f.__name__: f
     for f in (
         *(grids, two_grid, fourier, maxwell, maxwell_growth, elements, kinds, small, whole_process, real),
-        *(sources, shots, sweeps, ranks, cluster, memory, direct, models, presets, scaling, meshes, large_meshes),
+        *(
+            sources,
+            shots,
+            anisotropy,
+            sweeps,
+            ranks,
+            cluster,
+            memory,
+            direct,
+            models,
+            presets,
+            scaling,
+            meshes,
+            large_meshes,
+        ),
         *(regret, salt_dome),
     )
 }

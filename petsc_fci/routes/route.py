@@ -179,6 +179,8 @@ class Candidate:
         Whether it factorises the whole matrix. Its cost is then known so well that it bounds what the others may spend.
     is_exact
         Whether it is the inverse itself, to double precision.
+    always_converges
+        Whether it converges for any regular matrix, wherever its spectrum lies.
     needs_bounds
         Whether it is built on close bounds of the spectrum, which are estimated only then.
     trial
@@ -194,6 +196,7 @@ class Candidate:
     reserve: bool = False
     is_factorisation: bool = False
     is_exact: bool = False
+    always_converges: bool = False
     needs_bounds: bool = False
     trial: float = 0
 

@@ -137,6 +137,7 @@ class RoutePolicy:
         self._demand = demand
         self._current: Candidate | None = None
         self._is_built = False  # Whether the current route has been set up.
+        self._has_grown = False  # Whether a route has grown, though its bounds were not to blame.
         self._failed: set[Identity] = set()
         self._trials: dict[Identity, float] = {}  # The work that each is left alone for, if it has had a turn.
 
@@ -151,6 +152,7 @@ class RoutePolicy:
 
         # What the current route has to beat.
         self._fallback_work = math.inf
+        self._grace = math.inf
         self._rival: Candidate | None = None
 
     def for_transpose(self) -> "RoutePolicy":
@@ -228,6 +230,9 @@ class RoutePolicy:
             return work(candidate) < MAX_PREDICTED_OVER_FACTORISATION * ceiling and at_stake < budget
 
         iterations = [each for each in candidates if not each.is_factorisation and not each.reserve]
+        # The spectrum then lies on both sides of the real axis, where the other iterations fail too.
+        if self._has_grown:
+            iterations = [each for each in iterations if each.always_converges] or iterations
         return min(filter(deserves_trial, iterations), key=work, default=None)
 
     def _best(self, candidates: list[Candidate]) -> Candidate | None:
@@ -276,13 +281,15 @@ class RoutePolicy:
     def begin(self, terms: SolveTerms, cost: float, iterates: bool) -> RouteHistory:
         """Start a turn of the current route, whose products take this ``cost`` by its own count. Return its history."""
         self._terms = terms
-        self._spent += self._unpaid_setup / self._solves
-        self._unpaid_setup = 0.0
         may_change = terms.renewal is None and not terms.keeps_route
         factorisation = self.factorisation if may_change and not self.current.is_exact else None
         self._fallback_work = self._expected_work(factorisation, self._digits) if factorisation else math.inf
         if terms.renewal is not None:
             self._fallback_work = terms.renewal
+        # The set-up may overrun the budget, so the route gets what was left of that before it.
+        self._grace = BUDGET_OVER_FACTORISATION * self._fallback_work - self._spent
+        self._spent += self._unpaid_setup / self._solves
+        self._unpaid_setup = 0.0
         self._rival = self._best_iteration(self._others()) if may_change and not self.is_factorised else None
         prediction = self.current.prediction
         return RouteHistory(
@@ -302,13 +309,17 @@ class RoutePolicy:
         remaining = needed / history.rate
         fallback = self._fallback_work
         budget = BUDGET_OVER_FACTORISATION * fallback
-        has_had_grace = history.work >= min(trial, budget)  # Its set-up may have taken the whole budget.
+        has_had_grace = history.work >= min(trial, self._grace)
         if has_had_grace and self.spent(history) >= budget and remaining > NEARLY_DONE_OVER_FACTORISATION * fallback:
             return Verdict.OVER_BUDGET
 
         has_had_trial = history.samples > 1 and history.work >= max(trial, self._trials.get(self.current.identity, 0))
-        rival_work = self._expected_work(self._rival, needed / _DIGIT) if self._rival else math.inf
-        return Verdict.SLOW if has_had_trial and remaining > REMAINING_OVER_RIVAL * rival_work else None
+        if self._rival is None or not has_had_trial:
+            return None
+        rival_work = max(
+            self._expected_work(self._rival, needed / _DIGIT), self._expected_work(self._rival, 0) + TRIAL_WORK
+        )
+        return Verdict.SLOW if remaining > REMAINING_OVER_RIVAL * rival_work else None
 
     def _has_stalled(self, history: RouteHistory, trial: float) -> bool:
         if self.is_factorised:
@@ -323,6 +334,7 @@ class RoutePolicy:
         """
         current = self.current
         rates = self._lessons.rates
+        self._has_grown |= verdict is Verdict.GREW
         if history is not None:
             self._spent = self.spent(history)
             self._digits = needed / _DIGIT

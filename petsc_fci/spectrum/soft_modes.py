@@ -58,6 +58,8 @@ def find_soft_modes(matrix: Matrix, units: np.ndarray) -> list[SoftMode]:
     start = np.random.default_rng(0).standard_normal(size).astype(complex)
     modes = []
     with matrix.rows() as rows:
+        if np.median(np.diff(rows.own.starts)) > size:  # No patch holds a whole row, so they show only the rows' sizes.
+            count = 2
         marks = np.zeros(matrix.local_size + len(rows.ghosts), np.int32)
         for centre in _centres(rows.own, count).tolist():
             members = patch[: grow_patch(rows.own, centre, marks, frontier, patch)]

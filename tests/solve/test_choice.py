@@ -109,6 +109,18 @@ def test_useless_factors_give_way_to_double_precision_and_then_to_nothing():
         assert policy.leave(Verdict.STALLED, history, SIX_DIGITS) is has_successor
 
 
+def test_growth_leads_to_the_iteration_that_always_converges():
+    policy = policy_for(FIRST, RIVAL, iteration("sweeps", 100, 900, always_converges=True))
+    assert policy.leave(Verdict.GREW, turn(policy, []), SIX_DIGITS)
+    assert policy.current.key == "sweeps"
+    assert policy.observe(turn(policy, SLOWING), SIX_DIGITS) is None
+
+
+def test_a_route_that_needs_less_than_a_rivals_trial_is_kept():
+    policy = policy_for(FIRST, iteration("rival", 0, 2))
+    assert policy.observe(turn(policy, SLOWING), 1.0) is None
+
+
 def test_a_stall_leads_to_a_factorisation_however_expensive():
     policy = policy_for(FIRST, factorisation(10**9))
     assert policy.leave(Verdict.STALLED, turn(policy, CRAWLING), SIX_DIGITS)

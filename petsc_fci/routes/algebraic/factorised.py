@@ -25,7 +25,8 @@ class _Form(NamedTuple):
     relative_cost: float  # Its work and its memory, over those of the first form.
 
 
-# ILU of an unshifted Helmholtz matrix is unstable on coarse grids. These are last resorts, whose work only ranks them.
+# ILU of an unshifted Helmholtz matrix is unstable on coarse grids. These are kept in reserve, so their work only ranks
+# them.
 _WITH_ILU = (
     _Form(fill=0, diagonal_shift=-0.5j, degree=20, relative_cost=1),
     _Form(fill=0, diagonal_shift=1, degree=40, relative_cost=1.5),

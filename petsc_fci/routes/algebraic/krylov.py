@@ -94,7 +94,8 @@ def _kaczmarz_forms(problem: Problem) -> list[Candidate]:
     prediction = replace(prediction, batch_share=kaczmarz.BATCH_SHARE)
     reason = f"{kaczmarz.NAME} converge for any regular matrix"
     trial = _KACZMARZ_TRIAL_DIGITS * prediction.work_per_digit
-    usual = Candidate(KEY, kaczmarz.NAME, reason, prediction, partial(KaczmarzRoute, True), varies=True, trial=trial)
+    build = partial(KaczmarzRoute, True)
+    usual = Candidate(KEY, kaczmarz.NAME, reason, prediction, build, varies=True, always_converges=True, trial=trial)
     in_double = f"{kaczmarz.NAME} in double precision"
     return [usual, replace(usual, variant=in_double, build=partial(KaczmarzRoute, False), reserve=True)]
 
