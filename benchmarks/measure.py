@@ -194,7 +194,7 @@ def survey(
         if not peer:
             ksp.destroy()
             ksp = configured(mat, f"-ksp_rtol {rtol}")
-        seconds, residuals = [], []
+        seconds, residuals, routes = [], [], []
         for transpose in (False, True):
             start = perf_counter()
             if peer:
@@ -202,17 +202,17 @@ def survey(
             else:
                 solve_many(ksp, block, fields, transpose=transpose)
             seconds.append(perf_counter() - start)
+            routes.append("direct" if peer else ksp.getPC().getPythonContext().getStatistics()["route"])
             for k in range(min(count, CHECKED_SHOTS)):
                 image = mat.createVecLeft()
                 (mat.multTranspose if transpose else mat.mult)(fields.getColumnVector(k), image)
                 residuals.append((image - block.getColumnVector(k)).norm())
-        route = "direct" if peer else ksp.getPC().getPythonContext().getStatistics()["route"]
         runs.append(
             {
                 "forward": setup + seconds[0],
                 "both": setup + sum(seconds),
                 "residual": max(residuals),
-                "route": route,
+                "route": routes[0],
                 "peak_bytes": status("VmHWM"),
             }
         )

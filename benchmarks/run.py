@@ -322,17 +322,16 @@ def shots() -> Table:
 
 
 def anisotropy() -> Table:
-    yield ["Grid", "Sources", "Route", "BLR, s", "FCI, s", "Ratio", "BLR, GiB", "FCI, GiB"]
-    shape, counts = (48, 48, 48), (8, 1)
+    yield ["Grid", "Sources", "Route", "BLR, s", "FCI, s", "Ratio"]
+    shape, counts = (48, 48, 48), (1, 8)
     peer, ours = (
         in_own_process(measure.survey, shape=shape, counts=counts, rtol=1e-4, peer=options, builder=earth.anelliptic)[
             "runs"
         ]
         for options in (BLR, "")
     )
-    for count, theirs, own in reversed(list(zip(counts, peer, ours, strict=True))):
-        peaks = (f"{run['peak_bytes'] / 2**30:.1f}" for run in (theirs, own))
-        yield [" × ".join(map(str, shape)), count, own["route"], *versus(theirs["forward"], own["forward"]), *peaks]
+    for count, theirs, own in zip(counts, peer, ours, strict=True):
+        yield [" × ".join(map(str, shape)), count, own["route"], *versus(theirs["forward"], own["forward"])]
 
 
 def sweeps() -> Table:
