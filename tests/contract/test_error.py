@@ -140,7 +140,7 @@ def test_shear_waves_in_tissue_are_right(options):
 
 @pytest.mark.slow
 def test_an_iteration_that_cannot_get_there_fails_and_says_why(capfd):
-    result, error = solved(*ground_and_air(2, 1e-9), f"-pc_fci_route {ITERATIVE}")
+    result, error = solved(*ground_and_air(2, 1e-11), f"-pc_fci_route {ITERATIVE}")
     assert error > PROMISED
     assert result.reason < 0
     assert "so ill-conditioned that the error may be" in said(capfd)
