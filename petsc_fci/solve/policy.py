@@ -231,8 +231,9 @@ class RoutePolicy:
 
         iterations = [each for each in candidates if not each.is_factorisation and not each.reserve]
         # The spectrum then lies on both sides of the real axis, where the other iterations fail too.
-        if self._has_grown:
-            iterations = [each for each in iterations if each.always_converges] or iterations
+        if self._has_grown and any(each.always_converges for each in self._standing()):
+            # The spectrum then lies on both sides of the real axis, where the other iterations fail too.
+            iterations = [each for each in iterations if each.always_converges]
         return min(filter(deserves_trial, iterations), key=work, default=None)
 
     def _best(self, candidates: list[Candidate]) -> Candidate | None:

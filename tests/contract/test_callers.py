@@ -70,6 +70,7 @@ def test_the_direction_asked_for_is_solved(options, transpose):
 
 @pytest.mark.parametrize("transpose", [False, True])
 @pytest.mark.parametrize("outer", ["cgne", "lsqr"])
+@pytest.mark.routes("auto", "iterative")
 def test_the_normal_equations_are_left_to_their_own_method(outer, transpose):
     """They need a preconditioner for A^H A, which an inverse of A is not. So FCI must claim nothing for them."""
     result = solve(DRIFTING, f"{FLAGS} -ksp_type {outer} -ksp_rtol 1e-9 -ksp_max_it 5", transpose=transpose)

@@ -176,7 +176,8 @@ def test_progress_shows_the_residual_and_the_time_left(as_bar, monkeypatch, capf
 
 
 UNCOMPILED = """
-import importlib, pkgutil
+import importlib, pkgutil, sys
+sys.argv[0] = "petsc-fci"
 import petsc_fci
 from petsc_fci.linalg.jit import Kernel
 from petsc_fci.driver.main import main
