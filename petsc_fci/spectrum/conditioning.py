@@ -99,7 +99,7 @@ class Conditioning:
             return []
         if self._is_even:
             return find_soft_modes(matrix, np.ones(1))
-        modes = find_soft_modes(matrix, self._forward.units)
+        modes = find_soft_modes(matrix, matrix.extended(self._forward.units))
         return [mode._replace(row_size=1.0) for mode in modes]  # That is what the weights make of it.
 
     @cached_property

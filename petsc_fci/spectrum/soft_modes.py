@@ -47,8 +47,7 @@ class SoftMode(NamedTuple):
 
 
 def find_soft_modes(matrix: Matrix, units: np.ndarray) -> list[SoftMode]:
-    """Return the modes of this rank's patches. ``units`` scale the unknowns: one for all, or one for each."""
-    units = units if units.shape == (1,) and matrix.local_size != 1 else matrix.extended(units)
+    """Return the modes of this rank's patches. ``units`` has one factor for all unknowns, or is `extended`."""
     if not matrix.local_size:
         return []
     size = min(_PATCH_ROWS_PER_ENTRY * matrix.nonzeros // matrix.local_size + 1, _LARGEST_PATCH)
