@@ -139,8 +139,11 @@ def test_shear_waves_in_tissue_are_right(options):
 
 
 @pytest.mark.slow
-def test_an_iteration_that_cannot_get_there_fails_and_says_why(capfd):
-    result, error = solved(*ground_and_air(2, 1e-11), f"-pc_fci_route {ITERATIVE}")
+def test_an_iteration_that_cannot_get_there_fails_and_says_why(capfd, monkeypatch):
+    """Given long enough the iterations reach this field, so they are made to stall on its plateau."""
+    monkeypatch.setattr("petsc_fci.solve.policy.STALL_PRODUCTS", 500)
+    monkeypatch.setattr("petsc_fci.solve.policy.STALL_PRODUCTS_PER_EXTENT", 0)
+    result, error = solved(*ground_and_air(2, 1e-9), f"-pc_fci_route {ITERATIVE}")
     assert error > PROMISED
     assert result.reason < 0
     assert "so ill-conditioned that the error may be" in said(capfd)
