@@ -248,7 +248,7 @@ class RoutePolicy:
         self._digits = digits
         if not self._is_built:
             self._current = None
-        elif self._latest_work is not None:
+        elif self._latest_work is not None and not self.current.is_exact:
             self._factorise_if_repaid(self._latest_work)
 
     def _factorise_if_repaid(self, latest_work: float) -> None:

@@ -187,6 +187,14 @@ def test_sources_in_turn_get_factors_once_those_repay_or_lu_would_be_ahead(work,
     assert (keys.index("direct") if "direct" in keys else None) == wanted
 
 
+def test_factors_in_double_precision_are_never_replaced():
+    policy = policy_for(factorisation(900, 60), factorisation(1000, 40, 3.5, "single"))
+    turn(policy, [])
+    policy.finish(500, is_solved=True)
+    policy.first(1000, 6)
+    assert policy.current.is_exact
+
+
 def test_the_solve_corrects_what_an_iteration_claims():
     history = RouteHistory(iterates=True)
     for k, log_reduction in enumerate([1, 4, 9], 1):
