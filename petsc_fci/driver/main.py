@@ -10,6 +10,7 @@ from .. import __version__
 from ..errors import FCIError, OutOfMemory, cause_of
 from ..hooks import report, warn
 from ..linalg.collectives import Collectives
+from ..linalg.jit import has_compiler
 from ..linalg.memory import set_ceiling
 from ..options_database import given
 from ..options_table import Settings
@@ -52,6 +53,7 @@ def main(words: Sequence[str] = (), handle_signals: bool = False) -> int:
         settings = read_settings()
         ranks = Collectives(PETSc.COMM_WORLD)
         if not settings["samples"] and not settings["precompile"]:
+            has_compiler()  # The forecast of memory counts on Numba being in it.
             return _run(settings, ranks, handle_signals)
         if settings["samples"]:
             write_samples(ranks)

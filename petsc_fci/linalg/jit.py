@@ -5,7 +5,7 @@ Kernels live in files whose names end in ``kernels.py``. Those import only one a
 
 import sys
 from collections.abc import Callable
-from functools import cached_property, update_wrapper
+from functools import cache, cached_property, update_wrapper
 from importlib import import_module
 from typing import Any
 
@@ -30,6 +30,16 @@ class LazyModule:
 
 compiler = LazyModule(_COMPILER)
 _numba = LazyModule("numba")
+
+
+@cache
+def has_compiler() -> bool:
+    """Import Numba, and return whether that has worked. Under a limit on the address space, LLVM may not fit."""
+    try:
+        import_module(_COMPILER)
+    except (OSError, MemoryError):
+        return False
+    return True
 
 
 def _declare_helpers() -> None:
@@ -67,7 +77,7 @@ class Kernel:
         return _numba.typeof(self.compiled)
 
     def __call__(self, *arguments: Any) -> Any:
-        if _COMPILER in sys.modules or self.numpy_form is None or any(map(_is_long, arguments)):
+        if _COMPILER in sys.modules or self.numpy_form is None or (any(map(_is_long, arguments)) and has_compiler()):
             return self.compiled(*arguments)
         with np.errstate(all="ignore"):
             return self.numpy_form(*arguments)

@@ -4,7 +4,7 @@ from dataclasses import replace
 from functools import cached_property
 
 from ..errors import FCIError
-from ..linalg.jit import SMALL_ROWS
+from ..linalg.jit import SMALL_ROWS, has_compiler
 from ..linalg.matrix import Matrix
 from ..linalg.memory import room_for
 from ..linalg.pattern import Pattern
@@ -58,7 +58,9 @@ class Study:
         self._pattern = pattern
         is_steered = "route" in settings or self._known.close or tunes_an_iteration(settings)
         has_spaces = supplies.spaces != Spaces()
-        self._is_small = matrix.entries and matrix.size <= SMALL_ROWS and not (is_steered or has_spaces)
+        is_free = matrix.entries and not (is_steered or has_spaces)
+        # Without Numba, any matrix has to be treated as a small one.
+        self._is_small = is_free and (matrix.size <= SMALL_ROWS or not matrix.ranks.all(has_compiler()))
 
     @cached_property
     def _found(self) -> Findings:
