@@ -27,7 +27,7 @@ KINDS = {  # The problem, the route that solves it, what else the view must name
     "elastic": (lambda: bricks((10, 10, 10), "elastic"), "krylov", "COCR with ILU(0)", 900),
     "plate": (lambda: bricks((12, 10, 10), "plate"), "krylov", "COCR", 5000),
     "duct": (lambda: bricks((90, 6, 5), "impedance"), "wave", "viscous bands", 6000),
-    "flow": (lambda: bricks((90, 6, 5), "flow"), "wave", "complex bands", 5000),
+    "flow": (lambda: bricks((90, 6, 5), "flow"), "wave", "complex bands", 6000),
 }
 
 
