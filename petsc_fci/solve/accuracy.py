@@ -23,9 +23,9 @@ _SURE_RATIO = 25
 _LARGEST_MARGIN = 10
 
 # A solution by factors need not be checked by a correction if it would be right even with this condition number, or
-# if its backward error is as small as an LU's.
+# if its backward error is as small as that of an LU with threshold pivoting.
 _WORST_CONDITION = 1e10
-_BACKWARD_STABLE = 1e-14
+_BACKWARD_STABLE = 1e-13
 _LEAST_TARGET = 1e-300
 
 
