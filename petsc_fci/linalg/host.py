@@ -13,6 +13,7 @@ from ..errors import FCIError
 from ..runtime import SPAN, Mat, PETSc, Vec, call, wrapped
 from .collectives import Collectives
 from .creation import create_aij, new_matrix, to_aij
+from .grid import HostBoxes
 from .halo import ghost_halo
 from .jit import SMALL_ROWS
 from .matrix import Matrix, ProductCounter, SpectralShell
@@ -232,6 +233,7 @@ class HostMatrix(Matrix):
         self.mat = mat
         self.entries = has_entries(mat)
         self.multiplies_blocks = is_aij(mat) and self.size > SMALL_ROWS
+        self.block_size = mat.getBlockSize()
 
     @cached_property
     def _aij_copy(self) -> Mat:
@@ -240,6 +242,9 @@ class HostMatrix(Matrix):
     def rows(self) -> AbstractContextManager[Rows]:
         assert self.mat, "the Mat of an outdated set-up has been released"
         return local_rows(self.mat if is_aij(self.mat) else self._aij_copy)
+
+    def host_boxes(self) -> HostBoxes | None:
+        return HostBoxes.of(self.mat, self.ranks)
 
     def like(self, rows: sp.csr_matrix) -> Matrix:
         matrix = HostMatrix(to_aij(rows, self.ranks.comm), self.counter)

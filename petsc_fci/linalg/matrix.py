@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from ..runtime import SPAN, Mat, PETSc
 from .collectives import Collectives
 from .creation import create_python_matrix
+from .grid import HostBoxes
 from .halo import Halo, ghost_halo
 from .row_kernels import (
     LANES,
@@ -52,6 +53,7 @@ class Matrix(ABC):
     entries = True
     multiplies_blocks = False  # Whether the vectors of `mult_block` share a pass over the entries.
     spectral: "SpectralShell | None" = None
+    block_size = 1
 
     def __init__(self, ranks: Collectives, ranges: np.ndarray, counter: ProductCounter) -> None:
         self.ranks = ranks
@@ -103,6 +105,10 @@ class Matrix(ABC):
     def rows(self) -> AbstractContextManager[Rows]:
         """Lend this rank's rows. Do not write to them or keep them."""
         raise TypeError("this matrix can only multiply")
+
+    def host_boxes(self) -> HostBoxes | None:
+        """Return the boxes of the host's DM, if it has one. This is collective."""
+        return None
 
     def like(self, rows: sp.csr_matrix) -> "Matrix":
         """Return a matrix of this layout with other entries: this rank's rows in SciPy's format. The caller owns it."""

@@ -15,7 +15,7 @@ from ..route import Candidate, Method, Unsuitable
 from ..stepping import WAVE, Stepper, SteppingRoute, damped_wave
 from . import two_grid
 from .absorbing import filtered_stepper, viscous_stepper
-from .lines import Grid
+from .lines import ScalarStructure
 from .star import wide_star_stepper
 from .stencil import find_stencil
 from .wave import stencil_wave
@@ -31,7 +31,7 @@ _EVEN = 1e-6  # A star whose roughness is below this has the same weights throug
 
 def _recognise(found: Findings, spaces: Spaces) -> Structure | None:
     stencil = find_stencil(found.operator)
-    return None if stencil is None else Grid(found, stencil)
+    return None if stencil is None else ScalarStructure(found, stencil)
 
 
 def _has_thin_cells(analysis: Analysis) -> bool:
@@ -45,11 +45,11 @@ def _has_thin_cells(analysis: Analysis) -> bool:
     return ranks.sum(unusual) > _MANY * analysis.matrix.size
 
 
-def _is_even_wide_star(grid: Grid) -> bool:
-    return grid.star is not None and grid.star.reach > 1 and grid.star.roughness < _EVEN
+def _is_even_wide_star(scalar: ScalarStructure) -> bool:
+    return scalar.star is not None and scalar.star.reach > 1 and scalar.star.roughness < _EVEN
 
 
-def _with_layers(problem: Problem, grid: Grid) -> list[Candidate]:
+def _with_layers(problem: Problem, scalar: ScalarStructure) -> list[Candidate]:
     settings = problem.settings
     if settings["kernel"] != "auto":
         option = f"{settings.flag('kernel')} {settings['kernel']}"
@@ -58,26 +58,26 @@ def _with_layers(problem: Problem, grid: Grid) -> list[Candidate]:
     def candidate(
         variant: str, reason: str, model: str, create: Callable[..., Stepper], slowness: float = 1
     ) -> Candidate:
-        build = partial(SteppingRoute, partial(create, grid))
+        build = partial(SteppingRoute, partial(create, scalar))
         prediction = replace(problem.predict(model, slowness), batch_share=_BATCH_SHARES.get(model, 1))
         trial = _FILTERS_TRIAL_DIGITS * prediction.work_per_digit if variant == "filters" else 0
         return Candidate(WAVE, variant, reason, prediction, build, varies=True, trial=trial)
 
     found = []
-    if grid.layers is not None:
+    if scalar.layers is not None:
         reason = "the stretching of the PML is known, and filters take its place"
         found.append(candidate("filters", reason, "filtered wave", filtered_stepper))
-    elif settings["precision"] != "double" and _is_even_wide_star(grid):
+    elif settings["precision"] != "double" and _is_even_wide_star(scalar):
         reason = "the star has the same weights throughout, and filters take the place of its PML"
         found.append(candidate("filters", reason, "wide star wave", wide_star_stepper))
     reason = "on a grid, a viscosity takes the place of the PML"
-    slowness = _BESIDE_FILTERS if found else _PLANE_OVER_SOLID if 1 in grid.stencil.shape else 1
+    slowness = _BESIDE_FILTERS if found else _PLANE_OVER_SOLID if 1 in scalar.stencil.grid.shape else 1
     return [*found, candidate("a viscosity", reason, "viscous wave", viscous_stepper, slowness)]
 
 
 def _wave_candidates(problem: Problem) -> list[Candidate]:
     analysis = problem.analysis
-    if not isinstance(problem.structure, Grid):
+    if not isinstance(problem.structure, ScalarStructure):
         return []
     if breaks_theory(analysis.obstacle):
         return _with_layers(problem, problem.structure)

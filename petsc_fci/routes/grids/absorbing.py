@@ -29,7 +29,7 @@ from . import stencil_kernels
 from .band_kernels import COMPLEX, CONSTANT, DIAGONAL_ROW, FIRST_BAND_ROW, MEMORY_ROW, multiply_rows
 from .bands import Bands
 from .layers import Layers, without_layers
-from .lines import Grid
+from .lines import ScalarStructure
 from .wave import StencilWave
 
 _HEADROOM = 1.03  # Keeps the ends of a row's symbol off the limits of stability.
@@ -48,12 +48,12 @@ _TINY = 1e-30  # Keeps a divisor positive, in single precision too.
 _GROWTH_PER_STEP = 300.0  # Ten times that of plain leapfrog, since the rows of a layer are scaled on the way in.
 
 
-def filtered_stepper(grid: Grid, context: RouteContext) -> Stepper:
+def filtered_stepper(scalar: ScalarStructure, context: RouteContext) -> Stepper:
     symmetriser = context.symmetriser()
     operator = context.problem.analysis.operator
     execution = context.execution
-    assert grid.layers is not None
-    unstretched = without_layers(operator.matrix, grid.stencil, grid.layers)
+    assert scalar.layers is not None
+    unstretched = without_layers(operator.matrix, scalar.stencil, scalar.layers)
     if unstretched is None:
         raise Unsuitable("some couplings do not follow the stretching of the PML")
     plain, factors, box = unstretched
@@ -62,12 +62,12 @@ def filtered_stepper(grid: Grid, context: RouteContext) -> Stepper:
     bands = Bands.store(plain, leapfrog.recurrence(plain.damping), execution.real)
     if bands is None or bands.stencil.is_complex:
         raise Unsuitable("without its PML the matrix is no real stencil")
-    filters = _create_filters(bands, grid.layers, leapfrog.theta, len(vector_width(execution.real)))
+    filters = _create_filters(bands, scalar.layers, leapfrog.theta, len(vector_width(execution.real)))
     engine = StencilWave(operator, bands, leapfrog.theta, leapfrog.mass, execution, True, filters)
     return replace(_stepper(context, engine, leapfrog.theta), before=factors / operator.left).by_symmetry(symmetriser)
 
 
-def viscous_stepper(grid: Grid, context: RouteContext) -> Stepper:
+def viscous_stepper(scalar: ScalarStructure, context: RouteContext) -> Stepper:
     """A transpose steps the transposed recurrence, so it needs no symmetry."""
     operator = context.problem.analysis.operator
     unrotated = replace(operator, left=np.abs(operator.left) + 0j)  # So that neighbours share a phase.
@@ -99,7 +99,7 @@ def _create_filters(bands: Bands, layers: Layers, theta: float, lanes: int) -> s
     tables = np.ones((3, stencil_kernels.FILTER_ROWS, max(patch.shape) * lanes), bands.coefficients.dtype)
     pairs = np.zeros((3, 2), np.int64)
     clear = np.array([[0, length] for length in patch.shape[::-1]])
-    for axis in np.flatnonzero((stencil.shape > 1) & (stencil.phases == 0)).tolist():
+    for axis in np.flatnonzero((stencil.grid.shape > 1) & (stencil.grid.phases == 0)).tolist():
         pairs[axis] = _bands_along(stencil.moves, axis)
         stretches, ghosts = _layers_along(bands, layers, axis)
         if bands.form == CONSTANT and stencil.weights is not None:
@@ -132,7 +132,7 @@ def _bands_along(moves: np.ndarray, axis: int) -> tuple[int, int]:
 
 def _layers_along(bands: Bands, layers: Layers, axis: int) -> tuple[np.ndarray, np.ndarray]:
     """Return, by the patch's positions: the stretching below, above and at a node, and the ghosts below and above."""
-    length = bands.stencil.shape[axis]
+    length = bands.stencil.grid.shape[axis]
     points = bands.patch.corner[axis] + np.arange(bands.patch.shape[2 - axis])
     inside = (points >= 0) & (points < length)
     points = np.clip(points, 0, length - 1)

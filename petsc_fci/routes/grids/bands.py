@@ -61,7 +61,7 @@ class Bands:
         """Return the leanest form that holds every entry, or None if the matrix is no stencil after all."""
         # First go by the stencil that a sample of the rows showed.
         stencil = find_stencil(operator)
-        if stencil is None or stencil.shape[0] < _SHORTEST_LINE:
+        if stencil is None or stencil.grid.shape[0] < _SHORTEST_LINE:
             return None
         forms = _real_forms(stencil, least)
         if stencil.is_complex:
@@ -72,7 +72,7 @@ class Bands:
 
         # The sample missed something, so look at every row.
         with operator.matrix.rows() as rows:
-            stencil = examine(operator.matrix, operator.left, rows, stencil.numbering, 1)
+            stencil = examine(operator.matrix, operator.left, rows, stencil.grid.numbering, 1)
         if stencil is None:
             return None
         return _first_fit(operator, stencil, recurrence, [*_real_forms(stencil, least), COMPLEX], dtype)
@@ -192,12 +192,12 @@ def _patch_for(stencil: Stencil, partition: Partition, dtype: np.dtype) -> Patch
 def _layout(stencil: Stencil, patch: Patch, form: int, rank: int) -> BandLayout:
     band_of_slot = np.full(SLOTS, -1)
     band_of_slot[stencil.slots] = np.arange(len(stencil.slots))
-    sizes = stencil.numbering.sizes
+    sizes = stencil.grid.numbering.sizes
     nx, ny, _ = sizes[min(rank, len(sizes) - 1)]  # One box may hold the rows of all ranks.
     return BandLayout(
-        numbering=stencil.numbering,
-        shape=stencil.shape,
-        phases=stencil.phases,
+        numbering=stencil.grid.numbering,
+        shape=stencil.grid.shape,
+        phases=stencil.grid.phases,
         moves=stencil.moves,
         reach=tuple(patch.reach.tolist()),
         jumps=stencil.moves @ [1, nx, nx * ny],

@@ -49,7 +49,7 @@ def _rows_at(matrix: Matrix, stencil: Stencil, sample: np.ndarray) -> StarRows:
     count = len(sample)
     found = StarRows(np.zeros((count, 3), np.int64), np.zeros((count, 3, width), complex), np.zeros(count, complex))
     with matrix.rows() as rows:
-        read_rows(rows, matrix.first, stencil.numbering, stencil.shape, sample, *found)
+        read_rows(rows, matrix.first, stencil.grid.numbering, stencil.grid.shape, sample, *found)
     return found
 
 
@@ -64,12 +64,12 @@ def _unstretched_rows(matrix: Matrix, stencil: Stencil) -> StarRows:
     rows = _rows_at(
         matrix, stencil, sample_rows(matrix.local_size, math.ceil(_SAMPLE * matrix.local_size / matrix.size))
     )
-    bounded = stencil.phases == 0  # A coupling across a periodic end has a Bloch phase.
+    bounded = stencil.grid.phases == 0  # A coupling across a periodic end has a Bloch phase.
     reach = rows.couplings.shape[2] // 2
-    is_inner = (((rows.points >= reach) & (rows.points < stencil.shape - reach)) | bounded).all(axis=1)
+    is_inner = (((rows.points >= reach) & (rows.points < stencil.grid.shape - reach)) | bounded).all(axis=1)
     sums = nearest_couplings(rows.couplings).sum(axis=1)
     whole = (np.count_nonzero(rows.couplings, axis=(1, 2)) == len(stencil.moves)) & (sums != 0) & is_inner
-    scales = -2 * np.count_nonzero(stencil.shape > 1) / sums[whole]
+    scales = -2 * np.count_nonzero(stencil.grid.shape > 1) / sums[whole]
     rows = StarRows(rows.points[whole], rows.couplings[whole] * scales[:, None, None], rows.diagonals[whole] * scales)
     is_real = (np.abs(rows.couplings.imag) <= _REAL).all(axis=(1, 2))
     gathered = matrix.ranks.gather([part[is_real] for part in rows])
@@ -86,7 +86,7 @@ class AxisRows(NamedTuple):
 
 def read_axes(matrix: Matrix, stencil: Stencil) -> AxisRows | None:
     """Return the same lines on every rank, or None if the stencil is no whole star or has no unstretched row."""
-    axes = np.flatnonzero(stencil.shape > 1).tolist()
+    axes = np.flatnonzero(stencil.grid.shape > 1).tolist()
     is_on_axes = np.count_nonzero(stencil.moves, axis=1).max() == 1
     is_whole = len(stencil.moves) == 2 * np.abs(stencil.moves).max() * len(axes)
     if not (is_on_axes and is_whole and len(axes) >= _FEWEST_AXES):
@@ -94,15 +94,15 @@ def read_axes(matrix: Matrix, stencil: Stencil) -> AxisRows | None:
     sample = _unstretched_rows(matrix, stencil)
     if not len(sample.points):
         return None
-    distances = np.abs((sample.points + 0.5) / stencil.shape - 0.5).max(axis=1)
+    distances = np.abs((sample.points + 0.5) / stencil.grid.shape - 0.5).max(axis=1)
     anchor = sample.points[distances.argmin()]
     return AxisRows(sample, anchor, {axis: _rows_along(matrix, stencil, anchor, axis) for axis in axes})
 
 
 def _rows_along(matrix: Matrix, stencil: Stencil, anchor: np.ndarray, axis: int) -> StarRows:
-    points = np.tile(anchor, (stencil.shape[axis], 1))
+    points = np.tile(anchor, (stencil.grid.shape[axis], 1))
     points[:, axis] = np.arange(len(points))
-    local = index_of(stencil.numbering, points.T) - matrix.first
+    local = index_of(stencil.grid.numbering, points.T) - matrix.first
     mine = (local >= 0) & (local < matrix.local_size)
     own = _rows_at(matrix, stencil, local[mine])
     couplings = np.zeros((len(points), *own.couplings.shape[1:]), complex)
@@ -133,11 +133,11 @@ class Layers:
 def find_layers(stencil: Stencil, axes: AxisRows) -> Layers | None:
     """Return the stretching that the lines of five or seven points show, if they show any."""
 
-    longest = int(stencil.shape.max())
+    longest = int(stencil.grid.shape.max())
     nodes = np.zeros((3, longest))
     middles = np.zeros((3, 2, longest))
     ghosts = np.full((3, 2, longest), np.nan)
-    bounded_axes = np.flatnonzero((stencil.shape > 1) & (stencil.phases == 0))
+    bounded_axes = np.flatnonzero((stencil.grid.shape > 1) & (stencil.grid.phases == 0))
     for axis in bounded_axes.tolist():
         line = _line(axes, axis)
         part = slice(len(line))
@@ -207,7 +207,7 @@ def without_layers(matrix: Matrix, stencil: Stencil, layers: Layers) -> tuple[Op
     diagonals = np.empty(matrix.local_size, np.int64)
     stretches = np.repeat(layers.nodes, 2, axis=0) * layers.midpoints
     ghosts = np.nan_to_num(layers.ghosts)
-    grid = (matrix.first, stencil.numbering, stencil.shape)
+    grid = (matrix.first, stencil.grid.numbering, stencil.grid.shape)
     work = (np.zeros(_NEIGHBOURS + 1, complex), np.zeros(_NEIGHBOURS + 1, int))
     with matrix.rows() as rows:
         plain = rows.with_values(lambda values: np.zeros(len(values), complex))

@@ -53,7 +53,7 @@ class Star:
         """Return the terms of ``diag(left) A``, or None if a row does not fit. Dirichlet rows get zeros."""
         count = matrix.local_size
         marks = matrix.extended(free) if isinstance(free, np.ndarray) else np.ones(1, bool)
-        grid = (self.stencil.numbering, self.stencil.shape)
+        grid = (self.stencil.grid.numbering, self.stencil.grid.shape)
         arguments = (left, matrix.first, grid, self._tables(matrix.ranks.rank), marks)
         work = np.zeros((2, len(self.stencil.moves) + 1), complex)
         for with_bands in (False, True):
@@ -70,13 +70,13 @@ class Star:
         return None
 
     def _tables(self, rank: int) -> Tables:
-        sizes = self.stencil.numbering.sizes
+        sizes = self.stencil.grid.numbering.sizes
         nx, ny, _ = sizes[min(rank, len(sizes) - 1)]  # One box may hold the rows of all ranks.
         moves = np.concatenate([np.zeros((1, 3), int), self.stencil.moves])
         usual = np.stack([moves @ [1, nx, nx * ny], np.abs(moves).argmax(axis=1), moves.sum(axis=1)], axis=1)
         usual = usual[np.lexsort(moves.T)]
 
-        longest = self.stencil.shape.max()
+        longest = self.stencil.grid.shape.max()
         entries = np.full((3, SPAN), -1)
         reciprocals = np.zeros((3, longest, len(usual)), complex)
         centres = np.zeros((3, longest), complex)
@@ -94,7 +94,10 @@ class Star:
 
 def find_star(stencil: Stencil, axes: AxisRows) -> Star | None:
     """Return the operator along each axis, unless there is a Bloch phase or an axis is too short."""
-    if not np.isin(stencil.phases, (0, 1)).all() or stencil.shape[stencil.shape > 1].min() < _FEWEST_POINTS:
+    if (
+        not np.isin(stencil.grid.phases, (0, 1)).all()
+        or stencil.grid.shape[stencil.grid.shape > 1].min() < _FEWEST_POINTS
+    ):
         return None
     sample = axes.sample
     reach = sample.couplings.shape[2] // 2
@@ -104,7 +107,7 @@ def find_star(stencil: Stencil, axes: AxisRows) -> Star | None:
 
     lines: list[Line | None] = [None] * 3
     for axis, rows in axes.rows.items():
-        lines[axis] = _line(rows, axis, weights, is_periodic=bool(stencil.phases[axis]))
+        lines[axis] = _line(rows, axis, weights, is_periodic=bool(stencil.grid.phases[axis]))
         if lines[axis] is None:
             return None
 
@@ -125,7 +128,7 @@ def _line(rows: StarRows, axis: int, weights: np.ndarray, is_periodic: bool) -> 
     return (seven_point_line if reach == 1 else wide_line)(table, weights[axis], is_periodic)
 
 
-class Grid(Structure):
+class ScalarStructure(Structure):
     """A scalar stencil. If it is a star, one reading of its axes gives both its `layers` and its `star`."""
 
     is_stencil = True
@@ -137,7 +140,7 @@ class Grid(Structure):
 
     @property
     def extent(self) -> float:
-        return extent_of(self.stencil.shape)
+        return extent_of(self.stencil.grid.shape)
 
     @property
     def length(self) -> float:
@@ -145,9 +148,9 @@ class Grid(Structure):
 
     def estimate_dissection(self) -> Dissection:
         is_coupled = np.any(self.stencil.moves, axis=0)  # Along any other axis the grid falls into separate parts.
-        short, middle, long = np.sort(np.where(is_coupled, self.stencil.shape, 1)).tolist()
+        short, middle, long = np.sort(np.where(is_coupled, self.stencil.grid.shape, 1)).tolist()
         reach = self._reach
-        cuts = _PERIODIC_SECTIONS ** np.count_nonzero(self.stencil.phases)
+        cuts = _PERIODIC_SECTIONS ** np.count_nonzero(self.stencil.grid.phases)
         section = cuts * reach * short * middle
         width = GRID_WIDTH * middle / reach
         usual = Dissection.of(self.matrix.size, section, width, long / reach)

@@ -22,7 +22,7 @@ from ..route import Pace, RouteContext, Unsuitable
 from ..stepping import Stepper, TimeScheme
 from . import star_kernels
 from .line_coefficients import FilteredLine, filtered_line
-from .lines import Grid, Star
+from .lines import ScalarStructure, Star
 from .stencil_kernels import ITERATES
 
 _REAL = np.dtype(np.float32)
@@ -182,12 +182,12 @@ class _WideStarWave(StarWave):
         self._matrix.count(steps, _FLOPS)
 
 
-def wide_star_stepper(grid: Grid, context: RouteContext) -> Stepper:
+def wide_star_stepper(scalar: ScalarStructure, context: RouteContext) -> Stepper:
     """Return the time-stepper of a star of more than seven points with a PML."""
     symmetriser = context.symmetriser()
     analysis = context.problem.analysis
     matrix = analysis.matrix
-    star = grid.star
+    star = scalar.star
     assert star is not None
     lines = [line and filtered_line(line) for line in star.lines]
     if any(line is None and given is not None for line, given in zip(lines, star.lines, strict=True)):

@@ -5,6 +5,7 @@ from itertools import product
 
 import numpy as np
 
+from ...linalg.grid import Grid
 from ...linalg.grid_kernels import Numbering
 from ...linalg.matrix import Matrix
 from ...linalg.partition import Partition, Shape, box_origins, natural, shape_of
@@ -25,12 +26,14 @@ _REAL_PHASE = 1e-14  # A Bloch factor's imaginary part below this is rounding.
 
 
 def likely_numberings(matrix: Matrix) -> list[Numbering]:
-    """Return natural numberings and then those of a DMDA, the same on every rank."""
+    """Return the numbering of the host's DM, natural ones, and those that a DMDA might have, alike on every rank."""
     ranks = matrix.ranks
     with matrix.rows() as rows:
         own, far = _offsets(rows, matrix.first)
     most_offsets = ranks.best(len(own | far), own | far)
-    numberings = [natural(shape) for shape in _shapes(most_offsets, matrix.size)[:_GUESSES]]
+    host_boxes = matrix.host_boxes()
+    numberings = [] if host_boxes is None else host_boxes.numberings(matrix.ranges)
+    numberings += [natural(shape) for shape in _shapes(most_offsets, matrix.size)[:_GUESSES]]
     if ranks.size > 1:
         boxes = ranks.gather(_shapes(own, matrix.local_size)[:1])
         if all(boxes):
@@ -92,24 +95,16 @@ def _shapes(offsets: set[int], points: int) -> list[Shape]:
 
 @dataclass(frozen=True)
 class Stencil:
-    """A numbering of a grid, and the slots that rows use. ``weights`` are those of a row that uses them all.
+    """A grid, and the slots that rows use. ``weights`` are those of a row that uses them all."""
 
-    ``phases`` holds the Bloch factor of each axis: 1 if it is plainly periodic, and 0 if it is not periodic.
-    """
-
-    numbering: Numbering
+    grid: Grid
     slots: np.ndarray
     weights: np.ndarray | None
     is_complex: bool
-    phases: np.ndarray
 
     @property
     def is_bloch(self) -> bool:
-        return bool(self.phases.imag.any())
-
-    @property
-    def shape(self) -> np.ndarray:
-        return shape_of(self.numbering)
+        return bool(self.grid.phases.imag.any())
 
     @property
     def moves(self) -> np.ndarray:
@@ -117,7 +112,7 @@ class Stencil:
 
     def partition(self, matrix: Matrix) -> Partition:
         """Return the partition in which a matrix has its rows."""
-        return Partition(matrix.ranks, matrix.ranges, self.numbering, self.phases)
+        return Partition(matrix.ranks, matrix.ranges, self.grid.numbering, self.grid.phases)
 
 
 def find_stencil(operator: Operator) -> Stencil | None:
@@ -161,7 +156,7 @@ def examine(matrix: Matrix, left: np.ndarray, rows: Rows, numbering: Numbering, 
         weights = template / np.abs(template).max() if template.all() else None
     if ranks.any(wraps):
         wraps = np.array([ranks.best(abs(entry), entry) for entry in wraps])
-    return Stencil(numbering, slots, weights, complex_ranks > 0, _bloch_phases(wraps))
+    return Stencil(Grid(numbering, _bloch_phases(wraps)), slots, weights, complex_ranks > 0)
 
 
 def _bloch_phases(strongest: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ from ..problem import Problem
 from ..route import Candidate, Route, RouteContext, Unsuitable, WorkBudget, require_entries
 from ..stepping import FixedRows
 from .levels import create_levels, ratios
-from .lines import Grid, Star
+from .lines import ScalarStructure, Star
 
 KEY = "two_grid"
 
@@ -53,11 +53,11 @@ def candidates(problem: Problem) -> list[Candidate]:
     require_entries(problem.matrix)
     if settings["kernel"] != "auto" or settings["precision"] == "double":
         raise Unsuitable("it runs only on its own kernels, in single precision")
-    star = problem.structure.star if isinstance(problem.structure, Grid) else None
+    star = problem.structure.star if isinstance(problem.structure, ScalarStructure) else None
     if star is None or star.reach > 1:
         raise Unsuitable("the matrix is no five- or seven-point stencil, or has a Bloch phase or uneven ends")
     largest = star.masses.real.max()
-    if not largest > (2 * math.pi / (_LONGEST_WAVE * star.stencil.shape.max())) ** 2:
+    if not largest > (2 * math.pi / (_LONGEST_WAVE * star.stencil.grid.shape.max())) ** 2:
         raise Unsuitable("the rows show no waves that fit on the grid")
     by_axis = list(ratios(star, largest).values())
     coarsening = math.prod(by_axis)

@@ -51,14 +51,13 @@ def _complex_pairs(states: int) -> list[tuple[int, int]]:
 
 def _describe(bands: Bands, filters: Filters | None, parts: int) -> str:
     stencil = bands.stencil
-    size = " x ".join(str(length) for length in stencil.shape if length > 1)
     words = [
         _NAMES[bands.form],
         f"{len(stencil.slots) + 1} points",
-        f"grid {size}",
+        str(stencil.grid),
         f"{bands.patch.steps} steps a pass",
     ]
-    if stencil.phases.any():
+    if stencil.grid.phases.any():
         words.append("periodic")
     if filters is not None:
         words.append("filtered PML")

@@ -22,7 +22,7 @@ _PACE = Pace(aim=5.5, longest=2)  # Resonances are better left to the outer iter
 
 def _recognise(found: Findings, spaces: Spaces) -> Structure | None:
     operator = found.operator
-    grid = find_yee_grid(operator.matrix, operator.left, found.free) if operator.matrix.entries else None
+    grid = find_yee_grid(operator.matrix, operator.left, found.free)
     return None if grid is None else YeeStructure(found, grid)
 
 
@@ -44,7 +44,7 @@ def _fdtd(problem: Problem, yee: YeeStructure) -> Candidate | None:
     if len(with_waves) <= _WITH_WAVES * len(yee.masses):
         return None
     theta = yee.side * fdtd_coefficients.frequency(with_waves)
-    cells = int(yee.shape.max())
+    cells = int(yee.grid.shape.max())
     steps = fdtd_coefficients.usual_steps(theta, cells)
     if steps > _MOST_STEPS_A_CELL * cells:
         return None

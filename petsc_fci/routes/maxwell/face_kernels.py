@@ -11,7 +11,8 @@ import numpy as np
 
 from ...linalg.jit import inlined, kernel
 from ...linalg.row_kernels import FAR, PARTS, Rows, reciprocal, row_factor, squared
-from .edge_kernels import COMPONENT, FACES, FIXED, OTHER_EDGES, Row, point_of, read_row, slot_between
+from ...linalg.staggered_kernels import COMPONENT, FIXED, point_of, slot_between
+from .edge_kernels import FACES, OTHER_EDGES, YEE_SLOTS, Row, read_row
 
 # One row in this many is checked against shares that are known already. Odd, to meet all components.
 _CHECKED_ROWS = 31
@@ -216,8 +217,8 @@ def relate_rows(rows: Rows, points: np.ndarray, periods: np.ndarray, shares: np.
                     continue
                 if j == i or points[j, COMPONENT] == FIXED or csr.values[k] == 0:
                     continue
-                there, _ = slot_between(point_of(points, i), point_of(points, j), periods)
-                back, _ = slot_between(point_of(points, j), point_of(points, i), periods)
+                there, _ = slot_between(point_of(points, i), point_of(points, j), periods, YEE_SLOTS)
+                back, _ = slot_between(point_of(points, j), point_of(points, i), periods, YEE_SLOTS)
                 if there < 0 or back < 0:
                     return np.inf
                 own = np.complex128(shares[i, there // OTHER_EDGES])

@@ -11,10 +11,11 @@ import numpy as np
 
 from ...linalg.collectives import Collectives
 from ...linalg.matrix import Matrix
+from ...linalg.staggered import Unknowns
+from ...linalg.staggered_kernels import COMPONENT
 from ...polynomials.leapfrog_coefficients import STEEPEST
-from .edge_kernels import COMPONENT, FACES, empty_row
+from .edge_kernels import FACES, empty_row
 from .face_kernels import Forest, Metric, Seams, equate_all, find_shares, relate_columns, relate_rows, singleton_trees
-from .numbering import Edges
 
 _MISFIT = 1e-4  # Relative. Well above the rounding of entries that were once in single precision.
 _PLAIN_PHASE = 1e-9  # A Bloch factor this near to 1 or -1 is that.
@@ -27,7 +28,7 @@ _FLAT = 1e-5  # Radians. A phase below this is the rounding of single precision.
 
 
 class YeeFactors(NamedTuple):
-    """By row: ``1 / L``, ``1 / R``, ``L W`` on each face, and ``L M``. ``phases`` are as in a `Stencil`.
+    """By row: ``1 / L``, ``1 / R``, ``L W`` on each face, and ``L M``. ``phases`` are as in a `Grid`.
 
     Conductors may cut a grid into ``pieces``, which names that of each row. In each, ``L`` has a constant of its own.
     """
@@ -40,11 +41,12 @@ class YeeFactors(NamedTuple):
     pieces: np.ndarray
 
 
-def find_factors(matrix: Matrix, left: np.ndarray, edges: Edges) -> YeeFactors | None:
+def find_factors(matrix: Matrix, left: np.ndarray, edges: Unknowns) -> YeeFactors | None:
     """Return the factors of ``diag(left) A``, or None if it has no such form."""
     ranks = matrix.ranks
     count = matrix.local_size
-    _, points, periods = edges
+    points = edges.points
+    periods = edges.grid.periods
 
     seams = Seams(np.full((3, 2), -1), np.zeros((3, 2), complex))
     columns = _column_factors(matrix, edges, seams)
@@ -73,11 +75,11 @@ def find_factors(matrix: Matrix, left: np.ndarray, edges: Edges) -> YeeFactors |
     return YeeFactors(factors[:count].astype(np.complex64), columns, shares[:count], masses, phases, pieces)
 
 
-def _column_factors(matrix: Matrix, edges: Edges, seams: Seams) -> np.ndarray | None:
+def _column_factors(matrix: Matrix, edges: Unknowns, seams: Seams) -> np.ndarray | None:
     """Return ``1 / R`` for the own rows and the ghosts, and fill in the seams."""
     forest = singleton_trees(len(edges.points))
     with matrix.rows() as rows:
-        fits = relate_columns(rows, edges.points, edges.periods, empty_row(), forest, seams)
+        fits = relate_columns(rows, edges.points, edges.grid.periods, empty_row(), forest, seams)
     return _across_ranks(matrix, forest)[0] if matrix.ranks.all(fits) else None
 
 
@@ -156,10 +158,9 @@ class Lengths(NamedTuple):
     side: int
 
 
-def find_lengths(ranks: Collectives, edges: Edges, factors: YeeFactors, main: int) -> Lengths | None:
+def find_lengths(ranks: Collectives, edges: Unknowns, factors: YeeFactors, main: int) -> Lengths | None:
     """Return lengths that leave most faces of the ``main`` piece with a ``mu`` of 1, unless no line meets that."""
-    lows = edges.numbering.lows[0] * (edges.periods == 0)
-    highs = lows + edges.numbering.highs.max(axis=0) - edges.numbering.lows[0]
+    lows, highs = edges.grid.span
     lines = [_read_lines(ranks, edges, factors, main, axis, highs) for axis in range(3)]
     profiles = [_profile(each, high) for each, high in zip(lines, highs, strict=True)]
     profiles, side = _with_layers_only(profiles)
@@ -173,13 +174,13 @@ def find_lengths(ranks: Collectives, edges: Edges, factors: YeeFactors, main: in
     lengths = np.zeros((3, highs.max() + 2), complex)
     for axis, (low, high) in enumerate(zip(lows, highs, strict=True)):
         lengths[axis, low + 1 : high + 1] = sizes[axis] * profiles[axis][low:]
-        if edges.periods[axis]:
+        if edges.grid.periods[axis]:
             lengths[axis, [0, high + 1]] = lengths[axis, [high, 1]]
     return Lengths(_metric(lengths), constants[0] * sizes.prod(), side)
 
 
 def _read_lines(
-    ranks: Collectives, edges: Edges, factors: YeeFactors, main: int, axis: int, highs: np.ndarray
+    ranks: Collectives, edges: Unknowns, factors: YeeFactors, main: int, axis: int, highs: np.ndarray
 ) -> _Lines:
     """Take the edges along the next axis. Their first two faces lie across the line, and the other two along it."""
     points = edges.points[: len(factors.rows)]

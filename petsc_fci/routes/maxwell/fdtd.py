@@ -1,24 +1,18 @@
-"""FDTD on a Yee grid: the cells that a rank steps, their coefficients, and the steps.
+"""FDTD on a Yee grid: its coefficients, and the steps."""
 
-Rows need not belong to the rank that has their cell: numbered component by component, most do not.
-"""
-
-import math
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import reduce
 
 import numpy as np
 
+from ...linalg.cells import COMPONENTS, Cells
 from ...linalg.collectives import Collectives
 from ...linalg.execution import Block, Execution
-from ...linalg.grid_kernels import Numbering
-from ...linalg.halo import Halo
+from ...linalg.grid import Grid
 from ...linalg.matrix import Matrix
-from ...linalg.memory import WAVEFRONT_BYTES
-from ...linalg.partition import Partition, index_of
-from ...linalg.patch import Exchange, Patch, cache_sharers
-from ...linalg.simd import FLOOR, aligned_zeros, vector_width
+from ...linalg.patch import Exchange
+from ...linalg.simd import FLOOR, vector_width
 from ...linalg.vector_kernels import from_parts, to_parts
 from ...linalg.wavefront import LineTables, Wavefront
 from ...polynomials import fdtd_coefficients
@@ -26,132 +20,39 @@ from ...polynomials.fdtd_coefficients import quarter_period
 from ...polynomials.leapfrog_coefficients import drive_factors, one_pole, phasor_weights
 from ...polynomials.time_stepper import TimeStepper
 from . import fdtd_kernels
-from .edge_kernels import FACES, place_edges
+from .edge_kernels import FACES
 from .grid import YeeGrid
 
-COMPONENTS = 3
 BUSY_ROWS = 16  # About how many rows a step touches: most states and materials are needed only here and there.
-
-_CACHED_BYTES = 2 * WAVEFRONT_BYTES
-_CELLS_A_LAYER = (10, 10, 5)  # As in `Patch`, but a cell has this much data that thicker layers pay.
 
 _FLOPS = 1  # For each entry and each part of the field: differences share much of a product's work.
 _COST = 0.1  # Of a step of one real field, in the units of `Engine`.
 _E_ROWS = slice(fdtd_kernels.E_ROW, fdtd_kernels.E_ROW + COMPONENTS)
 
 
-def _partition(ranks: Collectives, grid: YeeGrid) -> Partition:
-    """Keep the host's boxes, or else cut the grid anew."""
-    shape = grid.shape
-    if len(grid.corners) == 1:
-        return Partition.in_boxes(ranks, shape, grid.phases, 1)
-    corners = grid.corners.astype(np.int64)
-    ends = np.empty_like(corners)
-    for axis in range(3):
-        cuts = np.append(np.unique(corners[:, axis]), shape[axis])
-        ends[:, axis] = cuts[np.searchsorted(cuts, corners[:, axis], side="right")]
-    ranges = np.append(0, np.cumsum((ends - corners).prod(axis=1)))
-    return Partition(ranks, ranges, Numbering(ranges[:-1].copy(), corners, ends - corners), grid.phases)
-
-
-def _needs_gap(partition: Partition, grid: YeeGrid) -> bool:
+def _needs_gap(ranks: Collectives, grid: Grid) -> bool:
     """Return whether lines would feel one another without padding.
 
     The upper end reads ``E`` at the next line's first node, and the lower end ``H`` in the last cell of the one before.
     """
     if grid.phases[0]:
         return False  # Both ends are ghosts.
-    is_cut = partition.numbering.origins[:, 0].any()
-    return bool(is_cut or (grid.lengths[0, 0] != 0 and grid.lengths[0, 2 * grid.shape[0] - 1] != 0))
-
-
-def _cells_a_layer(partition: Partition, dtype: np.dtype) -> tuple[float, float, float]:
-    """One layer of ghosts needs only ``E``, a sixth of the rows. That is best where no pass has to leave the cache."""
-    first, end = partition.own_range
-    if (end - first) * BUSY_ROWS * dtype.itemsize * cache_sharers(partition.ranks.size) <= _CACHED_BYTES:
-        return (math.inf, math.inf, math.inf)
-    return _CELLS_A_LAYER
-
-
-class Cells:
-    """A `Patch` of cells, and buffers that hold a value for each edge in it.
-
-    A buffer has a row of the patch for each component, then the rows whose cells are another rank's, and last a place
-    for all that are fixed.
-
-    Attributes
-    ----------
-    places
-        Where each own row is in a buffer.
-    length
-        Of a row of the patch, as of all arrays from `zeros`.
-    """
-
-    def __init__(self, ranks: Collectives, grid: YeeGrid, dtype: np.dtype) -> None:
-        partition = _partition(ranks, grid)
-        self._dtype = dtype
-        lanes = len(vector_width(dtype))
-        gap = int(_needs_gap(partition, grid))
-        self.patch = Patch(partition, np.ones(3, int), lanes, gap, _cells_a_layer(partition, dtype))
-        self.patch.place_in_order()
-        self.patch.connect()
-        self.length = self.zeros(0).shape[1]
-
-        # Place the rows whose cells are here, and mark the others.
-        self.places = np.empty(len(grid.points), np.uint32)
-        inside = COMPONENTS * self.length
-        low, high = partition.own_box()
-        place_edges(grid.points, low, high, self.patch.corner, np.append(self.patch.strides, self.length), self.places)
-        fixed = grid.fixed
-        foreign = np.flatnonzero((self.places == inside) & ~fixed)
-        self.places[foreign] = inside + np.arange(len(foreign))
-        self.places[fixed] = inside + len(foreign)
-        self._size = inside + len(foreign) + 1
-
-        points = grid.points[foreign].astype(np.int64)
-        edges = COMPONENTS * index_of(partition.numbering, points.T[:3] >> 1) + points[:, 3]
-        own = self.patch.places[:, None] + self.length * np.arange(COMPONENTS if ranks.size > 1 else 0, dtype=np.uint32)
-        self._halo = Halo(ranks, COMPONENTS * partition.ranges, edges, self.places[foreign], own.ravel())
-
-    def zeros(self, rows: int) -> np.ndarray:
-        return aligned_zeros(rows, self.patch.length, self._dtype)
-
-    def buffers(self, count: int) -> np.ndarray:
-        return aligned_zeros(count, self._size, self._dtype)
-
-    def by_component(self, buffer: np.ndarray) -> np.ndarray:
-        """Return a view of the rows of the patch in a buffer."""
-        return buffer[: COMPONENTS * self.length].reshape(COMPONENTS, -1)
-
-    def deliver(self, buffer: np.ndarray) -> np.ndarray:
-        """Send the rows in a buffer that was zero to their cells. Return those `by_component`, without ghosts."""
-        self._halo.add_to_owners(buffer[None])
-        return self.by_component(buffer)
-
-    def fetch(self, buffers: np.ndarray) -> None:
-        """Fill in the rows whose cells are another rank's."""
-        self._halo.exchange(buffers)
-
-    def spread(self, values: np.ndarray, out: np.ndarray) -> None:
-        """Store a coefficient of each row by component, with its ghosts."""
-        [buffer] = self.buffers(1)
-        buffer[self.places] = values
-        out[:] = self.deliver(buffer)
-        self.patch.exchange(out)
+    is_cut = grid.partition_of_cells(ranks, 1).numbering.origins[:, 0].any()
+    return bool(is_cut or (grid.stretching[0, 0] != 0 and grid.stretching[0, 2 * grid.shape[0] - 1] != 0))
 
 
 def create_medium(
-    ranks: Collectives, grid: YeeGrid, cells: Cells, theta: float, dtype: np.dtype
+    ranks: Collectives, yee: YeeGrid, cells: Cells, theta: float, dtype: np.dtype
 ) -> tuple[fdtd_kernels.YeeMedium, int]:
     """Return the medium, and how many rows each part of the fields has."""
     lines = LineTables(cells.patch, 2 * fdtd_kernels.FILTER_ROWS, dtype)
-    _filter_tables(grid, theta, lines)
+    _filter_tables(yee.grid, theta, lines)
     flags = lines.flags
-    electric = fdtd_coefficients.electric(grid.terms.mass, grid.terms.bound, theta)
+    electric = fdtd_coefficients.electric(yee.terms.mass, yee.terms.bound, theta)
     is_damped = ranks.any(electric.loss)
     is_metallic = ranks.any(electric.drude)
 
-    if grid.weights is not None:
+    if yee.weights is not None:
         end = fdtd_kernels.H_MEMORY_ROW
     elif is_metallic:
         end = fdtd_kernels.DRUDE_ROW
@@ -170,14 +71,14 @@ def create_medium(
     if is_metallic:
         cells.spread(electric.drude, rows(fdtd_kernels.DRUDE_ROW))
         mark(flags, fdtd_kernels.METALLIC, rows(fdtd_kernels.DRUDE_ROW))
-    if grid.weights is not None:
-        excess = _on_faces(cells, grid.weights.real) + 1j * _on_faces(cells, grid.weights.imag)
+    if yee.weights is not None:
+        excess = _on_faces(cells, yee.weights.real) + 1j * _on_faces(cells, yee.weights.imag)
         mark(flags, fdtd_kernels.MAGNETIC, excess)
         rows(fdtd_kernels.H_SCALE_ROW)[:], rows(fdtd_kernels.H_MEMORY_ROW)[:] = fdtd_coefficients.magnetic(
             1 + excess, theta
         )
 
-    counts = [fdtd_kernels.STATES_AN_AXIS if lengths.imag.any() else 0 for lengths in grid.lengths]
+    counts = [fdtd_kernels.STATES_AN_AXIS if lengths.imag.any() else 0 for lengths in yee.grid.stretching]
     counts.append(COMPONENTS if is_metallic else 0)
     *states, row_count = np.cumsum([fdtd_kernels.FIELD_ROWS, *counts]).tolist()
     return fdtd_kernels.YeeMedium(flags, materials, lines.tables, tuple(states)), row_count
@@ -191,11 +92,11 @@ def mark(flags: np.ndarray, flag: int, rows: Iterable[np.ndarray]) -> None:
     flags[present] |= flag
 
 
-def _filter_tables(grid: YeeGrid, theta: float, lines: LineTables) -> None:
+def _filter_tables(grid: Grid, theta: float, lines: LineTables) -> None:
     """Store the filter of each length, and flag the stretched ones. ``H`` has the cells', and ``E`` the nodes'."""
     for axis, count in enumerate(grid.shape):
         for half, offset in ((fdtd_kernels.H, 1), (fdtd_kernels.E, 0)):
-            lengths = grid.lengths[axis, offset::2][:count]
+            lengths = grid.stretching[axis, offset::2][:count]
             filters = np.where(lengths != 0, one_pole(np.where(lengths != 0, lengths, 1), theta), 0)
             lines.store(axis, fdtd_kernels.FILTER_ROWS * half, filters)
             lines.flag(axis, 3 * half + axis, lengths.imag != 0)
@@ -220,15 +121,17 @@ def _on_faces(cells: Cells, values: np.ndarray) -> np.ndarray:
 class YeeWave(TimeStepper[np.ndarray]):
     """Steps one real field or, with a Bloch phase, a complex one. The source and the solution are those of the rows."""
 
-    def __init__(self, matrix: Matrix, grid: YeeGrid, theta: float, execution: Execution) -> None:
+    def __init__(self, matrix: Matrix, yee: YeeGrid, theta: float, execution: Execution) -> None:
         super().__init__(matrix.ranks, execution)
+        grid = yee.grid
         self._matrix = matrix
         self._theta = theta
-        self._before = grid.terms.before
-        self._after = grid.terms.after
-        self._cells = Cells(matrix.ranks, grid, execution.real)
+        self._before = yee.terms.before
+        self._after = yee.terms.after
+        gap = int(_needs_gap(matrix.ranks, grid))
+        self._cells = Cells(matrix.ranks, grid, yee.points, 1, gap, BUSY_ROWS, execution.real)
         self._patch = self._cells.patch
-        self._medium, rows = create_medium(matrix.ranks, grid, self._cells, theta, execution.real)
+        self._medium, rows = create_medium(matrix.ranks, yee, self._cells, theta, execution.real)
 
         self._parts = 2 if grid.phases.imag.any() else 1
         # A real field shows the solution at two moments, and a complex one in its two parts.
@@ -241,17 +144,18 @@ class YeeWave(TimeStepper[np.ndarray]):
             self._patch, self._parts * BUSY_ROWS * execution.real.itemsize, execution, steps_ghosts=True
         )
 
-        self.name = self._describe(grid)
+        self.name = self._describe(yee)
         self.threads = self._wavefront.threads
         self.cost = self._parts * _COST
 
-    def _describe(self, grid: YeeGrid) -> str:
-        words = [f"Yee grid {' x '.join(map(str, grid.shape))}", f"{self._patch.steps} steps a pass"]
+    def _describe(self, yee: YeeGrid) -> str:
+        grid = yee.grid
+        words = [f"Yee {grid}", f"{self._patch.steps} steps a pass"]
         if grid.phases.any():
             words.append("periodic")
         if grid.is_stretched:
             words.append("filtered PML")
-        if grid.weights is not None:
+        if yee.weights is not None:
             words.append("varying mu")
         if self._parts == 1:
             words.append("one real field")

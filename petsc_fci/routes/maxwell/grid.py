@@ -9,13 +9,15 @@ import numpy as np
 
 from ...linalg.collectives import Collectives
 from ...linalg.dissection import GRID_WIDTH, Dissection
+from ...linalg.grid import Grid
 from ...linalg.matrix import Matrix
+from ...linalg.staggered import find_staggered_grid
+from ...linalg.staggered_kernels import COMPONENT, FIXED
 from ...spectrum.conventions import Findings
 from ..problem import Structure
-from .edge_kernels import COMPONENT, FACES, FIXED
+from .edge_kernels import FACES, YEE_SLOTS
 from .face_kernels import EdgeTerms, Metric, find_terms
 from .factors import YeeFactors, find_factors, find_lengths
-from .numbering import Edges, find_edges
 
 _SAMPLE = 2000  # About how many rows of a rank show which piece is the largest.
 _REAL = 1e-4  # A factor whose imaginary part is below this share of its real one is real but for rounding.
@@ -31,27 +33,18 @@ class YeeGrid:
 
     Attributes
     ----------
-    shape
-        The cells along (x, y, z), counting one for a last node.
-    corners
-        The first cell of each rank's box, or of the one box that holds the rows of all.
+    grid
+        Its stretching is zero where it has ended.
     points
-        As in `edge_kernels`.
-    phases
-        The Bloch factor of each axis: 1 if it is plainly periodic, and 0 if it is not periodic.
-    lengths
-        By axis and position. Zero where the grid has ended.
+        As in `staggered_kernels`.
     weights
         For each row's faces, ``1 / mu - 1``. None if that is zero on all ranks.
     side
         1 if the losses put the spectrum below the real axis, and otherwise -1.
     """
 
-    shape: np.ndarray
-    corners: np.ndarray
+    grid: Grid
     points: np.ndarray
-    phases: np.ndarray
-    lengths: np.ndarray
     terms: EdgeTerms
     weights: np.ndarray | None
     side: int
@@ -61,25 +54,21 @@ class YeeGrid:
         """Which rows are Dirichlet conditions. Their terms are zero."""
         return self.points[:, COMPONENT] == FIXED
 
-    @property
-    def is_stretched(self) -> bool:
-        return bool(self.lengths.imag.any())
-
     def volumes(self) -> np.ndarray:
         """Return the stretched volume of each edge, which makes the curl of the curl symmetric."""
-        lengths = np.where(self.lengths != 0, self.lengths, 1).astype(np.complex64)
+        lengths = np.where(self.grid.stretching != 0, self.grid.stretching, 1).astype(np.complex64)
         x, y, z = (lengths[axis].take(self.points[:, axis]) for axis in range(3))
         return x * y * z
 
     def transposed(self) -> "YeeGrid":
         volumes = self.volumes()
         terms = self.terms._replace(before=self.terms.after / volumes, after=self.terms.before * volumes)
-        phases = np.divide(1, self.phases, out=np.zeros(3, complex), where=self.phases != 0)
-        return replace(self, terms=terms, phases=phases)
+        phases = np.divide(1, self.grid.phases, out=np.zeros(3, complex), where=self.grid.phases != 0)
+        return replace(self, terms=terms, grid=replace(self.grid, phases=phases))
 
     def enclosure(self, ranks: Collectives) -> tuple[float, float] | None:
         """Return bounds on the real part of the spectrum, if nothing but the mass is complex."""
-        if self.is_stretched or (self.weights is not None and ranks.max(np.abs(self.weights.imag)) > _REAL):
+        if self.grid.is_stretched or (self.weights is not None and ranks.max(np.abs(self.weights.imag)) > _REAL):
             return None
         before, after, mass, bound = self.terms
         scales = before * after
@@ -95,7 +84,7 @@ def find_yee_grid(matrix: Matrix, left: np.ndarray, free: np.ndarray | bool) -> 
     """Return the grid of ``diag(left) A``, if it has one. Rows that are not ``free`` are Dirichlet conditions."""
     ranks = matrix.ranks
     count = matrix.local_size
-    edges = find_edges(matrix)
+    edges = find_staggered_grid(matrix, [YEE_SLOTS])
     if edges is None:
         return None
     if isinstance(free, np.ndarray):
@@ -118,12 +107,8 @@ def find_yee_grid(matrix: Matrix, left: np.ndarray, free: np.ndarray | bool) -> 
     weights = factors.shares if ranks.any(is_magnetic) else None
     losses = ranks.sum(terms.mass.imag) - (0 if weights is None else ranks.sum(weights.imag))
     side = found.side or (1 if losses >= 0 else -1)
-    lengths = found.metric.lengths[:, 1:]
-    return YeeGrid(_shape(edges), edges.numbering.lows >> 1, points, factors.phases, lengths, terms, weights, side)
-
-
-def _shape(edges: Edges) -> np.ndarray:
-    return np.where(edges.periods, edges.periods, edges.numbering.highs.max(axis=0) + 1) // 2
+    grid = replace(edges.grid, phases=factors.phases, stretching=found.metric.lengths[:, 1:])
+    return YeeGrid(grid, points, terms, weights, side)
 
 
 def _main_piece(ranks: Collectives, points: np.ndarray, factors: YeeFactors) -> int:
@@ -167,7 +152,7 @@ class YeeStructure(Structure):
 
     Attributes
     ----------
-    shape, side
+    grid, side
         As in `YeeGrid`.
     masses
         For a sample of all ranks' edges, the mass over the bound on the curl of the curl.
@@ -175,33 +160,33 @@ class YeeStructure(Structure):
         Whether that sample has neither gain nor a negative ``mu``.
     """
 
-    def __init__(self, found: Findings, grid: YeeGrid) -> None:
+    def __init__(self, found: Findings, yee: YeeGrid) -> None:
         ranks = found.operator.ranks
-        enclosure = None if found.obstacle else grid.enclosure(ranks)
+        enclosure = None if found.obstacle else yee.enclosure(ranks)
         if enclosure is not None:  # Gershgorin's discs of a curl of a curl are far from sharp.
             found = replace(found, enclosure=enclosure, sharp=True, proof="the Yee grid")
         super().__init__(found)
-        self._spare: YeeGrid | None = grid
-        self.shape = grid.shape
-        self.side = grid.side
+        self._spare: YeeGrid | None = yee
+        self.grid = yee.grid
+        self.side = yee.side
 
         sample = slice(None, None, self.matrix.size // _MEDIUM_SAMPLE | 1)
-        mass = grid.terms.mass[sample]
-        bound = grid.terms.bound[sample]
+        mass = yee.terms.mass[sample]
+        bound = yee.terms.bound[sample]
         self.masses = np.concatenate(ranks.gather(mass[bound > 0] / bound[bound > 0]))
-        weights = np.ones(1) if grid.weights is None else 1 + grid.weights[sample]
+        weights = np.ones(1) if yee.weights is None else 1 + yee.weights[sample]
         has_gain = _gains(self.side * mass) or _gains(-self.side * weights)
         self.is_passive = not ranks.any(has_gain or (weights.real < -_GAINING).any())
 
     def estimate_dissection(self) -> Dissection:
         """Each cell has three edges, of which two lie in a cross-section."""
-        short, middle, long = np.sort(self.shape).tolist()
+        short, middle, long = np.sort(self.grid.shape).tolist()
         return Dissection.of(3 * short * middle * long, 2 * short * middle, GRID_WIDTH * middle, long)
 
     def take_grid(self, factor: float) -> YeeGrid | None:
         """Return the grid of the operator times a factor. It is gone only if the host has changed the entries."""
-        grid = self._spare or find_yee_grid(self.matrix, self.found.operator.left, self.found.free)
+        yee = self._spare or find_yee_grid(self.matrix, self.found.operator.left, self.found.free)
         self._spare = None
-        if grid is not None:
-            grid.terms.before[:] /= factor
-        return grid
+        if yee is not None:
+            yee.terms.before[:] /= factor
+        return yee

@@ -207,7 +207,7 @@ def fine_grid_of(kind):
     stencil = find_stencil(Operator(matrix))
     star = find_star(stencil, read_axes(matrix, stencil))
     terms = star.terms(matrix, np.ones(1, complex), True)
-    partition = Partition(WORLD, matrix.ranges, star.stencil.numbering, star.stencil.phases)
+    partition = Partition(WORLD, matrix.ranges, star.stencil.grid.numbering, star.stencil.grid.phases)
     return FineGrid(partition, Patch.in_order(partition, 1), star, terms, Execution(single=True)), matrix, terms
 
 

@@ -131,8 +131,8 @@ def test_the_medium_is_recovered(form):
     assert np.array_equal(grid.points[:, :3], problem.points()[2::-1].T[own])
     assert grid.weights is None
 
-    unit = grid.lengths[1, OPEN.cells]  # The matrix does not know its unit of length.
-    for axis, lengths in zip(axes[::-1], grid.lengths / unit, strict=True):
+    unit = grid.grid.stretching[1, OPEN.cells]  # The matrix does not know its unit of length.
+    for axis, lengths in zip(axes[::-1], grid.grid.stretching / unit, strict=True):
         positions = np.arange(1, 2 * axis.cells)
         assert np.allclose(lengths[positions], axis.lengths(positions, 2 * np.pi / 15, True), rtol=1e-3)
     eps = grid.terms.mass * unit**2 / (2 * np.pi / 15) ** 2
@@ -148,7 +148,7 @@ def test_steps_in_passes_equal_steps_one_by_one(kind, threads, monkeypatch):
     for steps in (1, 3):
         monkeypatch.setattr("petsc_fci.linalg.patch.STEPS_A_PASS", steps)
         monkeypatch.setattr("petsc_fci.linalg.patch.WAVEFRONT_BYTES", 0)
-        monkeypatch.setattr("petsc_fci.routes.maxwell.fdtd._cells_a_layer", lambda *_: (1, 1, 1))
+        monkeypatch.setattr("petsc_fci.linalg.cells._cells_a_layer", lambda *_: (1, 1, 1))
         engine = YeeWave(matrix, grid, 0.2, Execution(single=True, threads=threads if steps > 1 else 1))
         assert f"{steps} steps a pass" in engine.name
         fields.append(noise(matrix.local_size, WORLD.rank))
