@@ -10,6 +10,7 @@ import earth
 import gallery
 import numpy as np
 import scipy.sparse as sp
+from elasticity import Elastic
 from maxwell import Maxwell, ball, waveguide
 from scipy.spatial.distance import cdist
 
@@ -198,4 +199,10 @@ CATALOGUE: dict[str, Callable[[], System]] = {
     "cabin, P1, fine": partial(_mesh, "fine_linear_cabin", 24),
     "layers, flat": partial(layered, (24, 48, 48), 12),
     "layers, tall": partial(layered, (60, 30, 30), 9),
+    "elastic grid, VTI": lambda: Elastic((22, 26, 26), surface=False, thomsen=(0.2, 0.1, 0.1)).problem(),
+    "elastic grid": lambda: Elastic((24, 25, 26), form="multiplied").problem(),
+    "elastic grid, wide": lambda: Elastic((20, 20, 20), order=4, ppw=6, layer=5, sea=True).problem(),
+    "elastic grid, sea": lambda: Elastic((26, 24, 24), sea=True).problem(by_cell=False),
+    "elastic grid, wide, 2D": lambda: Elastic((100, 160), order=4, ppw=6, layer=10).problem(),
+    "elastic grid, 2D": lambda: Elastic((120, 200), layer=12, sea=True).problem(),
 }

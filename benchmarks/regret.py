@@ -1,9 +1,10 @@
 """Run LU, the default and every named route on the catalogue, and print what the default loses to the best of them.
 
-    python benchmarks/regret.py [--fit] [NAME ...]
+    python benchmarks/regret.py [--fit [--row ROW]] [NAME ...]
 
 With ``--fit``, petsc_fci/routes/costs.json is first written anew, from runs on every second matrix. The other matrices
 are kept back, to judge the fit. It takes about a quarter of an hour, and needs a MUMPS with single precision.
+With ``--row``, only that row of the table is written, from those of the named matrices that are not kept back.
 """
 
 import argparse
@@ -182,19 +183,22 @@ def _fit_iteration(runs: Sequence[dict[str, Any]]) -> dict[str, float]:
     return constants | {"setup": max(constants["setup"], LEAST_SETUP)}
 
 
-def fit(results: Sequence[dict[str, Run]]) -> None:
-    """Write the table anew."""
+def _of_lu(results: Sequence[dict[str, Run]]) -> dict[str, float]:
+    symmetric = [runs for runs in results if runs[DOUBLE].figures.get("symmetric") and runs["LU"].seconds < math.inf]
+    return {"lu_over_symmetric": median(runs["LU"].seconds / runs[DOUBLE].seconds for runs in symmetric)}
+
+
+def fit(results: Sequence[dict[str, Run]], models: Sequence[str]) -> None:
+    """Write some rows of the table anew."""
     by_model = defaultdict(list)
     for figures in filter(None, (runs[label].figures for runs in results for label in NAMED)):
         by_model[figures["model"]].append(figures)
-    if unfitted := set(costs.TABLE) - set(by_model):
+    if unfitted := set(models) - set(by_model):
         raise SystemExit(f"no matrix of the fitted half has given a run for: {'; '.join(unfitted)}")
 
-    symmetric = [runs for runs in results if runs[DOUBLE].figures.get("symmetric") and runs["LU"].seconds < math.inf]
-    of_lu = {"lu_over_symmetric": median(runs["LU"].seconds / runs[DOUBLE].seconds for runs in symmetric)}
-    for model in costs.TABLE:
+    for model in models:
         runs = by_model[model]
-        constants = _fit_factorisation(runs) | of_lu if model == "factorisation" else _fit_iteration(runs)
+        constants = _fit_factorisation(runs) | _of_lu(results) if model == "factorisation" else _fit_iteration(runs)
         costs.TABLE[model] = {name: float(f"{value:.2g}") for name, value in constants.items()}
     rows = (f"  {json.dumps(model)}: {json.dumps(constants)}" for model, constants in costs.TABLE.items())
     Path(costs.__file__).with_name("costs.json").write_text("{\n" + ",\n".join(rows) + "\n}\n")
@@ -235,10 +239,13 @@ def report(results: Iterator[tuple[str, dict[str, Run]]]) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--fit", action="store_true")
+    parser.add_argument("--row", choices=costs.TABLE)
     parser.add_argument("names", nargs="*", metavar="NAME")
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - set(CATALOGUE):
         parser.error(f"the catalogue has no {'; '.join(unknown)}")
-    if arguments.fit:
-        fit([run_all(name) for name in FITTED])
+    if arguments.fit and arguments.row:
+        fit([run_all(name) for name in FITTED if name in arguments.names], [arguments.row])
+    elif arguments.fit:
+        fit([run_all(name) for name in FITTED], list(costs.TABLE))
     report((name, run_all(name)) for name in arguments.names or CATALOGUE)

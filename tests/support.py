@@ -75,6 +75,22 @@ def all_but_the_first(size):
     return len(range(WORLD.rank - 1, size, others)) if WORLD.rank else size * (WORLD.size == 1)
 
 
+def processes(cut):
+    """Return the ranks along (x, y, z), all on one axis unless they are four."""
+    return np.roll([2, 2, 1] if WORLD.size == 4 else [WORLD.size, 1, 1], cut).tolist()
+
+
+def on_matrix_of(dm, matrix, indices):
+    """Return a DM's own Mat, zeros and all, with the entries of a matrix. It takes the DM's index of each row."""
+    order = np.argsort(indices)
+    mat = dm.createMatrix()
+    own = matrix[order][:, order].sorted_indices()[slice(*mat.getOwnershipRange())]
+    mat.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+    mat.setValuesCSR(own.indptr.astype(PETSc.IntType), own.indices.astype(PETSc.IntType), own.data)
+    mat.assemble()
+    return mat
+
+
 def gathered(vec):
     return np.concatenate(Collectives(vec.getComm()).gather(vec.array_r.copy()))
 

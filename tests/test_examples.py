@@ -35,6 +35,17 @@ def test_maxwell_dipole():
     assert numbers(done, "analytic field")[0] < 0.06
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("name, method", [("elastic_force", "kernel: elastic grid"), ("vti_source", "Kaczmarz")])
+def test_seismic_sources(name, method, tmp_path):
+    options = ("-options_file", "two_flags.opts", "-n", 44, "-ksp_view", "-plot", tmp_path / "field.png")
+    done = run(sys.executable, f"{name}.py", *options, cwd=EXAMPLES)
+    assert numbers(done, "relative residual")[0] <= 1e-8
+    assert numbers(done, "analytic field")[0] < 0.08
+    assert method in done.stdout
+    assert (tmp_path / "field.png").exists()
+
+
 @pytest.mark.real
 def test_real_blocks():
     done = run(sys.executable, "real_blocks.py", "-options_file", "two_flags.opts", "-ksp_view", ranks=2, cwd=EXAMPLES)

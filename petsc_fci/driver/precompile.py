@@ -97,6 +97,9 @@ def _cases() -> Iterator[_Case]:
         compact = _from_scipy(specimens.compact_grid, shape, layers=True)
         yield _Case(f"{name} compact grid with a PML", compact, wave, in_blocks=True)
         yield _Case(f"{name} Bloch grid", _from_scipy(specimens.grid, shape, phase=1j), wave, as_map=True)
+        for order in (2, 4):
+            solid = _from_scipy(specimens.elastic, [length // 2 for length in shape], order)
+            yield _Case(f"{name} elastic grid of order {order}", solid, wave)
         yield _Case(f"{name} Fourier model", partial(_from_model, "spectral", len(shape)), _routes("born"), as_map=True)
 
     yield _Case("Yee grid", _from_scipy(specimens.yee, 12, layers=False), wave)

@@ -130,6 +130,14 @@ class Patch:
         """Return a view of a padded array that is indexed (z, y, x)."""
         return row[: self.length].reshape(self.shape)
 
+    def fill_zeros(self, row: np.ndarray) -> None:
+        """Copy the values of a padded array to the zeros around them, a little further than the reach."""
+        for _ in range(int(self.reach.max()) + 1):
+            for axis in range(3):
+                lines = self.as_grid(row).swapaxes(0, axis)
+                for target, source in ((lines[1:], lines[:-1]), (lines[:-1], lines[1:])):
+                    np.copyto(target, source.copy(), where=target == 0)
+
     def positions(self, axis: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the grid's point at each index along an axis, and whether the patch has one there and no padding."""
         points = self.corner[axis] + np.arange(self.shape[2 - axis])

@@ -14,6 +14,7 @@ _KEYS_BY_FOLDER = {
     "contour": (CONTOUR,),
     "fourier": ("born",),
     "maxwell": ("wave",),
+    "elastic": ("wave",),
     "grids": ("wave", "two_grid"),
     "meshes": ("wave", "coarse"),
     "algebraic": ("wave", "krylov", DIRECT, "factorised"),

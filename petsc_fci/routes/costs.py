@@ -45,6 +45,7 @@ _MODELS = {
     "viscous wave": _Model(250, 16),
     "two grids": _Model(110, 0),
     "FDTD": _Model(110, 0),
+    "elastic wave": _Model(260, 14),
     "sparse wave": _Model(80, 10),
     "sparse wave, high order": _Model(80, 10),
     "sparse wave, edges": _Model(80, 10),

@@ -230,7 +230,6 @@ class RoutePolicy:
             return work(candidate) < MAX_PREDICTED_OVER_FACTORISATION * ceiling and at_stake < budget
 
         iterations = [each for each in candidates if not each.is_factorisation and not each.reserve]
-        # The spectrum then lies on both sides of the real axis, where the other iterations fail too.
         if self._has_grown and any(each.always_converges for each in self._standing()):
             # The spectrum then lies on both sides of the real axis, where the other iterations fail too.
             iterations = [each for each in iterations if each.always_converges]

@@ -101,6 +101,23 @@ def yee(cells: int, layers: bool, metal: bool = False) -> Any:
     return sp.csr_matrix(stiffness - sp.diags(_WAVENUMBER**2 * permittivity))
 
 
+def elastic(shape: Sequence[int], order: int) -> Any:
+    """Return displacements on a staggered grid, of second or fourth order, with a PML."""
+    weights = {2: [-1, 1], 4: [1 / 24, -9 / 8, 9 / 8, -1 / 24]}[order]
+    identities = [sp.identity(length) for length in shape]
+    ups, downs = [], []
+    for axis, length in enumerate(shape):
+        stretch = _stretching(2 * length, layers=True)
+        difference = sp.diags(weights, 1 + np.arange(order) - order // 2, (length, length), dtype=float)
+        ups.append(_along(axis, sp.diags(1 / stretch[1::2]) @ difference, identities))
+        downs.append(_along(axis, sp.diags(1 / stretch[::2]) @ difference.T, identities))
+    blocks = [[2 * up @ down for down in downs] for up in ups]
+    for own, axis in np.ndindex(len(shape), len(shape)):
+        blocks[own][own] += ups[axis] @ downs[axis] if axis == own else downs[axis] @ ups[axis]
+    stiffness = sp.bmat(blocks)
+    return sp.csr_matrix(stiffness - _WAVENUMBER**2 * sp.identity(stiffness.shape[0]))
+
+
 def elements(name: str) -> Any:
     """Return a lossy box of finite elements, as ``tests/simplices.py`` has assembled it."""
     return sp.load_npz(ELEMENTS / f"{name}.npz")

@@ -247,13 +247,7 @@ def _mass_phases(entries: np.ndarray, patch: Patch) -> tuple[np.ndarray, np.ndar
     sums = (real.sum(axis=0) + 1j * imag.sum(axis=0)).astype(np.complex64)
     whole = ((real != 0) | (imag != 0)).all(axis=0) & (sums != 0)
     rotations = np.where(whole, sums.conj() / np.where(whole, np.abs(sums), 1), 0)
-
-    # Spread the factors to the rows that have none, a layer at a time.
-    for _ in range(int(patch.reach.max()) + 1):
-        for axis in range(3):
-            lines = patch.as_grid(rotations).swapaxes(0, axis)
-            for target, source in ((lines[1:], lines[:-1]), (lines[:-1], lines[1:])):
-                np.copyto(target, source.copy(), where=target == 0)
+    patch.fill_zeros(rotations)
     return np.where(rotations == 0, 1, rotations), np.flatnonzero(~whole & (sums != 0))
 
 

@@ -7,7 +7,21 @@ import pytest
 import scipy.sparse as sp
 from gallery import to_petsc, to_vec
 from maxwell import Axis, Maxwell, ball, uniform, waveguide, wrapped
-from support import FLAGS, WORLD, PETSc, all_but_the_first, apply_pc, create_ksp, error_of, held, noise, solve, view
+from support import (
+    FLAGS,
+    WORLD,
+    PETSc,
+    all_but_the_first,
+    apply_pc,
+    create_ksp,
+    error_of,
+    held,
+    noise,
+    on_matrix_of,
+    processes,
+    solve,
+    view,
+)
 
 from petsc_fci.linalg.execution import Execution
 from petsc_fci.linalg.host import HostMatrix
@@ -249,29 +263,13 @@ def test_a_fixed_map_keeps_to_a_linear_route():
     assert "FDTD" not in text
 
 
-def in_order_of(dm, problem, indices):
-    """Return the problem on a DM's own matrix, zeros and all, given the DM's index of each of the problem's rows."""
-    order = np.argsort(indices)
-    mat = dm.createMatrix()
-    own = problem.matrix()[order][:, order].sorted_indices()[slice(*mat.getOwnershipRange())]
-    mat.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
-    mat.setValuesCSR(own.indptr.astype(PETSc.IntType), own.indices.astype(PETSc.IntType), own.data)
-    mat.assemble()
-    return mat
-
-
-def processes(cut):
-    """Return the ranks along (x, y, z), all on one axis unless they are four."""
-    return np.roll([2, 2, 1] if WORLD.size == 4 else [WORLD.size, 1, 1], cut).tolist()
-
-
 @pytest.mark.splits
 @pytest.mark.parametrize("cut", range(3))
 def test_boxes_of_a_dmda(cut):
     problem = Maxwell([Axis(14, 4, "forward"), Axis(12, 0, "forward", 1j), Axis(13, 4, "forward")], mu=ball(2))
     da = PETSc.DMDA().create(dof=3, sizes=(13, 12, 14), proc_sizes=processes(cut), stencil_width=1)
     natural = np.argsort(problem.order(by_cell=True, components=(2, 1, 0))).astype(PETSc.IntType)
-    by_fdtd(in_order_of(da, problem, da.getAO().app2petsc(natural)), most=12)
+    by_fdtd(on_matrix_of(da, problem.matrix(), da.getAO().app2petsc(natural)), most=12)
 
 
 @pytest.mark.splits
@@ -291,4 +289,4 @@ def test_boxes_of_a_dmstag(cut):
     here = ((local >= 0) & (local < ghosted[::-1])).all(axis=1)
     indices = np.full(points.shape[1], -1)
     indices[here] = table[(*local[here].T, np.take(slots, points[3, here]))]
-    by_fdtd(in_order_of(stag, problem, np.max(WORLD.gather(indices), axis=0)))
+    by_fdtd(on_matrix_of(stag, problem.matrix(), np.max(WORLD.gather(indices), axis=0)))
