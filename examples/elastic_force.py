@@ -79,5 +79,6 @@ if path := options.getString("plot", ""):
     limit = np.abs(exact[shell]).max()
     for axes, title, values in zip(figure.subplots(1, 2), ("FCI", "Green's tensor"), (field, exact), strict=True):
         axes.imshow(values[n // 2].real.T, cmap="RdBu", vmin=-limit, vmax=limit)
-        axes.set(title=f"{title}: vertical displacement", xlabel="y, cells", ylabel="z, cells")
+        axes.set(title=title, xlabel="y, cells", ylabel="z, cells")
+    figure.suptitle("The vertical displacement")
     figure.savefig(path, dpi=80)

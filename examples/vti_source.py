@@ -70,5 +70,6 @@ if path := options.getString("plot", ""):
         figure.subplots(1, 2), ("FCI", "Sommerfeld's integral"), (field, exact), strict=True
     ):
         axes.imshow(values.real.T, cmap="RdBu", vmin=-limit, vmax=limit)
-        axes.set(title=f"{title}: pressure", xlabel="y, cells", ylabel="z, cells")
+        axes.set(title=title, xlabel="y, cells", ylabel="z, cells")
+    figure.suptitle("The pressure")
     figure.savefig(path, dpi=80)

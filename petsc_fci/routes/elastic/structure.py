@@ -19,6 +19,7 @@ _PIECE = 2048  # Rows that are taken apart at a time.
 _SAMPLE = 3000  # Rows, of all ranks together, that describe the medium.
 # Radians. Different Qs of the two waves give the moduli phases that differ by less, and a PML reaches far more.
 _MODULI_PHASE = 0.15
+_KRYLOV_SLOWNESS = 6  # As measured with a PML, on which only ILU(0) and Kaczmarz sweeps converge.
 _FLAT = 1e-6  # Radians. A smaller phase is rounding.
 
 
@@ -57,6 +58,10 @@ class ElasticStructure(Structure):
     @property
     def length(self) -> float:
         return self.extent
+
+    @property
+    def krylov_slowness(self) -> float:
+        return _KRYLOV_SLOWNESS
 
     def estimate_dissection(self) -> Dissection:
         """A cross-section has all components, and is as thick as the stencil reaches."""

@@ -28,14 +28,15 @@ def _springs(cells: Cells, terms: RowTerms) -> np.ndarray:
 
     Nothing resists a shear in a fluid, so the least error in its rows would let one grow. Hence it gets some stiffness.
     Beside a wall the couplings to that wall must count as stiffness too. They are what the mass lacks there, going by
-    the nearest whole rows.
+    the slowest of the nearest whole rows, since too much stiffness does no harm.
     """
     is_known = terms.is_whole & (terms.modulus > 0)
     [buffer] = cells.buffers(1)
     ratios = cells.by_component(buffer)
     cells.spread(np.divide(terms.mass.real, terms.modulus, out=np.zeros(len(is_known)), where=is_known), ratios)
-    for row in ratios:
-        cells.patch.fill_zeros(row)
+    slowest = ratios.max(axis=0)
+    cells.patch.fill_zeros(slowest)
+    np.copyto(ratios, slowest, where=ratios == 0)
     cells.fetch(buffer[None])
     masses = np.maximum(buffer[cells.places] * terms.modulus, terms.mass.real)
     return masses * (1 + _FLUID_SPRING * terms.is_fluid) - terms.mass.real

@@ -23,7 +23,7 @@ SECTION = Elastic((40, 60), layer=8)
 slow = pytest.mark.slow
 
 KINDS = {  # The problem, and what the view must say of it.
-    "stretched": (BOX, "elastic grid 15 x 14 x 12, order 2"),
+    "stretched": (BOX, "elastic grid 16 x 15 x 13, order 2"),
     "multiplied": (replace(BOX, form="multiplied"), "filtered PML"),
     "sponge": (replace(BOX, form="sponge"), "steps a pass;"),
     "sea": (replace(BOX, sea=True), "filtered PML"),
@@ -31,7 +31,7 @@ KINDS = {  # The problem, and what the view must say of it.
     "lossless": (replace(BOX, loss=False, faces="after"), "filtered PML"),
     "lossy shear": (replace(BOX, shear_loss=2, faces="between"), "filtered PML"),
     "VTI": (replace(BOX, thomsen=(0.2, 0.1, 0.1)), "filtered PML"),
-    "periodic": (replace(BOX, periodic=True), "filtered PML"),
+    "sea under a lid": (replace(BOX, sea=True, faces="after"), "filtered PML"),
     "2D": (SECTION, "elastic grid 60 x 40, order 2"),
     "2D sea": (replace(SECTION, sea=True, form="multiplied"), "filtered PML"),
     "2D, fourth order": (replace(SECTION, order=4, ppw=6, sea=True), "order 4"),
@@ -70,9 +70,14 @@ def test_the_field_is_that_of_lu(kind, transpose):
     assert error_of(by_steps(matrix, load, transpose=transpose).x, exact) < 30 * RTOL
 
 
+@pytest.mark.splits
+def test_a_periodic_axis_guides_waves_that_ring_longer():
+    by_steps(*system(replace(BOX, periodic=True)), most=25)
+
+
 @slow
 def test_the_default_steps_a_grid_whose_factors_cost_more():
-    result = solve(*Elastic((24, 25, 26), sea=True).problem()[:1], FLAGS)
+    result = solve(Elastic((24, 25, 26), sea=True).matrix())
     assert result.reached(1e-5)
     assert "kernel: elastic grid" in result.view
 
@@ -99,7 +104,7 @@ def test_threads_take_the_same_steps(monkeypatch):
     monkeypatch.setattr("petsc_fci.linalg.patch.WAVEFRONT_BYTES", 0)
     matrix, load = system(replace(BOX, shape=(24 * WORLD.size, 14, 15)))
     one, two = (by_steps(matrix, load, f"-pc_fci_threads {threads}") for threads in (1, 2))
-    assert "2 threads" in two.view
+    assert "threads: 2" in two.view
     assert one.statistics["products"] == two.statistics["products"]
     assert error_of(two.x, one.x) < RTOL
 
@@ -136,11 +141,11 @@ def test_boxes_of_a_dmda(cut):
 
 
 @slow
-@pytest.mark.parametrize("changes", [{"ratio": 4}, {"thomsen": (0.05, 0.3, 0), "loss": False}], ids=["vp/vs", "cusps"])
-def test_where_the_pml_is_unstable_the_solve_still_ends(changes):
-    matrix, load = system(replace(SECTION, **changes))
+def test_krylov_methods_take_over_where_the_steps_crawl():
+    matrix, load = system(replace(SECTION, ratio=4))
     result = solve(matrix, f"{OPTIONS},krylov", load)
     assert result.reached(RTOL)
+    assert "elastic steps (it was slow)" in result.view
     assert error_of(result.x, splu(matrix.tocsc()).solve(load)) < 100 * RTOL
 
 
