@@ -45,23 +45,17 @@ class Preconditioning(Enum):
     NONE = "no preconditioner"
     JACOBI = "Jacobi"
     ILU = "ILU(0)"
-    MIRRORED_ILU = "ILU(0), shifted the other way"
-
-    @property
-    def factorises(self) -> bool:
-        return self in (Preconditioning.ILU, Preconditioning.MIRRORED_ILU)
 
 
 _REASONS = {
     Preconditioning.NONE: "the PML is divided through, and best left so",
     Preconditioning.JACOBI: "scaling by the diagonal suits any units and any PML",
     Preconditioning.ILU: "ILU(0) pays on long rows and thin cells",
-    Preconditioning.MIRRORED_ILU: "ILU(0) may need the other shift",
 }
 
 # The forms, in the order to try them.
-_ON_SHORT_ROWS = (Preconditioning.NONE, Preconditioning.JACOBI, Preconditioning.ILU, Preconditioning.MIRRORED_ILU)
-_ON_LONG_ROWS = (Preconditioning.ILU, Preconditioning.JACOBI, Preconditioning.NONE, Preconditioning.MIRRORED_ILU)
+_ON_SHORT_ROWS = (Preconditioning.NONE, Preconditioning.JACOBI, Preconditioning.ILU)
+_ON_LONG_ROWS = (Preconditioning.ILU, Preconditioning.JACOBI, Preconditioning.NONE)
 _ILU_BYTES_PER_ENTRY = 40
 
 
@@ -81,10 +75,8 @@ def candidates(problem: Problem) -> list[Candidate]:
     for kind in _ON_LONG_ROWS if long_rows else _ON_SHORT_ROWS:
         if kind is Preconditioning.NONE and not has_pml:
             continue
-        prediction = with_ilu if kind.factorises else plain
-        reserve = kind is Preconditioning.MIRRORED_ILU and not has_pml
-        build = partial(KrylovRoute, kind)
-        found.append(Candidate(KEY, kind.value, _REASONS[kind], prediction, build, varies=True, reserve=reserve))
+        prediction = with_ilu if kind is Preconditioning.ILU else plain
+        found.append(Candidate(KEY, kind.value, _REASONS[kind], prediction, partial(KrylovRoute, kind), varies=True))
     return [*found, *_kaczmarz_forms(problem)]
 
 
@@ -116,10 +108,8 @@ def _scaling(kind: Preconditioning, analysis: Analysis) -> Scaling:
     return scaling
 
 
-def _diagonal_shift(kind: Preconditioning, operator: Operator, scaling: Scaling) -> float:
+def _diagonal_shift(operator: Operator, scaling: Scaling) -> float:
     """Return the shift of the diagonal, which is positive in the direction of the losses."""
-    if kind is Preconditioning.MIRRORED_ILU:
-        return -_MAX_DIAGONAL_SHIFT
     lossiness = operator.ranks.sum(np.abs(np.sin(np.angle(scaling.rows)))) / operator.matrix.size
     return min(_MAX_DIAGONAL_SHIFT, 2 * lossiness) if lossiness > _LOSSLESS else 0.0
 
@@ -133,8 +123,8 @@ class KrylovRoute(Route):
         scaling = _scaling(kind, context.analysis)
         diagonal_shift = 0.0
         shift = None
-        if kind.factorises:
-            diagonal_shift = _diagonal_shift(kind, operator, scaling)
+        if kind is Preconditioning.ILU:
+            diagonal_shift = _diagonal_shift(operator, scaling)
             _, side = mass_term(operator)
             shift = -1j * side * diagonal_shift
 
@@ -143,7 +133,7 @@ class KrylovRoute(Route):
             scaling.weights is None or diagonal_shift > _STEADY_DIAGONAL_SHIFT or "precision" in context.settings
         )
         execution = replace(context.execution, single=context.execution.single and bears_single)
-        self.cost = _ILU_COST if kind.factorises else _DIAGONAL_COST
+        self.cost = _ILU_COST if kind is Preconditioning.ILU else _DIAGONAL_COST
         if not execution.single:
             self.cost *= _DOUBLE_COST
         with event("FCIKernelSetUp"):
