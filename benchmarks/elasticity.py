@@ -166,3 +166,11 @@ class Elastic:
     def problem(self, by_cell: bool = True, sources: int = 1) -> tuple[Any, np.ndarray]:
         order = self.numbering(by_cell)
         return self.matrix()[order][:, order].sorted_indices(), self.forces(sources)[order].squeeze()
+
+
+def under_a_sea(shape: Sequence[int]) -> Any:
+    return Elastic(shape, sea=True).matrix()
+
+
+def shots(shape: Sequence[int], count: int) -> Any:
+    return sp.csc_matrix(Elastic(shape).forces(count))

@@ -168,7 +168,12 @@ def many(kind: str, n: int, rtol: float, sources: int) -> dict[str, Any]:
 
 
 def survey(
-    shape: list[int], counts: list[int], rtol: float, peer: str, builder: Callable[..., Any] = earth.acoustic
+    shape: list[int],
+    counts: list[int],
+    rtol: float,
+    peer: str,
+    builder: Callable[..., Any] = earth.acoustic,
+    shots: Callable[..., Any] = earth.shots,
 ) -> dict[str, Any]:
     """Seconds for each count of shots, forward and then transposed, with the worst residual and the peak memory.
 
@@ -176,7 +181,7 @@ def survey(
     """
     if not peer:
         tiny = gallery.to_petsc(builder([24] * len(shape)))
-        block = gallery.to_dense(tiny, earth.shots([24] * len(shape), 5).toarray())
+        block = gallery.to_dense(tiny, shots([24] * len(shape), 5).toarray())
         for route in ("wave,krylov", "direct"):
             for transpose in (False, True):  # This loads the kernels.
                 solve_many(configured(tiny, f"-pc_fci_route {route}"), block, block.duplicate(), transpose=transpose)
@@ -189,7 +194,7 @@ def survey(
 
     runs = []
     for count in counts:
-        block = gallery.to_dense(mat, earth.shots(shape, count).toarray())
+        block = gallery.to_dense(mat, shots(shape, count).toarray())
         fields = block.duplicate()
         if not peer:
             ksp.destroy()

@@ -23,6 +23,7 @@ from time import perf_counter
 from typing import Any
 
 import earth
+import elasticity
 import measure
 from matplotlib.figure import Figure
 
@@ -322,16 +323,19 @@ def shots() -> Table:
 
 
 def anisotropy() -> Table:
-    yield ["Grid", "Sources", "Route", "BLR, s", "FCI, s", "Ratio"]
-    shape, counts = (48, 48, 48), (1, 8)
-    peer, ours = (
-        in_own_process(measure.survey, shape=shape, counts=counts, rtol=1e-4, peer=options, builder=earth.anelliptic)[
-            "runs"
-        ]
-        for options in (BLR, "")
-    )
-    for count, theirs, own in zip(counts, peer, ours, strict=True):
-        yield [" × ".join(map(str, shape)), count, own["route"], *versus(theirs["forward"], own["forward"])]
+    yield ["Medium", "Grid", "Sources", "Route", "BLR, s", "FCI, s", "Ratio", "BLR, GiB", "FCI, GiB"]
+    for name, n, medium in (
+        ("anelliptic VTI", 48, {"builder": earth.anelliptic}),
+        ("elastic, with a sea", 36, {"builder": elasticity.under_a_sea, "shots": elasticity.shots}),
+    ):
+        counts = (1, 8)
+        peer, ours = (
+            in_own_process(measure.survey, shape=(n,) * 3, counts=counts, rtol=1e-4, peer=options, **medium)["runs"]
+            for options in (BLR, "")
+        )
+        for count, theirs, own in zip(counts, peer, ours, strict=True):
+            peaks = (f"{run['peak_bytes'] / 2**30:.1f}" for run in (theirs, own))
+            yield [name, f"{n}³", count, own["route"], *versus(theirs["forward"], own["forward"]), *peaks]
 
 
 def sweeps() -> Table:
