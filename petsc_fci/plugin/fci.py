@@ -79,7 +79,8 @@ class FCI(FCISetters):
 
         In a sweep, ``kept_solutions`` is the size of the basis of earlier solutions. Starts from it have gained
         ``fitted_digits``, and the ``fitted_solves`` have needed nothing else, not even a set-up. ``kept_setups`` are
-        those among the ``setups`` in which the factors of an earlier matrix were kept.
+        those among the ``setups`` in which the factors of an earlier matrix were kept. ``kept_directions`` are
+        the slow ones that the solves with the latest matrix share.
         """
         statistics = self.backend.statistics
         kept_setups = statistics.kept_setups + self.backend.keeps_factors
@@ -104,6 +105,7 @@ class FCI(FCISetters):
             "kept_setups": kept_setups,
             "estimated_error": statistics.error,
             "route": statistics.route,
+            "kept_directions": self.backend.recycler.kept_directions,
         }
 
     @hook
@@ -271,6 +273,8 @@ class FCI(FCISetters):
                 f"history: {totals['kept_solutions']} earlier solutions; starts from them have saved "
                 f"{totals['fitted_digits']:.0f} digits, and {totals['fitted_solves']} solves altogether"
             )
+        if totals["kept_directions"]:
+            lines.append(f"history: {totals['kept_directions']} slow directions")
         if totals["kept_setups"]:
             lines.append(f"history: {totals['kept_setups']} of {totals['setups']} set-ups have kept earlier factors")
         return lines

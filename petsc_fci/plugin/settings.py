@@ -89,7 +89,7 @@ FCI_OPTIONS = (
         "history",
         integer(0, _MOST_DIRECTIONS),
         None,
-        "earlier solutions to start from; 0 also keeps no factors of an earlier matrix",
+        "earlier solutions to start from; 0 also keeps no slow directions, and no factors of an earlier matrix",
     ),
     Option("verify", FLAG, True, "answer for the true residual, and not only for the norm that the KSP tests"),
     Option("monitor", FLAG, False, "print a line for each application"),

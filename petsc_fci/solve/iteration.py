@@ -25,6 +25,7 @@ _TRUSTED_SINGLE = 2e-6
 _TRUSTED_DOUBLE = 1e-13
 
 _JUST_INSIDE = 0.999  # Of the target, so that the recomputed residual is inside too.
+_SLOW = 0.5  # A correction has gained little if it leaves more of the residual.
 _HARDLY_MOVED = 0.9  # A residual that keeps this much of its norm would give the same correction again.
 
 # A cycle is fruitless if its recomputed residual has neither fallen by a share nor kept near to its own estimate.
@@ -121,6 +122,8 @@ class Iteration:
     ----------
     correction
         Where a route puts its next one, for `absorb`. In between it is work space.
+    slow_direction
+        A copy of the latest correction, if that has gained little.
     accuracy
         That of the solution so far. Its norms are recomputed at the end of a cycle, and otherwise the cycle's own.
     size
@@ -139,6 +142,7 @@ class Iteration:
         self._fruitless = 0
         self._owes_correction = False
         self.correction = np.empty_like(system.b)
+        self.slow_direction: np.ndarray | None = None
 
         self._residual = self._weighted(system.b.copy())
         self._weighted_size = self._ranks.norm(self._residual)
@@ -160,6 +164,14 @@ class Iteration:
     @property
     def _norms(self) -> np.ndarray:
         return np.array([self.norm, self._minimised])
+
+    @property
+    def weighted_residual(self) -> np.ndarray:
+        return self._residual
+
+    @property
+    def is_in_cycle(self) -> bool:
+        return bool(self._components)
 
     @property
     def end(self) -> End | None:
@@ -349,6 +361,13 @@ class Iteration:
         self._start_cycle()
         return math.log(before / self._minimised) if 0 < self._minimised < math.inf else 0.0
 
+    def start_from(self, correction: np.ndarray) -> Task[float]:
+        """Begin a cycle with a correction that is not the route's, and return the log reduction."""
+        self.correction[:] = correction
+        log_reduction = yield from self.absorb()
+        self._image = None
+        return log_reduction
+
     def absorb(self) -> Task[float]:
         """Take in the `correction`, and return the log reduction.
 
@@ -356,6 +375,7 @@ class Iteration:
         """
         before = self._minimised
         has_moved = self._has_moved
+        self.slow_direction = None
         image = np.empty_like(self._residual) if self._image is None else self._image
         self._equation.remove_null_space(self.correction)
         is_new = self._pairs.begin_pair(self.correction)
@@ -366,6 +386,8 @@ class Iteration:
             components, minimised = self._pairs.inputs.remove_from(self._residual, first=len(self._pairs) - 1)
             self._components.append(components[0])
             self._measure(minimised)
+            if minimised > _SLOW * before:
+                self.slow_direction = self.correction.copy()
             self._image = image if minimised > _HARDLY_MOVED * before else None
         is_over = not is_new or self._pairs.full or self._minimised <= self._trusted * self._cycle_start
         if self._components and (is_over or self.accuracy.meets_target or not has_moved):

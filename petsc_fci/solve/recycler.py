@@ -17,6 +17,7 @@ from ..linalg.pattern import Pattern, fingerprint_of
 from ..routes.problem import Problem
 from ..routes.route import FLEXIBLE, RouteMode
 from .accuracy import Sensitivity
+from .directions import SlowDirections
 from .earlier import EarlierSolutions, ReuseBudget
 from .policy import Demand, Lessons, RoutePolicy
 from .shortlist import Study
@@ -82,10 +83,11 @@ class Renewal:
 
 
 class Direction:
-    """What the solves in one direction leave: their solutions, and what they have shown of the error."""
+    """What the solves in one direction leave: solutions, slow directions, and signs of the error."""
 
     def __init__(self, most_solutions: int | None) -> None:
         self.solutions = EarlierSolutions(most_solutions)
+        self.slow_directions = SlowDirections()
         self._sensitivity: Sensitivity | None = None
         self._state: tuple | None = None
 
@@ -154,8 +156,14 @@ class Recycler:
     def kept_solutions(self) -> int:
         return len(self.forward.solutions) + len(self.transpose.solutions)
 
+    @property
+    def kept_directions(self) -> int:
+        return len(self.forward.slow_directions) + len(self.transpose.slow_directions)
+
     def next_matrix(self) -> None:
         """Take in that the host's matrix has changed."""
+        self.forward.slow_directions.forget()
+        self.transpose.slow_directions.forget()
         self.demand.clear()
         self.renewal.next_matrix()
 

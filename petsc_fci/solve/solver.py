@@ -19,6 +19,7 @@ from ..routes.costs import ANALYSIS_WORK, FEWEST_DIRECTIONS, VECTOR_BYTES
 from ..routes.problem import Supplies
 from ..routes.route import FLEXIBLE
 from .attempt import RouteAttempt, needed_log_reduction
+from .directions import MOST_DIRECTIONS, ROW_BYTES
 from .iteration import End, Equation, Iteration, Monitor, Result, System, in_step, started
 from .policy import SolveTerms, Verdict
 from .preconditioner import Preconditioner
@@ -27,7 +28,9 @@ from .shortlist import Study
 from .statistics import Sample, Statistics
 
 _DIRECTIONS = 40  # Kept for one system. Several share them, but keep at least half as many each.
-_WIDE_DIRECTIONS = 240  # A coarse space misplaces each resonance a little, and a restart would forget them all.
+# A coarse space misplaces each resonance a little. A first system finds them sooner in one basis than across restarts.
+_WIDE_DIRECTIONS = 240
+_BASIS_SHARE_WITH_FACTORS = 0.4  # Of the memory. Slow directions take less room, and outlast a restart.
 _SINGLE_RTOL = 5e-6  # A basis in single precision reaches this in one cycle.
 _USABLE_MEMORY = 0.8
 _WORK_VECTORS = 4  # For each system, beside its basis.
@@ -70,6 +73,8 @@ class Solver:
         self._matrix = preconditioner.problem.matrix
         self._settings = preconditioner.problem.settings
         self._latest_width = 1
+        direction = recycler.transpose if preconditioner.analysis.flipped else recycler.forward
+        self._slow_directions = direction.slow_directions
 
     @classmethod
     def of(cls, study: Study, statistics: Statistics, recycler: Recycler) -> "Solver":
@@ -113,6 +118,7 @@ class Solver:
         """
         iterations = self._start(equation, systems)
         history = [self._sample(iterations)]
+        self._slow_directions.begin_solve(equation)
         if not limits.keeps_route:
             self.expect(len(systems), needed_log_reduction(iterations) / math.log(10))
         renewal = self._recycler.renewal.alternative(self._recycler.demand.announced) if self.is_outdated else None
@@ -133,18 +139,14 @@ class Solver:
                 has_basis &= attempt.has_factors == has_factors
             elif not (has_basis or attempt.refines):
                 has_basis = True
-                basis = self._basis(systems, limits, attempt.has_factors)
+                basis = self._share_memory(equation, systems, limits, attempt.has_factors)
                 in_step(equation, [each.use_basis(*basis) for each in iterations])
             else:
-                active = attempt.next_systems(iterations)
-                corrections = [each.correction for each in active]
-                if self.preconditioner.apply(attempt.sources(active), corrections, attempt.budget(active, iterations)):
-                    history.append(self._minimise(attempt, equation, active, iterations))
-                else:
-                    attempt.record_growth()
+                history += self._step(attempt, equation, iterations)
                 interruption = End.STOPPED if attempt.stopped else None
 
         end = _finish(equation, iterations, interruption)
+        self._slow_directions.end_solve()
         self._record(len(systems), attempt.history.work, end)
         norms = [each.norm for each in iterations]
         return Result(end, history, work + attempt.history.work, norms, [each.accuracy.error for each in iterations])
@@ -154,6 +156,7 @@ class Solver:
     ) -> RouteAttempt:
         attempt = RouteAttempt(self.preconditioner, equation, monitor, terms)
         if attempt.refines:
+            self._slow_directions.forget()  # Factors need the memory more.
             in_step(equation, [each.prepare_for_factors() for each in iterations])
         return attempt
 
@@ -170,15 +173,26 @@ class Solver:
             and self.preconditioner.build()
         )
 
-    def _minimise(
-        self, attempt: RouteAttempt, equation: Equation, active: Sequence[Iteration], iterations: Sequence[Iteration]
-    ) -> Sample:
-        """Minimise the residuals of the ``active`` systems over the corrections that the route has given."""
+    def _step(self, attempt: RouteAttempt, equation: Equation, iterations: Sequence[Iteration]) -> list[Sample]:
+        """Apply the route once, and minimise the residuals over its corrections. Return a sample unless it grew."""
+        slow_directions = self._slow_directions
+        shared_log_reduction = slow_directions.share(equation, iterations)
+        active = attempt.next_systems(iterations)
+        if not active:
+            return [self._sample(iterations)]
+        sources = attempt.sources(active)
+        corrections = [each.correction for each in active]
+        if not self.preconditioner.apply(sources, corrections, attempt.budget(active, iterations)):
+            attempt.record_growth()
+            return []
+        slow_directions.improve(equation, sources, corrections)
+
         log_reductions = in_step(equation, (each.refine() if attempt.refines else each.absorb() for each in active))
+        slow_directions.note(float(np.mean(log_reductions)), active)
         sample = self._sample(iterations)
         self.preconditioner.print_monitor(f"FCI: relative residual {sample.relative_residual:.3e}")
-        attempt.record(log_reductions, iterations)
-        return sample
+        attempt.record([each + shared_log_reduction for each in log_reductions], iterations)
+        return [sample]
 
     def _sample(self, iterations: Sequence[Iteration]) -> Sample:
         return self._statistics.sample(max(each.norm / (each.size or 1) for each in iterations))
@@ -206,15 +220,17 @@ class Solver:
             systems = [replace(system, guess=True) for system in systems]
         return started(equation, systems)
 
-    def _basis(self, systems: Sequence[System], limits: Limits, has_factors: bool) -> tuple[int, bool]:
+    def _share_memory(
+        self, equation: Equation, systems: Sequence[System], limits: Limits, has_factors: bool
+    ) -> tuple[int, bool]:
         """Return how many directions to keep for each system, and whether in single precision.
 
         That halves the memory and the traffic, and costs a restart for every five digits. But it would spoil the
-        corrections of a route with factors.
+        corrections of a route with factors. The memory that is left goes to the slow directions.
         """
         settings = self._settings
         ranks = self._matrix.ranks
-        usual = _WIDE_DIRECTIONS if has_factors else _DIRECTIONS
+        usual = _WIDE_DIRECTIONS if has_factors and not self._slow_directions else _DIRECTIONS
         wanted = limits.directions or max(usual // len(systems), _DIRECTIONS // 2)
         vector_bytes = VECTOR_BYTES * len(systems) * ranks.max(self._matrix.local_size)
         room = _USABLE_MEMORY * room_for(ranks, 2 * wanted * vector_bytes) / vector_bytes - _WORK_VECTORS
@@ -223,8 +239,14 @@ class Solver:
         is_loose = systems[0].target > _SINGLE_RTOL * ranks.norm(systems[0].b)
         has_penalties = self.preconditioner.problem.analysis.penalties is not None
         single = (is_tight or is_loose) and not (has_factors or has_penalties or settings["precision"] == "double")
-        fitting = max(room if single else room / 2, FEWEST_DIRECTIONS)
-        return settings["restart"] or int(min(wanted, fitting)), single
+        vectors_a_direction = 1 if single else 2
+        fitting = (_BASIS_SHARE_WITH_FACTORS if has_factors else 1) * room / vectors_a_direction
+        directions = settings["restart"] or int(min(wanted, max(fitting, FEWEST_DIRECTIONS)))
+
+        spare = (room - vectors_a_direction * directions) * len(systems) * VECTOR_BYTES / ROW_BYTES
+        may_keep = settings["history"] != 0 and equation.complex_linear
+        self._slow_directions.make_room(int(np.clip(spare, 0, MOST_DIRECTIONS)) if may_keep else 0)
+        return directions, single
 
 
 def _finish(equation: Equation, iterations: Sequence[Iteration], interruption: End | None) -> End:
