@@ -29,7 +29,7 @@ from petsc_fci.runtime import Mat, PETSc
 
 WORLD = Collectives(PETSc.COMM_WORLD)
 RTOL = 1e-6
-SHOTS = 8
+SHOTS = 64
 SPONGE = 12  # Points.
 BISECTIONS = 3
 
@@ -131,7 +131,7 @@ def main(kind: str, n: int, folder: Path) -> None:
     seconds()  # This also loads the kernels.
     Channel.start, Collectives._roll_call, Collectives.total = originals
     figures = {name: WORLD.max(traffic[name]) for name in ("messages", "bytes", "reductions")}
-    figures["seconds"] = min(seconds() for _ in range(1 if kind == "shots" else 2))
+    figures["seconds"] = min(seconds() for _ in range(2))
     load = block.getColumnVector(0)
     assert (load - mat * fields.getColumnVector(0)).norm() <= 1.001 * RTOL * load.norm()
     PETSc.Sys.Print(json.dumps(figures))

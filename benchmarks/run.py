@@ -120,7 +120,7 @@ CLUSTER = (
     ("seven-point, DMDA, 192³", "dmda", 192, 27),
     ("seven-point, natural order, 128³", "natural", 128, 8),
     ("Yee grid, 80³", "yee", 80, 8),
-    ("compact stencil, 64³, 8 sources", "shots", 64, 8),
+    ("compact stencil, 48³, 64 sources", "shots", 48, 8),
     ("P2 tetrahedra, impedance, 148,877 nodes", "open", 26, 8),
     ("P2 tetrahedra, cavity, 148,877 nodes", "cavity", 26, 8),
 )

@@ -1,6 +1,7 @@
 """The one record of a grid, for all methods, and what a host can tell of it."""
 
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -8,10 +9,16 @@ import numpy as np
 from ..runtime import Mat
 from .collectives import Collectives
 from .grid_kernels import Numbering
-from .partition import Partition, shape_of
-from .staggered_kernels import Staggering
+from .partition import Partition, index_of, shape_of
+from .staggered_kernels import COMPONENT, Staggering, locate_unknowns
 
 SOLID = 3  # The dimension of a grid that is not flat.
+
+
+def points_of(staggering: Staggering, indices: np.ndarray) -> np.ndarray:
+    points = np.empty((len(indices), COMPONENT + 1), np.int16)
+    locate_unknowns(staggering, indices, points)
+    return points
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +91,21 @@ class Grid:
         if len(self.numbering.firsts) == 1:
             return Partition.in_boxes(ranks, self.shape, self.phases, reach)
         return Partition(ranks, np.append(self.numbering.firsts, self.shape.prod()), self.numbering, self.phases)
+
+    def rows_of_slab(self, slab: int, slabs: int, size: int) -> np.ndarray:
+        """Return those of all ``size`` rows that lie in one of some slabs along z, cell by cell with x fastest."""
+        nx, ny, nz = self.shape
+        low, high = nz * slab // slabs, nz * (slab + 1) // slabs
+        if self.staggering is None:
+            return index_of(self.numbering, np.ogrid[low:high, :ny, :nx][::-1]).ravel()
+        rows, keys = [], []
+        for first, end in pairwise([*self.staggering.firsts, size]):
+            *positions, components = points_of(self.staggering, np.arange(first, end)).T.astype(int)
+            x, y, z = (np.array(positions) - self.staggering.lows[0][:, None]) >> 1
+            is_inside = (low <= z) & (z < high)
+            rows.append(first + np.flatnonzero(is_inside))
+            keys.append(np.array([components, x, y, z])[:, is_inside])
+        return np.concatenate(rows)[np.lexsort(np.concatenate(keys, axis=1))]
 
     def __str__(self) -> str:
         return f"grid {' x '.join(map(str, self.shape[self.axes]))}"

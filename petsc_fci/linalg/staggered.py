@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .grid import SOLID, Grid, HostBoxes
+from .grid import SOLID, Grid, HostBoxes, points_of
 from .matrix import Matrix
 from .partition import box_origins
 from .row_kernels import Csr, Rows
 from .sparse import entries_of, sample_rows
-from .staggered_kernels import COMPONENT, Staggering, locate_unknowns, seams_of
+from .staggered_kernels import Staggering, seams_of
 
 _SAMPLE = 300  # Rows of each rank.
 _END_ROWS = 20  # More from both ends of its range, where numberings that are otherwise alike differ.
@@ -57,7 +57,7 @@ def find_staggered_grid(matrix: Matrix, tables: Iterable[np.ndarray]) -> Unknown
     if staggering is None:
         return None
 
-    points = _points(staggering, indices)
+    points = points_of(staggering, indices)
     periods = _periods(matrix, staggering, slots, points)
     if periods is None:
         return None
@@ -189,12 +189,6 @@ def _joined(boxes: list[Staggering], ranges: np.ndarray) -> Iterator[Staggering]
             yield boxes[0]._replace(firsts=ranges[:-1].copy(), lows=lows, highs=lows + sizes)
 
 
-def _points(staggering: Staggering, indices: np.ndarray) -> np.ndarray:
-    points = np.empty((len(indices), COMPONENT + 1), np.int16)
-    locate_unknowns(staggering, indices, points)
-    return points
-
-
 def _possible_periods(staggering: Staggering) -> np.ndarray:
     lengths = staggering.highs.max(axis=0) - staggering.lows[0]
     return np.where(lengths % 2, 0, lengths)
@@ -204,7 +198,7 @@ def _fits(staggering: Staggering, slots: np.ndarray, couplings: _Couplings) -> b
     """Return whether all of these global couplings have slots."""
     periods = _possible_periods(staggering)
     for stride in (len(couplings.rows) // _FIRST_TRY + 1, 1):
-        points = _points(staggering, np.append(couplings.rows[::stride], couplings.columns[::stride]))
+        points = points_of(staggering, np.append(couplings.rows[::stride], couplings.columns[::stride]))
         rows, columns = np.arange(len(points)).reshape(2, -1)
         if seams_of(points, periods, slots, rows, columns) < 0:
             return False

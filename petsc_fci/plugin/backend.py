@@ -1,7 +1,9 @@
 """Which matrix FCI is built from, and when it is built again."""
 
+import math
 from dataclasses import replace
 from functools import partial
+from typing import Protocol
 
 from ..errors import FCIError, RankFailure, discard
 from ..hooks import warn
@@ -33,6 +35,15 @@ def _has_own_operator(pc: PC) -> bool:
     return amat.handle != pmat.handle and not is_shell(amat)
 
 
+class RankGroups(Protocol):
+    """What a backend needs to know of `Groups`, each of which has a backend of its own."""
+
+    has_failed: bool
+    description: list[str]
+
+    def destroy(self) -> None: ...
+
+
 class Backend:
     """Hands out the solver and the maps of one PC, each from a `SetUp`.
 
@@ -51,7 +62,8 @@ class Backend:
         Whether the latest matrix is being served by the factors of an earlier one.
     """
 
-    def __init__(self, settings: Settings, supplied: Supplied) -> None:
+    def __init__(self, settings: Settings, supplied: Supplied, sharers: int = 1) -> None:
+        """``sharers`` is the number of backends among which the host's solves are shared."""
         self.settings = settings
         self.statistics = Statistics()
         self.recycler = Recycler()
@@ -64,6 +76,9 @@ class Backend:
         self._operator_state: tuple | None = None  # The state in which the solver has last seen the operator.
         self._pmat_state: tuple | None = None  # Likewise for the preconditioning matrix.
         self._said: set[str] = set()
+        self._sharers = sharers
+        self._groups: RankGroups | None = None
+        self._groups_state: tuple | None = None  # That of the matrices for which groups were last formed.
 
     @property
     def solving(self) -> SetUp:
@@ -154,6 +169,31 @@ class Backend:
         self._discard_solver_setup()
         self.for_solver(pc)
 
+    @property
+    def may_form_groups(self) -> bool:
+        """Whether the matrix has had none, as far as `groups_for` has seen."""
+        return self._groups_state is None
+
+    def keep_groups(self, pc: PC, groups: RankGroups) -> None:
+        self._groups = groups
+        self._groups_state = tuple(map(state_of, pc.getOperators()))
+
+    def groups_for(self, pc: PC) -> RankGroups | None:
+        """Return the groups that have a copy of the matrix as it is now, unless one has failed."""
+        if self._groups_state is not None:
+            state = tuple(map(state_of, pc.getOperators()))
+            if Collectives(pc.getComm()).any(state != self._groups_state):
+                self._discard_groups()
+            elif self._groups is not None and self._groups.has_failed:
+                self._groups.destroy()
+                self._groups = None
+        return self._groups
+
+    def _discard_groups(self) -> None:
+        groups, self._groups, self._groups_state = self._groups, None, None
+        if groups is not None:
+            groups.destroy()
+
     def is_stale_by_request(self, pc: PC) -> bool:
         """Return whether the matrix has changed under ``KSPSetReusePreconditioner``."""
         amat, pmat = pc.getOperators()
@@ -197,6 +237,7 @@ class Backend:
     def _next_matrix(self, pc: PC) -> bool:
         """Take in that a matrix has changed. Return whether the solver stays on, as outdated."""
         self._count_kept_factors()
+        self._discard_groups()
         set_up = self._of_solver
         role = OPERATOR if _has_own_operator(pc) else PMAT
         amat, pmat = pc.getOperators()
@@ -301,6 +342,7 @@ class Backend:
     def reset(self) -> None:
         """Free all that has been built, and all that is kept for later matrices."""
         self._count_kept_factors()
+        self._discard_groups()
         self._discard_setups()
         self.recycler.destroy()
-        self.recycler = Recycler(self.settings["history"])
+        self.recycler = Recycler(self.settings["history"], math.ceil(self.settings["solves"] / self._sharers))

@@ -49,6 +49,15 @@ class Start:
     error: float | None = None
     states: tuple = ()
 
+    @classmethod
+    def converged(cls, host: HostSystem, b: Vec, x: Vec, error: float | None) -> "Start":
+        """Return one that has converged elsewhere, with its residual on the host."""
+        return cls(x, host.residual_norm(b, x), error, _states(host.mat, b))
+
+    @property
+    def is_converged(self) -> bool:
+        return self.norm is not None
+
     def known_norm(self, mat: Mat, b: Vec) -> float | None:
         """Return the norm, unless the host has changed the system since."""
         return self.norm if Collectives(b.getComm()).all(self.states == _states(mat, b)) else None
@@ -72,6 +81,7 @@ class ColumnSolver:
     def __init__(self, backend: Backend, pc: PC, transposed: bool, directions: int | None = None) -> None:
         """``directions`` is the most that the KSP allows a basis, if it says."""
         self._backend = backend
+        self.statistics = backend.statistics
         self._pc = pc
         self._directions = directions
         self.norms: list[float] | None = None
@@ -96,7 +106,7 @@ class ColumnSolver:
 
     def _note_errors(self, errors: Sequence[float]) -> None:
         self.errors = errors
-        self._backend.statistics.record_error(max(errors))
+        self.statistics.record_error(max(errors))
 
     def solve(self, columns: Sequence[Column], monitor: Monitor) -> End:
         """Solve new systems from what earlier ones have left, and leave something to later ones."""
@@ -121,7 +131,7 @@ class ColumnSolver:
     def _fitted(self, columns: Sequence[Column]) -> tuple[Sequence[Column], Fit]:
         if not self._earlier:
             return columns, Fit()
-        statistics = self._backend.statistics
+        statistics = self.statistics
         with self._on_arrays(columns) as (equation, systems):
             starts, fit = self._earlier.start(equation, systems)
             for system, start in zip(systems, starts, strict=True):
@@ -199,7 +209,7 @@ class ColumnSolver:
         layout = self._backend.solving.layout
         if not isinstance(layout, Paired) or self._backend.solving.is_built_from(self.host.mat):
             return True
-        return not layout.misfits(self.host.mat, self._backend.statistics.residual_counter, NEARLY_PAIRED)
+        return not layout.misfits(self.host.mat, self.statistics.residual_counter, NEARLY_PAIRED)
 
 
 @contextmanager
@@ -208,10 +218,11 @@ def starts_for(
     bs: Sequence[Vec],
     guesses: Sequence[Vec] | None,
     tolerance: Tolerance,
-    iterations: IterationCounter,
+    limit: float,
     show: Callable[[Progress], None] | None = None,
 ) -> Iterator[list[Start | None]]:
     """Lend a solution for each finite right-hand side. They are only starts, from which each is solved and judged."""
+    iterations = IterationCounter(limit, solver.statistics.steps)
 
     def within_limit(progress: Progress) -> bool:
         if show is not None:

@@ -22,7 +22,6 @@ from .outer_ksp import OuterKSP, Part, is_nested, is_spectral_transform
 from .setters import FCISetters
 from .watchers import ITERATING, IterationCounter, Tolerance, Watcher
 
-_BLOCK = 32  # The most columns that share a pass over the matrix or its factors.
 _KSP_OPTIONS = ("ksp_rtol", "ksp_atol", "ksp_max_it")  # A preonly KSP does not read these, so FCI does.
 
 
@@ -230,9 +229,10 @@ class FCI(FCISetters):
         caller = _Caller.BLOCK_ITERATION if _is_residual_block(pc, X) else _Caller.BLOCK
         if self._solve is None:
             clear_failure(pc)
-        self.backend.recycler.demand.announce(X.getSize()[1], together=True)
-        for first in range(0, X.getSize()[1], _BLOCK):
-            with columns(X, first, _BLOCK) as fs, columns(Y, first, _BLOCK, write=True) as ys:
+        count = X.getSize()[1]
+        self.backend.recycler.demand.announce(count, together=True)
+        with columns(X, 0, count) as fs, columns(Y, 0, count, write=True) as ys:
+            if fs:
                 self._apply(pc, fs, ys, transposed, caller)
 
     @hook
@@ -261,6 +261,8 @@ class FCI(FCISetters):
         show(viewer, [f"map: {self._part.value}", *self._describe_history()])
         if self.backend.statistics.error is not None:
             show(viewer, [f"estimated relative error of the latest solution: {self.backend.statistics.error:.1e}"])
+        if groups := self.backend.groups_for(pc):
+            show(viewer, [*groups.description, "a single solve takes all ranks:"])
         self.backend.latest.view(viewer)
 
     def _describe_history(self) -> list[str]:

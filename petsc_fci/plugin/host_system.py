@@ -58,6 +58,20 @@ class HostSystem:
         """Whether the host knows that the matrix is singular, but has not said what its range is."""
         return self._from_solution is not None and self._from_residual is None
 
+    @property
+    def has_null_space(self) -> bool:
+        return self._from_solution is not None or self._from_residual is not None
+
+    def acts_like(self, mat: Mat) -> bool:
+        """Return whether another Mat has the same products, as has the one that a shell only wraps."""
+        if mat.handle == self.mat.handle:
+            return True
+        with self._probes(3) as (x, image, misfit):
+            self._mult(x, image)
+            (mat.multTranspose if self.transposed else mat.mult)(x, misfit)
+            misfit.axpy(-1, image)
+            return misfit.norm() <= _ROUNDING * image.norm()
+
     def _mult(self, x: Vec, y: Vec) -> None:
         self._counter.add()
         self._ranks.check()

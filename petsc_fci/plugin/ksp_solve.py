@@ -139,8 +139,10 @@ class KSPSolve:
     def _iterations(self, pc: PC) -> IterationCounter:
         """A KSP that does what FCI's solve does would have made one application in each iteration."""
         backend = self._backend
-        plain = not backend.solving.layout.paired and backend.sensitivity(pc, bool(self._transposed)).weights is None
-        each_application = self.outer.minimises and plain and backend.settings["exact"] is not True
+        may_be_plain = (
+            self.outer.minimises and not backend.solving.layout.paired and backend.settings["exact"] is not True
+        )
+        each_application = may_be_plain and backend.sensitivity(pc, bool(self._transposed)).weights is None
         return IterationCounter(self.outer.limit, backend.statistics.steps, each_application)
 
     def _held_back(self) -> Vec | None:

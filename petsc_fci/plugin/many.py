@@ -12,12 +12,12 @@ from ..routes.costs import digits_of
 from ..runtime import KSP, Mat, Vec, ask, event, untrapped
 from ..solve.iteration import Progress
 from ..solve.solver import BATCH_BYTES
-from .columns import ColumnSolver, starts_for
+from .batches import Batches
 from .failures import contained
 from .fci import backend_of
 from .modes import START
 from .outer_ksp import SOLVE_MANY, OuterKSP, Part
-from .watchers import IterationCounter, Tolerance
+from .watchers import Tolerance
 
 
 def solve_many(ksp: KSP, B: Mat, X: Mat, *, transpose: bool = False, memory: float = BATCH_BYTES) -> np.ndarray:
@@ -87,7 +87,7 @@ def batch_width(ksp: KSP, count: int, transposed: bool, memory: float) -> int:
     if not solves or outer.knoll or outer.own_test:
         return 1
     with untrapped(), contained(pc, backend.reset):
-        return backend.for_solver(pc).solver(transposed).batch_width(count, digits_of(outer.rtol), memory)
+        return Batches(backend, pc, transposed).width(count, digits_of(outer.rtol), memory)
     return 1
 
 
@@ -99,14 +99,12 @@ def with_starts(
     pc = ksp.getPC()
     backend = backend_of(pc)
     with ExitStack() as stack:
-        if backend is not None and len(bs) > 1:
+        if backend is not None and (len(bs) > 1 or backend.groups_for(pc)):
             outer = OuterKSP.read(ksp, backend.settings)
             guesses = xs if ksp.getInitialGuessNonzero() else None
-            iterations = IterationCounter(outer.limit, backend.statistics.steps)
             with untrapped(), contained(pc, backend.reset):
-                backend.for_solver(pc)
-                solver = ColumnSolver(backend, pc, transposed)
-                batch = starts_for(solver, bs, guesses, Tolerance(outer.rtol, outer.atol), iterations, show)
+                tolerance = Tolerance(outer.rtol, outer.atol)
+                batch = Batches(backend, pc, transposed).starts(bs, guesses, tolerance, outer.limit, show)
                 for x, start in zip(xs, stack.enter_context(batch), strict=True):
                     x.setAttr(START, start)
                     stack.callback(x.setAttr, START, None)

@@ -12,11 +12,13 @@ from ..routes.route import FLEXIBLE, RouteMode, WorkBudget
 from ..runtime import PC, Vec
 from ..solve.preconditioner import Preconditioner
 from .backend import Backend
-from .columns import Start, starts_for
+from .batches import Batches
+from .columns import Start
 from .host_solve import HostSolve, NotConverged, advice
 from .outer_ksp import OuterKSP
 from .watchers import Reason, Watcher
 
+_BLOCK = 32  # The most columns that share an application of a map.
 START = "fci_start"  # The name of the attribute in which `solve_many` leaves a `Start` on a solution vector.
 
 
@@ -43,6 +45,10 @@ class _Map(ApplyMode):
         backend.for_map(pc, mode)
 
     def apply(self, pc: PC, fs: Sequence[Vec], ys: Sequence[Vec], transposed: bool) -> None:
+        for first in range(0, len(fs), _BLOCK):
+            self._apply_block(pc, fs[first : first + _BLOCK], ys[first : first + _BLOCK], transposed)
+
+    def _apply_block(self, pc: PC, fs: Sequence[Vec], ys: Sequence[Vec], transposed: bool) -> None:
         layout, preconditioner = self._backend.for_map(pc, self._mode, transposed)
         sources: list = []
         images = []
@@ -112,21 +118,19 @@ class SolveEachApply(ApplyMode):
         self._watch = watch
 
     def apply(self, pc: PC, fs: Sequence[Vec], ys: Sequence[Vec], transposed: bool) -> None:
-        width = 1
-        if len(fs) > 1:
-            solver = self._backend.for_solver(pc).solver(transposed)
-            width = solver.batch_width(len(fs), digits_of(self._watch().tolerance.rtol))
+        self._backend.for_solver(pc)
+        if len(fs) == 1:
+            self._solve(HostSolve(self._backend, pc, transposed), fs[0], ys[0], ys[0].getAttr(START))
+            return
+        width = Batches(self._backend, pc, transposed).width(len(fs), digits_of(self._watch().tolerance.rtol))
         for first in range(0, len(fs), width):
             self._solve_batch(pc, fs[first : first + width], ys[first : first + width], transposed)
 
     def _solve_batch(self, pc: PC, fs: Sequence[Vec], ys: Sequence[Vec], transposed: bool) -> None:
-        self._backend.for_solver(pc)
+        batches = Batches(self._backend, pc, transposed)
         solver = HostSolve(self._backend, pc, transposed)
-        if len(fs) == 1:
-            self._solve(solver, fs[0], ys[0], ys[0].getAttr(START))
-            return
         watcher = self._watch()
-        with starts_for(solver.columns, fs, None, watcher.tolerance, watcher.iterations) as starts:
+        with batches.starts(fs, None, watcher.tolerance, watcher.iterations.limit) as starts:
             for f, y, start in zip(fs, ys, starts, strict=True):
                 self._solve(solver, f, y, start)
 

@@ -58,6 +58,7 @@ class SetUp:
     ) -> None:
         self.role = role
         self.layout = layout
+        self.supplies = supplies
         self.is_outdated = False
         self._latest: Preconditioner | None = None
         self._state = state_of(mat)

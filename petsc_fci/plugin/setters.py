@@ -235,6 +235,14 @@ class FCISetters(ExecutionSetters):
         """Set the most earlier solutions to start from, or 0 to solve each system afresh: ``-pc_fci_history``."""
         self._settings.set("history", history)
 
+    def setSolves(self, solves: int | None) -> None:
+        """Say how many solves each matrix will get, forward and transposed together: ``-pc_fci_solves``."""
+        self._settings.set("solves", solves)
+
+    def setGroups(self, groups: int | None) -> None:
+        """Set the number of groups of ranks that share out many sources: ``-pc_fci_groups``."""
+        self._settings.set("groups", groups)
+
     def setVerify(self, verify: bool) -> None:
         """Answer for the true residual: ``-pc_fci_verify``."""
         self._settings.set("verify", verify)

@@ -21,9 +21,11 @@ from ..solve.shortlist import AUTO
 POLYNOMIALS = ("taylor", "richardson", "leapfrog", "born", "arnoldi")
 
 _COARSE_ROUTES = ("coarse", "wave", "krylov", "factorised")
-_MOST_THREADS = 1024  # These three limits only catch slips.
+_MOST_THREADS = 1024  # These limits only catch slips.
 _MOST_NODES = 64
 _MOST_DIRECTIONS = 1000
+_MOST_GROUPS = 10**6
+_MOST_SOLVES = 10**9
 
 
 def _is_rectangle(corners: tuple) -> bool:
@@ -90,6 +92,10 @@ FCI_OPTIONS = (
         integer(0, _MOST_DIRECTIONS),
         None,
         "earlier solutions to start from; 0 also keeps no slow directions, and no factors of an earlier matrix",
+    ),
+    Option("solves", integer(0, _MOST_SOLVES), 0, "solves that each matrix will get, in both directions together"),
+    Option(
+        "groups", integer(1, _MOST_GROUPS), None, "groups of ranks that share out many sources; by default what pays"
     ),
     Option("verify", FLAG, True, "answer for the true residual, and not only for the norm that the KSP tests"),
     Option("monitor", FLAG, False, "print a line for each application"),

@@ -40,7 +40,7 @@ class IterationCounter:
 
     def __init__(self, limit: float, products: int, each_application: bool = False) -> None:
         self.count = 0
-        self._limit = limit
+        self.limit = limit
         self._each_application = each_application
         self._plain = min(_PLAIN_ITERATIONS, limit - _GROWING_ITERATIONS)
         self._first = products
@@ -52,13 +52,13 @@ class IterationCounter:
 
     @property
     def spent(self) -> bool:
-        return self.count >= self._limit >= FEW_ITERATIONS
+        return self.count >= self.limit >= FEW_ITERATIONS
 
     def is_due(self, progress: Progress) -> bool:
         """Return whether an iteration ends here."""
         if progress.converged:
             return True
-        if self._limit < FEW_ITERATIONS:
+        if self.limit < FEW_ITERATIONS:
             return False
         between_applications = progress.solutions is not None
         done = progress.products - self._latest

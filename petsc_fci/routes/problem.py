@@ -8,6 +8,7 @@ import numpy as np
 
 from ..linalg.dissection import Dissection, dissect
 from ..linalg.execution import Block
+from ..linalg.grid import Grid
 from ..linalg.matrix import Matrix
 from ..linalg.tall import Spaces
 from ..options_table import Settings
@@ -38,6 +39,11 @@ class Supplies:
     coarse_solver: Callable[[Matrix], Inverse] | None = None
     tab_level: int = 0
 
+    @property
+    def is_empty(self) -> bool:
+        """Whether the host has supplied nothing."""
+        return not self.laplacian and self.spaces.gradient is None and self.spaces.coarse is None
+
 
 class Structure:
     """What has been recognised in a matrix, in terms that every method understands.
@@ -51,9 +57,12 @@ class Structure:
         The scaled operator. A method may have sharpened its bounds.
     is_stencil
         Whether the rows are those of a stencil, in the order of its grid.
+    grid
+        Where the unknowns lie, if they lie on one.
     """
 
     is_stencil = False
+    grid: Grid | None = None
 
     def __init__(self, found: Findings) -> None:
         self.found = found

@@ -78,11 +78,18 @@ class SolveTerms(NamedTuple):
 
 @dataclass
 class Demand:
-    """The solves of one matrix: those that are ``done`` since its set-up, and those that are ``announced``."""
+    """The solves of one matrix: those that are ``done`` since its set-up, and those that are ``announced``.
 
+    The host may have ``promised`` some for each matrix.
+    """
+
+    promised: int = 0
     done: int = 0
     announced: int = 0
     in_batches: bool = False
+
+    def __post_init__(self) -> None:
+        self.clear()
 
     def announce(self, solves: int, together: bool) -> None:
         self.announced = max(self.announced, solves)
@@ -94,7 +101,8 @@ class Demand:
 
     def clear(self) -> None:
         """Take in another matrix."""
-        self.done = self.announced = 0
+        self.done = 0
+        self.announced = self.promised
         self.in_batches = False
 
     def record(self, solves: int) -> None:

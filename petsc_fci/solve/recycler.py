@@ -110,10 +110,10 @@ class Recycler:
         The solves that the latest matrix is asked for.
     """
 
-    def __init__(self, most_solutions: int | None = None) -> None:
+    def __init__(self, most_solutions: int | None = None, promised_solves: int = 0) -> None:
         self.forward = Direction(most_solutions)
         self.transpose = Direction(most_solutions)
-        self.demand = Demand()
+        self.demand = Demand(promised_solves)
         self.renewal = Renewal()
         self._lessons = Lessons()
         self._taught_by: tuple[Pattern, int, np.ndarray] | None = None

@@ -1,8 +1,9 @@
 """What a preconditioner has cost."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from copy import deepcopy
+from dataclasses import dataclass, field, replace
 from time import perf_counter
 from typing import NamedTuple
 
@@ -77,6 +78,31 @@ class Statistics:
 
     def sample(self, relative_residual: float) -> Sample:
         return Sample(relative_residual, perf_counter(), self.counter.products + self.residual_counter.products)
+
+    def hand_over(self) -> "Statistics":
+        """Return the counts and start them again, as a group of ranks does for the host."""
+        counts = deepcopy(replace(self, history=[]))
+        self._add(counts, -1)
+        self.setup_seconds = 0.0
+        return counts
+
+    def take_over(self, of_groups: Sequence["Statistics"]) -> None:
+        """Add the work of groups that have run side by side."""
+        for each in of_groups:
+            self._add(each, 1)
+        self.setup_seconds += max(each.setup_seconds for each in of_groups)
+        self.route = of_groups[0].route or self.route
+
+    def _add(self, other: "Statistics", sign: int) -> None:
+        self.counter.add(sign * other.counter.products)
+        self.residual_counter.add(sign * other.residual_counter.products)
+        effort = other.effort
+        counts = effort.factorisations, effort.factor_solves, effort.coarse_solves, effort.smoothings
+        self.effort.add(*(sign * count for count in counts))
+        self.effort.coarse_counter.add(sign * effort.coarse_counter.products)
+        self.other_work += sign * other.other_work
+        self.setup_products += sign * other.setup_products
+        self.applications += sign * other.applications
 
     @contextmanager
     def setting_up(self) -> Iterator[None]:

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...linalg.dissection import GRID_WIDTH, Dissection
+from ...linalg.grid import Grid
 from ...linalg.sparse import sample_rows
 from ...linalg.staggered import Unknowns
 from ...linalg.staggered_kernels import COMPONENT
@@ -40,7 +41,7 @@ class ElasticStructure(Structure):
         super().__init__(found)
         matrix = self.matrix
         self.points = unknowns.points
-        self.grid = unknowns.grid
+        self.grid: Grid = unknowns.grid
         [self.scheme] = (each for each in SCHEMES if each.slots is unknowns.slots)
 
         count = math.ceil(_SAMPLE * matrix.local_size / matrix.size)

@@ -136,6 +136,7 @@ class ScalarStructure(Structure):
     def __init__(self, found: Findings, stencil: Stencil) -> None:
         super().__init__(found)
         self.stencil = stencil
+        self.grid = stencil.grid
         self._reach = max(int(np.abs(stencil.moves).max()), 1)
 
     @property

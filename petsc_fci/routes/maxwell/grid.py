@@ -167,7 +167,7 @@ class YeeStructure(Structure):
             found = replace(found, enclosure=enclosure, sharp=True, proof="the Yee grid")
         super().__init__(found)
         self._spare: YeeGrid | None = yee
-        self.grid = yee.grid
+        self.grid: Grid = yee.grid
         self.side = yee.side
 
         sample = slice(None, None, self.matrix.size // _MEDIUM_SAMPLE | 1)
