@@ -47,7 +47,6 @@ _SPARE_SHARES = (20, 100, 400, 2000)  # Delayed pivots can take more room than t
 USUAL_THRESHOLD = 0.01  # The least pivot, over the largest entry of its column. This is MUMPS's own.
 _QUICK_OPERATIONS = 1.3e5  # For each row. With more, nested dissection saves what it costs.
 _NO_COMPRESSION = 1000  # MUMPS would expect 600, but at four points a wavelength the factors can keep 98%.
-_DROPPED = 1e-6  # Of low-rank blocks, beside a unit diagonal. It is about the rounding of single precision.
 
 
 class NoFactors(Exception):
@@ -91,7 +90,7 @@ class FactorMethod:
     """How to factorise.
 
     A ``quick`` ordering is tried first if nested dissection may cost more than it saves. A ``pivot_threshold`` of
-    zero means no pivoting.
+    zero means no pivoting. ``low_rank`` is what such blocks may drop beside a unit diagonal, or zero for none.
     """
 
     package: str
@@ -99,7 +98,7 @@ class FactorMethod:
     single: bool = False
     quick: bool = False
     pivot_threshold: float = USUAL_THRESHOLD
-    low_rank: bool = False
+    low_rank: float = 0.0
 
 
 def _as_real(rows: sp.csr_matrix) -> sp.csr_matrix:
@@ -366,7 +365,7 @@ def _default_options(method: FactorMethod, prefix: str) -> dict[str, str]:
         options[f"mat_mumps_icntl_{_ORDERING}"] = str(_MINIMUM_FILL)
     if method.low_rank:
         options[f"mat_mumps_icntl_{_LOW_RANK}"] = str(_COMPRESSED_FACTORS)
-        options[f"mat_mumps_cntl_{_LOW_RANK_TOLERANCE}"] = str(_DROPPED)
+        options[f"mat_mumps_cntl_{_LOW_RANK_TOLERANCE}"] = str(method.low_rank)
         options[f"mat_mumps_icntl_{_EXPECTED_SIZE}"] = str(_NO_COMPRESSION)
     if method.single:
         options["pc_precision"] = "single"

@@ -24,7 +24,7 @@ from ..runtime import IS_REAL
 from ..spectrum.analysis import Analysis
 from ..spectrum.operator import Operator, by_diagonal
 from ..spectrum.symmetry import Symmetry
-from .costs import TABLE, product_time
+from .costs import TABLE, USUAL_DIGITS, product_time
 from .problem import Problem
 
 _SYMBOLIC_SHARE = 0.6  # Of the times for the matrix's entries and rows.
@@ -51,6 +51,11 @@ _COPY_BYTES = 70  # For each entry of the matrix: the scaled copy, the Mat, and 
 _DENSE_ROW = 10  # Times the root of the size. Minimum fill takes quadratic time with such a row.
 _FEW_SOLVES = 8  # From this many on, their further corrections cost more than pivoting does.
 _SMALL_PIVOT = 1e-3  # Of the largest. With a smaller one the matrix is taken for a saddle point.
+_STRICT_THRESHOLD = 0.3
+# Low-rank blocks leave a residual of some five times what they drop. Less than the first is lost in rounding.
+_LEAST_DROPPED = 1e-6
+_MOST_DROPPED = 1e-5
+_DROPPED_OVER_TOLERANCE = 0.05
 _SADDLE_THRESHOLD = 1e-6  # The usual one would delay most of its small pivots, and can double the work.
 
 
@@ -90,6 +95,11 @@ def _scaling(operator: Operator, symmetry: Symmetry) -> tuple[np.ndarray, np.nda
 
 def _is_heavy(dissection: Dissection) -> bool:
     return dissection.operations > _LOW_RANK_OPERATIONS * dissection.rows
+
+
+def _low_rank_threshold(digits: float) -> float:
+    """Return the largest with which most solves to some digits need no correction."""
+    return float(f"{np.clip(_DROPPED_OVER_TOLERANCE * 10**-digits, _LEAST_DROPPED, _MOST_DROPPED):.0e}")
 
 
 def time_terms(dissection: Dissection, entries: float, single: bool) -> dict[str, float]:
@@ -155,8 +165,9 @@ class DirectInverse:
     """The inverse of an operator with entries, which is first scaled to a unit diagonal and, if it can be, to symmetry.
 
     Rows that hold only their diagonal are solved apart, since their columns need not be symmetric. The ``dissection``
-    chooses the ordering, and the number of ``solves`` to come whether to pivot. The factors come from the ``cache``,
-    and go back to it. Solves do not touch the matrix, so the inverse may outlive it.
+    chooses the ordering. The number of ``solves`` to come and their ``digits`` choose how to pivot and to compress. The
+    factors come from the ``cache``, and go back to it.
+    Solves do not touch the matrix, so the inverse may outlive it.
 
     At first the matrix is only analysed, and ``dissection`` has the figures of the package's symbolic analysis. Then
     call `factorise`.
@@ -171,6 +182,7 @@ class DirectInverse:
         prefix: str,
         cache: SymbolicFactorCache,
         solves: int = 1,
+        digits: float = USUAL_DIGITS,
     ) -> None:
         ranks = operator.ranks
         package = given(prefix, "pc_factor_mat_solver_type") or best_package(ranks)
@@ -193,15 +205,14 @@ class DirectInverse:
         full_bytes = predict_factors(dissection, operator.matrix.total_nonzeros, operator, single).memory / ranks.size
         is_cramped = full_bytes > _LOW_RANK_SIZE * room_for(ranks, full_bytes)
         is_symmetric = symmetry.exact and package == "mumps"  # The others have no symmetric form that pivots.
-        # With light factors or many solves, the further corrections would cost more than pivoting does.
-        skip_pivoting = is_symmetric and not is_light and solves < _FEW_SOLVES
+        is_low_rank = self._execution.single and (_is_heavy(dissection) or is_cramped)
         method = FactorMethod(
             package,
             symmetric=is_symmetric,
             single=self._execution.single,
             quick=is_light and not has_dense_row,
-            pivot_threshold=self._pivot_threshold(operator, skip_pivoting),
-            low_rank=self._execution.single and (_is_heavy(dissection) or is_cramped),
+            pivot_threshold=self._pivot_threshold(operator, solves, may_skip=is_symmetric and not is_light),
+            low_rank=_low_rank_threshold(digits) if is_low_rank else 0,
         )
         self._cache = cache
         self._factors = cache.analysed(ranks, rows, method, prefix)
@@ -210,12 +221,18 @@ class DirectInverse:
             entries, operations = self._factors.counts
             self.dissection = dissection._replace(entries=entries, operations=operations)
 
-    def _pivot_threshold(self, operator: Operator, skip_pivoting: bool) -> float:
-        """To skip pivoting in a single-precision LDL^T saves a fifth, and costs each solve a digit."""
+    def _pivot_threshold(self, operator: Operator, solves: int, may_skip: bool) -> float:
+        """In single precision, growth of the pivots sets the residual that one solve leaves.
+
+        Strict pivoting gains a digit, and so can spare each of many solves a correction. To skip pivoting in a heavy
+        LDL^T saves a fifth, and costs each solve a digit.
+        """
         single = self._execution.single
         if _has_small_pivots(operator, self._rows * self._columns):
             return USUAL_THRESHOLD if single else _SADDLE_THRESHOLD
-        return 0 if single and skip_pivoting else USUAL_THRESHOLD
+        if single and solves >= _FEW_SOLVES:
+            return _STRICT_THRESHOLD
+        return 0 if single and may_skip else USUAL_THRESHOLD
 
     def factorise(self) -> None:
         """Run the numeric phase, or free the inverse and raise `NoFactors`."""

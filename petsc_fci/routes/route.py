@@ -18,7 +18,7 @@ from ..runtime import Viewer
 from ..spectrum.analysis import Analysis
 from ..spectrum.conventions import Findings
 from ..spectrum.rectangle import Contour, Rectangle
-from .costs import Prediction
+from .costs import USUAL_DIGITS, Prediction
 from .problem import Problem, Structure
 
 if TYPE_CHECKING:  # A factorisation needs no polynomial, so they are not imported for it.
@@ -70,8 +70,8 @@ class RouteContext:
     ----------
     analysis
         The analysis of the matrix to invert, which is the problem's own or its transpose.
-    solves
-        How many are known to come.
+    solves, digits
+        How many are known to come, and what they ask for.
     forward
         For a transpose, the route of the problem's own matrix, if the two have to be exact transposes of each other.
     """
@@ -82,6 +82,7 @@ class RouteContext:
     effort: Effort
     factor_cache: SymbolicFactorCache
     solves: int = 1
+    digits: float = USUAL_DIGITS
     forward: "Route | None" = None
 
     @property

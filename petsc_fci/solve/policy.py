@@ -130,6 +130,8 @@ class RoutePolicy:
     ----------
     unsuitable, advice
         Why some candidates could not be built, and what the host could do about it.
+    asked_digits
+        Those that the latest solve needed at its start.
     left_behind
         The name of each candidate that has been left, and why.
     """
@@ -139,6 +141,7 @@ class RoutePolicy:
         self.unsuitable: dict[Identity, str] = {}
         self.advice = ""
         self.left_behind: dict[Identity, str] = {}
+        self.asked_digits: float = USUAL_DIGITS
         self._study = study
         self._mode = mode
         self._lessons = lessons
@@ -252,7 +255,7 @@ class RoutePolicy:
         """Choose the first route for some solves. One that is built stays, unless a factorisation now repays itself."""
         self._demand.announce(solves, together=True)
         self._solves = self._demand.announced
-        self._digits = digits
+        self._digits = self.asked_digits = digits
         if not self._is_built:
             self._current = None
         elif self._latest_work is not None and not self.current.is_exact:

@@ -126,9 +126,9 @@ class Preconditioner:
                 if candidate.needs_bounds and not self.problem.analysis.is_close:
                     self.problem = self._study.closely_bounded
                 forward = None if twin is None else twin.built
-                solves = self.policy.solves
+                goal = self.policy.solves, self.policy.asked_digits
                 context = RouteContext(
-                    self.problem, self.analysis, self._mode, effort, self._factor_cache, solves, forward
+                    self.problem, self.analysis, self._mode, effort, self._factor_cache, *goal, forward
                 )
                 self.built = candidate.build(context)
         finally:

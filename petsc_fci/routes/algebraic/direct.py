@@ -88,7 +88,14 @@ def _analysed(context: RouteContext, single: bool) -> DirectInverse:
     estimate = max(structure.dissection, structure.estimate_dissection(), key=lambda each: each.operations)
     prefix = context.settings.prefix + "fci_direct_"
     return DirectInverse(
-        analysis.operator, analysis.symmetry, estimate, single, prefix, context.factor_cache, context.solves
+        analysis.operator,
+        analysis.symmetry,
+        estimate,
+        single,
+        prefix,
+        context.factor_cache,
+        context.solves,
+        context.digits,
     )
 
 

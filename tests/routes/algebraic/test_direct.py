@@ -277,7 +277,7 @@ def test_low_rank_factors_are_not_expected_to_be_smaller_than_they_may_be():
     """At four points a wavelength they are hardly compressed."""
     matrix = sp.csr_matrix(finite_differences((32, 32, 32), ppw=4)).sorted_indices()
     rows = matrix[slab(matrix.shape[0], WORLD.size, WORLD.rank)]
-    full, low_rank = (SparseFactors(WORLD, rows, FactorMethod("mumps", low_rank=each), "") for each in (False, True))
+    full, low_rank = (SparseFactors(WORLD, rows, FactorMethod("mumps", low_rank=each), "") for each in (0, 1e-6))
     assert WORLD.sum(low_rank._need) >= 0.95 * WORLD.sum(full._need)
     full.destroy()
     low_rank.destroy()
