@@ -50,9 +50,7 @@ class Basis:
     def _project(self, x: np.ndarray, first: int) -> tuple[np.ndarray, float, float]:
         """One pass of classical Gram-Schmidt. Return the components, and the squared norm before and after."""
         vectors = self.vectors[first:]
-        sums = np.zeros(self.count - first + 1, complex)
-        dots(vectors, x.view(float), sums)
-        sums = self._ranks.total(sums)
+        sums = self._ranks.total(dots(vectors, self.count - first, x.view(float)))
         if self._real:
             sums.imag = 0
         components = sums[:-1]
@@ -218,9 +216,7 @@ class Span:
         return x
 
     def _along_images(self, x: np.ndarray) -> np.ndarray:
-        sums = np.zeros(len(self) + 1, complex)
-        dots(self._images.view(float), x.view(float), sums)
-        return self._ranks.total(sums)[:-1]
+        return self._ranks.total(dots(self._images.view(float), len(self), x.view(float)))[:-1]
 
 
 def _pseudo_inverse(gram: np.ndarray) -> np.ndarray:

@@ -11,7 +11,6 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -41,7 +40,7 @@ class Collectives:
         if self.size > 1:
             try:
                 self.mpi = comm.tompi4py()
-                self.mpi_module = import_module("mpi4py.MPI")
+                self.mpi_module = sys.modules["mpi4py.MPI"]
             except ImportError:
                 raise FCIError("on several ranks petsc_fci needs mpi4py, built on the same MPI as PETSc") from None
 

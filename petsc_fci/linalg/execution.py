@@ -1,29 +1,19 @@
 """How a polynomial is run."""
 
 import math
-import os
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import cache
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from .collectives import Collectives
+from .threads import on_threads
 
 Block: TypeAlias = Sequence[np.ndarray]  # Right-hand sides: this rank's part of each, contiguous and complex.
 
 UNBOUNDED_GROWTH = 1e300  # Of a polynomial for which no bound is known. It is finite, so that it can be divided by.
 _LARGEST_EXPONENT = 1000  # Of a scale, so that it and its reciprocal are normal doubles.
-
-
-@cache
-def _pool(threads: int) -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(threads, thread_name_prefix="petsc_fci")
-
-
-os.register_at_fork(after_in_child=_pool.cache_clear)  # A child inherits a pool, but not its threads.
 
 
 @dataclass(frozen=True)
@@ -52,11 +42,7 @@ class Execution:
 
     def each(self, function: Callable[[Any], None], items: Iterable[Any]) -> None:
         """Call a function on every item, on the threads."""
-        if self.threads > 1:
-            list(_pool(self.threads).map(function, items))  # Reading the results waits, and raises any error.
-            return
-        for item in items:
-            function(item)
+        on_threads(self.threads, function, items)
 
     def range_scale(self, ranks: Collectives, values: np.ndarray) -> float:
         """Return a power of two that brings a vector into the middle of single precision's range; 0 for a zero one."""

@@ -19,6 +19,7 @@ from .jit import SMALL_ROWS
 from .matrix import Matrix, ProductCounter, SpectralShell
 from .row_kernels import Csr, Rows, multiply
 from .sparse import sent_to_owners, with_columns
+from .threads import in_spans, spans_of
 
 _LONG_ROW = 30
 _MANY_ENTRIES = 1e6  # With fewer, loading the kernel would take longer than it saves.
@@ -269,9 +270,10 @@ class HostMatrix(Matrix):
     def mult(self, x: np.ndarray, y: np.ndarray, transposed: bool = False) -> None:
         assert self.mat, "the Mat of an outdated set-up has been released"
         self.counter.add()
-        if self._has_long_rows and not transposed:
+        is_threaded = self.multiplies_blocks and len(spans_of(self.size // self.ranks.size)) > 1
+        if (self._has_long_rows or is_threaded) and not transposed:
             with self.rows() as rows:
-                multiply(rows, x, self.ghost_values(x), y)
+                in_spans(len(y), multiply, rows, x, self.ghost_values(x), y)
             return
         product = self.mat.multTranspose if transposed else self.mat.mult
         source, image = self._vecs

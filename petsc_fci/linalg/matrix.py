@@ -29,6 +29,7 @@ from .row_kernels import (
 )
 from .simd import aligned_zeros
 from .sparse import entries_of, fetched_rows, row_of_each_entry, transposed_far, transposed_own, with_columns
+from .threads import in_spans
 
 _NOMINAL_ROW_LENGTH = 7  # A matrix without entries is logged as a seven-point stencil.
 _SMALLEST_BLOCK = 3  # Fewer vectors are quicker one by one.
@@ -347,7 +348,7 @@ class StoredMatrix(Matrix):
             self._transpose.mult(x, y)
         else:
             self.counter.add()
-            multiply(self._rows, x, self.ghost_values(x), y)
+            in_spans(len(y), multiply, self._rows, x, self.ghost_values(x), y)
 
 
 def create_shell(matrix: Matrix, context: object, blocks: int = 1) -> Mat:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,12 +19,8 @@ STEPS_A_PASS = 32  # The most that share one trip through memory, for a reach of
 # Those along y and z shrink with every step, and cost half as much.
 _POINTS_A_LAYER = (20, 10, 8)
 
-_PLANES_A_SHARED_STEP = 6  # Of each thread. Wedges, which keep one thread idle, are then a sixth of the work.
-_FEWEST_SHARED_STEPS = 4  # With fewer steps a pass, threads would only wait for memory and for one another.
-_CACHE_SHARERS = 8  # Neighbouring ranks and threads use the cache too, and at most this many are allowed for.
+_CACHE_SHARERS = 8  # Neighbouring ranks use the cache too, and at most this many are allowed for.
 _FEWEST_LINES = 4  # Of a wavefront's tile, however little fits in the cache.
-
-Planes: TypeAlias = tuple[int, int, int, int]  # The first plane and its slope, then the end and its slope.
 
 
 def cache_sharers(workers: int) -> int:
@@ -200,40 +196,8 @@ class Patch:
         """Take the Bloch phases of the transposed matrix."""
         self._image_phases = self._image_phases.conj()
 
-    def share_among(self, threads: int) -> None:
-        """Take fewer steps a pass, down to a limit, so that each thread has a trapezoid and the wedges are thin."""
-        planes = self._partition.ranks.max(self.high[2] - self.low[2])
-        fitting = int(planes) // (_PLANES_A_SHARED_STEP * threads * max(int(self.reach[2]), 1))
-        if threads > 1:
-            self.steps = min(self.steps, max(fitting, _FEWEST_SHARED_STEPS))
-
-    def tile(self, point_bytes: int, threads: int) -> int:
+    def tile(self, point_bytes: int) -> int:
         """Return how many lines a wavefront can be wide and stay in cache, if it touches so much for each point."""
         planes = (self.steps + 2) * max(int(self.reach[2]), 1)
         line_bytes = point_bytes * planes * self.shape[2]
-        sharers = cache_sharers(self._partition.ranks.size * threads)
-        return max(_FEWEST_LINES, WAVEFRONT_BYTES // (sharers * line_bytes))
-
-    def stages(self, threads: int) -> list[list[Planes]]:
-        """Return ranges of planes for the kernel: trapezoids that can run at once, and then the wedges between them."""
-        reach = int(self.reach[2])
-        low = int(self.low[2] - self.corner[2])
-        high = int(self.high[2] - self.corner[2])
-
-        # A trapezoid loses planes at both ends with every step, and must have some left.
-        thinnest = 2 * max(reach, 1) * (self.steps + 1)
-        count = max(1, min(threads, (high - low) // thinnest))
-        cuts = np.linspace(low, high, count + 1).astype(int).tolist()
-
-        # At an end of the grid it loses none.
-        slopes = [reach] * (count + 1)
-        if not self.shrinks[0, 2]:
-            slopes[0] = 0
-        if not self.shrinks[1, 2]:
-            slopes[-1] = 0
-
-        trapezoids = [
-            (cuts[k] + slopes[k], slopes[k], cuts[k + 1] - slopes[k + 1], -slopes[k + 1]) for k in range(count)
-        ]
-        wedges = [(cut - reach, -reach, cut + reach, reach) for cut in cuts[1:-1]]
-        return [trapezoids, wedges]
+        return max(_FEWEST_LINES, WAVEFRONT_BYTES // (cache_sharers(self.ranks.size) * line_bytes))

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 
 from .jit import inlined, kernel
 from .simd import add, fma, load, splat, store, times_i, width_of
+from .threads import Span
 
 # The two parts of a rank's rows, for loops that treat them alike.
 OWN = 0
@@ -106,10 +107,10 @@ def split(rows: Rows, scale: np.ndarray, shift: np.ndarray, real: Csr, imag: Csr
 
 
 @kernel
-def multiply(rows: Rows, x: np.ndarray, ghosts: np.ndarray, y: np.ndarray) -> None:
+def multiply(span: Span, rows: Rows, x: np.ndarray, ghosts: np.ndarray, y: np.ndarray) -> None:
     """``y <- A x``, given the entries of ``x`` at the ghosts."""
     own, far, _ = rows
-    for i in range(len(y)):
+    for i in range(np.uint64(span[0]), np.uint64(span[1])):
         total = 0j
         for k in range(np.uint64(own.starts[i]), np.uint64(own.starts[i + 1])):
             total += own.values[k] * x[np.uint64(own.columns[k])]
@@ -119,7 +120,7 @@ def multiply(rows: Rows, x: np.ndarray, ghosts: np.ndarray, y: np.ndarray) -> No
 
 
 @multiply.without_numba
-def _(rows: Rows, x: np.ndarray, ghosts: np.ndarray, y: np.ndarray) -> None:
+def _(span: Span, rows: Rows, x: np.ndarray, ghosts: np.ndarray, y: np.ndarray) -> None:
     y[:] = rows.own.as_scipy(len(x)) @ x + rows.far.as_scipy(len(ghosts)) @ ghosts
 
 

@@ -53,13 +53,13 @@ def _evens_first(count: int) -> list[int]:
     return [*range(0, count, 2), *range(1, count, 2)]
 
 
-def _data(context: Any, builder: Any, array_type: Any, array: Any) -> Any:
+def data_of(context: Any, builder: Any, array_type: Any, array: Any) -> Any:
     """Return the pointer to an array's first entry."""
     return cgutils.create_struct_proxy(array_type)(context, builder, array).data
 
 
 def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any, lanes: Any) -> Any:
-    data = _data(context, builder, array_type, array)
+    data = data_of(context, builder, array_type, array)
     return builder.bitcast(builder.gep(data, [index]), context.get_value_type(lanes).as_pointer())
 
 
@@ -78,7 +78,7 @@ def item(_: Any, sequence: Any, index: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         entries, position = values
         if isinstance(sequence, types.Array):
-            return builder.load(builder.gep(_data(context, builder, sequence, entries), [position]))
+            return builder.load(builder.gep(data_of(context, builder, sequence, entries), [position]))
         chosen, *others = cgutils.unpack_tuple(builder, entries)
         for k, entry in enumerate(others, 1):
             chosen = builder.select(builder.icmp_signed("==", position, position.type(k)), entry, chosen)
@@ -204,9 +204,9 @@ def _gatherer(group: int) -> Any:
             # A group is loaded as one item: a floating-point number, if there is one of its size.
             bits = group * array.dtype.bitwidth
             item = {32: ir.FloatType(), 64: ir.DoubleType()}.get(bits, ir.IntType(bits))
-            items = builder.bitcast(_data(context, builder, array, values[0]), item.as_pointer())
+            items = builder.bitcast(data_of(context, builder, array, values[0]), item.as_pointer())
             items = builder.gep(items, [values[1]])
-            offsets = builder.gep(_data(context, builder, indices, values[2]), [values[3]])
+            offsets = builder.gep(data_of(context, builder, indices, values[2]), [values[3]])
 
             word = ir.IntType(64)
             count = lanes.count // group

@@ -4,11 +4,13 @@ Complex vectors arrive as real views. Sums are always in double precision.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from functools import reduce
 
 import numpy as np
 
 from .jit import inlined, kernel, reduction
+from .threads import Span, in_spans
 
 _PIECE = 2048  # Entries of one vector that stay in the first-level cache while a basis streams past.
 _MODULUS = 0x7FFFFFFFFFFFFFFF  # All bits of a double but its sign.
@@ -77,51 +79,69 @@ def _axpy(real: float, imag: float, a: np.ndarray, x: np.ndarray) -> None:
 
 
 @kernel
-def dots(basis: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
-    """``out[j] <- basis[j]^H x`` for all entries but the last, which gets ``x^H x``. It must start as zeros."""
-    for start in range(0, len(x), _PIECE):
-        piece = x[start : start + _PIECE]
+def _dots(span: Span, basis: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
+    for start in range(2 * span[0], 2 * span[1], _PIECE):
+        end = min(start + _PIECE, 2 * span[1])
         for j in range(len(out) - 1):
-            out[j] += _dot(basis[j, start : start + _PIECE], piece)
-        out[-1] += squares(piece)
+            out[j] += _dot(basis[j, start:end], x[start:end])
+        out[-1] += squares(x[start:end])
 
 
-@dots.without_numba
-def _(basis: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
+@_dots.without_numba
+def _(span: Span, basis: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
     out[:-1] = basis[: len(out) - 1].astype(float).view(complex).conj() @ x.view(complex)
     out[-1] = x @ x
 
 
+def dots(basis: np.ndarray, count: int, x: np.ndarray) -> np.ndarray:
+    """Return ``basis[j]^H x`` for the first vectors of a basis, and then ``x^H x``."""
+
+    def of_span(span: Span) -> np.ndarray:
+        sums = np.zeros(count + 1, complex)
+        _dots(span, basis, x, sums)
+        return sums
+
+    return reduce(np.add, in_spans(len(x) // 2, of_span))
+
+
 @kernel
-def accumulate(basis: np.ndarray, weights: np.ndarray, x: np.ndarray) -> float:
-    """``x += sum(weights[j] basis[j])``. Return the new ``x^H x``."""
+def _accumulate(span: Span, basis: np.ndarray, weights: np.ndarray, x: np.ndarray) -> float:
     total = 0.0
-    for start in range(0, len(x), _PIECE):
-        piece = x[start : start + _PIECE]
+    for start in range(2 * span[0], 2 * span[1], _PIECE):
+        end = min(start + _PIECE, 2 * span[1])
         for j in range(len(weights)):
-            _axpy(weights[j].real, weights[j].imag, basis[j, start : start + _PIECE], piece)
-        total += squares(piece)
+            _axpy(weights[j].real, weights[j].imag, basis[j, start:end], x[start:end])
+        total += squares(x[start:end])
     return total
 
 
-@accumulate.without_numba
-def _(basis: np.ndarray, weights: np.ndarray, x: np.ndarray) -> float:
+@_accumulate.without_numba
+def _(span: Span, basis: np.ndarray, weights: np.ndarray, x: np.ndarray) -> float:
     x += (weights @ basis[: len(weights)].astype(float).view(complex)).view(float)
     return float(x @ x)
 
 
+def accumulate(basis: np.ndarray, weights: np.ndarray, x: np.ndarray) -> float:
+    """``x += sum(weights[j] basis[j])``. Return the new ``x^H x``."""
+    return sum(in_spans(len(x) // 2, _accumulate, basis, weights, x))
+
+
 @kernel
-def store_rounded(x: np.ndarray, factor: float, out: np.ndarray) -> None:
-    """``out <- factor x`` in the precision of ``out``, and ``x <- out``."""
+def _store_rounded(x: np.ndarray, factor: float, out: np.ndarray) -> None:
     for i in range(len(x)):
         out[i] = x[i] * factor
         x[i] = out[i]
 
 
-@store_rounded.without_numba
+@_store_rounded.without_numba
 def _(x: np.ndarray, factor: float, out: np.ndarray) -> None:
     out[:] = x * factor
     x[:] = out
+
+
+def store_rounded(x: np.ndarray, factor: float, out: np.ndarray) -> None:
+    """``out <- factor x`` in the precision of ``out``, and ``x <- out``."""
+    in_spans(len(x), lambda span: _store_rounded(x[slice(*span)], factor, out[slice(*span)]))
 
 
 @kernel
@@ -197,14 +217,18 @@ def rotate(real: np.ndarray, imag: np.ndarray, places: np.ndarray, phases: np.nd
 
 
 @kernel
-def to_parts(
-    x: np.ndarray, source_scale: np.ndarray, factor: float, places: np.ndarray, real: np.ndarray, imag: np.ndarray
+def _to_parts(
+    span: Span, x: np.ndarray, scales: np.ndarray, factor: float, places: np.ndarray, real: np.ndarray, imag: np.ndarray
 ) -> None:
-    """``(real + i imag)[places] <- factor source_scale x``."""
-    for i in range(len(x)):
-        value = x[i] * factor * source_scale[i]
+    for i in range(np.uint64(span[0]), np.uint64(span[1])):
+        value = x[i] * factor * scales[i]
         real[places[i]] = value.real
         imag[places[i]] = value.imag
+
+
+def to_parts(x: np.ndarray, scales: np.ndarray, factor: float, places: np.ndarray, *parts: np.ndarray) -> None:
+    """``(real + i imag)[places] <- factor scales x``, given the two ``parts``."""
+    in_spans(len(x), _to_parts, x, scales, factor, places, *parts)
 
 
 @kernel
@@ -219,11 +243,17 @@ def pack_halves(real: np.ndarray, imag: np.ndarray, out: np.ndarray) -> None:
 
 
 @kernel
-def from_parts(
-    first: np.ndarray, second: np.ndarray, places: np.ndarray, a: complex, b: complex, x: np.ndarray
+def _from_parts(
+    span: Span, first: np.ndarray, second: np.ndarray, places: np.ndarray, a: complex, b: complex, x: np.ndarray
 ) -> None:
-    """``x <- (a first + b second)[places]``."""
-    for i in range(len(x)):
+    for i in range(np.uint64(span[0]), np.uint64(span[1])):
         p = first[places[i]]
         q = second[places[i]]
         x[i] = complex(a.real * p + b.real * q, a.imag * p + b.imag * q)
+
+
+def from_parts(
+    parts: Sequence[np.ndarray] | np.ndarray, places: np.ndarray, a: complex, b: complex, x: np.ndarray
+) -> None:
+    """``x <- (a first + b second)[places]``, given these two ``parts``."""
+    in_spans(len(x), _from_parts, *parts, places, a, b, x)

@@ -13,6 +13,7 @@ from ..linalg.collectives import Collectives
 from ..linalg.creation import scratch_like
 from ..linalg.layouts import Native, Space
 from ..linalg.paired import Paired
+from ..linalg.threads import allowing
 from ..runtime import PC, Mat, Vec
 from ..solve.earlier import EarlierSolutions, Fit, oversolve
 from ..solve.iteration import End, Equation, Monitor, Progress, Result, System, started
@@ -181,7 +182,8 @@ class ColumnSolver:
         transposed = self.host.transposed
         systems = [self._systems(column) for column in columns]
         sensitivity = self._backend.sensitivity(self._pc, transposed)
-        with self.host.equation(layout, self._is_complex_linear(), sensitivity) as equation:
+        threads = allowing(self._backend.settings["threads"])
+        with threads, self.host.equation(layout, self._is_complex_linear(), sensitivity) as equation:
             yield equation, [system for parts in systems for system in parts]
         if not write:
             return

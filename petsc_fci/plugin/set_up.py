@@ -10,6 +10,7 @@ from ..linalg.creation import to_aij
 from ..linalg.host import has_entries, parts_of
 from ..linalg.layouts import Layout, Native
 from ..linalg.matrix import Matrix, ProductCounter
+from ..linalg.threads import allowing
 from ..options_table import Settings
 from ..routes.problem import Supplies
 from ..routes.route import FLEXIBLE, RouteMode
@@ -69,7 +70,7 @@ class SetUp:
         self._solver: Solver | None = None
         self._transposed_solver: Solver | None = None
         self._maps: dict[RouteMode, Preconditioner] = {}
-        with ExitStack() as stack, statistics.setting_up(), settings.in_force():
+        with ExitStack() as stack, statistics.setting_up(), settings.in_force(), allowing(settings["threads"]):
             stack.callback(mat.destroy)
             stack.callback(layout.destroy)
             with layout.ranks.agreement():

@@ -10,6 +10,7 @@ from ..errors import FCIError, OutOfMemory, discard
 from ..hooks import show, warn
 from ..linalg.execution import Block
 from ..linalg.factors import SymbolicFactorCache
+from ..linalg.threads import allowing
 from ..routes.route import Candidate, Route, RouteContext, RouteMode, Underestimated, Unsuitable, WorkBudget
 from ..runtime import PETSc, Viewer, event
 from ..spectrum.analysis import Analysis
@@ -83,7 +84,8 @@ class Preconditioner:
     @contextmanager
     def _setting_up(self) -> Iterator[None]:
         problem = self.problem
-        with self.statistics.setting_up(), problem.settings.in_force(), problem.matrix.ranks.agreement():
+        threads = allowing(problem.settings["threads"])
+        with self.statistics.setting_up(), problem.settings.in_force(), threads, problem.matrix.ranks.agreement():
             yield
 
     def route(self) -> Route:

@@ -7,6 +7,7 @@ import numpy as np
 from ..linalg.collectives import Collectives
 from ..linalg.matrix import Matrix
 from ..linalg.row_kernels import Rows
+from ..linalg.threads import in_spans
 from .survey_kernels import RowSums, mirror_signs, off_diagonal_imag, row_phases, row_sums
 
 _REAL_ROW = 1e-12  # An imaginary part below this share of the real one is rounding.
@@ -63,11 +64,11 @@ def survey_matrix(matrix: Matrix, scaling: str) -> RowSurvey:
     phases = np.ones(1, complex)
     rotated = False
     with matrix.rows() as rows:
-        coupled = ranks.any(row_sums(rows, phases, sums))
+        coupled = ranks.any(in_spans(count, row_sums, rows, phases, sums))
         if coupled and scaling:
             phases, rotated = _phases(matrix, rows, may_vary=scaling != "none")
             if rotated or phases[0] != 1:
-                coupled = ranks.any(row_sums(rows, phases, sums))
+                coupled = ranks.any(in_spans(count, row_sums, rows, phases, sums))
         coupling = _coupling(matrix, rows, phases, sums) if coupled else Coupling()
     _count_hermitian_as_real(sums, coupling)
     return RowSurvey(phases, rotated, sums, coupling)
@@ -76,7 +77,7 @@ def survey_matrix(matrix: Matrix, scaling: str) -> RowSurvey:
 def _phases(matrix: Matrix, rows: Rows, may_vary: bool) -> tuple[np.ndarray, bool]:
     """Return the phases that make the rows real off the diagonal, and whether there is one for each."""
     phases = np.empty(matrix.local_size, complex)
-    row_phases(rows, phases)
+    in_spans(matrix.local_size, row_phases, rows, phases)
     if may_vary and matrix.ranks.all(phases != 0):
         phases[np.isnan(phases)] = 1
         return phases, True
@@ -95,7 +96,7 @@ def _common_phase(ranks: Collectives, phases: np.ndarray) -> complex:
 
 def _coupling(matrix: Matrix, rows: Rows, phases: np.ndarray, real: RowSums) -> Coupling:
     table = np.zeros((3, matrix.local_size))
-    off_diagonal_imag(rows, phases, table)
+    in_spans(matrix.local_size, off_diagonal_imag, rows, phases, table)
     sums, sizes, excess = table
 
     complex_rows = np.flatnonzero(sizes > _REAL_ROW * real.real_abs)

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..linalg.jit import helper, kernel
 from ..linalg.row_kernels import FAR, OWN, PARTS, REAL_ENTRY, Csr, Rows, magnitude, row_factor
+from ..linalg.threads import Span
 
 _REAL_ROW = 1e-12  # An imaginary part below this share of the real one is rounding, and no complex coupling.
 CANCELLED = 1e-12  # A product of mirrored entries below this share of their diagonals' is a sum that cancelled.
@@ -40,13 +41,13 @@ def _entry(own: Csr, i: int, j: int) -> complex:
 
 
 @kernel
-def row_sums(rows: Rows, phases: np.ndarray, out: RowSums) -> bool:
+def row_sums(span: Span, rows: Rows, phases: np.ndarray, out: RowSums) -> bool:
     """Fill ``out`` for the rows times ``phases`` (one for all, or one each).
 
     Return whether any entry off the diagonal has an imaginary part.
     """
     coupled = False
-    for i in range(len(out.real)):
+    for i in range(span[0], span[1]):
         phase = row_factor(phases, i)
         diagonal = 0j
         real = real_abs = imag_abs = 0.0
@@ -68,12 +69,12 @@ def row_sums(rows: Rows, phases: np.ndarray, out: RowSums) -> bool:
 
 
 @kernel
-def off_diagonal_imag(rows: Rows, phases: np.ndarray, out: np.ndarray) -> None:
+def off_diagonal_imag(span: Span, rows: Rows, phases: np.ndarray, out: np.ndarray) -> None:
     """Fill in three sums over the entries off the diagonal of the rows times ``phases``.
 
     They are the sum and the absolute sum of the imaginary parts, and what these add to the absolute sum of the real.
     """
-    for i in range(out.shape[1]):
+    for i in range(span[0], span[1]):
         phase = row_factor(phases, i)
         total = total_abs = excess = 0.0
         for part in range(PARTS):
@@ -122,9 +123,9 @@ def mirror_signs(rows: Rows, mirrored: np.ndarray, phase: complex, sample: np.nd
 
 
 @kernel
-def row_phases(rows: Rows, out: np.ndarray) -> None:
+def row_phases(span: Span, rows: Rows, out: np.ndarray) -> None:
     """Fill in the unit factor that makes each row real off the diagonal: 0 if there is none, NaN if any will do."""
-    for i in range(len(out)):
+    for i in range(span[0], span[1]):
         phase = complex(np.nan)
         for part in range(PARTS):
             csr = rows.far if part == FAR else rows.own

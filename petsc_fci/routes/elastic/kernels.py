@@ -14,6 +14,7 @@ import numpy as np
 from ...linalg.grid_kernels import filtered
 from ...linalg.jit import inlined, kernel
 from ...linalg.row_kernels import FAR, PARTS, Rows, entries_in, row_factor
+from ...linalg.schedule_kernels import next_task
 from ...linalg.simd import Width, add, fma, item, load, mul, splat, store, sub
 from ...linalg.staggered_kernels import point_of, slot_between
 
@@ -147,7 +148,8 @@ def elastic_steps(
     dimension = len(medium.axes)
     terms = medium.coefficients.shape[2]
     table = medium.tables.shape[1] * medium.tables.shape[2]
-    for in_pass, z, first, end, _, _ in schedule:
+    for task in range(len(schedule)):
+        in_pass, z, first, end, _ = next_task(schedule, task)
         step = first_step + in_pass
         latest = item(ITERATE_ROWS, step % 2) * length
         earlier = item(ITERATE_ROWS, 1 - step % 2) * length

@@ -58,7 +58,6 @@ class ElasticWave(TimeStepper[np.ndarray]):
         points = elastic.points[: self._matrix.local_size]
         self._cells = Cells(self._ranks, elastic.grid, points, scheme.reach, scheme.reach, busy_rows, execution.real)
         self._patch = self._cells.patch
-        self._patch.share_among(execution.threads)
         self._wavefront = Wavefront(self._patch, busy_rows * execution.real.itemsize, execution)
 
         lines = self._filters(elastic)
@@ -141,5 +140,5 @@ class ElasticWave(TimeStepper[np.ndarray]):
         [y], [factor] = group, factors
         of_last, of_earlier = phasor_weights(self._lag * self._theta)
         self._cells.fetch(buffers)
-        from_parts(*buffers, self._cells.places, complex(of_earlier * factor), complex(of_last * factor), y)
+        from_parts(buffers, self._cells.places, complex(of_earlier * factor), complex(of_last * factor), y)
         self._matrix.count(steps, _FLOPS)

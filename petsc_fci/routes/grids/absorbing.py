@@ -13,13 +13,14 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from itertools import product
+from itertools import chain, product
 
 import numpy as np
 
 from ...linalg.collectives import Collectives
 from ...linalg.patch import Patch
 from ...linalg.simd import vector_width
+from ...linalg.threads import Span, in_spans
 from ...polynomials.leapfrog_coefficients import Leapfrog, Recurrence, drive, one_pole
 from ...spectrum.operator import Operator
 from ..polynomial import engines_for
@@ -257,8 +258,14 @@ def _rotate(entries: np.ndarray, rotations: np.ndarray) -> None:
 
 def _in_pieces(function: Callable[[np.ndarray], list[np.ndarray]], entries: np.ndarray) -> np.ndarray:
     """Return the values that a function of the entries gives for each row."""
-    starts = range(0, max(entries.shape[-1], 1), _PIECE)
-    return np.concatenate([function(entries[:, :, start : start + _PIECE]) for start in starts], axis=1)
+    count = entries.shape[-1]
+
+    def of_span(span: Span) -> list[list[np.ndarray]]:
+        first, end = span
+        starts = range(first, max(end, 1), _PIECE)
+        return [function(entries[:, :, start : min(start + _PIECE, end)]) for start in starts]
+
+    return np.concatenate(list(chain(*in_spans(count, of_span))), axis=1)
 
 
 def _phase_corrections(waves: np.ndarray, side: int, entries: np.ndarray) -> list[np.ndarray]:

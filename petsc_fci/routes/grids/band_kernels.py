@@ -15,6 +15,7 @@ from ...linalg.grid_kernels import Numbering, Triple, box_of, locate
 from ...linalg.jit import helper, inlined, kernel
 from ...linalg.row_kernels import IMAG_TOLERANCE, ROUNDING, Rows, magnitude, row_factor
 from ...linalg.simd import Width, load, store_shared
+from ...linalg.threads import Span
 from .row_kernels import slot_of
 
 # The forms of the coefficients. The kernel gets a tuple of this length, and so is compiled for one.
@@ -197,6 +198,7 @@ def _fill_bands(
 
 @kernel
 def fill(
+    span: Span,
     rows: Rows,
     left: np.ndarray,
     first: int,
@@ -225,8 +227,8 @@ def fill(
     corner_x, corner_y, corner_z = layout.corner
     _, line, plane = layout.strides
 
-    x, y, z = locate(layout.numbering, first)
-    for i in range(len(source_scale)):
+    x, y, z = locate(layout.numbering, first + span[0])
+    for i in range(span[0], span[1]):
         place = (x - corner_x) + (y - corner_y) * line + (z - corner_z) * plane
         places[i] = place
         inside = x0 + reach_x <= x < x1 - reach_x

@@ -9,6 +9,7 @@ from ...linalg.jit import compiler
 from ...linalg.partition import Partition, Rearrangement
 from ...linalg.patch import Patch
 from ...linalg.simd import aligned_zeros, vector_width
+from ...linalg.threads import Span, in_spans
 from ...polynomials.leapfrog_coefficients import Recurrence, viscosity
 from ...spectrum.operator import Operator
 from .band_kernels import (
@@ -99,13 +100,8 @@ class Bands:
         """Round the bands in place, if the kernel can then read half as much. Rows keep their sums, and so the mass."""
         if not compiler.HAS_HALVES or self.coefficients.dtype != np.float32:
             return self
-        for diagonal, *bands in (self.real_rows, self.imag_rows):
-            for band in bands:
-                bits = band.view(np.uint32) + np.uint32(1 << _DROPPED_BITS - 1)
-                bits &= ~np.uint32((1 << _DROPPED_BITS) - 1)
-                band -= bits.view(np.float32)
-                diagonal += band  # noqa: PLW2901
-                band[:] = bits.view(np.float32)
+        for rows in (self.real_rows, self.imag_rows):
+            in_spans(rows.shape[1], _round_bands, rows)
         return replace(self, is_halved=True)
 
     def transposed(self) -> "Bands":
@@ -146,6 +142,16 @@ class Bands:
             imag = _interleaved(self.imag_rows[1:], stored)
             kinds[self.imag_rows.any(axis=0)] = LOSSY
         return Coefficients(terms, real, imag, jumps, weights, kinds.reshape(-1, lanes).max(axis=1))
+
+
+def _round_bands(span: Span, rows: np.ndarray) -> None:
+    diagonal, *bands = rows[:, slice(*span)]
+    for band in bands:
+        bits = band.view(np.uint32) + np.uint32(1 << _DROPPED_BITS - 1)
+        bits &= ~np.uint32((1 << _DROPPED_BITS) - 1)
+        band -= bits.view(np.float32)
+        diagonal += band
+        band[:] = bits.view(np.float32)
 
 
 def _real_forms(stencil: Stencil, least: int) -> list[int]:
@@ -216,10 +222,10 @@ def _fill(
     layout = _layout(stencil, patch, form, operator.ranks.rank)
     source_scale, memory, centre, damping, _ = recurrence
     coefficients = aligned_zeros(row_count(form, len(stencil.slots)), patch.length, dtype)
+    terms = source_scale, memory, centre, damping
     with matrix.rows() as rows:
-        fits = fill(
-            rows, operator.left, matrix.first, layout, source_scale, memory, centre, damping, patch.places, coefficients
-        )
+        system = rows, operator.left, matrix.first
+        fits = in_spans(matrix.local_size, fill, *system, layout, *terms, patch.places, coefficients)
     return coefficients if operator.ranks.all(fits) else None
 
 

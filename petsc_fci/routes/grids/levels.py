@@ -14,6 +14,7 @@ from ...linalg.partition import Partition, Rearrangement, index_of
 from ...linalg.patch import Patch
 from ...linalg.row_kernels import Csr
 from ...linalg.simd import aligned_zeros, vector_width
+from ...linalg.threads import in_spans
 from ...linalg.vector_kernels import from_parts, to_parts
 from ...linalg.wavefront import LineTables, Wavefront
 from ...spectrum.analysis import Analysis
@@ -63,7 +64,6 @@ class FineGrid:
         patch.exchange(self._rows(two_grid_kernels.DIAGONAL_ROW))
 
         rows = len(self._fields) + (0 if self._bands is None else len(self._bands))
-        patch.share_among(execution.threads)
         self._wavefront = Wavefront(patch, rows * _REAL.itemsize, execution)
         self.threads = self._wavefront.threads
 
@@ -103,7 +103,7 @@ class FineGrid:
 
     def read(self, rows: np.ndarray, scale: float, values: np.ndarray) -> None:
         """The reverse of `store`."""
-        from_parts(*rows, self.patch.places, complex(scale), 1j * scale, values)
+        from_parts(rows, self.patch.places, complex(scale), 1j * scale, values)
 
     def start(self) -> None:
         """Start from zero, for the source that has been stored."""
@@ -131,9 +131,14 @@ class FineGrid:
         return math.sqrt(self._partition.ranks.sum(total))
 
 
+def _add_product(matrix: Csr, source: np.ndarray, out: np.ndarray) -> None:
+    planes, rows, line = out.shape
+    in_spans(rows, add_across, matrix, source, out, rows_an_item=planes * line)
+
+
 def _product(matrix: Csr, source: np.ndarray) -> np.ndarray:
     out = np.zeros((len(source), len(matrix.starts) - 1, source.shape[2]), np.float32)
-    add_across(matrix, source, out)
+    _add_product(matrix, source, out)
     return out
 
 
@@ -211,7 +216,7 @@ class Transfer:
         along_x, along_y, along_z = self._interpolations
         for part, row in zip((window.real, window.imag), rows, strict=True):
             grid = _product(along_y, _along_x(along_x, part.astype(np.float32)))
-            add_across(along_z, grid.reshape(1, -1, ny * line), self._patch.as_grid(row).reshape(1, nz, -1))
+            _add_product(along_z, grid.reshape(1, -1, ny * line), self._patch.as_grid(row).reshape(1, nz, -1))
 
 
 class Levels(NamedTuple):

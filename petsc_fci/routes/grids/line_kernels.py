@@ -10,6 +10,7 @@ import numpy as np
 from ...linalg.grid_kernels import Numbering, Triple, box_of, locate
 from ...linalg.jit import helper, inlined, kernel
 from ...linalg.row_kernels import FAR, PARTS, Rows, magnitude, reciprocal, row_factor, squared
+from ...linalg.threads import Span
 from .row_kernels import CENTRE, REACH, SPAN, slot_of
 
 _ROUNDING = 1e-8  # Relative. Far below single precision, and above what the tables gather in double.
@@ -190,6 +191,7 @@ def _store_bands(ratios: np.ndarray, scale: complex, point: Triple, tables: Tabl
 
 @kernel
 def separate(
+    span: Span,
     rows: Rows,
     left: np.ndarray,
     first: int,
@@ -214,10 +216,10 @@ def separate(
     along_x = tables.reciprocals[0]
     worst_size = worst_phase = 0.0
 
-    start = 0
-    while start < len(terms.mass):
+    start, stop = span
+    while start < stop:
         first_x, y, z = locate(numbering, first + start)
-        end = min(start + x1 - first_x, len(terms.mass))
+        end = min(start + x1 - first_x, stop)
         is_inner_line = y1 == y0 + 1 or y0 + reach <= y < y1 - reach
         for entry in range(len(across)):
             across[entry] = tables.reciprocals[1, y, entry] + tables.reciprocals[2, z, entry]

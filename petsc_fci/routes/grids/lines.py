@@ -11,6 +11,8 @@ import numpy as np
 
 from ...linalg.dissection import GRID_WIDTH, Dissection
 from ...linalg.matrix import Matrix
+from ...linalg.row_kernels import Rows
+from ...linalg.threads import Span, in_spans
 from ...spectrum.conventions import Findings
 from ..problem import Structure, extent_of
 from .layers import AxisRows, Layers, StarRows, find_layers, nearest_couplings, read_axes
@@ -55,14 +57,17 @@ class Star:
         marks = matrix.extended(free) if isinstance(free, np.ndarray) else np.ones(1, bool)
         grid = (self.stencil.grid.numbering, self.stencil.grid.shape)
         arguments = (left, matrix.first, grid, self._tables(matrix.ranks.rank), marks)
-        work = np.zeros((2, len(self.stencil.moves) + 1), complex)
+
+        def misfits(span: Span, rows: Rows, terms: StarTerms) -> tuple[float, float]:
+            return separate(span, rows, *arguments, terms, *np.zeros((2, len(self.stencil.moves) + 1), complex))
+
         for with_bands in (False, True):
             if (with_bands and self.reach > 1) or (not with_bands and self.roughness > _SAME):
                 continue
             bands = np.zeros((count if with_bands else 0, _NEIGHBOURS), np.float32)
             terms = StarTerms(np.zeros(count, np.complex64), np.zeros(count, np.complex64), bands)
             with matrix.rows() as rows:
-                in_size, in_phase = separate(rows, *arguments, terms, *work)
+                in_size, in_phase = np.transpose(in_spans(count, misfits, rows, terms))
             if not matrix.ranks.max(in_phase) < _SAME**2:
                 return None
             if with_bands or matrix.ranks.max(in_size) < _SAME**2:

@@ -83,7 +83,6 @@ class StarWave(TimeStepper[np.ndarray]):
         self._operator = self._create_operator(terms, tuple(states))
         self._fields = aligned_zeros(rows, self._patch.length, _REAL)
         self._source = aligned_zeros(1, self._patch.length, _REAL)
-        self._patch.share_among(execution.threads)
         self._wavefront = Wavefront(self._patch, _BUSY_ROWS * _REAL.itemsize, execution)
         self.threads = self._wavefront.threads
         self.name = self._describe()
@@ -160,7 +159,7 @@ class StarWave(TimeStepper[np.ndarray]):
         [y], [factor] = group, factors
         last = steps % ITERATES
         a, b = phasor_weights(self.theta)
-        from_parts(fields[last], fields[1 - last], self._patch.places, complex(a * factor), complex(b * factor), y)
+        from_parts((fields[last], fields[1 - last]), self._patch.places, complex(a * factor), complex(b * factor), y)
         y *= self._scales
 
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from ...linalg.grid_kernels import filtered
 from ...linalg.jit import inlined, kernel
+from ...linalg.schedule_kernels import next_task
 from ...linalg.simd import Width, add, fma, load, low_half, mul, splat, store, sub
 
 DIAGONAL_ROW = 0
@@ -105,7 +106,8 @@ def star_steps(
     length = fields.shape[1]
     values = star.coefficients
     tiny = splat(floor, width)
-    for in_pass, z, first, end, _, _ in schedule:
+    for task in range(len(schedule)):
+        in_pass, z, first, end, _ = next_task(schedule, task)
         step = first_step + in_pass
         u = (step & 1) * length
         v = length - u

@@ -16,6 +16,7 @@ import numpy as np
 
 from ...linalg.grid_kernels import filtered
 from ...linalg.jit import helper, inlined, kernel
+from ...linalg.schedule_kernels import next_task
 from ...linalg.simd import (
     Width,
     add,
@@ -312,7 +313,8 @@ def wave_steps(
     parts = drive.shape[1]
     length = fields.shape[1]
     states_a_part = group.stride // length // parts - ITERATES
-    for in_pass, z, first, end, _, _ in schedule:
+    for task in range(len(schedule)):
+        in_pass, z, first, end, _ = next_task(schedule, task)
         step = first_step + in_pass
         start = z * plane + first * line
         stop = z * plane + end * line

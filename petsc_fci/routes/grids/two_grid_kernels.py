@@ -12,7 +12,9 @@ import numpy as np
 
 from ...linalg.jit import inlined, kernel, reduction
 from ...linalg.row_kernels import Csr
+from ...linalg.schedule_kernels import next_task
 from ...linalg.simd import Width, add, fma, load, mul, splat, store, sub
+from ...linalg.threads import Span
 
 # The first of two rows of the fields, after the iterate at even and at odd steps.
 SOURCE_ROW = 4
@@ -95,7 +97,8 @@ def richardson_steps(
     lanes = len(width)
     length = fields.shape[1]
     zero = splat(np.float32(0), width)
-    for in_pass, z, first, end, _, _ in schedule:
+    for task in range(len(schedule)):
+        in_pass, z, first, end, _ = next_task(schedule, task)
         step = first_step + in_pass
         u = (step & 1) * 2 * length
         v = 2 * length - u
@@ -134,11 +137,14 @@ def _add_lines(matrix: Csr, row: int, lines: np.ndarray, start: int, out: np.nda
 
 
 @reduction
-def add_across(matrix: Csr, source: np.ndarray, out: np.ndarray) -> None:
-    """``out[p] += matrix @ source[p]``. Long lines go a piece at a time, which later rows find still in cache."""
+def add_across(span: Span, matrix: Csr, source: np.ndarray, out: np.ndarray) -> None:
+    """``out[p] += matrix @ source[p]``, for a span of its rows.
+
+    Long lines go a piece at a time, which later rows find still in cache.
+    """
     for plane in range(len(source)):
         for start in range(0, source.shape[2], _PIECE):
-            for row in range(out.shape[1]):
+            for row in range(span[0], span[1]):
                 _add_lines(matrix, row, source[plane], start, out[plane, row, start : start + _PIECE])
 
 

@@ -10,7 +10,7 @@ from ...linalg.execution import Block, Execution
 from ...linalg.patch import Exchange
 from ...linalg.simd import FLOOR, aligned_zeros, vector_width
 from ...linalg.vector_kernels import from_parts, pack_halves, to_parts
-from ...linalg.wavefront import Wavefront
+from ...linalg.wavefront import Wavefront, threads_for
 from ...polynomials.leapfrog_coefficients import Leapfrog, drive_factors, phasor_weights
 from ...polynomials.shifted import Shifted
 from ...polynomials.time_stepper import TimeStepper
@@ -110,7 +110,7 @@ class StencilWave(TimeStepper[_Workspace]):
 
         self.width = BATCH if self._parts == 1 and bands.form != CONSTANT else 1
         self.name = _describe(bands, filters, self._parts)
-        self.threads = len(self._patch.stages(execution.threads)[0])
+        self.threads = threads_for(self._patch, execution)
         self.cost = self._parts * (_CONSTANT_COST if bands.form == CONSTANT else _BANDS_COST)
         if filters is not None or bands.form >= COMPLEX:
             self.cost *= _ABSORBING_FACTOR
@@ -159,7 +159,7 @@ class StencilWave(TimeStepper[_Workspace]):
             group, factors, np.split(workspace.fields, self._group_size(len(group))), strict=False
         ):
             weight = complex(factor / self._unit)
-            from_parts(fields[last], fields[other], self._patch.places, a * weight, b * weight, y)
+            from_parts((fields[last], fields[other]), self._patch.places, a * weight, b * weight, y)
         self._matrix.count(len(group) * steps, _FLOPS * self._parts)
 
     def _step(self, source: np.ndarray, workspace: _Workspace) -> None:

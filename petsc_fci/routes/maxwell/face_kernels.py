@@ -12,6 +12,7 @@ import numpy as np
 from ...linalg.jit import inlined, kernel
 from ...linalg.row_kernels import FAR, PARTS, Rows, reciprocal, row_factor, squared
 from ...linalg.staggered_kernels import COMPONENT, FIXED, point_of, slot_between
+from ...linalg.threads import Span
 from .edge_kernels import FACES, OTHER_EDGES, YEE_SLOTS, Row, read_row
 
 # One row in this many is checked against shares that are known already. Odd, to meet all components.
@@ -159,6 +160,7 @@ def relate_columns(rows: Rows, points: np.ndarray, periods: np.ndarray, row: Row
 
 @kernel
 def find_shares(
+    span: Span,
     rows: Rows,
     left: np.ndarray,
     points: np.ndarray,
@@ -175,7 +177,7 @@ def find_shares(
     nothing has no share: whatever it adds to the diagonal counts as mass.
     """
     worst = 0.0
-    for i in range(len(masses)):
+    for i in range(span[0], span[1]):
         if points[i, COMPONENT] == FIXED:
             continue
         fits, diagonal = read_row(rows, points, periods, i, row)

@@ -13,6 +13,7 @@ from ...linalg.collectives import Collectives
 from ...linalg.matrix import Matrix
 from ...linalg.staggered import Unknowns
 from ...linalg.staggered_kernels import COMPONENT
+from ...linalg.threads import in_spans
 from ...polynomials.leapfrog_coefficients import STEEPEST
 from .edge_kernels import FACES, empty_row
 from .face_kernels import Forest, Metric, Seams, equate_all, find_shares, relate_columns, relate_rows, singleton_trees
@@ -59,8 +60,9 @@ def find_factors(matrix: Matrix, left: np.ndarray, edges: Unknowns) -> YeeFactor
     shares = np.zeros((len(points), FACES), np.complex64)
     masses = np.zeros(count, np.complex64)
     with matrix.rows() as rows:
-        misfit = find_shares(rows, left, points, periods, empty_row(), columns, _turns(phases), shares, masses)
-    if not ranks.max(misfit) < _MISFIT**2:
+        arguments = columns, _turns(phases), shares, masses
+        misfits = in_spans(count, lambda span: find_shares(span, rows, left, points, periods, empty_row(), *arguments))
+    if not ranks.max(misfits) < _MISFIT**2:
         return None
     columns = columns[:count].astype(np.complex64)  # Only the mass, which is what a difference leaves, needed more.
     for face in range(FACES if ranks.size > 1 else 0):

@@ -139,7 +139,6 @@ class YeeWave(TimeStepper[np.ndarray]):
         self._fields = self._cells.zeros(self._parts * rows)
         self._by_part = self._fields.reshape(self._parts, rows, -1)
         self._source = self._cells.buffers(2)
-        self._patch.share_among(execution.threads)
         self._wavefront = Wavefront(
             self._patch, self._parts * BUSY_ROWS * execution.real.itemsize, execution, steps_ghosts=True
         )
@@ -194,7 +193,7 @@ class YeeWave(TimeStepper[np.ndarray]):
         cells.by_component(buffers[1])[:] = earlier
         cells.fetch(buffers)
         a, b = phasor_weights(self._lag * self._theta) if self._lag else (1, 1j)
-        from_parts(*buffers, cells.places, complex(a * factors[0]), complex(b * factors[0]), group[0])
+        from_parts(buffers, cells.places, complex(a * factors[0]), complex(b * factors[0]), group[0])
         self._matrix.count(steps, _FLOPS * self._parts)
 
     def _advance(self, drive: np.ndarray, steps: range) -> None:

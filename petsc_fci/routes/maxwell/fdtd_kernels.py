@@ -15,6 +15,7 @@ import numpy as np
 
 from ...linalg.grid_kernels import filtered
 from ...linalg.jit import inlined, kernel
+from ...linalg.schedule_kernels import next_task
 from ...linalg.simd import Width, add, fma, load, mul, splat, store, sub
 
 # The halves of a step.
@@ -211,17 +212,17 @@ def yee_steps(
 ) -> None:
     """Take steps on the ranges of lines in a `Wavefront`'s schedule, whose planes are those of ``E``.
 
-    Where a range shrinks from below, ``H`` starts a plane earlier, since ``E`` needs it. A wedge that grows upwards
-    therefore finds its last plane of ``H`` done.
+    Where a range shrinks from below, ``H`` starts a plane earlier, since ``E`` needs it.
 
     ``source`` has a row for its real and one for its imaginary part, each of which starts like the three rows of ``E``.
     """
     parts = drive.shape[1]
     part_size = fields.size // parts
-    for in_pass, z, first, end, is_first, is_last in schedule:
+    for task in range(len(schedule)):
+        in_pass, z, first, end, is_first = next_task(schedule, task)
         step = first_step + in_pass
         for part in range(parts):
             factors = (drive[step, part, 0], drive[step, part, 1], floor)
-            for plane in range(z - is_first, z + 1 - is_last):
+            for plane in range(z - is_first, z + 1):
                 _half_step(H, plane, (first, end), strides, fields, part * part_size, medium, source, factors, width)
             _half_step(E, z, (first, end), strides, fields, part * part_size, medium, source, factors, width)

@@ -97,7 +97,8 @@ class SlicedWave(TimeStepper[_Fields]):
         weights = np.outer(np.divide(factors, self._unit), phasor_weights(self._theta))
         for run in self._runs():
             for lane, y in enumerate(group):
-                from_parts(last[:, lane], before[:, lane], self._matrix.places[run], *weights[lane], y[run])
+                a, b = weights[lane]
+                from_parts((last[:, lane], before[:, lane]), self._matrix.places[run], a, b, y[run])
         self._operator.matrix.count(steps * len(group), _FLOPS)
 
     def _step(self, source: np.ndarray, fields: _Fields) -> None:
