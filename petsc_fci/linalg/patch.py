@@ -19,6 +19,11 @@ STEPS_A_PASS = 32  # The most that share one trip through memory, for a reach of
 # Those along y and z shrink with every step, and cost half as much.
 _POINTS_A_LAYER = (20, 10, 8)
 
+# A wide star has little work for its deep ghosts, so two or three steps a pass gain nothing over one, whose exchange is
+# half the size. This many do, once a box is so many times the reach thick for each face that has ghosts.
+_WIDE_STEPS = 4
+_REACHES_A_FACE = 16
+
 _CACHE_SHARERS = 8  # Neighbouring ranks use the cache too, and at most this many are allowed for.
 _FEWEST_LINES = 4  # Of a wavefront's tile, however little fits in the cache.
 
@@ -81,6 +86,10 @@ class Patch:
         cut = ((high - low < shape) | periodic) & (self.reach > 0) & (end > first)
         layers = (high - low) / points_a_layer
         affordable = partition.ranks.min(layers[cut] / self.reach[cut])
+        if is_star and self.reach.max() > 1:
+            faces = np.where(periodic, 2, 1 * (low > 0) + (high < shape))
+            reaches = partition.ranks.min((high - low)[cut] / (faces * self.reach)[cut])
+            affordable = max(affordable, _WIDE_STEPS if reaches >= _REACHES_A_FACE else 1)
         self.steps = int(max(1, min(STEPS_A_PASS // max(self.reach.max(), 1), affordable)))
 
         # Add the ghost layers.

@@ -158,6 +158,7 @@ POLYNOMIAL_VALUES = {
     "kernel": ("petsc", ""),
     "threads": (2, ""),
 }
+FOR_MANY_SOLVES = ("rtol", "solves", "groups")  # They have no effect on one KSPSolve here, and tests of their own.
 SMALL = finite_differences((11, 10))
 
 
@@ -180,9 +181,8 @@ def check_setter(capfd, matrix, options, option, value, setter):
     assert outcome(capfd, matrix, options, setter) == by_option != outcome(capfd, matrix, options)
 
 
-@pytest.mark.parametrize("name", [option.name for option in FCI_OPTIONS if option.name != "rtol"])
+@pytest.mark.parametrize("name", [option.name for option in FCI_OPTIONS if option.name not in FOR_MANY_SOLVES])
 def test_a_setter_does_what_its_option_does(name, capfd):
-    """The one that is left out has no effect under KSPSolve, and is tested with KSPMatSolve."""
     value, options = FCI_VALUES[name]
     matrix = sp.kron(SMALL.real + 2 * sp.identity(110), sp.identity(2)) if name == "layout" else held(SMALL)
 

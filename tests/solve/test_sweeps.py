@@ -1,5 +1,6 @@
 """Loops around one KSP: starts from earlier solutions, factors that are kept, and that neither does harm."""
 
+import earth
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -365,3 +366,17 @@ def test_kept_factors_do_not_keep_the_old_matrix():
         assert ksp.getConvergedReason() > 0
     assert statistics(ksp)["kept_setups"] >= 1
     assert first.getRefCount() == 1
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("promised", [0, 500])
+def test_a_host_that_promises_many_solves_gets_factors_at_once_for_each_matrix(promised):
+    mat = to_petsc(held(earth.acoustic((24, 23, 22))))
+    ksp, x = create_ksp(mat, OPTIONS), mat.createVecRight()
+    ksp.getPC().getPythonContext().setSolves(promised)
+    for seed in range(2):
+        mat.shift(0.3 * seed)
+        ksp.solve(to_vec(mat, scalars(mat.getSize()[0], seed)), x)
+        assert ksp.getConvergedReason() > 0
+        assert statistics(ksp)["factorisations"] == (seed + 1) * bool(promised)
+        assert "left behind" not in view(ksp)

@@ -2,6 +2,7 @@
 
 import sys
 
+import earth
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -25,6 +26,7 @@ from support import (
     scalars,
     shell_of,
     solve,
+    statistics,
     view,
 )
 
@@ -281,3 +283,14 @@ def test_low_rank_factors_are_not_expected_to_be_smaller_than_they_may_be():
     assert WORLD.sum(low_rank._need) >= 0.95 * WORLD.sum(full._need)
     full.destroy()
     low_rank.destroy()
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not has_single_precision(), reason="needs MUMPS in single precision")
+def test_most_columns_of_a_survey_need_no_correction():
+    shape, count = (34, 34, 34), 64
+    mat = to_petsc(earth.acoustic(shape))
+    ksp = create_ksp(mat, f"{FLAGS} -ksp_rtol 1e-4 -pc_fci_route direct -pc_fci_precision single -pc_fci_groups 1")
+    block = to_dense(mat, earth.shots(shape, count).toarray())
+    assert petsc_fci.solve_many(ksp, block, block.duplicate()).min() > 0
+    assert statistics(ksp)["factor_solves"] <= 1.6 * count
