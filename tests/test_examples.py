@@ -81,6 +81,26 @@ def test_the_papers_method_with_its_parts_chosen():
         assert words in done.stdout
 
 
+@pytest.mark.slow
+@pytest.mark.skipif(importlib.util.find_spec("slepc4py") is None, reason="needs slepc4py")
+def test_the_papers_tables_and_spectra(tmp_path):
+    done = run(sys.executable, EXAMPLES / "paper.py", "-sizes", 24, "-plot", tmp_path / "spectra.png")
+    assert max(numbers(done, "by at most")) < 1e-10
+    predicted = re.findall(r"(\d+) \((\d+)\)", done.stdout.partition("Table 2")[2].partition("Table 3")[0])
+    assert len(predicted) == 20
+    assert all(int(ours) == pytest.approx(int(printed), rel=0.06) for ours, printed in predicted)
+    assert (tmp_path / "spectra.png").exists()
+
+
+@pytest.mark.slow
+def test_the_inner_solve_saves_iterations_on_every_contour(tmp_path):
+    done = run(sys.executable, EXAMPLES / "contour_choices.py", "-n", 18, "-plot", tmp_path / "choices.png")
+    iterations = re.findall(r"^-\w+ \w+ +(\d+) +\d+ +(\d+) +\d+$", done.stdout, re.MULTILINE)
+    assert len(iterations) == 10, done.stdout + done.stderr
+    assert all(int(with_inner) < int(without) for with_inner, without in iterations)
+    assert (tmp_path / "choices.png").exists()
+
+
 def test_the_fixed_point_solver_alone():
     done = run(sys.executable, "shifted.py", "-options_file", "shifted.opts", cwd=EXAMPLES)
     assert numbers(done, "relative residual")[0] <= 1e-6

@@ -385,4 +385,8 @@ class SpectralShell(ABC):
 
     @abstractmethod
     def apply(self, x: np.ndarray, y: np.ndarray) -> None:
-        """``y <- (S - V) x``, for this rank's complex arrays."""
+        """``y <- (S - V) x``, for this rank's complex arrays in either precision."""
+
+    @abstractmethod
+    def invert_laplacian(self, x: np.ndarray, y: np.ndarray) -> None:
+        """Likewise divide each mode by its eigenvalue in ``S``, or by the largest ``Re V`` if that is larger."""

@@ -80,6 +80,10 @@ class FCI(FCISetters):
         ``fitted_digits``, and the ``fitted_solves`` have needed nothing else, not even a set-up. ``kept_setups`` are
         those among the ``setups`` in which the factors of an earlier matrix were kept. ``kept_directions`` are
         the slow ones that the solves with the latest matrix share.
+
+        ``rho1`` and ``rho2`` bound the normalised spectrum. The contour route also gives its ``form``, its ``nodes``
+        and their ``weights``, and for each node one of the ``polynomials``: its ``type``, ``q``, ``delta``, ``nu``
+        and ``sweeps``.
         """
         statistics = self.backend.statistics
         kept_setups = statistics.kept_setups + self.backend.keeps_factors
@@ -105,6 +109,8 @@ class FCI(FCISetters):
             "estimated_error": statistics.error,
             "route": statistics.route,
             "kept_directions": self.backend.recycler.kept_directions,
+            **{"rho1": None, "rho2": None, "form": None, "nodes": [], "weights": [], "polynomials": []},
+            **(self.backend.latest.state() if self.backend.latest else {}),
         }
 
     @hook

@@ -54,8 +54,12 @@ class Polynomial(PolynomialSetters):
         self._cleanup = ExitStack()
 
     def getStatistics(self) -> dict[str, Any]:
-        """Return totals since creation: ``setup_products``, and ``products``, those of the solves."""
-        return {"setup_products": self._setup_products, "products": self._counter.products - self._setup_products}
+        """Return totals since creation: ``setup_products``, and ``products``, those of the solves.
+
+        Once it is set up, there are also the polynomial's ``type``, ``q``, ``delta`` and ``nu``.
+        """
+        totals = {"setup_products": self._setup_products, "products": self._counter.products - self._setup_products}
+        return totals | (self._forward.parameters() if self._forward else {})
 
     def first_create(self, ksp: KSP) -> None:
         for norm, priority in _NORM_PRIORITIES.items():

@@ -2,6 +2,7 @@
 
 from contextlib import ExitStack
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -120,6 +121,10 @@ class SetUp:
     def contour(self) -> Contour | None:
         """That of the contour route, if it is in use."""
         return self._latest.built.contour if self._latest and self._latest.built else None
+
+    def state(self) -> dict[str, Any]:
+        """Return that of the preconditioner in use."""
+        return self._latest.state() if self._latest else {}
 
     def is_built_from(self, mat: Mat) -> bool:
         """Return whether a Mat is, as it is now, the one that was set up."""

@@ -4,7 +4,7 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Generic, Protocol, TypeVar
+from typing import Any, Generic, Protocol, TypeVar
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -18,6 +18,7 @@ from .csr import CsrHorner, CsrWave
 from .leapfrog_coefficients import Leapfrog, drive, period
 from .reference import ReferenceHorner, ReferenceWave
 from .shifted import Shifted
+from .spectral import SpectralHorner
 
 _GROWTH_PER_DEGREE = 30.0  # A stable recurrence magnifies at most in proportion to its steps. This leaves ample room.
 _REAL_FIELD_PERIODS = 3  # A real field needs some periods to tell its frequency from the opposite one.
@@ -102,6 +103,10 @@ class PolynomialInverse(ABC, Generic[AnyEngine]):
         used = replace(self.execution, threads=self.engine.threads)
         return [f"polynomial: {self.describe()}", used.describe(self.engine.name)]
 
+    def parameters(self) -> dict[str, Any]:
+        """Return those that ``getStatistics`` gives. Only some kinds have a ``delta`` or a proven rate ``nu``."""
+        return {"type": self.kind, "q": self.degree, "delta": None, "nu": None}
+
     def destroy(self) -> None:
         """Free any PETSc objects. Most polynomials have none."""
         return
@@ -142,9 +147,15 @@ class CycleInverse(PolynomialInverse[HornerEngine]):
 
     def __init__(self, kind: str, system: Shifted, execution: Execution, cycle: cycle_coefficients.Cycle) -> None:
         self.cycle = cycle
+        self._suits_fft = execution.single and system.blocks == 1
         super().__init__(kind, system, execution, cycle.degree)
 
+    def _has_kernel(self, matrix: Matrix) -> bool:
+        return matrix.entries or (matrix.spectral is not None and self._suits_fft)
+
     def _create(self) -> HornerEngine:
+        if self.execution.kernel != "petsc" and not self.system.operator.matrix.entries:
+            return SpectralHorner()
         return create_horner(self.system, self.execution, self.cycle)
 
     def apply(self, block: Block, sweeps: int = 1, length: float = 1) -> None:
@@ -160,6 +171,9 @@ class CycleInverse(PolynomialInverse[HornerEngine]):
             weights = cycle_coefficients.source_weights(steps, offsets, factors)
             for f in block:
                 self.engine.run(self.system, steps, weights, [f])
+
+    def parameters(self) -> dict[str, Any]:
+        return super().parameters() | {"delta": self.cycle.delta, "nu": self.cycle.rate}
 
     def describe(self) -> str:
         cycle = self.cycle

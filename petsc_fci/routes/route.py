@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -248,6 +248,10 @@ class Route(ABC):
     iterates = False
     nonlinear = ""
     contour: Contour | None = None
+
+    def polynomials(self) -> list[dict[str, Any]]:
+        """Return the parameters of the polynomial at each node of the `contour`."""
+        return []
 
     @abstractmethod
     def apply(self, block: Block, budget: WorkBudget) -> str:

@@ -3,6 +3,7 @@
 import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 
@@ -221,6 +222,17 @@ class Preconditioner:
             self._forward.policy.relist(shortlist)
         self._are_bounds_confirmed = False
         return True
+
+    def state(self) -> dict[str, Any]:
+        """Return the bounds and the contour, as ``getStatistics`` gives them."""
+        state: dict[str, Any] = {}
+        if not self.policy.shortlist.is_brief:
+            state |= {"rho1": self.problem.analysis.box.width, "rho2": self.problem.analysis.rho2}
+        if self.built is not None and (contour := self.built.contour) is not None:
+            state["form"] = "doubled" if contour.doubled else "direct"
+            state |= {"nodes": contour.nodes.tolist(), "weights": contour.weights.tolist()}
+            state["polynomials"] = self.built.polynomials()
+        return state
 
     def view(self, viewer: Viewer) -> None:
         """Print the analysis, the route and why the others were not taken. Nothing is built for it."""

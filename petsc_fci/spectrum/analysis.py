@@ -77,6 +77,10 @@ class Analysis:
     def symmetry(self) -> Symmetry:
         return symmetry_of(self.operator)
 
+    @property
+    def rho2(self) -> float:
+        return max(-self.box.im_min, self.box.im_max)
+
     def describe(self) -> list[str]:
         """Return lines for a viewer."""
         box = self.box
@@ -85,7 +89,7 @@ class Analysis:
         return [
             f"normalised {how}; spectrum in {box}",
             f"rho1 = {box.width:.6g} ({self.sources[0]})",
-            f"rho2 = {max(-box.im_min, box.im_max):.6g} ({self.sources[1]})",
+            f"rho2 = {self.rho2:.6g} ({self.sources[1]})",
         ]
 
 

@@ -1,11 +1,10 @@
 """Loops around one KSP: starts from earlier solutions, factors that are kept, and that neither does harm."""
 
-import earth
 import numpy as np
 import pytest
 import scipy.sparse as sp
 from elements import acoustics, constrained, inlet
-from gallery import finite_differences, to_dense, to_petsc, to_vec
+from gallery import finite_differences, finite_elements, to_dense, to_petsc, to_vec
 from scipy.sparse.linalg import spsolve
 from support import (
     FLAGS,
@@ -371,11 +370,11 @@ def test_kept_factors_do_not_keep_the_old_matrix():
 @pytest.mark.parallel
 @pytest.mark.parametrize("promised", [0, 500])
 def test_a_host_that_promises_many_solves_gets_factors_at_once_for_each_matrix(promised):
-    mat = to_petsc(held(earth.acoustic((24, 23, 22))))
+    mat = to_petsc(held(finite_elements(12, 3, 2, 3)[0]))
     ksp, x = create_ksp(mat, OPTIONS), mat.createVecRight()
     ksp.getPC().getPythonContext().setSolves(promised)
     for seed in range(2):
-        mat.shift(0.3 * seed)
+        mat.shift(0.01 * seed)
         ksp.solve(to_vec(mat, scalars(mat.getSize()[0], seed)), x)
         assert ksp.getConvergedReason() > 0
         assert statistics(ksp)["factorisations"] == (seed + 1) * bool(promised)

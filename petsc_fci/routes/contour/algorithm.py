@@ -1,6 +1,7 @@
 """Algorithm 1 of Liu, Xi, Saad and de Hoop."""
 
 from contextlib import ExitStack
+from typing import Any
 
 import numpy as np
 
@@ -31,8 +32,7 @@ class ContourRoute(Route):
 
     def _algorithm_1(self, f: np.ndarray) -> str:
         """Replace ``f`` by an approximation of ``A^-1 f``."""
-        A = self._operator
-        ranks = A.ranks
+        ranks = self._ranks
 
         # 1. The part outside the contour: w = sum over j of (sigma_j / z_j) (A - z_j)^-1 f.
         w = f.copy()
@@ -42,7 +42,7 @@ class ContourRoute(Route):
             return "the shifted solves grew"
 
         # 2. The step d that minimises |f - d A w|.
-        Aw = A.times(w)
+        Aw = self._times(w)
         d = self._d
         if self._optimal:
             size = ranks.norm(Aw)
@@ -59,14 +59,16 @@ class ContourRoute(Route):
         self.contour = plan.contour
         self._d = plan.contour.fixed_step()
         self._optimal = _optimises_step(context, plan)
-        self._operator = context.analysis.operator
-        if self._optimal or plan.inner or plan.foreign:  # These read the entries at every application.
-            self._operator = self._operator.frozen()
+        operator = context.analysis.operator
+        self._ranks = operator.ranks
+        if plan.foreign or (self._optimal and not plan.inner):  # These read the entries at every application.
+            operator = operator.frozen()
         forward = context.forward.shifted if isinstance(context.forward, ContourRoute) else None
         with ExitStack() as stack:
-            self.shifted: ShiftedSolves = ShiftedSolves(context, self._operator, plan, forward, stack)
-            self._inner = InnerSolve(context, self._operator, stack) if plan.inner else None
+            self.shifted: ShiftedSolves = ShiftedSolves(context, operator, plan, forward, stack)
+            self._inner = InnerSolve(context, operator, stack) if plan.inner else None
             self._cleanup = stack.pop_all()
+        self._times = self._inner.times if self._inner else operator.times
         self.width = self.shifted.width
         self.bounded = plan.kind != "arnoldi"
         self.growth_bound = self.shifted.growth_bound
@@ -87,7 +89,12 @@ class ContourRoute(Route):
         for node in self.shifted.nodes:
             shifts = ", ".join(f"{z:.4g}" for z in node.shifts)
             show_child(viewer, f"shifted solver for z = {shifts}", node.ksp)
-        show_child(viewer, "inner solver", self._inner.ksp if self._inner else None)
+        inner = self._inner
+        show_child(viewer, inner.title if inner else "inner solver", inner.ksp if inner else None)
+
+    def polynomials(self) -> list[dict[str, Any]]:
+        by_shift = {shift: node.parameters() for node in self.shifted.nodes for shift in node.shifts}
+        return [dict(by_shift[complex(z)]) for z in self.contour.nodes]
 
     def destroy(self) -> None:
         self._cleanup.close()

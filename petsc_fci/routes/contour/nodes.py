@@ -3,6 +3,7 @@
 import math
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -72,6 +73,14 @@ class Node:
     @property
     def growth_bound(self) -> float:
         return self.inverse.growth_bound * self.ksp.max_it if self.inverse else UNBOUNDED_GROWTH
+
+    def parameters(self) -> dict[str, Any]:
+        """Return those of its polynomial, or else the type of its KSP. ``sweeps`` is None unless it is fixed."""
+        other = {"type": self.ksp.getType(), "q": None, "delta": None, "nu": None}
+        is_fixed = self.inverse is not None and is_linear(self.ksp)
+        return (self.inverse.parameters() if self.inverse else other) | {
+            "sweeps": self.ksp.max_it if is_fixed else None
+        }
 
     def take_on(self, shift: complex, factor: complex) -> bool:
         """Add a node, if the polynomial solves for it at least as accurately as for its own."""

@@ -94,8 +94,8 @@ class SlabFFT:
         self, x: np.ndarray, axes: Sequence[np.ndarray], function: Callable[[np.ndarray], np.ndarray], out: np.ndarray
     ) -> None:
         """Apply to a slab a function of the operator that has these symbols."""
-        first, others = self.split_symbol(axes)
-        size = np.prod(self.shape, dtype=float)
+        first, others = (part.astype(out.real.dtype) for part in self.split_symbol(axes))
+        size = float(np.prod(self.shape))
 
         def multiply(piece: np.ndarray, lines: slice) -> None:
             piece *= function(first[:, None] + others[lines]) * (1 / size)

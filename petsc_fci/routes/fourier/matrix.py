@@ -1,6 +1,7 @@
 """A matrix-free operator whose derivative part the FFT diagonalises."""
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from ...runtime import IS_REAL, SPAN, Comm, Mat, PETSc, Vec, as_scalars, untrapp
 from .fft import SlabFFT
 
 _DIMENSIONS = (2, 3)  # Slabs need a second axis, and space has no fourth.
+_LEAST_FLOOR = 1e-6  # Of the largest eigenvalue. It keeps the constant mode finite if there is no potential.
 _EVEN_RTOL = 1e-12  # Opposite frequencies may have symbols that differ by rounding.
 
 
@@ -40,8 +42,26 @@ class FourierOperator(SpectralShell):
         field = x.reshape(self.potential.shape)
         out = y.reshape(self.potential.shape)
         self.fft.convolve(field, self.symbols, lambda symbol: symbol, out)
+        potential = self._single_potential if y.dtype == np.complex64 else self.potential
         for chunk in self.fft.chunks(out):
-            out[chunk] -= self.potential[chunk] * field[chunk]
+            out[chunk] -= potential[chunk] * field[chunk]
+
+    @cached_property
+    def _single_potential(self) -> np.ndarray:
+        return self.potential.astype(np.complex64)
+
+    @cached_property
+    def floor(self) -> float:
+        """The least eigenvalue that `invert_laplacian` divides by. The first use is collective."""
+        largest = max(axis.max() for axis in self.symbols)
+        return float(max(self.fft.ranks.max(self.potential.real), _LEAST_FLOOR * largest))
+
+    def invert_laplacian(self, x: np.ndarray, y: np.ndarray) -> None:
+        shape = self.potential.shape
+        floor = self.floor
+        self.fft.convolve(
+            x.reshape(shape), self.symbols, lambda symbol: 1 / np.maximum(symbol, floor), y.reshape(shape)
+        )
 
     def multTranspose(self, mat: Mat, x: Vec, y: Vec) -> None:
         """The symbols are even, so the matrix is symmetric. The transpose of its real form is that of the adjoint."""
