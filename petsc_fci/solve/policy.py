@@ -336,7 +336,8 @@ class RoutePolicy:
         if self.is_factorised:
             return history.recent_log_reduction < HALVING
         patience = max(STALL_PRODUCTS, STALL_PRODUCTS_PER_EXTENT * self.problem.structure.extent)
-        return history.work >= trial and history.products_since_halving(self._fruitless_products) > patience
+        earlier = 0 if self.current.always_converges else self._fruitless_products
+        return history.work >= trial and history.products_since_halving(earlier) > patience
 
     def leave(self, verdict: Verdict, history: RouteHistory | None = None, needed: float = 0) -> bool:
         """Choose the next route. Return False, and start over for the next solve, if none is left.
@@ -356,7 +357,9 @@ class RoutePolicy:
         else:
             self._failed.add(current.identity)
             if verdict is Verdict.STALLED and not current.is_factorisation:
-                self._failed.update(rates)  # They were left for being slower still.
+                # The others were left for being slower still. But the last resort is given up only for its own stall.
+                sure = {each.identity for each in self._standing() if each.always_converges}
+                self._failed.update(rates.keys() - sure)
         return self._change(None if current.is_exact else self._successor(), verdict)
 
     def _successor(self) -> Candidate | None:
