@@ -85,7 +85,10 @@ def test_kernels_and_coefficients_are_free_of_petsc():
     def is_plain(module):
         return is_kernel(module) or module[-1].endswith(("coefficients", "rectangle"))
 
-    for module, uses in imports().items():
+    threads = ("linalg", "threads")  # It calls kernels, and nothing is compiled from it.
+    assert not imports()[threads]
+    for module, all_uses in imports().items():
+        uses = all_uses - {threads}
         text = PACKAGE.joinpath(*module).with_suffix(".py").read_text()
         if is_kernel(module):  # The fingerprint of the cache covers no other file.
             assert all(map(is_kernel, uses)), module
