@@ -58,12 +58,14 @@ class SlowDirections:
         self._ranges = np.zeros(0, int)
         self._log_reductions: list[float] = []
         self._has_met_plateau = False
+        self._is_suspended = False  # Until the next solve.
 
     def begin_solve(self, equation: Equation) -> None:
         """Forget directions that were found for another matrix. A shell can change without a word."""
         if not np.array_equal(equation.matrix.ranges, self._ranges) or (self._count and self._has_changed(equation)):
             self.forget()
         self._ranges = equation.matrix.ranges
+        self._is_suspended = False
         self._log_reductions = []
 
     def _has_changed(self, equation: Equation) -> bool:
@@ -92,7 +94,13 @@ class SlowDirections:
         One system has them in its own basis until its cycle ends. Several end theirs early, to learn from one another.
         Return the mean log reduction.
         """
-        if not self._has_met_plateau:
+        if self._count and not self._is_suspended:
+            # Near a null vector they are so long that their rounding may be what has spoilt a cycle.
+            spoilt = [each for each in iterations if each.has_met_rounding and each.end is None]
+            self._is_suspended = bool(spoilt)
+            for each in spoilt:
+                each.forget_rounding()
+        if self._is_suspended or not self._has_met_plateau:
             return 0
         if len(self._noted) >= _BLOCK and len(iterations) > 1:
             in_step(equation, (each.end_cycle() for each in iterations if each.is_in_cycle))
@@ -143,7 +151,7 @@ class SlowDirections:
 
     def improve(self, equation: Equation, fs: Block, ys: Block) -> None:
         """Add to each correction ``y`` the combination that leaves the least of ``f - A y``."""
-        if not self._count:
+        if self._is_suspended or not self._count:
             return
         residuals = _weighted_images(equation, ys)
         for f, residual in zip(fs, residuals, strict=True):

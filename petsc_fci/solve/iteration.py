@@ -170,6 +170,13 @@ class Iteration:
         return self._residual
 
     @property
+    def has_met_rounding(self) -> bool:
+        return self._fruitless > 0
+
+    def forget_rounding(self) -> None:
+        self._fruitless = 0
+
+    @property
     def is_in_cycle(self) -> bool:
         return bool(self._components)
 

@@ -83,13 +83,15 @@ class Statistics:
         """Return the counts and start them again, as a group of ranks does for the host."""
         counts = deepcopy(replace(self, history=[]))
         self._add(counts, -1)
+        self.applications = 0
         self.setup_seconds = 0.0
         return counts
 
     def take_over(self, of_groups: Sequence["Statistics"]) -> None:
-        """Add the work of groups that have run side by side."""
+        """Add the work of groups that have run side by side. Their applications count as those of one batch."""
         for each in of_groups:
             self._add(each, 1)
+        self.applications += max(each.applications for each in of_groups)
         self.setup_seconds += max(each.setup_seconds for each in of_groups)
         self.route = of_groups[0].route or self.route
 
@@ -102,7 +104,7 @@ class Statistics:
         self.effort.coarse_counter.add(sign * effort.coarse_counter.products)
         self.other_work += sign * other.other_work
         self.setup_products += sign * other.setup_products
-        self.applications += sign * other.applications
+        self.record_fit(sign * other.fitted_digits, sign * other.fitted_solves)
 
     @contextmanager
     def setting_up(self) -> Iterator[None]:

@@ -102,6 +102,7 @@ def test_double_precision_is_honoured():
 
 def test_threads_take_the_same_steps(monkeypatch):
     monkeypatch.setattr("petsc_fci.linalg.patch.WAVEFRONT_BYTES", 0)
+    monkeypatch.setattr("petsc_fci.linalg.wavefront._POINTS_A_THREAD", 100)
     matrix, load = system(replace(BOX, shape=(24 * WORLD.size, 14, 15)))
     one, two = (by_steps(matrix, load, f"-pc_fci_threads {threads}") for threads in (1, 2))
     assert "threads: 2" in two.view
@@ -141,8 +142,9 @@ def test_boxes_of_a_dmda(cut):
 
 
 @slow
-def test_krylov_methods_take_over_where_the_steps_crawl():
-    matrix, load = system(replace(SECTION, ratio=4))
+@pytest.mark.parametrize("changes", [{"ratio": 4}, {"thomsen": (0.05, 0.3, 0), "loss": False}], ids=["vp/vs", "cusps"])
+def test_the_last_resort_takes_over_where_the_steps_crawl(changes):
+    matrix, load = system(replace(SECTION, **changes))
     result = solve(matrix, f"{OPTIONS},krylov", load)
     assert result.reached(RTOL)
     assert "elastic steps (it was slow)" in result.view
