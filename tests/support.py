@@ -25,6 +25,7 @@ from petsc_fci.spectrum.conventions import inspect
 
 ROOT = Path(__file__).parents[1]
 FLAGS = "-pc_type python -pc_python_type petsc_fci.FCI"
+TOGETHER = "-pc_fci_groups 1"  # So that a batch on several ranks runs on their shared kernels.
 POLYNOMIAL = "-ksp_type python -ksp_python_type petsc_fci.Polynomial"
 WORLD = Collectives(PETSc.COMM_WORLD)
 ITERATIVE = "wave,born,krylov,factorised"  # The routes with no factorisation and no coarse level.

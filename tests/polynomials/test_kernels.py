@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse as sp
 from gallery import finite_differences, finite_differences_pml, finite_elements, to_dense, to_petsc, to_vec
 from scipy.sparse.csgraph import breadth_first_order
-from support import FLAGS, WORLD, apply_pc, create_ksp, error_of, gathered, noise, solve
+from support import FLAGS, TOGETHER, WORLD, apply_pc, create_ksp, error_of, gathered, noise, solve
 
 from petsc_fci import solve_many
 from petsc_fci.driver.problems.helmholtz import Helmholtz
@@ -176,7 +176,7 @@ def test_a_wavefront_of_slices_changes_nothing(monkeypatch, sources, caches):
     def solution(cache_bytes):
         monkeypatch.setattr("petsc_fci.routes.meshes.wave.WAVEFRONT_BYTES", cache_bytes)
         depths.clear()
-        ksp = create_ksp(mat, f"{FLAGS} -ksp_rtol 0.3 -pc_fci_route wave")
+        ksp = create_ksp(mat, f"{FLAGS} -ksp_rtol 0.3 -pc_fci_route wave {TOGETHER}")
         x = to_dense(mat, 0 * values)
         solve_many(ksp, to_dense(mat, values), x)
         ksp.destroy()

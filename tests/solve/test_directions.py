@@ -7,7 +7,20 @@ import pytest
 import scipy.sparse as sp
 from gallery import finite_differences, finite_elements, to_dense, to_petsc, to_vec
 from scipy.sparse.linalg import splu
-from support import FLAGS, WORLD, MultOnly, create_ksp, error_of, gathered, noise, shell_of, solve, statistics, view
+from support import (
+    FLAGS,
+    TOGETHER,
+    WORLD,
+    MultOnly,
+    create_ksp,
+    error_of,
+    gathered,
+    noise,
+    shell_of,
+    solve,
+    statistics,
+    view,
+)
 
 from petsc_fci import solve_many
 from petsc_fci.linalg.host import HostMatrix
@@ -17,7 +30,7 @@ from petsc_fci.solve.iteration import Equation, System, started
 
 pytestmark = pytest.mark.parallel
 RTOL = 1e-6
-COARSE = f"{FLAGS} -ksp_rtol {RTOL} -pc_fci_route coarse -pc_fci_groups 1"
+COARSE = f"{FLAGS} -ksp_rtol {RTOL} -pc_fci_route coarse {TOGETHER}"
 AFRESH = "-pc_fci_history 0"
 SOURCES = 8
 

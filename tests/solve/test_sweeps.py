@@ -9,6 +9,7 @@ from scipy.sparse.linalg import spsolve
 from support import (
     FLAGS,
     IS_REAL,
+    TOGETHER,
     WORLD,
     BothWays,
     PETSc,
@@ -121,7 +122,7 @@ def test_a_sweep_of_angles():
 def test_batches_start_from_earlier_batches():
     matrix, loads = held(GRID), np.transpose(angles(64))
     mat = to_petsc(matrix)
-    ksp, fields = create_ksp(mat, f"{OPTIONS} -pc_fci_kernel csr"), to_dense(mat, 0 * loads)
+    ksp, fields = create_ksp(mat, f"{OPTIONS} -pc_fci_kernel csr {TOGETHER}"), to_dense(mat, 0 * loads)
     assert (petsc_fci.solve_many(ksp, to_dense(mat, loads), fields) > 0).all()
     for k in range(64):
         assert error_of(matrix @ gathered(fields.getColumnVector(k)), loads[:, k]) <= 1.001 * RTOL

@@ -11,6 +11,7 @@ from gallery import bricks, finite_differences, finite_differences_pml, finite_e
 from support import (
     FLAGS,
     IS_REAL,
+    TOGETHER,
     WORLD,
     PETSc,
     apply_pc,
@@ -290,7 +291,7 @@ def test_low_rank_factors_are_not_expected_to_be_smaller_than_they_may_be():
 def test_most_columns_of_a_survey_need_no_correction():
     shape, count = (34, 34, 34), 64
     mat = to_petsc(earth.acoustic(shape))
-    ksp = create_ksp(mat, f"{FLAGS} -ksp_rtol 1e-4 -pc_fci_route direct -pc_fci_precision single -pc_fci_groups 1")
+    ksp = create_ksp(mat, f"{FLAGS} -ksp_rtol 1e-4 -pc_fci_route direct -pc_fci_precision single {TOGETHER}")
     block = to_dense(mat, earth.shots(shape, count).toarray())
     assert petsc_fci.solve_many(ksp, block, block.duplicate()).min() > 0
     assert statistics(ksp)["factor_solves"] <= 1.6 * count

@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse as sp
 from gallery import bricks, finite_elements, first_order, to_dense, to_petsc, to_vec
 from maxwell import Maxwell
-from support import FLAGS, WORLD, create_ksp, error_of, gathered, neumann, noise, solve, view
+from support import FLAGS, TOGETHER, WORLD, create_ksp, error_of, gathered, neumann, noise, solve, view
 
 import petsc_fci
 from petsc_fci.linalg.execution import Execution
@@ -126,7 +126,7 @@ def test_a_block_of_sources_on_a_reordered_mesh(columns, monkeypatch):
     monkeypatch.setattr("petsc_fci.spectrum.estimates._SLICED_FROM", 100)
     matrix = finite_elements(12, 2, 2, 3)[0]
     mat, values = to_petsc(matrix), noise(625 * columns).reshape(625, columns)
-    ksp, fields = create_ksp(mat, OPTIONS), to_dense(mat, values)
+    ksp, fields = create_ksp(mat, f"{OPTIONS} {TOGETHER}"), to_dense(mat, values)
     assert (petsc_fci.solve_many(ksp, to_dense(mat, values), fields) > 0).all()
     found = np.array([gathered(fields.getColumnVector(k)) for k in range(columns)]).T
     assert error_of(matrix @ found, values) <= 1e-7

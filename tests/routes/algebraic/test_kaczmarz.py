@@ -8,7 +8,7 @@ import pytest
 import scipy.sparse as sp
 from gallery import finite_differences, to_dense, to_petsc
 from scipy.sparse.linalg import splu
-from support import FLAGS, create_ksp, error_of, gathered, held, noise, scalars, solve, statistics, view
+from support import FLAGS, TOGETHER, create_ksp, error_of, gathered, held, noise, scalars, solve, statistics, view
 
 from petsc_fci import solve_many
 from petsc_fci.routes.algebraic import krylov
@@ -46,7 +46,7 @@ def test_a_batch_shares_its_applications(alone, count, transpose):
     matrix, lu = vti()
     mat = to_petsc(matrix)
     loads = scalars(count * matrix.shape[0]).reshape(-1, count) * np.logspace(-40, 40, count)
-    ksp, fields = create_ksp(mat, KRYLOV), to_dense(mat, 0 * loads)
+    ksp, fields = create_ksp(mat, f"{KRYLOV} {TOGETHER}"), to_dense(mat, 0 * loads)
     assert (solve_many(ksp, to_dense(mat, loads), fields, transpose=transpose) > 0).all()
     for k, load in enumerate(loads.T):
         assert (

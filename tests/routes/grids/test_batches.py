@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from gallery import finite_differences, stretched_grid, to_dense, to_petsc
-from support import FLAGS, WORLD, create_ksp, error_of, gathered, noise, route_in, solve, statistics, view
+from support import FLAGS, TOGETHER, WORLD, create_ksp, error_of, gathered, noise, route_in, solve, statistics, view
 
 from petsc_fci import solve_many
 from petsc_fci.linalg.factors import has_single_precision
@@ -15,7 +15,7 @@ from petsc_fci.runtime import PETSc, call, has_function
 
 pytestmark = pytest.mark.parallel
 RTOL = 1e-6
-WAVE = f"{FLAGS} -ksp_rtol {RTOL} -pc_fci_route wave"
+WAVE = f"{FLAGS} -ksp_rtol {RTOL} -pc_fci_route wave {TOGETHER}"
 CUBE = (17, 19, 21)
 
 

@@ -21,6 +21,7 @@ from gallery import bricks, to_dense, to_petsc, to_vec
 from support import (
     FLAGS,
     IS_REAL,
+    TOGETHER,
     WORLD,
     PETSc,
     Result,
@@ -222,7 +223,7 @@ def test_another_route_solves_a_coarse_level_that_cannot_be_factorised(monkeypat
 def test_a_block_shares_each_cycle():
     matrix = native(acoustics()[0])
     mat, values = to_petsc(matrix), scalars(5 * matrix.shape[0]).reshape(-1, 5)
-    ksp, fields = create_ksp(mat, COARSE), to_dense(mat, 0 * values)
+    ksp, fields = create_ksp(mat, f"{COARSE} {TOGETHER}"), to_dense(mat, 0 * values)
     assert (petsc_fci.solve_many(ksp, to_dense(mat, values), fields) > 0).all()
     found = np.array([gathered(fields.getColumnVector(k)) for k in range(5)]).T
     assert error_of(matrix @ found, values) <= 1e-7
