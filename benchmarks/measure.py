@@ -317,6 +317,31 @@ def on_mesh(folder: str, options: str, with_spaces: bool, seconds: float, rounds
     return {**run, "peak_bytes": status("VmHWM")}
 
 
+def sources_on_mesh(folder: str, count: int, together: bool, options: str) -> dict[str, Any]:
+    """Point sources to 1e-5, by `solve_many` or in turn. The time leaves out the set-up, which all would share."""
+    mat, _ = _stored_mesh(folder, with_spaces=False)
+    size = mat.getSize()[0]
+    places = np.random.default_rng(0).choice(size, count)
+    block = gallery.to_dense(mat, sp.csc_matrix((np.ones(count), (places, range(count))), (size, count)).toarray())
+    ksp = configured(mat, f"-ksp_rtol 1e-5 {options}")
+    start = perf_counter()
+    if together:
+        assert solve_many(ksp, block, block.duplicate()).min() > 0
+    else:
+        for k in range(count):
+            ksp.solve(block.getColumnVector(k), mat.createVecRight())
+            assert ksp.getConvergedReason() > 0
+    totals = ksp.getPC().getPythonContext().getStatistics()
+    seconds = perf_counter() - start - totals["setup_seconds"]
+    return {
+        "seconds": seconds / count,
+        "cycles": totals["coarse_solves"] / count,
+        "kept": totals["kept_directions"],
+        "route": totals["route"],
+        "peak_bytes": status("VmHWM"),
+    }
+
+
 def predicted_lu_bytes(folder: str) -> float:
     """What MUMPS's analysis says that an LU would need."""
     mat, _ = _stored_mesh(folder, with_spaces=False)

@@ -206,5 +206,10 @@ def fine_linear_cabin(n: int) -> Case:
     return cabin(n, 1, 2 * np.pi * n / 25)
 
 
+def ringing_cabin(n: int) -> Case:
+    """At seven cells a wavelength, where linear elements misplace about a hundred resonances."""
+    return cabin(n, wavenumber=7 * n / 8)
+
+
 def cubic_cabin(n: int) -> Case:
     return cabin(n, 3)

@@ -2,7 +2,7 @@
 
     python benchmarks/run.py [SECTION ...]
 
-All sections take about an hour and a half, and need 21 GiB. Run nothing else meanwhile.
+All sections take nearly two hours, and need 21 GiB. Run nothing else meanwhile.
 """
 
 import json
@@ -429,6 +429,43 @@ def meshes() -> Table:
         yield [name, f"{rows:,}", ours["route"], own_time, lu_time, ratio, gamg_time, *peaks]
 
 
+def cavities() -> Table:
+    """The peer takes as long for each source, so it solves only one batch, or two in turn."""
+    _require_assembler()
+    yield ["32 sources", "Cycles afresh", "Cycles", "Directions", "Afresh, s a source", "FCI, s a source", "Ratio"]
+    coarse = "-pc_fci_route coarse"
+    with tempfile.TemporaryDirectory() as folder:
+        in_own_process(measure.make_mesh, name="ringing_cabin", n=16, folder=folder)
+        for name, together, fewer in (("by `solve_many`", True, 16), ("in turn", False, 2)):
+            run = partial(in_own_process, measure.sources_on_mesh, folder=folder, together=together)
+            peer, ours = run(count=fewer, options=f"{coarse} -pc_fci_history 0"), run(count=32, options=coarse)
+            cycles = (f"{each['cycles']:.0f}" for each in (peer, ours))
+            yield [name, *cycles, ours["kept"], *versus(peer["seconds"], ours["seconds"])]
+
+
+def large_cavity() -> Table:
+    _require_assembler()
+    yield ["Problem", "Rows", "Route", "Cycles", "Directions", "Seconds a source", "Peak GiB"]
+    with tempfile.TemporaryDirectory() as folder:
+        rows = in_own_process(measure.make_mesh, name="cubic_cabin", n=22, folder=folder)
+        ours = in_own_process(measure.sources_on_mesh, folder=folder, count=32, together=True, options="")
+    counts = ours["route"], f"{ours['cycles']:.0f}", ours["kept"]
+    yield [
+        "cabin, cubic, 32 sources",
+        f"{rows:,}",
+        *counts,
+        rounded(ours["seconds"]),
+        f"{ours['peak_bytes'] / 2**30:.1f}",
+    ]
+
+
+def threads() -> Table:
+    yield ["Problem", "Route", "One thread, s", "Two, s", "Ratio"]
+    for kind, n in (("layers", 160), ("compact", 80), ("yee-stretched", 80)):
+        found = in_own_process(measure.duel, kind=kind, n=n, rtol=1e-6, rival="-pc_fci_threads 2", rounds=4)
+        yield [title(kind, n), found["fci"]["route"], *versus(found["fci"]["seconds"], found["rival"]["seconds"])]
+
+
 def large_meshes() -> Table:
     _require_assembler()
     yield ["Problem", "Rows", "Route", "FCI, s", "FCI, GiB", "LU would need, GiB"]
@@ -561,7 +598,7 @@ SECTIONS = {
             meshes,
             large_meshes,
         ),
-        *(regret, salt_dome),
+        *(cavities, large_cavity, threads, regret, salt_dome),
     )
 }
 
