@@ -335,6 +335,7 @@ def sources_on_mesh(folder: str, count: int, together: bool, options: str) -> di
     seconds = perf_counter() - start - totals["setup_seconds"]
     return {
         "seconds": seconds / count,
+        "setup_seconds": totals["setup_seconds"],
         "cycles": totals["coarse_solves"] / count,
         "kept": totals["kept_directions"],
         "route": totals["route"],

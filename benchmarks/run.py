@@ -445,18 +445,16 @@ def cavities() -> Table:
 
 def large_cavity() -> Table:
     _require_assembler()
-    yield ["Problem", "Rows", "Route", "Cycles", "Directions", "Seconds a source", "Peak GiB"]
+    yield ["Options", "Rows", "Route", "Cycles", "Directions", "Set-up, s", "In all, s", "Peak GiB"]
+    count = 32
     with tempfile.TemporaryDirectory() as folder:
         rows = in_own_process(measure.make_mesh, name="cubic_cabin", n=22, folder=folder)
-        ours = in_own_process(measure.sources_on_mesh, folder=folder, count=32, together=True, options="")
-    counts = ours["route"], f"{ours['cycles']:.0f}", ours["kept"]
-    yield [
-        "cabin, cubic, 32 sources",
-        f"{rows:,}",
-        *counts,
-        rounded(ours["seconds"]),
-        f"{ours['peak_bytes'] / 2**30:.1f}",
-    ]
+        for options in ("", "-pc_fci_route coarse"):
+            ours = in_own_process(measure.sources_on_mesh, folder=folder, count=count, together=True, options=options)
+            counts = ours["route"], f"{ours['cycles']:.0f}", ours["kept"]
+            times = map(rounded, (ours["setup_seconds"], ours["setup_seconds"] + count * ours["seconds"]))
+            name = f"`{options}`" if options else "the two flags"
+            yield [name, f"{rows:,}", *counts, *times, f"{ours['peak_bytes'] / 2**30:.1f}"]
 
 
 def threads() -> Table:
