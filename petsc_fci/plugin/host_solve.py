@@ -154,7 +154,7 @@ class HostSolve:
         if meets_target:
             symptom += f", but the matrix is so ill-conditioned that the error may be {max(self.columns.errors):.1e}"
         sentences = [f"{symptom}: {end.value}"]
-        if end is End.STALLED:
+        if end is End.STALLED or self.columns.solver.policy.left_behind:
             sentences.append(advice(self.columns.solver.policy))
         if self.host.lacks_left_null_space:
             setter = "MatSetNullSpace" if self.host.transposed else "MatSetTransposeNullSpace"

@@ -287,7 +287,7 @@ def test_low_rank_factors_are_not_expected_to_be_smaller_than_they_may_be():
 
 
 @pytest.mark.slow
-@pytest.mark.skipif(not has_single_precision(), reason="needs MUMPS in single precision")
+@pytest.mark.skipif(IS_REAL or not has_single_precision(), reason="needs a complex MUMPS in single precision")
 def test_most_columns_of_a_survey_need_no_correction():
     shape, count = (34, 34, 34), 64
     mat = to_petsc(earth.acoustic(shape))
