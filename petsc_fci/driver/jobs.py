@@ -12,11 +12,13 @@ import numpy as np
 from ..errors import FCIError
 from ..hooks import warn
 from ..linalg.collectives import Collectives
+from ..linalg.redundant import COPY_BYTES
 from ..options_table import Settings
 from ..plugin.fci import backend_of
 from ..routes.costs import USUAL_DIGITS, VECTOR_BYTES, digits_of, row_bytes
 from ..routes.route import Candidate
 from ..runtime import IS_REAL, KSP, SPAN, Mat, Vec, as_scalars
+from ..solve.grouping import group_count
 from . import axis_names
 from .files.access import Limit
 from .files.matrices import read_matrix, read_rhs
@@ -249,7 +251,10 @@ def describe_memory(job: Job, operands: Operands, ksp: KSP, plots: bool) -> str:
         batch = min(
             job.rhs_count * _BATCH_VECTORS * VECTOR_BYTES * unknowns, ksp.getComm().getSize() * budget.batch_bytes
         )
-        return peak(_DIRECTIONS.get(route.key, _USUAL_DIRECTIONS), route.prediction.memory + is_batched * batch)
+        route_bytes = route.prediction.memory
+        if groups > 1:
+            route_bytes = groups * (route_bytes + COPY_BYTES * solver.policy.problem.matrix.total_nonzeros)
+        return peak(_DIRECTIONS.get(route.key, _USUAL_DIRECTIONS), route_bytes + is_batched * batch)
 
     backend = backend_of(ksp.getPC())
     if backend is None or backend.latest is None:
@@ -257,6 +262,8 @@ def describe_memory(job: Job, operands: Operands, ksp: KSP, plots: bool) -> str:
         return f"up to {peak(directions, 0):.2g} GiB"
     solver = backend.for_solver(ksp.getPC()).solver()
     solver.expect(job.rhs_count, digits_of(ksp.rtol))
+    may_group = job.rhs_count > 1 and not backend.solving.layout.paired
+    groups = group_count(solver.policy.shortlist, None, job.rhs_count, digits_of(ksp.rtol)) if may_group else 1
     route, factorisation = solver.policy.current, solver.policy.factorisation
     job.memory.require(route.prediction.memory, f"the {route.key} route")
     likely = peak_on(route)

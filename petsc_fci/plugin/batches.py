@@ -7,7 +7,7 @@ from ..errors import OutOfMemory, discard
 from ..linalg.host import is_aij
 from ..linalg.redundant import can_number
 from ..runtime import PC, Mat, Vec
-from ..solve.grouping import best_group_count
+from ..solve.grouping import group_count
 from ..solve.iteration import Progress
 from ..solve.solver import BATCH_BYTES, Solver
 from .backend import Backend
@@ -43,19 +43,15 @@ class Batches:
     def _form_groups(self, solver: Solver, solves: int, digits: float) -> None:
         backend = self._backend
         shortlist = solver.policy.shortlist
-        ranks = shortlist.problem.matrix.ranks
-        asked = backend.settings["groups"]
-        if ranks.size == 1 or (shortlist.is_brief and asked is None):
-            return
         built = solver.policy.current if solver.preconditioner.built and not solver.is_outdated else None
         expected = max(solves, backend.recycler.demand.announced)
-        count = min(asked or best_group_count(shortlist, built, expected, digits), ranks.size)
+        count = group_count(shortlist, built, expected, digits)
         if count == 1:
             return
         amat, pmat = self._pc.getOperators()
         mat = amat if is_aij(amat) else pmat
         if objection := self._objection(mat, count):
-            if asked:
+            if "groups" in backend.settings:
                 backend.say_once(self._pc, "groups", f"{backend.settings.flag('groups')} is ignored: {objection}")
             return
         try:

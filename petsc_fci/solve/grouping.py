@@ -20,10 +20,16 @@ def _speed(rows: int, ranks: int) -> float:
     return ranks / (1 + _LAYERS_A_DOUBLING * math.log2(ranks) / (rows / ranks) ** (1 / 3))
 
 
-def best_group_count(shortlist: Shortlist, built: Candidate | None, solves: int, digits: float) -> int:
-    """Return the number of equal groups that should be quickest, given the route that all ranks have ``built``."""
+def group_count(shortlist: Shortlist, built: Candidate | None, solves: int, digits: float) -> int:
+    """Return the user's number, or else that of the equal groups that should be quickest.
+
+    All ranks together may have ``built`` a route already.
+    """
     matrix = shortlist.problem.matrix
     ranks = matrix.ranks.size
+    asked = shortlist.problem.settings["groups"]
+    if asked or ranks == 1 or shortlist.is_brief or not matrix.entries:
+        return min(asked or 1, ranks)
     copy_bytes = COPY_BYTES * matrix.total_nonzeros + (SOLVE_VECTORS + FEWEST_DIRECTIONS) * VECTOR_BYTES * matrix.size
     room = _MEMORY_SHARE * room_for(matrix.ranks, copy_bytes)
 
