@@ -7,7 +7,8 @@ Their solutions are only starts, which the host's own KSP then judges.
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from typing import Any, TypeVar
+from itertools import chain
+from typing import Any, NamedTuple, TypeVar
 
 from ..errors import FCIError, discard
 from ..linalg.collectives import Collectives
@@ -23,6 +24,16 @@ from .setters import Supplied
 from .watchers import Tolerance
 
 Value = TypeVar("Value")
+
+
+class _Verdict(NamedTuple):
+    """What a group says of one of its solutions."""
+
+    is_converged: bool
+    error: float | None
+
+    def start(self, host: HostSystem, b: Vec, x: Vec) -> Start:
+        return Start.converged(host, b, x, self.error) if self.is_converged else Start(x)
 
 
 class Groups:
@@ -112,12 +123,9 @@ class Groups:
 
             heading = f"groups of ranks: {groups}, each with a copy of the matrix; the first has {self._own_ranks.size}"
             self.description = self._ranks.from_rank(0, [heading, *self.description])
-            by_group = self._of_leaders([start and (start.is_converged, start.error) for start in own_starts])
-            verdicts = [verdict for each_round in zip(*by_group, strict=True) for verdict in each_round]
-            yield [
-                verdict and (Start.converged(host, b, x, verdict[1]) if verdict[0] else Start(x))
-                for b, x, verdict in zip(bs, xs, verdicts, strict=False)
-            ]
+            by_group = self._of_leaders([start and _Verdict(start.is_converged, start.error) for start in own_starts])
+            verdicts = chain.from_iterable(zip(*by_group, strict=True))  # In the order in which they were dealt.
+            yield [verdict and verdict.start(host, b, x) for b, x, verdict in zip(bs, xs, verdicts, strict=False)]
 
     def _handed_out(self, vecs: Sequence[Vec], stack: ExitStack) -> list[Vec]:
         """Deal the host's vectors to the groups in turn, and return this group's."""
