@@ -87,7 +87,7 @@ class Patch:
         layers = (high - low) / points_a_layer
         affordable = partition.ranks.min(layers[cut] / self.reach[cut])
         if is_star and self.reach.max() > 1:
-            faces = np.where(periodic, 2, 1 * (low > 0) + (high < shape))
+            faces = np.count_nonzero([periodic | (low > 0), periodic | (high < shape)], axis=0)
             reaches = partition.ranks.min((high - low)[cut] / (faces * self.reach)[cut])
             affordable = max(affordable, _WIDE_STEPS if reaches >= _REACHES_A_FACE else 1)
         self.steps = int(max(1, min(STEPS_A_PASS // max(self.reach.max(), 1), affordable)))

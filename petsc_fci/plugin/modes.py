@@ -118,8 +118,8 @@ class SolveEachApply(ApplyMode):
         self._watch = watch
 
     def apply(self, pc: PC, fs: Sequence[Vec], ys: Sequence[Vec], transposed: bool) -> None:
-        self._backend.for_solver(pc)
         if len(fs) == 1:
+            self._backend.for_solver(pc)
             self._solve(HostSolve(self._backend, pc, transposed), fs[0], ys[0], ys[0].getAttr(START))
             return
         width = Batches(self._backend, pc, transposed).width(len(fs), digits_of(self._watch().tolerance.rtol))

@@ -51,7 +51,7 @@ _COPY_BYTES = 70  # For each entry of the matrix: the scaled copy, the Mat, and 
 _DENSE_ROW = 10  # Times the root of the size. Minimum fill takes quadratic time with such a row.
 _FEW_SOLVES = 8  # From this many on, their further corrections cost more than pivoting does.
 _SMALL_PIVOT = 1e-3  # Of the largest. With a smaller one the matrix is taken for a saddle point.
-_STRICT_THRESHOLD = 0.3
+_STRICT_THRESHOLD = 0.3  # Of pivoting. It leaves a tenth of the usual one's residual, and takes no longer.
 # Low-rank blocks leave a residual of some five times what they drop. Less than the first is lost in rounding.
 _LEAST_DROPPED = 1e-6
 _MOST_DROPPED = 1e-5
@@ -99,7 +99,8 @@ def _is_heavy(dissection: Dissection) -> bool:
 
 def _low_rank_threshold(digits: float) -> float:
     """Return the largest with which most solves to some digits need no correction."""
-    return float(f"{np.clip(_DROPPED_OVER_TOLERANCE * 10**-digits, _LEAST_DROPPED, _MOST_DROPPED):.0e}")
+    threshold = np.clip(_DROPPED_OVER_TOLERANCE * 10**-digits, _LEAST_DROPPED, _MOST_DROPPED)
+    return float(f"{threshold:.0e}")  # With one digit, like tolerances share a symbolic analysis.
 
 
 def time_terms(dissection: Dissection, entries: float, single: bool) -> dict[str, float]:
@@ -166,8 +167,8 @@ class DirectInverse:
 
     Rows that hold only their diagonal are solved apart, since their columns need not be symmetric. The ``dissection``
     chooses the ordering. The number of ``solves`` to come and their ``digits`` choose how to pivot and to compress. The
-    factors come from the ``cache``, and go back to it.
-    Solves do not touch the matrix, so the inverse may outlive it.
+    factors come from the ``cache``, and go back to it. Solves do not touch the matrix, so the inverse may
+    outlive it.
 
     At first the matrix is only analysed, and ``dissection`` has the figures of the package's symbolic analysis. Then
     call `factorise`.

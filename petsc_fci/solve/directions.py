@@ -29,9 +29,7 @@ _SAME_IMAGE = 0.01  # The matrix has changed if the first image has moved by mor
 
 def _weighted_images(equation: Equation, ys: Block) -> np.ndarray:
     images = np.empty((len(ys), len(ys[0])), complex)
-    equation.mult_block(ys, list(images))
-    if equation.weights is not None:
-        images *= equation.weights
+    equation.mult_weighted(ys, images)
     return images
 
 
@@ -86,7 +84,8 @@ class SlowDirections:
         self._noted += directions[: max(self._capacity - len(self), 0)]
         self._log_reductions.append(log_reduction)
         latest = self._log_reductions[-_PLATEAU:]
-        self._has_met_plateau |= len(latest) == _PLATEAU and sum(latest) < _PLATEAU * math.log(_PLATEAU_REDUCTION)
+        if len(latest) == _PLATEAU and sum(latest) < _PLATEAU * math.log(_PLATEAU_REDUCTION):
+            self._has_met_plateau = True
 
     def share(self, equation: Equation, iterations: Sequence[Iteration]) -> float:
         """Put the noted directions to use if that pays, and start each new cycle from the best that all of them give.

@@ -6,7 +6,6 @@ If such a start is close, the solve goes on below its tolerance, so that later s
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
@@ -119,7 +118,7 @@ class EarlierSolutions:
         if not span or not equation.complex_linear:
             return list(systems), Fit()
         weights = equation.weights
-        products = span.map_by(partial(_weighted_products, equation))
+        products = span.map_by(equation.mult_weighted)
         fits = [
             replace(each, x=span.fit(each.b if weights is None else weights * each.b), guess=True) for each in systems
         ]
@@ -177,12 +176,6 @@ class EarlierSolutions:
         if self._span is not None:
             for x in solutions:
                 self._span.add(x)
-
-
-def _weighted_products(equation: Equation, xs: np.ndarray, ys: np.ndarray) -> None:
-    equation.mult_block(list(xs), list(ys))
-    if equation.weights is not None:
-        ys *= equation.weights
 
 
 def _depth(matrix: Matrix, systems: Sequence[System]) -> float:

@@ -70,6 +70,12 @@ class Equation:
             for y in ys:
                 self.from_residual(y)
 
+    def mult_weighted(self, xs: Block | np.ndarray, ys: np.ndarray) -> None:
+        """Store the weighted image of each ``x`` in a row of ``ys``."""
+        self.mult_block(list(xs), list(ys))
+        if self.weights is not None:
+            ys *= self.weights
+
     def remove_null_space(self, x: np.ndarray) -> None:
         if self.from_solution is not None:
             self.from_solution(x)
